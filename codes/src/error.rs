@@ -1,0 +1,29 @@
+use crate::{MAX_ALPHA, MAX_SHARDS, Scheme};
+
+/// Why a code, a plan or a recipe could not be made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message documents it")]
+pub enum Error {
+    #[error("cannot read {0:?} as a code. Write data+parity shards, such as 6+3")]
+    Unreadable(String),
+    #[error("{text:?} is ambiguous: {readings}. Write the one you mean, with a plus sign")]
+    Ambiguous { text: String, readings: String },
+    #[error("{k}+{r} is not a code: it needs at least 1 data shard and 1 parity shard")]
+    Empty { k: usize, r: usize },
+    #[error("{k}+{r} is too wide: a stripe has at most {MAX_SHARDS} shards")]
+    TooWide { k: usize, r: usize },
+    #[error(
+        "this plan cuts each shard into α = {alpha} subsymbols, and the limit is {MAX_ALPHA}. \
+         Plan fewer parity counts, or counts that divide each other such as 2, 4, 8"
+    )]
+    AlphaTooLarge { alpha: u64 },
+    #[error("a plan holds at most {limit} codes, and this one has {count}")]
+    PlanTooLong { count: usize, limit: usize },
+    #[error("a {scheme} stripe has lost {lost} shards, and survives at most {}", scheme.r())]
+    TooManyLost { scheme: Scheme, lost: usize },
+    #[error("the subsymbols read do not determine the ones wanted")]
+    Unsolvable,
+    #[error("{0}")]
+    Malformed(&'static str),
+}

@@ -1,0 +1,139 @@
+//! The one primitive: subsymbols to read, a matrix, and subsymbols to write.
+
+use std::collections::BTreeMap;
+
+use petgraph::unionfind::UnionFind;
+
+use crate::{Program, solve::Sum};
+
+/// A shard, by its stripe and its place there. Data shards come first, then parities.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot {
+    /// The stripe's index among those given or made.
+    pub stripe: usize,
+    /// The shard's index in the stripe.
+    pub shard: usize,
+}
+
+/// Some subsymbols of one shard.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Selection {
+    /// The shard.
+    pub slot: Slot,
+    /// Its subsymbols, in rising order.
+    pub subsymbols: Vec<usize>,
+}
+
+impl Selection {
+    /// All `alpha` subsymbols of a shard.
+    pub fn whole(slot: Slot, alpha: usize) -> Self {
+        Self { slot, subsymbols: (0..alpha).collect() }
+    }
+}
+
+/// One non-zero entry of a matrix row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Term {
+    /// The column: an index into all subsymbols read, in order.
+    pub input: usize,
+    /// The field element that multiplies it.
+    pub coefficient: u8,
+}
+
+/// A sparse matrix from subsymbols read to subsymbols written.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Recipe {
+    pub(crate) reads: Vec<Selection>,
+    pub(crate) writes: Vec<Selection>,
+    pub(crate) rows: Vec<Vec<Term>>,
+}
+
+impl Recipe {
+    /// Reads exactly what the sums use.
+    pub(crate) fn from_sums(writes: Vec<Selection>, sums: Vec<Sum>) -> Self {
+        let mut inputs: BTreeMap<Slot, BTreeMap<usize, usize>> = BTreeMap::new();
+        let mut masks: BTreeMap<Slot, u64> = BTreeMap::new();
+        sums.iter().flatten().for_each(|&(slot, subsymbol, _)| *masks.entry(slot).or_default() |= 1 << subsymbol);
+        let (mut reads, mut count) = (Vec::new(), 0);
+        for (slot, mask) in masks {
+            let subsymbols: Vec<usize> = (0..64).filter(|bit| mask >> bit & 1 == 1).collect();
+            inputs.insert(slot, subsymbols.iter().copied().zip(count..).collect());
+            count += subsymbols.len();
+            reads.push(Selection { slot, subsymbols });
+        }
+        let term = |(slot, subsymbol, coefficient)| Term { input: inputs[&slot][&subsymbol], coefficient };
+        Self { reads, writes, rows: sums.into_iter().map(|sum| sum.into_iter().map(term).collect()).collect() }
+    }
+
+    /// What to read. Slots name the old stripes.
+    pub fn reads(&self) -> &[Selection] {
+        &self.reads
+    }
+
+    /// What is written. Slots name the new stripes.
+    pub fn writes(&self) -> &[Selection] {
+        &self.writes
+    }
+
+    /// One row for each subsymbol written, in order.
+    pub fn rows(&self) -> &[Vec<Term>] {
+        &self.rows
+    }
+
+    /// The number of subsymbols read.
+    pub fn input_count(&self) -> usize {
+        self.reads.iter().map(|read| read.subsymbols.len()).sum()
+    }
+
+    /// Cuts the recipe into parts that share no subsymbol read and no shard written, so each can run anywhere.
+    pub fn parts(&self) -> Vec<Self> {
+        let inputs: Vec<(Slot, usize)> =
+            self.reads.iter().flat_map(|read| read.subsymbols.iter().map(|&c| (read.slot, c))).collect();
+        let owners =
+            self.writes.iter().enumerate().flat_map(|(index, write)| write.subsymbols.iter().map(move |_| index));
+        let mut sets = UnionFind::<usize>::new(self.writes.len() + inputs.len());
+        for (write, row) in owners.zip(&self.rows) {
+            for term in row {
+                sets.union(write, self.writes.len() + term.input);
+            }
+        }
+        let mut parts: BTreeMap<usize, (Vec<Selection>, Vec<Sum>)> = BTreeMap::new();
+        let mut rows = self.rows.iter();
+        for (index, write) in self.writes.iter().enumerate() {
+            let (writes, sums) = parts.entry(sets.find(index)).or_default();
+            writes.push(write.clone());
+            for row in rows.by_ref().take(write.subsymbols.len()) {
+                sums.push(
+                    row.iter().map(|term| (inputs[term.input].0, inputs[term.input].1, term.coefficient)).collect(),
+                );
+            }
+        }
+        parts.into_values().map(|(writes, sums)| Self::from_sums(writes, sums)).collect()
+    }
+
+    /// Runs the recipe on shards in memory, each of `alpha` subsymbols, and returns what it writes to each shard.
+    ///
+    /// Shorter subsymbols count as zero-extended to the longest.
+    pub fn apply<'a>(&self, shard: impl Fn(Slot) -> &'a Vec<u8>, alpha: usize) -> Vec<Vec<u8>> {
+        let length = self.reads.iter().map(|read| shard(read.slot).len() / alpha).max().unwrap_or(0);
+        let mut inputs: Vec<std::borrow::Cow<[u8]>> = Vec::new();
+        for read in &self.reads {
+            let bytes = shard(read.slot);
+            let own = bytes.len() / alpha;
+            for subsymbol in read.subsymbols.iter().map(|c| &bytes[c * own..][..own]) {
+                inputs.push(if own == length {
+                    subsymbol.into()
+                } else {
+                    [subsymbol, &vec![0; length - own]].concat().into()
+                });
+            }
+        }
+        let mut shards: Vec<Vec<u8>> =
+            self.writes.iter().map(|write| vec![0; write.subsymbols.len() * length]).collect();
+        if length > 0 {
+            let mut outputs: Vec<&mut [u8]> = shards.iter_mut().flat_map(|shard| shard.chunks_mut(length)).collect();
+            Program::new(&self.rows).run(&inputs.iter().map(AsRef::as_ref).collect::<Vec<&[u8]>>(), &mut outputs);
+        }
+        shards
+    }
+}
