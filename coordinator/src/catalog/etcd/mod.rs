@@ -1,0 +1,187 @@
+//! The catalog in etcd, for any number of coordinators.
+
+mod wire;
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use prost::Message;
+use restripe_proto::{Dialer, Error, ErrorKind, Result};
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Request, client::Grpc, codegen::http::uri::PathAndQuery};
+use tonic_prost::ProstCodec;
+
+use super::engine::{Engine, Entry, Expect, Key, Transaction, View};
+
+/// One member gets this long, and all of them together get long enough for an election.
+const MEMBER_TIMEOUT: Duration = Duration::from_secs(3);
+const OUTAGE: Duration = Duration::from_secs(8);
+/// A page of the largest records.
+const MAX_RESPONSE_BYTES: usize = 256 << 20;
+/// What etcd says of a revision that it no longer has.
+const COMPACTED: &str = "has been compacted";
+
+#[derive(Clone)]
+pub struct Etcd {
+    shared: Arc<Shared>,
+    /// The revision that reads see, or 0 for the latest.
+    at: i64,
+}
+
+struct Shared {
+    dialer: Dialer,
+    members: Vec<String>,
+    current: AtomicUsize,
+    prefix: Vec<u8>,
+    history: Option<Duration>,
+    /// A revision, and when it was the latest.
+    mark: Mutex<Option<(u64, Instant)>>,
+}
+
+impl Etcd {
+    /// `dialer` must not carry the cluster's token. With `history`, older revisions are compacted away.
+    pub fn new(dialer: &Dialer, members: &str, prefix: &str, history: Option<Duration>) -> Result<Self> {
+        let shared = Shared {
+            // etcd closes a connection that pings more often than every five seconds.
+            dialer: dialer.with_silence_limit(Duration::from_secs(60)),
+            members: dialer.parse_addresses(members, "--etcd-ca")?,
+            current: AtomicUsize::new(0),
+            prefix: format!("{}/", prefix.trim_end_matches('/')).into_bytes(),
+            history,
+            mark: Mutex::default(),
+        };
+        Ok(Self { shared: Arc::new(shared), at: 0 })
+    }
+
+    fn key(&self, key: &[u8]) -> Vec<u8> {
+        [&self.shared.prefix, key].concat()
+    }
+
+    async fn call<Q: Message + Clone + 'static, A: Message + Default + 'static>(
+        &self,
+        path: &'static str,
+        request: Q,
+    ) -> Result<A> {
+        let Shared { dialer, members, current, .. } = &*self.shared;
+        let give_up = Instant::now() + OUTAGE;
+        loop {
+            let turn = current.load(Ordering::Relaxed);
+            let member = &members[turn % members.len()];
+            let mut client = Grpc::new(dialer.link(member, &[])?).max_decoding_message_size(MAX_RESPONSE_BYTES);
+            let call = async {
+                client.ready().await.map_err(Error::unreachable)?;
+                let answer =
+                    client.unary(Request::new(request.clone()), PathAndQuery::from_static(path), ProstCodec::default());
+                Ok(answer.await?.into_inner())
+            };
+            let error: Error =
+                match timeout(MEMBER_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer"))) {
+                    Ok(answer) => return Ok(answer),
+                    Err(error) => error,
+                };
+            if error.to_string().contains(COMPACTED) {
+                return Err(Error::conflict("etcd compacted its history during a long read. Try again"));
+            }
+            let is_passing = matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow)
+                || error.to_string().contains("too many requests");
+            if !is_passing {
+                return Err(Error::other(format!("etcd at {member}: {error}")));
+            }
+            if Instant::now() >= give_up {
+                return Err(Error::unreachable(format!("cannot reach etcd at {}: {error}", members.join(", "))));
+            }
+            dialer.forget(member);
+            current.compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed).ok();
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    async fn read(&self, keys: Range<Key>, limit: usize) -> Result<wire::RangeResponse> {
+        let request = wire::RangeRequest {
+            key: self.key(&keys.start),
+            range_end: self.key(&keys.end),
+            limit: limit as i64,
+            revision: self.at,
+        };
+        self.call("/etcdserverpb.KV/Range", request).await
+    }
+}
+
+#[async_trait]
+impl View for Etcd {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        let entry = |mut found: wire::KeyValue| Entry {
+            key: found.key.split_off(self.shared.prefix.len()),
+            value: found.value,
+            revision: found.mod_revision as u64,
+        };
+        Ok(self.read(keys, limit).await?.kvs.into_iter().map(entry).collect())
+    }
+}
+
+#[async_trait]
+impl Engine for Etcd {
+    async fn commit(&self, transaction: Transaction) -> Result<Option<u64>> {
+        let compare = |(key, expect): (Key, Expect)| {
+            let (result, revision) = match expect {
+                Expect::Revision(revision) => (wire::EQUAL, revision as i64),
+                Expect::Present => (wire::GREATER, 0),
+            };
+            wire::Compare {
+                result,
+                target: wire::TARGET_MOD_REVISION,
+                key: self.key(&key),
+                mod_revision: Some(revision),
+            }
+        };
+        let operation = |(key, value): (Key, Option<Vec<u8>>)| match value {
+            Some(value) => wire::Operation { put: Some(wire::Write { key: self.key(&key), value }), delete: None },
+            None => wire::Operation { put: None, delete: Some(wire::Write { key: self.key(&key), value: Vec::new() }) },
+        };
+        let request = wire::TxnRequest {
+            compare: transaction.expectations.into_iter().map(compare).collect(),
+            success: transaction.writes.into_iter().map(operation).collect(),
+        };
+        let answer: wire::TxnResponse = self.call("/etcdserverpb.KV/Txn", request).await?;
+        Ok(answer.succeeded.then_some(answer.header.revision as u64))
+    }
+
+    async fn revision(&self) -> Result<u64> {
+        Ok(self.read(Key::new()..vec![0], 1).await?.header.revision as u64)
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn View>> {
+        Ok(Box::new(Self { at: self.revision().await? as i64, shared: self.shared.clone() }))
+    }
+
+    fn is_exclusive(&self) -> bool {
+        false
+    }
+
+    /// By default etcd keeps every revision, until it is full and refuses all writes.
+    async fn tidy(&self) -> Result<()> {
+        let mark = *self.shared.mark.lock();
+        if self.shared.history.is_none_or(|history| mark.is_some_and(|(_, when)| when.elapsed() < history)) {
+            return Ok(());
+        }
+        let latest = self.revision().await?;
+        *self.shared.mark.lock() = Some((latest, Instant::now()));
+        let Some((revision, _)) = mark else { return Ok(()) };
+        match self
+            .call::<_, ()>("/etcdserverpb.KV/Compact", wire::CompactionRequest { revision: revision as i64 })
+            .await
+        {
+            // Another coordinator got there first.
+            Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
+            outcome => outcome,
+        }
+    }
+}

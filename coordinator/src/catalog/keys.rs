@@ -1,0 +1,83 @@
+//! The catalog's keys. docs/formats.md lists them.
+
+use std::ops::Range;
+
+use restripe_proto::{CodeId, ContentId, JobId, NodeId, RecordId, Result};
+
+use super::engine::Key;
+
+pub const CLUSTER: &[u8] = b"cluster";
+pub const CODES: &[u8] = b"code/";
+pub const GROUPS: &[u8] = b"group/";
+pub const HISTORY: &[u8] = b"history/";
+pub const INTENTS: &[u8] = b"intent/";
+pub const JOBS: &[u8] = b"job/";
+pub const NODES: &[u8] = b"node/";
+pub const OBJECTS: &[u8] = b"object/";
+pub const SCHEDULES: &[u8] = b"schedule/";
+pub const TRASH: &[u8] = b"trash/";
+
+pub fn code(id: CodeId) -> Key {
+    [CODES, id.as_bytes()].concat()
+}
+
+pub fn groups(content: ContentId) -> Key {
+    [GROUPS, content.as_bytes()].concat()
+}
+
+/// Groups are keyed by where they end, so that the first key after an offset is the group that holds it.
+pub fn group(content: ContentId, end: u64) -> Key {
+    [GROUPS, content.as_bytes(), &end.to_be_bytes()].concat()
+}
+
+pub fn content_of_group(key: &[u8]) -> Result<ContentId> {
+    ContentId::parse(key.get(GROUPS.len()..GROUPS.len() + 16).unwrap_or_default())
+}
+
+pub fn history(id: JobId) -> Key {
+    [HISTORY, id.as_bytes()].concat()
+}
+
+pub fn intent(id: impl Into<RecordId>) -> Key {
+    [INTENTS, id.into().as_bytes()].concat()
+}
+
+pub fn job(id: JobId) -> Key {
+    [JOBS, id.as_bytes()].concat()
+}
+
+pub fn node(id: NodeId) -> Key {
+    [NODES, id.as_bytes()].concat()
+}
+
+pub fn object(key: &str) -> Key {
+    [OBJECTS, key.as_bytes()].concat()
+}
+
+pub fn schedule(name: &str) -> Key {
+    [SCHEDULES, name.as_bytes()].concat()
+}
+
+pub fn trash(id: RecordId) -> Key {
+    [TRASH, id.as_bytes()].concat()
+}
+
+/// The very next key.
+pub fn successor(key: &[u8]) -> Key {
+    [key, &[0]].concat()
+}
+
+/// Every key that starts with `prefix`.
+pub fn under(prefix: &[u8]) -> Range<Key> {
+    let end = match prefix.iter().rposition(|&byte| byte < 0xff) {
+        Some(last) => [&prefix[..last], &[prefix[last] + 1]].concat(),
+        None => vec![0xff],
+    };
+    prefix.to_vec()..end
+}
+
+/// The keys under `prefix` that come after `cursor`.
+pub fn under_after(prefix: &[u8], cursor: &[u8]) -> Range<Key> {
+    let all = under(prefix);
+    all.start.max(successor(cursor)).min(all.end.clone())..all.end
+}

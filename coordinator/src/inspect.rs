@@ -1,0 +1,89 @@
+//! Asks nodes about their shards, and checks parities by fingerprint.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use futures::future::join_all;
+use restripe_codes::{Code, Fingerprint};
+use restripe_proto::{Error, NodeId, Result, ShardId, v1, v1::check_request::Depth};
+use restripe_transfer::{Peers, Prints, Shard};
+use tokio::time::timeout;
+
+use crate::cluster::Cluster;
+
+const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
+/// A node that verifies contents more slowly than this is given up on.
+const SLOWEST_DISK_BYTES_PER_SECOND: u64 = 4 << 20;
+/// Shards in one request, whose fingerprints must fit in its answer.
+const CHECK_BATCH: usize = 1024;
+
+pub type Known = BTreeMap<ShardId, Prints>;
+
+/// What nodes said about some shards.
+#[derive(Default)]
+pub struct Findings {
+    /// The sound shards. Their fingerprints are empty at [`Depth::Presence`].
+    pub sound: Known,
+    /// Nodes that are down or did not answer.
+    pub silent: Vec<NodeId>,
+}
+
+impl Findings {
+    pub fn is_sound(&self, shard: &Shard) -> bool {
+        self.sound.contains_key(&shard.id)
+    }
+}
+
+impl Cluster {
+    pub async fn inspect(&self, peers: &Peers, shards: Vec<Shard>, depth: Depth) -> Findings {
+        let mut by_node: BTreeMap<NodeId, Vec<Shard>> = BTreeMap::new();
+        shards.into_iter().for_each(|shard| by_node.entry(shard.node).or_default().push(shard));
+        let calls: Vec<_> =
+            by_node.iter().map(|(&node, shards)| self.inspect_node(peers, node, shards, depth)).collect();
+        let mut findings = Findings::default();
+        for (&node, answer) in by_node.keys().zip(join_all(calls).await) {
+            match answer {
+                Ok(sound) => findings.sound.extend(sound),
+                Err(error) => {
+                    tracing::debug!(%node, %error, "cannot check a node's shards");
+                    findings.silent.push(node);
+                }
+            }
+        }
+        findings
+    }
+
+    async fn inspect_node(&self, peers: &Peers, node: NodeId, shards: &[Shard], depth: Depth) -> Result<Known> {
+        if !self.roster.is_up(node) {
+            return Err(Error::unreachable("it is down"));
+        }
+        let mut sound = Known::new();
+        for batch in shards.chunks(CHECK_BATCH) {
+            let may_read: u64 = if depth == Depth::Presence { 0 } else { batch.iter().map(Shard::size_bytes).sum() };
+            let limit = CHECK_TIMEOUT + Duration::from_secs(may_read / SLOWEST_DISK_BYTES_PER_SECOND);
+            let request = v1::CheckRequest { shards: batch.iter().map(Shard::message).collect(), depth: depth.into() };
+            let answer =
+                timeout(limit, peers.node(node)?.check(request)).await.map_err(|_| Error::slow("no answer"))??;
+            for (shard, finding) in batch.iter().zip(answer.into_inner().findings) {
+                match finding.fingerprints {
+                    Some(_) if depth == Depth::Presence => _ = sound.insert(shard.id, Prints::default()),
+                    Some(prints) => _ = sound.insert(shard.id, Prints::from_bytes(&prints.values, shard.alpha)?),
+                    None => tracing::debug!(shard = %shard.id, %node, "unsound shard: {}", finding.problem),
+                }
+            }
+        }
+        Ok(sound)
+    }
+}
+
+/// The parities of a stripe whose fingerprints are not the code applied to its data's.
+///
+/// `shards` is the data, then the parities. Nothing can be said unless all the data's fingerprints are known.
+pub fn wrong_parities(code: &Code, shards: &[Shard], known: &Known) -> Vec<Shard> {
+    let (data, parities) = shards.split_at(code.k());
+    let data: Option<Vec<&[Fingerprint]>> = data.iter().map(|shard| Some(known.get(&shard.id)?.0.as_slice())).collect();
+    let Some(data) = data else { return Vec::new() };
+    let is_wrong = |(j, shard): &(usize, &Shard)| {
+        known.get(&shard.id).is_some_and(|found| found.0 != code.parity_fingerprints(*j, &data))
+    };
+    parities.iter().enumerate().filter(is_wrong).map(|(_, shard)| *shard).collect()
+}

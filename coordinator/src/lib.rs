@@ -1,0 +1,48 @@
+//! The coordinator: catalog, placement, conversion, repair and clean-up.
+//!
+//! Internal: this crate's Rust items are not a stable interface.
+
+mod backup;
+mod catalog;
+mod cluster;
+mod collector;
+mod inspect;
+mod jobs;
+mod objects;
+mod placement;
+mod rework;
+mod roster;
+mod service;
+mod survey;
+mod upkeep;
+mod uploads;
+
+use std::{sync::Arc, time::Duration};
+
+pub use catalog::{Etcd, Redb, engine};
+use restripe_proto::{Dialer, Listener, Result, Running, serve, v1::coordinator_server::CoordinatorServer};
+
+use crate::{cluster::Cluster, engine::Engine, service::Service};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// How long stripes stay degraded before a repair starts by itself. None for never.
+    pub repair_after: Option<Duration>,
+    /// How often a slow scrub starts by itself. None for never.
+    pub scrub_every: Option<Duration>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { repair_after: Some(Duration::from_secs(600)), scrub_every: Some(Duration::from_secs(14 * 24 * 3600)) }
+    }
+}
+
+/// Serves the catalog in `engine`, making a new cluster if it is empty.
+pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Running> {
+    let cluster = Cluster::open(dialer.clone(), engine).await?;
+    let service = CoordinatorServer::new(Service(cluster.clone()));
+    let running = serve(service, listener, dialer.security(), cluster.metrics.clone(), cluster.alive.clone()).await?;
+    upkeep::start(&cluster, config);
+    Ok(running)
+}

@@ -1,0 +1,95 @@
+//! Places a new group so that the conversions in its plan need not move any data shard.
+
+use restripe_codes::{Plan, Scheme, regroup};
+use restripe_proto::{NodeId, Result};
+
+use super::{Seating, Sites};
+
+/// Greedy placement can corner itself where zones are tight, and another order then nearly always works.
+const ATTEMPTS: u64 = 8;
+
+pub struct GroupNodes {
+    pub data: Vec<NodeId>,
+    /// Parity j of every stripe goes to one node, so that a Power merge can run there with no traffic.
+    pub parities: Vec<NodeId>,
+}
+
+/// Stripes as lists of the group's data shards.
+type Stripes = Vec<Vec<usize>>;
+
+fn regrouped(stripes: &Stripes, k: usize) -> Stripes {
+    let members = regroup(&stripes.iter().map(Vec::len).collect::<Vec<usize>>(), k);
+    members.iter().map(|slots| slots.iter().map(|slot| stripes[slot.stripe][slot.shard]).collect()).collect()
+}
+
+/// The group's stripes as written, then at each planned code, reached in turn and reached at once.
+fn futures(plan: &Plan) -> Vec<(Scheme, Stripes)> {
+    let written: Stripes =
+        (0..plan.group_width()).collect::<Vec<usize>>().chunks(plan.written().k()).map(<[usize]>::to_vec).collect();
+    let mut futures = vec![(plan.written(), written.clone())];
+    for &target in plan.targets() {
+        futures.push((target, regrouped(&futures[futures.len() - 1].1, target.k())));
+    }
+    futures.extend(plan.targets().iter().skip(1).map(|&target| (target, regrouped(&written, target.k()))));
+    futures
+}
+
+impl Sites {
+    /// Places group number `index` of the object that `seed` stands for.
+    pub fn place_group(&self, plan: &Plan, seed: u64, index: u64) -> Result<GroupNodes> {
+        self.require(plan.written())?;
+        let futures = futures(plan);
+        // Neighbouring groups share an order and take turns along it, which spares unplanned merges their moves too.
+        let neighbours = ((self.open.len() - plan.written().r()) / plan.group_width()).max(1) as u64;
+        let skip = (index % neighbours) as usize * plan.group_width();
+        let attempt = |number: u64| {
+            self.clone().shuffled(seed.wrapping_add(index / neighbours * ATTEMPTS + number)).fill(plan, &futures, skip)
+        };
+        let mut best = attempt(0);
+        let fits_all = plan.targets().iter().all(|target| target.n() <= self.open.len());
+        for number in (1..ATTEMPTS).filter(|_| fits_all) {
+            if best.0 > 0 {
+                best = std::cmp::min_by_key(best, attempt(number), |(clashes, _)| *clashes);
+            }
+        }
+        Ok(best.1)
+    }
+
+    /// Returns the placement, and the number of moves that it leaves for later.
+    fn fill(&self, plan: &Plan, futures: &[(Scheme, Stripes)], skip: usize) -> (usize, GroupNodes) {
+        let mut order: Vec<NodeId> = self.open_nodes().collect();
+        let (mut spread, mut parities) = (self.stripe(plan.written()), Vec::new());
+        for _ in 0..plan.written().r() {
+            let place =
+                (0..order.len()).min_by_key(|&place| spread.zone_load(order[place])).expect("there are k + r nodes");
+            spread.keep(order[place]);
+            parities.push(order.remove(place));
+        }
+        order.rotate_left(skip);
+
+        // For each data shard, the stripes that it will ever be in. The written one comes first.
+        let (mut seatings, mut memberships) = (Vec::<Seating>::new(), vec![Vec::new(); plan.group_width()]);
+        for (scheme, stripes) in futures {
+            let mut seating = self.stripe(*scheme);
+            parities.iter().take(scheme.r()).for_each(|&node| _ = seating.keep(node));
+            for members in stripes {
+                members.iter().for_each(|&member| memberships[member].push(seatings.len()));
+                seatings.push(seating.clone());
+            }
+        }
+        let (mut uses, mut data, mut clashes) = (vec![0; order.len()], Vec::new(), 0);
+        for stripes in &memberships {
+            let cost = |&place: &usize| {
+                // Compared in order, so that an earlier conversion counts for more than all later ones.
+                let refusals: Vec<bool> =
+                    stripes.iter().map(|&stripe| !seatings[stripe].admits(order[place])).collect();
+                (refusals, uses[place], seatings[stripes[0]].zone_load(order[place]))
+            };
+            let place = (0..order.len()).min_by_key(cost).expect("there are k + r nodes");
+            uses[place] += 1;
+            data.push(order[place]);
+            clashes += stripes.iter().filter(|&&stripe| !seatings[stripe].keep(order[place])).count();
+        }
+        (clashes, GroupNodes { data, parities })
+    }
+}

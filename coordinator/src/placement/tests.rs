@@ -1,0 +1,76 @@
+use std::collections::BTreeSet;
+
+use restripe_codes::Plan;
+
+use super::*;
+
+fn node(index: usize) -> NodeId {
+    NodeId::parse(&[index as u8; 16]).unwrap()
+}
+
+fn sites(count: usize, zones: usize, free_bytes: fn(usize) -> u64) -> Sites {
+    let zone = |index: usize| if zones == 0 { String::new() } else { format!("z{}", index % zones) };
+    Sites::new(
+        (0..count)
+            .map(|index| Site { id: node(index), zone: zone(index), is_open: true, free_bytes: free_bytes(index) })
+            .collect(),
+    )
+}
+
+fn plan(codes: &str) -> Plan {
+    let schemes = Scheme::parse_list(codes).unwrap();
+    Plan::new(schemes[0], &schemes[1..]).unwrap()
+}
+
+#[test]
+fn planned_stripes_are_on_distinct_nodes_and_within_their_zone_share() {
+    let cases = [
+        ("4+1,8+2", 10, 0),
+        ("6+3,12+3", 15, 5),
+        ("6+3,12+3", 16, 8),
+        ("4+2,8+2", 10, 5),
+        ("6+2,12+3,24+4", 28, 7),
+        ("12+3,6+3", 15, 5),
+    ];
+    for (codes, count, zones) in cases {
+        for seed in 0..200 {
+            let (plan, sites) = (plan(codes), sites(count, zones, |_| 1 << 30));
+            let placed = sites.place_group(&plan, seed * 1000, seed).unwrap();
+            for scheme in plan.targets().iter().chain([&plan.written()]) {
+                for data in placed.data.chunks(scheme.k()) {
+                    let nodes: Vec<NodeId> =
+                        data.iter().chain(placed.parities.iter().take(scheme.r())).copied().collect();
+                    assert_eq!(nodes.iter().collect::<BTreeSet<_>>().len(), nodes.len(), "{codes}, seed {seed}");
+                    let in_zone =
+                        |zone: usize| nodes.iter().filter(|node| node.as_bytes()[0] as usize % zones == zone).count();
+                    assert!((0..zones).all(|zone| in_zone(zone) <= scheme.r()), "{codes} at {scheme}, seed {seed}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_cluster_too_small_for_the_plan_still_takes_the_written_code() {
+    let placed = sites(6, 2, |_| 1).place_group(&plan("4+2,8+2"), 1, 0).unwrap();
+    for data in placed.data.chunks(4) {
+        assert_eq!(data.iter().chain(&placed.parities).collect::<BTreeSet<_>>().len(), 6);
+    }
+}
+
+#[test]
+fn groups_spread_by_free_space() {
+    let sites = sites(20, 0, |index| if index < 10 { 4 << 30 } else { 1 << 30 });
+    let nodes = (0..500).flat_map(|seed| sites.place_group(&plan("2+1"), seed * 1000, 0).unwrap().data);
+    let on_emptier_half = nodes.filter(|node| node.as_bytes()[0] < 10).count();
+    assert!((720..860).contains(&on_emptier_half), "{on_emptier_half} of 1000");
+}
+
+#[test]
+fn too_few_nodes_is_refused_with_advice() {
+    let error = sites(11, 0, |_| 1).require("12+3".parse().unwrap()).unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "12+3 needs 15 nodes, and 11 are up. Start 4 more, or choose a narrower code such as 8+3"
+    );
+}

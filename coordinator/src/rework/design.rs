@@ -1,0 +1,285 @@
+//! Decides what a rework will read, write and move. A plain function of values, apart from drawing ids.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use restripe_codes::{Code, Method, Scheme, Slot, Stripe, regroup_apart};
+use restripe_proto::{CodeId, Error, Host, NodeId, Result, ShardId};
+use restripe_transfer::{Failure, Group, Shard, Work, code_error};
+
+use super::{
+    Done, Goal, Order, estimate,
+    recipes::{Kinship, Recipes, Request, kinships},
+    seating::{Seat, Usher},
+};
+use crate::{
+    inspect::{Known, wrong_parities},
+    placement::Sites,
+};
+
+/// All that a design depends on.
+#[derive(Clone)]
+pub struct Brief {
+    pub groups: Vec<Group>,
+    pub codes: BTreeMap<CodeId, Code>,
+    pub order: Order,
+    pub unsound: BTreeSet<ShardId>,
+    pub sites: Sites,
+}
+
+/// A stripe with its shards: the data, then the parities.
+#[derive(Clone)]
+pub struct Striped {
+    pub code: Code,
+    /// Indices into the data shards of all the groups together.
+    pub members: Vec<usize>,
+    pub shards: Vec<Shard>,
+}
+
+pub struct Task {
+    pub work: Work,
+    /// The node that runs it, or None for the coordinator.
+    pub host: Option<NodeId>,
+    pub is_relocation: bool,
+}
+
+impl Task {
+    fn network_bytes(&self) -> u64 {
+        self.work.sizes().filter(|&(node, _)| Some(node) != self.host).map(|(_, bytes)| bytes).sum()
+    }
+}
+
+pub struct Design {
+    pub scheme: Scheme,
+    pub stripes: Vec<Striped>,
+    pub tasks: Vec<Task>,
+    pub done: Done,
+    is_conversion: bool,
+    /// The digest that a new shard must have, where it only stands in for an old one.
+    stand_ins: BTreeMap<ShardId, u32>,
+}
+
+fn stripes_of(groups: &[Group]) -> impl Iterator<Item = (CodeId, Vec<usize>, Vec<Shard>)> {
+    let firsts = groups.iter().scan(0, |next, group| Some(std::mem::replace(next, *next + group.data.len())));
+    groups.iter().zip(firsts).flat_map(|(group, first)| {
+        group.stripes.iter().map(move |stripe| {
+            (stripe.code, stripe.members.iter().map(|member| first + member).collect(), group.shards_of(stripe))
+        })
+    })
+}
+
+/// The new stripes' members that leave the fewest data shards to move, and how many that is.
+fn partners(groups: &[Group], to: Scheme, sites: &Sites, unsound: &BTreeSet<ShardId>) -> (Vec<Vec<Slot>>, usize) {
+    let (widths, shards): (Vec<usize>, Vec<Vec<Shard>>) =
+        stripes_of(groups).map(|(_, members, shards)| (members.len(), shards)).unzip();
+    let seating = sites.stripe(to);
+    let clashes = |slots: &[Slot]| {
+        let staying =
+            slots.iter().map(|slot| &shards[slot.stripe][slot.shard]).filter(|shard| !unsound.contains(&shard.id));
+        seating.clashes(staying.map(|shard| shard.node))
+    };
+    let members = regroup_apart(&widths, to.k(), clashes);
+    let moves = members.iter().map(|slots| clashes(slots)).sum();
+    (members, moves)
+}
+
+/// How many data shards would have to move if these groups were converted together.
+pub fn clashes(groups: &[Group], to: Scheme, sites: &Sites) -> usize {
+    partners(groups, to, sites, &BTreeSet::new()).1
+}
+
+impl Brief {
+    pub fn design(&self, host: &Arc<dyn Host>, recipes: &Recipes) -> Result<Design> {
+        let mut design = self.design_once(&**host, recipes)?;
+        if design.is_conversion && !self.unsound.is_empty() {
+            let faultless = Self { unsound: BTreeSet::new(), ..self.clone() }.design_once(&**host, recipes);
+            faultless.inspect(|faultless| design.done.estimate.adopt_plan_of(&faultless.done.estimate)).ok();
+        }
+        Ok(design)
+    }
+
+    fn design_once(&self, host: &dyn Host, recipes: &Recipes) -> Result<Design> {
+        let old: Vec<Striped> = stripes_of(&self.groups)
+            .map(|(code, members, shards)| Striped { code: self.codes[&code].clone(), members, shards })
+            .collect();
+        let (scheme, members) = match self.order.goal {
+            Goal::Convert { to, .. } => (to, partners(&self.groups, to, &self.sites, &self.unsound).0),
+            Goal::Mend { .. } => {
+                let same =
+                    |(stripe, old): (usize, &Striped)| (0..old.code.k()).map(|shard| Slot { stripe, shard }).collect();
+                (self.groups[0].scheme, old.iter().enumerate().map(same).collect())
+            }
+        };
+        let is_conversion = matches!(self.order.goal, Goal::Convert { .. });
+        let mut design = Design {
+            scheme,
+            stripes: Vec::new(),
+            tasks: Vec::new(),
+            done: Done::default(),
+            is_conversion,
+            stand_ins: BTreeMap::new(),
+        };
+        let mut usher = Usher::new(&self.sites, &self.groups);
+        for Kinship { old: indices, members } in kinships(old.len(), &members) {
+            let kin: Vec<&Striped> = indices.iter().map(|&index| &old[index]).collect();
+            let lost = |stripe: &Striped| stripe.shards.iter().filter(|shard| self.unsound.contains(&shard.id)).count();
+            if !is_conversion && lost(kin[0]) > kin[0].code.r() {
+                design.done.lost_stripes += 1;
+                design.stripes.push(kin[0].clone());
+            } else {
+                self.design_kin(&mut design, &kin, members, &mut usher, host, recipes)?;
+            }
+        }
+        design.done.stored_after_bytes =
+            design.stripes.iter().flat_map(|stripe| &stripe.shards).map(Shard::size_bytes).sum();
+        design.done.new_bytes = design.new_shards().map(Shard::size_bytes).sum();
+        design.done.estimate.planned_bytes =
+            design.tasks.iter().filter(|task| !task.is_relocation).map(Task::network_bytes).sum();
+        Ok(design)
+    }
+
+    fn describe(&self, stripe: &Striped, are_lengths_equal: bool) -> Stripe {
+        let missing =
+            (0..stripe.shards.len()).filter(|&place| self.unsound.contains(&stripe.shards[place].id)).collect();
+        let described = Stripe::whole(stripe.code.clone()).without(missing);
+        match are_lengths_equal {
+            true => described,
+            false => described.with_lengths(stripe.shards[..stripe.code.k()].iter().map(Shard::size_bytes).collect()),
+        }
+    }
+
+    fn design_kin(
+        &self,
+        design: &mut Design,
+        kin: &[&Striped],
+        members: Vec<Vec<Slot>>,
+        usher: &mut Usher,
+        host: &dyn Host,
+        recipes: &Recipes,
+    ) -> Result<()> {
+        let old_shard = |slot: Slot| kin[slot.stripe].shards[slot.shard];
+        let (method, evict) = match self.order.goal {
+            Goal::Convert { method, .. } => (method, None),
+            Goal::Mend { evict } => (Method::Optimal, evict),
+        };
+        let are_lengths_equal = kin
+            .iter()
+            .flat_map(|stripe| &stripe.shards)
+            .all(|shard| shard.size_bytes() == kin[0].shards[0].size_bytes());
+        let old = kin.iter().map(|stripe| self.describe(stripe, are_lengths_equal)).collect();
+        let request = Request { old, members, r: design.scheme.r(), method };
+        let planned = recipes.plan(request.clone())?;
+
+        let mut written: BTreeMap<Slot, Shard> = BTreeMap::new();
+        for (index, new) in planned.conversion.stripes.iter().enumerate() {
+            let (k, r) = (new.code.k(), new.code.r());
+            let longest =
+                new.members.iter().map(|&slot| old_shard(slot)).max_by_key(Shard::size_bytes).expect("k is at least 1");
+            let sources: Vec<&Striped> = new.members.iter().map(|slot| kin[slot.stripe]).collect();
+            let seat = |place: usize| {
+                let kept_parity = || kin[new.keeps_parities_of?].shards.get(place).copied();
+                let old = new.members.get(place).map(|&slot| old_shard(slot)).or_else(kept_parity);
+                // Old parity j is most of what new parity j is made from.
+                let old_parities =
+                    sources.iter().filter_map(|source| source.shards.get(source.code.k() + place.checked_sub(k)?));
+                let wishes = old
+                    .iter()
+                    .chain(old_parities)
+                    .map(|shard| shard.node)
+                    .filter(|&node| Some(node) != evict)
+                    .collect();
+                let stays =
+                    old.filter(|old| !self.unsound.contains(&old.id) && Some(old.node) != evict).map(|old| old.node);
+                (old, Seat { stays, wishes, parity: place.checked_sub(k) })
+            };
+            let (olds, seats): (Vec<Option<Shard>>, Vec<Seat>) = (0..k + r).map(seat).unzip();
+            let scheme = Scheme::new(k, r).map_err(code_error)?;
+
+            let mut shards = Vec::new();
+            for (place, (old, node)) in olds.into_iter().zip(usher.seat(scheme, &seats)).enumerate() {
+                let sound = old.filter(|old| !self.unsound.contains(&old.id));
+                let Some(node) = node else {
+                    let shortage = self.sites.shortage(scheme);
+                    shards.push(old.filter(|_| !design.is_conversion).ok_or_else(|| shortage.clone())?);
+                    design.done.shortfall = Some(shortage);
+                    continue;
+                };
+                if let Some(staying) = sound.filter(|old| old.node == node) {
+                    shards.push(staying);
+                    continue;
+                }
+                let shard = Shard { id: ShardId::random(host), node, ..old.unwrap_or(longest) };
+                match sound {
+                    Some(from) => {
+                        design.tasks.push(Task {
+                            work: Work::copy(from, shard),
+                            host: Some(node),
+                            is_relocation: true,
+                        });
+                        design.done.moved_shards += 1;
+                    }
+                    None => {
+                        written.insert(Slot { stripe: index, shard: place }, shard);
+                        design.done.rebuilt_shards += u64::from(old.is_some());
+                    }
+                }
+                design.stand_ins.extend(old.map(|old| (shard.id, old.digest)));
+                shards.push(shard);
+            }
+            let members = new.members.iter().map(|slot| kin[slot.stripe].members[slot.shard]).collect();
+            design.stripes.push(Striped { code: new.code.clone(), members, shards });
+        }
+
+        for part in &planned.parts {
+            let work = Work::new(part, old_shard, |slot| written.get(&slot).copied());
+            if !work.writes.is_empty() {
+                let host = (self.order.is_direct && work.fits_a_message()).then(|| work.best_host().0);
+                design.tasks.push(Task { work, host, is_relocation: false });
+            }
+        }
+        if let Goal::Convert { plan, .. } = &self.order.goal {
+            design.done.estimate.add(estimate::of(
+                kin,
+                &request,
+                &planned.conversion,
+                plan,
+                recipes,
+                are_lengths_equal,
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Design {
+    pub fn new_shards(&self) -> impl Iterator<Item = &Shard> {
+        self.tasks.iter().flat_map(|task| &task.work.writes)
+    }
+
+    pub fn changes_nothing(&self) -> bool {
+        !self.is_conversion && self.tasks.is_empty()
+    }
+
+    /// Checks the fingerprints that nodes computed from the new shards, and notes their digests.
+    pub fn prove(&mut self, known: &mut Known, written: Known) -> Result<(), Vec<Failure>> {
+        let unproved = || vec![Error::damaged("a new shard's fingerprints do not match the data's").into()];
+        known.extend(written.clone());
+        for Striped { code, shards, .. } in &mut self.stripes {
+            if !wrong_parities(code, shards, known).is_empty() {
+                return Err(unproved());
+            }
+            let is_data_known = shards[..code.k()].iter().all(|shard| known.contains_key(&shard.id));
+            for (place, shard) in shards.iter_mut().enumerate() {
+                let Some(prints) = written.get(&shard.id) else { continue };
+                shard.digest = prints.digest();
+                let is_proved_by_code = place >= code.k() && is_data_known;
+                if !is_proved_by_code && self.stand_ins.get(&shard.id) != Some(&shard.digest) {
+                    return Err(unproved());
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! Runs a design's tasks, on the coordinator or on nodes, and counts what they move.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use restripe_proto::{Error, NodeId, Result, v1};
+use restripe_transfer::{Failure, Options, Outcome, Work, directory_version};
+use tokio::time::timeout;
+
+use super::{MAX_STREAMS, design::Task};
+use crate::{inspect::Known, jobs::Context};
+
+/// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
+const SLOWEST_RUN_BYTES_PER_SECOND: u64 = 1 << 20;
+const RUN_ALLOWANCE: Duration = Duration::from_secs(30);
+
+/// The fingerprints of every shard written. Once a task has failed, no more are begun.
+pub async fn run_all(context: &Arc<Context>, tasks: &[Task], patience: Duration) -> Result<Known, Vec<Failure>> {
+    let results = Mutex::new((Known::new(), Vec::<Failure>::new()));
+    join_all(tasks.iter().map(|task| run_in_turn(context, task, patience, &results)).collect::<Vec<_>>()).await;
+    let (written, failures) = results.into_inner();
+    if failures.is_empty() { Ok(written) } else { Err(failures) }
+}
+
+async fn run_in_turn(context: &Arc<Context>, task: &Task, patience: Duration, results: &Mutex<(Known, Vec<Failure>)>) {
+    let _turn = context.tasks.acquire().await;
+    // A job with a rate limit runs one task at a time, and must not sit on streams that others could use.
+    let streams = if context.pacer.rate().is_some() { 0 } else { task.work.stream_count().min(MAX_STREAMS) };
+    let _streams = context.cluster.workshop.streams.acquire_many(streams as u32).await;
+    if !results.lock().1.is_empty() {
+        return;
+    }
+    let outcome = match task.host {
+        None => run_here(context, &task.work, patience).await,
+        Some(node) => run_on(context, node, &task.work, patience).await.unwrap_or_else(|error| {
+            // Blaming a shard there steers the next attempt away from the node.
+            let mut shards = task.work.writes.iter().chain(task.work.reads.iter().map(|read| &read.shard));
+            let failure = Failure { shard: shards.find(|shard| shard.node == node).copied(), error };
+            Outcome { result: Err(vec![failure]), transfers: Vec::new(), wire_bytes: 0 }
+        }),
+    };
+    context.count(task, outcome.transfers, outcome.wire_bytes);
+    let (written, failures) = &mut *results.lock();
+    match outcome.result {
+        Ok(prints) => written.extend(task.work.writes.iter().map(|shard| shard.id).zip(prints)),
+        Err(more) => failures.extend(more),
+    }
+}
+
+/// A task of its own, so that several recipes can use several cores.
+async fn run_here(context: &Arc<Context>, work: &Work, patience: Duration) -> Outcome {
+    let (context, work) = (context.clone(), work.clone());
+    let running = tokio::spawn(async move {
+        let options = Options { host: &*context.cluster.host, patience, pacer: &context.pacer };
+        restripe_transfer::run(Arc::new(context.peers.clone()), &work, options).await
+    });
+    let stopped =
+        |error| Outcome { result: Err(vec![Error::other(error).into()]), transfers: Vec::new(), wire_bytes: 0 };
+    tokio_util::task::AbortOnDropHandle::new(running).await.unwrap_or_else(stopped)
+}
+
+async fn run_on(context: &Context, node: NodeId, work: &Work, patience: Duration) -> Result<Outcome> {
+    let request = v1::RunRequest {
+        directory_version: directory_version(&context.cluster.roster.directory()),
+        patience_ms: patience.as_millis() as u64,
+        rate_limit: context.pacer.rate().unwrap_or(0),
+        ..work.message()
+    };
+    let slowest =
+        context.pacer.rate().map_or(SLOWEST_RUN_BYTES_PER_SECOND, |rate| (rate / 2).min(SLOWEST_RUN_BYTES_PER_SECOND));
+    let limit = RUN_ALLOWANCE + patience + Duration::from_secs(work.size_bytes() / slowest);
+    let mut client = context.peers.node(node)?;
+    let answer =
+        timeout(limit, client.run(request)).await.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??;
+    Outcome::parse(answer.into_inner(), work)
+}

@@ -1,0 +1,151 @@
+//! What a coordinator does unasked: watch the nodes, adopt jobs, collect garbage, and start repairs and scrubs.
+
+use std::{sync::Arc, time::Duration};
+
+use restripe_proto::{
+    JobId, Result,
+    metrics::Gauges,
+    v1::{self, job_spec::Work},
+};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{Config, catalog::keys, cluster::Cluster, engine::Transaction, jobs};
+
+const TICK: Duration = Duration::from_secs(1);
+const INTENT_INTERVAL: Duration = Duration::from_secs(5);
+const TRASH_INTERVAL: Duration = Duration::from_secs(30);
+const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
+/// Surveys of a large cluster take at most this share of the time.
+const SURVEY_DUTY: u32 = 20;
+const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
+
+pub fn start(cluster: &Arc<Cluster>, config: Config) {
+    cluster.spawn(watch_nodes(cluster.clone()));
+    cluster.spawn(watch_jobs(cluster.clone()));
+    cluster.spawn(collect_garbage(cluster.clone()));
+    cluster.spawn(watch_health(cluster.clone(), config));
+}
+
+fn log_failure<T>(what: &str, result: Result<T>) -> Option<T> {
+    result.inspect_err(|error| tracing::warn!("cannot {what}: {error}")).ok()
+}
+
+async fn watch_nodes(cluster: Arc<Cluster>) {
+    let nodes = cluster.metrics.gauges("nodes", "Nodes, by state");
+    let space = cluster.metrics.gauges("space_bytes", "Payload stored on nodes that are up, and room for more");
+    loop {
+        let all = cluster.roster.directory().nodes;
+        let up = || all.iter().filter(|node| node.up);
+        nodes.set(&[("state", "up")], up().count() as u64);
+        nodes.set(&[("state", "down")], (all.len() - up().count()) as u64);
+        space.set(&[("state", "stored")], up().map(|node| node.stored_bytes).sum());
+        space.set(&[("state", "free")], up().map(|node| node.free_bytes).sum());
+        sleep(TICK).await;
+        log_failure("look at the nodes", cluster.probe_nodes().await);
+    }
+}
+
+async fn watch_jobs(cluster: Arc<Cluster>) {
+    let running = cluster.metrics.gauge("jobs_running", "Jobs that this coordinator runs");
+    let progress = cluster.metrics.gauges("job_bytes", "Object bytes that a running job has done, and has in all");
+    loop {
+        log_failure("look for jobs", cluster.adopt_jobs().await);
+        let jobs = cluster.jobs.running();
+        running.set(jobs.len() as i64);
+        progress.clear();
+        for job in jobs {
+            let (id, report) = (JobId::parse(&job.id).unwrap_or_default().to_string(), job.report.unwrap_or_default());
+            for (state, bytes) in [("done", report.done_bytes), ("total", report.total_bytes)] {
+                progress.set(&[("job", &id), ("kind", jobs::kind(job.spec.as_ref())), ("state", state)], bytes);
+            }
+        }
+        sleep(TICK).await;
+    }
+}
+
+async fn collect_garbage(cluster: Arc<Cluster>) {
+    let (mut changes, mut last) = (cluster.roster.changes(), None::<Instant>);
+    let mut nodes_changed = false;
+    loop {
+        if !cluster.roster.is_restoring() {
+            let expired = log_failure("expire writes", cluster.expire_intents().await).unwrap_or(0);
+            if expired > 0 || nodes_changed || last.is_none_or(|last| last.elapsed() >= TRASH_INTERVAL) {
+                log_failure("collect garbage", cluster.collect_all().await);
+                log_failure("trim the list of jobs", cluster.trim_job_history().await);
+                last = Some(Instant::now());
+            }
+            log_failure("compact the catalog", cluster.catalog.engine().tidy().await);
+        }
+        nodes_changed = timeout(INTENT_INTERVAL, changes.changed()).await.is_ok();
+    }
+}
+
+async fn watch_health(cluster: Arc<Cluster>, config: Config) {
+    let gauge = |name: &str, help: &str| cluster.metrics.gauge(name, help);
+    let (objects, degraded) =
+        (gauge("objects", "Objects stored"), gauge("degraded_stripes", "Stripes that lack some shards"));
+    let (lost, misplaced) = (
+        gauge("lost_stripes", "Stripes that cannot be read"),
+        gauge("misplaced_stripes", "Stripes with too many shards in a zone"),
+    );
+    let by_code: Gauges = cluster.metrics.gauges("code_stored_bytes", "Payload stored, by code");
+    let interval = config.repair_after.map_or(SURVEY_INTERVAL, |after| (after / 2).clamp(TICK, SURVEY_INTERVAL));
+    let (mut changes, mut ailing_since) = (cluster.roster.changes(), None::<Instant>);
+    loop {
+        let began = Instant::now();
+        if let Some(status) = log_failure("survey the cluster", cluster.survey(drop).await) {
+            objects.set(status.objects as i64);
+            degraded.set(status.degraded_stripes as i64);
+            lost.set(status.lost_stripes as i64);
+            misplaced.set(status.misplaced_stripes as i64);
+            by_code.clear();
+            status.codes.iter().for_each(|(code, usage)| by_code.set(&[("code", code)], usage.stored_bytes));
+
+            ailing_since =
+                (status.degraded_stripes + status.misplaced_stripes > 0).then(|| ailing_since.unwrap_or(began));
+            if let Some(after) =
+                config.repair_after.filter(|&after| ailing_since.is_some_and(|since| since.elapsed() >= after))
+            {
+                let repair = Work::Repair(v1::job_spec::Repair { spare_down_under_ms: after.as_millis() as u64 });
+                log_failure("start a repair", start_if_due(&cluster, repair, 0, after, true).await);
+            }
+            if let Some(every) = config.scrub_every {
+                let stored_bytes: u64 = status.codes.values().map(|usage| usage.stored_bytes).sum();
+                let rate = (2 * stored_bytes / every.as_secs().max(1)).max(SLOWEST_SCRUB_BYTES_PER_SECOND);
+                log_failure(
+                    "start a scrub",
+                    start_if_due(&cluster, Work::Scrub(v1::job_spec::Scrub {}), rate, every, false).await,
+                );
+            }
+        }
+        sleep((began.elapsed() * SURVEY_DUTY).clamp(TICK, 10 * SURVEY_INTERVAL)).await;
+        timeout(interval - TICK, changes.changed()).await.ok();
+    }
+}
+
+/// Starts `work` unless it is running or last began less than `interval` ago. Of several coordinators, one wins.
+async fn start_if_due(
+    cluster: &Arc<Cluster>,
+    work: Work,
+    rate_limit: u64,
+    interval: Duration,
+    is_first_due: bool,
+) -> Result<()> {
+    let spec = v1::JobSpec { work: Some(work), rate_limit, automatic: true };
+    let (kind, now_ms) = (jobs::kind(Some(&spec)), cluster.host.now_ms());
+    let before = cluster.catalog.get::<v1::Schedule>(&keys::schedule(kind)).await?;
+    if before
+        .as_ref()
+        .is_some_and(|before| u128::from(now_ms.saturating_sub(before.value.last_ms)) < interval.as_millis())
+    {
+        return Ok(());
+    }
+    if cluster.catalog.all::<v1::Job>(keys::JOBS).await?.iter().any(|job| jobs::kind(job.value.spec.as_ref()) == kind) {
+        return Ok(());
+    }
+    let claim = Transaction::replacing(&keys::schedule(kind), before.as_ref(), &v1::Schedule { last_ms: now_ms });
+    if cluster.catalog.commit(claim).await?.is_some() && (before.is_some() || is_first_due) {
+        cluster.start_job(JobId::random(&*cluster.host), spec).await?;
+    }
+    Ok(())
+}

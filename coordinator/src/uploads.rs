@@ -1,0 +1,222 @@
+//! The coordinator's side of a put. The bytes go from the client straight to the nodes.
+//!
+//! Groups are recorded before their shards are written, under a content id that no object names yet. The commit
+//! gives the content its key in one step.
+
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use restripe_codes::{Plan, Scheme};
+use restripe_proto::{ContentId, Error, NodeId, Result, ShardId, limits, v1};
+use restripe_transfer::{Group, Prints, Shard, Stripe, check_plan, code_error, parse_scheme};
+
+use crate::{
+    catalog::{Stored, keys},
+    cluster::Cluster,
+    engine::Transaction,
+    inspect,
+    placement::GroupNodes,
+};
+
+fn plan_from(written: &str, targets: &[String]) -> Result<Plan> {
+    let targets = targets.iter().map(|target| parse_scheme(target)).collect::<Result<Vec<Scheme>>>()?;
+    let plan = match (parse_scheme(written)?, &targets[..]) {
+        (written, []) => Plan::pairs(written),
+        (written, targets) => Plan::new(written, targets).map_err(code_error)?,
+    };
+    check_plan(&plan).map(|()| plan)
+}
+
+/// The plan that an object was written with.
+pub fn plan_of(object: &v1::Object) -> Result<Plan> {
+    plan_from(&object.written_code, &object.plan)
+}
+
+fn expired() -> Error {
+    Error::refused("the upload was abandoned, or was silent for too long. Nothing was stored")
+}
+
+impl Cluster {
+    pub fn intent_expiry(&self) -> u64 {
+        self.host.now_ms() + limits::INTENT_LIFETIME.as_millis() as u64
+    }
+
+    pub async fn require_nodes(&self, scheme: Scheme) -> Result<()> {
+        if self.roster.sites(&[]).require(scheme).is_err() {
+            self.probe_absent_nodes().await?;
+        }
+        self.roster.sites(&[]).require(scheme)
+    }
+
+    pub async fn begin_put(&self, request: v1::BeginPutRequest) -> Result<ContentId> {
+        limits::check_key(&request.key)?;
+        let plan = plan_from(&request.code, &request.plan)?;
+        self.require_nodes(plan.written()).await?;
+        let content = ContentId::random(&*self.host);
+        let object = v1::Object {
+            key: request.key,
+            content: content.to_vec(),
+            code: plan.written().to_string(),
+            written_code: plan.written().to_string(),
+            plan: plan.targets().iter().map(Scheme::to_string).collect(),
+            ..Default::default()
+        };
+        let intent = v1::Intent { expires_ms: self.intent_expiry(), upload: Some(object), ..Default::default() };
+        self.catalog.commit(Transaction::replacing(&keys::intent(content), None, &intent)).await?;
+        self.host.reach("put.after_intent").await;
+        Ok(content)
+    }
+
+    async fn upload(&self, content: ContentId) -> Result<Option<v1::Object>> {
+        Ok(self.catalog.get::<v1::Intent>(&keys::intent(content)).await?.and_then(|intent| intent.value.upload))
+    }
+
+    /// Pushes back the expiry of an intent that has not been collected.
+    pub async fn renew(&self, key: &[u8]) -> Result<()> {
+        let intent = self.catalog.get::<v1::Intent>(key).await?.ok_or_else(expired)?.value;
+        let renewal =
+            Transaction::default().if_present(key).put(key, &v1::Intent { expires_ms: self.intent_expiry(), ..intent });
+        self.catalog.commit(renewal).await?.map(drop).ok_or_else(expired)
+    }
+
+    async fn place(&self, plan: &Plan, content: ContentId, request: &v1::AllocateRequest) -> Result<GroupNodes> {
+        limits::at_most("the number of nodes to avoid", request.avoid.len(), limits::MAX_NODES)?;
+        let avoid = request.avoid.iter().map(|node| NodeId::parse(node)).collect::<Result<Vec<NodeId>>>()?;
+        let seed = content.as_bytes().iter().fold(0, |seed: u64, &byte| seed.rotate_left(8) ^ u64::from(byte));
+        let shard_bytes = request.subsymbol_bytes * plan.alpha() as u64;
+        let place =
+            || self.roster.sites(&avoid).with_room_for(shard_bytes).place_group(plan, seed, request.index % (1 << 40));
+        match place() {
+            Err(_) => self.probe_nodes().await.and_then(|()| place()),
+            placed => placed,
+        }
+    }
+
+    /// Chooses ids and nodes for one group. A second call for the same bytes discards the first choice.
+    pub async fn allocate(self: &Arc<Self>, request: v1::AllocateRequest) -> Result<Group> {
+        let content = ContentId::parse(&request.upload)?;
+        let object = self.upload(content).await?.ok_or_else(expired)?;
+        let plan = plan_of(&object)?;
+        let (alpha, subsymbol_bytes) = (plan.alpha(), request.subsymbol_bytes);
+        Shard::check_shape(alpha, subsymbol_bytes)?;
+        let shard_bytes = alpha as u64 * subsymbol_bytes;
+        if !(1..=shard_bytes * plan.group_width() as u64).contains(&request.length) || request.offset > i64::MAX as u64
+        {
+            return Err(Error::invalid("a group's bytes must fit its data shards"));
+        }
+        let nodes = self.place(&plan, content, &request).await?;
+        let code = self.catalog.keep_code(&plan.code()).await?;
+        let shard =
+            |&node: &NodeId| Shard { id: ShardId::random(&*self.host), node, alpha, subsymbol_bytes, digest: 0 };
+        let k = plan.written().k();
+        let stripe = |first: usize| Stripe {
+            code,
+            members: (first..first + k).collect(),
+            parities: nodes.parities.iter().map(shard).collect(),
+        };
+        let group = Group {
+            key: object.key,
+            offset: request.offset,
+            scheme: plan.written(),
+            sealed: false,
+            data: nodes.data.iter().map(shard).collect(),
+            used_bytes: (0..nodes.data.len() as u64)
+                .map(|index| request.length.saturating_sub(index * shard_bytes).min(shard_bytes))
+                .collect(),
+            stripes: (0..nodes.data.len()).step_by(k).map(stripe).collect(),
+        };
+
+        let key = keys::group(content, group.end());
+        let before = self.catalog.get::<Group>(&key).await?;
+        let change = Transaction::replacing(&key, before.as_ref(), &group).if_present(&keys::intent(content));
+        let applied = match before {
+            None => self.catalog.commit(change).await?,
+            Some(before) if before.value.sealed => return Err(Error::invalid("these bytes have already been stored")),
+            Some(before) => {
+                let shards = before.value.shards().map(Shard::message).collect();
+                self.discard(change, v1::Trash { shards, ..Default::default() }).await?
+            }
+        };
+        self.host.reach("put.after_allocate").await;
+        applied.map(|_| group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
+    }
+
+    /// Accepts a written group, if the fingerprints from its nodes show that its parities belong to its data.
+    pub async fn seal(&self, request: v1::SealRequest) -> Result<()> {
+        let content = ContentId::parse(&request.upload)?;
+        let stored = self.catalog.get::<Group>(&keys::group(content, request.end)).await?.ok_or_else(expired)?;
+        let mut group = stored.value.clone();
+        if !group.shards().map(|shard| shard.id.to_vec()).eq(request.shards.iter().map(|written| written.shard.clone()))
+        {
+            return Err(Error::conflict("these are not the shards that were allocated"));
+        }
+        if group.sealed {
+            return Ok(());
+        }
+        let mut prints = inspect::Known::new();
+        for (shard, written) in group.shards_mut().zip(request.shards) {
+            let own = Prints::from_bytes(&written.fingerprints.unwrap_or_default().values, shard.alpha)?;
+            shard.digest = own.digest();
+            prints.insert(shard.id, own);
+        }
+        for stripe in &group.stripes {
+            if !inspect::wrong_parities(&self.catalog.code(stripe.code).await?, &group.shards_of(stripe), &prints)
+                .is_empty()
+            {
+                return Err(Error::damaged("the parities that were written do not match the data"));
+            }
+        }
+        group.sealed = true;
+        self.host.reach("put.before_seal").await;
+        let change = Transaction::replacing(&stored.key, Some(&stored), &group).if_present(&keys::intent(content));
+        // The caller repeats a call that is unavailable, and then learns what became of the group.
+        if self.catalog.commit(change).await?.is_none() {
+            self.upload(content).await?.ok_or_else(expired)?;
+            return Err(Error::unreachable("the upload changed meanwhile"));
+        }
+        Ok(())
+    }
+
+    pub async fn commit(self: &Arc<Self>, request: v1::CommitRequest) -> Result<v1::Object> {
+        limits::check_key(&request.key)?;
+        let (content, key) = (ContentId::parse(&request.upload)?, keys::object(&request.key));
+        loop {
+            let upload = self.upload(content).await?;
+            let before: Option<Stored<v1::Object>> = self.catalog.get(&key).await?;
+            if let Some(before) = before.as_ref().filter(|before| before.value.content == request.upload) {
+                return Ok(before.value.clone());
+            }
+            let gone = || {
+                Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
+            };
+            let upload = upload.filter(|upload| upload.key == request.key).ok_or_else(gone)?;
+            self.check_complete(content, request.size_bytes).await?;
+
+            let object = v1::Object { size_bytes: request.size_bytes, modified_ms: self.host.now_ms(), ..upload };
+            let intent = keys::intent(content);
+            let change = Transaction::replacing(&key, before.as_ref(), &object).if_present(&intent).delete(&intent);
+            self.host.reach("put.before_commit").await;
+            let applied = match before {
+                Some(before) => {
+                    self.discard(change, v1::Trash { content: before.value.content, ..Default::default() }).await?
+                }
+                None => self.catalog.commit(change).await?,
+            };
+            if applied.is_some() {
+                self.host.reach("put.after_commit").await;
+                return Ok(object);
+            }
+        }
+    }
+
+    async fn check_complete(&self, content: ContentId, size_bytes: u64) -> Result<()> {
+        let (mut groups, mut covered) = (self.catalog.scan::<Group>(keys::under(&keys::groups(content))), Some(0));
+        while let Some(Stored { value: group, .. }) = groups.try_next().await? {
+            covered = covered.filter(|&end| group.sealed && group.offset == end).map(|_| group.end());
+        }
+        match covered == Some(size_bytes) {
+            true => Ok(()),
+            false => Err(Error::invalid(format!("the groups that were stored do not add up to {size_bytes} bytes"))),
+        }
+    }
+}

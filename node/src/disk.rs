@@ -1,0 +1,152 @@
+//! The node's folder, behind an interface that a simulation can stand in for.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io,
+    os::unix::fs::{DirBuilderExt, FileExt},
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use restripe_proto::{Error, Result};
+
+pub const SHARDS: &str = "shards";
+pub const INCOMING: &str = "incoming";
+pub const DAMAGED: &str = "damaged";
+
+/// Paths are relative to the node's folder, and are made from ids alone.
+pub trait Disk: Send + Sync + 'static {
+    /// Replaces any file of that name.
+    fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
+    fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
+    fn length(&self, path: &str) -> io::Result<u64>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, path: &str) -> io::Result<()>;
+    /// The names in a folder, in any order.
+    fn list(&self, folder: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>> + Send>>;
+    /// Makes a folder's names durable.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    fn free_bytes(&self) -> io::Result<u64>;
+}
+
+pub trait DiskFile: Send + Sync {
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn length(&self) -> io::Result<u64>;
+    fn sync(&self) -> io::Result<()>;
+    /// The time since the file was written or last marked.
+    fn age(&self) -> io::Result<Duration>;
+    fn mark_fresh(&self) -> io::Result<()>;
+    /// Asks the system not to read ahead into bytes that were not asked for.
+    fn expect_partial_reads(&self) {}
+    /// Asks the system to read from the device, where damage would be, and not from its cache.
+    fn forget_cached(&self) {}
+}
+
+/// A real folder, which one process at a time may hold.
+pub struct Folder {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn open(root: &Path) -> Result<Self> {
+        let unusable = |error: io::Error| Error::refused(format!("cannot use the folder {}: {error}", root.display()));
+        for folder in [SHARDS, INCOMING, DAMAGED] {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder)).map_err(unusable)?;
+        }
+        let lock = File::create(root.join("lock")).map_err(unusable)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::refused(format!("another node is using the folder {}", root.display())),
+            TryLockError::Error(error) => unusable(error),
+        })?;
+        // The folder's own name has to be durable too. Its parent may be closed to us, and then we did not make it.
+        if let Ok(parent) = File::open(root.join("..")) {
+            parent.sync_all().ok();
+        }
+        Ok(Self { root: root.to_owned(), _lock: lock })
+    }
+}
+
+impl Disk for Folder {
+    fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        Ok(Box::new(File::create(self.root.join(path))?))
+    }
+
+    fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        Ok(Box::new(File::open(self.root.join(path))?))
+    }
+
+    fn length(&self, path: &str) -> io::Result<u64> {
+        Ok(self.root.join(path).metadata()?.len())
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        fs::remove_file(self.root.join(path))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>> + Send>> {
+        let entries = fs::read_dir(self.root.join(folder))?;
+        Ok(Box::new(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))))
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        File::open(self.root.join(folder))?.sync_all()
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let space = rustix::fs::statvfs(&self.root)?;
+        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+    }
+}
+
+impl DiskFile for File {
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        let mut buffer = Vec::with_capacity(length);
+        while buffer.len() < length {
+            let position = offset + buffer.len() as u64;
+            match rustix::io::pread(self, rustix::buffer::spare_capacity(&mut buffer), position) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(_) | Err(rustix::io::Errno::INTR) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        buffer.truncate(length);
+        Ok(buffer.into())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn age(&self) -> io::Result<Duration> {
+        Ok(self.metadata()?.modified()?.elapsed().unwrap_or_default())
+    }
+
+    fn mark_fresh(&self) -> io::Result<()> {
+        self.set_modified(SystemTime::now())
+    }
+
+    #[cfg(target_os = "linux")]
+    fn expect_partial_reads(&self) {
+        rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::Random).ok();
+    }
+
+    #[cfg(target_os = "linux")]
+    fn forget_cached(&self) {
+        rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed).ok();
+    }
+}

@@ -1,0 +1,86 @@
+//! A storage node: immutable shard files behind a gRPC service.
+//!
+//! Internal: this crate's Rust items are not a stable interface.
+
+mod disk;
+mod identity;
+mod membership;
+mod runner;
+mod service;
+mod store;
+
+use std::sync::Arc;
+
+pub use disk::{Disk, DiskFile, Folder};
+use restripe_proto::{
+    Coordinators, Dialer, Error, Listener, Result, Running, limits, metrics::Metrics, normalise_address, serve,
+    v1::node_server::NodeServer,
+};
+pub use store::check_file;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::{identity::Identity, membership::Membership, runner::Runner, service::Service, store::Store};
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// The address that others use, if it is not the one listened on.
+    pub advertise: Option<String>,
+    pub zone: String,
+    /// Addresses separated by commas.
+    pub coordinators: String,
+    /// The most payload to store, if less than the disk allows.
+    pub capacity_bytes: Option<u64>,
+}
+
+pub struct Node {
+    pub running: Running,
+    pub joining: Joining,
+}
+
+/// Tells when the node has registered, or has been turned away for good.
+#[derive(Clone)]
+pub struct Joining(watch::Receiver<Option<Result<()>>>);
+
+impl Joining {
+    pub async fn outcome(mut self) -> Result<()> {
+        let outcome = self.0.wait_for(Option::is_some).await.map_err(|_| Error::other("the node stopped"))?;
+        outcome.clone().unwrap_or(Ok(()))
+    }
+
+    pub fn has_joined(&self) -> bool {
+        *self.0.borrow() == Some(Ok(()))
+    }
+}
+
+impl Config {
+    /// The address to register, for a node that listens on `listener`.
+    pub fn address(&self, listener: &Listener) -> Result<String> {
+        limits::check_zone(&self.zone)?;
+        match &self.advertise {
+            Some(address) => normalise_address(address),
+            None if listener.address.ip().is_unspecified() => Err(Error::invalid(format!(
+                "others cannot reach a node at {}. Pass --advertise HOST:PORT",
+                listener.address
+            ))),
+            None => Ok(listener.address.to_string()),
+        }
+    }
+}
+
+/// Serves the shards on `disk`, and keeps trying to register in the background.
+pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, config: Config) -> Result<Node> {
+    let address = config.address(&listener)?;
+    let coordinators = Coordinators::new(&dialer, &config.coordinators)?;
+    let (metrics, alive) = (Arc::new(Metrics::default()), CancellationToken::new());
+    let identity = Arc::new(Identity::open(dialer.host().clone(), disk.clone())?);
+    let store = Arc::new(Store::open(dialer.host().clone(), disk, config.capacity_bytes, &metrics)?);
+    let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
+    let service = Service::new(identity.clone(), store, runner, metrics.clone());
+    let running = serve(NodeServer::new(service), listener, dialer.security(), metrics, alive.clone()).await?;
+
+    let (outcome, joining) = watch::channel(None);
+    let membership = Membership { identity, coordinators, address, zone: config.zone, outcome };
+    tokio::spawn(alive.run_until_cancelled_owned(membership.keep_registered()));
+    Ok(Node { running, joining: Joining(joining) })
+}

@@ -1,0 +1,177 @@
+//! The gRPC handlers: each checks its input, calls the store, and maps the error.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
+use restripe_proto::{
+    Error, JobId, Purpose, Result, ShardId,
+    checksum::RunningCrc,
+    header, limits,
+    metrics::Metrics,
+    v1::{self, node_server::Node, write_request::Step},
+};
+use restripe_transfer::{Prints, Read, Shard};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::{Request, Response, Status, Streaming};
+use tracing::{Instrument, Span};
+
+use crate::{identity::Identity, runner::Runner, store::Store};
+
+/// A writer that sends nothing for this long has its space taken back.
+const IDLE_WRITER: Duration = Duration::from_secs(300);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub struct Service {
+    identity: Arc<Identity>,
+    store: Arc<Store>,
+    runner: Runner,
+    metrics: Arc<Metrics>,
+    streams: Arc<Semaphore>,
+}
+
+/// One admitted transfer. It records its bytes when it ends, however it ends.
+struct Tally {
+    purpose: Purpose,
+    conversion: Option<JobId>,
+    span: Span,
+    metrics: Arc<Metrics>,
+    direction: &'static str,
+    bytes: u64,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Tally {
+    fn count(&mut self, slice: &v1::Slice) {
+        self.bytes += slice.payload_bytes();
+        self.metrics.count_payload(self.purpose, self.direction, slice.payload_bytes());
+    }
+}
+
+impl Drop for Tally {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            tracing::debug!(parent: &self.span, direction = self.direction, payload_bytes = self.bytes, "served");
+        }
+    }
+}
+
+impl Service {
+    pub fn new(identity: Arc<Identity>, store: Arc<Store>, runner: Runner, metrics: Arc<Metrics>) -> Self {
+        Self { identity, store, runner, metrics, streams: Arc::new(Semaphore::new(limits::MAX_NODE_STREAMS)) }
+    }
+
+    fn accept<T>(&self, request: Request<T>) -> Result<T> {
+        self.identity.check_addressee(request.metadata()).map(|()| request.into_inner())
+    }
+
+    fn admit<T>(&self, request: Request<T>, direction: &'static str) -> Result<(T, Tally)> {
+        let named = |name: &str| request.metadata().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let (purpose, conversion) =
+            (Purpose::from_name(named(header::PURPOSE)), named(header::CONVERSION).parse().ok());
+        let request = self.accept(request)?;
+        let busy =
+            |_| Error::unreachable(format!("the node is serving its limit of {} streams", limits::MAX_NODE_STREAMS));
+        let permit = self.streams.clone().try_acquire_owned().map_err(busy)?;
+        let conversion_id = conversion.map(tracing::field::display);
+        let span = tracing::debug_span!("node", id = %self.identity.node(), purpose = purpose.name(), conversion_id);
+        Ok((
+            request,
+            Tally { purpose, conversion, span, metrics: self.metrics.clone(), direction, bytes: 0, _permit: permit },
+        ))
+    }
+}
+
+async fn next_step(steps: &mut Streaming<v1::WriteRequest>) -> Result<Step> {
+    let step = tokio::time::timeout(IDLE_WRITER, steps.message())
+        .await
+        .map_err(|_| Error::slow("the writer went silent"))??;
+    // tonic shows a cancelled stream as a normal end, so only `finish` counts as one.
+    step.and_then(|request| request.step).ok_or_else(|| Error::invalid("the write ended without its finish"))
+}
+
+/// The slices of a write, ending cleanly only at a `finish` that agrees with them.
+fn slices(steps: Streaming<v1::WriteRequest>, tally: &mut Tally) -> impl Stream<Item = Result<v1::Slice>> {
+    stream::try_unfold((steps, tally, RunningCrc::default()), |(mut steps, tally, mut crc)| async move {
+        match next_step(&mut steps).await? {
+            Step::Slice(slice) => {
+                tally.count(&slice);
+                crc.add_checksums(&slice);
+                Ok(Some((slice, (steps, tally, crc))))
+            }
+            Step::Finish(finish) if (finish.total_bytes, finish.checksum) == (tally.bytes, crc.value()) => {
+                // Reading to the end spares the stream a reset.
+                tokio::time::timeout(Duration::from_secs(1), steps.message()).await.ok();
+                Ok(None)
+            }
+            _ => Err(Error::damaged("the write's length or checksum is not what it declared")),
+        }
+    })
+}
+
+fn listing(files: Vec<(ShardId, u64)>) -> v1::ShardFiles {
+    v1::ShardFiles {
+        files: files.into_iter().map(|(id, size_bytes)| v1::ShardFile { id: id.to_vec(), size_bytes }).collect(),
+    }
+}
+
+#[tonic::async_trait]
+impl Node for Service {
+    type ReadStream = BoxStream<'static, Result<v1::Slice, Status>>;
+    type ListStream = BoxStream<'static, Result<v1::ShardFiles, Status>>;
+
+    async fn probe(&self, request: Request<v1::ProbeRequest>) -> Reply<v1::ProbeResponse> {
+        let furthest = self.identity.witness(self.accept(request)?.position.unwrap_or_default());
+        self.runner.close_idle_connections();
+        Ok(Response::new(v1::ProbeResponse { furthest: Some(furthest), ..self.store.usage().await? }))
+    }
+
+    async fn write(&self, request: Request<Streaming<v1::WriteRequest>>) -> Reply<v1::Fingerprints> {
+        let (mut steps, mut tally) = self.admit(request, "received")?;
+        let Step::Start(shard) = next_step(&mut steps).await? else {
+            return Err(Error::invalid("a write begins with its start").into());
+        };
+        Ok(Response::new(self.store.write(Shard::parse(&shard)?, slices(steps, &mut tally)).await?.message()))
+    }
+
+    async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<Self::ReadStream> {
+        let (request, mut tally) = self.admit(request, "sent")?;
+        let read = Read::parse(request.shard.as_ref(), &request.subsymbols)?;
+        let slices = self.store.read(read, request.start..request.end, request.slice_bytes as usize).await?;
+        Ok(Response::new(slices.inspect_ok(move |slice| tally.count(slice)).err_into().boxed()))
+    }
+
+    async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<v1::CheckResponse> {
+        let request = self.accept(request)?;
+        limits::at_most("the number of shards to check", request.shards.len(), limits::MAX_LISTED_SHARDS)?;
+        let finding = |checked: Result<Prints>| match checked {
+            Ok(prints) => v1::check_response::Finding { problem: String::new(), fingerprints: Some(prints.message()) },
+            Err(error) => v1::check_response::Finding { problem: error.to_string(), fingerprints: None },
+        };
+        let checked = self.store.check(Shard::parse_all(&request.shards)?, request.depth()).await;
+        Ok(Response::new(v1::CheckResponse { findings: checked.into_iter().map(finding).collect() }))
+    }
+
+    async fn delete(&self, request: Request<v1::ShardFiles>) -> Reply<v1::ShardFiles> {
+        let files = self.accept(request)?.files;
+        limits::at_most("the number of shards to delete", files.len(), limits::MAX_LISTED_SHARDS)?;
+        let shards =
+            files.iter().map(|file| Ok((ShardId::parse(&file.id)?, file.size_bytes))).collect::<Result<_>>()?;
+        Ok(Response::new(listing(self.store.delete(shards).await?)))
+    }
+
+    async fn list(&self, request: Request<v1::Empty>) -> Reply<Self::ListStream> {
+        self.accept(request)?;
+        Ok(Response::new(self.store.list().await?.map_ok(listing).err_into().boxed()))
+    }
+
+    async fn run(&self, request: Request<v1::RunRequest>) -> Reply<v1::RunResponse> {
+        let (request, tally) = self.admit(request, "none")?;
+        let response = self.runner.run(request, tally.purpose, tally.conversion).instrument(tally.span.clone()).await?;
+        for transfer in &response.transfers {
+            let direction = if transfer.direction() == v1::transfer::Direction::Read { "received" } else { "sent" };
+            self.metrics.count_payload(tally.purpose, direction, transfer.bytes);
+        }
+        Ok(Response::new(response))
+    }
+}

@@ -1,0 +1,180 @@
+use std::{
+    fs,
+    sync::atomic::{AtomicUsize, Ordering},
+};
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use proptest::{prelude::*, test_runner::RngSeed};
+use restripe_proto::{NodeId, SystemHost, v1::Slice};
+
+use super::*;
+use crate::{DiskFile, Folder};
+
+struct Fixture {
+    folder: tempfile::TempDir,
+    store: Arc<Store>,
+}
+
+fn open(folder: &std::path::Path, capacity_bytes: Option<u64>) -> Arc<Store> {
+    Arc::new(
+        Store::open(Arc::new(SystemHost), Arc::new(Folder::open(folder).unwrap()), capacity_bytes, &Metrics::default())
+            .unwrap(),
+    )
+}
+
+fn blank(alpha: usize, subsymbol_bytes: u64) -> Shard {
+    Shard { id: ShardId::random(&SystemHost), node: NodeId::default(), alpha, subsymbol_bytes, digest: 0 }
+}
+
+fn subsymbol(index: usize, length: u64) -> Bytes {
+    (0..length).map(|at| (at % 251) as u8 ^ index as u8).collect()
+}
+
+fn contents(shard: &Shard) -> Slice {
+    Slice::new((0..shard.alpha).map(|index| subsymbol(index, shard.subsymbol_bytes)).collect())
+}
+
+impl Fixture {
+    fn new(capacity_bytes: Option<u64>) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { store: open(folder.path(), capacity_bytes), folder }
+    }
+
+    async fn write(&self, shard: Shard) -> Result<Shard> {
+        let prints = self.store.write(shard, stream::iter([Ok(contents(&shard))])).await?;
+        Ok(Shard { digest: prints.digest(), ..shard })
+    }
+
+    fn file(&self, shard: &Shard) -> std::path::PathBuf {
+        self.folder.path().join(path(shard.id, shard.size_bytes()))
+    }
+
+    fn file_count(&self) -> usize {
+        [SHARDS, INCOMING].iter().map(|folder| fs::read_dir(self.folder.path().join(folder)).unwrap().count()).sum()
+    }
+}
+
+/// A file that counts the bytes read from it.
+struct Counted(fs::File, Arc<AtomicUsize>);
+
+impl DiskFile for Counted {
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        self.1.fetch_add(length, Ordering::Relaxed);
+        self.0.read_at(offset, length)
+    }
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_at(offset, bytes)
+    }
+    fn length(&self) -> io::Result<u64> {
+        self.0.length()
+    }
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync()
+    }
+    fn age(&self) -> io::Result<Duration> {
+        self.0.age()
+    }
+    fn mark_fresh(&self) -> io::Result<()> {
+        self.0.mark_fresh()
+    }
+}
+
+#[tokio::test]
+async fn a_partial_read_touches_only_its_subsymbols() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(4, 100_000)).await.unwrap();
+    let count = Arc::new(AtomicUsize::new(0));
+    let file = ShardFile::open(Box::new(Counted(fs::File::open(fixture.file(&shard)).unwrap(), count.clone())), &shard)
+        .unwrap();
+    assert_eq!(file.read(&[2], 0, 100_000).unwrap().pieces, [subsymbol(2, 100_000)]);
+    assert!((100_000..100_200).contains(&count.load(Ordering::Relaxed)));
+}
+
+#[tokio::test]
+async fn damage_fails_only_its_block_and_is_remembered_across_a_restart() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(2, 40_000)).await.unwrap();
+    let mut bytes = fs::read(fixture.file(&shard)).unwrap();
+    *bytes.last_mut().unwrap() ^= 1;
+    fs::write(fixture.file(&shard), bytes).unwrap();
+    let read = async |subsymbol| {
+        let slices = fixture.store.read(Read { shard, subsymbols: vec![subsymbol] }, 0..40_000, BLOCK_BYTES).await?;
+        slices.try_collect::<Vec<_>>().await
+    };
+    assert_eq!(read(1).await.unwrap_err().kind(), ErrorKind::Damaged);
+    assert_eq!(read(0).await.unwrap().len(), 3);
+
+    drop(fixture.store);
+    let store = open(fixture.folder.path(), None);
+    assert!(store.check(vec![shard], Depth::Presence).await[0].is_err());
+    assert_eq!(store.usage().await.unwrap().stored_bytes, 80_000);
+}
+
+#[tokio::test]
+async fn a_failed_write_stores_nothing_and_gives_its_space_back() {
+    let fixture = Fixture::new(Some(50_000));
+    let shard = blank(1, 40_000);
+    let mut flipped = contents(&shard);
+    flipped.checksums[1] ^= 1;
+    let cut_off = Err(Error::unreachable("gone"));
+    for slices in
+        [vec![], vec![Ok(contents(&blank(1, 16_384)))], vec![Ok(flipped)], vec![Ok(contents(&shard)), cut_off]]
+    {
+        assert!(fixture.store.write(shard, stream::iter(slices)).await.is_err());
+        assert_eq!(fixture.file_count(), 0);
+    }
+    fixture.write(shard).await.unwrap();
+    assert_eq!(fixture.write(blank(1, 40_000)).await.unwrap_err().kind(), ErrorKind::Full);
+}
+
+#[tokio::test]
+async fn a_shard_is_written_once_and_never_after_its_deletion() {
+    let fixture = Fixture::new(None);
+    let (kept, late) = (fixture.write(blank(1, 9)).await.unwrap(), blank(1, 9));
+    assert_eq!(fixture.write(kept).await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(fixture.store.delete(vec![(late.id, 9)]).await.unwrap(), []);
+    assert_eq!(fixture.write(late).await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(fixture.file_count(), 1);
+}
+
+#[tokio::test]
+async fn a_shard_unseen_for_a_month_is_verified_by_a_header_check() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(1, 500)).await.unwrap();
+    let file = fs::File::options().write(true).open(fixture.file(&shard)).unwrap();
+    file.write_at(300, b"rot").unwrap();
+    assert!(fixture.store.check(vec![shard], Depth::Header).await[0].is_ok());
+    file.set_modified(std::time::SystemTime::now() - STALE_AFTER - Duration::from_secs(60)).unwrap();
+    assert!(fixture.store.check(vec![shard], Depth::Header).await[0].is_err());
+}
+
+#[tokio::test]
+async fn a_newer_format_is_refused_by_name() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(1, 9)).await.unwrap();
+    fs::File::options().write(true).open(fixture.file(&shard)).unwrap().write_at(8, &[2]).unwrap();
+    let error = fixture.store.check(vec![shard], Depth::Header).await.remove(0).unwrap_err();
+    assert!(error.to_string().contains("format version 2"), "{error}");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn only_the_exact_file_passes(alpha in 1usize..4, length in 1u64..300, place: prop::sample::Index, flip in 1u8..) {
+        let (shard, scratch) = (blank(alpha, length), tempfile::NamedTempFile::new().unwrap());
+        let mut draft = file::Draft::new(Box::new(scratch.reopen().unwrap()), shard);
+        draft.append(&contents(&shard)).unwrap();
+        draft.complete().unwrap();
+        let mut bytes = fs::read(scratch.path()).unwrap();
+        let passes = |bytes: &[u8]| {
+            fs::write(scratch.path(), bytes).unwrap();
+            check_file(Box::new(scratch.reopen().unwrap())).is_ok()
+        };
+        let place = place.index(bytes.len());
+        prop_assert!(passes(&bytes) && !passes(&bytes[..place]) && !passes(&[&bytes[..], &[0]].concat()));
+        bytes[place] ^= flip;
+        prop_assert!(!passes(&bytes));
+    }
+}

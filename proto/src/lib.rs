@@ -1,0 +1,33 @@
+//! The protocol of restripe, and how its connections are made, secured and metered.
+//!
+//! Internal: the `.proto` files are a stable interface, and this crate's Rust items are not.
+
+pub mod backup;
+pub mod checksum;
+mod coordinators;
+mod dial;
+mod error;
+mod host;
+mod ids;
+pub mod limits;
+mod meter;
+pub mod metrics;
+mod security;
+mod serve;
+
+pub use coordinators::{CoordinatorClient, Coordinators};
+pub use dial::{Dialer, Label, Link, Purpose, header, normalise_address};
+pub use error::{Error, ErrorKind, Result};
+pub use host::{Host, Listener, Socket, SystemHost, blocking};
+pub use ids::{ClusterId, CodeId, ContentId, JobId, NodeId, RecordId, ShardId};
+pub use meter::Meter;
+pub use security::Security;
+pub use serve::{Running, serve};
+
+/// Generated from `proto/restripe/v1`.
+#[allow(clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("restripe.v1");
+
+    pub(crate) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+}

@@ -1,0 +1,56 @@
+//! Limits that both ends of a call know. docs/guarantees.md lists them.
+
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
+pub const MAX_KEY_BYTES: usize = 1024;
+pub const MAX_SHARD_BYTES: u64 = 1 << 30;
+/// The payload of one slice, over all its subsymbols.
+pub const MAX_SLICE_BYTES: usize = 1 << 20;
+/// Shards named in one check, delete or page of a listing.
+pub const MAX_LISTED_SHARDS: usize = 2048;
+/// Data shards in a group as it is written.
+pub const MAX_GROUP_WIDTH: usize = 1024;
+/// Subsymbols in a group's data. Each can add a byte of padding, and this keeps that under 2% of 1 MiB.
+pub const MAX_GROUP_SUBSYMBOLS: usize = 20_000;
+/// Data and parity shards in one catalog record, which has to fit in a request to etcd.
+pub const MAX_GROUP_SHARDS: usize = 16_384;
+/// Non-zero entries of a matrix that a node is asked to run.
+pub const MAX_MATRIX_TERMS: usize = 500_000;
+/// Subsymbols that such a matrix reads and writes. Each takes at least a block of memory.
+pub const MAX_RECIPE_SUBSYMBOLS: usize = 8192;
+pub const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
+/// Reads, writes and recipes that a node serves at once.
+pub const MAX_NODE_STREAMS: usize = 2048;
+pub const MAX_NODES: usize = 4096;
+pub const MIN_RATE_LIMIT: u64 = 16 << 10;
+/// How long the record of a write in progress lasts unless it is renewed.
+pub const INTENT_LIFETIME: Duration = Duration::from_secs(30);
+pub const INTENT_RENEWAL: Duration = Duration::from_secs(5);
+
+pub fn check_key(key: &str) -> Result<()> {
+    if key.is_empty() {
+        return Err(Error::invalid("a key cannot be empty"));
+    }
+    check_prefix(key)
+}
+
+pub fn check_prefix(prefix: &str) -> Result<()> {
+    at_most("a key's length in bytes", prefix.len(), MAX_KEY_BYTES)
+}
+
+pub fn at_most<T: PartialOrd + std::fmt::Display>(what: &str, value: T, limit: T) -> Result<()> {
+    match value > limit {
+        true => Err(Error::invalid(format!("{what} is {value}, and the limit is {limit}"))),
+        false => Ok(()),
+    }
+}
+
+pub fn check_zone(zone: &str) -> Result<()> {
+    if zone.chars().any(char::is_control) {
+        return Err(Error::invalid("a zone's name cannot hold control characters"));
+    }
+    at_most("the length of a zone's name", zone.len(), 64)
+}

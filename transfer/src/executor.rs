@@ -1,0 +1,103 @@
+//! Pull, multiply, push.
+
+use std::{sync::Arc, time::Duration};
+
+use restripe_proto::{Error, Host, Result, checksum::BLOCK_BYTES, limits, v1};
+
+use crate::{Multiplier, Pacer, Prints, Reader, Shard, Shards, Work, Writer};
+
+/// What one slice of all of a recipe's subsymbols may add up to.
+const SLICE_BUDGET_BYTES: usize = 4 << 20;
+/// Larger pieces fall out of the cache between the socket, the checksum and the kernel.
+const MAX_PIECE_BYTES: usize = 256 << 10;
+
+/// How much of each of `subsymbols` subsymbols to take at a time, from shards cut into `alpha`.
+pub fn slice_bytes(subsymbols: usize, alpha: usize, rate_limit: Option<u64>) -> usize {
+    // Ten slices a second keep a limited transfer smooth.
+    let budget = rate_limit.map_or(SLICE_BUDGET_BYTES, |rate| (rate / 10).min(SLICE_BUDGET_BYTES as u64) as usize);
+    let bytes = (budget / subsymbols.max(1)).min(limits::MAX_SLICE_BYTES / 2 / alpha).min(MAX_PIECE_BYTES);
+    (bytes / BLOCK_BYTES).max(1) * BLOCK_BYTES
+}
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    /// The shard that could not be read or written, if one is to blame.
+    pub shard: Option<Shard>,
+    pub error: Error,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { shard: None, error }
+    }
+}
+
+pub struct Options<'a> {
+    pub host: &'a dyn Host,
+    /// How long one shard may take over one slice.
+    pub patience: Duration,
+    pub pacer: &'a Pacer,
+}
+
+pub struct Outcome {
+    /// The fingerprints of each shard written, as its node computed them.
+    pub result: Result<Vec<Prints>, Vec<Failure>>,
+    /// What was moved, whether or not the work succeeded.
+    pub transfers: Vec<v1::Transfer>,
+    pub wire_bytes: u64,
+}
+
+impl Outcome {
+    pub fn message(self) -> v1::RunResponse {
+        let failure = |failure: &Failure| v1::run_response::Failure {
+            shard: failure.shard.as_ref().map(Shard::message),
+            code: failure.error.code(),
+            message: failure.error.to_string(),
+        };
+        v1::RunResponse {
+            written: self.result.iter().flatten().map(Prints::message).collect(),
+            failures: self.result.err().iter().flatten().map(failure).collect(),
+            transfers: self.transfers,
+            wire_bytes: self.wire_bytes,
+        }
+    }
+
+    pub fn parse(response: v1::RunResponse, work: &Work) -> Result<Self> {
+        let failure = |failure: &v1::run_response::Failure| {
+            let shard = failure.shard.as_ref().map(Shard::parse).transpose()?;
+            Ok(Failure { shard, error: Error::from_code(failure.code, &failure.message) })
+        };
+        let result = if !response.failures.is_empty() {
+            Err(response.failures.iter().map(failure).collect::<Result<_>>()?)
+        } else if response.written.len() == work.writes.len() {
+            let written = response.written.iter().zip(&work.writes);
+            Ok(written.map(|(prints, shard)| Prints::from_bytes(&prints.values, shard.alpha)).collect::<Result<_>>()?)
+        } else {
+            return Err(Error::other("the node did not answer for every shard"));
+        };
+        Ok(Self { result, transfers: response.transfers, wire_bytes: response.wire_bytes })
+    }
+}
+
+/// Runs `work`. The caller owns the connections, and fills in [`Outcome::wire_bytes`].
+pub async fn run(shards: Arc<dyn Shards>, work: &Work, options: Options<'_>) -> Outcome {
+    let all = || work.reads.iter().map(|read| &read.shard).chain(&work.writes);
+    let longest = all().map(|shard| shard.subsymbol_bytes).max().unwrap_or(0);
+    let alpha = all().map(|shard| shard.alpha).max().unwrap_or(1);
+    let slice_bytes = slice_bytes(work.subsymbol_count(), alpha, options.pacer.rate());
+
+    let multiplier = Multiplier::new(&work.rows);
+    let mut writer = Writer::new(&shards, &work.writes, options.patience);
+    let mut reader = Reader::new(shards, &work.reads, 0..longest, slice_bytes, options.patience);
+    let steps = async {
+        while let length @ 1.. = reader.next_length() {
+            options.pacer.take((length * work.subsymbol_count()) as u64).await;
+            let inputs = reader.next().await?;
+            writer.push(multiplier.apply(options.host, &inputs, length)).await?;
+            options.host.reach("transfer.after_slice").await;
+        }
+        writer.finish().await
+    };
+    let result = steps.await;
+    Outcome { result, transfers: reader.transfers().chain(writer.transfers()).collect(), wire_bytes: 0 }
+}

@@ -1,0 +1,79 @@
+//! What the executor needs of a shard store, near or far.
+
+use std::ops::Range;
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use restripe_codes::Fingerprint;
+use restripe_proto::{Error, Result, checksum, v1};
+
+use crate::Shard;
+
+pub type Slices = BoxStream<'static, Result<v1::Slice>>;
+
+/// Some subsymbols of a shard.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Read {
+    pub shard: Shard,
+    pub subsymbols: Vec<usize>,
+}
+
+impl Read {
+    pub fn whole(shard: Shard) -> Self {
+        Self { shard, subsymbols: (0..shard.alpha).collect() }
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.subsymbols.len() as u64 * self.shard.subsymbol_bytes
+    }
+
+    pub fn parse(shard: Option<&v1::Shard>, subsymbols: &[u32]) -> Result<Self> {
+        let shard = Shard::parse(shard.ok_or_else(|| Error::invalid("a read names no shard"))?)?;
+        let is_sound =
+            subsymbols.is_sorted_by(|a, b| a < b) && subsymbols.last().is_some_and(|&c| (c as usize) < shard.alpha);
+        match is_sound {
+            true => Ok(Self { shard, subsymbols: subsymbols.iter().map(|&c| c as usize).collect() }),
+            false => Err(Error::invalid(format!("subsymbols must rise, and be less than α = {}", shard.alpha))),
+        }
+    }
+
+    pub(crate) fn numbers(&self) -> Vec<u32> {
+        self.subsymbols.iter().map(|&subsymbol| subsymbol as u32).collect()
+    }
+
+    pub fn transfer(&self, direction: v1::transfer::Direction, bytes: u64) -> v1::Transfer {
+        let (shard, node) = (self.shard.id.to_vec(), self.shard.node.to_vec());
+        v1::Transfer { direction: direction.into(), shard, node, subsymbols: self.numbers(), bytes }
+    }
+}
+
+/// The fingerprint of each subsymbol of a shard.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Prints(pub Vec<Fingerprint>);
+
+impl Prints {
+    pub fn from_bytes(bytes: &[u8], alpha: usize) -> Result<Self> {
+        match bytes.as_chunks() {
+            (values, []) if values.len() == alpha => Ok(Self(values.iter().copied().map(Fingerprint).collect())),
+            _ => Err(Error::invalid(format!("{} bytes are not the fingerprints of {alpha} subsymbols", bytes.len()))),
+        }
+    }
+
+    pub fn message(&self) -> v1::Fingerprints {
+        v1::Fingerprints { values: self.0.iter().flat_map(|fingerprint| fingerprint.0).collect() }
+    }
+
+    /// What the catalog keeps of them.
+    pub fn digest(&self) -> u32 {
+        checksum::crc(&self.message().values)
+    }
+}
+
+#[async_trait]
+pub trait Shards: Send + Sync + 'static {
+    /// Streams `range` of each chosen subsymbol, `slice_bytes` of each at a time.
+    async fn read(&self, read: &Read, range: Range<u64>, slice_bytes: usize) -> Result<Slices>;
+
+    /// Stores a shard durably. Nothing is stored if `slices` ends early.
+    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Prints>;
+}
