@@ -21,6 +21,7 @@ use std::{sync::Arc, time::Duration};
 
 pub use catalog::{Etcd, Redb, engine};
 use restripe_proto::{Dialer, Listener, Result, Running, serve, v1::coordinator_server::CoordinatorServer};
+pub use upkeep::Health;
 
 use crate::{cluster::Cluster, engine::Engine, service::Service};
 
@@ -38,11 +39,15 @@ impl Default for Config {
     }
 }
 
+pub struct Coordinator {
+    pub running: Running,
+    pub health: Health,
+}
+
 /// Serves the catalog in `engine`, making a new cluster if it is empty.
-pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Running> {
+pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
     let cluster = Cluster::open(dialer.clone(), engine).await?;
     let service = CoordinatorServer::new(Service(cluster.clone()));
     let running = serve(service, listener, dialer.security(), cluster.metrics.clone(), cluster.alive.clone()).await?;
-    upkeep::start(&cluster, config);
-    Ok(running)
+    Ok(Coordinator { running, health: upkeep::start(&cluster, config) })
 }

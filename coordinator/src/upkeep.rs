@@ -1,6 +1,12 @@
 //! What a coordinator does unasked: watch the nodes, adopt jobs, collect garbage, and start repairs and scrubs.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use restripe_proto::{
     JobId, Result,
@@ -19,18 +25,30 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 const SURVEY_DUTY: u32 = 20;
 const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
 
-pub fn start(cluster: &Arc<Cluster>, config: Config) {
-    cluster.spawn(watch_nodes(cluster.clone()));
+#[derive(Clone)]
+pub struct Health(Arc<AtomicBool>);
+
+impl Health {
+    /// Whether the latest read of the catalog worked.
+    pub fn reaches_catalog(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+pub fn start(cluster: &Arc<Cluster>, config: Config) -> Health {
+    let health = Health(Arc::new(AtomicBool::new(true)));
+    cluster.spawn(watch_nodes(cluster.clone(), health.clone()));
     cluster.spawn(watch_jobs(cluster.clone()));
     cluster.spawn(collect_garbage(cluster.clone()));
     cluster.spawn(watch_health(cluster.clone(), config));
+    health
 }
 
 fn log_failure<T>(what: &str, result: Result<T>) -> Option<T> {
     result.inspect_err(|error| tracing::warn!("cannot {what}: {error}")).ok()
 }
 
-async fn watch_nodes(cluster: Arc<Cluster>) {
+async fn watch_nodes(cluster: Arc<Cluster>, health: Health) {
     let nodes = cluster.metrics.gauges("nodes", "Nodes, by state");
     let space = cluster.metrics.gauges("space_bytes", "Payload stored on nodes that are up, and room for more");
     loop {
@@ -41,7 +59,7 @@ async fn watch_nodes(cluster: Arc<Cluster>) {
         space.set(&[("state", "stored")], up().map(|node| node.stored_bytes).sum());
         space.set(&[("state", "free")], up().map(|node| node.free_bytes).sum());
         sleep(TICK).await;
-        log_failure("look at the nodes", cluster.probe_nodes().await);
+        health.0.store(log_failure("look at the nodes", cluster.probe_nodes().await).is_some(), Ordering::Relaxed);
     }
 }
 

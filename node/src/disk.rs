@@ -107,17 +107,7 @@ impl Disk for Folder {
 
 impl DiskFile for File {
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        let mut buffer = Vec::with_capacity(length);
-        while buffer.len() < length {
-            let position = offset + buffer.len() as u64;
-            match rustix::io::pread(self, rustix::buffer::spare_capacity(&mut buffer), position) {
-                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Ok(_) | Err(rustix::io::Errno::INTR) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        buffer.truncate(length);
-        Ok(buffer.into())
+        restripe_transfer::read_exact_at(self, offset, length)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

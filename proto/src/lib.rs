@@ -30,4 +30,17 @@ pub mod v1 {
     tonic::include_proto!("restripe.v1");
 
     pub(crate) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+    impl JobSpec {
+        pub fn kind(&self) -> &'static str {
+            match self.work {
+                Some(job_spec::Work::Convert(_)) => "convert",
+                Some(job_spec::Work::Repair(_)) => "repair",
+                Some(job_spec::Work::Scrub(_)) => "scrub",
+                Some(job_spec::Work::Gc(_)) => "gc",
+                Some(job_spec::Work::Drain(_)) => "drain",
+                None => "unknown",
+            }
+        }
+    }
 }

@@ -5,6 +5,7 @@
 
 mod cache;
 mod executor;
+mod file;
 mod layout;
 mod multiplier;
 mod pacer;
@@ -16,6 +17,7 @@ mod writer;
 
 pub use cache::Cache;
 pub use executor::{Failure, Options, Outcome, run, slice_bytes};
+pub use file::read_exact_at;
 pub use layout::{Group, Shard, Stripe, check_plan, code_error, parse_scheme};
 pub use multiplier::Multiplier;
 pub use pacer::Pacer;

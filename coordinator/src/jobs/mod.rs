@@ -57,14 +57,7 @@ impl Jobs {
 }
 
 pub fn kind(spec: Option<&v1::JobSpec>) -> &'static str {
-    match spec.and_then(|spec| spec.work.as_ref()) {
-        Some(Work::Convert(_)) => "convert",
-        Some(Work::Repair(_)) => "repair",
-        Some(Work::Scrub(_)) => "scrub",
-        Some(Work::Gc(_)) => "gc",
-        Some(Work::Drain(_)) => "drain",
-        None => "unknown",
-    }
+    spec.map_or("unknown", v1::JobSpec::kind)
 }
 
 impl Cluster {

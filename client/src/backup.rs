@@ -1,0 +1,82 @@
+//! Backing the catalog up, and restoring it.
+
+use std::{
+    fs::File,
+    io::{Read, Write},
+    path::Path,
+};
+
+use futures::{Stream, StreamExt, stream};
+use restripe_proto::{backup::Decoder, v1};
+
+use crate::{Client, Error, ErrorKind, Result, call};
+
+const CHUNK_BYTES: u64 = 1 << 20;
+/// etcd may compact its history under a long backup.
+const MAX_ATTEMPTS: usize = 3;
+
+fn chunks(mut file: File) -> impl Iterator<Item = Result<Vec<u8>>> {
+    std::iter::from_fn(move || {
+        let mut chunk = Vec::new();
+        let read = (&mut file).take(CHUNK_BYTES).read_to_end(&mut chunk);
+        read.map(|length| (length > 0).then_some(chunk)).map_err(Error::from).transpose()
+    })
+}
+
+/// A file that cannot be read gives a stream that ends early, which the coordinator refuses.
+fn upload(path: &Path) -> impl Stream<Item = v1::Chunk> + Send + use<> {
+    let chunks = File::open(path).into_iter().flat_map(chunks).map_while(Result::ok);
+    stream::iter(chunks).map(|data| v1::Chunk { data: data.into() })
+}
+
+impl Client {
+    /// Writes the catalog, as it is at one moment, to a file. Returns the file's size.
+    pub async fn backup_catalog(&self, path: &Path) -> Result<u64> {
+        for _ in 1..MAX_ATTEMPTS {
+            match self.try_backup(path).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                outcome => return outcome,
+            }
+        }
+        self.try_backup(path).await
+    }
+
+    async fn try_backup(&self, path: &Path) -> Result<u64> {
+        let unwritable =
+            |error: std::io::Error| Error::other(format!("cannot write {}: {}", path.display(), error.kind()));
+        if path.metadata().is_ok_and(|existing| !existing.is_file()) {
+            return Err(Error::invalid(format!("{} is not a file", path.display())));
+        }
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let mut draft = tempfile::Builder::new().prefix(".restripe-").tempfile_in(folder).map_err(unwritable)?;
+        let (mut chunks, mut decoder, mut size_bytes) =
+            (call!(self, backup, v1::Empty {}).await?, Decoder::default(), 0);
+        while let Some(chunk) = chunks.message().await? {
+            decoder.feed(&chunk.data)?;
+            draft.write_all(&chunk.data).map_err(unwritable)?;
+            size_bytes += chunk.data.len() as u64;
+        }
+        decoder.finish()?;
+        draft.as_file().sync_all().map_err(unwritable)?;
+        draft.persist(path).map_err(|failure| unwritable(failure.error))?;
+        File::open(folder).and_then(|folder| folder.sync_all()).map(|()| size_bytes).map_err(unwritable)
+    }
+
+    /// Fills a catalog that holds no objects from a backup. Returns the number of objects.
+    pub async fn restore_catalog(&self, path: &Path) -> Result<u64> {
+        // Checked whole first, so that a damaged file changes nothing.
+        let check = || {
+            if !path.metadata()?.is_file() {
+                return Err(Error::invalid("it is not a file"));
+            }
+            let mut decoder = Decoder::default();
+            chunks(File::open(path)?).try_for_each(|chunk| decoder.feed(&chunk?).map(drop))?;
+            decoder.finish()
+        };
+        check().map_err(|error| error.within(format!("cannot restore {}", path.display())))?;
+        let restore = |mut coordinator: restripe_proto::CoordinatorClient, path: std::path::PathBuf| async move {
+            coordinator.restore(upload(&path)).await
+        };
+        Ok(self.shared.coordinators.call(path.to_owned(), restore).await?.objects)
+    }
+}

@@ -1,0 +1,227 @@
+//! Reads an object straight from the nodes, a few spans ahead of the caller.
+
+mod fetch;
+mod unit;
+
+use std::{
+    collections::VecDeque,
+    fs::{self, Permissions},
+    io::{self, Write},
+    ops::{Bound, Range, RangeBounds},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+pub(crate) use fetch::Decoders;
+use restripe_proto::{ContentId, NodeId, blocking};
+use restripe_transfer::{Group, Stripe};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::{fetch::Fetch, unit::Unit};
+use crate::{Client, Error, ErrorKind, Object, Result};
+
+const SPAN_BYTES: u64 = 4 << 20;
+/// A lost shard costs a read of k others, so those are fetched with it and serve twice.
+const DEGRADED_SPAN_BYTES: u64 = 32 << 20;
+const READ_AHEAD_BYTES: u64 = 16 << 20;
+const READ_AHEAD_SPANS: usize = 8;
+/// How often a whole read starts again because the object was overwritten under it.
+const MAX_RESTARTS: usize = 5;
+
+/// An object that is being read. Dropping it stops the read.
+pub struct Download {
+    client: Client,
+    object: Object,
+    content: ContentId,
+    range: Range<u64>,
+    /// Where the next span to fetch begins.
+    next: u64,
+    groups: VecDeque<Arc<Group>>,
+    down: Vec<NodeId>,
+    fetching: VecDeque<(u64, AbortOnDropHandle<Result<Vec<Bytes>>>)>,
+    ready: std::vec::IntoIter<Bytes>,
+    failure: Option<Error>,
+}
+
+impl Download {
+    /// The object.
+    pub fn object(&self) -> &Object {
+        &self.object
+    }
+
+    /// The bytes that are being read, cut off at the object's end.
+    pub fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    /// The next bytes, verified, or None after the last. An error is final.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        loop {
+            if let Some(error) = &self.failure {
+                return Err(error.clone());
+            }
+            if let Some(piece) = self.ready.next() {
+                return Ok(Some(piece));
+            }
+            match self.next_span().await {
+                Ok(Some(pieces)) => self.ready = pieces.into_iter(),
+                Ok(None) => return Ok(None),
+                Err(error) => self.failure = Some(error),
+            }
+        }
+    }
+
+    async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
+        while self.next < self.range.end && self.has_room() {
+            self.fetch_more().await?;
+        }
+        // Awaited in place, so that a caller who stops waiting loses nothing.
+        let Some((_, fetching)) = self.fetching.front_mut() else { return Ok(None) };
+        let fetched = fetching.await;
+        self.fetching.pop_front();
+        fetched.map_err(Error::other)?.map(Some)
+    }
+
+    fn has_room(&self) -> bool {
+        let ahead_bytes: u64 = self.fetching.iter().skip(1).map(|(bytes, _)| bytes).sum();
+        self.fetching.len() < READ_AHEAD_SPANS && ahead_bytes < READ_AHEAD_BYTES
+    }
+
+    async fn fetch_more(&mut self) -> Result<()> {
+        self.groups.retain(|group| group.end() > self.next);
+        if self.groups.is_empty() {
+            let page = self.client.groups_from(self.content, self.next).await?;
+            (self.groups, self.down) = (page.groups.into_iter().map(Arc::new).collect(), page.down);
+        }
+        let group = self.groups[0].clone();
+        let is_away = |&member: &usize| {
+            self.down.contains(&group.data[member].node) || self.client.is_suspect(group.data[member].node)
+        };
+        let budget =
+            |stripe: &Stripe| if stripe.members.iter().any(is_away) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
+        let length = Unit::first(&group, self.next..self.range.end, budget).size_bytes();
+        let fetch = Fetch { client: self.client.clone(), content: self.content, group, down: self.down.clone() };
+        self.fetching
+            .push_back((length, AbortOnDropHandle::new(tokio::spawn(fetch.span(self.next..self.next + length)))));
+        self.next += length;
+        Ok(())
+    }
+}
+
+fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
+    let start = match range.start_bound() {
+        Bound::Included(&start) => start,
+        Bound::Excluded(&start) => start.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&end) => end.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => u64::MAX,
+    };
+    if start > end {
+        return Err(Error::invalid("the range ends before it starts"));
+    }
+    if start >= size_bytes && start > 0 {
+        return Err(Error::invalid(format!("the range starts at byte {start}, and the object has only {size_bytes}")));
+    }
+    Ok(start..end.min(size_bytes))
+}
+
+async fn restarting<T, F: Future<Output = Result<T>>>(read: impl Fn() -> F) -> Result<T> {
+    for _ in 0..MAX_RESTARTS {
+        match read().await {
+            Err(error) if error.kind() == ErrorKind::Conflict => {}
+            outcome => return outcome,
+        }
+    }
+    read().await
+}
+
+impl Client {
+    /// Starts reading `range` of an object: `..` for all of it.
+    ///
+    /// If the object is overwritten or deleted meanwhile, the read may end with [`ErrorKind::Conflict`].
+    pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
+        let object = self.find(key).await?;
+        let range = resolve(&range, object.size_bytes)?;
+        Ok(Download {
+            client: self.clone(),
+            content: ContentId::parse(&object.content)?,
+            object: Object::new(object),
+            next: range.start,
+            range,
+            groups: VecDeque::new(),
+            down: Vec::new(),
+            fetching: VecDeque::new(),
+            ready: Vec::new().into_iter(),
+            failure: None,
+        })
+    }
+
+    /// Reads `range` of an object into memory.
+    pub async fn get_bytes(&self, key: &str, range: impl RangeBounds<u64> + Clone) -> Result<Vec<u8>> {
+        restarting(|| async {
+            let (mut download, mut bytes) = (self.get(key, range.clone()).await?, Vec::new());
+            while let Some(piece) = download.next().await? {
+                bytes.extend_from_slice(&piece);
+            }
+            Ok(bytes)
+        })
+        .await
+    }
+
+    /// Reads `range` of an object into a file, which appears only once it is complete. Returns the bytes written.
+    ///
+    /// `on_progress` is told the bytes so far, and the total.
+    pub async fn get_file(
+        &self,
+        key: &str,
+        range: impl RangeBounds<u64> + Clone,
+        path: &Path,
+        on_progress: impl Fn(u64, u64),
+    ) -> Result<u64> {
+        let unwritable = |error: io::Error| Error::from(error).within(format!("cannot write {}", path.display()));
+        // Follows a link, so that the rename replaces its target.
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let existing = fs::metadata(path).ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            // What has gone into a pipe or a device cannot be taken back, so there is no second try.
+            let download = self.get(key, range).await?;
+            let file = fs::File::options().write(true).open(path).map_err(unwritable)?;
+            return self.copy(download, file, &on_progress, &unwritable).await;
+        }
+        let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
+        restarting(|| async {
+            let download = self.get(key, range.clone()).await?;
+            let folder = target.parent().unwrap_or(Path::new(""));
+            let draft =
+                tempfile::Builder::new().prefix(".restripe-").permissions(permissions.clone()).tempfile_in(folder);
+            let (file, draft) = draft.map_err(|error| unwritable(error.kind().into()))?.into_parts();
+            let written = self.copy(download, file, &on_progress, &unwritable).await?;
+            draft.persist(&target).map(|()| written).map_err(|failure| unwritable(failure.error))
+        })
+        .await
+    }
+
+    async fn copy(
+        &self,
+        mut download: Download,
+        file: fs::File,
+        on_progress: &impl Fn(u64, u64),
+        unwritable: &impl Fn(io::Error) -> Error,
+    ) -> Result<u64> {
+        let (file, total, mut written) = (Arc::new(file), download.range.end - download.range.start, 0);
+        while let Some(pieces) = download.next_span().await? {
+            written += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+            let file = file.clone();
+            blocking(self.host(), move || pieces.iter().try_for_each(|piece| (&*file).write_all(piece)))
+                .await
+                .map_err(unwritable)?;
+            on_progress(written, total);
+        }
+        Ok(written)
+    }
+}

@@ -1,0 +1,165 @@
+//! Starting, watching and cancelling jobs. They run on the coordinator, and go on if the caller leaves.
+
+mod report;
+mod trace;
+
+use std::time::Duration;
+
+pub use report::{Conversion, Job, JobState, NodeTraffic, Route, Traffic, Upkeep};
+use restripe_proto::{
+    JobId,
+    v1::{self, job_spec, job_spec::Work},
+};
+
+use self::trace::Trace;
+use crate::{Client, Error, ErrorKind, Method, Result, Scheme, call};
+
+/// Watches in a row that may break before they give any news.
+const MAX_SILENT_WATCHES: usize = 5;
+
+/// How to convert.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ConvertOptions {
+    spec: job_spec::Convert,
+    rate_limit: u64,
+}
+
+impl ConvertOptions {
+    /// Converts to `to` with the least traffic, through the coordinator.
+    pub fn new(to: Scheme) -> Self {
+        Self { spec: job_spec::Convert { to: to.to_string(), ..Default::default() }, rate_limit: 0 }
+    }
+
+    /// Where the arithmetic runs.
+    pub fn route(mut self, route: Route) -> Self {
+        self.spec.direct = route == Route::Direct;
+        self
+    }
+
+    /// A costlier method, as a baseline.
+    pub fn method(mut self, method: Method) -> Self {
+        self.spec.set_method(match method {
+            Method::Reencode => job_spec::convert::Method::Reencode,
+            Method::WholeShards => job_spec::convert::Method::WholeShards,
+            _ => job_spec::convert::Method::Optimal,
+        });
+        self
+    }
+
+    /// Has nodes verify the contents of every shard first, which costs disk reads and no traffic.
+    pub fn verify(mut self, verify: bool) -> Self {
+        self.spec.verify = verify;
+        self
+    }
+
+    /// Reports what the conversion would move and store, and changes nothing.
+    pub fn dry_run(mut self, dry_run: bool) -> Self {
+        self.spec.dry_run = dry_run;
+        self
+    }
+
+    /// Holds the payload read and written to this many bytes a second.
+    pub fn limit_rate(self, bytes_per_second: Option<u64>) -> Self {
+        Self { rate_limit: bytes_per_second.unwrap_or(0), ..self }
+    }
+}
+
+impl Client {
+    async fn start(&self, work: Work, rate_limit: Option<u64>) -> Result<Job> {
+        let spec = v1::JobSpec { work: Some(work), rate_limit: rate_limit.unwrap_or(0), automatic: false };
+        Job::new(
+            call!(self, start_job, v1::StartJobRequest { id: JobId::random(self.host()).to_vec(), spec: Some(spec) })
+                .await?,
+        )
+    }
+
+    /// Starts converting one object. See [`Client::wait`].
+    pub async fn convert(&self, key: &str, options: &ConvertOptions) -> Result<Job> {
+        self.start(
+            Work::Convert(job_spec::Convert { key: key.to_owned(), ..options.spec.clone() }),
+            Some(options.rate_limit),
+        )
+        .await
+    }
+
+    /// Starts converting every object whose key starts with `prefix`.
+    pub async fn convert_prefix(&self, prefix: &str, options: &ConvertOptions) -> Result<Job> {
+        let spec = job_spec::Convert { key: prefix.to_owned(), is_prefix: true, ..options.spec.clone() };
+        self.start(Work::Convert(spec), Some(options.rate_limit)).await
+    }
+
+    /// Starts rebuilding lost shards, the most endangered stripes first.
+    pub async fn repair(&self, bytes_per_second: Option<u64>) -> Result<Job> {
+        self.start(Work::Repair(job_spec::Repair::default()), bytes_per_second).await
+    }
+
+    /// Starts verifying every shard where it lies.
+    pub async fn scrub(&self, bytes_per_second: Option<u64>) -> Result<Job> {
+        self.start(Work::Scrub(job_spec::Scrub {}), bytes_per_second).await
+    }
+
+    /// Starts moving every shard off a node, named by its id or its address.
+    pub async fn drain(&self, node: &str, bytes_per_second: Option<u64>) -> Result<Job> {
+        self.start(Work::Drain(job_spec::Drain { node: node.to_owned() }), bytes_per_second).await
+    }
+
+    /// Starts collecting garbage.
+    pub async fn gc(&self) -> Result<Job> {
+        self.start(Work::Gc(job_spec::Gc { unknown: false }), None).await
+    }
+
+    /// Like [`Client::gc`], and also deletes every shard that the catalog does not know.
+    ///
+    /// After a restore, those include the shards of all objects stored since the backup.
+    pub async fn gc_unknown(&self) -> Result<Job> {
+        self.start(Work::Gc(job_spec::Gc { unknown: true }), None).await
+    }
+
+    /// Running and recent jobs, without their traffic by node.
+    pub async fn jobs(&self) -> Result<Vec<Job>> {
+        call!(self, list_jobs, v1::Empty {}).await?.jobs.into_iter().map(Job::new).collect()
+    }
+
+    /// Asks a job to stop, which takes up to a second. What it has done stays done.
+    pub async fn cancel(&self, id: &str) -> Result<()> {
+        call!(self, cancel_job, v1::Id { id: id.parse::<JobId>()?.to_vec() }).await.map(drop)
+    }
+
+    /// Waits for a job to end, however it ends: see [`Job::check`]. Its transfers become `tracing` events.
+    pub async fn wait(&self, id: &str, mut on_progress: impl FnMut(&Job)) -> Result<Job> {
+        let (request, mut trace) = (v1::Id { id: id.parse::<JobId>()?.to_vec() }, Trace::default());
+        let lost = |error: Error| {
+            Error::from_code(error.code(), format!("{error}. Job {id} goes on when a coordinator is back"))
+        };
+        let (mut silent_watches, mut is_first_watch) = (0, true);
+        loop {
+            let mut updates = call!(self, watch_job, request.clone())
+                .await
+                .map_err(|error| if is_first_watch { error } else { lost(error) })?;
+            let error = loop {
+                let update = match updates.message().await {
+                    Ok(Some(update)) => update,
+                    Ok(None) => break Error::unreachable("the coordinator hung up"),
+                    Err(status) => break Error::from(status),
+                };
+                // A later watch may repeat events.
+                update.events.into_iter().filter(|_| is_first_watch).for_each(|event| trace.record(id, event));
+                let job = Job::new(update.job.unwrap_or_default())?;
+                on_progress(&job);
+                silent_watches = 0;
+                if job.state != JobState::Running {
+                    trace.finish(&job);
+                    return Ok(job);
+                }
+            };
+            (silent_watches, is_first_watch) = (silent_watches + 1, false);
+            match error.kind() {
+                ErrorKind::Unreachable if silent_watches < MAX_SILENT_WATCHES => self.shared.coordinators.move_on(),
+                ErrorKind::Unreachable => return Err(lost(error)),
+                _ => return Err(error),
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! A job, as callers and scripts see it.
+
+use std::collections::BTreeMap;
+
+use restripe_proto::{
+    JobId,
+    v1::{self, job_spec::Work, job_spec::convert},
+};
+use serde::Serialize;
+
+use crate::{Error, Result};
+
+/// Where a conversion's arithmetic runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Route {
+    /// The coordinator pulls and pushes everything: the model in which the bound holds.
+    #[default]
+    Coordinator,
+    /// Each part runs on the node that holds most of it, which goes below the bound.
+    Direct,
+}
+
+/// Where a job stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum JobState {
+    /// At work, or waiting for a coordinator to take it over.
+    Running,
+    /// All its work is done.
+    Done,
+    /// Some or all of its work could not be done.
+    Failed,
+    /// Stopped on request. What it had done stays done.
+    Cancelled,
+}
+
+/// Work that runs on the coordinator: a conversion, repair, scrub, gc or drain.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Job {
+    /// Its id. For a conversion this is the `conversion_id` in traces.
+    pub id: String,
+    /// `convert`, `repair`, `scrub`, `gc` or `drain`.
+    pub kind: &'static str,
+    /// The key, prefix or node that it works on, if any.
+    pub subject: String,
+    /// Where it stands.
+    pub state: JobState,
+    /// Why it failed.
+    pub error: Option<String>,
+    #[serde(skip)]
+    error_code: i32,
+    /// The first few failures, where it went on after them.
+    pub failures: Vec<String>,
+    /// The coordinator started it unasked.
+    pub automatic: bool,
+    /// How often it was taken over. Up to a second's traffic before each time goes uncounted.
+    pub resumes: u32,
+    /// When it began, in milliseconds since 1970.
+    pub started_ms: u64,
+    /// When it ended.
+    pub finished_ms: Option<u64>,
+    /// The object bytes that it has dealt with.
+    pub done_bytes: u64,
+    /// The object bytes that it has to deal with.
+    pub total_bytes: u64,
+    /// What only a conversion has.
+    #[serde(flatten)]
+    pub conversion: Option<Conversion>,
+    /// What it did to shards.
+    #[serde(flatten)]
+    pub upkeep: Upkeep,
+    /// What it moved.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+/// Bytes as they were counted. In a dry run, as they would be.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Payload pulled from nodes over the network.
+    pub read_bytes: u64,
+    /// Payload pushed to nodes over the network.
+    pub written_bytes: u64,
+    /// Shards that had to move to another node, not counted above.
+    pub relocated_bytes: u64,
+    /// Everything counted at the sockets.
+    pub wire_bytes: u64,
+    /// The payload by node.
+    pub nodes: Vec<NodeTraffic>,
+}
+
+/// The payload that one node sent and received.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct NodeTraffic {
+    /// Its `host:port`.
+    pub address: String,
+    /// Pulled from it.
+    pub read_bytes: u64,
+    /// Pushed to it.
+    pub written_bytes: u64,
+}
+
+/// The figures of a conversion.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Conversion {
+    /// The old code, or several separated by commas.
+    pub from: String,
+    /// The new code.
+    pub to: String,
+    /// Where the arithmetic ran.
+    pub route: Route,
+    /// `optimal`, `whole-shards` or `reencode`.
+    pub method: &'static str,
+    /// Nothing was changed.
+    pub dry_run: bool,
+    /// Objects converted.
+    pub objects: u64,
+    /// Objects that already had the new code.
+    pub unchanged_objects: u64,
+    /// The least traffic through a coordinator, where that is known.
+    pub bound_bytes: Option<u64>,
+    /// What reading all the data and writing all the parities moves.
+    pub reencode_bytes: u64,
+    /// What this method and route move when nothing fails.
+    pub planned_bytes: u64,
+    /// What faults and retries added to that.
+    pub extra_bytes: u64,
+    /// The number of old stripes read in each way: `nothing`, `parities`, `piggybacks`, `data`, `unplanned_raise`
+    /// or `decode`.
+    pub readings: BTreeMap<String, u64>,
+    /// A plan that would have made this cheaper, had it been given to `put`.
+    pub better_plan: Option<String>,
+    /// By how much.
+    pub better_plan_saves_bytes: u64,
+    /// What the converted stripes stored before.
+    pub stored_before_bytes: u64,
+    /// What they store after.
+    pub stored_after_bytes: u64,
+    /// The space gained, which is negative if the new code stores more.
+    pub gained_bytes: i64,
+    /// The most space needed at any moment beyond what was stored before.
+    pub peak_extra_bytes: u64,
+}
+
+/// What a job found and did, in shards.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Upkeep {
+    /// Verified by their nodes.
+    pub checked_shards: u64,
+    /// Found missing or wrong.
+    pub damaged_shards: u64,
+    /// Not checked, because their nodes are down.
+    pub unreachable_shards: u64,
+    /// Computed again from the rest of their stripe.
+    pub rebuilt_shards: u64,
+    /// Copied to another node.
+    pub moved_shards: u64,
+    /// Stripes that lack more than r shards.
+    pub lost_stripes: u64,
+    /// Deleted as garbage.
+    pub deleted_shards: u64,
+    /// Their payload.
+    pub deleted_bytes: u64,
+    /// Garbage on nodes that are down.
+    pub waiting_shards: u64,
+    /// On a node and not in the catalog, and left alone.
+    pub unknown_shards: u64,
+}
+
+impl Job {
+    /// The job if it is done, and else why it is not.
+    pub fn check(self) -> Result<Self> {
+        match self.state {
+            JobState::Done => Ok(self),
+            JobState::Failed => Err(Error::from_code(self.error_code, self.error.unwrap_or_default())),
+            JobState::Cancelled => Err(Error::conflict("the job was cancelled")),
+            JobState::Running => Err(Error::conflict("the job is still running")),
+        }
+    }
+
+    pub(super) fn new(job: v1::Job) -> Result<Self> {
+        let state = match job.state() {
+            v1::job::State::Running => JobState::Running,
+            v1::job::State::Done => JobState::Done,
+            v1::job::State::Failed => JobState::Failed,
+            v1::job::State::Cancelled => JobState::Cancelled,
+        };
+        let (spec, report) = (job.spec.unwrap_or_default(), job.report.unwrap_or_default());
+        let (subject, conversion) = match &spec.work {
+            Some(Work::Convert(convert)) => (convert.key.clone(), Some(Conversion::new(convert, &report))),
+            Some(Work::Drain(drain)) => (drain.node.clone(), None),
+            _ => (String::new(), None),
+        };
+        let node = |(address, node): (String, v1::NodeTraffic)| NodeTraffic {
+            address,
+            read_bytes: node.read_bytes,
+            written_bytes: node.written_bytes,
+        };
+        Ok(Self {
+            id: JobId::parse(&job.id)?.to_string(),
+            kind: spec.kind(),
+            subject,
+            state,
+            error: Some(job.error).filter(|error| !error.is_empty()),
+            error_code: job.error_code,
+            failures: report.failures,
+            automatic: spec.automatic,
+            resumes: job.resumes,
+            started_ms: job.started_ms,
+            finished_ms: Some(job.finished_ms).filter(|&finished| finished > 0),
+            done_bytes: report.done_bytes.min(report.total_bytes),
+            total_bytes: report.total_bytes,
+            conversion,
+            upkeep: Upkeep {
+                checked_shards: report.checked_shards,
+                damaged_shards: report.damaged_shards,
+                unreachable_shards: report.unreachable_shards,
+                rebuilt_shards: report.rebuilt_shards,
+                moved_shards: report.moved_shards,
+                lost_stripes: report.lost_stripes,
+                deleted_shards: report.deleted_shards,
+                deleted_bytes: report.deleted_bytes,
+                waiting_shards: report.waiting_shards,
+                unknown_shards: report.unknown_shards,
+            },
+            traffic: Traffic {
+                read_bytes: report.read_bytes,
+                written_bytes: report.written_bytes,
+                relocated_bytes: report.relocated_bytes,
+                wire_bytes: report.wire_bytes,
+                nodes: report.nodes.into_iter().map(node).collect(),
+            },
+        })
+    }
+}
+
+impl Conversion {
+    fn new(spec: &v1::job_spec::Convert, report: &v1::Report) -> Self {
+        Self {
+            from: report.from.join(","),
+            to: spec.to.clone(),
+            route: if spec.direct { Route::Direct } else { Route::Coordinator },
+            method: match spec.method() {
+                convert::Method::Optimal => "optimal",
+                convert::Method::WholeShards => "whole-shards",
+                convert::Method::Reencode => "reencode",
+            },
+            dry_run: spec.dry_run,
+            objects: report.objects,
+            unchanged_objects: report.unchanged_objects,
+            bound_bytes: Some(report.bound_bytes).filter(|_| !report.bound_is_unknown),
+            reencode_bytes: report.reencode_bytes,
+            planned_bytes: report.planned_bytes,
+            extra_bytes: (report.read_bytes + report.written_bytes).saturating_sub(report.planned_bytes),
+            readings: report.readings.clone(),
+            better_plan: Some(report.better_plan.clone()).filter(|plan| !plan.is_empty()),
+            better_plan_saves_bytes: report.better_plan_saves_bytes,
+            stored_before_bytes: report.stored_before_bytes,
+            stored_after_bytes: report.stored_after_bytes,
+            gained_bytes: report.stored_before_bytes as i64 - report.stored_after_bytes as i64,
+            peak_extra_bytes: report.peak_extra_bytes,
+        }
+    }
+}

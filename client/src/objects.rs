@@ -1,0 +1,183 @@
+//! Listing, describing and deleting objects.
+
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use restripe_proto::{ContentId, NodeId, limits, v1};
+use restripe_transfer::Group;
+use serde::Serialize;
+
+use crate::{Client, Error, Result, call};
+
+/// A stored object.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Object {
+    /// Its name.
+    pub key: String,
+    /// Its length.
+    pub size_bytes: u64,
+    /// Its code, such as `6+3`.
+    pub code: String,
+    /// The code that some of its stripes already have, if a conversion has begun and not ended.
+    pub converting_to: Option<String>,
+    /// The codes that it was laid out for.
+    pub plan: Vec<String>,
+    /// When it was put, in milliseconds since 1970. A conversion does not change this.
+    pub modified_ms: u64,
+}
+
+impl Object {
+    pub(crate) fn new(object: v1::Object) -> Self {
+        let v1::Object { key, size_bytes, code, converting_to, plan, modified_ms, .. } = object;
+        Self {
+            key,
+            size_bytes,
+            code,
+            converting_to: Some(converting_to).filter(|to| !to.is_empty()),
+            plan,
+            modified_ms,
+        }
+    }
+}
+
+/// An object, and where its shards are.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Layout {
+    /// The object.
+    #[serde(flatten)]
+    pub object: Object,
+    /// The payload of all its shards.
+    pub stored_bytes: u64,
+    /// Its stripes.
+    pub stripes: Vec<StripeInfo>,
+}
+
+/// One stripe of an object.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct StripeInfo {
+    /// Its own code. A short last stripe has fewer data shards than the object's code.
+    pub code: String,
+    /// Subsymbols in each shard.
+    pub alpha: usize,
+    /// The data shards, then the parities.
+    pub shards: Vec<ShardInfo>,
+}
+
+/// What a shard holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// The object's own bytes.
+    Data,
+    /// A sum of the stripe's data.
+    Parity,
+}
+
+/// One shard of a stripe.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ShardInfo {
+    /// Its id, which is part of its file's name.
+    pub id: String,
+    /// Data or parity.
+    pub role: Role,
+    /// Its node's `host:port`.
+    pub address: String,
+    /// Its payload.
+    pub size_bytes: u64,
+}
+
+/// Consecutive groups, and which of their nodes the coordinator takes to be down.
+pub(crate) struct GroupPage {
+    pub groups: Vec<Group>,
+    pub down: Vec<NodeId>,
+}
+
+impl Client {
+    pub(crate) async fn find(&self, key: &str) -> Result<v1::Object> {
+        limits::check_key(key)?;
+        call!(self, stat, v1::StatRequest { key: key.to_owned() }).await
+    }
+
+    pub(crate) fn accept_groups(&self, answer: v1::Groups) -> Result<GroupPage> {
+        let directory = answer.directory.unwrap_or_default();
+        self.shared.peers.learn(&directory)?;
+        let down = directory.nodes.iter().filter(|node| !node.up).map(|node| NodeId::parse(&node.id));
+        Ok(GroupPage {
+            groups: answer.groups.iter().map(Group::parse).collect::<Result<_>>()?,
+            down: down.collect::<Result<_>>()?,
+        })
+    }
+
+    /// One or more consecutive groups, of which the first holds the byte at `offset`.
+    pub(crate) async fn groups_from(&self, content: ContentId, offset: u64) -> Result<GroupPage> {
+        let page = self.accept_groups(
+            call!(self, list_groups, v1::ListGroupsRequest { content: content.to_vec(), offset }).await?,
+        )?;
+        let is_whole = page.groups.first().is_some_and(|first| (first.offset..first.end()).contains(&offset))
+            && page.groups.windows(2).all(|pair| pair[0].end() == pair[1].offset);
+        is_whole.then_some(page).ok_or_else(replaced)
+    }
+
+    /// Describes an object.
+    pub async fn head(&self, key: &str) -> Result<Object> {
+        self.find(key).await.map(Object::new)
+    }
+
+    /// Describes an object and every shard of it.
+    pub async fn stat(&self, key: &str) -> Result<Layout> {
+        let object = self.find(key).await?;
+        let (content, mut groups) = (ContentId::parse(&object.content)?, Vec::<Group>::new());
+        while let offset = groups.last().map_or(0, Group::end)
+            && offset < object.size_bytes
+        {
+            let page = self.groups_from(content, offset).await?.groups;
+            // A conversion may have joined the next group with some that were already read.
+            groups.retain(|group| group.end() <= page[0].offset);
+            match groups.last().map_or(0, Group::end) == page[0].offset {
+                true => groups.extend(page),
+                false => groups.clear(),
+            }
+        }
+        let mut stripes = Vec::new();
+        for (group, stripe) in groups.iter().flat_map(|group| group.stripes.iter().map(move |stripe| (group, stripe))) {
+            let k = stripe.members.len();
+            let shards = group.shards_of(stripe).into_iter().enumerate().map(|(place, shard)| ShardInfo {
+                id: shard.id.to_string(),
+                role: if place < k { Role::Data } else { Role::Parity },
+                address: self.shared.peers.address(shard.node).unwrap_or_default(),
+                size_bytes: shard.size_bytes(),
+            });
+            stripes.push(StripeInfo {
+                code: format!("{k}+{}", stripe.parities.len()),
+                alpha: group.data[0].alpha,
+                shards: shards.collect(),
+            });
+        }
+        Ok(Layout { object: Object::new(object), stored_bytes: groups.iter().map(Group::stored_bytes).sum(), stripes })
+    }
+
+    /// The objects whose keys start with `prefix`, in the order of their bytes.
+    pub fn list(&self, prefix: &str) -> impl Stream<Item = Result<Object>> + Send + Unpin + use<> {
+        let next_page = |(client, request): (Self, v1::ListRequest)| async move {
+            let objects = call!(client, list, request.clone()).await?.objects;
+            let next = objects.last().map(|last| v1::ListRequest { after: last.key.clone(), ..request });
+            Ok::<_, Error>(
+                next.map(|next| (stream::iter(objects.into_iter().map(Object::new).map(Ok)), (client, next))),
+            )
+        };
+        let first = v1::ListRequest { prefix: prefix.to_owned(), after: String::new() };
+        stream::try_unfold((self.clone(), first), next_page).try_flatten().boxed()
+    }
+
+    /// Deletes an object, and returns what it was.
+    pub async fn delete(&self, key: &str) -> Result<Object> {
+        let object = self.find(key).await?;
+        call!(self, delete, object.clone()).await.map(|_| Object::new(object))
+    }
+}
+
+pub(crate) fn replaced() -> Error {
+    Error::conflict("the object was overwritten or deleted while it was being read")
+}

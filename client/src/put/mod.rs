@@ -1,0 +1,175 @@
+//! Stores an object: each group is allocated, written to the nodes and sealed, and one commit makes it visible.
+
+mod source;
+mod upload;
+
+use std::{fs::File, path::Path, sync::Arc};
+
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use restripe_codes::{Plan, Scheme};
+use restripe_proto::{limits, v1};
+use restripe_transfer::{check_plan, code_error};
+use tokio::io::AsyncRead;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::{
+    source::{Cutter, Source, Store},
+    upload::Upload,
+};
+use crate::{Client, Error, Object, Result, call};
+
+/// While one group is synced and sealed, the next is already on its way.
+const CONCURRENT_GROUPS: usize = 2;
+
+/// How to store an object.
+#[derive(Clone)]
+#[must_use]
+pub struct PutOptions {
+    code: Scheme,
+    plan: Vec<Scheme>,
+    max_shard_bytes: u64,
+    on_progress: Arc<dyn Fn(u64) + Send + Sync>,
+}
+
+impl PutOptions {
+    /// Writes at `code`, laid out for merging stripes in pairs, in shards of at most 4 MiB.
+    pub fn new(code: Scheme) -> Self {
+        Self { code, plan: Vec::new(), max_shard_bytes: 4 << 20, on_progress: Arc::new(drop) }
+    }
+
+    /// The codes that the object may later be converted to. Raising r is cheap only if it is planned here.
+    pub fn plan(self, codes: &[Scheme]) -> Self {
+        Self { plan: codes.to_vec(), ..self }
+    }
+
+    /// The largest shard, up to 1 GiB.
+    pub fn shard_size(self, max_shard_bytes: u64) -> Self {
+        Self { max_shard_bytes, ..self }
+    }
+
+    /// Is told of each further number of the object's bytes that the nodes have taken.
+    pub fn on_progress(self, callback: impl Fn(u64) + Send + Sync + 'static) -> Self {
+        Self { on_progress: Arc::new(callback), ..self }
+    }
+}
+
+impl Client {
+    /// Stores bytes under `key`, replacing what was there. On any failure the key keeps its old contents.
+    pub async fn put_bytes(&self, key: &str, bytes: impl Into<Bytes>, options: &PutOptions) -> Result<Object> {
+        let bytes = bytes.into();
+        self.put(key, Source::Sized { size_bytes: bytes.len() as u64, store: Store::Memory(bytes) }, options).await
+    }
+
+    /// Stores a file, of any size.
+    pub async fn put_file(&self, key: &str, path: &Path, options: &PutOptions) -> Result<Object> {
+        let unreadable = |error: std::io::Error| Error::from(error).within(format!("cannot read {}", path.display()));
+        let file = tokio::fs::File::open(path).await.map_err(unreadable)?;
+        let metadata = file.metadata().await.map_err(unreadable)?;
+        if metadata.is_dir() {
+            return Err(Error::invalid(format!("{} is a folder, not a file", path.display())));
+        }
+        // Pipes, devices and the small files in /proc and /sys do not know their length.
+        if !metadata.is_file() || metadata.len() == 0 || metadata.len() == 4096 {
+            return self.put_stream(key, file, options).await;
+        }
+        let file: File = file.into_std().await;
+        self.put(key, Source::Sized { store: Store::File(Arc::new(file)), size_bytes: metadata.len() }, options).await
+    }
+
+    /// Stores all that `reader` gives. A group's data is kept to 32 MiB, which can mean smaller shards.
+    pub async fn put_stream(
+        &self,
+        key: &str,
+        reader: impl AsyncRead + Send + Unpin,
+        options: &PutOptions,
+    ) -> Result<Object> {
+        self.put(key, Source::Stream(Box::new(reader)), options).await
+    }
+
+    async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
+        limits::check_key(key)?;
+        let plan = match &options.plan[..] {
+            [] => Plan::pairs(options.code),
+            targets => Plan::new(options.code, targets).map_err(code_error)?,
+        };
+        check_plan(&plan)?;
+        let cutter = Cutter::new(source, &plan, options.max_shard_bytes)?;
+        let targets = plan.targets().iter().map(Scheme::to_string).collect();
+        let id = call!(
+            self,
+            begin_put,
+            v1::BeginPutRequest { key: key.to_owned(), code: options.code.to_string(), plan: targets }
+        )
+        .await?
+        .upload;
+
+        let mut lease = Lease::hold(self, &id);
+        let upload = Arc::new(Upload::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
+        let size_bytes = match store_groups(&upload, cutter).await {
+            Ok(size_bytes) => size_bytes,
+            Err(error) => return Err(lease.give_up(error).await),
+        };
+        self.host().reach("client.before_commit").await;
+        match call!(self, commit, v1::CommitRequest { upload: id, key: key.to_owned(), size_bytes }).await {
+            Ok(object) => {
+                lease.upload = None;
+                Ok(Object::new(object))
+            }
+            Err(error) => Err(lease.give_up(error).await),
+        }
+    }
+}
+
+/// Returns the object's size.
+async fn store_groups(upload: &Arc<Upload>, mut cutter: Cutter<'_>) -> Result<u64> {
+    let mut storing = FuturesUnordered::new();
+    let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
+    while let Some(portion) = cutter.next().await? {
+        storing.push(AbortOnDropHandle::new(tokio::spawn(upload.clone().store(portion))).map(joined));
+        if storing.len() == CONCURRENT_GROUPS {
+            storing.next().await.transpose()?;
+        }
+    }
+    while storing.next().await.transpose()?.is_some() {}
+    Ok(cutter.offset)
+}
+
+/// Keeps an upload from being collected, and abandons it if the put is dropped.
+struct Lease {
+    client: Client,
+    upload: Option<v1::Id>,
+    _renewing: AbortOnDropHandle<()>,
+}
+
+impl Lease {
+    fn hold(client: &Client, upload: &[u8]) -> Self {
+        let upload = v1::Id { id: upload.to_vec() };
+        let (renewer, renewed) = (client.clone(), upload.clone());
+        let renewing = tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(limits::INTENT_RENEWAL).await;
+                // If the upload does lapse, its next step finds out.
+                call!(renewer, renew, renewed.clone()).await.ok();
+            }
+        });
+        Self { client: client.clone(), upload: Some(upload), _renewing: AbortOnDropHandle::new(renewing) }
+    }
+
+    /// Frees the upload's space now if it can, and else leaves it to expire.
+    async fn give_up(mut self, cause: Error) -> Error {
+        if let Some(upload) = self.upload.take() {
+            tokio::time::timeout(limits::INTENT_RENEWAL, call!(self.client, abort, upload)).await.ok();
+        }
+        cause
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let (Some(upload), Ok(runtime)) = (self.upload.take(), tokio::runtime::Handle::try_current()) {
+            let client = self.client.clone();
+            runtime.spawn(async move { call!(client, abort, upload).await });
+        }
+    }
+}

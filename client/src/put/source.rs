@@ -1,0 +1,109 @@
+//! Cuts an object into groups that fit its plan, and hands out their bytes.
+
+use std::{fs::File, io, sync::Arc};
+
+use bytes::Bytes;
+use restripe_codes::Plan;
+use restripe_proto::limits;
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use crate::{Error, Result};
+
+/// A stream is held in memory a group at a time, so its shards are kept small enough for this.
+const STREAM_GROUP_BYTES: u64 = 32 << 20;
+
+/// Bytes that can be read in any order, and again if a write fails.
+#[derive(Clone)]
+pub enum Store {
+    Memory(Bytes),
+    File(Arc<File>),
+}
+
+/// The bytes of one group.
+#[derive(Clone)]
+pub struct Portion {
+    pub index: u64,
+    /// Where it starts in the object.
+    pub offset: u64,
+    pub length: u64,
+    pub subsymbol_bytes: u64,
+    store: Store,
+    /// Where it starts in the store.
+    start: u64,
+}
+
+impl Portion {
+    /// `length` bytes from `at`, with zeros past the group's end. Blocks.
+    pub fn read(&self, at: u64, length: usize) -> Result<Bytes> {
+        let held = self.length.saturating_sub(at).min(length as u64) as usize;
+        let start = self.start + at.min(self.length);
+        let bytes = match &self.store {
+            Store::Memory(bytes) => bytes.slice(start as usize..start as usize + held),
+            Store::File(file) => {
+                restripe_transfer::read_exact_at(file, start, held).map_err(|error| match error.kind() {
+                    io::ErrorKind::UnexpectedEof => Error::other("the file became shorter while it was being read"),
+                    _ => Error::other(format!("cannot read the file: {error}")),
+                })?
+            }
+        };
+        Ok(if held == length { bytes } else { [&bytes[..], &vec![0; length - held]].concat().into() })
+    }
+}
+
+pub enum Source<'a> {
+    Sized { store: Store, size_bytes: u64 },
+    Stream(Box<dyn AsyncRead + Send + Unpin + 'a>),
+}
+
+pub struct Cutter<'a> {
+    source: Source<'a>,
+    /// Subsymbols in a group's data.
+    subsymbols: u64,
+    subsymbol_bytes: u64,
+    index: u64,
+    has_ended: bool,
+    pub offset: u64,
+}
+
+impl<'a> Cutter<'a> {
+    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64) -> Result<Self> {
+        limits::at_most("the shard size in bytes", max_shard_bytes, limits::MAX_SHARD_BYTES)?;
+        let alpha = plan.alpha() as u64;
+        if max_shard_bytes < alpha {
+            return Err(Error::invalid(format!("the shard size must be at least α = {alpha} bytes")));
+        }
+        let (subsymbols, longest) = (plan.group_width() as u64 * alpha, max_shard_bytes / alpha);
+        let subsymbol_bytes = match source {
+            // The fewest groups that hold the object, all equally full.
+            Source::Sized { size_bytes, .. } => {
+                size_bytes.div_ceil(size_bytes.div_ceil(subsymbols * longest).max(1) * subsymbols)
+            }
+            Source::Stream(_) => longest.min(STREAM_GROUP_BYTES / subsymbols),
+        };
+        Ok(Self { source, subsymbols, subsymbol_bytes, index: 0, has_ended: false, offset: 0 })
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Portion>> {
+        let capacity = self.subsymbols * self.subsymbol_bytes;
+        let (store, start, length) = match &mut self.source {
+            _ if self.has_ended => return Ok(None),
+            Source::Sized { store, size_bytes } => {
+                (store.clone(), self.offset, capacity.min(*size_bytes - self.offset))
+            }
+            Source::Stream(reader) => {
+                let mut buffer = Vec::with_capacity(capacity as usize);
+                let read = reader.take(capacity).read_to_end(&mut buffer).await;
+                let length = read.map_err(|error| Error::from(error).within("cannot read the input"))?;
+                (Store::Memory(buffer.into()), 0, length as u64)
+            }
+        };
+        self.has_ended = length < capacity;
+        // A last group that is nearly full keeps the common length, so that it can later join the others evenly.
+        let subsymbol_bytes =
+            if capacity - length <= capacity / 100 { self.subsymbol_bytes } else { length.div_ceil(self.subsymbols) };
+        let portion = Portion { index: self.index, offset: self.offset, length, subsymbol_bytes, store, start };
+        self.index += 1;
+        self.offset += length;
+        Ok(Some(portion).filter(|_| length > 0))
+    }
+}

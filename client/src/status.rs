@@ -1,0 +1,100 @@
+//! The cluster's health.
+
+use restripe_proto::{NodeId, v1};
+use serde::Serialize;
+
+use crate::{Client, Result, call};
+
+/// What the nodes hold right now, against what the catalog says they should.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Every node, by address.
+    pub nodes: Vec<NodeStatus>,
+    /// The number of objects.
+    pub objects: u64,
+    /// The number of stripes.
+    pub stripes: u64,
+    /// Stripes that lack some shards, and can still be read.
+    pub degraded_stripes: u64,
+    /// Stripes that lack more than r shards.
+    pub lost_stripes: u64,
+    /// Stripes with more shards in one zone than they need have.
+    pub misplaced_stripes: u64,
+    /// The first few objects with a lost stripe.
+    pub lost_keys: Vec<String>,
+    /// What is stored at each code.
+    pub codes: Vec<CodeUsage>,
+}
+
+/// One node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its id, which stays with its folder.
+    pub id: String,
+    /// Its `host:port`.
+    pub address: String,
+    /// Its zone, or nothing.
+    pub zone: String,
+    /// It has just answered the coordinator.
+    pub up: bool,
+    /// It gets no new shards.
+    pub draining: bool,
+    /// The payload that it held when it last answered.
+    pub stored_bytes: u64,
+    /// The room that it had then.
+    pub free_bytes: u64,
+}
+
+/// What is stored at one code. A half-converted object counts under its old code, and its bytes under both.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct CodeUsage {
+    /// The code.
+    pub code: String,
+    /// The number of objects.
+    pub objects: u64,
+    /// The objects' own bytes.
+    pub size_bytes: u64,
+    /// The payload of their shards.
+    pub stored_bytes: u64,
+}
+
+impl Client {
+    /// Has the coordinator ask every node about every shard, so this takes longer the more there are.
+    pub async fn status(&self) -> Result<Status> {
+        let status = call!(self, get_status, v1::Empty {}).await?;
+        let node = |v1::NodeInfo { id, address, zone, draining, up, stored_bytes, free_bytes }| {
+            Ok(NodeStatus {
+                id: NodeId::parse(&id)?.to_string(),
+                address,
+                zone,
+                up,
+                draining,
+                stored_bytes,
+                free_bytes,
+            })
+        };
+        let mut nodes: Vec<NodeStatus> =
+            status.directory.unwrap_or_default().nodes.into_iter().map(node).collect::<Result<_>>()?;
+        nodes.sort_by_key(|node| (node.address.len(), node.address.clone()));
+        let usage = |(code, v1::cluster_status::CodeUsage { objects, size_bytes, stored_bytes })| CodeUsage {
+            code,
+            objects,
+            size_bytes,
+            stored_bytes,
+        };
+        let mut codes: Vec<CodeUsage> = status.codes.into_iter().map(usage).collect();
+        codes.sort_by_key(|usage| usage.code.parse::<crate::Scheme>().ok());
+        let v1::ClusterStatus {
+            objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, ..
+        } = status;
+        Ok(Status { nodes, objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, codes })
+    }
+
+    /// Lets a drained node take shards again. `node` is its id or its address.
+    pub async fn undrain(&self, node: &str) -> Result<()> {
+        call!(self, undrain, v1::job_spec::Drain { node: node.to_owned() }).await.map(drop)
+    }
+}

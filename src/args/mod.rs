@@ -1,0 +1,296 @@
+//! The command line. Scripts rely on these names, so none may change.
+
+pub mod security;
+pub mod services;
+pub mod values;
+
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
+use restripe_codes::Scheme;
+
+use self::values::{ByteRange, Codes};
+
+/// An erasure-coded storage cluster that changes the code of stored data with the least network traffic.
+#[derive(Parser, Debug)]
+#[command(
+    version,
+    max_term_width = 110,
+    after_help = "\
+Examples:
+  restripe demo                                  see a conversion on a throwaway cluster
+  restripe cluster --dir data                    run a cluster, and in another terminal:
+  restripe put film.mkv film --code 6+3 --plan 12+3
+  restripe convert film --to 12+3
+
+A code k+r has k data shards and r parity shards, and survives the loss of any r nodes.
+The cluster's token, if it has one, comes from RESTRIPE_TOKEN or RESTRIPE_TOKEN_FILE."
+)]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub global: Global,
+}
+
+#[derive(clap::Args, Debug)]
+#[command(next_help_heading = "Options for every command")]
+pub struct Global {
+    /// The coordinators' addresses, separated by commas
+    #[arg(
+        long,
+        global = true,
+        env = "RESTRIPE_COORDINATOR",
+        default_value = "http://127.0.0.1:7400",
+        value_name = "URLS"
+    )]
+    pub coordinator: String,
+    /// Print one JSON object. Services log JSON lines
+    #[arg(long, global = true, env = "RESTRIPE_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+    /// Write tracing events to this file, as JSON lines
+    #[arg(long, global = true, env = "RESTRIPE_TRACE", value_name = "FILE")]
+    pub trace: Option<PathBuf>,
+    /// Use TLS, trusting this certificate authority
+    #[arg(long, global = true, env = "RESTRIPE_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+}
+
+#[derive(Subcommand, Debug)]
+pub enum Command {
+    /// Store a file on a throwaway cluster, convert it, and show the traffic
+    #[command(
+        after_help = "Examples:\n  restripe demo --file film.mkv\n  restripe demo --from 6+3 --to 12+3 --route direct"
+    )]
+    Demo(Demo),
+    /// Show what a chain of conversions would cost. Needs no cluster
+    #[command(
+        after_help = "Examples:\n  restripe plan 6+2 12+3 24+4\n  restripe plan 4+1 8+2 --explain --matrices\n  restripe plan 6+2 12+4 --plan 12+2      the raise was not planned"
+    )]
+    Plan(Plan),
+    /// Store a file
+    #[command(
+        after_help = "Examples:\n  restripe put film.mkv films/one --code 6+2 --plan 12+3,24+4\n  tar c photos | restripe put - photos.tar"
+    )]
+    Put(Put),
+    /// Read an object into a file
+    #[command(
+        after_help = "Examples:\n  restripe get films/one film.mkv\n  restripe get films/one - --range 0-1023 | xxd"
+    )]
+    Get(Get),
+    /// List objects
+    Ls {
+        /// Only keys that start with this
+        prefix: Option<String>,
+    },
+    /// Show an object's stripes, and where their shards are
+    Stat { key: String },
+    /// Delete an object
+    Rm { key: String },
+    /// Change the code of stored objects
+    #[command(
+        after_help = "Examples:\n  restripe convert films/one --to 12+3\n  restripe convert --prefix films/ --to 12+3 --dry-run\n  restripe convert --prefix films/ --to 12+3 --route direct --limit-rate 50MiB"
+    )]
+    Convert(Convert),
+    /// Show the nodes, what is stored at each code, and any damage
+    Status,
+    /// List running and recent jobs, or watch or cancel one
+    Jobs {
+        #[command(subcommand)]
+        action: Option<JobAction>,
+    },
+    /// Rebuild lost shards, the most endangered stripes first
+    Repair(Pace),
+    /// Have nodes verify every shard, and check parities by fingerprint
+    Scrub(Pace),
+    /// Delete the shards of deleted objects and abandoned writes
+    Gc {
+        /// Also delete shards that the catalog does not know. After a restore, that is all stored since the backup
+        #[arg(long)]
+        unknown: bool,
+    },
+    /// Move every shard off a node. A node that is down is rebuilt elsewhere, and removed
+    Drain {
+        /// Its address or its id
+        node: String,
+        /// Let the node take shards again
+        #[arg(long)]
+        undo: bool,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Back up or restore the catalog
+    #[command(subcommand)]
+    Catalog(CatalogAction),
+    /// Run a coordinator and nodes on this machine
+    #[command(after_help = "Example:\n  restripe cluster --dir data --nodes 16")]
+    Cluster(services::Cluster),
+    /// Run a coordinator
+    #[command(
+        after_help = "Examples:\n  restripe coordinator --dir catalog\n  restripe coordinator --etcd etcd-1:2379,etcd-2:2379,etcd-3:2379 --listen 0.0.0.0:7400"
+    )]
+    Coordinator(services::Coordinator),
+    /// Run a storage node
+    #[command(after_help = "Example:\n  restripe node --dir /srv/disk1 --listen 127.0.0.1:7401 --zone rack-1")]
+    Node(services::Node),
+    /// Ask a service's /healthz, for containers that have no curl
+    Health {
+        /// The service's --http address
+        #[arg(long, env = "RESTRIPE_HTTP", value_name = "ADDR")]
+        http: String,
+    },
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  source <(restripe completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    pub fn is_service(&self) -> bool {
+        matches!(self, Self::Cluster(_) | Self::Coordinator(_) | Self::Node(_))
+    }
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Route {
+    /// The coordinator pulls and pushes everything, as in the paper
+    Coordinator,
+    /// Nodes pull from each other, which goes below the bound
+    Direct,
+}
+
+impl From<Route> for restripe_client::Route {
+    fn from(route: Route) -> Self {
+        match route {
+            Route::Coordinator => Self::Coordinator,
+            Route::Direct => Self::Direct,
+        }
+    }
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Demo {
+    /// The code to store the file at
+    #[arg(long, default_value = "4+1", value_name = "CODE")]
+    pub from: Scheme,
+    /// The code to convert it to
+    #[arg(long, default_value = "8+2", value_name = "CODE")]
+    pub to: Scheme,
+    /// The file to store [default: random bytes]
+    #[arg(long)]
+    pub file: Option<PathBuf>,
+    /// Where the arithmetic runs
+    #[arg(long, default_value = "coordinator")]
+    pub route: Route,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Plan {
+    /// The code that is written, then the codes that it becomes in turn
+    #[arg(required = true, value_name = "CODE", value_parser = values::codes)]
+    pub codes: Vec<Codes>,
+    /// The plan that `put` was given, if it is not these codes
+    #[arg(long, value_name = "CODES", value_parser = values::codes)]
+    pub plan: Option<Codes>,
+    /// Print the matrix of each new stripe
+    #[arg(long)]
+    pub matrices: bool,
+    /// Show β for each kind of node, the binding cut, and what other methods would move
+    #[arg(long)]
+    pub explain: bool,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Put {
+    /// The file, or - for standard input
+    pub file: PathBuf,
+    /// The object's name: any text of up to 1,024 bytes
+    pub key: String,
+    /// The code to write
+    #[arg(long, default_value = "4+2")]
+    pub code: Scheme,
+    /// The codes that it may later become [default: merging stripes in pairs]
+    #[arg(long, value_name = "CODES", value_parser = values::codes)]
+    pub plan: Vec<Codes>,
+    /// The largest shard
+    #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = values::size)]
+    pub shard_size: u64,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Get {
+    /// The object's name
+    pub key: String,
+    /// The file, or - for standard output
+    pub file: PathBuf,
+    /// Only these bytes, counted from 0 with both ends included
+    #[arg(long, value_name = "FIRST-LAST", value_parser = values::range)]
+    pub range: Option<ByteRange>,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Pace {
+    /// Read and write at most this many bytes a second, such as 50MiB
+    #[arg(long, value_name = "RATE", value_parser = values::rate)]
+    pub limit_rate: Option<u64>,
+    /// Start the job, print its id, and do not wait
+    #[arg(long)]
+    pub detach: bool,
+}
+
+#[derive(clap::Args, Debug)]
+#[command(group = ArgGroup::new("objects").required(true).args(["key", "prefix"]))]
+pub struct Convert {
+    /// The object's name
+    pub key: Option<String>,
+    /// Every object whose key starts with this
+    #[arg(long)]
+    pub prefix: Option<String>,
+    /// The new code
+    #[arg(long, value_name = "CODE")]
+    pub to: Scheme,
+    /// Where the arithmetic runs
+    #[arg(long, default_value = "coordinator")]
+    pub route: Route,
+    /// Read all the data and write all the parities, as a baseline
+    #[arg(long)]
+    pub reencode: bool,
+    /// Read only whole shards (an access-optimal conversion), as a baseline
+    #[arg(long, conflicts_with = "reencode")]
+    pub whole_shards: bool,
+    /// Have nodes verify every shard's contents first
+    #[arg(long)]
+    pub verify: bool,
+    /// Show the traffic and the space, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub pace: Pace,
+}
+
+#[derive(Subcommand, Debug)]
+pub enum JobAction {
+    /// Wait for a job, and show its report
+    Watch {
+        /// The job's id, or the start of it
+        id: String,
+    },
+    /// Stop a job. What it has done stays done
+    Cancel {
+        /// The job's id, or the start of it
+        id: String,
+    },
+}
+
+#[derive(Subcommand, Debug)]
+pub enum CatalogAction {
+    /// Write the catalog, as it is at one moment, to a file
+    Backup {
+        /// The file, or - for standard output
+        file: PathBuf,
+    },
+    /// Fill a coordinator that holds no objects from a backup
+    Restore {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+}

@@ -1,0 +1,101 @@
+//! The flags of the services. Each has an environment variable.
+
+use std::path::PathBuf;
+
+use clap::{Args, builder::BoolishValueParser};
+
+use super::values::{self, Period};
+
+#[derive(Args, Debug)]
+pub struct Serving {
+    /// Serve /healthz and /metrics on this address
+    #[arg(long, env = "RESTRIPE_HTTP", value_name = "ADDR")]
+    pub http: Option<String>,
+    /// Listen beyond loopback even with no token
+    #[arg(long, env = "RESTRIPE_INSECURE", value_parser = BoolishValueParser::new())]
+    pub insecure: bool,
+    /// This service's TLS certificate, in PEM form
+    #[arg(long, env = "RESTRIPE_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, env = "RESTRIPE_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+}
+
+#[derive(Args, Debug)]
+pub struct Coordinating {
+    /// The coordinator's address
+    #[arg(long, env = "RESTRIPE_LISTEN", default_value = "127.0.0.1:7400", value_name = "ADDR")]
+    pub listen: String,
+    /// Repair unasked once a node has been down this long, or `never`
+    #[arg(long, env = "RESTRIPE_REPAIR_AFTER", default_value = "10m", value_name = "TIME", value_parser = values::period)]
+    pub repair_after: Period,
+    /// Scrub slowly in the background this often, or `never`
+    #[arg(long, env = "RESTRIPE_SCRUB_EVERY", default_value = "14d", value_name = "TIME", value_parser = values::period)]
+    pub scrub_every: Period,
+}
+
+#[derive(Args, Debug)]
+pub struct Cluster {
+    /// The folder for the catalog and all the nodes
+    #[arg(long, env = "RESTRIPE_DIR")]
+    pub dir: PathBuf,
+    /// How many nodes to run [default: as many as the folder has, or 16]
+    #[arg(long, env = "RESTRIPE_NODES", value_parser = clap::value_parser!(u16).range(1..=512))]
+    pub nodes: Option<u16>,
+    #[command(flatten)]
+    pub coordinating: Coordinating,
+    #[command(flatten)]
+    pub serving: Serving,
+}
+
+#[derive(Args, Debug)]
+#[command(group = clap::ArgGroup::new("catalog").required(true).args(["dir", "etcd"]))]
+pub struct Coordinator {
+    /// Keep the catalog in this folder
+    #[arg(long, env = "RESTRIPE_DIR")]
+    pub dir: Option<PathBuf>,
+    /// Keep the catalog in etcd, which lets several coordinators serve at once
+    #[arg(long, env = "RESTRIPE_ETCD", value_name = "URLS")]
+    pub etcd: Option<String>,
+    /// What this cluster's keys in etcd start with
+    #[arg(long, env = "RESTRIPE_ETCD_PREFIX", default_value = "restripe", value_name = "PREFIX")]
+    pub etcd_prefix: String,
+    /// Compact etcd's history when it is this old, or `never` if something else does
+    #[arg(long, env = "RESTRIPE_ETCD_HISTORY", default_value = "30m", value_name = "TIME", value_parser = values::period)]
+    pub etcd_history: Period,
+    /// Use TLS with etcd, trusting this authority
+    #[arg(long, env = "RESTRIPE_ETCD_CA", value_name = "FILE")]
+    pub etcd_ca: Option<PathBuf>,
+    /// The client certificate to show to etcd
+    #[arg(long, env = "RESTRIPE_ETCD_CERT", value_name = "FILE", requires_all = ["etcd_ca", "etcd_key"])]
+    pub etcd_cert: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(long, env = "RESTRIPE_ETCD_KEY", value_name = "FILE", requires = "etcd_cert")]
+    pub etcd_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub coordinating: Coordinating,
+    #[command(flatten)]
+    pub serving: Serving,
+}
+
+#[derive(Args, Debug)]
+pub struct Node {
+    /// The folder for this node's shards
+    #[arg(long, env = "RESTRIPE_DIR")]
+    pub dir: PathBuf,
+    /// The address to serve on
+    #[arg(long, env = "RESTRIPE_LISTEN", value_name = "ADDR")]
+    pub listen: String,
+    /// The address that others reach this node at [default: the one it listens on]
+    #[arg(long, env = "RESTRIPE_ADVERTISE", value_name = "ADDR")]
+    pub advertise: Option<String>,
+    /// The rack or site whose nodes may fail together
+    #[arg(long, env = "RESTRIPE_ZONE", value_name = "NAME")]
+    pub zone: Option<String>,
+    /// Store at most this much [default: until the disk is full]
+    #[arg(long, env = "RESTRIPE_CAPACITY", value_name = "SIZE", value_parser = values::size)]
+    pub capacity: Option<u64>,
+    #[command(flatten)]
+    pub serving: Serving,
+}

@@ -1,0 +1,215 @@
+//! Stores a file on a throwaway cluster, converts it, re-encodes a copy, and reads it back with nodes stopped.
+
+use std::{collections::BTreeMap, io::Write, path::Path};
+
+use anyhow::{Context, Result, ensure};
+use rand::{RngCore, SeedableRng, rngs::SmallRng};
+use restripe_client::{Client, ConvertOptions, Job, Layout, Method, NodeTraffic, PutOptions, Role, Route};
+use restripe_codes::Plan;
+use restripe_proto::{Listener, Security, SystemHost, limits};
+use serde::Serialize;
+use tempfile::TempPath;
+use tokio::io::AsyncReadExt;
+
+use super::{is_dash, jobs::wait, spool};
+use crate::{
+    args::Demo,
+    services::LocalCluster,
+    show::{self, Table, bytes, bytes_or_dash, report},
+};
+
+const SAMPLE_BYTES: usize = 32 << 20;
+/// Beyond this many nodes, a conversion with awkward widths may have to move data shards.
+const ROOMY_NODES: usize = 64;
+const KEY: &str = "demo";
+
+#[derive(Serialize)]
+struct Outcome {
+    object_bytes: u64,
+    verified: bool,
+    stopped_nodes: Vec<String>,
+    conversion: Job,
+    reencode: Job,
+}
+
+/// One stored and converted copy of the file.
+struct Run {
+    before: Layout,
+    after: Layout,
+    job: Job,
+}
+
+pub async fn run(args: Demo, as_json: bool) -> Result<()> {
+    let plan = Plan::new(args.from, &[args.to])?;
+    restripe_transfer::check_plan(&plan)?;
+    let made = match &args.file {
+        None => Some(sample(plan.group_width() * plan.alpha())?),
+        Some(path) if is_dash(path) => Some(spool(tokio::io::stdin()).await?),
+        Some(path) => {
+            let unreadable = || format!("cannot read {}", path.display());
+            let file = tokio::fs::File::open(path).await.with_context(unreadable)?;
+            if file.metadata().await?.is_file() { None } else { Some(spool(file).await.with_context(unreadable)?) }
+        }
+    };
+    let file = made.as_deref().or(args.file.as_deref()).context("no file")?;
+    let say = |line: String| if as_json { Ok(()) } else { show::print(&line) };
+
+    let spare = args.from.r().max(args.to.r());
+    let count = (plan.group_width() + spare).min(ROOMY_NODES).max(args.from.k().max(args.to.k()) + spare);
+    // Other users of this machine must not be able to read the file from the cluster.
+    let token = format!("{:x}", rand::random::<u128>());
+    let (folder, security) =
+        (tempfile::Builder::new().prefix("restripe-demo-").tempdir()?, Security::default().with_token(&token)?);
+    let listener = Listener::bind(&SystemHost, "127.0.0.1:0", &security).await?;
+    let mut cluster =
+        LocalCluster::start(folder.path(), count, listener, &security, restripe_coordinator::Config::default()).await?;
+    let client = Client::builder(&cluster.address()).token(&token).build()?;
+    say(format!("Started a coordinator and {count} storage nodes, which talk gRPC on loopback."))?;
+
+    let baseline =
+        store_and_convert(&client, file, &plan, ConvertOptions::new(args.to).method(Method::Reencode)).await?;
+    let run = store_and_convert(&client, file, &plan, ConvertOptions::new(args.to).route(args.route.into())).await?;
+    say(describe(&run, &baseline))?;
+
+    let first_stripe = run.after.stripes.iter().take(1).flat_map(|stripe| &stripe.shards);
+    let stopped_nodes: Vec<String> = first_stripe.take(args.to.r()).map(|shard| shard.address.clone()).collect();
+    stopped_nodes.iter().for_each(|address| cluster.kill_node(address));
+    ensure!(matches(&client, file).await?, "the file read back differs from the original. Did it change meanwhile?");
+    say(format!(
+        "Stopped {} and read the file back: every byte matches.",
+        show::count(stopped_nodes.len() as u64, "node")
+    ))?;
+
+    let outcome = Outcome {
+        object_bytes: run.after.object.size_bytes,
+        verified: true,
+        stopped_nodes,
+        conversion: run.job,
+        reencode: baseline.job,
+    };
+    if as_json { show::print(&serde_json::to_string(&outcome)?) } else { Ok(()) }
+}
+
+/// Random bytes that fill one group exactly.
+fn sample(subsymbols: usize) -> Result<TempPath> {
+    let (mut file, mut data) = (tempfile::NamedTempFile::new()?, vec![0; SAMPLE_BYTES.next_multiple_of(subsymbols)]);
+    SmallRng::from_os_rng().fill_bytes(&mut data);
+    file.write_all(&data)?;
+    Ok(file.into_temp_path())
+}
+
+async fn store_and_convert(client: &Client, file: &Path, plan: &Plan, options: ConvertOptions) -> Result<Run> {
+    let bar = show::progress("Storing", Some(file.metadata()?.len()));
+    // One group, so that each node has one role and its β shows.
+    let put = PutOptions::new(plan.written())
+        .plan(plan.targets())
+        .shard_size(limits::MAX_SHARD_BYTES)
+        .on_progress(move |bytes| bar.inc(bytes));
+    client.put_file(KEY, file, &put).await?;
+    drop(put);
+    let before = client.stat(KEY).await?;
+    let job = wait(client, &client.convert(KEY, &options).await?.id).await?.check()?;
+    Ok(Run { before, after: client.stat(KEY).await?, job })
+}
+
+async fn matches(client: &Client, file: &Path) -> Result<bool> {
+    let (mut download, mut original) = (client.get(KEY, ..).await?, tokio::fs::File::open(file).await?);
+    let mut expected = Vec::new();
+    while let Some(piece) = download.next().await? {
+        expected.clear();
+        (&mut original).take(piece.len() as u64).read_to_end(&mut expected).await?;
+        if expected != piece {
+            return Ok(false);
+        }
+    }
+    Ok(original.read(&mut [0]).await? == 0)
+}
+
+/// What a node holds: the kind of shard, and its number.
+type Holding = (u8, usize);
+const HOLDINGS: [&str; 3] = ["data", "parity", "new parity"];
+
+impl Run {
+    /// Each node's traffic under the first shard that it holds, so that two placements can stand side by side.
+    fn by_holding(&self) -> BTreeMap<Holding, (&str, Option<&NodeTraffic>)> {
+        let mut firsts: BTreeMap<&str, Holding> = BTreeMap::new();
+        for (holding, address) in holdings(&self.before)
+            .chain(holdings(&self.after).map(|((kind, number), address)| ((kind * 2, number), address)))
+        {
+            firsts.entry(address).or_insert(holding);
+        }
+        let traffic = |address: &str| self.job.traffic.nodes.iter().find(|node| node.address == address);
+        firsts.into_iter().map(|(address, holding)| (holding, (address, traffic(address)))).collect()
+    }
+}
+
+fn holdings(layout: &Layout) -> impl Iterator<Item = (Holding, &str)> {
+    let data = layout.stripes.iter().flat_map(|stripe| &stripe.shards).filter(|shard| shard.role == Role::Data);
+    let parities = layout
+        .stripes
+        .iter()
+        .flat_map(|stripe| stripe.shards.iter().filter(|shard| shard.role == Role::Parity).enumerate());
+    let data = data.enumerate().map(|(number, shard)| ((0, number), shard.address.as_str()));
+    data.chain(parities.map(|(number, shard)| ((1, number), shard.address.as_str())))
+}
+
+fn describe(run: &Run, baseline: &Run) -> String {
+    let (object, Some(conversion)) = (&run.before.object, &run.job.conversion) else { return String::new() };
+    let Some(first) = run.before.stripes.first() else {
+        return "The file is empty, so it has no shards to convert.".to_owned();
+    };
+    let (shard_bytes, traffic) = (first.shards[0].size_bytes, &run.job.traffic);
+    let route = if conversion.route == Route::Direct { "directly between nodes" } else { "through the coordinator" };
+    let mut heading = format!(
+        "Stored {} at {}: {}, shards of {}, α = {}.\nConverted it to {} {route}, and re-encoded a copy for comparison.",
+        bytes(object.size_bytes),
+        object.code,
+        show::count(run.before.stripes.len() as u64, "stripe"),
+        bytes(shard_bytes),
+        first.alpha,
+        conversion.to
+    );
+    conversion
+        .readings
+        .keys()
+        .for_each(|reading| heading += &format!("\nIn the conversion, {}.", report::reason(reading)));
+
+    let mut nodes = Table::new(&["NODE", "HOLDS", ">PULLED", ">PUSHED", ">   RE-ENCODING: PULLED", ">PUSHED"]);
+    let (ours, theirs) = (run.by_holding(), baseline.by_holding());
+    let rows: BTreeMap<&Holding, &str> = theirs
+        .keys()
+        .map(|holding| (holding, "-"))
+        .chain(ours.iter().map(|(holding, node)| (holding, node.0)))
+        .collect();
+    for (holding, address) in rows {
+        let cells = [&ours, &theirs].map(|side| {
+            side.get(holding).and_then(|node| node.1).map_or([0, 0], |node| [node.read_bytes, node.written_bytes])
+        });
+        let names = [address.to_owned(), format!("{} {}", HOLDINGS[usize::from(holding.0)], holding.1)];
+        nodes.row(names.into_iter().chain(cells.concat().into_iter().map(bytes_or_dash)));
+    }
+    let totals = [
+        traffic.read_bytes,
+        traffic.written_bytes,
+        baseline.job.traffic.read_bytes,
+        baseline.job.traffic.written_bytes,
+    ];
+    nodes.row(["total".to_owned(), String::new()].into_iter().chain(totals.map(bytes)));
+
+    let mut methods = Table::new(&["TRAFFIC", ">SHARDS", ">PAYLOAD", ">AT THE SOCKETS", ""]);
+    let largest = report::payload(&baseline.job.traffic);
+    let measured = |name, job: &Job| Some((name, report::payload(&job.traffic), bytes(job.traffic.wire_bytes)));
+    let bound = conversion.bound_bytes.map(|bound| ("the bound", bound, String::new()));
+    for (name, payload, wire) in
+        [measured("re-encoding", &baseline.job), measured("this conversion", &run.job), bound].into_iter().flatten()
+    {
+        methods.row([
+            name.to_owned(),
+            show::number(payload as f64 / shard_bytes as f64),
+            bytes(payload),
+            wire,
+            show::bar(payload as f64, largest as f64),
+        ]);
+    }
+    format!("{heading}\n\n{nodes}\n\n{methods}\n")
+}

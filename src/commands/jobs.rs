@@ -1,0 +1,106 @@
+//! Commands that start, follow or cancel a job.
+
+use anyhow::Result;
+use restripe_client::{Client, ConvertOptions, Error, Job, JobState, Method};
+use serde_json::json;
+
+use crate::{
+    args::{Convert, JobAction},
+    show::{self, Table, report},
+};
+
+pub async fn convert(client: &Client, args: Convert, as_json: bool) -> Result<()> {
+    let method = match (args.reencode, args.whole_shards) {
+        (true, _) => Method::Reencode,
+        (_, true) => Method::WholeShards,
+        _ => Method::Optimal,
+    };
+    let options =
+        ConvertOptions::new(args.to).route(args.route.into()).method(method).verify(args.verify).dry_run(args.dry_run);
+    let options = options.limit_rate(args.pace.limit_rate);
+    let start = async |client: &Client| match args.key {
+        Some(key) => client.convert(&key, &options).await,
+        None => client.convert_prefix(&args.prefix.unwrap_or_default(), &options).await,
+    };
+    follow(client, start, args.pace.detach, as_json).await
+}
+
+pub async fn follow(
+    client: &Client,
+    start: impl AsyncFnOnce(&Client) -> Result<Job, Error>,
+    detach: bool,
+    as_json: bool,
+) -> Result<()> {
+    let job = start(client).await?;
+    match detach {
+        true => show::result(as_json, &job, |job| format!("Started. Follow it with `restripe jobs watch {}`.", job.id)),
+        false => watch(client, &job.id, as_json).await,
+    }
+}
+
+pub async fn wait(client: &Client, id: &str) -> Result<Job> {
+    let bar = show::progress("Working", Some(0));
+    let advance = |job: &Job| {
+        bar.set_prefix(job.kind);
+        bar.set_length(job.total_bytes);
+        bar.set_position(job.done_bytes);
+    };
+    Ok(client.wait(id, advance).await?)
+}
+
+async fn watch(client: &Client, id: &str, as_json: bool) -> Result<()> {
+    let job = wait(client, id).await?;
+    // A job that achieved nothing needs only its error.
+    let has_news = job.conversion.as_ref().map_or(job.done_bytes, |conversion| conversion.objects) > 0;
+    if job.state == JobState::Done || has_news {
+        show::result(as_json, &job, report::describe)?;
+    }
+    Ok(job.check().map(drop)?)
+}
+
+pub async fn manage(client: &Client, action: Option<JobAction>, as_json: bool) -> Result<()> {
+    let jobs = client.jobs().await?;
+    let find = |start: &str| match jobs.iter().filter(|job| job.id.starts_with(start)).collect::<Vec<&Job>>()[..] {
+        [job] if !start.is_empty() => Ok(job.id.as_str()),
+        [] => Err(Error::not_found(format!("no job's id starts with {start:?}. See `restripe jobs`"))),
+        _ => Err(Error::invalid(format!("{start:?} does not single out one job"))),
+    };
+    match action {
+        None => show::result(as_json, &json!({"jobs": jobs}), |_| describe(&jobs)),
+        Some(JobAction::Watch { id }) => watch(client, find(&id)?, as_json).await,
+        Some(JobAction::Cancel { id }) => {
+            client.cancel(find(&id)?).await?;
+            let describe = |job: &Job| match job.state {
+                JobState::Cancelled => format!("Cancelled at {}. What was done stays done.", percent(job)),
+                _ => "The job had already ended.".to_owned(),
+            };
+            show::result(as_json, &wait(client, find(&id)?).await?, describe)
+        }
+    }
+}
+
+fn percent(job: &Job) -> String {
+    let share = (job.done_bytes as f64 / job.total_bytes.max(1) as f64 * 100.0).floor();
+    if job.state == JobState::Done { "100%".to_owned() } else { format!("{share}%") }
+}
+
+fn describe(jobs: &[Job]) -> String {
+    let mut table = Table::new(&["ID", "STARTED", "STATE", ">DONE", ">TRAFFIC", "JOB"]);
+    for job in jobs {
+        let mut what = format!("{} {}", job.kind, show::text(&job.subject)).trim_end().to_owned();
+        if let Some(conversion) = &job.conversion {
+            what += &format!(" to {}{}", conversion.to, if conversion.dry_run { " (dry run)" } else { "" });
+        }
+        what += if job.automatic { " (automatic)" } else { "" };
+        let state = format!("{:?}", job.state).to_lowercase();
+        table.row([
+            job.id[..8].to_owned(),
+            show::time(job.started_ms),
+            state,
+            percent(job),
+            show::bytes(job.traffic.wire_bytes),
+            what,
+        ]);
+    }
+    if jobs.is_empty() { "No jobs.".to_owned() } else { table.to_string() }
+}

@@ -1,0 +1,94 @@
+//! One function for each command.
+
+mod catalog;
+mod demo;
+mod explain;
+mod jobs;
+mod objects;
+mod plan;
+mod status;
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Result, bail};
+use clap::CommandFactory;
+use restripe_client::Client;
+
+use crate::{
+    args::{Args, Command, Global},
+    services, show,
+};
+
+fn is_dash(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+pub async fn run(Args { command, global }: Args) -> Result<()> {
+    let command = match command {
+        Command::Cluster(args) => return services::cluster(&global, args).await,
+        Command::Coordinator(args) => return services::coordinator(&global, args).await,
+        Command::Node(args) => return services::node(&global, args).await,
+        Command::Plan(args) => return plan::run(&args, global.json),
+        command => command,
+    };
+    let stop = services::stop_signal()?;
+    tokio::select! {
+        outcome = run_briefly(command, &global) => return outcome,
+        () = stop => {}
+    }
+    // The command has been dropped, which removed its drafts. A put needs a moment to give its space back.
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    bail!("interrupted. Any job that had started goes on: see `restripe jobs`")
+}
+
+async fn run_briefly(command: Command, global: &Global) -> Result<()> {
+    let client = || anyhow::Ok(Client::with_dialer(services::dialer(&global.security()?), &global.coordinator)?);
+    let json = global.json;
+    match command {
+        Command::Demo(args) => demo::run(args, json).await,
+        Command::Put(args) => objects::put(&client()?, args, json).await,
+        Command::Get(args) => objects::get(&client()?, args, json).await,
+        Command::Ls { prefix } => objects::list(&client()?, &prefix.unwrap_or_default(), json).await,
+        Command::Stat { key } => objects::stat(&client()?, &key, json).await,
+        Command::Rm { key } => {
+            show::result(json, &client()?.delete(&key).await?, |object| format!("Deleted {}.", show::text(&object.key)))
+        }
+        Command::Status => show::result(json, &client()?.status().await?, status::describe),
+        Command::Convert(args) => jobs::convert(&client()?, args, json).await,
+        Command::Jobs { action } => jobs::manage(&client()?, action, json).await,
+        Command::Repair(pace) => {
+            jobs::follow(&client()?, async |client| client.repair(pace.limit_rate).await, pace.detach, json).await
+        }
+        Command::Scrub(pace) => {
+            jobs::follow(&client()?, async |client| client.scrub(pace.limit_rate).await, pace.detach, json).await
+        }
+        Command::Gc { unknown: false } => jobs::follow(&client()?, Client::gc, false, json).await,
+        Command::Gc { unknown: true } => jobs::follow(&client()?, Client::gc_unknown, false, json).await,
+        Command::Drain { node, undo: false, pace } => {
+            jobs::follow(&client()?, async |client| client.drain(&node, pace.limit_rate).await, pace.detach, json).await
+        }
+        Command::Drain { node, undo: true, .. } => {
+            client()?.undrain(&node).await?;
+            show::result(json, &serde_json::json!({"node": node, "draining": false}), |_| {
+                "The node takes shards again.".to_owned()
+            })
+        }
+        Command::Catalog(action) => catalog::run(&client()?, action, json).await,
+        Command::Health { http } => services::ask_health(&http).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "restripe", &mut script);
+            show::print(&String::from_utf8_lossy(&script))
+        }
+        Command::Cluster(_) | Command::Coordinator(_) | Command::Node(_) | Command::Plan(_) => {
+            unreachable!("handled by `run`")
+        }
+    }
+}
+
+/// Copies a stream to a temporary file, for commands that read it more than once.
+async fn spool(mut reader: impl tokio::io::AsyncRead + Unpin) -> Result<tempfile::TempPath> {
+    let (file, path) = tempfile::NamedTempFile::new()?.into_parts();
+    tokio::io::copy(&mut reader, &mut tokio::fs::File::from_std(file)).await?;
+    Ok(path)
+}

@@ -1,0 +1,131 @@
+//! put, get, ls and stat.
+
+use std::io::Write;
+
+use anyhow::Result;
+use futures::TryStreamExt;
+use restripe_client::{Client, Layout, Object, PutOptions, Role, Scheme};
+use serde_json::json;
+
+use super::is_dash;
+use crate::{
+    args::{Get, Put},
+    show::{self, Table, bytes, text},
+};
+
+/// A listing is printed this many rows at a time, so that it starts at once and takes little memory.
+const ROWS_PER_TABLE: usize = 10_000;
+
+pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
+    let size_bytes =
+        args.file.metadata().ok().filter(|file| file.is_file() && !is_dash(&args.file)).map(|file| file.len());
+    let bar = show::progress("Storing", size_bytes);
+    let plan: Vec<Scheme> = args.plan.into_iter().flat_map(|codes| codes.0).collect();
+    let options =
+        PutOptions::new(args.code).plan(&plan).shard_size(args.shard_size).on_progress(move |bytes| bar.inc(bytes));
+    let object = match is_dash(&args.file) {
+        true => client.put_stream(&args.key, tokio::io::stdin(), &options).await?,
+        false => client.put_file(&args.key, &args.file, &options).await?,
+    };
+    drop(options);
+    show::result(as_json, &object, |object| {
+        format!("Stored {} ({}) at {}{}.", text(&object.key), bytes(object.size_bytes), object.code, planned(object))
+    })
+}
+
+fn planned(object: &Object) -> String {
+    if object.plan.is_empty() { String::new() } else { format!(", planned for {}", object.plan.join(", ")) }
+}
+
+fn code(object: &Object) -> String {
+    object.converting_to.as_ref().map_or(object.code.clone(), |to| format!("{}→{to}", object.code))
+}
+
+pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
+    let range = args.range.map_or(0..=u64::MAX, |range| range.first..=range.last);
+    if is_dash(&args.file) {
+        let mut download = client.get(&args.key, range).await?;
+        // Unbuffered, because the standard handle looks for newlines in everything that it is given.
+        let mut output = std::fs::File::from(std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned()?);
+        while let Some(piece) = download.next().await? {
+            output = tokio::task::spawn_blocking(move || output.write_all(&piece).map(|()| output)).await??;
+        }
+        return Ok(());
+    }
+    let bar = show::progress("Reading", Some(0));
+    let advance = move |done: u64, total: u64| {
+        bar.set_length(total);
+        bar.set_position(done);
+    };
+    let size_bytes = client.get_file(&args.key, range, &args.file, advance).await?;
+    let summary = format!("Wrote {} ({}).", text(&args.file.to_string_lossy()), bytes(size_bytes));
+    // The file may be /dev/stdout, where a summary would join the object's bytes.
+    if args.file.starts_with("/dev") && !as_json {
+        show::note(&summary);
+        return Ok(());
+    }
+    show::result(as_json, &json!({"key": args.key, "size_bytes": size_bytes}), |_| summary)
+}
+
+pub async fn list(client: &Client, prefix: &str, as_json: bool) -> Result<()> {
+    let mut pages = client.list(prefix).try_chunks(ROWS_PER_TABLE).map_err(|failure| failure.1);
+    let mut is_first = true;
+    while let Some(objects) = pages.try_next().await? {
+        if as_json {
+            let array = serde_json::to_string(&objects)?;
+            write!(
+                std::io::stdout(),
+                "{}{}",
+                if is_first { "{\"objects\":[" } else { "," },
+                &array[1..array.len() - 1]
+            )?;
+        } else {
+            let mut table = Table::new(&[">SIZE", "CODE", "MODIFIED", "KEY"]);
+            objects.iter().for_each(|object| {
+                table.row([bytes(object.size_bytes), code(object), show::time(object.modified_ms), text(&object.key)])
+            });
+            show::print(&table.to_string())?;
+        }
+        is_first = false;
+    }
+    match (as_json, is_first) {
+        (true, true) => show::print("{\"objects\":[]}")?,
+        (true, false) => show::print("]}")?,
+        (false, true) => show::note("No objects."),
+        (false, false) => {}
+    }
+    Ok(())
+}
+
+pub async fn stat(client: &Client, key: &str, as_json: bool) -> Result<()> {
+    show::result(as_json, &client.stat(key).await?, describe_layout)
+}
+
+fn describe_layout(Layout { object, stored_bytes, stripes, .. }: &Layout) -> String {
+    let mut table = Table::new(&[">STRIPE", "CODE", ">α", "ROLE", ">SIZE", "NODE", "SHARD"]);
+    for (index, stripe) in stripes.iter().enumerate() {
+        for shard in &stripe.shards {
+            let role = if shard.role == Role::Data { "data" } else { "parity" };
+            table.row([
+                index.to_string(),
+                stripe.code.clone(),
+                stripe.alpha.to_string(),
+                role.to_owned(),
+                bytes(shard.size_bytes),
+                text(&shard.address),
+                shard.id.clone(),
+            ]);
+        }
+    }
+    let summary = format!(
+        "{}: {} at {}{}, put {}.\nStored: {} in {}.",
+        text(&object.key),
+        bytes(object.size_bytes),
+        code(object),
+        planned(object),
+        show::time(object.modified_ms),
+        bytes(*stored_bytes),
+        show::count(stripes.len() as u64, "stripe")
+    );
+    if stripes.is_empty() { summary } else { format!("{table}\n\n{summary}") }
+}

@@ -1,0 +1,145 @@
+//! What a chain of conversions would cost.
+
+use anyhow::Result;
+use restripe_codes::{Method, Plan, Scheme, Shards, Step, bounds};
+use restripe_proto::{Error, limits};
+use serde::{Serialize, Serializer};
+
+use super::explain::{self, Explanation};
+use crate::{
+    args,
+    show::{self, Table},
+};
+
+/// `--matrices` prints every entry, zeros too.
+const MAX_PRINTED_ENTRIES: usize = 50_000_000;
+
+/// A number of shards: in JSON, an integer where it is whole.
+#[derive(Clone, Copy)]
+pub struct Amount(pub Shards);
+
+impl Serialize for Amount {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0.is_integer() {
+            serializer.serialize_u64(self.0.to_integer())
+        } else {
+            serializer.serialize_f64(show::float(self.0))
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Report {
+    alpha: usize,
+    steps: Vec<StepReport>,
+}
+
+#[derive(Serialize)]
+struct StepReport {
+    from: String,
+    to: String,
+    family: &'static str,
+    old_stripes: usize,
+    new_stripes: usize,
+    read_shards: Amount,
+    written_shards: Amount,
+    bound_shards: Option<Amount>,
+    reencode_shards: Amount,
+    direct_shards: Amount,
+    #[serde(flatten)]
+    explanation: Option<Explanation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    matrices: Option<Vec<Vec<Vec<u8>>>>,
+}
+
+pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
+    let codes: Vec<Scheme> = args.codes.iter().flat_map(|codes| codes.0.clone()).collect();
+    let Some((&written, route)) = codes.split_first().filter(|(_, route)| !route.is_empty()) else {
+        return Err(Error::invalid(
+            "give the code that is written and at least one that it becomes, such as `plan 6+3 12+3`",
+        )
+        .into());
+    };
+    limits::at_most("the number of steps", route.len(), 16)?;
+    let plan = Plan::new(written, args.plan.as_ref().map_or(route, |planned| &planned.0))?;
+    let steps = plan.steps(route, Method::Optimal)?;
+    if args.matrices {
+        let entries =
+            |step: &Step| step.conversion.stripes.len() * step.to.k() * step.to.r() * plan.alpha() * plan.alpha();
+        limits::at_most(
+            "the number of entries in these matrices",
+            steps.iter().map(entries).sum(),
+            MAX_PRINTED_ENTRIES,
+        )?;
+    }
+    let report = |step: &Step| {
+        anyhow::Ok(StepReport {
+            from: step.from.to_string(),
+            to: step.to.to_string(),
+            family: step.conversion.stripes[0].code.family().name(),
+            old_stripes: step.old.len(),
+            new_stripes: step.conversion.stripes.len(),
+            read_shards: Amount(step.read()),
+            written_shards: Amount(step.written()),
+            bound_shards: bounds::bandwidth(step.from, step.to).map(Amount),
+            reencode_shards: Amount(bounds::reencode(step.from, step.to)),
+            direct_shards: Amount(step.direct_traffic()),
+            explanation: args.explain.then(|| explain::explain(step)).transpose()?,
+            matrices: args
+                .matrices
+                .then(|| step.conversion.stripes.iter().map(|stripe| stripe.code.matrix()).collect()),
+        })
+    };
+    let report = Report { alpha: plan.alpha(), steps: steps.iter().map(report).collect::<Result<_>>()? };
+    show::result(as_json, &report, |report| describe(report, &steps))
+}
+
+fn describe(report: &Report, steps: &[Step]) -> String {
+    let mut table =
+        Table::new(&["STEP", "STRIPES", "FAMILY", ">READ", ">WRITTEN", ">TRAFFIC", ">BOUND", ">RE-ENCODE", ">DIRECT"]);
+    let mut details = Vec::new();
+    for (row, step) in report.steps.iter().zip(steps) {
+        let names = [
+            format!("{} → {}", row.from, row.to),
+            format!("{} → {}", row.old_stripes, row.new_stripes),
+            row.family.to_owned(),
+        ];
+        let amounts = [
+            Some(row.read_shards),
+            Some(row.written_shards),
+            Some(Amount(step.traffic())),
+            row.bound_shards,
+            Some(row.reencode_shards),
+            Some(row.direct_shards),
+        ];
+        table.row(
+            names
+                .into_iter()
+                .chain(amounts.map(|amount| amount.map_or("unknown".to_owned(), |amount| amount.0.to_string()))),
+        );
+        details.extend(row.explanation.as_ref().map(|explanation| explanation.describe(step)));
+        for (index, matrix) in row.matrices.iter().flatten().enumerate() {
+            details.push(describe_matrix(&format!("{}, new stripe {index}", row.to), matrix, report.alpha));
+        }
+    }
+    let heading =
+        format!("Traffic in shards. Each shard is cut into α = {}.", show::count(report.alpha as u64, "subsymbol"));
+    [heading, table.to_string()].into_iter().chain(details).collect::<Vec<String>>().join("\n\n")
+}
+
+fn describe_matrix(title: &str, matrix: &[Vec<u8>], alpha: usize) -> String {
+    let entry = |&value: &u8| if value == 0 { " .".to_owned() } else { format!("{value:02x}") };
+    let line = |(index, row): (usize, &Vec<u8>)| {
+        let shards: Vec<String> =
+            row.chunks(alpha).map(|shard| shard.iter().map(entry).collect::<Vec<String>>().join(" ")).collect();
+        format!(
+            "\n  {:<7}{}",
+            format!("p{}.{}", index / alpha, index % alpha),
+            shards.join(if alpha == 1 { " " } else { " | " })
+        )
+    };
+    format!(
+        "{title}: row pJ.C is subsymbol C of parity J, over the data shards in order, in hex.{}",
+        matrix.iter().enumerate().map(line).collect::<String>()
+    )
+}

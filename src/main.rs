@@ -1,0 +1,65 @@
+//! The `restripe` command: flags in, tables or JSON out.
+
+mod args;
+mod commands;
+mod logging;
+mod services;
+mod show;
+
+use std::{io, process::ExitCode, time::Duration};
+
+use clap::{Parser, error::ErrorKind as UsageKind};
+use restripe_client::{Error, ErrorKind};
+
+use crate::args::Args;
+
+/// Slices are allocated and freed at the rate of the network, and glibc hands each back to the kernel.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const WRONG_CALL: u8 = 2;
+
+fn main() -> ExitCode {
+    let args = match Args::try_parse() {
+        Ok(args) => args,
+        Err(error) if error.kind() == UsageKind::ValueValidation => {
+            let flag = error.get(clap::error::ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+            let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
+            return fail(&format!("{}: {cause}", flag.split(' ').next().unwrap_or_default()), WRONG_CALL);
+        }
+        Err(error) => error.exit(),
+    };
+    match run(args) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has seen all that it wanted, as with `restripe ls | head`.
+        Err(error)
+            if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let is_wrong_call = error.is::<restripe_codes::Error>()
+                || error.downcast_ref::<Error>().is_some_and(|error| error.kind() == ErrorKind::Invalid);
+            fail(&format!("{error:#}"), if is_wrong_call { WRONG_CALL } else { 1 })
+        }
+    }
+}
+
+fn fail(message: &str, code: u8) -> ExitCode {
+    show::note(&format!("{} {}", console::style("error:").red().bold().for_stderr(), show::text(message)));
+    ExitCode::from(code)
+}
+
+fn run(args: Args) -> anyhow::Result<()> {
+    logging::start(&args)?;
+    // A wide stripe takes a socket and a file for each shard, and the usual soft limit is 1,024.
+    let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    files.current = files.maximum;
+    rustix::process::setrlimit(rustix::process::Resource::Nofile, files).ok();
+
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let outcome = runtime.block_on(commands::run(args));
+    // A read of standard input, or a disk that hangs, must not keep the process alive.
+    runtime.shutdown_timeout(Duration::from_millis(500));
+    outcome
+}

@@ -1,0 +1,150 @@
+//! Runs the services until they are told to stop.
+
+mod http;
+mod local;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+pub use http::ask_health;
+pub use local::LocalCluster;
+use restripe_coordinator::{Etcd, Redb, engine::Engine};
+use restripe_node::Folder;
+use restripe_proto::{Dialer, Listener, Security, SystemHost};
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::http::Http;
+use crate::{
+    args::{Global, security::read_text, services},
+    show,
+};
+
+pub fn dialer(security: &Security) -> Dialer {
+    Dialer::new(Arc::new(SystemHost), security.clone())
+}
+
+/// Resolves at the first SIGTERM or Ctrl-C after this call.
+pub fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// Starts a service, unless the signal to stop comes first.
+async fn unless_stopped<T>(
+    stop: &mut (impl Future<Output = ()> + Unpin),
+    start: impl Future<Output = restripe_proto::Result<T>>,
+) -> Result<Option<T>> {
+    tokio::select! {
+        () = stop => Ok(None),
+        started = start => Ok(Some(started?)),
+    }
+}
+
+impl services::Coordinating {
+    fn config(&self) -> restripe_coordinator::Config {
+        restripe_coordinator::Config { repair_after: self.repair_after.0, scrub_every: self.scrub_every.0 }
+    }
+}
+
+fn announce(global: &Global, line: &str, fields: serde_json::Value) -> Result<()> {
+    if global.json { show::print(&fields.to_string()) } else { show::print(line) }
+}
+
+pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
+    let (security, mut stop) = (args.serving.security(global)?, Box::pin(stop_signal()?));
+    let listener = Listener::bind(&SystemHost, &args.coordinating.listen, &security).await?;
+    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
+    let starting = LocalCluster::start(&args.dir, count, listener, &security, args.coordinating.config());
+    let Some(cluster) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
+    let http = http.map(|http| http.serve(cluster.coordinator.metrics().clone(), || true));
+    let address = cluster.address();
+    let line = format!(
+        "A coordinator at {address} and {count} nodes are up, in {}. Ctrl-C stops them.",
+        show::text(&args.dir.to_string_lossy())
+    );
+    announce(global, &line, json!({"address": address, "http": http.as_ref().map(|http| http.0), "nodes": count}))?;
+    stop.await;
+    cluster.stop().await;
+    Ok(())
+}
+
+fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
+    if let Some(folder) = &args.dir {
+        return Ok(Arc::new(Redb::open(Arc::new(SystemHost), folder)?));
+    }
+    let mut security = Security::default();
+    if let Some(authority) = &args.etcd_ca {
+        security = security.with_authority(read_text(authority, "etcd's authority")?.as_bytes())?;
+    }
+    if let Some((certificate, key)) = args.etcd_cert.as_ref().zip(args.etcd_key.as_ref()) {
+        security = security.with_client_identity(
+            read_text(certificate, "the etcd certificate")?.as_bytes(),
+            read_text(key, "the etcd key")?.as_bytes(),
+        );
+    }
+    Ok(Arc::new(Etcd::new(
+        &dialer(&security),
+        args.etcd.as_deref().unwrap_or_default(),
+        &args.etcd_prefix,
+        args.etcd_history.0,
+    )?))
+}
+
+pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result<()> {
+    let (security, mut stop) = (args.serving.security(global)?, Box::pin(stop_signal()?));
+    let listener = Listener::bind(&SystemHost, &args.coordinating.listen, &security).await?;
+    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let catalog = catalog(&args)?;
+    let starting = restripe_coordinator::start(dialer(&security), catalog, listener, args.coordinating.config());
+    let Some(coordinator) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
+    let health = coordinator.health.clone();
+    let http = http.map(|http| http.serve(coordinator.running.metrics().clone(), move || health.reaches_catalog()));
+    let address = coordinator.running.address();
+    announce(
+        global,
+        &format!("The coordinator is up at {address}."),
+        json!({"address": address, "http": http.as_ref().map(|http| http.0)}),
+    )?;
+    stop.await;
+    coordinator.running.stop().await;
+    Ok(())
+}
+
+pub async fn node(global: &Global, args: services::Node) -> Result<()> {
+    let (security, mut stop) = (args.serving.security(global)?, Box::pin(stop_signal()?));
+    let listener = Listener::bind(&SystemHost, &args.listen, &security).await?;
+    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let zone = args.zone.unwrap_or_default();
+    let config = restripe_node::Config {
+        advertise: args.advertise,
+        zone,
+        coordinators: global.coordinator.clone(),
+        capacity_bytes: args.capacity,
+    };
+    // Checked before the folder is made, so that a wrong call leaves nothing behind.
+    config.address(&listener)?;
+    dialer(&security).parse_addresses(&config.coordinators, "--tls-ca")?;
+
+    let node = restripe_node::start(dialer(&security), Arc::new(Folder::open(&args.dir)?), listener, config).await?;
+    let joining = node.joining.clone();
+    let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.has_joined()));
+    let address = node.running.address();
+    announce(
+        global,
+        &format!("The node is up at {address}."),
+        json!({"address": address, "http": http.as_ref().map(|http| http.0)}),
+    )?;
+    // Being turned away at the start is a mistake in the call. Later, the fault may lie with the coordinator.
+    if unless_stopped(&mut stop, node.joining.outcome()).await?.is_some() {
+        stop.await;
+    }
+    node.running.stop().await;
+    Ok(())
+}

@@ -1,0 +1,148 @@
+//! A job's report, for a person.
+
+use restripe_client::{Conversion, Job, JobState, Route, Traffic};
+
+use super::{Table, bar, bytes, bytes_or_dash, count, text};
+
+pub fn describe(job: &Job) -> String {
+    let mut parts = match &job.conversion {
+        Some(conversion) => describe_conversion(job, conversion),
+        None => vec![describe_upkeep(job)],
+    };
+    if job.resumes > 0 {
+        parts.push(format!(
+            "The job was resumed {}. Up to a second's traffic before each is not counted.",
+            count(job.resumes.into(), "time")
+        ));
+    }
+    if job.failures.len() > 1 {
+        parts.push(
+            job.failures.iter().map(|failure| format!("Failed: {}", text(failure))).collect::<Vec<String>>().join("\n"),
+        );
+    }
+    parts.join("\n\n")
+}
+
+/// Why stripes were read as they were.
+pub fn reason(reading: &str) -> &str {
+    match reading {
+        "nothing" => "nothing is read, because parities are only kept or dropped",
+        "parities" => "the old parities stand in for the data that stays together",
+        "piggybacks" => "the old parities and part of each data shard are read, because the raise was planned",
+        "data" => "all the data is read, because nothing less will do by this method",
+        "unplanned_raise" => "all the data is read, because no piggybacks are stored for this raise",
+        "decode" => "k shards are read and decoded, because some data was missing",
+        other => other,
+    }
+}
+
+pub fn payload(traffic: &Traffic) -> u64 {
+    traffic.read_bytes + traffic.written_bytes
+}
+
+fn describe_conversion(job: &Job, conversion: &Conversion) -> Vec<String> {
+    let (traffic, Conversion { from, to, dry_run, .. }) = (&job.traffic, conversion);
+    if conversion.objects == 0 && job.state == JobState::Done {
+        return vec![match conversion.unchanged_objects {
+            0 => format!("Nothing to do: no key starts with \"{}\".", text(&job.subject)),
+            unchanged => format!("Nothing to do: {} already at {to}.", count(unchanged, "object")),
+        }];
+    }
+    let verb = if *dry_run { "Would convert" } else { "Converted" };
+    let route = if conversion.route == Route::Direct { "directly between nodes" } else { "through the coordinator" };
+    let mut heading = format!("{verb} {} from {from} to {to}, {route}.", count(conversion.objects, "object"));
+    if conversion.unchanged_objects > 0 {
+        heading += &format!(" Already at {to}: {}.", conversion.unchanged_objects);
+    }
+    for (reading, &stripes) in &conversion.readings {
+        heading += &format!("\n  {}: {}.", count(stripes, "stripe"), reason(reading));
+    }
+
+    let mut nodes = Table::new(&["NODE", ">PULLED", ">PUSHED"]);
+    traffic.nodes.iter().for_each(|node| {
+        nodes.row([text(&node.address), bytes_or_dash(node.read_bytes), bytes_or_dash(node.written_bytes)])
+    });
+    nodes.row(["total".to_owned(), bytes(traffic.read_bytes), bytes(traffic.written_bytes)]);
+
+    let mut totals = Table::new(&["TRAFFIC", ">BYTES", ""]);
+    let largest = conversion.reencode_bytes.max(payload(traffic)) as f64;
+    let rows = [
+        ("re-encoding", Some(conversion.reencode_bytes)),
+        ("this conversion", Some(payload(traffic))),
+        ("the bound", conversion.bound_bytes),
+    ];
+    for (name, value) in rows {
+        totals.row([
+            name.to_owned(),
+            value.map_or("unknown".to_owned(), bytes),
+            bar(value.unwrap_or(0) as f64, largest),
+        ]);
+    }
+    vec![heading, nodes.to_string(), totals.to_string(), conversion_notes(job, conversion).join("\n")]
+}
+
+fn conversion_notes(job: &Job, conversion: &Conversion) -> Vec<String> {
+    let (traffic, mut notes) = (&job.traffic, Vec::new());
+    if !conversion.dry_run {
+        notes.push(format!("At the sockets: {}.", bytes(traffic.wire_bytes)));
+    }
+    if traffic.relocated_bytes > 0 {
+        let (moved, size) = (count(job.upkeep.moved_shards, "shard"), bytes(traffic.relocated_bytes));
+        notes.push(format!("Relocated besides: {size} in {moved}, to keep each stripe spread over nodes and zones."));
+    }
+    if conversion.extra_bytes > 0 && job.state == JobState::Done {
+        notes.push(format!(
+            "Faults added {} to the plan. Rebuilt: {}.",
+            bytes(conversion.extra_bytes),
+            count(job.upkeep.rebuilt_shards, "shard")
+        ));
+    }
+    notes.push(format!(
+        "Stored: {} before, {} after ({} {}). Peak extra space: at most {}.",
+        bytes(conversion.stored_before_bytes),
+        bytes(conversion.stored_after_bytes),
+        bytes(conversion.gained_bytes.unsigned_abs()),
+        if conversion.gained_bytes < 0 { "more" } else { "gained" },
+        bytes(conversion.peak_extra_bytes)
+    ));
+    if let Some(plan) = &conversion.better_plan {
+        notes.push(format!(
+            "Storing with `put --plan {plan}` would have saved {}.",
+            bytes(conversion.better_plan_saves_bytes)
+        ));
+    }
+    notes
+}
+
+fn describe_upkeep(job: &Job) -> String {
+    let (found, shards) = (&job.upkeep, |number: u64| count(number, "shard"));
+    let moved = bytes(payload(&job.traffic) + job.traffic.relocated_bytes);
+    let mut lines = vec![match job.kind {
+        "scrub" => format!(
+            "Checked {}: {} damaged or missing. At the sockets: {}.",
+            shards(found.checked_shards),
+            found.damaged_shards,
+            bytes(job.traffic.wire_bytes)
+        ),
+        "gc" => format!("Deleted {} ({}).", shards(found.deleted_shards), bytes(found.deleted_bytes)),
+        "repair" if found.rebuilt_shards + found.moved_shards == 0 && job.state == JobState::Done => {
+            "Nothing to repair.".to_owned()
+        }
+        _ => format!(
+            "Rebuilt {} and moved {}, with {moved} of traffic.",
+            shards(found.rebuilt_shards),
+            found.moved_shards
+        ),
+    }];
+    let remarks = [
+        (found.damaged_shards, "Run `restripe repair` to rebuild the damaged shards"),
+        (found.unreachable_shards, "Shards not checked, because their nodes are down"),
+        (found.lost_stripes, "Stripes that have lost more than r shards"),
+        (found.waiting_shards, "Shards to delete when their nodes are back"),
+        (found.unknown_shards, "Shards that the catalog does not know, left alone (see `restripe gc --help`)"),
+    ];
+    lines.extend(
+        remarks.iter().filter(|(number, _)| *number > 0).map(|(number, remark)| format!("{remark}: {number}.")),
+    );
+    lines.join("\n")
+}
