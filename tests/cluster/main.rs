@@ -1,0 +1,18 @@
+//! The product as its users meet it: real service processes, real sockets and real files.
+
+mod bad_input;
+mod catalog;
+mod commands;
+mod conversion_faults;
+mod histories;
+mod jobs;
+mod liveness;
+mod objects;
+mod operations;
+mod security;
+mod shapes;
+mod staleness;
+#[path = "../support/mod.rs"]
+mod support;
+mod traffic;
+mod upkeep;

@@ -1,0 +1,67 @@
+//! Checks stored shards against a fresh encoding. Ordinary reads never touch parity, so they prove little.
+
+use std::collections::BTreeSet;
+
+use restripe_codes::{Code, Selection, Slot};
+use restripe_proto::{Coordinators, v1};
+use restripe_transfer::{Group, Shard};
+
+pub async fn groups(coordinators: &Coordinators, key: &str) -> Vec<Group> {
+    let request = v1::StatRequest { key: key.to_owned() };
+    let object = coordinators.call(request, async |mut at, request| at.stat(request).await).await.unwrap();
+    let mut groups: Vec<Group> = Vec::new();
+    while let offset = groups.last().map_or(0, Group::end)
+        && offset < object.size_bytes
+    {
+        let request = v1::ListGroupsRequest { content: object.content.clone(), offset };
+        let page = coordinators.call(request, async |mut at, request| at.list_groups(request).await).await.unwrap();
+        assert!(!page.groups.is_empty(), "{key} has no group at {offset}");
+        groups.extend(page.groups.iter().map(|group| Group::parse(group).unwrap()));
+    }
+    groups
+}
+
+/// Returns the object's bytes as its data shards hold them, and all its shards. `file` reads a shard's file.
+pub async fn audit(coordinators: &Coordinators, key: &str, file: impl Fn(&Shard) -> Vec<u8>) -> (Vec<u8>, Vec<Shard>) {
+    let payload = |shard: &Shard| {
+        let mut bytes = file(shard);
+        bytes.split_off(bytes.len().checked_sub(shard.size_bytes() as usize).expect("a shard is cut short"))
+    };
+    let (mut bytes, mut all, mut proved) = (Vec::new(), Vec::new(), BTreeSet::new());
+    for group in groups(coordinators, key).await {
+        group
+            .data
+            .iter()
+            .zip(&group.used_bytes)
+            .for_each(|(shard, &used)| bytes.extend(&payload(shard)[..used as usize]));
+        for stripe in &group.stripes {
+            let request = v1::Id { id: stripe.code.to_vec() };
+            let matrix = coordinators.call(request, async |mut at, request| at.get_code(request).await).await.unwrap();
+            let (code, shards) = (Code::from_bytes(&matrix.stored).unwrap(), group.shards_of(stripe));
+            let stored: Vec<Vec<u8>> = shards.iter().map(payload).collect();
+            let fresh = code.encoder().apply(|slot| &stored[slot.shard], code.alpha());
+            assert!(fresh == stored[code.k()..], "{key} has a parity that is not the code of its data");
+            let nodes: BTreeSet<_> = shards.iter().map(|shard| shard.node).collect();
+            assert_eq!(nodes.len(), shards.len(), "{key} has two shards of a stripe on one node");
+            if proved.insert(stripe.code) {
+                assert_mds(&code);
+            }
+        }
+        all.extend(group.shards().copied());
+    }
+    (bytes, all)
+}
+
+/// Every loss of r shards, or an even sample where there are many. The codes crate tries them all.
+fn assert_mds(code: &Code) {
+    let extend = |lost: Vec<usize>| {
+        (lost.last().map_or(0, |last| last + 1)..code.scheme().n()).map(move |next| [&lost[..], &[next]].concat())
+    };
+    let thin = |patterns: Vec<Vec<usize>>| patterns.iter().step_by(patterns.len() / 250 + 1).cloned().collect();
+    let patterns = (0..code.r()).fold(vec![vec![]], |partial, _| thin(partial.into_iter().flat_map(extend).collect()));
+    for lost in patterns {
+        let wanted: Vec<_> =
+            lost.iter().map(|&shard| Selection::whole(Slot { stripe: 0, shard }, code.alpha())).collect();
+        assert!(code.decoder(&wanted, &lost).is_ok(), "{} does not survive the loss of {lost:?}", code.scheme());
+    }
+}

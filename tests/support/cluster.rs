@@ -1,0 +1,224 @@
+//! A coordinator and nodes, each a real process. `RESTRIPE_TEST_CATALOG=etcd` puts the catalog in etcd.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    path::PathBuf,
+    process::Command,
+    sync::Arc,
+};
+
+use restripe_client::{Client, ConvertOptions, Error, Job, ShardInfo};
+use restripe_proto::{Coordinators, Dialer, Security, SystemHost};
+use restripe_transfer::Shard;
+use tempfile::TempDir;
+
+use super::{Etcd, Process, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at};
+
+#[derive(Clone, Default)]
+pub struct Setup {
+    pub nodes: usize,
+    pub zones: usize,
+    /// A counting relay stands before each node.
+    pub relays: bool,
+    pub token: Option<&'static str>,
+    pub coordinator_flags: &'static str,
+    /// Keeps the catalog in this etcd.
+    pub etcd: Option<String>,
+}
+
+pub struct Node {
+    pub process: Process,
+    /// As it is advertised.
+    pub address: String,
+    pub folder: PathBuf,
+    relay: Option<Relay>,
+}
+
+pub struct Cluster {
+    pub coordinators: Vec<Process>,
+    pub nodes: Vec<Node>,
+    /// The coordinators' addresses, separated by commas.
+    pub address: String,
+    pub client: Client,
+    pub dialer: Dialer,
+    pub rpc: Coordinators,
+    setup: Setup,
+    _etcd: Option<Etcd>,
+    folder: TempDir,
+}
+
+impl Setup {
+    pub async fn start(self) -> Cluster {
+        self.start_coordinators(1).await
+    }
+
+    pub async fn start_coordinators(mut self, count: usize) -> Cluster {
+        let wants_etcd = std::env::var("RESTRIPE_TEST_CATALOG").is_ok_and(|engine| engine == "etcd");
+        let etcd = (wants_etcd && self.etcd.is_none()).then(|| Etcd::start(1, &[]));
+        self.etcd = self.etcd.or(etcd.as_ref().map(|etcd| etcd.addresses.clone()));
+        let address = (0..count).map(|_| free_address()).collect::<Vec<_>>().join(",");
+        let security = self.token.map_or(Security::default(), |token| Security::default().with_token(token).unwrap());
+        let dialer = Dialer::new(Arc::new(SystemHost), security);
+        let mut cluster = Cluster {
+            coordinators: Vec::new(),
+            nodes: Vec::new(),
+            client: Client::with_dialer(dialer.apart(), &address).unwrap(),
+            rpc: Coordinators::new(&dialer, &address).unwrap(),
+            dialer,
+            address,
+            setup: self,
+            _etcd: etcd,
+            folder: tempfile::tempdir().unwrap(),
+        };
+        cluster.start_coordinators_on("catalog");
+        (0..cluster.setup.nodes).for_each(|_| cluster.spawn_node(""));
+        cluster.nodes.iter_mut().for_each(|node| _ = node.process.announcement());
+        cluster.settle().await;
+        cluster
+    }
+}
+
+impl Cluster {
+    pub async fn of(nodes: usize) -> Self {
+        Setup { nodes, ..Setup::default() }.start().await
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// A command aimed at this cluster, run in its folder.
+    pub fn run(&self, words: &str) -> Command {
+        let mut command = restripe(words);
+        command.env("RESTRIPE_COORDINATOR", &self.address).current_dir(&self.folder);
+        command.envs(self.setup.token.map(|token| ("RESTRIPE_TOKEN", token)));
+        command
+    }
+
+    pub fn service(&self, name: &str, words: &str) -> Process {
+        Process::new(self.run(&format!("{words} --json")), &self.path(&format!("{name}.log")))
+    }
+
+    /// Replaces the coordinators by ones that use the catalog of this name, which may be new.
+    pub fn start_coordinators_on(&mut self, catalog: &str) {
+        self.coordinators.clear();
+        let engine = match &self.setup.etcd {
+            Some(etcd) => format!("--etcd {etcd} --etcd-prefix {catalog}"),
+            None => format!("--dir {catalog}"),
+        };
+        for (index, address) in self.address.split(',').enumerate() {
+            let words = format!("coordinator {engine} --listen {address} {}", self.setup.coordinator_flags);
+            self.coordinators.push(self.service(&format!("coordinator-{index}"), &words));
+            self.coordinators[index].start();
+        }
+    }
+
+    pub fn use_etcd(&mut self, addresses: Option<String>) {
+        self.setup.etcd = addresses;
+    }
+
+    fn spawn_node(&mut self, flags: &str) {
+        let (index, listen) = (self.nodes.len(), free_address());
+        let relay = self.setup.relays.then(|| Relay::before(&listen));
+        let (name, address) = (format!("node-{index}"), relay.as_ref().map_or(&listen, |relay| &relay.address).clone());
+        let zone = index.checked_rem(self.setup.zones).map_or(String::new(), |zone| format!("--zone z{zone}"));
+        let mut process = self.service(&name, &format!("node --dir {name} {zone} {flags}"));
+        process.command.env("RESTRIPE_LISTEN", &listen).env("RESTRIPE_ADVERTISE", &address);
+        process.spawn();
+        self.nodes.push(Node { process, address, folder: self.path(&name), relay });
+    }
+
+    pub async fn add_node(&mut self, flags: &str) -> serde_json::Value {
+        self.spawn_node(flags);
+        let announcement = self.nodes.last_mut().unwrap().process.announcement();
+        self.settle().await;
+        announcement
+    }
+
+    /// Waits until the nodes that are up are the ones that are running.
+    pub async fn settle(&self) {
+        let running: BTreeSet<_> =
+            self.nodes.iter().filter(|node| node.process.is_running()).map(|node| &node.address).collect();
+        let agrees = async || {
+            let Ok(status) = self.client.status().await else { return false };
+            status.nodes.iter().filter(|node| node.up).map(|node| &node.address).collect::<BTreeSet<_>>() == running
+        };
+        eventually("the nodes have registered", agrees).await;
+    }
+
+    pub fn node(&mut self, address: &str) -> &mut Node {
+        self.nodes.iter_mut().find(|node| node.address == address).unwrap()
+    }
+
+    pub fn kill<'a>(&mut self, shards: impl IntoIterator<Item = &'a ShardInfo>) {
+        shards.into_iter().for_each(|shard| self.node(&shard.address).process.kill());
+    }
+
+    pub async fn revive_nodes(&mut self) {
+        self.nodes.iter_mut().filter(|node| !node.process.is_running()).for_each(|node| _ = node.process.start());
+        self.settle().await;
+    }
+
+    /// What each node has sent and received since the last call, as the relays saw it.
+    pub fn take_wire(&self) -> BTreeMap<String, [u64; 2]> {
+        self.nodes.iter().map(|node| (node.address.clone(), node.relay.as_ref().unwrap().take())).collect()
+    }
+
+    /// Stores random bytes at the first of `codes`, planned for the rest.
+    pub async fn put(&self, key: &str, length: usize, codes: &str, shard_bytes: usize) -> Vec<u8> {
+        static SEED: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        let bytes = random_bytes(length, SEED.fetch_add(1, std::sync::atomic::Ordering::Relaxed));
+        self.client.put_bytes(key, bytes.clone(), &written_at(codes, shard_bytes)).await.unwrap();
+        bytes
+    }
+
+    pub async fn finish(&self, start: impl Future<Output = Result<Job, Error>>) -> Result<Job, Error> {
+        self.client.wait(&start.await?.id, |_| {}).await?.check()
+    }
+
+    pub async fn convert(&self, key: &str, options: ConvertOptions) -> Job {
+        self.finish(self.client.convert(key, &options)).await.unwrap()
+    }
+
+    pub async fn repair(&self) -> Job {
+        self.finish(self.client.repair(None)).await.unwrap()
+    }
+
+    /// Each stripe's shards: the data, then the parities.
+    pub async fn stripes(&self, key: &str) -> Vec<Vec<ShardInfo>> {
+        self.client.stat(key).await.unwrap().stripes.into_iter().map(|stripe| stripe.shards).collect()
+    }
+
+    pub fn file_of(&self, shard: &ShardInfo) -> PathBuf {
+        let node = self.nodes.iter().find(|node| node.address == shard.address).unwrap();
+        node.folder.join(format!("shards/{}.{}.shard", shard.id, shard.size_bytes))
+    }
+
+    /// Every shard file and draft on every node, by its id.
+    pub fn files(&self) -> BTreeMap<String, PathBuf> {
+        let folders = self.nodes.iter().flat_map(|node| ["shards", "incoming"].map(|name| node.folder.join(name)));
+        let files = folders.flat_map(|folder| fs::read_dir(folder).unwrap().flatten());
+        files.map(|file| (file.file_name().to_string_lossy()[..36].to_owned(), file.path())).collect()
+    }
+
+    pub async fn assert_reads(&self, key: &str, expected: &[u8]) {
+        assert!(self.client.get_bytes(key, ..).await.unwrap() == expected, "{key} reads back wrong");
+    }
+
+    /// The object reads, and every shard equals a fresh encoding. Returns the number of shards.
+    pub async fn audit(&self, key: &str, expected: &[u8]) -> usize {
+        self.assert_reads(key, expected).await;
+        let files = self.files();
+        let file = |shard: &Shard| fs::read(&files[&shard.id.to_string()]).unwrap();
+        let (stored, shards) = audit::audit(&self.rpc, key, file).await;
+        assert!(stored == expected, "the data shards of {key} are wrong");
+        shards.len()
+    }
+
+    /// Audits the only object, and waits until the nodes hold nothing else.
+    pub async fn audit_alone(&self, key: &str, expected: &[u8]) {
+        let count = self.audit(key, expected).await;
+        eventually("the garbage is gone", async || self.files().len() == count).await;
+    }
+}
