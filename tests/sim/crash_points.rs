@@ -1,0 +1,115 @@
+//! Every named step of put, convert, repair and gc, with the power cut there, and with its process paused there.
+
+use std::{fs, path::Path, time::Duration};
+
+use restripe_client::{Error, Route};
+
+use crate::{
+    cluster::Cluster,
+    machine::{Fault, Trap},
+    user::{User, path_of},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Operation {
+    Overwrite,
+    Convert(Route),
+    Repair,
+    Delete,
+    /// The collector finds an upload whose client has died.
+    Expire,
+}
+
+impl Operation {
+    fn prepare(self) -> Cluster {
+        let mut cluster = Cluster::new(1);
+        cluster.act(async |user| user.put("x", 16_000, "2+1,4+2", 2000).await.unwrap());
+        if self == Self::Repair {
+            let shard = cluster.act(async |user| user.shards("x").await[1]).unwrap();
+            cluster.world.drives.values().for_each(|drive| drive.lose(&path_of(&shard)));
+        } else if self == Self::Expire {
+            *cluster.world.trap.lock() = Some(Trap { point: "client.before_commit", passes: 0, fault: Fault::Kill });
+            assert_eq!(cluster.act(async |user| Self::Overwrite.perform(&user).await), None);
+        }
+        cluster.world.reached.lock().clear();
+        cluster
+    }
+
+    async fn perform(self, user: &User) -> Result<(), Error> {
+        match self {
+            Self::Overwrite => user.put("x", 16_000, "2+1,4+2", 2000).await,
+            Self::Convert(route) => user.convert("x", "4+2", route).await.map(drop),
+            Self::Repair => user.finish(user.client.repair(None)).await.map(drop),
+            Self::Delete if user.client.head("x").await.is_ok() => user.delete("x").await,
+            Self::Delete => Ok(()),
+            Self::Expire => {
+                tokio::time::sleep(Duration::from_secs(40)).await;
+                user.finish(user.client.gc()).await.map(drop)
+            }
+        }
+    }
+
+    /// The points that it passes, and how often.
+    fn points(self) -> Vec<(&'static str, usize)> {
+        let mut cluster = self.prepare();
+        cluster.act(async move |user| self.perform(&user).await.unwrap());
+        cluster.world.reached.lock().clone().into_iter().collect()
+    }
+
+    fn survive_every_point(self) {
+        for (point, count) in self.points() {
+            for (fault, passes) in [(Fault::PowerCut, 0), (Fault::Blackout, count - 1), (Fault::Pause, count / 2)] {
+                println!("{self:?}: {fault:?} at {point}, after {passes}");
+                let mut cluster = self.prepare();
+                *cluster.world.trap.lock() = Some(Trap { point, passes, fault });
+                cluster.act(async move |user| self.perform(&user).await);
+                assert!(cluster.world.trap.lock().is_none(), "the point was not reached");
+                cluster.heal();
+                let check = async move |user: User| {
+                    user.wait_for_calm().await.unwrap();
+                    user.get("x").await.unwrap().unwrap();
+                    if self != Self::Expire {
+                        self.perform(&user).await.unwrap();
+                    }
+                    if let Self::Convert(_) = self {
+                        assert!(user.client.stat("x").await.unwrap().stripes.iter().all(|stripe| stripe.code == "4+2"));
+                    }
+                    user.verify(None).await
+                };
+                assert_eq!(cluster.act(check), Some(Ok(())), "{}", cluster.world.journal.lock().join("\n"));
+            }
+        }
+    }
+}
+
+macro_rules! operations {
+    ($($name:ident => $operation:expr),*) => {
+        const ALL: &[Operation] = &[$($operation),*];
+        $(#[test] fn $name() { $operation.survive_every_point() })*
+    };
+}
+
+operations!(
+    put => Operation::Overwrite,
+    convert_through_the_coordinator => Operation::Convert(Route::Coordinator),
+    convert_directly => Operation::Convert(Route::Direct),
+    repair => Operation::Repair,
+    delete => Operation::Delete,
+    gc => Operation::Expire
+);
+
+fn points_named_in(path: &Path) -> Vec<String> {
+    if path.is_dir() {
+        return fs::read_dir(path).unwrap().flat_map(|entry| points_named_in(&entry.unwrap().path())).collect();
+    }
+    let source = fs::read_to_string(path).unwrap();
+    source.split(".reach(\"").skip(1).map(|rest| rest[..rest.find('"').unwrap()].to_owned()).collect()
+}
+
+#[test]
+fn every_point_in_the_source_is_hit() {
+    let crates = ["client/src", "coordinator/src", "node/src", "transfer/src"];
+    let named = crates.iter().flat_map(|source| points_named_in(Path::new(source)));
+    let hit = ALL.iter().flat_map(|operation| operation.points()).map(|(point, _)| point.to_owned());
+    assert_eq!(std::collections::BTreeSet::from_iter(named), hit.collect());
+}

@@ -1,0 +1,249 @@
+//! A disk in memory that loses unsynced writes when its power is cut.
+
+use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rand::{Rng, rngs::StdRng};
+use restripe_node::{Disk, DiskFile};
+
+/// A sync that a broken build would leave out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Skip {
+    FileSync,
+    FolderSync,
+}
+
+#[derive(Debug, Default)]
+struct Inode {
+    live: Vec<u8>,
+    durable: Vec<u8>,
+    unsynced: Vec<(usize, Vec<u8>)>,
+}
+
+fn overwrite(file: &mut Vec<u8>, at: usize, bytes: &[u8]) {
+    grow(file, at + bytes.len());
+    file[at..at + bytes.len()].copy_from_slice(bytes);
+}
+
+/// `resize` goes byte by byte in a debug build.
+fn grow(file: &mut Vec<u8>, length: usize) {
+    file.extend_from_slice(&vec![0; length.saturating_sub(file.len())]);
+}
+
+#[derive(Debug, Default)]
+struct State {
+    inodes: Vec<Inode>,
+    names: BTreeMap<String, usize>,
+    durable_names: BTreeMap<String, usize>,
+    /// Handles from an earlier boot belong to a dead process, whose destructors must have no effect.
+    boot: u64,
+    skip: Option<Skip>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Drive(Arc<Mutex<State>>);
+
+impl Drive {
+    pub fn mount(&self) -> Mount {
+        Mount { drive: self.clone(), boot: self.0.lock().boot }
+    }
+
+    pub fn skip(&self, sync: Skip) {
+        self.0.lock().skip = Some(sync);
+    }
+
+    /// The process dies, and the system keeps what it wrote.
+    pub fn unmount(&self) {
+        self.0.lock().boot += 1;
+    }
+
+    /// Each unsynced write and name survives by chance, or none does.
+    pub fn cut_power(&self, rng: &mut StdRng) {
+        self.unmount();
+        let (state, luck) = (&mut *self.0.lock(), [0.0, 0.5][rng.random_range(0..2)]);
+        for inode in state.inodes.iter_mut().filter(|inode| !inode.unsynced.is_empty()) {
+            for (at, bytes) in inode.unsynced.drain(..).filter(|_| rng.random_bool(luck)) {
+                overwrite(&mut inode.durable, at, &bytes);
+            }
+            inode.live = inode.durable.clone();
+        }
+        state.durable_names.retain(|name, _| state.names.contains_key(name) || !rng.random_bool(luck));
+        state.durable_names.extend(state.names.clone().into_iter().filter(|_| rng.random_bool(luck)));
+        state.names = state.durable_names.clone();
+    }
+
+    pub fn shards(&self) -> Vec<String> {
+        self.0.lock().names.keys().filter(|name| name.starts_with("shards/")).cloned().collect()
+    }
+
+    pub fn contents(&self, path: &str) -> Option<Vec<u8>> {
+        let state = self.0.lock();
+        Some(state.inodes[*state.names.get(path)?].live.clone())
+    }
+
+    pub fn lose(&self, path: &str) {
+        let mut state = self.0.lock();
+        state.names.remove(path);
+        state.durable_names.remove(path);
+    }
+
+    pub fn flip_a_bit(&self, path: &str, rng: &mut StdRng) {
+        let state = &mut *self.0.lock();
+        let inode = &mut state.inodes[state.names[path]];
+        let at = rng.random_range(0..inode.live.len().max(1));
+        for file in [&mut inode.live, &mut inode.durable] {
+            file.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 0x10);
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Mount {
+    drive: Drive,
+    boot: u64,
+}
+
+impl Mount {
+    fn with<T>(&self, work: impl FnOnce(&mut State) -> Option<T>) -> io::Result<T> {
+        let mut state = self.drive.0.lock();
+        if state.boot != self.boot {
+            return Err(io::Error::other("this process is dead"));
+        }
+        work(&mut state).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    /// The drive's first inode, for a database that wants one file and no names.
+    pub fn only_file(self) -> File {
+        self.drive.0.lock().inodes.resize_with(1, Inode::default);
+        File { mount: self, inode: 0 }
+    }
+}
+
+fn is_in(folder: &str, path: &str) -> bool {
+    path.rsplit_once('/').map_or("", |(parent, _)| parent) == folder
+}
+
+impl Disk for Mount {
+    fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.with(|state| {
+            state.names.insert(path.to_owned(), state.inodes.len());
+            state.inodes.push(Inode::default());
+            Some(())
+        })?;
+        self.open(path)
+    }
+
+    fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        Ok(Box::new(File { mount: self.clone(), inode: self.with(|state| state.names.get(path).copied())? }))
+    }
+
+    fn length(&self, path: &str) -> io::Result<u64> {
+        self.open(path)?.length()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.with(|state| state.names.remove(from).map(|inode| _ = state.names.insert(to.to_owned(), inode)))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        self.with(|state| state.names.remove(path).map(drop))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>> + Send>> {
+        let paths: Vec<String> =
+            self.with(|state| Some(state.names.keys().filter(|path| is_in(folder, path)).cloned().collect()))?;
+        Ok(Box::new(paths.into_iter().map(|path| Ok(path.rsplit('/').next().unwrap().to_owned()))))
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        self.with(|state| {
+            if state.skip != Some(Skip::FolderSync) || folder.is_empty() {
+                state.durable_names.retain(|path, _| !is_in(folder, path));
+                state.durable_names.extend(state.names.clone().into_iter().filter(|(path, _)| is_in(folder, path)));
+            }
+            Some(())
+        })
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(1 << 40)
+    }
+}
+
+#[derive(Debug)]
+pub struct File {
+    mount: Mount,
+    inode: usize,
+}
+
+impl File {
+    fn with<T>(&self, work: impl FnOnce(&mut Inode) -> T) -> io::Result<T> {
+        self.mount.with(|state| Some(work(&mut state.inodes[self.inode])))
+    }
+}
+
+impl DiskFile for File {
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        self.with(|inode| inode.live.get(offset as usize..offset as usize + length).map(Bytes::copy_from_slice))?
+            .ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.with(|inode| {
+            overwrite(&mut inode.live, offset as usize, bytes);
+            inode.unsynced.push((offset as usize, bytes.to_vec()));
+        })
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        self.with(|inode| inode.live.len() as u64)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        // The node's identity is spared, so that a skipped sync shows as lost data and not as a node that cannot start.
+        let is_skipped = self.mount.with(|state| {
+            Some(state.skip == Some(Skip::FileSync) && state.names.get("node.json.new") != Some(&self.inode))
+        })?;
+        self.with(|inode| {
+            if !is_skipped {
+                inode.unsynced.drain(..).for_each(|(at, bytes)| overwrite(&mut inode.durable, at, &bytes));
+            }
+        })
+    }
+
+    fn age(&self) -> io::Result<Duration> {
+        Ok(Duration::ZERO)
+    }
+
+    fn mark_fresh(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl redb::StorageBackend for File {
+    fn len(&self) -> io::Result<u64> {
+        self.length()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.read_at(offset, out.len()).map(|bytes| out.copy_from_slice(&bytes))
+    }
+
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        self.with(|inode| {
+            for file in [&mut inode.live, &mut inode.durable] {
+                grow(file, length as usize);
+                file.truncate(length as usize);
+            }
+        })
+    }
+
+    fn sync_data(&self) -> io::Result<()> {
+        self.sync()
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_at(offset, bytes)
+    }
+}

@@ -1,0 +1,114 @@
+//! What a simulated process takes from its machine, and the faults that lie in wait for it.
+
+use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use rand::{Rng, rngs::StdRng};
+use restripe_proto::{Dialer, Host, Listener, Security, Socket};
+use turmoil::net::{TcpListener, TcpStream};
+
+use crate::{disk::Drive, model::Model};
+
+/// Longer than every lease.
+pub const PAUSE: Duration = Duration::from_secs(45);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    Kill,
+    PowerCut,
+    /// Every machine at once.
+    Blackout,
+    Pause,
+}
+
+/// Springs on whichever process is the next to reach `point`, after `passes` have got by.
+pub struct Trap {
+    pub point: &'static str,
+    pub passes: usize,
+    pub fault: Fault,
+}
+
+/// What all machines share.
+pub struct World {
+    pub rng: Mutex<StdRng>,
+    pub drives: BTreeMap<String, Drive>,
+    pub model: Mutex<Model>,
+    pub journal: Mutex<Vec<String>>,
+    pub trap: Mutex<Option<Trap>>,
+    /// Traps that have sprung in this tick.
+    pub sprung: Mutex<Vec<(String, Fault)>>,
+    pub reached: Mutex<BTreeMap<&'static str, usize>>,
+    /// How many more results to damage, on machines whose names start with this.
+    pub tampering: Mutex<(&'static str, usize)>,
+}
+
+impl World {
+    pub fn note(&self, line: String) {
+        self.journal.lock().push(line);
+    }
+}
+
+#[derive(Clone)]
+pub struct Machine {
+    pub name: String,
+    pub world: Arc<World>,
+}
+
+impl Machine {
+    pub fn dialer(&self) -> Dialer {
+        Dialer::new(Arc::new(self.clone()), Security::default())
+    }
+
+    pub fn note(&self, what: String) {
+        self.world.note(format!("{:?} {}: {what}", turmoil::sim_elapsed().unwrap(), self.name));
+    }
+}
+
+#[async_trait]
+impl Host for Machine {
+    async fn connect(&self, address: &str) -> io::Result<Box<dyn Socket>> {
+        Ok(Box::new(TcpStream::connect(address).await?))
+    }
+
+    async fn listen(&self, address: &str) -> io::Result<Listener> {
+        let listener = TcpListener::bind(address.parse::<std::net::SocketAddr>().unwrap()).await?;
+        let address = listener.local_addr()?;
+        let sockets = futures::stream::unfold(listener, async |listener| {
+            Some((Box::new(listener.accept().await.unwrap().0) as Box<dyn Socket>, listener))
+        });
+        Ok(Listener { address, sockets: sockets.boxed() })
+    }
+
+    fn now_ms(&self) -> u64 {
+        turmoil::since_epoch().map_or(0, |since| since.as_millis() as u64)
+    }
+
+    fn random(&self) -> u128 {
+        self.world.rng.lock().random()
+    }
+
+    fn has_threads(&self) -> bool {
+        false
+    }
+
+    async fn reach(&self, point: &'static str) {
+        *self.world.reached.lock().entry(point).or_default() += 1;
+        let is_due = |trap: &mut Trap| {
+            trap.point == point && trap.passes.checked_sub(1).map(|fewer| trap.passes = fewer).is_none()
+        };
+        let Some(Trap { fault, .. }) = self.world.trap.lock().take_if(is_due) else { return };
+        self.note(format!("{fault:?} at {point}"));
+        self.world.sprung.lock().push((self.name.clone(), fault));
+        tokio::time::sleep(PAUSE).await;
+    }
+
+    fn tamper(&self, result: &mut [u8]) {
+        let (prefix, count) = &mut *self.world.tampering.lock();
+        if *count > 0 && self.name.starts_with(*prefix) {
+            *count -= 1;
+            result[result.len() / 2] ^= 1;
+        }
+    }
+}

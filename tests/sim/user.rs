@@ -1,0 +1,159 @@
+//! A user of the simulated cluster, who checks every answer against the model.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngCore;
+use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme};
+use restripe_node::Disk;
+use restripe_proto::Coordinators;
+use restripe_transfer::Shard;
+
+use crate::{
+    audit,
+    cluster::{COORDINATOR, NODES},
+    machine::Machine,
+    model::Value,
+};
+
+/// A broken promise.
+pub type Verdict = Result<(), String>;
+
+pub fn path_of(shard: &Shard) -> String {
+    format!("shards/{}.{}.shard", shard.id, shard.size_bytes())
+}
+
+pub struct User {
+    pub machine: Machine,
+    pub client: Client,
+    rpc: Coordinators,
+}
+
+fn ensure(holds: bool, complaint: String) -> Verdict {
+    holds.then_some(()).ok_or(complaint)
+}
+
+async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Verdict {
+    for _ in 0..300 {
+        if holds().await {
+            return Ok(());
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    Err(format!("gave up waiting until {what}"))
+}
+
+impl User {
+    pub fn new(machine: Machine) -> Self {
+        let (dialer, address) = (machine.dialer(), format!("{COORDINATOR}:1"));
+        let rpc = Coordinators::new(&dialer, &address).unwrap();
+        Self { machine, rpc, client: Client::with_dialer(dialer, &address).unwrap() }
+    }
+
+    async fn write<T>(
+        &self,
+        key: &str,
+        value: Value,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<(), Error> {
+        let (model, length) = (&self.machine.world.model, value.as_ref().map(Bytes::len));
+        let write = model.lock().begin_write(key, value);
+        let outcome = call.await.map(|_| model.lock().acknowledge(key, write));
+        self.machine.note(format!("write {length:?} bytes to {key}: {outcome:?}"));
+        outcome
+    }
+
+    /// `codes` is the code to write, then its plan.
+    pub async fn put(&self, key: &str, length: usize, codes: &str, shard_bytes: u64) -> Result<(), Error> {
+        let (mut bytes, codes) = (vec![0; length], Scheme::parse_list(codes).unwrap());
+        self.machine.world.rng.lock().fill_bytes(&mut bytes);
+        let options = PutOptions::new(codes[0]).plan(&codes[1..]).shard_size(shard_bytes);
+        self.write(key, Some(bytes.clone().into()), self.client.put_bytes(key, bytes, &options)).await
+    }
+
+    pub async fn delete(&self, key: &str) -> Result<(), Error> {
+        self.write(key, None, self.client.delete(key)).await
+    }
+
+    /// The outer error is a wrong answer, and the inner one is no answer.
+    pub async fn get(&self, key: &str) -> Result<Result<Value, Error>, String> {
+        let began = self.machine.world.model.lock().tick();
+        let outcome = match self.client.get_bytes(key, ..).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(|bytes| Some(Bytes::from(bytes))),
+        };
+        let seen = outcome.as_ref().map(|value| value.as_ref().map(Bytes::len));
+        self.machine.note(format!("get {key}: {seen:?}"));
+        let is_allowed = outcome.iter().all(|value| self.machine.world.model.lock().allows(key, began, value));
+        ensure(is_allowed, format!("{key} reads back wrong: {seen:?}")).map(|()| outcome)
+    }
+
+    pub async fn finish(&self, start: impl Future<Output = Result<Job, Error>>) -> Result<Job, Error> {
+        let outcome = async { self.client.wait(&start.await?.id, |_| {}).await?.check() }.await;
+        self.machine.note(format!("job: {:?}", outcome.as_ref().map(|job| (job.kind, &job.subject, &job.id))));
+        outcome
+    }
+
+    pub async fn convert(&self, key: &str, to: &str, route: Route) -> Result<Job, Error> {
+        self.finish(self.client.convert(key, &ConvertOptions::new(to.parse().unwrap()).route(route))).await
+    }
+
+    pub async fn shards(&self, key: &str) -> Vec<Shard> {
+        audit::groups(&self.rpc, key).await.iter().flat_map(|group| group.shards().copied()).collect()
+    }
+
+    pub async fn wait_for_calm(&self) -> Verdict {
+        let is_calm = async || {
+            let (Ok(status), Ok(jobs)) = (self.client.status().await, self.client.jobs().await) else { return false };
+            status.nodes.iter().filter(|node| node.up).count() == NODES
+                && jobs.iter().all(|job| job.state != JobState::Running)
+        };
+        eventually("all nodes are up and no job runs", is_calm).await
+    }
+
+    /// With every fault over: nothing is lost but what `bad_node` lost, and upkeep makes the cluster spotless.
+    pub async fn verify(&self, bad_node: Option<&str>) -> Verdict {
+        self.wait_for_calm().await?;
+        let world = &self.machine.world;
+        let (keys, mut objects) = (world.model.lock().keys(), Vec::new());
+        for key in keys {
+            let value = self.get(&key).await?.map_err(|error| format!("{key} is lost: {error}"))?;
+            objects.extend(value.map(|bytes| (key, bytes)));
+        }
+        let nodes = self.client.status().await.map_err(|error| error.to_string())?.nodes;
+        let name = |shard: &Shard| {
+            nodes.iter().find(|node| node.id == shard.node.to_string()).unwrap().address.trim_end_matches(":1")
+        };
+        for (key, _) in &objects {
+            let before = self.shards(key).await;
+            let is_sound = |shard: &&Shard| {
+                let file = world.drives[name(shard)].mount().open(&path_of(shard));
+                bad_node == Some(name(shard)) || file.is_ok_and(|file| restripe_node::check_file(file).is_ok())
+            };
+            // An automatic repair may just have retired it.
+            if let Some(shard) = before.iter().find(|shard| !is_sound(shard)) {
+                ensure(!self.shards(key).await.contains(shard), format!("a shard of {key} is lost on a sound disk"))?;
+            }
+        }
+
+        let failed = |error: Error| format!("upkeep failed: {error}");
+        self.finish(self.client.scrub(None)).await.map_err(failed)?;
+        self.finish(self.client.repair(None)).await.map_err(failed)?;
+        self.wait_for_calm().await?;
+        let again = self.finish(self.client.repair(None)).await.map_err(failed)?;
+        ensure(again.upkeep.rebuilt_shards == 0, "a second repair found work".to_owned())?;
+        let mut count = 0;
+        for (key, bytes) in &objects {
+            let file = |shard: &Shard| world.drives[name(shard)].contents(&path_of(shard)).unwrap();
+            let (stored, shards) = audit::audit(&self.rpc, key, file).await;
+            ensure(stored == *bytes, format!("the data shards of {key} are wrong"))?;
+            count += shards.len();
+        }
+        let is_clean = async || {
+            // A write can land after both its collection and a restart of its node, and is then unknown.
+            let is_collected = bad_node.is_none() || self.finish(self.client.gc_unknown()).await.is_ok();
+            is_collected && world.drives.values().map(|drive| drive.shards().len()).sum::<usize>() == count
+        };
+        eventually("the garbage is gone", is_clean).await
+    }
+}

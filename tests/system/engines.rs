@@ -1,0 +1,63 @@
+//! One contract for both catalog engines.
+
+use std::sync::Arc;
+
+use restripe_coordinator::{
+    Redb,
+    engine::{Engine, Expect, Transaction},
+};
+use restripe_proto::{Dialer, Security, SystemHost};
+
+use crate::support::*;
+
+fn change(expect: Expect, value: Option<&str>) -> Transaction {
+    let writes = [b"a", b"b"].map(|key| (key.to_vec(), value.map(Vec::from)));
+    Transaction { expectations: vec![(b"a".to_vec(), expect)], writes: writes.into() }
+}
+
+async fn keeps_the_contract(engine: impl Engine) {
+    let all = || b"a".to_vec()..b"z".to_vec();
+    assert_eq!(engine.commit(change(Expect::Present, Some("0"))).await, Ok(None));
+    let first = engine.commit(change(Expect::Revision(0), Some("1"))).await.unwrap().unwrap();
+    assert_eq!(engine.commit(change(Expect::Revision(0), Some("2"))).await, Ok(None));
+    assert_eq!(engine.revision().await, Ok(first));
+
+    let snapshot = engine.snapshot().await.unwrap();
+    let race = (0..20).map(|_| engine.commit(change(Expect::Revision(first), Some("3"))));
+    let winners = futures::future::try_join_all(race).await.unwrap().into_iter().flatten().count();
+    assert_eq!(winners, 1);
+    let (then, now) = (snapshot.range(all(), 9).await.unwrap(), engine.range(all(), 1).await.unwrap());
+    assert!(then.len() == 2 && then.iter().all(|entry| entry.value == b"1" && entry.revision == first));
+    assert!(now.len() == 1 && now[0].key == b"a" && now[0].value == b"3" && now[0].revision > first);
+
+    assert!(engine.commit(change(Expect::Present, None)).await.unwrap().is_some());
+    assert_eq!(engine.range(all(), 9).await, Ok(vec![]));
+
+    let value = vec![7; Transaction::MAX_BYTES / Transaction::MAX_OPERATIONS - 4];
+    let keys = (0..Transaction::MAX_OPERATIONS as u8).map(|index| vec![b'k', index]);
+    let largest = Transaction {
+        expectations: keys.clone().map(|key| (key, Expect::Revision(0))).collect(),
+        writes: keys.map(|key| (key, Some(value.clone()))).collect(),
+    };
+    assert!(engine.commit(largest).await.unwrap().is_some());
+    assert_eq!(engine.range(all(), 1000).await.unwrap().len(), Transaction::MAX_OPERATIONS);
+}
+
+#[tokio::test]
+async fn redb_keeps_the_contract() {
+    let folder = tempfile::tempdir().unwrap();
+    keeps_the_contract(Redb::open(Arc::new(SystemHost), folder.path()).unwrap()).await;
+}
+
+#[tokio::test]
+async fn etcd_keeps_the_contract_and_compacts_its_history() {
+    let (etcd, dialer) = (Etcd::start(1, &[]), Dialer::new(Arc::new(SystemHost), Security::default()));
+    let engine = restripe_coordinator::Etcd::new(&dialer, &etcd.addresses, "x", Some(Default::default())).unwrap();
+    let old = engine.snapshot().await.unwrap();
+    keeps_the_contract(engine.clone()).await;
+    for _ in 0..3 {
+        engine.tidy().await.unwrap();
+    }
+    let error = old.range(vec![0]..vec![255], 1).await.unwrap_err();
+    assert!(error.kind() == restripe_proto::ErrorKind::Conflict && error.to_string().contains("compacted"));
+}
