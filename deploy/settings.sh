@@ -1,0 +1,24 @@
+# shellcheck shell=bash
+# What the scripts share. RESTRIPE_ENV_FILE names the settings of another cluster than the one in deploy/.env.
+
+deploy=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+env_file=${RESTRIPE_ENV_FILE:-$deploy/.env}
+
+fail() {
+  echo "error: $1" >&2
+  exit "${2:-1}"
+}
+
+load_settings() {
+  [[ -f $env_file ]] || fail "there is no cluster yet. Run deploy/up"
+  set -a
+  # shellcheck source=/dev/null
+  source "$env_file"
+  set +a
+}
+
+compose() {
+  local program=(docker-compose)
+  if docker compose version >/dev/null 2>&1; then program=(docker compose); fi
+  (cd "$deploy" && "${program[@]}" "$@")
+}
