@@ -11,7 +11,9 @@ pub fn start(args: &Args) -> Result<()> {
     let is_service = args.command.is_service();
     let default = match args.command {
         Command::Cluster(_) => "warn,restripe_coordinator::jobs=info",
-        Command::Demo(_) => "error",
+        Command::Demo(_) | Command::Savings(_) => "error",
+        // s3s logs each refusal, even of a key that is merely absent, as an error.
+        Command::Gateway(_) => "warn,s3s=off,restripe=info",
         _ if is_service => "warn,restripe=info",
         _ => "warn",
     };

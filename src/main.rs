@@ -1,10 +1,13 @@
 //! The `restripe` command: flags in, tables or JSON out.
 
 mod args;
+mod classroom;
 mod commands;
+mod figures;
 mod logging;
 mod services;
 mod show;
+mod web;
 
 use std::{io, process::ExitCode, time::Duration};
 

@@ -34,26 +34,28 @@ pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Route, Tr
 pub use objects::{Layout, Object, Role, ShardInfo, StripeInfo};
 use parking_lot::Mutex;
 pub use put::PutOptions;
+#[doc(hidden)]
+pub use put::Staged;
 use restripe_codes::Code;
 pub use restripe_codes::{Method, Scheme};
 use restripe_proto::{CodeId, Coordinators, Dialer, Host, NodeId, Security, SystemHost, v1};
 pub use restripe_proto::{Error, ErrorKind};
 use restripe_transfer::{Cache, Peers, code_error};
 pub use status::{CodeUsage, NodeStatus, Status};
-use tokio::time::Instant;
+use tokio::{sync::Semaphore, time::Instant};
 
 type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Calls a method of whichever coordinator answers.
+#[doc(hidden)]
+#[macro_export]
 macro_rules! call {
     ($client:expr, $method:ident, $request:expr) => {
         $client
-            .shared
-            .coordinators
+            .coordinators()
             .call($request, |mut coordinator, request| async move { coordinator.$method(request).await })
     };
 }
-pub(crate) use call;
 
 /// A handle on a cluster. Clones share their connections.
 #[derive(Clone)]
@@ -66,6 +68,9 @@ struct Shared {
     peers: Peers,
     codes: Cache<CodeId, Code>,
     decoders: get::Decoders,
+    /// Bytes of memory that all reads share for reading ahead, and that all streamed puts share for their groups.
+    read_ahead: Arc<Semaphore>,
+    put_buffers: Arc<Semaphore>,
     /// Nodes that were slow or unreachable, and when.
     suspects: Mutex<BTreeMap<NodeId, Instant>>,
 }
@@ -107,9 +112,16 @@ impl Client {
             peers: Peers::new(dialer),
             codes: Cache::new(64),
             decoders: Cache::new(256),
+            read_ahead: Arc::new(Semaphore::new(64 << 20)),
+            put_buffers: Arc::new(Semaphore::new(96 << 20)),
             suspects: Mutex::default(),
         };
         Ok(Self { shared: Arc::new(shared) })
+    }
+
+    #[doc(hidden)]
+    pub fn coordinators(&self) -> &Coordinators {
+        &self.shared.coordinators
     }
 
     fn host(&self) -> &dyn Host {

@@ -95,7 +95,8 @@ pub(crate) struct GroupPage {
 }
 
 impl Client {
-    pub(crate) async fn find(&self, key: &str) -> Result<v1::Object> {
+    #[doc(hidden)]
+    pub async fn find(&self, key: &str) -> Result<v1::Object> {
         limits::check_key(key)?;
         call!(self, stat, v1::StatRequest { key: key.to_owned() }).await
     }
@@ -167,7 +168,7 @@ impl Client {
                 next.map(|next| (stream::iter(objects.into_iter().map(Object::new).map(Ok)), (client, next))),
             )
         };
-        let first = v1::ListRequest { prefix: prefix.to_owned(), after: String::new() };
+        let first = v1::ListRequest { prefix: prefix.to_owned(), ..Default::default() };
         stream::try_unfold((self.clone(), first), next_page).try_flatten().boxed()
     }
 

@@ -1,5 +1,6 @@
 //! The cluster's health.
 
+use futures::TryStreamExt;
 use restripe_proto::{NodeId, v1};
 use serde::Serialize;
 
@@ -61,10 +62,9 @@ pub struct CodeUsage {
     pub stored_bytes: u64,
 }
 
-impl Client {
-    /// Has the coordinator ask every node about every shard, so this takes longer the more there are.
-    pub async fn status(&self) -> Result<Status> {
-        let status = call!(self, get_status, v1::Empty {}).await?;
+impl Status {
+    #[doc(hidden)]
+    pub fn new(status: v1::ClusterStatus) -> Result<Self> {
         let node = |v1::NodeInfo { id, address, zone, draining, up, stored_bytes, free_bytes }| {
             Ok(NodeStatus {
                 id: NodeId::parse(&id)?.to_string(),
@@ -90,7 +90,19 @@ impl Client {
         let v1::ClusterStatus {
             objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, ..
         } = status;
-        Ok(Status { nodes, objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, codes })
+        Ok(Self { nodes, objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, codes })
+    }
+}
+
+impl Client {
+    /// Has the coordinator ask every node about every shard, so this takes longer the more there are.
+    pub async fn status(&self) -> Result<Status> {
+        Status::new(call!(self, get_status, v1::Empty {}).await?)
+    }
+
+    #[doc(hidden)]
+    pub async fn rule_sets(&self) -> Result<Vec<v1::RuleSet>> {
+        Ok(call!(self, list_rules, v1::Empty {}).await?.try_collect().await?)
     }
 
     /// Lets a drained node take shards again. `node` is its id or its address.

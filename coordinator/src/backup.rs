@@ -18,7 +18,8 @@ use crate::{
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// What a backup holds beside the cluster's own record. Jobs and writes in progress would be wrong by the restore.
-const KEPT: [&[u8]; 5] = [keys::CODES, keys::GROUPS, keys::NODES, keys::OBJECTS, keys::TRASH];
+const KEPT: [&[u8]; 7] =
+    [keys::CODES, keys::GROUPS, keys::NODES, keys::OBJECTS, keys::TRASH, keys::BUCKETS, keys::RULES];
 
 fn is_kept(key: &[u8]) -> bool {
     key == keys::CLUSTER || KEPT.iter().any(|prefix| key.starts_with(prefix))
@@ -29,10 +30,10 @@ impl Cluster {
     pub async fn backup(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
         let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
         let intents = catalog::records::<v1::Intent>(view.clone(), keys::under(keys::INTENTS));
-        let uploads: BTreeSet<Vec<u8>> = intents
-            .try_filter_map(async |intent| Ok(intent.value.upload.map(|object| object.content)))
-            .try_collect()
-            .await?;
+        let puts = intents.try_filter_map(async |intent| Ok(intent.value.upload));
+        let in_parts = |prefix| catalog::records(view.clone(), keys::under(prefix)).map_ok(|stored| stored.value);
+        let unfinished = puts.chain(in_parts(keys::UPLOADS)).chain(in_parts(keys::PARTS));
+        let uploads: BTreeSet<Vec<u8>> = unfinished.map_ok(|object| object.content).try_collect().await?;
         let is_wanted = move |entry: &Entry| {
             let is_upload =
                 || keys::content_of_group(&entry.key).is_ok_and(|content| uploads.contains(&content.to_vec()));
@@ -59,7 +60,7 @@ impl Cluster {
     pub async fn restore(&self, chunks: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
         let record = self.cluster_record().await?;
         if !record.value.restoring {
-            for prefix in [keys::OBJECTS, keys::INTENTS] {
+            for prefix in [keys::OBJECTS, keys::INTENTS, keys::UPLOADS] {
                 if !self.catalog.engine().range(keys::under(prefix), 1).await?.is_empty() {
                     return Err(Error::refused(
                         "this catalog holds objects, which a restore would lose. Restore into a coordinator with an empty one",
@@ -109,7 +110,7 @@ impl<'a> Restore<'a> {
             .await?
             .ok_or_else(overtaken)?;
         let mut restore = Self { cluster, claim, restored, batch: Transaction::default(), objects: 0 };
-        for prefix in [keys::TRASH, keys::OBJECTS, keys::GROUPS, keys::NODES] {
+        for prefix in [keys::TRASH, keys::OBJECTS, keys::GROUPS, keys::NODES, keys::BUCKETS, keys::RULES] {
             let mut pages = catalog::pages(cluster.catalog.engine().clone(), keys::under(prefix));
             while let Some(page) = pages.try_next().await? {
                 restore.batch.writes.extend(page.into_iter().map(|entry| (entry.key, None)));

@@ -66,7 +66,12 @@ impl Cluster {
         let content = upload.map(|object| object.content).unwrap_or_default();
         self.commit_with_trash(
             change,
-            v1::Trash { shards: if keep_shards { Vec::new() } else { shards }, content, keep_shards },
+            v1::Trash {
+                shards: if keep_shards { Vec::new() } else { shards },
+                content,
+                keep_shards,
+                upload: Vec::new(),
+            },
         )
         .await
     }
@@ -86,13 +91,21 @@ impl Cluster {
         for intent in self.catalog.all::<v1::Intent>(keys::INTENTS).await? {
             self.revoke(intent, true).await?;
         }
+        let mut uploads = self.catalog.scan::<v1::Object>(keys::under(keys::UPLOADS));
+        while let Some(upload) = uploads.try_next().await? {
+            self.revoke_upload(&upload, true).await?;
+        }
         Ok(())
+    }
+
+    /// Until some node has been heard from, this catalog may be an old copy.
+    pub fn is_witnessed(&self) -> bool {
+        self.roster.directory().nodes.iter().any(|node| node.up)
     }
 
     /// Revokes the intents of writers that have gone. Returns how many there were.
     pub async fn expire_intents(&self) -> Result<usize> {
-        // Until some node has been heard from, this catalog may be an old copy.
-        if !self.roster.directory().nodes.iter().any(|node| node.up) {
+        if !self.is_witnessed() {
             return Ok(0);
         }
         let mut count = 0;
@@ -115,6 +128,11 @@ impl Cluster {
 
     async fn collect(&self, trash: Stored<v1::Trash>, collected: &mut Collected) -> Result<()> {
         self.host.reach("gc.before_delete").await;
+        if !trash.value.upload.is_empty() {
+            for part in self.release_parts(ContentId::parse(&trash.value.upload)?, trash.value.keep_shards).await? {
+                self.collect_content(&part, collected).await?;
+            }
+        }
         if !trash.value.content.is_empty() {
             return self.collect_content(&trash, collected).await;
         }

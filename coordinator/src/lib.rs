@@ -3,12 +3,15 @@
 //! Internal: this crate's Rust items are not a stable interface.
 
 mod backup;
+mod buckets;
 mod catalog;
 mod cluster;
 mod collector;
 mod inspect;
 mod jobs;
+mod lifecycle;
 mod objects;
+mod parts;
 mod placement;
 mod rework;
 mod roster;
@@ -21,7 +24,7 @@ use std::{sync::Arc, time::Duration};
 
 pub use catalog::{Etcd, Redb, engine};
 use restripe_proto::{Dialer, Listener, Result, Running, serve, v1::coordinator_server::CoordinatorServer};
-pub use upkeep::Health;
+pub use upkeep::Monitor;
 
 use crate::{cluster::Cluster, engine::Engine, service::Service};
 
@@ -31,17 +34,23 @@ pub struct Config {
     pub repair_after: Option<Duration>,
     /// How often a slow scrub starts by itself. None for never.
     pub scrub_every: Option<Duration>,
+    /// The bytes a second that a lifecycle rule's conversion may read and write.
+    pub lifecycle_rate: u64,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { repair_after: Some(Duration::from_secs(600)), scrub_every: Some(Duration::from_secs(14 * 24 * 3600)) }
+        Self {
+            repair_after: Some(Duration::from_secs(600)),
+            scrub_every: Some(Duration::from_secs(14 * 24 * 3600)),
+            lifecycle_rate: 100 << 20,
+        }
     }
 }
 
 pub struct Coordinator {
     pub running: Running,
-    pub health: Health,
+    pub monitor: Monitor,
 }
 
 /// Serves the catalog in `engine`, making a new cluster if it is empty.
@@ -49,5 +58,5 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let cluster = Cluster::open(dialer.clone(), engine).await?;
     let service = CoordinatorServer::new(Service(cluster.clone()));
     let running = serve(service, listener, dialer.security(), cluster.metrics.clone(), cluster.alive.clone()).await?;
-    Ok(Coordinator { running, health: upkeep::start(&cluster, config) })
+    Ok(Coordinator { running, monitor: upkeep::start(&cluster, config) })
 }

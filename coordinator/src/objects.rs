@@ -1,6 +1,9 @@
 //! Looking objects up, and deleting them.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use prost::Message;
 use restripe_proto::{ContentId, Error, NodeId, Result, limits, v1};
@@ -15,6 +18,24 @@ use crate::{
 const PAGE_OBJECTS: usize = 1000;
 const PAGE_GROUPS: usize = 32;
 
+/// As many of `records` as leave room in a message for the rest of it.
+pub fn fitting_a_message<T: Message>(records: impl Iterator<Item = T>) -> Vec<T> {
+    let mut size_bytes = 0;
+    let fits = |record: &T| {
+        size_bytes += record.encoded_len();
+        size_bytes <= limits::MAX_MESSAGE_BYTES / 2
+    };
+    records.take_while(fits).collect()
+}
+
+/// `replaces` is the content that a conditional write expects to find, which is empty for no object.
+pub fn check_replaces(replaces: Option<&[u8]>, found: Option<&Stored<v1::Object>>) -> Result<()> {
+    match replaces.is_none_or(|content| content == found.map_or(&[][..], |found| &found.value.content)) {
+        true => Ok(()),
+        false => Err(Error::conflict("the key was written or deleted meanwhile")),
+    }
+}
+
 impl Cluster {
     pub async fn object(&self, key: &str) -> Result<Stored<v1::Object>> {
         limits::check_key(key)?;
@@ -24,11 +45,48 @@ impl Cluster {
             .ok_or_else(|| Error::not_found(format!("there is no object {key:?}")))
     }
 
-    pub async fn list(&self, prefix: &str, after: &str) -> Result<Vec<v1::Object>> {
-        limits::check_prefix(prefix).and(limits::check_prefix(after))?;
-        let page =
-            self.catalog.page(keys::under_after(&keys::object(prefix), &keys::object(after)), PAGE_OBJECTS).await?;
-        Ok(page.into_iter().map(|stored| stored.value).collect())
+    pub async fn list(&self, request: v1::ListRequest) -> Result<Vec<v1::Object>> {
+        let v1::ListRequest { prefix, after, delimiter, limit } = request;
+        [&prefix, &after, &delimiter].into_iter().try_for_each(|text| limits::check_prefix(text))?;
+        let limit = if limit == 0 { PAGE_OBJECTS } else { PAGE_OBJECTS.min(limit as usize) };
+        let (mut range, mut listed) = (keys::under_after(&keys::object(&prefix), &keys::object(&after)), Vec::new());
+        // Most of a large page could fall under one rolled-up entry.
+        let page_size = if delimiter.is_empty() { limit } else { limit.min(PAGE_GROUPS) };
+        while listed.len() < limit
+            && let page = self.catalog.page::<v1::Object>(range.clone(), page_size).await?
+            && !page.is_empty()
+        {
+            for Stored { key, value: object, .. } in page {
+                let cut = object.key[prefix.len()..].find(&delimiter).filter(|_| !delimiter.is_empty());
+                match cut.map(|cut| &object.key[..prefix.len() + cut + delimiter.len()]) {
+                    _ if key < range.start => {}
+                    Some(common) => {
+                        range.start = keys::under(&keys::object(common)).end;
+                        listed.extend(
+                            (*common > *after).then(|| v1::Object { key: common.into(), ..Default::default() }),
+                        );
+                    }
+                    None => {
+                        range.start = keys::successor(&key);
+                        listed.push(v1::Object { attributes: BTreeMap::new(), ..object });
+                    }
+                }
+            }
+        }
+        listed.truncate(limit);
+        Ok(listed)
+    }
+
+    pub async fn set_attributes(&self, wanted: v1::Object) -> Result<v1::Object> {
+        limits::check_attributes("", &wanted.attributes)?;
+        loop {
+            let before = self.object(&wanted.key).await?;
+            check_replaces(Some(&wanted.content), Some(&before))?;
+            let object = v1::Object { attributes: wanted.attributes.clone(), ..before.value.clone() };
+            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_some() {
+                return Ok(object);
+            }
+        }
     }
 
     /// A page of groups, from the one that holds `offset`.
@@ -37,12 +95,8 @@ impl Cluster {
             .catalog
             .page::<Group>(keys::under_after(&keys::groups(content), &keys::group(content, offset)), PAGE_GROUPS)
             .await?;
-        let mut size_bytes = 0;
-        let fits = |group: &Group| {
-            size_bytes += group.message().encoded_len();
-            size_bytes <= limits::MAX_MESSAGE_BYTES / 2
-        };
-        self.with_directory(&page.into_iter().map(|stored| stored.value).take_while(fits).collect::<Vec<Group>>()).await
+        let count = fitting_a_message(page.iter().map(|stored| stored.value.message())).len();
+        self.with_directory(&page.into_iter().take(count).map(|stored| stored.value).collect::<Vec<Group>>()).await
     }
 
     pub async fn with_directory(&self, groups: &[Group]) -> Result<v1::Groups> {
@@ -57,10 +111,12 @@ impl Cluster {
         Ok(v1::Groups { groups: groups.iter().map(Group::message).collect(), directory: Some(directory) })
     }
 
-    /// Whether this is still the record of part of a visible object.
+    /// Whether this is still the record of a group of a visible object, or of an uploaded part.
     pub async fn is_current(&self, group: &Stored<Group>) -> Result<bool> {
         let (now, content) = (self.catalog.get::<Group>(&group.key).await?, keys::content_of_group(&group.key)?);
-        let object = self.catalog.get::<v1::Object>(&keys::object(&group.value.key)).await?;
+        let Group { key, part, .. } = &group.value;
+        let object =
+            self.catalog.get::<v1::Object>(&if part.is_empty() { keys::object(key) } else { part.clone() }).await?;
         Ok(now.is_some_and(|now| now.revision == group.revision)
             && object.is_some_and(|object| object.value.content == content.as_bytes()))
     }

@@ -26,6 +26,7 @@ fn done(result: Result<impl Sized>) -> Reply<Empty> {
 #[tonic::async_trait]
 impl Coordinator for Service {
     type WatchJobStream = BoxStream<'static, Result<v1::JobUpdate, Status>>;
+    type ListRulesStream = BoxStream<'static, Result<v1::RuleSet, Status>>;
     type BackupStream = BoxStream<'static, Result<v1::Chunk, Status>>;
 
     async fn register(&self, request: Request<v1::RegisterRequest>) -> Reply<v1::RegisterResponse> {
@@ -93,16 +94,59 @@ impl Coordinator for Service {
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
-        reply(
-            self.0
-                .list(&request.get_ref().prefix, &request.get_ref().after)
-                .await
-                .map(|objects| v1::ListResponse { objects }),
-        )
+        reply(self.0.list(request.into_inner()).await.map(|objects| v1::ListResponse { objects }))
     }
 
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
         done(self.0.delete(&request.get_ref().key, ContentId::parse(&request.get_ref().content)?).await)
+    }
+
+    async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
+        reply(self.0.set_attributes(request.into_inner()).await)
+    }
+
+    async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
+        reply(self.0.create_bucket(&request.get_ref().name).await)
+    }
+
+    async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
+        reply(self.0.bucket(&request.get_ref().name).await)
+    }
+
+    async fn list_buckets(&self, _: Request<Empty>) -> Reply<v1::Buckets> {
+        reply(self.0.buckets().await.map(|buckets| v1::Buckets { buckets }))
+    }
+
+    async fn delete_bucket(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
+        done(self.0.delete_bucket(&request.get_ref().name).await)
+    }
+
+    async fn begin_upload(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::Object> {
+        reply(self.0.begin_upload(request.into_inner()).await)
+    }
+
+    async fn list_uploads(&self, request: Request<v1::ListUploadsRequest>) -> Reply<v1::ListResponse> {
+        reply(self.0.list_uploads(request.into_inner()).await.map(|objects| v1::ListResponse { objects }))
+    }
+
+    async fn list_parts(&self, request: Request<v1::PartName>) -> Reply<v1::Parts> {
+        reply(self.0.list_parts(request.into_inner()).await)
+    }
+
+    async fn assemble(&self, request: Request<v1::AssembleRequest>) -> Reply<v1::Object> {
+        reply(self.0.assemble(request.into_inner()).await)
+    }
+
+    async fn abort_upload(&self, request: Request<v1::UploadName>) -> Reply<Empty> {
+        done(self.0.abort_upload(request.get_ref()).await)
+    }
+
+    async fn list_rules(&self, _: Request<Empty>) -> Reply<Self::ListRulesStream> {
+        reply(Ok(self.0.rule_sets().err_into().boxed()))
+    }
+
+    async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
+        done(self.0.set_rules(request.into_inner()).await)
     }
 
     async fn start_job(&self, request: Request<v1::StartJobRequest>) -> Reply<v1::Job> {

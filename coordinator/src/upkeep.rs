@@ -1,4 +1,4 @@
-//! What a coordinator does unasked: watch the nodes, adopt jobs, collect garbage, and start repairs and scrubs.
+//! What a coordinator does unasked: watch the nodes, adopt jobs, collect garbage, apply rules, repair and scrub.
 
 use std::{
     sync::{
@@ -15,7 +15,7 @@ use restripe_proto::{
 };
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Config, catalog::keys, cluster::Cluster, engine::Transaction, jobs};
+use crate::{Config, catalog::keys, cluster::Cluster, engine::Transaction, jobs, lifecycle::Lifecycle};
 
 const TICK: Duration = Duration::from_secs(1);
 const INTENT_INTERVAL: Duration = Duration::from_secs(5);
@@ -25,30 +25,48 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 const SURVEY_DUTY: u32 = 20;
 const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
 
+/// What the coordinator's own process may ask of it.
 #[derive(Clone)]
-pub struct Health(Arc<AtomicBool>);
+pub struct Monitor {
+    cluster: Arc<Cluster>,
+    reaches_catalog: Arc<AtomicBool>,
+    /// The latest survey made for [`Monitor::overview`], and when it goes stale.
+    surveyed: Arc<tokio::sync::Mutex<Option<(v1::ClusterStatus, Instant)>>>,
+}
 
-impl Health {
+impl Monitor {
     /// Whether the latest read of the catalog worked.
     pub fn reaches_catalog(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.reaches_catalog.load(Ordering::Relaxed)
+    }
+
+    /// The status and the jobs. Any number of watchers share one survey.
+    pub async fn overview(&self) -> Result<(v1::ClusterStatus, Vec<v1::Job>)> {
+        let (mut surveyed, began) = (self.surveyed.lock().await, Instant::now());
+        let (status, stale_at) = match surveyed.take().filter(|(_, stale_at)| began < *stale_at) {
+            Some(fresh) => fresh,
+            None => (self.cluster.survey(drop).await?, began + (began.elapsed() * SURVEY_DUTY).min(SURVEY_INTERVAL)),
+        };
+        let status = surveyed.insert((status, stale_at)).0.clone();
+        Ok((status, self.cluster.list_jobs().await?))
     }
 }
 
-pub fn start(cluster: &Arc<Cluster>, config: Config) -> Health {
-    let health = Health(Arc::new(AtomicBool::new(true)));
-    cluster.spawn(watch_nodes(cluster.clone(), health.clone()));
+pub fn start(cluster: &Arc<Cluster>, config: Config) -> Monitor {
+    let reaches_catalog = Arc::new(AtomicBool::new(true));
+    cluster.spawn(watch_nodes(cluster.clone(), reaches_catalog.clone()));
     cluster.spawn(watch_jobs(cluster.clone()));
     cluster.spawn(collect_garbage(cluster.clone()));
     cluster.spawn(watch_health(cluster.clone(), config));
-    health
+    cluster.spawn(apply_rules(cluster.clone(), config.lifecycle_rate));
+    Monitor { cluster: cluster.clone(), reaches_catalog, surveyed: Arc::default() }
 }
 
 fn log_failure<T>(what: &str, result: Result<T>) -> Option<T> {
     result.inspect_err(|error| tracing::warn!("cannot {what}: {error}")).ok()
 }
 
-async fn watch_nodes(cluster: Arc<Cluster>, health: Health) {
+async fn watch_nodes(cluster: Arc<Cluster>, reaches_catalog: Arc<AtomicBool>) {
     let nodes = cluster.metrics.gauges("nodes", "Nodes, by state");
     let space = cluster.metrics.gauges("space_bytes", "Payload stored on nodes that are up, and room for more");
     loop {
@@ -59,7 +77,8 @@ async fn watch_nodes(cluster: Arc<Cluster>, health: Health) {
         space.set(&[("state", "stored")], up().map(|node| node.stored_bytes).sum());
         space.set(&[("state", "free")], up().map(|node| node.free_bytes).sum());
         sleep(TICK).await;
-        health.0.store(log_failure("look at the nodes", cluster.probe_nodes().await).is_some(), Ordering::Relaxed);
+        reaches_catalog
+            .store(log_failure("look at the nodes", cluster.probe_nodes().await).is_some(), Ordering::Relaxed);
     }
 }
 
@@ -95,6 +114,16 @@ async fn collect_garbage(cluster: Arc<Cluster>) {
             log_failure("compact the catalog", cluster.catalog.engine().tidy().await);
         }
         nodes_changed = timeout(INTENT_INTERVAL, changes.changed()).await.is_ok();
+    }
+}
+
+async fn apply_rules(cluster: Arc<Cluster>, rate_limit: u64) {
+    let mut lifecycle = Lifecycle::default();
+    loop {
+        sleep(TICK).await;
+        if cluster.is_witnessed() && !cluster.roster.is_restoring() {
+            log_failure("apply the lifecycle rules", lifecycle.tend(&cluster, rate_limit).await);
+        }
     }
 }
 

@@ -13,8 +13,10 @@ use restripe_transfer::{Group, Prints, Shard, Stripe, check_plan, code_error, pa
 use crate::{
     catalog::{Stored, keys},
     cluster::Cluster,
-    engine::Transaction,
+    engine::{Key, Transaction},
     inspect,
+    objects::check_replaces,
+    parts::part_key,
     placement::GroupNodes,
 };
 
@@ -48,27 +50,40 @@ impl Cluster {
         self.roster.sites(&[]).require(scheme)
     }
 
-    pub async fn begin_put(&self, request: v1::BeginPutRequest) -> Result<ContentId> {
+    /// An object with a new content id, and nothing in it yet.
+    pub async fn new_object(&self, request: v1::BeginPutRequest) -> Result<v1::Object> {
         limits::check_key(&request.key)?;
+        limits::check_attributes("", &request.attributes)?;
         let plan = plan_from(&request.code, &request.plan)?;
         self.require_nodes(plan.written()).await?;
-        let content = ContentId::random(&*self.host);
-        let object = v1::Object {
+        Ok(v1::Object {
             key: request.key,
-            content: content.to_vec(),
+            content: ContentId::random(&*self.host).to_vec(),
             code: plan.written().to_string(),
             written_code: plan.written().to_string(),
             plan: plan.targets().iter().map(Scheme::to_string).collect(),
+            attributes: request.attributes,
             ..Default::default()
+        })
+    }
+
+    pub async fn begin_put(&self, mut request: v1::BeginPutRequest) -> Result<ContentId> {
+        let (part, object) = (request.part.take(), self.new_object(request).await?);
+        let part = match part {
+            Some(part) => self.admit_part(&part, &object).await?.0,
+            None => Key::new(),
         };
-        let intent = v1::Intent { expires_ms: self.intent_expiry(), upload: Some(object), ..Default::default() };
+        let content = ContentId::parse(&object.content)?;
+        let intent = v1::Intent { expires_ms: self.intent_expiry(), upload: Some(object), part, ..Default::default() };
         self.catalog.commit(Transaction::replacing(&keys::intent(content), None, &intent)).await?;
         self.host.reach("put.after_intent").await;
         Ok(content)
     }
 
-    async fn upload(&self, content: ContentId) -> Result<Option<v1::Object>> {
-        Ok(self.catalog.get::<v1::Intent>(&keys::intent(content)).await?.and_then(|intent| intent.value.upload))
+    /// The object so far, and the key of its record if it is a part.
+    async fn upload(&self, content: ContentId) -> Result<Option<(v1::Object, Key)>> {
+        let intent = self.catalog.get::<v1::Intent>(&keys::intent(content)).await?;
+        Ok(intent.and_then(|intent| Some((intent.value.upload?, intent.value.part))))
     }
 
     /// Pushes back the expiry of an intent that has not been collected.
@@ -95,7 +110,7 @@ impl Cluster {
     /// Chooses ids and nodes for one group. A second call for the same bytes discards the first choice.
     pub async fn allocate(self: &Arc<Self>, request: v1::AllocateRequest) -> Result<Group> {
         let content = ContentId::parse(&request.upload)?;
-        let object = self.upload(content).await?.ok_or_else(expired)?;
+        let (object, part) = self.upload(content).await?.ok_or_else(expired)?;
         let plan = plan_of(&object)?;
         let (alpha, subsymbol_bytes) = (plan.alpha(), request.subsymbol_bytes);
         Shard::check_shape(alpha, subsymbol_bytes)?;
@@ -116,6 +131,7 @@ impl Cluster {
         };
         let group = Group {
             key: object.key,
+            part,
             offset: request.offset,
             scheme: plan.written(),
             sealed: false,
@@ -179,7 +195,9 @@ impl Cluster {
 
     pub async fn commit(self: &Arc<Self>, request: v1::CommitRequest) -> Result<v1::Object> {
         limits::check_key(&request.key)?;
-        let (content, key) = (ContentId::parse(&request.upload)?, keys::object(&request.key));
+        let content = ContentId::parse(&request.upload)?;
+        let part_key = request.part.as_ref().map(part_key).transpose()?;
+        let key = part_key.clone().unwrap_or_else(|| keys::object(&request.key));
         loop {
             let upload = self.upload(content).await?;
             let before: Option<Stored<v1::Object>> = self.catalog.get(&key).await?;
@@ -189,12 +207,23 @@ impl Cluster {
             let gone = || {
                 Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
             };
-            let upload = upload.filter(|upload| upload.key == request.key).ok_or_else(gone)?;
+            let is_ours = |(upload, part): &(v1::Object, Key)| {
+                upload.key == request.key && part == part_key.as_deref().unwrap_or_default()
+            };
+            let (mut object, _) = upload.filter(is_ours).ok_or_else(gone)?;
+            check_replaces(request.replaces.as_deref(), before.as_ref())?;
             self.check_complete(content, request.size_bytes).await?;
 
-            let object = v1::Object { size_bytes: request.size_bytes, modified_ms: self.host.now_ms(), ..upload };
-            let intent = keys::intent(content);
-            let change = Transaction::replacing(&key, before.as_ref(), &object).if_present(&intent).delete(&intent);
+            (object.size_bytes, object.modified_ms, object.etag) =
+                (request.size_bytes, self.host.now_ms(), request.etag.clone());
+            object.attributes.extend(request.attributes.clone());
+            limits::check_attributes(&object.etag, &object.attributes)?;
+            let guard = match &request.part {
+                Some(part) => self.admit_part(part, &object).await?.1,
+                None => Transaction::default(),
+            };
+            let (intent, revision) = (keys::intent(content), before.as_ref().map_or(0, |before| before.revision));
+            let change = guard.if_at(&key, revision).put(&key, &object).if_present(&intent).delete(&intent);
             self.host.reach("put.before_commit").await;
             let applied = match before {
                 Some(before) => {

@@ -31,6 +31,19 @@ pub mod v1 {
 
     pub(crate) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
+    impl Object {
+        /// Whether all of it has this code.
+        pub fn is_at(&self, code: &str) -> bool {
+            self.code == code && self.converting_to.is_empty()
+        }
+    }
+
+    impl Rule {
+        pub fn bucket(&self) -> &str {
+            self.prefix.split_once('/').map_or("", |(bucket, _)| bucket)
+        }
+    }
+
     impl JobSpec {
         pub fn kind(&self) -> &'static str {
             match self.work {

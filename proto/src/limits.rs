@@ -1,6 +1,6 @@
 //! Limits that both ends of a call know. docs/guarantees.md lists them.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use crate::{Error, Result};
 
@@ -25,6 +25,11 @@ pub const MAX_STREAMS_PER_CONNECTION: u32 = 4096;
 /// Reads, writes and recipes that a node serves at once.
 pub const MAX_NODE_STREAMS: usize = 2048;
 pub const MAX_NODES: usize = 4096;
+pub const MAX_BUCKETS: usize = 10_000;
+pub const MAX_PARTS: u32 = 10_000;
+/// Lifecycle rules of one bucket.
+pub const MAX_RULES: usize = 1000;
+pub const MAX_ATTRIBUTE_BYTES: usize = 8 << 10;
 pub const MIN_RATE_LIMIT: u64 = 16 << 10;
 /// How long the record of a write in progress lasts unless it is renewed.
 pub const INTENT_LIFETIME: Duration = Duration::from_secs(30);
@@ -53,4 +58,17 @@ pub fn check_zone(zone: &str) -> Result<()> {
         return Err(Error::invalid("a zone's name cannot hold control characters"));
     }
     at_most("the length of a zone's name", zone.len(), 64)
+}
+
+pub fn check_bucket(name: &str) -> Result<()> {
+    if name.is_empty() || name.contains('/') {
+        return Err(Error::invalid("a bucket's name cannot be empty or hold a slash"));
+    }
+    at_most("the length of a bucket's name", name.len(), 255)
+}
+
+pub fn check_attributes(etag: &str, attributes: &BTreeMap<String, String>) -> Result<()> {
+    let size_bytes = attributes.iter().map(|(name, value)| name.len() + value.len() + 1).sum();
+    at_most("the length of an ETag", etag.len(), 64)?;
+    at_most("the size of an object's attributes", size_bytes, MAX_ATTRIBUTE_BYTES)
 }

@@ -67,7 +67,7 @@ impl Metrics {
         self.payload.get_or_create(&[("purpose", purpose.name()), ("direction", direction)]).inc_by(bytes);
     }
 
-    pub(crate) fn time_call(&self, method: &str, duration: Duration) {
+    pub fn time_call(&self, method: &str, duration: Duration) {
         self.latency.get_or_create(&vec![("method", method.to_owned())]).observe(duration.as_secs_f64());
     }
 

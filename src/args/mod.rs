@@ -1,5 +1,6 @@
 //! The command line. Scripts rely on these names, so none may change.
 
+pub mod lifecycle;
 pub mod security;
 pub mod services;
 pub mod values;
@@ -60,7 +61,7 @@ pub struct Global {
 pub enum Command {
     /// Store a file on a throwaway cluster, convert it, and show the traffic
     #[command(
-        after_help = "Examples:\n  restripe demo --file film.mkv\n  restripe demo --from 6+3 --to 12+3 --route direct"
+        after_help = "Examples:\n  restripe demo --file film.mkv\n  restripe demo --from 6+3 --to 12+3 --route direct\n  restripe demo --serve"
     )]
     Demo(Demo),
     /// Show what a chain of conversions would cost. Needs no cluster
@@ -68,6 +69,9 @@ pub enum Command {
         after_help = "Examples:\n  restripe plan 6+2 12+3 24+4\n  restripe plan 4+1 8+2 --explain --matrices\n  restripe plan 6+2 12+4 --plan 12+2      the raise was not planned"
     )]
     Plan(Plan),
+    /// Measure what merges save on a throwaway cluster, and plot it over the theory
+    #[command(after_help = "Example:\n  restripe savings --svg savings.svg --csv savings.csv")]
+    Savings(Savings),
     /// Store a file
     #[command(
         after_help = "Examples:\n  restripe put film.mkv films/one --code 6+2 --plan 12+3,24+4\n  tar c photos | restripe put - photos.tar"
@@ -119,6 +123,14 @@ pub enum Command {
         #[command(flatten)]
         pace: Pace,
     },
+    /// Show or set the rules that convert objects as they age
+    #[command(
+        after_help = "Examples:\n  restripe lifecycle set cool --prefix films/ --after 30d --to 12+3 --after 1y --to 24+4\n  restripe lifecycle rm cool"
+    )]
+    Lifecycle {
+        #[command(subcommand)]
+        action: Option<lifecycle::Action>,
+    },
     /// Back up or restore the catalog
     #[command(subcommand)]
     Catalog(CatalogAction),
@@ -133,6 +145,11 @@ pub enum Command {
     /// Run a storage node
     #[command(after_help = "Example:\n  restripe node --dir /srv/disk1 --listen 127.0.0.1:7401 --zone rack-1")]
     Node(services::Node),
+    /// Run an S3 gateway, whose storage classes are codes
+    #[command(
+        after_help = "Example:\n  RESTRIPE_S3_ACCESS_KEY=me RESTRIPE_S3_SECRET_KEY=secret restripe gateway --code 6+3 --plan 12+3,24+4"
+    )]
+    Gateway(services::Gateway),
     /// Ask a service's /healthz, for containers that have no curl
     Health {
         /// The service's --http address
@@ -146,7 +163,7 @@ pub enum Command {
 
 impl Command {
     pub fn is_service(&self) -> bool {
-        matches!(self, Self::Cluster(_) | Self::Coordinator(_) | Self::Node(_))
+        matches!(self, Self::Cluster(_) | Self::Coordinator(_) | Self::Node(_) | Self::Gateway(_))
     }
 }
 
@@ -181,6 +198,22 @@ pub struct Demo {
     /// Where the arithmetic runs
     #[arg(long, default_value = "coordinator")]
     pub route: Route,
+    /// Serve a page that shows conversions live, until Ctrl-C
+    #[arg(long, conflicts_with = "file")]
+    pub serve: bool,
+    /// The loopback address to serve the page on [default: a free port]
+    #[arg(long, requires = "serve", value_name = "ADDR")]
+    pub listen: Option<String>,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Savings {
+    /// Write the plot to this file
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
+    /// Write its curves and measured points to this file
+    #[arg(long, value_name = "FILE")]
+    pub csv: Option<PathBuf>,
 }
 
 #[derive(clap::Args, Debug)]
@@ -197,6 +230,9 @@ pub struct Plan {
     /// Show β for each kind of node, the binding cut, and what other methods would move
     #[arg(long)]
     pub explain: bool,
+    /// Draw the information-flow graph of the first step in this file
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
 }
 
 #[derive(clap::Args, Debug)]

@@ -4,11 +4,13 @@ use std::path::PathBuf;
 
 use clap::{Args, builder::BoolishValueParser};
 
-use super::values::{self, Period};
+use restripe_codes::Scheme;
+
+use super::values::{self, Codes, Period};
 
 #[derive(Args, Debug)]
 pub struct Serving {
-    /// Serve /healthz and /metrics on this address
+    /// Serve /healthz, /metrics and a coordinator's page on this address
     #[arg(long, env = "RESTRIPE_HTTP", value_name = "ADDR")]
     pub http: Option<String>,
     /// Listen beyond loopback even with no token
@@ -33,6 +35,9 @@ pub struct Coordinating {
     /// Scrub slowly in the background this often, or `never`
     #[arg(long, env = "RESTRIPE_SCRUB_EVERY", default_value = "14d", value_name = "TIME", value_parser = values::period)]
     pub scrub_every: Period,
+    /// The bytes a second that a lifecycle rule's conversion may read and write
+    #[arg(long, env = "RESTRIPE_LIFECYCLE_RATE", default_value = "100MiB", value_name = "RATE", value_parser = values::rate)]
+    pub lifecycle_rate: u64,
 }
 
 #[derive(Args, Debug)]
@@ -96,6 +101,21 @@ pub struct Node {
     /// Store at most this much [default: until the disk is full]
     #[arg(long, env = "RESTRIPE_CAPACITY", value_name = "SIZE", value_parser = values::size)]
     pub capacity: Option<u64>,
+    #[command(flatten)]
+    pub serving: Serving,
+}
+
+#[derive(Args, Debug)]
+pub struct Gateway {
+    /// The address to serve S3 on
+    #[arg(long, env = "RESTRIPE_LISTEN", default_value = "127.0.0.1:7490", value_name = "ADDR")]
+    pub listen: String,
+    /// The code of STANDARD
+    #[arg(long, env = "RESTRIPE_CODE", default_value = "4+2")]
+    pub code: Scheme,
+    /// The codes of STANDARD_IA and GLACIER_IR [default: merging stripes in pairs]
+    #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = values::codes)]
+    pub plan: Vec<Codes>,
     #[command(flatten)]
     pub serving: Serving,
 }

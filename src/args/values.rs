@@ -17,7 +17,10 @@ pub fn size(text: &str) -> Result<u64, String> {
 
 /// A size, with or without `/s`.
 pub fn rate(text: &str) -> Result<u64, String> {
-    size(text.trim().trim_end_matches("/s"))
+    match size(text.trim().trim_end_matches("/s"))? {
+        ..restripe_proto::limits::MIN_RATE_LIMIT => Err("a rate limit must be at least 16 KiB a second".to_owned()),
+        rate => Ok(rate),
+    }
 }
 
 /// Bytes FIRST to LAST, both included.
@@ -48,16 +51,20 @@ pub fn codes(text: &str) -> Result<Codes, restripe_codes::Error> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Period(pub Option<Duration>);
 
+pub fn age(text: &str) -> Result<Duration, String> {
+    const LONGEST: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+    let duration = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text.trim()));
+    let duration = duration.ok().filter(|duration| *duration <= LONGEST && duration.subsec_nanos() == 0);
+    duration.ok_or_else(|| format!("cannot read {text:?} as whole seconds, up to 100y. Write it like 30s, 10m or 14d"))
+}
+
 pub fn period(text: &str) -> Result<Period, String> {
-    const LONGEST: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
-    match text.trim() {
-        "never" => Ok(Period(None)),
-        spelled => match spelled.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(spelled)) {
-            Ok(duration) if (Duration::from_secs(1)..=LONGEST).contains(&duration) => Ok(Period(Some(duration))),
-            _ => Err(format!(
-                "cannot read {text:?} as a time from 1s to 10y. Write it like 30s, 10m or 14d, or write never"
-            )),
-        },
+    if text.trim() == "never" {
+        return Ok(Period(None));
+    }
+    match age(text).map_err(|problem| format!("{problem}, or write never"))? {
+        Duration::ZERO => Err("the least is 1s. To turn this off, write never".to_owned()),
+        duration => Ok(Period(Some(duration))),
     }
 }
 

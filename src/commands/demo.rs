@@ -1,12 +1,10 @@
-//! Stores a file on a throwaway cluster, converts it, re-encodes a copy, and reads it back with nodes stopped.
+//! Stores a file on a throwaway cluster, converts it by every method, and reads it back with nodes stopped.
 
 use std::{collections::BTreeMap, io::Write, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use rand::{RngCore, SeedableRng, rngs::SmallRng};
-use restripe_client::{Client, ConvertOptions, Job, Layout, Method, NodeTraffic, PutOptions, Role, Route};
+use restripe_client::{Client, ConvertOptions, Job, Layout, Method, NodeTraffic, Role, Route};
 use restripe_codes::Plan;
-use restripe_proto::{Listener, Security, SystemHost, limits};
 use serde::Serialize;
 use tempfile::TempPath;
 use tokio::io::AsyncReadExt;
@@ -14,13 +12,11 @@ use tokio::io::AsyncReadExt;
 use super::{is_dash, jobs::wait, spool};
 use crate::{
     args::Demo,
-    services::LocalCluster,
+    services::Throwaway,
     show::{self, Table, bytes, bytes_or_dash, report},
 };
 
 const SAMPLE_BYTES: usize = 32 << 20;
-/// Beyond this many nodes, a conversion with awkward widths may have to move data shards.
-const ROOMY_NODES: usize = 64;
 const KEY: &str = "demo";
 
 #[derive(Serialize)]
@@ -43,7 +39,7 @@ pub async fn run(args: Demo, as_json: bool) -> Result<()> {
     let plan = Plan::new(args.from, &[args.to])?;
     restripe_transfer::check_plan(&plan)?;
     let made = match &args.file {
-        None => Some(sample(plan.group_width() * plan.alpha())?),
+        None => Some(sample(&plan)?),
         Some(path) if is_dash(path) => Some(spool(tokio::io::stdin()).await?),
         Some(path) => {
             let unreadable = || format!("cannot read {}", path.display());
@@ -54,26 +50,30 @@ pub async fn run(args: Demo, as_json: bool) -> Result<()> {
     let file = made.as_deref().or(args.file.as_deref()).context("no file")?;
     let say = |line: String| if as_json { Ok(()) } else { show::print(&line) };
 
-    let spare = args.from.r().max(args.to.r());
-    let count = (plan.group_width() + spare).min(ROOMY_NODES).max(args.from.k().max(args.to.k()) + spare);
-    // Other users of this machine must not be able to read the file from the cluster.
-    let token = format!("{:x}", rand::random::<u128>());
-    let (folder, security) =
-        (tempfile::Builder::new().prefix("restripe-demo-").tempdir()?, Security::default().with_token(&token)?);
-    let listener = Listener::bind(&SystemHost, "127.0.0.1:0", &security).await?;
-    let mut cluster =
-        LocalCluster::start(folder.path(), count, listener, &security, restripe_coordinator::Config::default()).await?;
-    let client = Client::builder(&cluster.address()).token(&token).build()?;
+    let count = Throwaway::nodes_for(&plan);
+    let mut throwaway = Throwaway::start(count).await?;
+    let client = throwaway.client.clone();
     say(format!("Started a coordinator and {count} storage nodes, which talk gRPC on loopback."))?;
 
     let baseline =
         store_and_convert(&client, file, &plan, ConvertOptions::new(args.to).method(Method::Reencode)).await?;
-    let run = store_and_convert(&client, file, &plan, ConvertOptions::new(args.to).route(args.route.into())).await?;
-    say(describe(&run, &baseline))?;
+    let (route, optimal) = (Route::from(args.route), ConvertOptions::new(args.to));
+    let whole_shards = store_and_convert(&client, file, &plan, optimal.clone().method(Method::WholeShards)).await?;
+    let other_route = if route == Route::Direct { Route::Coordinator } else { Route::Direct };
+    let other = store_and_convert(&client, file, &plan, optimal.clone().route(other_route)).await?;
+    let run = store_and_convert(&client, file, &plan, optimal.route(route)).await?;
+    let [coordinator, direct] = if route == Route::Direct { [&other, &run] } else { [&run, &other] };
+    let methods = [
+        ("re-encoding", &baseline),
+        ("whole shards", &whole_shards),
+        ("bandwidth-optimal", coordinator),
+        ("direct route", direct),
+    ];
+    say(describe(&run, &baseline, &methods))?;
 
     let first_stripe = run.after.stripes.iter().take(1).flat_map(|stripe| &stripe.shards);
     let stopped_nodes: Vec<String> = first_stripe.take(args.to.r()).map(|shard| shard.address.clone()).collect();
-    stopped_nodes.iter().for_each(|address| cluster.kill_node(address));
+    stopped_nodes.iter().for_each(|address| _ = throwaway.cluster.kill_node(address));
     ensure!(matches(&client, file).await?, "the file read back differs from the original. Did it change meanwhile?");
     say(format!(
         "Stopped {} and read the file back: every byte matches.",
@@ -90,21 +90,15 @@ pub async fn run(args: Demo, as_json: bool) -> Result<()> {
     if as_json { show::print(&serde_json::to_string(&outcome)?) } else { Ok(()) }
 }
 
-/// Random bytes that fill one group exactly.
-fn sample(subsymbols: usize) -> Result<TempPath> {
-    let (mut file, mut data) = (tempfile::NamedTempFile::new()?, vec![0; SAMPLE_BYTES.next_multiple_of(subsymbols)]);
-    SmallRng::from_os_rng().fill_bytes(&mut data);
-    file.write_all(&data)?;
+fn sample(plan: &Plan) -> Result<TempPath> {
+    let mut file = tempfile::NamedTempFile::new()?;
+    file.write_all(&Throwaway::sample(plan, SAMPLE_BYTES))?;
     Ok(file.into_temp_path())
 }
 
 async fn store_and_convert(client: &Client, file: &Path, plan: &Plan, options: ConvertOptions) -> Result<Run> {
     let bar = show::progress("Storing", Some(file.metadata()?.len()));
-    // One group, so that each node has one role and its β shows.
-    let put = PutOptions::new(plan.written())
-        .plan(plan.targets())
-        .shard_size(limits::MAX_SHARD_BYTES)
-        .on_progress(move |bytes| bar.inc(bytes));
+    let put = Throwaway::put_options(plan).on_progress(move |bytes| bar.inc(bytes));
     client.put_file(KEY, file, &put).await?;
     drop(put);
     let before = client.stat(KEY).await?;
@@ -153,7 +147,7 @@ fn holdings(layout: &Layout) -> impl Iterator<Item = (Holding, &str)> {
     data.chain(parities.map(|(number, shard)| ((1, number), shard.address.as_str())))
 }
 
-fn describe(run: &Run, baseline: &Run) -> String {
+fn describe(run: &Run, baseline: &Run, compared: &[(&str, &Run)]) -> String {
     let (object, Some(conversion)) = (&run.before.object, &run.job.conversion) else { return String::new() };
     let Some(first) = run.before.stripes.first() else {
         return "The file is empty, so it has no shards to convert.".to_owned();
@@ -161,7 +155,7 @@ fn describe(run: &Run, baseline: &Run) -> String {
     let (shard_bytes, traffic) = (first.shards[0].size_bytes, &run.job.traffic);
     let route = if conversion.route == Route::Direct { "directly between nodes" } else { "through the coordinator" };
     let mut heading = format!(
-        "Stored {} at {}: {}, shards of {}, α = {}.\nConverted it to {} {route}, and re-encoded a copy for comparison.",
+        "Stored {} at {}: {}, shards of {}, α = {}.\nConverted it to {} {route}, and copies of it by the other methods.",
         bytes(object.size_bytes),
         object.code,
         show::count(run.before.stripes.len() as u64, "stripe"),
@@ -198,11 +192,16 @@ fn describe(run: &Run, baseline: &Run) -> String {
 
     let mut methods = Table::new(&["TRAFFIC", ">SHARDS", ">PAYLOAD", ">AT THE SOCKETS", ""]);
     let largest = report::payload(&baseline.job.traffic);
-    let measured = |name, job: &Job| Some((name, report::payload(&job.traffic), bytes(job.traffic.wire_bytes)));
-    let bound = conversion.bound_bytes.map(|bound| ("the bound", bound, String::new()));
-    for (name, payload, wire) in
-        [measured("re-encoding", &baseline.job), measured("this conversion", &run.job), bound].into_iter().flatten()
-    {
+    let measured = compared
+        .iter()
+        .map(|&(name, run)| (name, report::payload(&run.job.traffic), bytes(run.job.traffic.wire_bytes)));
+    let mut rows: Vec<(&str, u64, String)> = measured.collect();
+    // The direct route comes last, because the bound does not bind it.
+    rows.splice(
+        rows.len() - 1..rows.len() - 1,
+        conversion.bound_bytes.map(|bound| ("the bound", bound, String::new())),
+    );
+    for (name, payload, wire) in rows {
         methods.row([
             name.to_owned(),
             show::number(payload as f64 / shard_bytes as f64),

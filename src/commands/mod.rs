@@ -4,8 +4,10 @@ mod catalog;
 mod demo;
 mod explain;
 mod jobs;
+mod lifecycle;
 mod objects;
 mod plan;
+mod savings;
 mod status;
 
 use std::{path::Path, time::Duration};
@@ -28,6 +30,8 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
         Command::Cluster(args) => return services::cluster(&global, args).await,
         Command::Coordinator(args) => return services::coordinator(&global, args).await,
         Command::Node(args) => return services::node(&global, args).await,
+        Command::Gateway(args) => return services::gateway(&global, args).await,
+        Command::Demo(args) if args.serve => return crate::classroom::serve(args, global.json).await,
         Command::Plan(args) => return plan::run(&args, global.json),
         command => command,
     };
@@ -73,6 +77,8 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
                 "The node takes shards again.".to_owned()
             })
         }
+        Command::Savings(args) => savings::run(args, json).await,
+        Command::Lifecycle { action } => lifecycle::run(&client()?, action, json).await,
         Command::Catalog(action) => catalog::run(&client()?, action, json).await,
         Command::Health { http } => services::ask_health(&http).await,
         Command::Completions { shell } => {
@@ -80,7 +86,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             clap_complete::generate(shell, &mut Args::command(), "restripe", &mut script);
             show::print(&String::from_utf8_lossy(&script))
         }
-        Command::Cluster(_) | Command::Coordinator(_) | Command::Node(_) | Command::Plan(_) => {
+        Command::Cluster(_) | Command::Coordinator(_) | Command::Node(_) | Command::Gateway(_) | Command::Plan(_) => {
             unreachable!("handled by `run`")
         }
     }

@@ -7,7 +7,7 @@ use serde::{Serialize, Serializer};
 
 use super::explain::{self, Explanation};
 use crate::{
-    args,
+    args, figures,
     show::{self, Table},
 };
 
@@ -91,6 +91,9 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
         })
     };
     let report = Report { alpha: plan.alpha(), steps: steps.iter().map(report).collect::<Result<_>>()? };
+    if let Some(path) = &args.svg {
+        figures::write(path, &figures::flow::Graph::of(&steps[0])?.svg())?;
+    }
     show::result(as_json, &report, |report| describe(report, &steps))
 }
 

@@ -1,21 +1,28 @@
-//! `/healthz` and `/metrics`.
+//! `/healthz`, `/metrics`, and a coordinator's page for operators.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use axum::{
-    Router,
+    Json, Router,
+    extract::{Request, State},
     http::{HeaderMap, StatusCode, header},
-    response::IntoResponse,
+    middleware::{Next, from_fn, from_fn_with_state},
+    response::{IntoResponse, Response},
     routing::get,
 };
 use futures::StreamExt;
+use restripe_client::{Job, Status};
+use restripe_coordinator::{Coordinator, Monitor};
 use restripe_proto::{Listener, Security, Socket, SystemHost, metrics::Metrics, normalise_address};
+use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 use tokio_util::task::AbortOnDropHandle;
+
+use crate::web;
 
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -30,34 +37,71 @@ impl Http {
         Ok(Some(Self { listener: Listener::bind(&SystemHost, address, security).await?, security: security.clone() }))
     }
 
+    pub fn serve_coordinator(self, coordinator: &Coordinator) -> (SocketAddr, AbortOnDropHandle<()>) {
+        let monitor = coordinator.monitor.clone();
+        self.serve(
+            coordinator.running.metrics().clone(),
+            move || monitor.reaches_catalog(),
+            Some(coordinator.monitor.clone()),
+        )
+    }
+
     /// Serves until the handle is dropped.
     pub fn serve(
         self,
         metrics: Arc<Metrics>,
         is_healthy: impl Fn() -> bool + Clone + Send + Sync + 'static,
+        monitor: Option<Monitor>,
     ) -> (SocketAddr, AbortOnDropHandle<()>) {
-        let (address, security) = (self.listener.address, self.security.clone());
+        let Self { listener, security } = self;
+        let (address, is_guarded_by_loopback) =
+            (listener.address, listener.address.ip().is_loopback() && security.admits(None));
         let health = async move || {
             if is_healthy() { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "not ready\n") }
         };
-        let render = async move |headers: HeaderMap| match security
-            .admits(headers.get(header::AUTHORIZATION).map(|value| value.as_bytes()))
-        {
-            true => ([(header::CONTENT_TYPE, OPENMETRICS)], metrics.render()).into_response(),
-            false => (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], "send the cluster's token\n")
-                .into_response(),
-        };
-        let routes = Router::new().route("/healthz", get(health)).route("/metrics", get(render));
-        (address, AbortOnDropHandle::new(tokio::spawn(async { _ = axum::serve(self, routes).await })))
+        let mut guarded = Router::new()
+            .route("/metrics", get(async move || ([(header::CONTENT_TYPE, OPENMETRICS)], metrics.render())));
+        let mut open = Router::new().route("/healthz", get(health));
+        if let Some(monitor) = monitor {
+            let answer = async move |headers: HeaderMap| match is_guarded_by_loopback
+                && !web::is_addressed_to_loopback(&headers)
+            {
+                true => Err((StatusCode::FORBIDDEN, "with no token, this answers only to a loopback name".to_owned())),
+                false => overview(&monitor).await.map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string())),
+            };
+            (guarded, open) = (guarded.route("/api/overview", get(answer)), open.merge(web::operator_files()));
+        }
+        let routes = guarded
+            .route_layer(from_fn_with_state(security, require_token))
+            .merge(open)
+            .layer(from_fn(web::add_headers));
+        (address, AbortOnDropHandle::new(tokio::spawn(async { _ = axum::serve(Sockets(listener), routes).await })))
     }
 }
 
-impl axum::serve::Listener for Http {
+async fn require_token(State(security): State<Security>, request: Request, next: Next) -> Response {
+    match security.admits(request.headers().get(header::AUTHORIZATION).map(|value| value.as_bytes())) {
+        true => next.run(request).await,
+        false => (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], "send the cluster's token\n")
+            .into_response(),
+    }
+}
+
+async fn overview(monitor: &Monitor) -> restripe_proto::Result<Json<Value>> {
+    let (status, jobs) = monitor.overview().await?;
+    let jobs = jobs.into_iter().map(Job::new).collect::<Result<Vec<Job>, _>>()?;
+    Ok(Json(json!({"status": Status::new(status)?, "jobs": jobs})))
+}
+
+/// A listener, as axum wants it.
+pub struct Sockets(pub Listener);
+
+impl axum::serve::Listener for Sockets {
     type Io = Box<dyn Socket>;
     type Addr = ();
 
     async fn accept(&mut self) -> (Self::Io, ()) {
-        match self.listener.sockets.next().await {
+        match self.0.sockets.next().await {
             Some(socket) => (socket, ()),
             None => std::future::pending().await,
         }

@@ -7,15 +7,32 @@ use std::{
 };
 
 use futures::future::{join_all, try_join_all};
-use restripe_coordinator::Redb;
+use restripe_coordinator::{Coordinator, Redb};
 use restripe_node::Folder;
 use restripe_proto::{Listener, Result, Running, Security, SystemHost};
 
 use super::dialer;
 
 pub struct LocalCluster {
-    pub coordinator: Running,
-    nodes: Vec<Running>,
+    pub coordinator: Coordinator,
+    nodes: Vec<LocalNode>,
+    security: Security,
+}
+
+struct LocalNode {
+    folder: Arc<Folder>,
+    address: SocketAddr,
+    running: Option<Running>,
+}
+
+impl LocalNode {
+    async fn start(&mut self, coordinator: SocketAddr, security: &Security) -> Result<()> {
+        let listener = Listener::bind(&SystemHost, &self.address.to_string(), security).await?;
+        let config = restripe_node::Config { coordinators: coordinator.to_string(), ..Default::default() };
+        let node = restripe_node::start(dialer(security), self.folder.clone(), listener, config).await?;
+        (self.address, self.running) = (node.running.address(), Some(node.running));
+        node.joining.outcome().await
+    }
 }
 
 fn node_folder(root: &Path, index: usize) -> PathBuf {
@@ -46,34 +63,35 @@ impl LocalCluster {
         config: restripe_coordinator::Config,
     ) -> Result<Self> {
         let catalog = Arc::new(Redb::open(Arc::new(SystemHost), &root.join("coordinator"))?);
-        let coordinator = restripe_coordinator::start(dialer(security), catalog, listener, config).await?.running;
-        let address = reachable(coordinator.address());
-        let start_node = async |index: usize| {
-            let listener = Listener::bind(&SystemHost, &SocketAddr::new(address.ip(), 0).to_string(), security).await?;
-            let config = restripe_node::Config { coordinators: address.to_string(), ..Default::default() };
-            let node = restripe_node::start(
-                dialer(security),
-                Arc::new(Folder::open(&node_folder(root, index))?),
-                listener,
-                config,
-            )
-            .await?;
-            node.joining.outcome().await.map(|()| node.running)
+        let coordinator = restripe_coordinator::start(dialer(security), catalog, listener, config).await?;
+        let address = reachable(coordinator.running.address());
+        let node = |index: usize| {
+            let folder = Arc::new(Folder::open(&node_folder(root, index))?);
+            Ok(LocalNode { folder, address: SocketAddr::new(address.ip(), 0), running: None })
         };
-        Ok(Self { nodes: try_join_all((0..count).map(start_node)).await?, coordinator })
+        let mut nodes = (0..count).map(node).collect::<Result<Vec<LocalNode>>>()?;
+        try_join_all(nodes.iter_mut().map(|node| node.start(address, security))).await?;
+        Ok(Self { coordinator, nodes, security: security.clone() })
     }
 
     pub fn address(&self) -> String {
-        reachable(self.coordinator.address()).to_string()
+        reachable(self.coordinator.running.address()).to_string()
     }
 
-    /// Stops a node at once, as a crash would.
-    pub fn kill_node(&mut self, address: &str) {
-        self.nodes.retain(|node| node.address().to_string() != address);
+    /// Stops a node at once, as a crash would. False if there is none at that address.
+    pub fn kill_node(&mut self, address: &str) -> bool {
+        self.nodes.iter_mut().find(|node| node.address.to_string() == address).map(|node| node.running = None).is_some()
+    }
+
+    pub async fn revive_node(&mut self, address: &str) -> Result<()> {
+        match self.nodes.iter_mut().find(|node| node.address.to_string() == address && node.running.is_none()) {
+            Some(node) => node.start(reachable(self.coordinator.running.address()), &self.security).await,
+            None => Ok(()),
+        }
     }
 
     pub async fn stop(self) {
-        self.coordinator.stop().await;
-        join_all(self.nodes.into_iter().map(Running::stop)).await;
+        self.coordinator.running.stop().await;
+        join_all(self.nodes.into_iter().filter_map(|node| node.running).map(Running::stop)).await;
     }
 }

@@ -1,17 +1,21 @@
 //! Runs the services until they are told to stop.
 
+mod gateway;
 mod http;
 mod local;
+mod throwaway;
 
 use std::sync::Arc;
 
 use anyhow::Result;
-pub use http::ask_health;
+pub use gateway::gateway;
+pub use http::{Sockets, ask_health};
 pub use local::LocalCluster;
 use restripe_coordinator::{Etcd, Redb, engine::Engine};
 use restripe_node::Folder;
 use restripe_proto::{Dialer, Listener, Security, SystemHost};
 use serde_json::json;
+pub use throwaway::Throwaway;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::http::Http;
@@ -48,7 +52,11 @@ async fn unless_stopped<T>(
 
 impl services::Coordinating {
     fn config(&self) -> restripe_coordinator::Config {
-        restripe_coordinator::Config { repair_after: self.repair_after.0, scrub_every: self.scrub_every.0 }
+        restripe_coordinator::Config {
+            repair_after: self.repair_after.0,
+            scrub_every: self.scrub_every.0,
+            lifecycle_rate: self.lifecycle_rate,
+        }
     }
 }
 
@@ -63,7 +71,7 @@ pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
     let starting = LocalCluster::start(&args.dir, count, listener, &security, args.coordinating.config());
     let Some(cluster) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
-    let http = http.map(|http| http.serve(cluster.coordinator.metrics().clone(), || true));
+    let http = http.map(|http| http.serve_coordinator(&cluster.coordinator));
     let address = cluster.address();
     let line = format!(
         "A coordinator at {address} and {count} nodes are up, in {}. Ctrl-C stops them.",
@@ -104,8 +112,7 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
     let catalog = catalog(&args)?;
     let starting = restripe_coordinator::start(dialer(&security), catalog, listener, args.coordinating.config());
     let Some(coordinator) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
-    let health = coordinator.health.clone();
-    let http = http.map(|http| http.serve(coordinator.running.metrics().clone(), move || health.reaches_catalog()));
+    let http = http.map(|http| http.serve_coordinator(&coordinator));
     let address = coordinator.running.address();
     announce(
         global,
@@ -134,7 +141,7 @@ pub async fn node(global: &Global, args: services::Node) -> Result<()> {
 
     let node = restripe_node::start(dialer(&security), Arc::new(Folder::open(&args.dir)?), listener, config).await?;
     let joining = node.joining.clone();
-    let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.has_joined()));
+    let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.has_joined(), None));
     let address = node.running.address();
     announce(
         global,

@@ -59,7 +59,7 @@ async fn metrics_count_what_moved_and_logs_are_json() {
 
 #[test]
 fn every_service_flag_has_an_environment_variable() {
-    for service in ["cluster", "coordinator", "node"] {
+    for service in ["cluster", "coordinator", "node", "gateway"] {
         let help = restripe(&format!("{service} --help")).text();
         let flags: Vec<&str> =
             help.lines().filter_map(|line| line.strip_prefix("      --")?.split(' ').next()).collect();

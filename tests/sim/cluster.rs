@@ -22,8 +22,9 @@ use restripe_transfer::Shard;
 
 use crate::{
     disk::Drive,
+    inspector::inspect,
     machine::{Fault, Machine, PAUSE, World},
-    user::{User, path_of},
+    user::{User, Verdict, path_of},
 };
 
 pub const NODES: usize = 7;
@@ -44,6 +45,8 @@ pub struct Cluster {
     pub sim: turmoil::Sim<'static>,
     pub world: Arc<World>,
     pub names: Vec<String>,
+    /// The first loss that the inspector saw.
+    pub verdict: Verdict,
     remedies: Vec<(Duration, Remedy)>,
 }
 
@@ -67,7 +70,8 @@ impl Engine for HastyCatalog {
             for shard in Shard::parse_all(&v1::Trash::decode(&trash[1..]).unwrap().shards)? {
                 self.1.world.drives.values().for_each(|drive| drive.lose(&path_of(&shard)));
             }
-            self.1.reach("rework.before_swap").await;
+            // The nodes' answers take a while.
+            tokio::time::sleep(4 * TICK).await;
         }
         self.0.commit(transaction).await
     }
@@ -89,6 +93,7 @@ async fn coordinator(machine: Machine, config: restripe_coordinator::Config, is_
     let file = machine.world.drives[COORDINATOR].mount().only_file();
     let redb = Redb::with_database(Arc::new(machine.clone()), redb::Database::builder().create_with_backend(file)?)?;
     let engine: Arc<dyn Engine> = if is_hasty { Arc::new(HastyCatalog(redb, machine.clone())) } else { Arc::new(redb) };
+    *machine.world.catalog.lock() = Some(Arc::downgrade(&engine));
     let listener = machine.listen("0.0.0.0:1").await?;
     let _running = restripe_coordinator::start(machine.dialer(), engine, listener, config).await?;
     std::future::pending().await
@@ -112,6 +117,8 @@ impl Cluster {
         let world = Arc::new(World {
             rng: Mutex::new(StdRng::seed_from_u64(seed)),
             drives: names.iter().map(|name| (name.clone(), Drive::default())).collect::<BTreeMap<_, _>>(),
+            catalog: Mutex::default(),
+            sabotaged: Mutex::default(),
             model: Mutex::default(),
             journal: Mutex::default(),
             trap: Mutex::default(),
@@ -129,13 +136,13 @@ impl Cluster {
             .build();
         for name in &names {
             let machine = Machine { name: name.clone(), world: world.clone() };
-            let config = restripe_coordinator::Config { repair_after, scrub_every: None };
+            let config = restripe_coordinator::Config { repair_after, scrub_every: None, ..Default::default() };
             match name == COORDINATOR {
                 true => sim.host(name.as_str(), move || coordinator(machine.clone(), config, deletes_before_the_swap)),
                 false => sim.host(name.as_str(), move || storage_node(machine.clone())),
             }
         }
-        let mut cluster = Self { sim, world, names, remedies: Vec::new() };
+        let mut cluster = Self { sim, world, names, verdict: Ok(()), remedies: Vec::new() };
         cluster.act(async |user| user.wait_for_calm().await.unwrap());
         cluster
     }
@@ -205,6 +212,9 @@ impl Cluster {
             self.inflict(&name, fault, if fault == Fault::Pause { PAUSE } else { Duration::from_secs(2) });
         }
         let now = self.sim.elapsed();
+        if self.verdict.is_ok() && now.as_millis().is_multiple_of(200) {
+            self.verdict = inspect(&self.world);
+        }
         for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now) {
             match remedy {
                 Remedy::Restart(name) if self.sim.is_host_running(name.as_str()) => {}

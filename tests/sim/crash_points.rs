@@ -26,7 +26,7 @@ impl Operation {
         cluster.act(async |user| user.put("x", 16_000, "2+1,4+2", 2000).await.unwrap());
         if self == Self::Repair {
             let shard = cluster.act(async |user| user.shards("x").await[1]).unwrap();
-            cluster.world.drives.values().for_each(|drive| drive.lose(&path_of(&shard)));
+            cluster.world.lose(&path_of(&shard));
         } else if self == Self::Expire {
             *cluster.world.trap.lock() = Some(Trap { point: "client.before_commit", passes: 0, fault: Fault::Kill });
             assert_eq!(cluster.act(async |user| Self::Overwrite.perform(&user).await), None);
@@ -77,6 +77,7 @@ impl Operation {
                     user.verify(None).await
                 };
                 assert_eq!(cluster.act(check), Some(Ok(())), "{}", cluster.world.journal.lock().join("\n"));
+                assert_eq!(cluster.verdict, Ok(()));
             }
         }
     }

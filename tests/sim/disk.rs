@@ -77,6 +77,10 @@ impl Drive {
         self.0.lock().names.keys().filter(|name| name.starts_with("shards/")).cloned().collect()
     }
 
+    pub fn has(&self, path: &str) -> bool {
+        self.0.lock().names.contains_key(path)
+    }
+
     pub fn contents(&self, path: &str) -> Option<Vec<u8>> {
         let state = self.0.lock();
         Some(state.inodes[*state.names.get(path)?].live.clone())

@@ -1,11 +1,17 @@
 //! What a simulated process takes from its machine, and the faults that lie in wait for it.
 
-use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use rand::{Rng, rngs::StdRng};
+use restripe_coordinator::engine::Engine;
 use restripe_proto::{Dialer, Host, Listener, Security, Socket};
 use turmoil::net::{TcpListener, TcpStream};
 
@@ -34,6 +40,9 @@ pub struct Trap {
 pub struct World {
     pub rng: Mutex<StdRng>,
     pub drives: BTreeMap<String, Drive>,
+    pub catalog: Mutex<Option<Weak<dyn Engine>>>,
+    /// Shard files that the simulation has deleted.
+    pub sabotaged: Mutex<Vec<String>>,
     pub model: Mutex<Model>,
     pub journal: Mutex<Vec<String>>,
     pub trap: Mutex<Option<Trap>>,
@@ -45,6 +54,11 @@ pub struct World {
 }
 
 impl World {
+    pub fn lose(&self, path: &str) {
+        self.sabotaged.lock().push(path.to_owned());
+        self.drives.values().for_each(|drive| drive.lose(path));
+    }
+
     pub fn note(&self, line: String) {
         self.journal.lock().push(line);
     }

@@ -6,6 +6,7 @@ mod cluster;
 mod crash_points;
 mod disk;
 mod fingerprints;
+mod inspector;
 mod machine;
 mod model;
 mod seeds;

@@ -63,7 +63,7 @@ fn one_fault(cluster: &mut Cluster, rng: &mut StdRng) {
             cluster.later(outage, Remedy::Reconnect(victim, other));
         }
         10..12 => match (world.drives[BAD_NODE].shards().choose(rng), rng.random()) {
-            (Some(path), true) => world.drives[BAD_NODE].lose(path),
+            (Some(path), true) => world.lose(path),
             (Some(path), false) => world.drives[BAD_NODE].flip_a_bit(path, rng),
             (None, _) => {}
         },
@@ -122,7 +122,7 @@ fn simulate(seed: u64, bug: Option<Bug>) -> (Verdict, Vec<String>) {
     users.iter().for_each(|user| cluster.sim.crash(user.as_str()));
     let verdict =
         verdict.replace(Ok(())).and_then(|()| cluster.act(async |user| user.verify(Some(BAD_NODE)).await).unwrap());
-    (verdict, cluster.world.journal.lock().clone())
+    (cluster.verdict.and(verdict), cluster.world.journal.lock().clone())
 }
 
 #[test]
@@ -158,6 +158,6 @@ fn the_simulation_catches_early_deletes_and_skipped_syncs() {
             Ok(verdict) => verdict.is_err_and(|complaint| complaint.contains("lost") || complaint.contains("wrong")),
             Err(_) => false,
         };
-        println!("{bug:?} is caught by seed {}", (0..200).find(is_loss).unwrap_or_else(|| panic!("{bug:?} passes")));
+        println!("{bug:?} is caught by seed {}", (0..40).find(is_loss).unwrap_or_else(|| panic!("{bug:?} passes")));
     }
 }

@@ -76,6 +76,8 @@ pub struct Stripe {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
     pub key: String,
+    /// The catalog key of the part that it belongs to, until its upload is assembled.
+    pub part: Vec<u8>,
     pub offset: u64,
     pub scheme: Scheme,
     pub sealed: bool,
@@ -119,6 +121,7 @@ impl Group {
         };
         let parsed = Self {
             key: group.key.clone(),
+            part: group.part.clone(),
             offset: group.offset,
             scheme: parse_scheme(&group.code)?,
             sealed: group.sealed,
@@ -143,6 +146,7 @@ impl Group {
         };
         v1::Group {
             key: self.key.clone(),
+            part: self.part.clone(),
             offset: self.offset,
             code: self.scheme.to_string(),
             sealed: self.sealed,

@@ -15,8 +15,9 @@ use std::{
 
 use bytes::Bytes;
 pub(crate) use fetch::Decoders;
-use restripe_proto::{ContentId, NodeId, blocking};
+use restripe_proto::{ContentId, NodeId, blocking, v1};
 use restripe_transfer::{Group, Stripe};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{fetch::Fetch, unit::Unit};
@@ -25,6 +26,8 @@ use crate::{Client, Error, ErrorKind, Object, Result};
 const SPAN_BYTES: u64 = 4 << 20;
 /// A lost shard costs a read of k others, so those are fetched with it and serve twice.
 const DEGRADED_SPAN_BYTES: u64 = 32 << 20;
+/// What a read may always fetch, when others have taken all the memory for reading ahead.
+const LEAN_SPAN_BYTES: u64 = 512 << 10;
 const READ_AHEAD_BYTES: u64 = 16 << 20;
 const READ_AHEAD_SPANS: usize = 8;
 /// How often a whole read starts again because the object was overwritten under it.
@@ -40,9 +43,17 @@ pub struct Download {
     next: u64,
     groups: VecDeque<Arc<Group>>,
     down: Vec<NodeId>,
-    fetching: VecDeque<(u64, AbortOnDropHandle<Result<Vec<Bytes>>>)>,
+    fetching: VecDeque<Span>,
     ready: std::vec::IntoIter<Bytes>,
+    /// Pays for the span that is being handed out.
+    memory: Option<OwnedSemaphorePermit>,
     failure: Option<Error>,
+}
+
+struct Span {
+    size_bytes: u64,
+    memory: Option<OwnedSemaphorePermit>,
+    pieces: AbortOnDropHandle<Result<Vec<Bytes>>>,
 }
 
 impl Download {
@@ -74,22 +85,22 @@ impl Download {
     }
 
     async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
-        while self.next < self.range.end && self.has_room() {
-            self.fetch_more().await?;
-        }
+        self.memory = None;
+        while self.next < self.range.end && self.has_room() && self.fetch_more().await? {}
         // Awaited in place, so that a caller who stops waiting loses nothing.
-        let Some((_, fetching)) = self.fetching.front_mut() else { return Ok(None) };
-        let fetched = fetching.await;
-        self.fetching.pop_front();
+        let Some(span) = self.fetching.front_mut() else { return Ok(None) };
+        let fetched = (&mut span.pieces).await;
+        self.memory = self.fetching.pop_front().and_then(|span| span.memory);
         fetched.map_err(Error::other)?.map(Some)
     }
 
     fn has_room(&self) -> bool {
-        let ahead_bytes: u64 = self.fetching.iter().skip(1).map(|(bytes, _)| bytes).sum();
+        let ahead_bytes: u64 = self.fetching.iter().skip(1).map(|span| span.size_bytes).sum();
         self.fetching.len() < READ_AHEAD_SPANS && ahead_bytes < READ_AHEAD_BYTES
     }
 
-    async fn fetch_more(&mut self) -> Result<()> {
+    /// False if there is no memory to spare for it.
+    async fn fetch_more(&mut self) -> Result<bool> {
         self.groups.retain(|group| group.end() > self.next);
         if self.groups.is_empty() {
             let page = self.client.groups_from(self.content, self.next).await?;
@@ -101,12 +112,18 @@ impl Download {
         };
         let budget =
             |stripe: &Stripe| if stripe.members.iter().any(is_away) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
-        let length = Unit::first(&group, self.next..self.range.end, budget).size_bytes();
+        let mut size_bytes = Unit::first(&group, self.next..self.range.end, budget).size_bytes();
+        let memory = self.client.shared.read_ahead.clone().try_acquire_many_owned(size_bytes as u32).ok();
+        match memory {
+            None if !self.fetching.is_empty() => return Ok(false),
+            None => size_bytes = size_bytes.min(LEAN_SPAN_BYTES),
+            Some(_) => {}
+        }
         let fetch = Fetch { client: self.client.clone(), content: self.content, group, down: self.down.clone() };
-        self.fetching
-            .push_back((length, AbortOnDropHandle::new(tokio::spawn(fetch.span(self.next..self.next + length)))));
-        self.next += length;
-        Ok(())
+        let pieces = AbortOnDropHandle::new(tokio::spawn(fetch.span(self.next..self.next + size_bytes)));
+        self.fetching.push_back(Span { size_bytes, memory, pieces });
+        self.next += size_bytes;
+        Ok(true)
     }
 }
 
@@ -145,7 +162,11 @@ impl Client {
     ///
     /// If the object is overwritten or deleted meanwhile, the read may end with [`ErrorKind::Conflict`].
     pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
-        let object = self.find(key).await?;
+        self.download(self.find(key).await?, range)
+    }
+
+    #[doc(hidden)]
+    pub fn download(&self, object: v1::Object, range: impl RangeBounds<u64>) -> Result<Download> {
         let range = resolve(&range, object.size_bytes)?;
         Ok(Download {
             client: self.clone(),
@@ -157,6 +178,7 @@ impl Client {
             down: Vec::new(),
             fetching: VecDeque::new(),
             ready: Vec::new().into_iter(),
+            memory: None,
             failure: None,
         })
     }

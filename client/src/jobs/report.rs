@@ -186,7 +186,8 @@ impl Job {
         }
     }
 
-    pub(super) fn new(job: v1::Job) -> Result<Self> {
+    #[doc(hidden)]
+    pub fn new(job: v1::Job) -> Result<Self> {
         let state = match job.state() {
             v1::job::State::Running => JobState::Running,
             v1::job::State::Done => JobState::Done,

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use restripe_codes::{Plan, Scheme};
 use restripe_proto::{limits, v1};
-use restripe_transfer::{check_plan, code_error};
+use restripe_transfer::{check_plan, code_error, parse_scheme};
 use tokio::io::AsyncRead;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -84,37 +84,70 @@ impl Client {
         reader: impl AsyncRead + Send + Unpin,
         options: &PutOptions,
     ) -> Result<Object> {
-        self.put(key, Source::Stream(Box::new(reader)), options).await
+        self.put(key, Source::Stream { reader: Box::new(reader), size_bytes: None }, options).await
+    }
+
+    /// Writes a stream, of which no more than `size_bytes` is read, and leaves it to the caller to commit.
+    #[doc(hidden)]
+    pub async fn stage_stream(
+        &self,
+        request: v1::BeginPutRequest,
+        reader: impl AsyncRead + Send + Unpin,
+        size_bytes: u64,
+    ) -> Result<Staged> {
+        let plan = request.plan.iter().map(|code| parse_scheme(code)).collect::<Result<Vec<Scheme>>>()?;
+        let options = PutOptions::new(parse_scheme(&request.code)?).plan(&plan);
+        self.stage(request, Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) }, &options).await
     }
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
-        limits::check_key(key)?;
+        let request = v1::BeginPutRequest { key: key.to_owned(), ..Default::default() };
+        self.stage(request, source, options).await?.commit(v1::CommitRequest::default()).await.map(Object::new)
+    }
+
+    async fn stage(
+        &self,
+        mut request: v1::BeginPutRequest,
+        source: Source<'_>,
+        options: &PutOptions,
+    ) -> Result<Staged> {
+        limits::check_key(&request.key)?;
         let plan = match &options.plan[..] {
             [] => Plan::pairs(options.code),
             targets => Plan::new(options.code, targets).map_err(code_error)?,
         };
         check_plan(&plan)?;
-        let cutter = Cutter::new(source, &plan, options.max_shard_bytes)?;
-        let targets = plan.targets().iter().map(Scheme::to_string).collect();
-        let id = call!(
-            self,
-            begin_put,
-            v1::BeginPutRequest { key: key.to_owned(), code: options.code.to_string(), plan: targets }
-        )
-        .await?
-        .upload;
+        let cutter = Cutter::new(source, &plan, options.max_shard_bytes, self.shared.put_buffers.clone())?;
+        (request.code, request.plan) =
+            (options.code.to_string(), plan.targets().iter().map(Scheme::to_string).collect());
+        let id = call!(self, begin_put, request.clone()).await?.upload;
 
-        let mut lease = Lease::hold(self, &id);
+        let lease = Lease::hold(self, &id);
         let upload = Arc::new(Upload::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
-        let size_bytes = match store_groups(&upload, cutter).await {
-            Ok(size_bytes) => size_bytes,
-            Err(error) => return Err(lease.give_up(error).await),
-        };
-        self.host().reach("client.before_commit").await;
-        match call!(self, commit, v1::CommitRequest { upload: id, key: key.to_owned(), size_bytes }).await {
+        match store_groups(&upload, cutter).await {
+            Ok(size_bytes) => Ok(Staged { lease, id, begun: request, size_bytes }),
+            Err(error) => Err(lease.give_up(error).await),
+        }
+    }
+}
+
+/// Bytes that are on the nodes and not yet visible. Dropping this abandons them.
+pub struct Staged {
+    lease: Lease,
+    id: Vec<u8>,
+    begun: v1::BeginPutRequest,
+    size_bytes: u64,
+}
+
+impl Staged {
+    /// `request` gives the ETag, further attributes and a condition, if any.
+    pub async fn commit(self, request: v1::CommitRequest) -> Result<v1::Object> {
+        let Self { mut lease, id, begun: v1::BeginPutRequest { key, part, .. }, size_bytes } = self;
+        lease.client.host().reach("client.before_commit").await;
+        match call!(lease.client, commit, v1::CommitRequest { upload: id, key, part, size_bytes, ..request }).await {
             Ok(object) => {
                 lease.upload = None;
-                Ok(Object::new(object))
+                Ok(object)
             }
             Err(error) => Err(lease.give_up(error).await),
         }

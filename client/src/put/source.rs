@@ -5,7 +5,10 @@ use std::{fs::File, io, sync::Arc};
 use bytes::Bytes;
 use restripe_codes::Plan;
 use restripe_proto::limits;
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
 
 use crate::{Error, Result};
 
@@ -30,6 +33,7 @@ pub struct Portion {
     store: Store,
     /// Where it starts in the store.
     start: u64,
+    _memory: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl Portion {
@@ -52,11 +56,12 @@ impl Portion {
 
 pub enum Source<'a> {
     Sized { store: Store, size_bytes: u64 },
-    Stream(Box<dyn AsyncRead + Send + Unpin + 'a>),
+    Stream { reader: Box<dyn AsyncRead + Send + Unpin + 'a>, size_bytes: Option<u64> },
 }
 
 pub struct Cutter<'a> {
     source: Source<'a>,
+    memory: Arc<Semaphore>,
     /// Subsymbols in a group's data.
     subsymbols: u64,
     subsymbol_bytes: u64,
@@ -66,42 +71,45 @@ pub struct Cutter<'a> {
 }
 
 impl<'a> Cutter<'a> {
-    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64) -> Result<Self> {
+    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64, memory: Arc<Semaphore>) -> Result<Self> {
         limits::at_most("the shard size in bytes", max_shard_bytes, limits::MAX_SHARD_BYTES)?;
         let alpha = plan.alpha() as u64;
         if max_shard_bytes < alpha {
             return Err(Error::invalid(format!("the shard size must be at least α = {alpha} bytes")));
         }
         let (subsymbols, longest) = (plan.group_width() as u64 * alpha, max_shard_bytes / alpha);
-        let subsymbol_bytes = match source {
-            // The fewest groups that hold the object, all equally full.
-            Source::Sized { size_bytes, .. } => {
-                size_bytes.div_ceil(size_bytes.div_ceil(subsymbols * longest).max(1) * subsymbols)
-            }
-            Source::Stream(_) => longest.min(STREAM_GROUP_BYTES / subsymbols),
+        let (size_bytes, longest) = match source {
+            Source::Sized { size_bytes, .. } => (Some(size_bytes), longest),
+            Source::Stream { size_bytes, .. } => (size_bytes, longest.min(STREAM_GROUP_BYTES / subsymbols)),
         };
-        Ok(Self { source, subsymbols, subsymbol_bytes, index: 0, has_ended: false, offset: 0 })
+        // The fewest groups that hold the object, all equally full.
+        let even = |size_bytes: u64| size_bytes.div_ceil(size_bytes.div_ceil(subsymbols * longest).max(1) * subsymbols);
+        let subsymbol_bytes = size_bytes.map_or(longest, even);
+        Ok(Self { source, memory, subsymbols, subsymbol_bytes, index: 0, has_ended: false, offset: 0 })
     }
 
     pub async fn next(&mut self) -> Result<Option<Portion>> {
         let capacity = self.subsymbols * self.subsymbol_bytes;
-        let (store, start, length) = match &mut self.source {
+        let (store, start, length, _memory) = match &mut self.source {
             _ if self.has_ended => return Ok(None),
             Source::Sized { store, size_bytes } => {
-                (store.clone(), self.offset, capacity.min(*size_bytes - self.offset))
+                (store.clone(), self.offset, capacity.min(*size_bytes - self.offset), None)
             }
-            Source::Stream(reader) => {
-                let mut buffer = Vec::with_capacity(capacity as usize);
-                let read = reader.take(capacity).read_to_end(&mut buffer).await;
-                let length = read.map_err(|error| Error::from(error).within("cannot read the input"))?;
-                (Store::Memory(buffer.into()), 0, length as u64)
+            Source::Stream { reader, size_bytes } => {
+                let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
+                let memory = self.memory.clone().acquire_many_owned(wanted as u32).await.map_err(Error::other)?;
+                let (mut reader, mut buffer) = (reader.take(wanted), Vec::with_capacity(wanted as usize));
+                let unreadable = |error: io::Error| Error::from(error).within("cannot read the input");
+                while reader.limit() > 0 && reader.read_buf(&mut buffer).await.map_err(unreadable)? > 0 {}
+                (Store::Memory(buffer.into()), 0, wanted - reader.limit(), Some(Arc::new(memory)))
             }
         };
         self.has_ended = length < capacity;
         // A last group that is nearly full keeps the common length, so that it can later join the others evenly.
         let subsymbol_bytes =
             if capacity - length <= capacity / 100 { self.subsymbol_bytes } else { length.div_ceil(self.subsymbols) };
-        let portion = Portion { index: self.index, offset: self.offset, length, subsymbol_bytes, store, start };
+        let portion =
+            Portion { index: self.index, offset: self.offset, length, subsymbol_bytes, store, start, _memory };
         self.index += 1;
         self.offset += length;
         Ok(Some(portion).filter(|_| length > 0))

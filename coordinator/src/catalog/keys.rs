@@ -6,6 +6,11 @@ use restripe_proto::{CodeId, ContentId, JobId, NodeId, RecordId, Result};
 
 use super::engine::Key;
 
+pub const ASSEMBLIES: &[u8] = b"multipart/assembly/";
+pub const PARTS: &[u8] = b"multipart/part/";
+pub const UPLOADS: &[u8] = b"multipart/upload/";
+pub const BUCKETS: &[u8] = b"s3/bucket/";
+pub const RULES: &[u8] = b"rules/";
 pub const CLUSTER: &[u8] = b"cluster";
 pub const CODES: &[u8] = b"code/";
 pub const GROUPS: &[u8] = b"group/";
@@ -16,6 +21,38 @@ pub const NODES: &[u8] = b"node/";
 pub const OBJECTS: &[u8] = b"object/";
 pub const SCHEDULES: &[u8] = b"schedule/";
 pub const TRASH: &[u8] = b"trash/";
+
+pub fn bucket(name: &str) -> Key {
+    [BUCKETS, name.as_bytes()].concat()
+}
+
+pub fn rules(bucket: &str) -> Key {
+    [RULES, bucket.as_bytes()].concat()
+}
+
+pub fn uploads(prefix: &str) -> Key {
+    [UPLOADS, prefix.as_bytes()].concat()
+}
+
+pub fn upload(key: &str, id: ContentId) -> Key {
+    [UPLOADS, key.as_bytes(), &[0], id.as_bytes()].concat()
+}
+
+pub fn assembly(upload: ContentId) -> Key {
+    [ASSEMBLIES, upload.as_bytes()].concat()
+}
+
+pub fn parts(upload: ContentId) -> Key {
+    [PARTS, upload.as_bytes()].concat()
+}
+
+pub fn part(upload: ContentId, number: u32) -> Key {
+    [PARTS, upload.as_bytes(), &number.to_be_bytes()].concat()
+}
+
+pub fn number_of_part(key: &[u8]) -> u32 {
+    key.last_chunk().copied().map_or(0, u32::from_be_bytes)
+}
 
 pub fn code(id: CodeId) -> Key {
     [CODES, id.as_bytes()].concat()

@@ -40,7 +40,7 @@ macro_rules! protobuf_records {
     )*};
 }
 
-protobuf_records!(ClusterRecord, Intent, Job, NodeInfo, Object, Schedule, Trash);
+protobuf_records!(AssembleRequest, Bucket, ClusterRecord, Intent, Job, NodeInfo, Object, RuleSet, Schedule, Trash);
 
 impl Record for Group {
     fn to_bytes(&self) -> Vec<u8> {

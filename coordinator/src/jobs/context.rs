@@ -149,7 +149,7 @@ impl Context {
                 self.cluster.metrics.count_payload(self.purpose, direction, transfer.bytes);
             }
             let event = self.tally(task, transfer);
-            if let Event { transfer: Some(transfer), address } = &event {
+            if let Event { transfer: Some(transfer), address, .. } = &event {
                 let shard = ShardId::parse(&transfer.shard).unwrap_or_default();
                 tracing::debug!(direction = ?transfer.direction(), address, %shard, subsymbols = ?transfer.subsymbols, payload_bytes = transfer.bytes, "moved");
             }
@@ -189,7 +189,8 @@ impl Context {
                 report.nodes.entry(address.clone()).or_default().written_bytes += transfer.bytes;
             }
         });
-        Event { transfer: Some(transfer), address }
+        let runner = task.host.and_then(|node| self.peers.address(node)).unwrap_or_default();
+        Event { transfer: Some(transfer), address, runner }
     }
 
     /// Adds a finished rework of groups that stored `stored_before_bytes`.

@@ -48,16 +48,12 @@ impl Turns {
     }
 }
 
-fn is_at(object: &v1::Object, to: Scheme) -> bool {
-    object.code == to.to_string() && object.converting_to.is_empty()
-}
-
 /// Refuses at once what could never work, and puts the code in its usual spelling.
 pub async fn check(cluster: &Cluster, spec: &mut Convert) -> Result<()> {
     let to = parse_scheme(&spec.to)?;
     spec.to = to.to_string();
     limits::check_prefix(&spec.key)?;
-    if !spec.is_prefix && is_at(&cluster.object(&spec.key).await?.value, to) {
+    if !spec.is_prefix && cluster.object(&spec.key).await?.value.is_at(&spec.to) {
         return Ok(());
     }
     cluster.require_nodes(to).await
@@ -67,21 +63,28 @@ pub async fn run(context: &Arc<Context>, spec: Convert) -> Result<()> {
     let catalog = &context.cluster.catalog;
     let cursor = context.resume_point();
     if !spec.is_prefix {
-        let size_bytes = context.cluster.object(&spec.key).await?.value.size_bytes;
-        context.report(|report| report.total_bytes = size_bytes);
-        return convert_object(context, &spec, &spec.key).await;
+        let object = context.cluster.object(&spec.key).await?.value;
+        context.report(|report| report.total_bytes = object.size_bytes);
+        return convert_object(context, &spec, &object).await;
     }
 
     let remaining = keys::under_after(&keys::object(&spec.key), &cursor);
+    let (to, rules) =
+        (parse_scheme(&spec.to)?, if spec.by_rules { Some(context.cluster.rules().await?) } else { None });
+    let objects = || {
+        let is_due =
+            |object: &Stored<v1::Object>| rules.as_ref().is_none_or(|rules| rules.due(&object.value) == Some(to));
+        catalog.scan(remaining.clone()).try_filter(move |object| std::future::ready(is_due(object))).boxed()
+    };
     let add_size = async |total: u64, object: Stored<v1::Object>| Ok(total + object.value.size_bytes);
-    let remaining_bytes = catalog.scan(remaining.clone()).try_fold(0, add_size).boxed().await?;
+    let remaining_bytes = objects().try_fold(0, add_size).boxed().await?;
     context.report(|report| report.total_bytes = report.done_bytes + remaining_bytes);
 
     let (worker, spec) = (context.clone(), Arc::new(spec));
     let convert = move |object: Stored<v1::Object>| {
         let (context, spec) = (worker.clone(), spec.clone());
         async move {
-            match convert_object(&context, &spec, &object.value.key).await {
+            match convert_object(&context, &spec, &object.value).await {
                 // An object that was deleted or overwritten meanwhile is no longer this job's to convert.
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => context.fail(&object.value.key, error),
@@ -91,17 +94,23 @@ pub async fn run(context: &Arc<Context>, spec: Convert) -> Result<()> {
         }
     };
     // Results come in order, so that the cursor never passes an object that is not done.
-    let mut converted = catalog.scan(remaining).map_ok(convert).try_buffered(2 * CONCURRENT_REWORKS).boxed();
+    let mut converted = objects().map_ok(convert).try_buffered(2 * CONCURRENT_REWORKS).boxed();
     while let Some(object) = converted.try_next().await? {
         context.advance(object.key, object.value.size_bytes);
     }
     context.verdict()
 }
 
-async fn convert_object(context: &Arc<Context>, spec: &Convert, key: &str) -> Result<()> {
+fn gone(key: &str) -> Error {
+    Error::not_found(format!("{key:?} was overwritten or deleted during its conversion"))
+}
+
+/// Converts the content that was `chosen`, and no other that has since taken its key.
+async fn convert_object(context: &Arc<Context>, spec: &Convert, chosen: &v1::Object) -> Result<()> {
     let (cluster, to) = (&context.cluster, parse_scheme(&spec.to)?);
-    let _turn = if spec.dry_run { None } else { Some(cluster.jobs.objects.take(key).await) };
-    let first = cluster.object(key).await?;
+    let _turn = if spec.dry_run { None } else { Some(cluster.jobs.objects.take(&chosen.key).await) };
+    let first = cluster.catalog.get::<v1::Object>(&keys::object(&chosen.key)).await?;
+    let first = first.filter(|first| first.value.content == chosen.content).ok_or_else(|| gone(&chosen.key))?;
     let method = match spec.method() {
         convert::Method::Optimal => Method::Optimal,
         convert::Method::WholeShards => Method::WholeShards,
@@ -111,7 +120,7 @@ async fn convert_object(context: &Arc<Context>, spec: &Convert, key: &str) -> Re
     let order = Order { goal, is_direct: spec.direct, verify: spec.verify, is_dry_run: spec.dry_run };
     let pass = Pass { context, order, to, claim: Claim::new(first.clone()), counted_bytes: Mutex::new(0) };
 
-    let is_unchanged = is_at(&first.value, to);
+    let is_unchanged = first.value.is_at(&spec.to);
     if is_unchanged || first.value.size_bytes == 0 {
         note_source(context, &first.value.code);
     }
@@ -150,11 +159,12 @@ impl Pass<'_> {
                 outcome => return outcome,
             }
             let now = self.context.cluster.catalog.get::<v1::Object>(&keys::object(&first.key)).await?;
-            let gone = || Error::not_found(format!("{:?} was overwritten or deleted during its conversion", first.key));
-            let now = now.filter(|now| now.value.content == first.content).ok_or_else(gone)?;
+            let now = now.filter(|now| now.value.content == first.content).ok_or_else(|| gone(&first.key))?;
             let mut claim = self.claim.lock().await;
             let heading = if now.value.converting_to.is_empty() { &now.value.code } else { &now.value.converting_to };
-            if now.value != claim.value && *heading != self.to.to_string() {
+            let is_as_we_left_it =
+                (&now.value.code, &now.value.converting_to) == (&claim.value.code, &claim.value.converting_to);
+            if !is_as_we_left_it && *heading != self.to.to_string() {
                 return Err(Error::conflict(format!("another conversion, to {heading}, has taken over")));
             }
             *claim = now;

@@ -41,8 +41,13 @@ impl Pending {
         let pending =
             Self { cluster: cluster.clone(), key, is_settled: false, _renewing: AbortOnDropHandle::new(renewing) };
         let shards = shards.iter().map(Shard::message).collect();
-        let intent =
-            v1::Intent { expires_ms: cluster.intent_expiry(), upload: None, shards, owner: cluster.id.to_vec() };
+        let intent = v1::Intent {
+            expires_ms: cluster.intent_expiry(),
+            upload: None,
+            shards,
+            owner: cluster.id.to_vec(),
+            part: Key::new(),
+        };
         cluster.catalog.commit(Transaction::replacing(&pending.key, None, &intent)).await?;
         cluster.host.reach("rework.after_intent").await;
         Ok(pending)
@@ -136,7 +141,15 @@ fn cut(mut rest: Group) -> Vec<Group> {
         let (data, used_bytes, mut stripes) =
             (rest.data.split_off(width), rest.used_bytes.split_off(width), rest.stripes.split_off(last + 1));
         stripes.iter_mut().flat_map(|stripe| &mut stripe.members).for_each(|member| *member -= width);
-        let next = Group { offset: rest.end(), data, used_bytes, stripes, key: rest.key.clone(), ..rest };
+        let next = Group {
+            offset: rest.end(),
+            data,
+            used_bytes,
+            stripes,
+            key: rest.key.clone(),
+            part: rest.part.clone(),
+            ..rest
+        };
         groups.push(std::mem::replace(&mut rest, next));
     }
 }

@@ -1,0 +1,50 @@
+//! Buckets: names for the first segment of keys.
+
+use restripe_proto::{Error, Result, limits, v1};
+
+use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
+
+impl Cluster {
+    async fn holds_any(&self, prefix: &[u8]) -> Result<bool> {
+        Ok(!self.catalog.engine().range(keys::under(prefix), 1).await?.is_empty())
+    }
+
+    /// A bucket that only the keys of objects imply is recorded when it is first asked for.
+    pub async fn bucket(&self, name: &str) -> Result<v1::Bucket> {
+        limits::check_bucket(name)?;
+        match self.catalog.get(&keys::bucket(name)).await? {
+            Some(bucket) => Ok(bucket.value),
+            None if self.holds_any(&keys::object(&format!("{name}/"))).await? => self.create_bucket(name).await,
+            None => Err(Error::not_found(format!("there is no bucket {name:?}"))),
+        }
+    }
+
+    pub async fn buckets(&self) -> Result<Vec<v1::Bucket>> {
+        Ok(self.catalog.all(keys::BUCKETS).await?.into_iter().map(|bucket| bucket.value).collect())
+    }
+
+    pub async fn create_bucket(&self, name: &str) -> Result<v1::Bucket> {
+        limits::check_bucket(name)?;
+        loop {
+            if let Some(bucket) = self.catalog.get(&keys::bucket(name)).await? {
+                return Ok(bucket.value);
+            }
+            limits::at_most("the number of buckets", self.buckets().await?.len() + 1, limits::MAX_BUCKETS)?;
+            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms() };
+            self.catalog.commit(Transaction::replacing(&keys::bucket(name), None, &bucket)).await?;
+        }
+    }
+
+    /// A put that races with this is not lost: its key implies the bucket again.
+    pub async fn delete_bucket(&self, name: &str) -> Result<()> {
+        limits::check_bucket(name)?;
+        let prefix = format!("{name}/");
+        for (keys, what) in [(keys::object(&prefix), "objects"), (keys::uploads(&prefix), "unfinished uploads")] {
+            if self.holds_any(&keys).await? {
+                return Err(Error::refused(format!("the bucket still holds {what}")));
+            }
+        }
+        let change = Transaction::default().delete(&keys::bucket(name)).delete(&keys::rules(name));
+        self.catalog.commit(change).await.map(drop)
+    }
+}

@@ -1,0 +1,96 @@
+//! Sets, shows and removes lifecycle rules.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use restripe_client::{Client, Error, call};
+use restripe_proto::v1;
+use serde_json::{Value, json};
+
+use crate::{
+    args::lifecycle::{Action, Set},
+    show::{self, Table, text},
+};
+
+pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Result<()> {
+    let sets = client.rule_sets().await?;
+    match action.unwrap_or(Action::Ls) {
+        Action::Ls => {
+            let rules: Vec<&v1::Rule> = sets.iter().flat_map(|set| &set.rules).collect();
+            return show::result(as_json, &json!({"rules": Vec::from_iter(rules.iter().copied().map(fields))}), |_| {
+                describe(&rules)
+            });
+        }
+        Action::Set(args) => {
+            let rule = rule(args)?;
+            let none = v1::RuleSet { bucket: rule.bucket().to_owned(), rules: Vec::new(), revision: Some(0) };
+            let mut set = sets.into_iter().find(|set| set.bucket == none.bucket).unwrap_or(none);
+            set.rules.retain(|other| other.name != rule.name);
+            set.rules.push(rule.clone());
+            call!(client, set_rules, set).await?;
+            show::result(as_json, &fields(&rule), |_| describe(&[&rule]))
+        }
+        Action::Rm { name, bucket } => {
+            let holds = |set: &v1::RuleSet| {
+                bucket.as_ref().is_none_or(|bucket| *bucket == set.bucket)
+                    && set.rules.iter().any(|rule| rule.name == name)
+            };
+            let mut holders = sets.into_iter().filter(holds);
+            let mut set = holders.next().ok_or_else(|| Error::not_found(format!("there is no rule {name:?}")))?;
+            if holders.next().is_some() {
+                return Err(Error::invalid(format!("several buckets have a rule {name:?}. Pass --bucket")).into());
+            }
+            set.rules.retain(|rule| rule.name != name);
+            call!(client, set_rules, set).await?;
+            show::result(as_json, &json!({"name": name}), |_| format!("Removed the rule {}.", text(&name)))
+        }
+    }
+}
+
+fn rule(Set { name, prefix, after, to, abort_uploads_after }: Set) -> Result<v1::Rule, Error> {
+    if after.len() != to.len() {
+        return Err(Error::invalid("each --after needs its own --to"));
+    }
+    let transition = |(after, to): (Duration, restripe_client::Scheme)| v1::rule::Transition {
+        after_seconds: after.as_secs(),
+        to: to.to_string(),
+    };
+    let transitions = after.into_iter().zip(to).map(transition).collect();
+    let abort_uploads_after_seconds = abort_uploads_after.map(|age| age.as_secs());
+    Ok(v1::Rule { name, prefix, disabled: false, transitions, abort_uploads_after_seconds })
+}
+
+fn fields(rule: &v1::Rule) -> Value {
+    let transitions = rule.transitions.iter().map(|own| json!({"after_seconds": own.after_seconds, "to": own.to}));
+    json!({
+        "name": rule.name,
+        "prefix": rule.prefix,
+        "enabled": !rule.disabled,
+        "transitions": Vec::from_iter(transitions),
+        "abort_uploads_after_seconds": rule.abort_uploads_after_seconds,
+    })
+}
+
+fn age(seconds: u64) -> String {
+    let (length, unit) = [(86_400, 'd'), (3600, 'h'), (60, 'm')]
+        .into_iter()
+        .find(|&(length, _)| seconds.is_multiple_of(length))
+        .unwrap_or((1, 's'));
+    format!("{}{unit}", seconds / length)
+}
+
+fn describe(rules: &[&v1::Rule]) -> String {
+    let mut table = Table::new(&["RULE", "PREFIX", "STATE", "ACTIONS"]);
+    for rule in rules {
+        let conversions = rule.transitions.iter().map(|own| format!("to {} after {}", own.to, age(own.after_seconds)));
+        let abort = rule.abort_uploads_after_seconds.map(|seconds| format!("abort uploads after {}", age(seconds)));
+        let state = if rule.disabled { "disabled" } else { "enabled" };
+        table.row([
+            text(&rule.name),
+            text(&rule.prefix),
+            state.to_owned(),
+            Vec::from_iter(conversions.chain(abort)).join(", "),
+        ]);
+    }
+    if rules.is_empty() { "No rules.".to_owned() } else { table.to_string() }
+}

@@ -1,0 +1,40 @@
+use anyhow::Result;
+use restripe_client::{Client, Error, Scheme};
+use restripe_gateway::{Classes, Config, Server};
+use restripe_proto::{Listener, Security, SystemHost};
+use serde_json::json;
+
+use super::{announce, dialer, http::Http, stop_signal};
+use crate::args::{Global, security::read_text, services};
+
+fn credential(name: &str) -> Result<String, Error> {
+    let value = std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
+    value.ok_or_else(|| {
+        Error::invalid("the gateway needs credentials. Set RESTRIPE_S3_ACCESS_KEY and RESTRIPE_S3_SECRET_KEY")
+    })
+}
+
+pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
+    let plan: Vec<Scheme> = args.plan.into_iter().flat_map(|codes| codes.0).collect();
+    let classes = Classes::new(args.code, &plan)?;
+    let tls = match (&args.serving.tls_cert, &args.serving.tls_key) {
+        (Some(chain), Some(key)) => Some((read_text(chain, "the TLS certificate")?, read_text(key, "the TLS key")?)),
+        (None, None) => None,
+        _ => return Err(Error::invalid("a gateway with TLS needs both --tls-cert and --tls-key").into()),
+    };
+    let scheme = if tls.is_some() { "https" } else { "http" };
+    let (access_key, secret_key) = (credential("RESTRIPE_S3_ACCESS_KEY")?, credential("RESTRIPE_S3_SECRET_KEY")?);
+    let (security, stop) = (global.security()?.insecure(args.serving.insecure), stop_signal()?);
+    let client = Client::with_dialer(dialer(&security), &global.coordinator)?;
+    let server = Server::new(client, Config { classes: classes.clone(), access_key, secret_key, tls })?;
+
+    // Signatures guard this port, so it needs no token.
+    let listener = Listener::bind(&SystemHost, &args.listen, &Security::default().insecure(true)).await?;
+    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let http = http.map(|http| http.serve(server.metrics.clone(), || true, None));
+    let named: Vec<String> = classes.named().map(|(name, code)| format!("{name} is {code}")).collect();
+    let line = format!("The S3 gateway is up at {scheme}://{}. {}.", listener.address, named.join(", "));
+    announce(global, &line, json!({"address": listener.address, "http": http.as_ref().map(|http| http.0)}))?;
+    server.serve(listener, stop).await;
+    Ok(())
+}

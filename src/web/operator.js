@@ -1,0 +1,106 @@
+// The read-only view of a cluster.
+
+import { byId, bytes, input, make, meter, offerThemes, table } from "./page.js";
+
+/** @typedef {{address: string, zone: string, up: boolean, draining: boolean, stored_bytes: number, free_bytes: number}} StorageNode */
+/** @typedef {{code: string, objects: number, size_bytes: number, stored_bytes: number}} Usage */
+/** @typedef {{nodes: StorageNode[], codes: Usage[], objects: number, degraded_stripes: number, lost_stripes: number, lost_keys: string[]}} Status */
+/**
+ * @typedef {{kind: string, subject: string, state: string, error: string | null, started_ms: number, done_bytes: number,
+ *   total_bytes: number, from: string, to: string, route: string, dry_run: boolean, read_bytes: number,
+ *   written_bytes: number, reencode_bytes: number, bound_bytes: number | null}} Job
+ */
+
+const REFRESH_MS = 2000;
+const LISTED_JOBS = 12;
+
+/** @param {string} text */
+function userText(text) {
+  return make("bdi", "", text);
+}
+
+/** @param {string} id @param {string[]} headings @param {(Node | string)[][]} rows */
+function fill(id, headings, rows) {
+  byId(id).replaceChildren(rows.length ? table(headings, rows) : make("p", "muted", "None yet."));
+}
+
+/** @param {Status} status */
+function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, lost_keys }) {
+  const tile = (/** @type {string} */ name, /** @type {string | number} */ value, isBad = false) =>
+    make("div", "card", make("strong", isBad ? "bad" : "", String(value)), make("span", "muted", name));
+  const up = nodes.filter((node) => node.up).length;
+  byId("tiles").replaceChildren(
+    tile("nodes up", `${up} of ${nodes.length}`, up < nodes.length),
+    tile("objects", objects.toLocaleString("en")),
+    tile("stored", bytes(codes.reduce((sum, usage) => sum + usage.stored_bytes, 0))),
+    tile("degraded stripes", degraded_stripes, degraded_stripes > 0),
+    tile("lost stripes", lost_stripes, lost_stripes > 0),
+  );
+  const health = lost_stripes ? `Unreadable: ${lost_keys.join(", ")}` : degraded_stripes ? "Degraded, and readable" : "Every stripe is whole";
+  Object.assign(byId("health"), { textContent: health, className: lost_stripes + degraded_stripes ? "bad" : "good" });
+
+  const fullest = Math.max(...nodes.map((node) => node.stored_bytes));
+  fill("nodes", ["Node", "Zone", "State", "Stored", "", "Free"], nodes.map((node) => [
+    userText(node.address),
+    userText(node.zone || "-"),
+    make("span", node.up ? "good" : "bad", node.up ? (node.draining ? "draining" : "up") : "down"),
+    ...(node.up ? [bytes(node.stored_bytes), meter(node.stored_bytes / fullest, "chosen"), bytes(node.free_bytes)] : ["?", "", "?"]),
+  ]));
+  fill("usage", ["Code", "Objects", "Size", "Stored"], codes.map((usage) => [
+    usage.code, usage.objects.toLocaleString("en"), bytes(usage.size_bytes), bytes(usage.stored_bytes),
+  ]));
+}
+
+/** @param {Job[]} jobs */
+function drawJobs(jobs) {
+  const conversions = jobs.filter((job) => job.kind === "convert" && !job.dry_run && job.reencode_bytes > 0);
+  fill("conversions", ["Key", "Codes", "Route", "Moved", "Of re-encoding", "Bound"], conversions.slice(0, LISTED_JOBS).map((job) => [
+    userText(job.subject),
+    `${job.from} → ${job.to}`,
+    job.route,
+    bytes(job.read_bytes + job.written_bytes),
+    meter((job.read_bytes + job.written_bytes) / job.reencode_bytes, "chosen"),
+    job.bound_bytes === null ? "unknown" : bytes(job.bound_bytes),
+  ]));
+  const listed = jobs.filter((job, index) => job.state === "running" || index < LISTED_JOBS);
+  fill("jobs", ["Started", "Job", "On", "State", "Progress"], listed.map((job) => [
+    new Date(job.started_ms).toLocaleString(),
+    job.dry_run ? "dry run" : job.kind,
+    userText(job.subject),
+    job.error ? make("bdi", "bad", job.error) : job.state,
+    meter(job.state === "done" ? 1 : job.done_bytes / job.total_bytes, ""),
+  ]));
+}
+
+async function refresh() {
+  const token = sessionStorage.getItem("token");
+  try {
+    const response = await fetch("api/overview", { headers: token ? { Authorization: `Bearer ${token}` } : {} });
+    byId("login").hidden = response.status !== 401;
+    if (response.status === 401) throw new Error(token ? "That token is wrong." : "");
+    if (!response.ok) throw new Error(await response.text());
+    const { status, jobs } = await response.json();
+    drawStatus(status);
+    drawJobs(jobs);
+    byId("overview").hidden = false;
+    byId("problem").textContent = "";
+  } catch (error) {
+    // Old figures must not pass for current ones.
+    byId("overview").hidden = true;
+    byId("health").textContent = "";
+    byId("problem").textContent = error instanceof TypeError ? "The coordinator does not answer." : /** @type {Error} */ (error).message;
+  }
+}
+
+async function keepRefreshing() {
+  if (!document.hidden) await refresh();
+  setTimeout(keepRefreshing, REFRESH_MS);
+}
+
+byId("login").onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", input("token").value.trim().replace(/[^!-~]/g, "?"));
+  refresh();
+};
+offerThemes();
+keepRefreshing();

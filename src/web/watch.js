@@ -1,0 +1,149 @@
+// Plays a conversion's trace, one transfer at a time.
+
+import { byId, bytes, input, latestOnly, make, meter } from "./page.js";
+import { cellsOf, draw, fly, nodes, shards } from "./scene.js";
+
+/** @typedef {import("./classroom.js").Codes} Codes */
+/** @typedef {import("./scene.js").Transfer} Transfer */
+/** @typedef {{bytes: number, shards: string, share: number}} Amount */
+/** @typedef {{method: string, amount: Amount, wire_bytes: number}} Bar */
+
+const ask = latestOnly();
+const PLAY_MS = 9000;
+/** @type {Transfer[]} */
+let transfers = [];
+let [played, timer, shownCodes, isConverted] = [0, 0, "", false];
+/** @type {(action: (codes: Codes) => Promise<void>) => void} */
+let attempt = () => {};
+
+/** @param {string} text @param {string} [mood] */
+function narrate(text, mood = "") {
+  Object.assign(byId("narration"), { textContent: text, className: mood });
+}
+
+/** @param {Transfer} transfer */
+function describe({ direction, shard, subsymbols, runner, bytes: size }) {
+  const { label, cells } = shards.get(shard) || { label: "", cells: [] };
+  const part = subsymbols.length === cells.length ? "all" : `${subsymbols.length} of ${cells.length} subsymbols`;
+  const verb = { read: "pulls", write: "pushes" }[direction] || "moves";
+  return `${runner ? "A node" : "The coordinator"} ${verb} ${part} of ${label}: ${bytes(size)}.`;
+}
+
+function render() {
+  const [last, isOver] = [transfers[played - 1], isConverted && played === transfers.length];
+  for (const cell of document.querySelectorAll(".node .lit")) cell.classList.remove("lit");
+  for (const cell of transfers.slice(0, played).flatMap(cellsOf)) cell.classList.add("lit");
+  byId("stage").classList.toggle("over", isOver);
+  byId("moved").textContent = last ? last.total_shards : "0";
+  const isDirect = isConverted && transfers.every((transfer) => transfer.runner);
+  byId("moved-note").textContent = isDirect ? "shards moved, past it" : "shards moved";
+  byId("pause").textContent = timer ? "Pause" : "Play";
+  input("pause").disabled = input("step").disabled = !isConverted || isOver;
+  input("replay").disabled = !isConverted;
+  if (isOver) {
+    const local = isDirect ? " What a node read from its own disk never crossed the network." : "";
+    narrate(`Done: the new parities are in, and the old ones are deleted.${local} Click nodes to stop them.`);
+  } else {
+    narrate(last ? describe(last) : isConverted ? "Ready to play." : "Press Convert, or click nodes to stop them.");
+  }
+}
+
+function pause() {
+  clearInterval(timer);
+  timer = 0;
+}
+
+function advance() {
+  if (played < transfers.length) fly(transfers[played++], 700);
+  if (played === transfers.length) pause();
+  render();
+}
+
+function play() {
+  pause();
+  if (played < transfers.length) timer = setInterval(advance, Math.min(800, PLAY_MS / transfers.length));
+  render();
+}
+
+function step() {
+  pause();
+  advance();
+}
+
+function replay() {
+  played = 0;
+  play();
+}
+
+function toggle() {
+  if (!timer) return play();
+  pause();
+  render();
+}
+
+/** @param {string} address */
+function switchNode(address) {
+  attempt(async () => {
+    pause();
+    played = transfers.length;
+    render();
+    const button = nodes.get(address);
+    const answer = await ask("node", { address, stop: !button || button.getAttribute("aria-pressed") === "false" });
+    if (!answer) return;
+    nodes.forEach((node, own) => node.setAttribute("aria-pressed", String(answer.stopped.includes(own))));
+    narrate(answer.message, answer.reads ? "good" : "bad");
+  });
+}
+
+/** @param {Bar[]} bars @param {Amount | null} bound */
+function drawBars(bars, bound) {
+  const rows = bars.map(({ method, amount, wire_bytes }) => {
+    const option = document.querySelector(`option[value="${method}"]`);
+    const track = meter(amount.share, method === input("method").value ? "chosen" : "");
+    if (bound) {
+      const line = make("span", "bound", method === bars[0].method ? make("span", "", `the bound: ${bound.shards}`) : "");
+      line.style.left = `${100 * bound.share}%`;
+      track.append(line);
+    }
+    const size = make("span", "muted", `${amount.bytes.toLocaleString("en")} bytes`);
+    size.title = `${wire_bytes.toLocaleString("en")} bytes at the sockets`;
+    const row = make("div", "bar", make("span", "", String(option && option.textContent)), track, make("strong", "", `${amount.shards} shards`), size);
+    row.dataset.method = method;
+    return row;
+  });
+  byId("bars").replaceChildren(...rows);
+}
+
+/** @param {Codes} codes @param {boolean} converts */
+async function load(codes, converts) {
+  pause();
+  shownCodes = "";
+  narrate(converts ? "Converting by all four methods…" : "Storing a file…");
+  const answer = await ask(converts ? "convert" : "store", { ...codes, method: input("method").value });
+  if (!answer) return;
+  [transfers, played, shownCodes, isConverted] = [answer.events || [], 0, JSON.stringify(codes), converts];
+  draw(converts ? answer.scene : answer, switchNode);
+  byId("bars").hidden = !converts;
+  if (converts) drawBars(answer.bars, answer.bound);
+  play();
+}
+
+/** @param {Codes} codes */
+export async function show(codes) {
+  if (JSON.stringify(codes) !== shownCodes) await load(codes, false);
+}
+
+/** @param {Codes} codes */
+export function convert(codes) {
+  return load(codes, true);
+}
+
+export const keys = { " ": toggle, arrowright: step, r: replay };
+
+/** @param {typeof attempt} withCodes */
+export function wire(withCodes) {
+  attempt = withCodes;
+  byId("pause").onclick = toggle;
+  byId("step").onclick = step;
+  byId("replay").onclick = replay;
+}
