@@ -58,15 +58,22 @@ pub async fn blocking<T: Send + 'static>(host: &dyn Host, work: impl FnOnce() ->
     }
 }
 
+// tonic's own TCP_NODELAY setting does not apply to sockets that it is handed.
+async fn connect(address: &str) -> io::Result<TcpStream> {
+    TcpStream::connect(address).await.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
+}
+
+async fn accept(listener: &TcpListener) -> io::Result<TcpStream> {
+    listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket))
+}
+
 /// The real machine.
 pub struct SystemHost;
 
 #[async_trait]
 impl Host for SystemHost {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Socket>> {
-        let socket = TcpStream::connect(address).await?;
-        socket.set_nodelay(true)?;
-        Ok(Box::new(socket))
+        Ok(Box::new(connect(address).await?))
     }
 
     async fn listen(&self, address: &str) -> io::Result<Listener> {
@@ -74,8 +81,7 @@ impl Host for SystemHost {
         let address = listener.local_addr()?;
         let sockets = futures::stream::unfold(listener, |listener| async {
             loop {
-                // tonic's own TCP_NODELAY setting does not apply to sockets that it is handed.
-                match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+                match accept(&listener).await {
                     Ok(socket) => return Some((Box::new(socket) as Box<dyn Socket>, listener)),
                     Err(error) => {
                         tracing::warn!(%error, "cannot accept a connection");
@@ -93,5 +99,17 @@ impl Host for SystemHost {
 
     fn random(&self) -> u128 {
         rand::random()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn neither_end_holds_small_requests_back() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let caller = connect(&listener.local_addr().unwrap().to_string()).await.unwrap();
+        assert!(caller.nodelay().unwrap() && accept(&listener).await.unwrap().nodelay().unwrap());
     }
 }

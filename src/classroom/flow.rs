@@ -30,13 +30,16 @@ pub fn describe(request: Request) -> Result<Value, Problem> {
     }
     let slider = |betas: &[Shards]| {
         let mean = betas.iter().sum::<Shards>() / betas.len() as u64;
-        json!({"notch": (mean * notches).to_integer(), "beta": mean.to_string()})
+        json!({"notch": (mean * notches).to_integer(), "beta": show::shards(mean)})
     };
     let (sink, traffic) = (graph.model.weakest_sink(&graph.betas), graph.traffic());
-    let (starves, shown) = (!graph.model.is_feasible(&graph.betas), show::number(show::float(traffic)));
+    let (starves, shown) = (!graph.model.is_feasible(&graph.betas), show::shards(traffic));
     let verdict = match traffic - least.min(traffic) {
         _ if starves => {
-            format!("A sink starves: it gets {} of the {k} that it needs. No code can convert with this β.", sink.flow)
+            format!(
+                "A sink starves: it gets {} of the {k} that it needs. No code can convert with this β.",
+                show::shards(sink.flow)
+            )
         }
         extra if extra == Shards::default() => {
             format!("Every sink gets {k}. The traffic is {shown} shards, and no β does with less.")

@@ -1,8 +1,8 @@
 //! What each parity subsymbol holds, and what a merge does with it, read off the real matrices.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use restripe_codes::{Code, Slot, Step};
+use restripe_codes::{Code, Plan, Slot, Step};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -27,21 +27,21 @@ fn letter(layer: usize) -> char {
 }
 
 /// The distinct vectors of weights so far. A new stripe's vector has the number of the old one that it extends.
-#[derive(Default)]
-struct Names(Vec<Vec<u8>>);
+struct Names {
+    /// θ^e for each e: the second row of the widest Power code.
+    powers: Vec<u8>,
+    vectors: BTreeMap<usize, Vec<u8>>,
+}
 
 impl Names {
+    /// A power sum is numbered by its exponent.
     fn number(&mut self, weights: Vec<u8>) -> usize {
-        match self.0.iter().position(|known| weights.starts_with(known)) {
-            Some(number) => {
-                self.0[number] = weights;
-                number
-            }
-            None => {
-                self.0.push(weights);
-                self.0.len() - 1
-            }
-        }
+        let known = self.vectors.iter().find(|(_, known)| weights.starts_with(known)).map(|(&number, _)| number);
+        let exponent = self.powers.iter().position(|&power| weights.starts_with(&[1, power]));
+        let next = self.vectors.last_key_value().map_or(0, |(last, _)| last + 1);
+        let number = known.or(exponent.filter(|exponent| !self.vectors.contains_key(exponent))).unwrap_or(next);
+        self.vectors.insert(number, weights);
+        number
     }
 
     /// For each layer and each parity, the sums that it holds.
@@ -93,7 +93,7 @@ pub fn describe(codes: &Codes) -> Result<Value, Problem> {
         let read = step.conversion.recipe.reads().iter().find(|read| read.slot == Slot { stripe: 0, shard });
         read.map_or(Vec::new(), |read| read.subsymbols.clone())
     };
-    let mut names = Names::default();
+    let mut names = Names { powers: Plan::pairs("253+2".parse()?).code().matrix().remove(1), vectors: BTreeMap::new() };
     let (stored, written) = (names.table(old, &read(0)), names.table(&step.conversion.stripes[0].code, &[]));
     let hex = |weights: &Vec<u8>| Vec::from_iter(weights.iter().map(|weight| format!("{weight:02x}"))).join(" ");
     let has_piggybacks = stored.iter().flatten().flatten().any(|sum| sum.is_piggyback);
@@ -117,7 +117,7 @@ pub fn describe(codes: &Codes) -> Result<Value, Problem> {
         "stored": stored,
         "written": written,
         "sources": sources(&step),
-        "weights": Vec::from_iter(names.0.iter().map(hex)),
+        "weights": Vec::from_iter(names.vectors.iter().map(|(number, weights)| (number, hex(weights)))),
         "captions": captions,
     }))
 }

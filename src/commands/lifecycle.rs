@@ -17,9 +17,9 @@ pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Resu
     match action.unwrap_or(Action::Ls) {
         Action::Ls => {
             let rules: Vec<&v1::Rule> = sets.iter().flat_map(|set| &set.rules).collect();
-            return show::result(as_json, &json!({"rules": Vec::from_iter(rules.iter().copied().map(fields))}), |_| {
+            show::result(as_json, &json!({"rules": Vec::from_iter(rules.iter().copied().map(fields))}), |_| {
                 describe(&rules)
-            });
+            })
         }
         Action::Set(args) => {
             let rule = rule(args)?;

@@ -7,6 +7,7 @@ use restripe_codes::{
 use restripe_proto::Error;
 
 use super::{BLUE, Canvas, GREEN, Ink, MUTED, PAPER, Point, RED, TEXT};
+use crate::show::shards;
 
 const WIDTH: f64 = 1100.0;
 const ROW: f64 = 46.0;
@@ -131,7 +132,13 @@ impl Graph {
                     canvas.path(&shape, BLUE, 2.0, false);
                 }
                 canvas.pill(label, (88.0, 22.0), 6.0, PAPER, PAPER);
-                canvas.text(label, "middle", 17.0, if is_beta_cut { RED } else { TEXT }, &format!("β = {}", row.beta));
+                canvas.text(
+                    label,
+                    "middle",
+                    17.0,
+                    if is_beta_cut { RED } else { TEXT },
+                    &format!("β = {}", shards(row.beta)),
+                );
                 node(&mut canvas, at, if row.is_in_sink { BLUE } else { MUTED }, &row.label);
             }
             rows.iter().take(1).for_each(|_| node(&mut canvas, source, TEXT, name));
@@ -152,10 +159,15 @@ impl Graph {
         canvas.pill(reader, NODE, 8.0, if starves { RED } else { BLUE }, if starves { RED } else { BLUE });
         canvas.text(reader, "middle", 18.0, PAPER, if starves { "sink starves" } else { "sink" });
 
-        let title =
-            format!("{} → {}: information flow, with a traffic of {} shards", self.from, self.to, self.traffic());
+        let title = format!(
+            "{} → {}: information flow, with a traffic of {} shards",
+            self.from,
+            self.to,
+            shards(self.traffic())
+        );
         canvas.text((25.0, 30.0), "start", 22.0, TEXT, &title);
-        let legend = format!("The binding cut lets {} through from stripe 1, and the sink needs {k}.", sink.flow);
+        let legend =
+            format!("The binding cut lets {} through from stripe 1, and the sink needs {k}.", shards(sink.flow));
         for (index, (ink, width, text)) in [
             (RED, 5.0, legend.as_str()),
             (BLUE, 2.0, "The nodes that the sink reads. An edge with no β carries one shard for each node."),

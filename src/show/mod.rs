@@ -60,6 +60,11 @@ pub fn number(value: f64) -> String {
     format!("{value:.2}").trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 
+/// A fraction where that is easy to read, and else a decimal.
+pub fn shards(amount: Shards) -> String {
+    if *amount.denom() <= 12 && amount < Shards::from_integer(1) { amount.to_string() } else { number(float(amount)) }
+}
+
 pub fn bar(value: f64, largest: f64) -> String {
     const WIDTH: f64 = 30.0;
     console::style("█".repeat(if largest > 0.0 { (value / largest * WIDTH).round() as usize } else { 0 }))

@@ -5,7 +5,7 @@ import { byId, latestOnly, make, table } from "./page.js";
 /** @typedef {{weights: string, layer: string, is_piggyback: boolean, is_known: boolean}} Sum */
 /**
  * @typedef {{k: number, layers: string[], read: number[][], stored: Sum[][][], written: Sum[][][],
- *   sources: string[][], weights: string[], captions: string[]}} Lesson
+ *   sources: string[][], weights: [number, string][], captions: string[]}} Lesson
  */
 
 const [READ, PEELED, WRITTEN] = [1, 2, 3];
@@ -57,9 +57,10 @@ function go(wanted) {
   byId("caption").textContent = lesson.captions[stage];
   const parts = [make("div", "", make("h2", "", "Each old stripe"), oldStripe(lesson))];
   if (stage === WRITTEN) parts.push(make("div", "", make("h2", "", "The new stripe"), newParities(lesson)));
+  byId("tables").classList.toggle("crowded", lesson.layers.length > 3);
   byId("tables").replaceChildren(...parts);
   const meaning = `w·a is a weighted sum of row a of the data, and p0a is row a of parity p0. A piggyback is underlined. An old stripe uses the first ${lesson.k} weights, in hex:`;
-  const weights = lesson.weights.map((hex, number) => make("div", "", indexed("w", number), " = ", make("code", "", hex)));
+  const weights = lesson.weights.map(([number, hex]) => make("div", "", indexed("w", number), " = ", make("code", "", hex)));
   byId("weights").replaceChildren(make("p", "", meaning), ...weights);
 }
 

@@ -1,4 +1,4 @@
-//! Backups, old catalogs, and what earlier releases stored.
+//! Backups and old catalogs.
 
 use std::{fs, path::Path};
 

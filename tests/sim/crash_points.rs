@@ -13,6 +13,7 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Operation {
     Overwrite,
+    Assemble,
     Convert(Route),
     Repair,
     Delete,
@@ -38,6 +39,7 @@ impl Operation {
     async fn perform(self, user: &User) -> Result<(), Error> {
         match self {
             Self::Overwrite => user.put("x", 16_000, "2+1,4+2", 2000).await,
+            Self::Assemble => user.put_in_parts("x", (0..3000).map(|at| (at % 251) as u8).collect(), true).await,
             Self::Convert(route) => user.convert("x", "4+2", route).await.map(drop),
             Self::Repair => user.finish(user.client.repair(None)).await.map(drop),
             Self::Delete if user.client.head("x").await.is_ok() => user.delete("x").await,
@@ -92,6 +94,7 @@ macro_rules! operations {
 
 operations!(
     put => Operation::Overwrite,
+    put_in_parts => Operation::Assemble,
     convert_through_the_coordinator => Operation::Convert(Route::Coordinator),
     convert_directly => Operation::Convert(Route::Direct),
     repair => Operation::Repair,

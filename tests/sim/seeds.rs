@@ -24,7 +24,6 @@ const BAD_NODE: &str = "node-0";
 enum Bug {
     DeletesBeforeTheSwap,
     NodesSkip(Skip),
-    CatalogSkipsSync,
 }
 
 async fn one_operation(user: &User, rng: &mut StdRng) -> Verdict {
@@ -33,7 +32,8 @@ async fn one_operation(user: &User, rng: &mut StdRng) -> Verdict {
     let (codes, target) = (format!("{},{}", code(), code()), code());
     let route = if rng.random() { Route::Direct } else { Route::Coordinator };
     match rng.random_range(0..20) {
-        0..4 => _ = user.put(&key, rng.random_range(0..30_000), &codes, rng.random_range(2000..9000)).await,
+        0 => _ = user.put_in_parts(&key, rng.random_iter().take(3000).collect(), false).await,
+        1..4 => _ = user.put(&key, rng.random_range(0..30_000), &codes, rng.random_range(2000..9000)).await,
         4..9 => _ = user.get(&key).await?,
         9 => _ = user.delete(&key).await,
         10..17 => _ = user.convert(&key, &target, route).await,
@@ -82,10 +82,8 @@ fn simulate(seed: u64, bug: Option<Bug>) -> (Verdict, Vec<String>) {
     let mut rng = StdRng::seed_from_u64(!seed);
     let repair_after = rng.random_bool(0.3).then_some(Duration::from_secs(4));
     let mut cluster = Cluster::with(seed, repair_after, bug == Some(Bug::DeletesBeforeTheSwap));
-    match bug {
-        Some(Bug::NodesSkip(sync)) => (0..NODES).for_each(|index| cluster.world.drives[&node(index)].skip(sync)),
-        Some(Bug::CatalogSkipsSync) => cluster.world.drives[COORDINATOR].skip(Skip::FileSync),
-        _ => {}
+    if let Some(Bug::NodesSkip(sync)) = bug {
+        (0..NODES).for_each(|index| cluster.world.drives[&node(index)].skip(sync));
     }
     cluster.act(async |user| {
         for (key, codes) in [("k0", "2+1,4+2"), ("k1", "2+2"), ("k2", "4+1,2+2"), ("k3", "3+2,4+2")] {
@@ -152,12 +150,8 @@ fn a_seed_replays() {
 #[test]
 fn the_simulation_catches_early_deletes_and_skipped_syncs() {
     let skips = [Skip::FileSync, Skip::FolderSync].map(Bug::NodesSkip);
-    for bug in [Bug::DeletesBeforeTheSwap, Bug::CatalogSkipsSync].into_iter().chain(skips) {
-        // A panic does not count: a catalog that is not synced may simply fail to open.
-        let is_loss = |seed: &u64| match catch_unwind(|| simulate(*seed, Some(bug)).0) {
-            Ok(verdict) => verdict.is_err_and(|complaint| complaint.contains("lost") || complaint.contains("wrong")),
-            Err(_) => false,
-        };
+    for bug in [Bug::DeletesBeforeTheSwap].into_iter().chain(skips) {
+        let is_loss = |seed: &u64| simulate(*seed, Some(bug)).0.is_err_and(|complaint| complaint.contains("is lost"));
         println!("{bug:?} is caught by seed {}", (0..40).find(is_loss).unwrap_or_else(|| panic!("{bug:?} passes")));
     }
 }

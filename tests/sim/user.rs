@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rand::RngCore;
-use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme};
+use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme, call};
 use restripe_node::Disk;
-use restripe_proto::Coordinators;
+use restripe_proto::v1::{self, assemble_request::Choice};
 use restripe_transfer::Shard;
 
 use crate::{
@@ -26,7 +26,6 @@ pub fn path_of(shard: &Shard) -> String {
 pub struct User {
     pub machine: Machine,
     pub client: Client,
-    rpc: Coordinators,
 }
 
 fn ensure(holds: bool, complaint: String) -> Verdict {
@@ -45,9 +44,7 @@ async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Verdict
 
 impl User {
     pub fn new(machine: Machine) -> Self {
-        let (dialer, address) = (machine.dialer(), format!("{COORDINATOR}:1"));
-        let rpc = Coordinators::new(&dialer, &address).unwrap();
-        Self { machine, rpc, client: Client::with_dialer(dialer, &address).unwrap() }
+        Self { client: Client::with_dialer(machine.dialer(), &format!("{COORDINATOR}:1")).unwrap(), machine }
     }
 
     async fn write<T>(
@@ -69,6 +66,36 @@ impl User {
         self.machine.world.rng.lock().fill_bytes(&mut bytes);
         let options = PutOptions::new(codes[0]).plan(&codes[1..]).shard_size(shard_bytes);
         self.write(key, Some(bytes.clone().into()), self.client.put_bytes(key, bytes, &options)).await
+    }
+
+    async fn uploads(&self) -> Result<Vec<v1::UploadName>, Error> {
+        let uploads = call!(self.client, list_uploads, v1::ListUploadsRequest::default()).await?.objects;
+        Ok(uploads.into_iter().map(|upload| v1::UploadName { key: upload.key, id: upload.content }).collect())
+    }
+
+    /// Stores `bytes` in two parts, and a third that is not chosen. With `resumes`, carries on an open upload.
+    pub async fn put_in_parts(&self, key: &str, bytes: Vec<u8>, resumes: bool) -> Result<(), Error> {
+        let put =
+            v1::BeginPutRequest { key: key.into(), code: "2+1".into(), plan: vec!["4+2".into()], ..Default::default() };
+        let upload = async {
+            let upload = Some(match self.uploads().await?.pop().filter(|_| resumes) {
+                Some(upload) => upload,
+                None => {
+                    v1::UploadName { key: key.into(), id: call!(self.client, begin_upload, put.clone()).await?.content }
+                }
+            });
+            let name = |number: u32| v1::PartName { upload: upload.clone(), number };
+            let stored = call!(self.client, list_parts, name(0)).await?.parts.len();
+            for (number, part) in (1..).zip([&bytes[..1000], &bytes[1000..], b"unused"]).skip(stored) {
+                let put = v1::BeginPutRequest { part: Some(name(number)), ..put.clone() };
+                self.client.stage_stream(put, part, part.len() as u64).await?.commit(Default::default()).await?;
+            }
+            let parts = call!(self.client, list_parts, name(0)).await?.parts.into_iter().take(2);
+            let parts =
+                parts.map(|part| Choice { number: part.number, content: part.object.unwrap().content }).collect();
+            call!(self.client, assemble, v1::AssembleRequest { upload, parts, ..Default::default() }).await
+        };
+        self.write(key, Some(bytes.clone().into()), upload).await
     }
 
     pub async fn delete(&self, key: &str) -> Result<(), Error> {
@@ -99,7 +126,7 @@ impl User {
     }
 
     pub async fn shards(&self, key: &str) -> Vec<Shard> {
-        audit::groups(&self.rpc, key).await.iter().flat_map(|group| group.shards().copied()).collect()
+        audit::groups(self.client.coordinators(), key).await.iter().flat_map(|group| group.shards().copied()).collect()
     }
 
     pub async fn wait_for_calm(&self) -> Verdict {
@@ -137,6 +164,9 @@ impl User {
         }
 
         let failed = |error: Error| format!("upkeep failed: {error}");
+        for upload in self.uploads().await.map_err(failed)? {
+            call!(self.client, abort_upload, upload).await.map_err(failed)?;
+        }
         self.finish(self.client.scrub(None)).await.map_err(failed)?;
         self.finish(self.client.repair(None)).await.map_err(failed)?;
         self.wait_for_calm().await?;
@@ -145,7 +175,7 @@ impl User {
         let mut count = 0;
         for (key, bytes) in &objects {
             let file = |shard: &Shard| world.drives[name(shard)].contents(&path_of(shard)).unwrap();
-            let (stored, shards) = audit::audit(&self.rpc, key, file).await;
+            let (stored, shards) = audit::audit(self.client.coordinators(), key, file).await;
             ensure(stored == *bytes, format!("the data shards of {key} are wrong"))?;
             count += shards.len();
         }

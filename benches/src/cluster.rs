@@ -1,0 +1,149 @@
+//! A coordinator and nodes, each in a process of its own, in a folder under TMPDIR.
+
+use std::{
+    io::{BufRead, BufReader},
+    path::PathBuf,
+    process::{Child, Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use restripe_client::Client;
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+
+use crate::{limits::settle_disk, report::seconds};
+
+const SECRET: &str = "benchmark";
+
+pub fn binary() -> String {
+    std::env::var("RESTRIPE_BINARY").unwrap_or_else(|_| "restripe".to_owned())
+}
+
+pub struct Service {
+    pub child: Child,
+    pub address: String,
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        self.child.kill().and_then(|()| self.child.wait()).ok();
+    }
+}
+
+/// Where a process runs: its network namespace, if any, and its address there.
+#[derive(Clone)]
+pub struct Site(pub Option<String>, pub &'static str);
+
+pub struct Cluster {
+    /// The coordinator, then the nodes.
+    pub services: Vec<Service>,
+    pub runtime: Runtime,
+    /// Of the coordinator, and of everything else.
+    sites: [Site; 2],
+    coordinator: String,
+    pub folder: TempDir,
+}
+
+impl Cluster {
+    pub fn start(nodes: usize) -> Result<Self> {
+        Self::start_at(nodes, [Site(None, "127.0.0.1"), Site(None, "127.0.0.1")])
+    }
+
+    pub fn start_at(nodes: usize, sites: [Site; 2]) -> Result<Self> {
+        let (runtime, folder) = (Runtime::new()?, tempfile::tempdir()?);
+        let mut cluster = Self { services: Vec::new(), runtime, sites, coordinator: String::new(), folder };
+        cluster.restart(nodes).map(|()| cluster)
+    }
+
+    /// Kills every process, and starts them again on their folders.
+    pub fn restart(&mut self, nodes: usize) -> Result<()> {
+        self.services.clear();
+        self.services.push(self.serve(0, "coordinator --dir catalog")?);
+        self.coordinator = self.services[0].address.clone();
+        for index in 0..nodes {
+            self.services.push(self.serve(1, &format!("node --dir node-{index}"))?);
+        }
+        for _ in 0..600 {
+            let status = self.run("status")?;
+            if status["nodes"].as_array().into_iter().flatten().filter(|node| node["up"] == true).count() == nodes {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        anyhow::bail!("the nodes did not register")
+    }
+
+    fn command_at(&self, site: usize, words: &str) -> Command {
+        let prefix = self.sites[site].0.iter().flat_map(|namespace| ["ip", "netns", "exec", namespace]);
+        let mut command = Command::new("env");
+        command.args(prefix).arg(binary()).args(words.split(' ')).arg("--json").current_dir(&self.folder);
+        command.envs(["RESTRIPE_TOKEN", "RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, SECRET)));
+        command.env("RESTRIPE_COORDINATOR", &self.coordinator).env("RUST_LOG", "error").stdout(Stdio::piped());
+        command
+    }
+
+    pub fn command(&self, words: &str) -> Command {
+        self.command_at(1, words)
+    }
+
+    fn serve(&self, site: usize, words: &str) -> Result<Service> {
+        let child = self.command_at(site, &format!("{words} --listen {}:0", self.sites[site].1)).spawn()?;
+        let (mut service, mut line) = (Service { child, address: String::new() }, String::new());
+        BufReader::new(service.child.stdout.as_mut().context("no output")?).read_line(&mut line)?;
+        service.address = serde_json::from_str::<Value>(&line)?["address"].as_str().context("no address")?.to_owned();
+        Ok(service)
+    }
+
+    /// With the bucket `bench`.
+    pub fn gateway(&self, codes: &str) -> Result<Service> {
+        let gateway = self.serve(1, &format!("gateway {codes}"))?;
+        finish(s3(&gateway, "").args(["--request", "PUT", "--data", ""])).map(|_| gateway)
+    }
+
+    pub fn run(&self, words: &str) -> Result<Value> {
+        Ok(serde_json::from_slice(&finish(&mut self.command(words))?)?)
+    }
+
+    pub fn time(&self, words: &str) -> Result<f64> {
+        settle_disk().and_then(|()| seconds(|| self.run(words)))
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        Ok(Client::builder(&self.coordinator).token(SECRET).build()?)
+    }
+
+    /// Seconds for the library to read an object, and drop its bytes.
+    pub fn time_get(&self, client: &Client, key: &str) -> Result<f64> {
+        let read = async {
+            let mut download = client.get(key, ..).await?;
+            while download.next().await?.is_some() {}
+            Ok(())
+        };
+        seconds(|| self.runtime.block_on(read))
+    }
+}
+
+pub fn finish(command: &mut Command) -> Result<Vec<u8>> {
+    let output = command.output().with_context(|| format!("cannot run {:?}", command.get_program()))?;
+    ensure!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(output.stdout)
+}
+
+/// A signed request by curl, whose answer is dropped.
+pub fn s3(gateway: &Service, key: &str) -> Command {
+    let mut curl = Command::new("curl");
+    curl.args(["--silent", "--show-error", "--fail", "--noproxy", "*", "--output", "/dev/null"]);
+    curl.args(["--aws-sigv4", "aws:amz:us-east-1:s3", "--user", &format!("{SECRET}:{SECRET}")]);
+    curl.args([
+        "--header",
+        "x-amz-content-sha256: UNSIGNED-PAYLOAD",
+        &format!("http://{}/bench/{key}", gateway.address),
+    ]);
+    curl
+}

@@ -1,0 +1,45 @@
+//! The product beside its peers and the machine's limits, taking turns within one run. Prints Markdown.
+
+mod cluster;
+mod kernels;
+mod limits;
+mod link;
+mod memory;
+mod report;
+mod scale;
+mod transfers;
+
+use anyhow::{Result, ensure};
+
+/// As in the product, so that the client library is measured as the command runs it.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Section = (&'static str, fn() -> Result<()>);
+
+const SECTIONS: [Section; 8] = [
+    ("kernels", kernels::run),
+    ("transfers", transfers::run),
+    ("gateway", transfers::gateway),
+    ("link", link::run),
+    ("latency", scale::latency),
+    ("memory", memory::run),
+    ("objects", scale::objects),
+    ("plans", scale::plans),
+];
+
+fn main() -> Result<()> {
+    let (wanted, names): (Vec<String>, _) = (std::env::args().skip(1).collect(), SECTIONS.map(|(name, _)| name));
+    ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "the sections are {}", names.join(", "));
+    let processor = std::fs::read_to_string("/proc/cpuinfo")?;
+    let model = processor.lines().find_map(|line| line.strip_prefix("model name")?.split(": ").nth(1));
+    let (cores, kernel) = (std::thread::available_parallelism()?, restripe_codes::Kernel::best().name());
+    println!("{}, {cores} cores, the {kernel} kernel.", model.unwrap_or("An unknown processor"));
+    for (name, run) in SECTIONS {
+        if wanted.is_empty() || wanted.iter().any(|own| own == name) {
+            println!("\n### {name}\n\n| work | restripe | beside | ratio | target | |\n|---|--:|---|--:|---|---|");
+            run()?;
+        }
+    }
+    Ok(())
+}

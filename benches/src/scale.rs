@@ -1,0 +1,73 @@
+//! Latency beside a conversion, many small objects, and wide plans.
+
+use std::{process::Command, time::Instant};
+
+use anyhow::{Result, ensure};
+use futures::{StreamExt, TryStreamExt, stream};
+use restripe_client::{ConvertOptions, JobState, PutOptions};
+
+use crate::{
+    cluster::{Cluster, binary, finish},
+    limits,
+    report::{GIB, MIB, Target, medians, quantile, row, seconds, times},
+};
+
+pub fn latency() -> Result<()> {
+    let cluster = Cluster::start(16)?;
+    let (client, options) = (cluster.client()?, PutOptions::new("6+3".parse()?));
+    limits::write_file(&cluster.path("file"), GIB)?;
+    cluster.runtime.block_on(client.put_bytes("hot", vec![1; MIB], &options))?;
+    cluster.run("put file cold --code 6+3")?;
+    let p99 = || {
+        let (began, mut samples) = (Instant::now(), Vec::new());
+        while began.elapsed().as_secs() < 2 {
+            samples.push(cluster.time_get(&client, "hot")?);
+        }
+        anyhow::Ok(1000.0 * quantile(samples, 0.99))
+    };
+    let limited = ConvertOptions::new("12+3".parse()?).limit_rate(Some(50 << 20));
+    let [idle, busy] = medians(5, || {
+        limits::settle_disk()?;
+        let (idle, job) = (p99()?, cluster.runtime.block_on(client.convert("cold", &limited))?);
+        let busy = p99()?;
+        cluster.runtime.block_on(client.cancel(&job.id))?;
+        let job = cluster.runtime.block_on(client.wait(&job.id, |_| {}))?;
+        ensure!(job.state == JobState::Cancelled, "the conversion ended too soon");
+        Ok([idle, busy])
+    })?;
+    let work = "p99 of a 1 MiB get, beside a conversion at 50 MiB/s";
+    row(work, &format!("{busy:.2} ms"), &format!("idle: {idle:.2} ms"), busy / idle, Target::AtMost(2.0));
+    Ok(())
+}
+
+/// Seconds to put, list, convert and restart. A restart ends with a `status`, which asks after every shard.
+fn life_of_many(count: usize) -> Result<[f64; 4]> {
+    let mut cluster = Cluster::start(10)?;
+    let (client, options) = (&cluster.client()?, &PutOptions::new("4+2".parse()?));
+    let put =
+        |index: usize| async move { client.put_bytes(&format!("{index:06}"), vec![1; 4096], options).await.map(drop) };
+    limits::settle_disk()?;
+    let put = seconds(|| {
+        Ok(cluster.runtime.block_on(stream::iter(0..count).map(put).buffer_unordered(64).try_collect::<()>())?)
+    })?;
+    let (list, convert) = (cluster.time("ls")?, cluster.time("convert --prefix= --to 8+2")?);
+    Ok([put, list, convert, seconds(|| cluster.restart(10))?])
+}
+
+pub fn objects() -> Result<()> {
+    let (few, many) = (life_of_many(10_000)?, life_of_many(100_000)?);
+    for (index, work) in ["put", "list", "convert", "restart with"].into_iter().enumerate() {
+        times(&format!("{work} 100,000 objects of 4 KiB"), many[index], "10,000", few[index], Target::AtMost(12.0));
+    }
+    Ok(())
+}
+
+pub fn plans() -> Result<()> {
+    for codes in ["75+2 150+4", "150+4 150+8", "6+1 12+2 24+4 48+8 96+16 96+32 96+64", "100+1 100+64"] {
+        let mut command = Command::new(binary());
+        command.args(["plan", "--explain"]).args(codes.split(' '));
+        let [time] = medians(5, || Ok([seconds(|| finish(&mut command))?]))?;
+        times(&format!("`plan --explain {codes}`"), time, "what feels instant", 0.1, Target::AtMost(1.0));
+    }
+    Ok(())
+}

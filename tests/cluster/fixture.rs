@@ -1,0 +1,66 @@
+//! What earlier releases stored. A fixture is never changed: a new format gets a new folder.
+
+use std::{fs, path::Path};
+
+use redb::{ReadableTable, TableDefinition};
+use serde_json::json;
+
+use crate::{catalog::copy_folder, support::*};
+
+const NODES: usize = 15;
+
+/// A copy of the stored cluster, on nodes of the test's own.
+async fn open(version: &str, from_backup: bool) -> Cluster {
+    let mut cluster = Cluster::of(0).await;
+    cluster.use_etcd(None);
+    copy_folder(&Path::new("tests/fixtures").join(version), &cluster.path(""));
+    cluster.start_coordinators_on(if from_backup { "empty" } else { "coordinator" });
+    if from_backup {
+        cluster.run("catalog restore backup").text();
+    }
+    for _ in 0..NODES {
+        cluster.add_node("").await;
+    }
+    cluster
+}
+
+#[tokio::test]
+async fn version_1_opens_whole_and_converts_at_the_bound() {
+    for from_backup in [false, true] {
+        let cluster = open("v1", from_backup).await;
+        let scrub = cluster.run("scrub").json();
+        assert!(scrub["damaged_shards"] == 0 && scrub["checked_shards"].as_u64() >= Some(50), "{scrub}");
+        for key in ["piggybacked", "cauchy", "empty", "parts"] {
+            cluster.audit(&format!("kept/{key}"), &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
+        }
+        let job = cluster.convert("kept/piggybacked", to("8+2")).await;
+        assert_eq!(Some(job.traffic.read_bytes + job.traffic.written_bytes), job.conversion.unwrap().bound_bytes);
+        cluster.audit("kept/piggybacked", &fs::read(cluster.path("objects/piggybacked")).unwrap()).await;
+
+        let object = cluster.client.find("kept/parts").await.unwrap();
+        assert!(object.etag.ends_with("-1") && object.attributes["x-amz-meta-who"] == "me");
+        let rules = cluster.run("lifecycle").json();
+        assert_eq!(rules["rules"][0]["transitions"], json!([{"after_seconds": 86_400, "to": "8+2"}]));
+        let uploads =
+            restripe_client::call!(cluster.client, list_uploads, restripe_proto::v1::ListUploadsRequest::default());
+        assert_eq!(uploads.await.unwrap().objects.len(), usize::from(!from_backup));
+    }
+}
+
+#[test]
+fn a_newer_node_folder_or_catalog_is_refused_by_name() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(Path::new("tests/fixtures/v1"), folder.path());
+    fs::write(folder.path().join("node-0/node.json"), r#"{"version": 2}"#).unwrap();
+    restripe("node --dir node-0 --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 2");
+
+    let database = redb::Database::open(folder.path().join("coordinator/catalog.redb")).unwrap();
+    let writing = database.begin_write().unwrap();
+    let mut entries = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();
+    assert!(entries.get(&b"cluster"[..]).unwrap().is_some());
+    entries.insert(&b"cluster"[..], (1, &[2][..])).unwrap();
+    drop(entries);
+    writing.commit().unwrap();
+    drop(database);
+    restripe("coordinator --dir coordinator --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 2");
+}
