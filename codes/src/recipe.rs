@@ -51,17 +51,22 @@ pub struct Recipe {
 impl Recipe {
     /// Reads exactly what the sums use.
     pub(crate) fn from_sums(writes: Vec<Selection>, sums: Vec<Sum>) -> Self {
-        let mut inputs: BTreeMap<Slot, BTreeMap<usize, usize>> = BTreeMap::new();
-        let mut masks: BTreeMap<Slot, u64> = BTreeMap::new();
-        sums.iter().flatten().for_each(|&(slot, subsymbol, _)| *masks.entry(slot).or_default() |= 1 << subsymbol);
+        let width = sums.iter().flatten().map(|(slot, ..)| slot.shard + 1).max().unwrap_or(0);
+        let stripes = sums.iter().flatten().map(|(slot, ..)| slot.stripe + 1).max().unwrap_or(0);
+        let place = |slot: Slot| slot.stripe * width + slot.shard;
+        // For each shard, a bit for each subsymbol that is read, and the column of the first.
+        let mut shards = vec![(0_u64, 0); stripes * width];
+        sums.iter().flatten().for_each(|&(slot, subsymbol, _)| shards[place(slot)].0 |= 1 << subsymbol);
         let (mut reads, mut count) = (Vec::new(), 0);
-        for (slot, mask) in masks {
-            let subsymbols: Vec<usize> = (0..64).filter(|bit| mask >> bit & 1 == 1).collect();
-            inputs.insert(slot, subsymbols.iter().copied().zip(count..).collect());
-            count += subsymbols.len();
-            reads.push(Selection { slot, subsymbols });
+        for (index, (mask, first)) in shards.iter_mut().enumerate().filter(|(_, shard)| shard.0 != 0) {
+            let subsymbols: Vec<usize> = (0..64).filter(|bit| *mask >> bit & 1 == 1).collect();
+            (*first, count) = (count, count + subsymbols.len());
+            reads.push(Selection { slot: Slot { stripe: index / width, shard: index % width }, subsymbols });
         }
-        let term = |(slot, subsymbol, coefficient)| Term { input: inputs[&slot][&subsymbol], coefficient };
+        let term = |(slot, subsymbol, coefficient): (Slot, usize, u8)| {
+            let (mask, first) = shards[place(slot)];
+            Term { input: first + (mask & ((1 << subsymbol) - 1)).count_ones() as usize, coefficient }
+        };
         Self { reads, writes, rows: sums.into_iter().map(|sum| sum.into_iter().map(term).collect()).collect() }
     }
 

@@ -4,8 +4,8 @@
 use std::{arch::x86_64::*, ops::Range};
 
 use super::{
-    lanes::{self, Lanes, NIBBLE_PRODUCTS},
-    pass::Pass,
+    lanes::{self, Lanes},
+    pass::{Pass, Table},
 };
 
 /// # Safety
@@ -20,7 +20,7 @@ struct Vector(__m256i);
 
 impl Lanes for Vector {
     const BYTES: usize = 32;
-    const ACCUMULATORS: usize = 8;
+    const ACCUMULATORS: usize = 12;
     type Operand = [__m256i; 2];
     type Factor = [__m256i; 2];
 
@@ -51,8 +51,8 @@ impl Lanes for Vector {
     }
 
     #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        let [low, high] = &NIBBLE_PRODUCTS[usize::from(coefficient)];
+    unsafe fn factor(table: &Table) -> Self::Factor {
+        let [low, high] = &table.0;
         [
             _mm256_broadcastsi128_si256(_mm_loadu_si128(low.as_ptr().cast())),
             _mm256_broadcastsi128_si256(_mm_loadu_si128(high.as_ptr().cast())),

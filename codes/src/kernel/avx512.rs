@@ -4,8 +4,8 @@
 use std::{arch::x86_64::*, ops::Range};
 
 use super::{
-    lanes::{self, Lanes, NIBBLE_PRODUCTS},
-    pass::Pass,
+    lanes::{self, Lanes},
+    pass::{Pass, Table},
 };
 
 /// The truth table of a ^ b ^ c.
@@ -54,8 +54,8 @@ impl Lanes for Vector {
     }
 
     #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        let [low, high] = &NIBBLE_PRODUCTS[usize::from(coefficient)];
+    unsafe fn factor(table: &Table) -> Self::Factor {
+        let [low, high] = &table.0;
         [
             _mm512_broadcast_i32x4(_mm_loadu_si128(low.as_ptr().cast())),
             _mm512_broadcast_i32x4(_mm_loadu_si128(high.as_ptr().cast())),

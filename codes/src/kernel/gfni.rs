@@ -5,7 +5,7 @@ use std::{arch::x86_64::*, ops::Range};
 
 use super::{
     lanes::{self, Lanes},
-    pass::Pass,
+    pass::{Pass, Table},
 };
 use crate::field::slow_mul;
 
@@ -64,8 +64,8 @@ impl Lanes for Vector {
     }
 
     #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        _mm512_set1_epi64(BIT_MATRICES[usize::from(coefficient)] as i64)
+    unsafe fn factor(table: &Table) -> Self::Factor {
+        _mm512_set1_epi64(BIT_MATRICES[usize::from(table.coefficient())] as i64)
     }
 
     #[inline(always)]

@@ -2,22 +2,11 @@
 
 use std::ops::Range;
 
-use super::pass::{MAX_OUTPUTS, Pass};
-use crate::field::{mul, slow_mul};
+use super::pass::{MAX_OUTPUTS, Pass, Table};
+use crate::field::mul;
 
-/// The products of each coefficient with every low nibble, and with every high nibble.
-#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
-pub static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
-    let mut tables = [[[0; 16]; 2]; 256];
-    let mut index = 0;
-    while index < 256 * 16 {
-        let (coefficient, nibble) = (index / 16, index % 16);
-        tables[coefficient][0][nibble] = slow_mul(coefficient as u8, nibble as u8);
-        tables[coefficient][1][nibble] = slow_mul(coefficient as u8, (nibble as u8) << 4);
-        index += 1;
-    }
-    tables
-};
+/// How far ahead of its loads a sweep asks for memory. A wide code has more streams than the processor follows.
+const PREFETCH_BYTES: usize = 512;
 
 /// A vector of field elements.
 ///
@@ -37,7 +26,7 @@ pub trait Lanes: Copy {
     unsafe fn store(self, to: *mut u8);
     unsafe fn xor(self, other: Self) -> Self;
     unsafe fn operand(self) -> Self::Operand;
-    unsafe fn factor(coefficient: u8) -> Self::Factor;
+    unsafe fn factor(table: &Table) -> Self::Factor;
     unsafe fn add_product(self, factor: Self::Factor, operand: Self::Operand) -> Self;
 }
 
@@ -69,7 +58,7 @@ unsafe fn unrolled<L: Lanes, const N: usize, const FIRST_IS_PLAIN: bool>(
     unsafe {
         if range.len() < 4 * L::BYTES {
             bytewise(pass, inputs, outputs, range);
-        } else if const { 4 * N <= L::ACCUMULATORS && L::ACCUMULATORS >= 16 } {
+        } else if const { 4 * N <= L::ACCUMULATORS && (L::ACCUMULATORS >= 16 || N == 1) } {
             sweep::<L, N, 4, FIRST_IS_PLAIN>(pass, inputs, outputs, range);
         } else if const { 2 * N <= L::ACCUMULATORS } {
             sweep::<L, N, 2, FIRST_IS_PLAIN>(pass, inputs, outputs, range);
@@ -90,18 +79,19 @@ unsafe fn sweep<L: Lanes, const N: usize, const U: usize, const FIRST_IS_PLAIN: 
 ) {
     let targets: [*mut u8; N] = std::array::from_fn(|place| outputs[pass.outputs[place]]);
     let (plain, single, shared) = (pass.plain.as_slice(), pass.single.as_slice(), pass.shared.as_slice());
+    let (single_tables, shared_tables) = pass.tables.as_chunks::<N>().0.split_at(single.len());
     let last = range.end - U * L::BYTES;
     let mut at = range.start;
     // SAFETY: `at + U * L::BYTES` never passes the end of the range, over which the caller vouches for every pointer.
     unsafe {
         loop {
             let mut sums = [add_up::<L, U>(plain, inputs, at); N];
-            for (input, coefficients) in single {
+            for (input, tables) in single.iter().zip(single_tables) {
                 let vectors = add_up::<L, U>(std::slice::from_ref(input), inputs, at);
-                accumulate::<L, N, U, FIRST_IS_PLAIN>(&mut sums, vectors, coefficients);
+                accumulate::<L, N, U, FIRST_IS_PLAIN>(&mut sums, vectors, tables);
             }
-            for (group, coefficients) in shared {
-                accumulate::<L, N, U, FIRST_IS_PLAIN>(&mut sums, add_up::<L, U>(group, inputs, at), coefficients);
+            for (group, tables) in shared.iter().zip(shared_tables) {
+                accumulate::<L, N, U, FIRST_IS_PLAIN>(&mut sums, add_up::<L, U>(group, inputs, at), tables);
             }
             for place in 0..N {
                 for lane in 0..U {
@@ -126,6 +116,11 @@ unsafe fn add_up<L: Lanes, const U: usize>(chosen: &[usize], inputs: &[*const u8
         for &input in chosen {
             let from = inputs.get_unchecked(input).add(at);
             for lane in 0..U {
+                #[cfg(target_arch = "x86_64")]
+                if (lane * L::BYTES).is_multiple_of(64) {
+                    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+                    _mm_prefetch::<_MM_HINT_T0>(from.wrapping_add(lane * L::BYTES + PREFETCH_BYTES).cast());
+                }
                 sum[lane] = sum[lane].xor(L::load(from.add(lane * L::BYTES)));
             }
         }
@@ -138,7 +133,7 @@ unsafe fn add_up<L: Lanes, const U: usize>(chosen: &[usize], inputs: &[*const u8
 unsafe fn accumulate<L: Lanes, const N: usize, const U: usize, const FIRST_IS_PLAIN: bool>(
     sums: &mut [[L; U]; N],
     vectors: [L; U],
-    coefficients: &[u8; MAX_OUTPUTS],
+    tables: &[Table; N],
 ) {
     // SAFETY: only registers are touched, and the caller vouches for the instruction set.
     unsafe {
@@ -150,7 +145,7 @@ unsafe fn accumulate<L: Lanes, const N: usize, const U: usize, const FIRST_IS_PL
             }
         }
         for place in usize::from(FIRST_IS_PLAIN)..N {
-            let factor = L::factor(coefficients[place]);
+            let factor = L::factor(&tables[place]);
             for lane in 0..U {
                 sums[place][lane] = sums[place][lane].add_product(factor, operands[lane]);
             }
@@ -164,10 +159,10 @@ unsafe fn bytewise(pass: &Pass, inputs: &[*const u8], outputs: &[*mut u8], range
         // SAFETY: `at` is in the range, over which the caller vouches for every pointer.
         let add_up = |chosen: &[usize]| chosen.iter().fold(0, |sum, &input| sum ^ unsafe { *inputs[input].add(at) });
         let mut sums = [add_up(&pass.plain); MAX_OUTPUTS];
-        let single = pass.single.iter().map(|(input, coefficients)| (std::slice::from_ref(input), coefficients));
-        for (chosen, coefficients) in single.chain(pass.shared.iter().map(|(group, c)| (group.as_slice(), c))) {
+        let groups = pass.single.iter().map(std::slice::from_ref).chain(pass.shared.iter().map(Vec::as_slice));
+        for (chosen, tables) in groups.zip(pass.tables.chunks(pass.outputs.len())) {
             let value = add_up(chosen);
-            sums.iter_mut().zip(coefficients).for_each(|(sum, &coefficient)| *sum ^= mul(coefficient, value));
+            sums.iter_mut().zip(tables).for_each(|(sum, table)| *sum ^= mul(table.coefficient(), value));
         }
         for (&output, sum) in pass.outputs.iter().zip(sums) {
             // SAFETY: as above.

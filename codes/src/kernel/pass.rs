@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::Term;
+use crate::{Term, field::mul};
 
 /// More outputs than this would not stay in registers.
 pub const MAX_OUTPUTS: usize = 6;
@@ -11,15 +11,32 @@ const MAX_CANDIDATES: usize = 128;
 
 type Coefficients = [u8; MAX_OUTPUTS];
 
+/// The products of a coefficient with every low nibble, and with every high nibble.
+#[derive(Clone, Copy, Debug)]
+#[repr(align(32))]
+pub struct Table(pub [[u8; 16]; 2]);
+
+impl Table {
+    fn new(coefficient: u8) -> Self {
+        Self([0, 4].map(|shift| std::array::from_fn(|nibble| mul(coefficient, (nibble as u8) << shift))))
+    }
+
+    pub fn coefficient(&self) -> u8 {
+        self.0[0][1]
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Pass {
     pub outputs: Vec<usize>,
     /// Inputs that every output takes unscaled.
     pub plain: Vec<usize>,
     /// Inputs with coefficients of their own.
-    pub single: Vec<(usize, Coefficients)>,
+    pub single: Vec<usize>,
     /// Inputs that share their coefficients, and are added up before they are multiplied.
-    pub shared: Vec<(Vec<usize>, Coefficients)>,
+    pub shared: Vec<Vec<usize>>,
+    /// For each of `single` and then of `shared`, one for each output: in the order in which a sweep needs them.
+    pub tables: Vec<Table>,
     /// The first output takes every input unscaled, as parity 0 of a Power code does.
     pub first_is_plain: bool,
 }
@@ -59,13 +76,18 @@ impl Pass {
         columns.into_iter().for_each(|(input, coefficients)| alike.entry(coefficients).or_default().push(input));
 
         let mut pass = Self { first_is_plain: alike.keys().all(|column| column[0] == 1), outputs, ..Self::default() };
-        for (coefficients, inputs) in alike {
-            if coefficients[..pass.outputs.len()].iter().all(|&coefficient| coefficient == 1) {
+        let mut columns = Vec::from_iter(alike);
+        columns.sort_by_key(|(_, inputs)| (inputs.len() > 1, inputs[0]));
+        for (coefficients, inputs) in columns {
+            let coefficients = &coefficients[..pass.outputs.len()];
+            if coefficients.iter().all(|&coefficient| coefficient == 1) {
                 pass.plain = inputs;
-            } else if let [input] = inputs[..] {
-                pass.single.push((input, coefficients));
-            } else {
-                pass.shared.push((inputs, coefficients));
+                continue;
+            }
+            pass.tables.extend(coefficients.iter().copied().map(Table::new));
+            match inputs[..] {
+                [input] => pass.single.push(input),
+                _ => pass.shared.push(inputs),
             }
         }
         pass

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{
     lanes::{self, Lanes},
-    pass::Pass,
+    pass::{Pass, Table},
 };
 use crate::field::PRODUCTS;
 
@@ -43,8 +43,8 @@ impl Lanes for u64 {
         self.to_ne_bytes()
     }
 
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        &PRODUCTS[usize::from(coefficient)]
+    unsafe fn factor(table: &Table) -> Self::Factor {
+        &PRODUCTS[usize::from(table.coefficient())]
     }
 
     unsafe fn add_product(self, factor: Self::Factor, operand: Self::Operand) -> Self {
