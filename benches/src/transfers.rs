@@ -15,18 +15,20 @@ pub fn run() -> Result<()> {
     let mut cluster = Cluster::start(16)?;
     limits::write_file(&cluster.path("file"), GIB)?;
     let (folder, client) = (cluster.folder.path().to_owned(), cluster.client()?);
-    let [raw_put, put, tcp, get, raw_parities, coordinator, direct] = medians(ROUNDS, || {
+    let [raw_put, put, tcp, get, raw_parities, raw_swap, coordinator, direct] = medians(ROUNDS, || {
         let (raw_put, put) = (disk(&folder, GIB * 3 / 2)?, cluster.time(PUT)?);
         let (tcp, get) = (limits::tcp(GIB)?, cluster.time_get(&client, "x")?);
         let (raw_parities, coordinator) = (disk(&folder, GIB / 4)?, cluster.time("convert x --to 12+3")?);
+        let raw_swap = raw_parities + limits::delete(&folder, GIB / 2)?;
         cluster.run(PUT)?;
         let direct = cluster.time("convert x --to 12+3 --route direct")?;
-        cluster.run("rm x").map(|_| [raw_put, put, tcp, get, raw_parities, coordinator, direct])
+        cluster.run("rm x").map(|_| [raw_put, put, tcp, get, raw_parities, raw_swap, coordinator, direct])
     })?;
     times("put 1 GiB at 6+3", put, "write and sync 1.5 GiB", raw_put, Target::AtMost(1.5));
     for (route, time) in [("coordinator", coordinator), ("direct", direct)] {
         let work = format!("convert 6+3 → 12+3, {route} route");
         times(&work, time, "write and sync 256 MiB", raw_parities, Target::AtMost(1.5));
+        times("the same", time, "that, and delete 512 MiB", raw_swap, Target::None);
     }
     speeds("get 1 GiB", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.4));
 

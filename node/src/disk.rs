@@ -38,6 +38,10 @@ pub trait DiskFile: Send + Sync {
     /// The time since the file was written or last marked.
     fn age(&self) -> io::Result<Duration>;
     fn mark_fresh(&self) -> io::Result<()>;
+    /// Whether the byte at `offset` can be read without waiting for the device.
+    fn is_cached(&self, _offset: u64) -> bool {
+        false
+    }
     /// Asks the system not to read ahead into bytes that were not asked for.
     fn expect_partial_reads(&self) {}
     /// Asks the system to read from the device, where damage would be, and not from its cache.
@@ -128,6 +132,12 @@ impl DiskFile for File {
 
     fn mark_fresh(&self) -> io::Result<()> {
         self.set_modified(SystemTime::now())
+    }
+
+    #[cfg(target_os = "linux")]
+    fn is_cached(&self, offset: u64) -> bool {
+        let flags = rustix::io::ReadWriteFlags::NOWAIT;
+        rustix::io::preadv2(self, &mut [io::IoSliceMut::new(&mut [0])], offset, flags) == Ok(1)
     }
 
     #[cfg(target_os = "linux")]

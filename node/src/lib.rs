@@ -5,6 +5,7 @@
 mod disk;
 mod identity;
 mod membership;
+mod routes;
 mod runner;
 mod service;
 mod store;
@@ -14,13 +15,14 @@ use std::sync::Arc;
 pub use disk::{Disk, DiskFile, Folder};
 use restripe_proto::{
     Coordinators, Dialer, Error, Listener, Result, Running, limits, metrics::Metrics, normalise_address, serve,
-    v1::node_server::NodeServer,
 };
 pub use store::check_file;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::{identity::Identity, membership::Membership, runner::Runner, service::Service, store::Store};
+use crate::{
+    identity::Identity, membership::Membership, routes::Routes, runner::Runner, service::Service, store::Store,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -77,7 +79,7 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let store = Arc::new(Store::open(dialer.host().clone(), disk, config.capacity_bytes, &metrics)?);
     let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
     let service = Service::new(identity.clone(), store, runner, metrics.clone());
-    let running = serve(NodeServer::new(service), listener, dialer.security(), metrics, alive.clone()).await?;
+    let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);
     let membership = Membership { identity, coordinators, address, zone: config.zone, outcome };

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use restripe_proto::{
     Error, JobId, Purpose, Result, ShardId,
+    bulk::Messages,
     checksum::RunningCrc,
     header, limits,
     metrics::Metrics,
@@ -61,6 +62,21 @@ impl Service {
         Self { identity, store, runner, metrics, streams: Arc::new(Semaphore::new(limits::MAX_NODE_STREAMS)) }
     }
 
+    pub async fn write_shard(&self, request: Request<Messages<v1::WriteRequest>>) -> Result<v1::Fingerprints> {
+        let (mut steps, mut tally) = self.admit(request, "received")?;
+        let Step::Start(shard) = next_step(&mut steps).await? else {
+            return Err(Error::invalid("a write begins with its start"));
+        };
+        Ok(self.store.write(Shard::parse(&shard)?, slices(steps, &mut tally)).await?.message())
+    }
+
+    pub async fn read_shard(&self, request: Request<v1::ReadRequest>) -> Result<Messages<v1::Slice>> {
+        let (request, mut tally) = self.admit(request, "sent")?;
+        let read = Read::parse(request.shard.as_ref(), &request.subsymbols)?;
+        let slices = self.store.read(read, request.start..request.end, request.slice_bytes as usize).await?;
+        Ok(slices.inspect_ok(move |slice| tally.count(slice)).boxed())
+    }
+
     fn accept<T>(&self, request: Request<T>) -> Result<T> {
         self.identity.check_addressee(request.metadata()).map(|()| request.into_inner())
     }
@@ -82,16 +98,16 @@ impl Service {
     }
 }
 
-async fn next_step(steps: &mut Streaming<v1::WriteRequest>) -> Result<Step> {
-    let step = tokio::time::timeout(IDLE_WRITER, steps.message())
+async fn next_step(steps: &mut Messages<v1::WriteRequest>) -> Result<Step> {
+    let step = tokio::time::timeout(IDLE_WRITER, steps.try_next())
         .await
         .map_err(|_| Error::slow("the writer went silent"))??;
-    // tonic shows a cancelled stream as a normal end, so only `finish` counts as one.
+    // A cancelled stream can look like a normal end, so only `finish` counts as one.
     step.and_then(|request| request.step).ok_or_else(|| Error::invalid("the write ended without its finish"))
 }
 
 /// The slices of a write, ending cleanly only at a `finish` that agrees with them.
-fn slices(steps: Streaming<v1::WriteRequest>, tally: &mut Tally) -> impl Stream<Item = Result<v1::Slice>> {
+fn slices(steps: Messages<v1::WriteRequest>, tally: &mut Tally) -> impl Stream<Item = Result<v1::Slice>> {
     stream::try_unfold((steps, tally, RunningCrc::default()), |(mut steps, tally, mut crc)| async move {
         match next_step(&mut steps).await? {
             Step::Slice(slice) => {
@@ -101,7 +117,7 @@ fn slices(steps: Streaming<v1::WriteRequest>, tally: &mut Tally) -> impl Stream<
             }
             Step::Finish(finish) if (finish.total_bytes, finish.checksum) == (tally.bytes, crc.value()) => {
                 // Reading to the end spares the stream a reset.
-                tokio::time::timeout(Duration::from_secs(1), steps.message()).await.ok();
+                tokio::time::timeout(Duration::from_secs(1), steps.try_next()).await.ok();
                 Ok(None)
             }
             _ => Err(Error::damaged("the write's length or checksum is not what it declared")),
@@ -127,18 +143,11 @@ impl Node for Service {
     }
 
     async fn write(&self, request: Request<Streaming<v1::WriteRequest>>) -> Reply<v1::Fingerprints> {
-        let (mut steps, mut tally) = self.admit(request, "received")?;
-        let Step::Start(shard) = next_step(&mut steps).await? else {
-            return Err(Error::invalid("a write begins with its start").into());
-        };
-        Ok(Response::new(self.store.write(Shard::parse(&shard)?, slices(steps, &mut tally)).await?.message()))
+        Ok(Response::new(self.write_shard(request.map(|steps| steps.err_into().boxed())).await?))
     }
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<Self::ReadStream> {
-        let (request, mut tally) = self.admit(request, "sent")?;
-        let read = Read::parse(request.shard.as_ref(), &request.subsymbols)?;
-        let slices = self.store.read(read, request.start..request.end, request.slice_bytes as usize).await?;
-        Ok(Response::new(slices.inspect_ok(move |slice| tally.count(slice)).err_into().boxed()))
+        Ok(Response::new(self.read_shard(request).await?.err_into().boxed()))
     }
 
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<v1::CheckResponse> {

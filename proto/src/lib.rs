@@ -3,6 +3,7 @@
 //! Internal: the `.proto` files are a stable interface, and this crate's Rust items are not.
 
 pub mod backup;
+pub mod bulk;
 pub mod checksum;
 mod coordinators;
 mod dial;

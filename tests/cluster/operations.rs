@@ -79,3 +79,24 @@ fn shells_get_completions() {
         assert!(restripe(&format!("completions {shell}")).text().contains("limit-rate"));
     }
 }
+
+#[tokio::test]
+async fn a_stock_grpc_client_reads_a_shard() {
+    let cluster = Cluster::of(2).await;
+    let bytes = cluster.put("x", 100_000, "1+1,1+1", MIB).await;
+    let ((peers, _), shard) =
+        (crate::staleness::peers(&cluster).await, audit::groups(&cluster.rpc, "x").await[0].data[0]);
+    let request = restripe_proto::v1::ReadRequest {
+        shard: Some(shard.message()),
+        subsymbols: vec![0],
+        start: 0,
+        end: 100_000,
+        slice_bytes: 32 << 10,
+    };
+    let (mut slices, mut read) =
+        (peers.node(shard.node).unwrap().read(request).await.unwrap().into_inner(), Vec::new());
+    while let Some(slice) = slices.message().await.unwrap() {
+        read.extend_from_slice(&slice.pieces[0]);
+    }
+    assert!(read == bytes);
+}

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use parking_lot::RwLock;
 use restripe_proto::{
-    ClusterId, Dialer, Error, JobId, Link, NodeId, Purpose, Result,
+    ClusterId, Dialer, Error, JobId, Link, NodeId, Purpose, Result, bulk,
     checksum::RunningCrc,
     header,
     v1::{self, node_client::NodeClient, write_request::Step},
@@ -77,6 +77,10 @@ impl Peers {
     }
 
     pub fn node(&self, node: NodeId) -> Result<NodeClient<Link>> {
+        self.link(node).map(NodeClient::new)
+    }
+
+    fn link(&self, node: NodeId) -> Result<Link> {
         let address =
             self.address(node).ok_or_else(|| Error::refused(format!("node {node} is not in this cluster")))?;
         let mut headers = vec![
@@ -85,7 +89,7 @@ impl Peers {
             (header::PURPOSE, self.purpose.name().to_owned()),
         ];
         headers.extend(self.conversion.map(|id| (header::CONVERSION, id.to_string())));
-        Ok(NodeClient::new(self.dialer.link(&address, &headers)?))
+        self.dialer.link(&address, &headers)
     }
 }
 
@@ -99,7 +103,7 @@ impl Shards for Peers {
             end: range.end,
             slice_bytes: slice_bytes as u32,
         };
-        let slices = self.node(read.shard.node)?.read(request).await?.into_inner().map_err(Error::from);
+        let slices = bulk::call(self.link(read.shard.node)?, bulk::READ, stream::iter([request])).await?;
         let verify = |slice: Result<v1::Slice>| match slice {
             Ok(slice) if !slice.is_intact() => Err(Error::damaged("bytes were damaged on their way from the node")),
             slice => slice,
@@ -108,8 +112,9 @@ impl Shards for Peers {
     }
 
     async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Prints> {
-        let answer = self.node(shard.node)?.write(write_requests(shard, slices)).await?;
-        Prints::from_bytes(&answer.into_inner().values, shard.alpha)
+        let answers = bulk::call(self.link(shard.node)?, bulk::WRITE, write_requests(shard, slices)).await?;
+        let answers: Vec<v1::Fingerprints> = answers.try_collect().await?;
+        Prints::from_bytes(answers.first().map_or(&[], |answer| &answer.values), shard.alpha)
     }
 }
 

@@ -17,8 +17,8 @@ use crate::{
 };
 
 /// Reworks that one job has under way, each with its new shards beside the old.
-pub const CONCURRENT_REWORKS: usize = 4;
-const CONCURRENT_TASKS: usize = 16;
+pub const CONCURRENT_REWORKS: usize = 8;
+const CONCURRENT_TASKS: usize = 24;
 const KEPT_EVENTS: usize = 8192;
 const LISTED_FAILURES: usize = 10;
 

@@ -99,6 +99,12 @@ impl ShardFile {
         self.file.age().unwrap_or(Duration::MAX)
     }
 
+    /// Whether such a read is likely to be served from memory. Both ends of each piece stand for the rest.
+    pub fn is_cached(&self, subsymbols: &[usize], at: u64, length: usize) -> bool {
+        let starts = subsymbols.iter().map(|&subsymbol| self.header.geometry.payload_offset(subsymbol, at));
+        starts.flat_map(|start| [start, start + length as u64 - 1]).all(|offset| self.file.is_cached(offset))
+    }
+
     /// Reads and verifies `length` bytes of each of `subsymbols`, from the block at `at`.
     pub fn read(&self, subsymbols: &[usize], at: u64, length: usize) -> Result<Slice> {
         let (geometry, mut slice) = (self.header.geometry, Slice::default());

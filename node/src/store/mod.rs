@@ -137,11 +137,10 @@ impl Store {
         let slices = stream::iter(range.step_by(slice_bytes)).then(move |at| {
             let (store, source) = (store.clone(), source.clone());
             let length = (end - at).min(slice_bytes as u64) as usize;
-            async move {
-                store
-                    .blocking(move |store| store.noting_damage(&shard, source.0.read(&source.1.subsymbols, at, length)))
-                    .await
-            }
+            // Handing a cached read to another thread costs more than the read.
+            let is_cached = source.0.is_cached(&source.1.subsymbols, at, length);
+            let read = move |store: &Self| store.noting_damage(&shard, source.0.read(&source.1.subsymbols, at, length));
+            async move { if is_cached { read(&store) } else { store.blocking(read).await } }
         });
         Ok(slices.boxed())
     }
