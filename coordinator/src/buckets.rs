@@ -1,5 +1,7 @@
 //! Buckets: names for the first segment of keys.
 
+use std::sync::Arc;
+
 use restripe_proto::{Error, Result, limits, v1};
 
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
@@ -36,14 +38,13 @@ impl Cluster {
     }
 
     /// A put that races with this is not lost: its key implies the bucket again.
-    pub async fn delete_bucket(&self, name: &str) -> Result<()> {
+    pub async fn delete_bucket(self: &Arc<Self>, name: &str) -> Result<()> {
         limits::check_bucket(name)?;
         let prefix = format!("{name}/");
-        for (keys, what) in [(keys::object(&prefix), "objects"), (keys::uploads(&prefix), "unfinished uploads")] {
-            if self.holds_any(&keys).await? {
-                return Err(Error::refused(format!("the bucket still holds {what}")));
-            }
+        if self.holds_any(&keys::object(&prefix)).await? {
+            return Err(Error::refused("the bucket still holds objects"));
         }
+        self.abort_uploads(&prefix, |_| true).await?;
         let change = Transaction::default().delete(&keys::bucket(name)).delete(&keys::rules(name));
         self.catalog.commit(change).await.map(drop)
     }

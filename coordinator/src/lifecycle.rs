@@ -7,13 +7,14 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_proto::{
     Error, JobId, Result, limits,
     v1::{self, job_spec::Work},
 };
 use restripe_transfer::parse_scheme;
-use tokio::time::Instant;
+use tokio::{task::JoinHandle, time::Instant};
 
 use crate::{
     catalog::{Stored, keys},
@@ -118,12 +119,14 @@ impl Cluster {
 
 /// A prefix, and the code that some of its objects are due for.
 type Task = (String, Scheme);
+type Failures = Arc<Mutex<BTreeMap<Task, Instant>>>;
 
 #[derive(Default)]
 pub struct Lifecycle {
     applied: Vec<v1::Rule>,
     next_pass: Option<Instant>,
-    failed: BTreeMap<Task, Instant>,
+    converting: Option<JoinHandle<Option<()>>>,
+    failed: Failures,
 }
 
 impl Lifecycle {
@@ -134,27 +137,27 @@ impl Lifecycle {
         if rules.rules.is_empty() || is_too_soon {
             return Ok(());
         }
-        let mut uploads = cluster.catalog.scan::<v1::Object>(keys::under(keys::UPLOADS));
-        while let Some(upload) = uploads.try_next().await? {
-            if rules.is_abandoned(&upload.value)
-                && let Some(trash) = cluster.revoke_upload(&upload, false).await?
-            {
-                cluster.collect_now(trash).await;
-            }
+        cluster.abort_uploads("", |upload| rules.is_abandoned(upload)).await?;
+        if self.converting.as_ref().is_none_or(JoinHandle::is_finished) {
+            let tasks = find_tasks(cluster, &rules).await?;
+            self.converting =
+                Some(cluster.spawn(convert_in_turn(cluster.clone(), tasks, rate_limit, self.failed.clone())));
         }
-        let tasks = find_tasks(cluster, &rules).await?;
         self.next_pass = Some(Instant::now() + rules.interval().max(began.elapsed() * DUTY).min(LONGEST_INTERVAL));
         self.applied = rules.rules;
-        self.failed.retain(|_, when| when.elapsed() < RETRY);
-        for task in tasks {
-            if !self.failed.contains_key(&task)
-                && let Err(error) = convert(cluster, &task, rate_limit).await
-            {
-                tracing::warn!("a lifecycle rule cannot convert {:?} to {}: {error}", task.0, task.1);
-                self.failed.insert(task, Instant::now());
-            }
-        }
         Ok(())
+    }
+}
+
+async fn convert_in_turn(cluster: Arc<Cluster>, tasks: BTreeSet<Task>, rate_limit: u64, failed: Failures) {
+    failed.lock().retain(|_, when| when.elapsed() < RETRY);
+    for task in tasks {
+        if !failed.lock().contains_key(&task)
+            && let Err(error) = convert(&cluster, &task, rate_limit).await
+        {
+            tracing::warn!("a lifecycle rule cannot convert {:?} to {}: {error}", task.0, task.1);
+            failed.lock().insert(task, Instant::now());
+        }
     }
 }
 

@@ -111,14 +111,15 @@ impl Cluster {
         Ok(v1::Groups { groups: groups.iter().map(Group::message).collect(), directory: Some(directory) })
     }
 
-    /// Whether this is still the record of a group of a visible object, or of an uploaded part.
+    /// Whether this is still the record of a group of a visible object, of a part, or of an upload in mid-assembly.
     pub async fn is_current(&self, group: &Stored<Group>) -> Result<bool> {
         let (now, content) = (self.catalog.get::<Group>(&group.key).await?, keys::content_of_group(&group.key)?);
         let Group { key, part, .. } = &group.value;
         let object =
             self.catalog.get::<v1::Object>(&if part.is_empty() { keys::object(key) } else { part.clone() }).await?;
-        Ok(now.is_some_and(|now| now.revision == group.revision)
-            && object.is_some_and(|object| object.value.content == content.as_bytes()))
+        let is_named = object.is_some_and(|object| object.value.content == content.as_bytes())
+            || self.catalog.get::<v1::Object>(&keys::upload(key, content)).await?.is_some();
+        Ok(is_named && now.is_some_and(|now| now.revision == group.revision))
     }
 
     /// Deletes one version of an object. A repeated or delayed call cannot touch a newer one.

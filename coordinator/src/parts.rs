@@ -168,6 +168,18 @@ impl Cluster {
         Ok(())
     }
 
+    pub async fn abort_uploads(self: &Arc<Self>, prefix: &str, is_due: impl Fn(&v1::Object) -> bool) -> Result<()> {
+        let mut uploads = self.catalog.scan::<v1::Object>(keys::under(&keys::uploads(prefix)));
+        while let Some(upload) = uploads.try_next().await? {
+            if is_due(&upload.value)
+                && let Some(trash) = self.revoke_upload(&upload, false).await?
+            {
+                self.collect_now(trash).await;
+            }
+        }
+        Ok(())
+    }
+
     /// Turns an upload into trash, unless it has ended.
     pub async fn revoke_upload(
         &self,

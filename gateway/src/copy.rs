@@ -69,7 +69,10 @@ impl Gateway {
             };
             convert.await.map_err(meaning(ErrorKind::NotFound, S3ErrorCode::OperationAborted))?;
         }
-        let Some(headers) = headers else { return Ok(object) };
+        let Some(headers) = headers else {
+            let now = self.lookup(&object.key).await?.filter(|now| now.content == object.content);
+            return now.ok_or_else(|| s3_error!(OperationAborted, "the key was written or deleted meanwhile"));
+        };
         object.attributes.retain(|name, _| is_checksum(name));
         object.attributes.extend(headers);
         call!(self.client, set_attributes, object).await.map_err(to_s3)

@@ -9,16 +9,26 @@ use s3s::{
 use crate::{body::CHECKSUMS, errors::unsupported};
 
 /// s3s takes a request with a parameter that it does not know for the plain operation on that path.
-const PARAMETERS: &str = "x-id uploads uploadid partnumber delete lifecycle location tagging list-type prefix \
-    delimiter marker max-keys encoding-type continuation-token start-after fetch-owner key-marker upload-id-marker \
-    max-uploads max-parts part-number-marker max-buckets bucket-region awsaccesskeyid signature expires \
-    content-type content-md5";
-/// After `x-amz-`, as headers or as parameters.
-const EXTENSIONS: &str = "date content-sha256 decoded-content-length trailer te user-agent security-token algorithm \
-    credential expires signedheaders signature storage-class metadata-directive tagging-directive copy-source \
-    copy-source-range copy-source-if-match copy-source-if-none-match copy-source-if-modified-since \
-    copy-source-if-unmodified-since checksum-mode checksum-algorithm checksum-type sdk-checksum-algorithm \
-    mp-object-size request-payer api-version transition-default-minimum-object-size";
+const PARAMETERS: &str = "x-id list-type prefix delimiter marker max-keys encoding-type continuation-token start-after \
+    fetch-owner key-marker upload-id-marker max-uploads max-parts part-number-marker max-buckets bucket-region \
+    awsaccesskeyid signature expires content-type content-md5";
+/// Parameters that choose an operation, and what its name then holds.
+const SUBRESOURCES: [(&str, &str); 7] = [
+    ("uploads", "MultipartUpload"),
+    ("uploadid", "MultipartUpload Part"),
+    ("partnumber", "UploadPart"),
+    ("delete", "DeleteObjects"),
+    ("lifecycle", "Lifecycle"),
+    ("location", "Location"),
+    ("tagging", "Tagging"),
+];
+/// After `x-amz-`. These may be parameters too, because they change nothing that is stored.
+const SIGNING: &str = "date content-sha256 te user-agent security-token algorithm credential expires signedheaders \
+    signature checksum-mode request-payer api-version";
+const EXTENSIONS: &str = "decoded-content-length trailer storage-class metadata-directive tagging-directive \
+    copy-source copy-source-range copy-source-if-match copy-source-if-none-match copy-source-if-modified-since \
+    copy-source-if-unmodified-since checksum-algorithm checksum-type sdk-checksum-algorithm mp-object-size \
+    transition-default-minimum-object-size";
 
 fn is_listed(list: &str, name: &str) -> bool {
     list.split(' ').any(|known| known == name)
@@ -29,7 +39,12 @@ fn is_known_extension(name: &str, value: &[u8]) -> bool {
         "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
         "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
         "tagging" => value.is_empty(),
-        rest => rest.starts_with("meta-") || is_listed(EXTENSIONS, rest) || CHECKSUMS.contains(&name),
+        rest => {
+            rest.starts_with("meta-")
+                || is_listed(SIGNING, rest)
+                || is_listed(EXTENSIONS, rest)
+                || CHECKSUMS.contains(&name)
+        }
     }
 }
 
@@ -47,11 +62,17 @@ impl S3Access for Guard {
             let decode = |text: &str| urlencoding::decode(text).unwrap_or_default().to_ascii_lowercase();
             let (name, value) =
                 pair.split_once('=').map_or((decode(pair), String::new()), |(a, b)| (decode(a), decode(b)));
-            let is_known = match name.as_str() {
-                "versionid" => value == "null",
-                "partnumber" => request.s3_op().name().starts_with("UploadPart"),
-                _ if name.starts_with("x-amz-") => is_known_extension(&name, value.as_bytes()),
-                _ => name.starts_with("response-") || is_listed(PARAMETERS, &name),
+            let chooses_this = |&(own, words): &(&str, &str)| {
+                own == name && words.split(' ').any(|word| request.s3_op().name().contains(word))
+            };
+            let is_known = match name.strip_prefix("x-amz-") {
+                Some(rest) => is_listed(SIGNING, rest),
+                None if name == "versionid" => value == "null",
+                None => {
+                    name.starts_with("response-")
+                        || is_listed(PARAMETERS, &name)
+                        || SUBRESOURCES.iter().any(chooses_this)
+                }
             };
             if !is_known {
                 return Err(unsupported(format!("the parameter {name:?} here")));

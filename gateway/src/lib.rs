@@ -4,6 +4,7 @@
 
 mod body;
 mod buckets;
+mod chunks;
 mod classes;
 mod copy;
 mod errors;

@@ -58,19 +58,23 @@ impl Gateway {
 
     /// For a conditional write: the content that the key must still hold when it commits.
     pub async fn condition(&self, key: &str, headers: &HeaderMap) -> S3Result<Option<Vec<u8>>> {
-        if !headers.contains_key("if-match") && !headers.contains_key("if-none-match") {
+        if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
             return Ok(None);
         }
+        Ok(Some(self.to_replace(key, headers).await?.unwrap_or_default().content))
+    }
+
+    /// What the key holds, if the request's conditions allow replacing that.
+    async fn to_replace(&self, key: &str, headers: &HeaderMap) -> S3Result<Option<v1::Object>> {
         match self.lookup(key).await? {
-            Some(object) => check_conditions(headers, "", &object, false).map(|()| Some(object.content)),
+            Some(object) => check_conditions(headers, "", &object, false).map(|()| Some(object)),
             None if headers.contains_key("if-match") => Err(s3_error!(NoSuchKey, "there is no such key")),
-            None => Ok(Some(Vec::new())),
+            None => Ok(None),
         }
     }
 
     async fn delete(&self, bucket: &str, key: &str, headers: &HeaderMap) -> S3Result<()> {
-        let Some(object) = self.lookup(&full_key(bucket, key)?).await? else { return Ok(()) };
-        check_conditions(headers, "", &object, false)?;
+        let Some(object) = self.to_replace(&full_key(bucket, key)?, headers).await? else { return Ok(()) };
         call!(self.client, delete, object).await.map(drop).map_err(to_s3)
     }
 }

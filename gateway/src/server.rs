@@ -30,6 +30,7 @@ use tokio_rustls::{
 use crate::{
     Classes, Gateway,
     body::{Digests, PATIENCE},
+    chunks::in_small_chunks,
     errors::unsupported,
     guard::Guard,
 };
@@ -123,13 +124,15 @@ fn has_xml(request: &Request<Body>) -> bool {
     matches!(request.method().as_str(), "PUT" | "POST") && names.any(|name| name == "delete" || name == "lifecycle")
 }
 
-/// s3s would hold a whole form upload in memory, and checks no checksum of an XML body.
+/// s3s would hold a whole form upload or a whole chunk in memory, and checks no checksum of an XML body.
 async fn screen(request: &mut Request<Body>) -> S3Result<()> {
     let content_type = request.headers().get(header::CONTENT_TYPE).map(|value| value.as_bytes().to_ascii_lowercase());
     if request.method() == "POST" && content_type.is_some_and(|value| value.starts_with(b"multipart/form-data")) {
         return Err(unsupported("uploads from forms"));
     }
-    if has_xml(request) && !request.headers().contains_key("x-amz-decoded-content-length") {
+    if request.headers().get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-")) {
+        *request.body_mut() = in_small_chunks(std::mem::take(request.body_mut()));
+    } else if has_xml(request) {
         let body = timeout(PATIENCE, request.body_mut().store_all_limited(MAX_XML_BYTES)).await;
         let body = body.map_err(|_| s3_error!(RequestTimeout))?.map_err(|_| s3_error!(MaxMessageLengthExceeded))?;
         let mut digests = Digests::new(request.headers())?;

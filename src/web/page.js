@@ -86,8 +86,8 @@ export function latestOnly() {
 
 export function offerThemes() {
   byId("theme").onclick = () => {
-    const root = document.documentElement;
-    const isDark = getComputedStyle(root).colorScheme === "dark";
-    root.dataset.theme = isDark ? "light" : "dark";
+    const style = document.documentElement.style;
+    const isDark = style.colorScheme ? style.colorScheme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
+    style.colorScheme = isDark ? "light" : "dark";
   };
 }

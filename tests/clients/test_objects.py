@@ -59,6 +59,7 @@ def test_buckets(s3, bucket):
         s3.put_object(Bucket=bucket, Key="k" * 1024, Body=b"")
     for _ in range(2):
         s3.delete_object(Bucket=bucket, Key="x")
+    s3.create_multipart_upload(Bucket=bucket, Key="unfinished")
     s3.delete_bucket(Bucket=bucket)
     with refused("404"):
         s3.head_bucket(Bucket=bucket)
@@ -112,7 +113,7 @@ def test_ranges_carry_no_whole_object_checksum(s3, bucket):
         read(s3, bucket, "x", Range="bytes=100000-")
 
 
-def test_conditions(s3, bucket):
+def test_conditions(s3, bucket, endpoints):
     etag = s3.put_object(Bucket=bucket, Key="x", Body=b"1", IfNoneMatch="*")["ETag"]
     now = s3.head_object(Bucket=bucket, Key="x")["LastModified"]
     earlier = now - timedelta(seconds=1)
@@ -134,6 +135,11 @@ def test_conditions(s3, bucket):
         with refused("PreconditionFailed"):
             call(Bucket=bucket, Key="x", **condition)
 
+    url, long_ago = f"{endpoints['http']}/{bucket}/x", {"If-Unmodified-Since": "Sat, 01 Jan 2000 00:00:00 GMT"}
+    assert send(url, "PUT", b"", sign(url, "PUT", long_ago, "UNSIGNED-PAYLOAD"))[0] == 412
+    with refused("NoSuchKey"):
+        s3.delete_object(Bucket=bucket, Key="absent", IfMatch=etag)
+
     def claim(index):
         try:
             return bool(s3.put_object(Bucket=bucket, Key="x", Body=data(9, index), IfMatch=etag))
@@ -147,7 +153,7 @@ def test_conditions(s3, bucket):
 
 def test_a_wrong_checksum_or_a_cut_off_body_stores_nothing(s3, bucket, endpoints, restripe):
     s3.put_object(Bucket=bucket, Key="x", Body=b"old")
-    files, body, url = restripe.shard_files(), data(200_000), f"{endpoints['http']}/{bucket}/x"
+    files, body, url = restripe.shard_files(), data(600_000), f"{endpoints['http']}/{bucket}/x"
 
     def chunked(content, trailer):
         headers = {
@@ -236,8 +242,11 @@ def test_a_wrong_secret_is_refused(endpoints):
         stranger.list_buckets()
 
 
-def test_what_is_not_implemented_says_so(s3, bucket):
+def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     s3.put_object(Bucket=bucket, Key="x", Body=b"kept")
+    for query in ["x-amz-copy-source=y", "x-amz-meta-a=b", "uploadId=7", "uploads=", "location="]:
+        url = f"{endpoints['http']}/{bucket}/x?{query}"
+        assert send(url, "PUT", b"", sign(url, "PUT", {}, "UNSIGNED-PAYLOAD"))[0] == 501, query
     for call, more in [
         (s3.put_object, {"ServerSideEncryption": "AES256"}),
         (s3.put_object, {"ACL": "public-read"}),

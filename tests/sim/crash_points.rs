@@ -117,3 +117,21 @@ fn every_point_in_the_source_is_hit() {
     let hit = ALL.iter().flat_map(|operation| operation.points()).map(|(point, _)| point.to_owned());
     assert_eq!(std::collections::BTreeSet::from_iter(named), hit.collect());
 }
+
+#[test]
+fn an_upload_is_repaired_in_mid_assembly() {
+    let mut cluster = Cluster::new(1);
+    *cluster.world.trap.lock() = Some(Trap { point: "assemble.after_move", passes: 0, fault: Fault::Blackout });
+    assert_eq!(cluster.act(async |user| Operation::Assemble.perform(&user).await), None);
+    cluster.heal();
+    // The first part has been moved, and is the only one with shards of 250 bytes.
+    let mut lost = Vec::from_iter(cluster.world.drives.values().flat_map(|drive| drive.shards()));
+    lost.retain(|path| path.ends_with(".250.shard"));
+    assert_eq!(lost.len(), 6);
+    cluster.world.lose(&lost[0]);
+    let repair = async |user: User| {
+        user.wait_for_calm().await.unwrap();
+        user.finish(user.client.repair(None)).await.unwrap().upkeep.rebuilt_shards
+    };
+    assert_eq!(cluster.act(repair), Some(1));
+}

@@ -110,6 +110,7 @@ fn data_survives_failing_containers_a_rolling_restart_and_down_and_up() {
     }
     let published = format!("ls --coordinator 127.0.0.1:{}", cluster.setting("COORDINATOR_PORT"));
     restripe(&published).fails(1, "the token is missing");
+    cluster.script("restripe catalog backup /tmp/outside").fails(1, "cannot write");
 
     convert_despite(&cluster, "coordinator", None, "kill ID", "start ID");
     convert_despite(&cluster, "direct", None, "pause ID", "unpause ID");
