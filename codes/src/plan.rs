@@ -3,8 +3,8 @@
 use num_integer::lcm;
 
 use crate::{
-    Code, Conversion, Error, Family, MAX_SHARDS, Method, Recipe, Scheme, Selection, Shards, Slot, Stripe, convert,
-    ladder, regroup,
+    Code, Conversion, Error, Family, MAX_SHARDS, Method, Reading, Recipe, Scheme, Selection, Shards, Slot, Stripe,
+    convert, ladder, regroup,
 };
 
 /// The most subsymbols in a shard.
@@ -149,6 +149,12 @@ impl Step {
 
     /// Shards that cross the network when nodes run the recipe's parts, given that the old parities j share a node.
     pub fn direct_traffic(&self) -> Shards {
+        let has_choice = self.to.r() <= self.from.r() && self.conversion.readings.contains(&Reading::Data);
+        let by_parities = has_choice.then(|| self.by(Method::Parities).ok()).flatten();
+        by_parities.iter().map(Self::remote_traffic).fold(self.remote_traffic(), Shards::min)
+    }
+
+    fn remote_traffic(&self) -> Shards {
         let remote = |part: &Recipe| {
             let size = |selection: &Selection| selection.subsymbols.len();
             let on_parity_node = |j: usize| {

@@ -62,12 +62,12 @@ impl Stripe {
     }
 
     /// `shortcut` if it can be read and costs less than everything, and else everything.
-    fn cheaper(&self, shortcut: Option<Choice>) -> Result<Choice, Error> {
+    fn cheaper(&self, shortcut: Option<Choice>, method: Method) -> Result<Choice, Error> {
         let full = self.full_reads()?;
         let is_better = |choice: &Choice| {
             full.reading == Reading::Data
                 && choice.reads.iter().all(|(shard, _)| !self.missing.contains(shard))
-                && self.cost(&choice.reads) < self.cost(&full.reads)
+                && (method == Method::Parities || self.cost(&choice.reads) < self.cost(&full.reads))
         };
         Ok(shortcut.filter(is_better).unwrap_or(full))
     }
@@ -84,6 +84,9 @@ pub enum Method {
     WholeShards,
     /// Read all the data and write all the parities.
     Reencode,
+    /// Read the old parities even where the data is no more. On the direct route they need not move.
+    #[doc(hidden)]
+    Parities,
 }
 
 /// What a conversion reads from one old stripe.
@@ -155,7 +158,7 @@ pub fn convert(old: &[Stripe], members: &[Vec<Slot>], r: usize, method: Method) 
                 in_place.insert(run.target, (index, code));
                 reads_in_place(stripe, r, method)?
             }
-            None => stripe.cheaper(reads_by_parity(stripe, run, r, method))?,
+            None => stripe.cheaper(reads_by_parity(stripe, run, r, method), method)?,
         });
     }
 
@@ -175,7 +178,7 @@ pub fn convert(old: &[Stripe], members: &[Vec<Slot>], r: usize, method: Method) 
         };
         stripes.push(NewStripe { code, members: members.clone(), keeps_parities_of });
     }
-    let recipe = solve(old, &choices, &stripes)?;
+    let recipe = solve(old, &choices, &stripes, method)?;
     Ok(Conversion { stripes, recipe, readings: choices.iter().map(|choice| choice.reading).collect() })
 }
 
@@ -219,7 +222,10 @@ fn reads_in_place(stripe: &Stripe, r: usize, method: Method) -> Result<Choice, E
         return Ok(Choice { reading: Reading::Nothing, reads: Vec::new() });
     }
     let carriers = code.carriers(r).filter(|_| method == Method::Optimal);
-    stripe.cheaper(carriers.map(|c| Choice { reading: Reading::Piggybacks, reads: some_of(0..code.scheme().n(), &c) }))
+    stripe.cheaper(
+        carriers.map(|c| Choice { reading: Reading::Piggybacks, reads: some_of(0..code.scheme().n(), &c) }),
+        method,
+    )
 }
 
 fn reads_by_parity(stripe: &Stripe, run: &Run, r: usize, method: Method) -> Option<Choice> {
@@ -227,7 +233,7 @@ fn reads_by_parity(stripe: &Stripe, run: &Run, r: usize, method: Method) -> Opti
     let (reading, carriers) = match method {
         Method::Reencode => return None,
         _ if r <= code.r() => (Reading::Parities, Vec::new()),
-        Method::WholeShards => return None,
+        Method::WholeShards | Method::Parities => return None,
         Method::Optimal => (Reading::Piggybacks, code.carriers(r)?),
     };
     let mut reads = stripe.all_of((0..k + r.min(code.r())).filter(|shard| !run.shards.contains(shard)));
@@ -253,7 +259,7 @@ fn new_code(scheme: Scheme, derived: &[(&Code, &Run)], fallback: &Code) -> Code 
     code
 }
 
-fn solve(old: &[Stripe], choices: &[Choice], stripes: &[NewStripe]) -> Result<Recipe, Error> {
+fn solve(old: &[Stripe], choices: &[Choice], stripes: &[NewStripe], method: Method) -> Result<Recipe, Error> {
     let solvers: Vec<Solver> = old
         .iter()
         .zip(choices)
@@ -276,13 +282,22 @@ fn solve(old: &[Stripe], choices: &[Choice], stripes: &[NewStripe]) -> Result<Re
         let is_kept = |j: usize| kept.is_some_and(|old| j < old.code.r() && !old.missing.contains(&(code.k() + j)));
         for parity in (0..code.r()).filter(|&parity| !is_kept(parity)) {
             write(code.k() + parity);
+            // With more parities than data shards, elimination could make new parity j of others than old parity j.
+            let with_own_parity = |&stripe: &usize| {
+                let (code, k) = (&old[stripe].code, old[stripe].code.k());
+                let reads = choices[stripe].reads.iter().copied();
+                (stripe, Solver::new(code, reads.filter(|&(shard, _)| shard < k || shard == k + parity)))
+            };
+            let preferred: BTreeMap<usize, Solver> =
+                by_source.keys().filter(|_| method == Method::Parities).map(with_own_parity).collect();
             for subsymbol in 0..code.alpha() {
                 let mut sum = Sum::new();
                 for (&stripe, shards) in &by_source {
                     let wanted = code.row(parity, subsymbol).iter().flat_map(|(&layer, weights)| {
                         shards.iter().map(move |&(position, shard)| (shard, layer, weights[position]))
                     });
-                    sum.extend(solvers[stripe].express(stripe, wanted)?);
+                    let simple = preferred.get(&stripe).and_then(|solver| solver.express(stripe, wanted.clone()).ok());
+                    sum.extend(simple.map_or_else(|| solvers[stripe].express(stripe, wanted), Ok)?);
                 }
                 sums.push(sum);
             }

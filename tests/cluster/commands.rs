@@ -40,6 +40,7 @@ fn the_demo_makes_its_own_data() {
 fn plans_read_well() {
     insta::assert_snapshot!("chain", restripe("plan 6+2 12+3 24+4").text());
     insta::assert_snapshot!("explained", restripe("plan 4+1 8+2 --explain --matrices").text());
+    assert_eq!(restripe("plan 2+3 4+3").json()["steps"][0]["direct_shards"], 0);
     insta::assert_snapshot!("split", restripe("plan 12+2 6+4 --explain").text());
 }
 

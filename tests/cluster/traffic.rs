@@ -84,7 +84,7 @@ async fn the_direct_route_goes_below_the_bound() {
     assert_within_2_percent(total(&wire), 5 * MIB as u64);
     cluster.audit_alone("x", &bytes).await;
 
-    for (codes, width) in [("6+3,12+3", 12), ("10+4,20+4", 20)] {
+    for (codes, width) in [("6+3,12+3", 12), ("10+4,20+4", 20), ("3+3,9+3", 9), ("2+3,12+3", 12)] {
         let bytes = cluster.put("x", width * 4 * MIB, codes, 4 * MIB).await;
         let (job, wire) = measure(&cluster, to(codes.split_once(',').unwrap().1).route(Route::Direct)).await;
         assert_eq!((payload(&job), job.traffic.relocated_bytes), (0, 0));

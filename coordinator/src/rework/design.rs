@@ -92,12 +92,27 @@ pub fn clashes(groups: &[Group], to: Scheme, sites: &Sites) -> usize {
 
 impl Brief {
     pub fn design(&self, host: &Arc<dyn Host>, recipes: &Recipes) -> Result<Design> {
-        let mut design = self.design_once(&**host, recipes)?;
+        let mut design = self.cheapest(&**host, recipes)?;
         if design.is_conversion && !self.unsound.is_empty() {
-            let faultless = Self { unsound: BTreeSet::new(), ..self.clone() }.design_once(&**host, recipes);
+            let faultless = Self { unsound: BTreeSet::new(), ..self.clone() }.cheapest(&**host, recipes);
             faultless.inspect(|faultless| design.done.estimate.adopt_plan_of(&faultless.done.estimate)).ok();
         }
         Ok(design)
+    }
+
+    /// Where r' is k or more, the fewest reads are the data, and yet old parities may need no network at all.
+    fn cheapest(&self, host: &dyn Host, recipes: &Recipes) -> Result<Design> {
+        let (design, mut other) = (self.design_once(host, recipes)?, self.order.clone());
+        match &mut other.goal {
+            Goal::Convert { method: method @ Method::Optimal, .. }
+                if other.is_direct && design.done.estimate.readings.contains_key("data") =>
+            {
+                *method = Method::Parities;
+                let by_parities = Self { order: other, ..self.clone() }.design_once(host, recipes)?;
+                Ok(std::cmp::min_by_key(design, by_parities, |design| design.done.estimate.planned_bytes))
+            }
+            _ => Ok(design),
+        }
     }
 
     fn design_once(&self, host: &dyn Host, recipes: &Recipes) -> Result<Design> {
