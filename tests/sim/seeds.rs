@@ -2,7 +2,7 @@
 
 use std::{
     cell::{Cell, RefCell},
-    panic::catch_unwind,
+    process::Command,
     rc::Rc,
     time::Duration,
 };
@@ -123,28 +123,42 @@ fn simulate(seed: u64, bug: Option<Bug>) -> (Verdict, Vec<String>) {
     (cluster.verdict.and(verdict), cluster.world.journal.lock().clone())
 }
 
+/// Whether a seed passes, and its story. tokio numbers tasks across a process and drops a crashed machine's tasks in
+/// an order that follows those numbers, so a seed replays only in a process of its own.
+fn run_apart(seed: u64) -> (bool, Vec<String>) {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["no_seed", "--nocapture"]).env("RESTRIPE_SIM_SEEDS", format!("{seed}..{}", seed + 1));
+    let output = command.output().unwrap();
+    let story = String::from_utf8_lossy(&output.stdout);
+    (output.status.success(), story.lines().filter_map(|line| line.strip_prefix("> ")).map(str::to_owned).collect())
+}
+
 #[test]
 fn no_seed_loses_or_invents_anything() {
     let range = std::env::var("RESTRIPE_SIM_SEEDS").unwrap_or("0..24".to_owned());
     let (first, end) = range.split_once("..").expect("RESTRIPE_SIM_SEEDS is FIRST..END");
     let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
+    if seeds.end - seeds.start == 1 {
+        let (verdict, journal) = simulate(seeds.start, None);
+        println!("\n> {}", journal.join("\n> "));
+        return verdict.unwrap();
+    }
     let (mut failures, mut successes) = (Vec::new(), 0);
     for seed in seeds.clone() {
-        let (verdict, journal) = catch_unwind(|| simulate(seed, None)).unwrap_or((Err("it panicked".into()), vec![]));
-        if seeds.end - seeds.start == 1 {
-            println!("{}", journal.join("\n"));
-        }
-        successes += journal.iter().filter(|line| line.contains(": Ok(")).count() as u64;
-        failures.extend(verdict.err().map(|complaint| format!("RESTRIPE_SIM_SEEDS={seed}..{}: {complaint}", seed + 1)));
+        let (passes, story) = run_apart(seed);
+        successes += story.iter().filter(|line| line.contains(": Ok(")).count() as u64;
+        failures.extend((!passes).then(|| format!("RESTRIPE_SIM_SEEDS={seed}..{}", seed + 1)));
     }
     println!("seeds {range}: {successes} operations succeeded");
-    assert!(failures.is_empty(), "{failures:#?}");
+    assert!(failures.is_empty(), "replay with {failures:#?}");
     assert!(successes > 10 * (seeds.end - seeds.start), "the faults leave too little to check");
 }
 
 #[test]
 fn a_seed_replays() {
-    assert_eq!(simulate(7, None), simulate(7, None));
+    let first = run_apart(7);
+    assert!(first.1.len() > 50);
+    assert_eq!(first, run_apart(7));
 }
 
 #[test]
