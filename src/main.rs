@@ -7,6 +7,7 @@ mod figures;
 mod logging;
 mod services;
 mod show;
+mod signals;
 mod web;
 
 use std::{io, process::ExitCode, time::Duration};
@@ -21,6 +22,7 @@ use crate::args::Args;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const WRONG_CALL: u8 = 2;
+const DAMAGE_FOUND: u8 = 3;
 
 fn main() -> ExitCode {
     let args = match Args::try_parse() {
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
         {
             ExitCode::SUCCESS
         }
+        Err(error) if error.is::<commands::DamageFound>() => fail(&error.to_string(), DAMAGE_FOUND),
         Err(error) => {
             let is_wrong_call = error.is::<restripe_codes::Error>()
                 || error.downcast_ref::<Error>().is_some_and(|error| error.kind() == ErrorKind::Invalid);
@@ -61,7 +64,10 @@ fn run(args: Args) -> anyhow::Result<()> {
     rustix::process::setrlimit(rustix::process::Resource::Nofile, files).ok();
 
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let outcome = runtime.block_on(commands::run(args));
+    let outcome = runtime.block_on(async {
+        signals::survive_file_size_limit()?;
+        commands::run(args).await
+    });
     // A read of standard input, or a disk that hangs, must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(500));
     outcome

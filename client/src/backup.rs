@@ -1,15 +1,19 @@
-//! Backing the catalog up, and restoring it.
+//! Backing the catalog up, restoring it, and clearing it of damage.
 
 use std::{
-    fs::File,
+    fs::{File, Permissions},
     io::{Read, Write},
+    os::unix::fs::PermissionsExt,
     path::Path,
 };
 
 use futures::{Stream, StreamExt, stream};
 use restripe_proto::{backup::Decoder, v1};
 
-use crate::{Client, Error, ErrorKind, Result, call};
+use crate::{
+    Client, Error, ErrorKind, Result, call,
+    draft::{Draft, folder_of},
+};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 /// etcd may compact its history under a long backup.
@@ -47,19 +51,17 @@ impl Client {
         if path.metadata().is_ok_and(|existing| !existing.is_file()) {
             return Err(Error::invalid(format!("{} is not a file", path.display())));
         }
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let mut draft = tempfile::Builder::new().prefix(".restripe-").tempfile_in(folder).map_err(unwritable)?;
+        let mut draft = Draft::create(path, Permissions::from_mode(0o600)).map_err(unwritable)?;
         let (mut chunks, mut decoder, mut size_bytes) =
             (call!(self, backup, v1::Empty {}).await?, Decoder::default(), 0);
         while let Some(chunk) = chunks.message().await? {
             decoder.feed(&chunk.data)?;
-            draft.write_all(&chunk.data).map_err(unwritable)?;
+            draft.file.write_all(&chunk.data).map_err(unwritable)?;
             size_bytes += chunk.data.len() as u64;
         }
         decoder.finish()?;
-        draft.as_file().sync_all().map_err(unwritable)?;
-        draft.persist(path).map_err(|failure| unwritable(failure.error))?;
-        File::open(folder).and_then(|folder| folder.sync_all()).map(|()| size_bytes).map_err(unwritable)
+        draft.file.sync_all().and_then(|()| draft.publish()).map_err(unwritable)?;
+        File::open(folder_of(path)).and_then(|folder| folder.sync_all()).map(|()| size_bytes).map_err(unwritable)
     }
 
     /// Fills a catalog that holds no objects from a backup. Returns the number of objects.
@@ -78,5 +80,10 @@ impl Client {
             coordinator.restore(upload(&path)).await
         };
         Ok(self.shared.coordinators.call(path.to_owned(), restore).await?.objects)
+    }
+
+    /// Removes a catalog record that [`Client::status`] lists as damaged. A sound record is refused.
+    pub async fn discard_record(&self, name: &str) -> Result<()> {
+        call!(self, discard_record, v1::RecordName { name: name.to_owned() }).await.map(drop)
     }
 }

@@ -21,6 +21,7 @@
 #![warn(missing_docs)]
 
 mod backup;
+mod draft;
 mod get;
 mod jobs;
 mod objects;

@@ -5,7 +5,7 @@ use restripe_proto::{ContentId, NodeId, limits, v1};
 use restripe_transfer::Group;
 use serde::Serialize;
 
-use crate::{Client, Error, Result, call};
+use crate::{Client, Error, ErrorKind, Result, call};
 
 /// A stored object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -172,9 +172,14 @@ impl Client {
         stream::try_unfold((self.clone(), first), next_page).try_flatten().boxed()
     }
 
-    /// Deletes an object, and returns what it was.
+    /// Deletes an object, and returns what it was. Of one whose record is damaged, only the key is known.
     pub async fn delete(&self, key: &str) -> Result<Object> {
-        let object = self.find(key).await?;
+        let object = match self.find(key).await {
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                v1::Object { key: key.to_owned(), ..Default::default() }
+            }
+            found => found?,
+        };
         call!(self, delete, object.clone()).await.map(|_| Object::new(object))
     }
 }

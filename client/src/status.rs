@@ -18,12 +18,18 @@ pub struct Status {
     pub stripes: u64,
     /// Stripes that lack some shards, and can still be read.
     pub degraded_stripes: u64,
-    /// Stripes that lack more than r shards.
+    /// Stripes that lack too much to be read.
     pub lost_stripes: u64,
     /// Stripes with more shards in one zone than they need have.
     pub misplaced_stripes: u64,
-    /// The first few objects with a lost stripe.
+    /// The first few objects with a lost stripe or a damaged record.
     pub lost_keys: Vec<String>,
+    /// Catalog records that fail their check.
+    pub damaged_records: u64,
+    /// The first few of those, as [`Client::discard_record`] takes them.
+    pub damaged_record_names: Vec<String>,
+    /// What else needs an operator, each with its cause and its remedy.
+    pub warnings: Vec<String>,
     /// What is stored at each code.
     pub codes: Vec<CodeUsage>,
 }
@@ -46,6 +52,8 @@ pub struct NodeStatus {
     pub stored_bytes: u64,
     /// The room that it had then.
     pub free_bytes: u64,
+    /// Why it can take no shards, if its disk is to blame.
+    pub problem: Option<String>,
 }
 
 /// What is stored at one code. A half-converted object counts under its old code, and its bytes under both.
@@ -65,7 +73,7 @@ pub struct CodeUsage {
 impl Status {
     #[doc(hidden)]
     pub fn new(status: v1::ClusterStatus) -> Result<Self> {
-        let node = |v1::NodeInfo { id, address, zone, draining, up, stored_bytes, free_bytes }| {
+        let node = |v1::NodeInfo { id, address, zone, draining, up, stored_bytes, free_bytes, problem, .. }| {
             Ok(NodeStatus {
                 id: NodeId::parse(&id)?.to_string(),
                 address,
@@ -74,6 +82,7 @@ impl Status {
                 draining,
                 stored_bytes,
                 free_bytes,
+                problem: Some(problem).filter(|problem: &String| !problem.is_empty()),
             })
         };
         let mut nodes: Vec<NodeStatus> =
@@ -87,10 +96,19 @@ impl Status {
         };
         let mut codes: Vec<CodeUsage> = status.codes.into_iter().map(usage).collect();
         codes.sort_by_key(|usage| usage.code.parse::<crate::Scheme>().ok());
-        let v1::ClusterStatus {
-            objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, ..
-        } = status;
-        Ok(Self { nodes, objects, stripes, degraded_stripes, lost_stripes, misplaced_stripes, lost_keys, codes })
+        Ok(Self {
+            nodes,
+            objects: status.objects,
+            stripes: status.stripes,
+            degraded_stripes: status.degraded_stripes,
+            lost_stripes: status.lost_stripes,
+            misplaced_stripes: status.misplaced_stripes,
+            lost_keys: status.lost_keys,
+            damaged_records: status.damaged_records,
+            damaged_record_names: status.damaged_record_names,
+            warnings: status.warnings,
+            codes,
+        })
     }
 }
 

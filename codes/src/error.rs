@@ -26,4 +26,9 @@ pub enum Error {
     Unsolvable,
     #[error("{0}")]
     Malformed(&'static str),
+    #[error(
+        "converting these stripes takes a matrix of about {entries} entries, and the limit is {limit}. \
+         Choose widths that divide each other, or fewer parities"
+    )]
+    MatrixTooLarge { entries: usize, limit: usize },
 }

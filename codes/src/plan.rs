@@ -4,7 +4,7 @@ use num_integer::lcm;
 
 use crate::{
     Code, Conversion, Error, Family, MAX_SHARDS, Method, Reading, Recipe, Scheme, Selection, Shards, Slot, Stripe,
-    convert, ladder, regroup,
+    convert, ladder, planner::check_matrix_size, regroup,
 };
 
 /// The most subsymbols in a shard.
@@ -83,12 +83,15 @@ impl Plan {
     /// Converts the written code to each of `route` in turn, planned or not.
     pub fn steps(&self, route: &[Scheme], method: Method) -> Result<Vec<Step>, Error> {
         let mut codes = vec![self.code()];
-        let mut steps = Vec::new();
+        let (mut steps, mut entries) = (Vec::new(), 0);
         for &to in route {
             let from = codes[0].scheme();
             let count = lcm(from.k(), to.k()) / from.k();
             let step = Step::new(codes.iter().cycle().take(count).cloned().collect(), to, method)?;
             codes = step.conversion.stripes.iter().map(|stripe| stripe.code.clone()).collect();
+            // All the steps are held at once, so they share the limit.
+            entries += step.conversion.recipe.rows().iter().map(Vec::len).sum::<usize>();
+            check_matrix_size(entries)?;
             steps.push(step);
         }
         Ok(steps)

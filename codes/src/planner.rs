@@ -12,6 +12,9 @@ use crate::{
     solve::{Solver, Sum},
 };
 
+/// Solving takes about 50 bytes of memory for each entry.
+const MAX_MATRIX_ENTRIES: usize = 16_000_000;
+
 /// A stored stripe, as the planner needs to know it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Stripe {
@@ -162,6 +165,8 @@ pub fn convert(old: &[Stripe], members: &[Vec<Slot>], r: usize, method: Method) 
         });
     }
 
+    check_matrix_size(estimate_entries(old, &choices, members, r))?;
+
     let mut stripes = Vec::new();
     for (target, members) in members.iter().enumerate() {
         let (keeps_parities_of, code) = match in_place.remove(&target) {
@@ -180,6 +185,21 @@ pub fn convert(old: &[Stripe], members: &[Vec<Slot>], r: usize, method: Method) 
     }
     let recipe = solve(old, &choices, &stripes, method)?;
     Ok(Conversion { stripes, recipe, readings: choices.iter().map(|choice| choice.reading).collect() })
+}
+
+pub(crate) fn check_matrix_size(entries: usize) -> Result<(), Error> {
+    match entries > MAX_MATRIX_ENTRIES {
+        true => Err(Error::MatrixTooLarge { entries, limit: MAX_MATRIX_ENTRIES }),
+        false => Ok(()),
+    }
+}
+
+/// Each subsymbol of a new parity draws on about one subsymbol of every shard that is read for its stripe.
+fn estimate_entries(old: &[Stripe], choices: &[Choice], members: &[Vec<Slot>], r: usize) -> usize {
+    let alpha = old.first().map_or(1, |stripe| stripe.code.alpha());
+    let shards_read = |run: &[Slot]| run.len().min(choices[run[0].stripe].reads.len().div_ceil(alpha));
+    let runs = members.iter().flat_map(|slots| slots.chunk_by(|a, b| a.stripe == b.stripe));
+    runs.map(shards_read).sum::<usize>() * r * alpha
 }
 
 fn check_partition(old: &[Stripe], members: &[Vec<Slot>]) -> Result<(), Error> {
@@ -265,7 +285,7 @@ fn solve(old: &[Stripe], choices: &[Choice], stripes: &[NewStripe], method: Meth
         .zip(choices)
         .map(|(stripe, choice)| Solver::new(&stripe.code, choice.reads.iter().copied()))
         .collect();
-    let (mut writes, mut sums) = (Vec::new(), Vec::<Sum>::new());
+    let (mut writes, mut sums, mut entries) = (Vec::new(), Vec::<Sum>::new(), 0);
     for (target, NewStripe { code, members, keeps_parities_of }) in stripes.iter().enumerate() {
         let mut write = |shard: usize| writes.push(Selection::whole(Slot { stripe: target, shard }, code.alpha()));
         let mut by_source: BTreeMap<usize, Vec<(usize, usize)>> = BTreeMap::new();
@@ -299,6 +319,10 @@ fn solve(old: &[Stripe], choices: &[Choice], stripes: &[NewStripe], method: Meth
                     let simple = preferred.get(&stripe).and_then(|solver| solver.express(stripe, wanted.clone()).ok());
                     sum.extend(simple.map_or_else(|| solvers[stripe].express(stripe, wanted), Ok)?);
                 }
+                // Piggybacks and missing shards can make it denser than was estimated.
+                entries += sum.len();
+                check_matrix_size(entries)?;
+                sum.shrink_to_fit();
                 sums.push(sum);
             }
         }

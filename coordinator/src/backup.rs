@@ -1,25 +1,25 @@
 //! Copies the catalog out, and into an empty one.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use restripe_proto::{
     Error, Result,
     backup::{Decoder, Encoder, Record},
-    v1,
+    limits, v1,
 };
 
 use crate::{
-    catalog::{self, Stored, keys},
+    catalog::{self, Stored, keys, record},
     cluster::Cluster,
-    engine::{Entry, Transaction, View},
+    engine::{Entry, Key, Transaction, View},
 };
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// What a backup holds beside the cluster's own record. Jobs and writes in progress would be wrong by the restore.
-const KEPT: [&[u8]; 7] =
-    [keys::CODES, keys::GROUPS, keys::NODES, keys::OBJECTS, keys::TRASH, keys::BUCKETS, keys::RULES];
+const KEPT: [&[u8]; 8] =
+    [keys::CODES, keys::GROUPS, keys::NODES, keys::OBJECTS, keys::TRASH, keys::SWEEPS, keys::BUCKETS, keys::RULES];
 
 fn is_kept(key: &[u8]) -> bool {
     key == keys::CLUSTER || KEPT.iter().any(|prefix| key.starts_with(prefix))
@@ -60,13 +60,7 @@ impl Cluster {
     pub async fn restore(&self, chunks: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
         let record = self.cluster_record().await?;
         if !record.value.restoring {
-            for prefix in [keys::OBJECTS, keys::INTENTS, keys::UPLOADS] {
-                if !self.catalog.engine().range(keys::under(prefix), 1).await?.is_empty() {
-                    return Err(Error::refused(
-                        "this catalog holds objects, which a restore would lose. Restore into a coordinator with an empty one",
-                    ));
-                }
-            }
+            self.check_empty().await?;
         }
         let (mut chunks, mut decoder) = (std::pin::pin!(chunks), Decoder::default());
         let mut restore: Option<Restore> = None;
@@ -80,6 +74,18 @@ impl Cluster {
         }
         decoder.finish()?;
         restore.ok_or_else(|| Error::invalid("the backup is empty"))?.finish().await
+    }
+
+    async fn check_empty(&self) -> Result<()> {
+        // In the order in which a put passes through them.
+        for prefix in [keys::INTENTS, keys::UPLOADS, keys::OBJECTS] {
+            if self.catalog.holds_any(prefix).await? {
+                return Err(Error::refused(
+                    "this catalog holds objects, which a restore would lose. Restore into a coordinator with an empty one",
+                ));
+            }
+        }
+        Ok(())
     }
 }
 
@@ -99,53 +105,65 @@ impl<'a> Restore<'a> {
             return Err(Error::invalid("the backup does not begin with its cluster's record"));
         }
         let restored =
-            Stored::<v1::ClusterRecord>::parse(Entry { key: first.key, value: first.value, revision: 0 })?.value;
+            Stored::<v1::ClusterRecord>::parse(&Entry { key: first.key, value: first.value, revision: 0 })?.value;
         if restored.restoring {
             return Err(Error::invalid("the backup was taken in the middle of a restore"));
         }
         let marked = v1::ClusterRecord { restoring: true, ..before.value.clone() };
-        let claim = cluster
-            .catalog
-            .commit(Transaction::replacing(keys::CLUSTER, Some(before), &marked))
-            .await?
-            .ok_or_else(overtaken)?;
+        let claim = cluster.catalog.commit(Transaction::replacing(keys::CLUSTER, Some(before), &marked)).await?;
+        let claim = claim.revision().ok_or_else(overtaken)?;
+        // No put can begin now, but one may have since the first look.
+        if !before.value.restoring
+            && let Err(error) = cluster.check_empty().await
+        {
+            let unmarked = Transaction::default().if_at(keys::CLUSTER, claim).put(keys::CLUSTER, &before.value);
+            return cluster.catalog.commit(unmarked).await.and(Err(error));
+        }
         let mut restore = Self { cluster, claim, restored, batch: Transaction::default(), objects: 0 };
-        for prefix in [keys::TRASH, keys::OBJECTS, keys::GROUPS, keys::NODES, keys::BUCKETS, keys::RULES] {
+        for prefix in KEPT.into_iter().filter(|&prefix| prefix != keys::CODES) {
             let mut pages = catalog::pages(cluster.catalog.engine().clone(), keys::under(prefix));
             while let Some(page) = pages.try_next().await? {
-                restore.batch.writes.extend(page.into_iter().map(|entry| (entry.key, None)));
-                restore.flush().await?;
+                for entry in page {
+                    restore.write(entry.key, None).await?;
+                }
             }
         }
         cluster.load_nodes().await.map(|()| restore)
     }
 
     async fn add(&mut self, Record { key, value }: Record) -> Result<()> {
-        catalog::unversioned(&value)?;
         if key == keys::CLUSTER || !is_kept(&key) {
             return Err(Error::invalid(format!("the backup has a record of an unknown kind: {}", key.escape_ascii())));
         }
-        let is_full = self.batch.writes.len() == Transaction::MAX_OPERATIONS
-            || self.batch.size_bytes() + key.len() + value.len() + keys::CLUSTER.len() > Transaction::MAX_BYTES;
-        if is_full {
+        self.objects += u64::from(key.starts_with(keys::OBJECTS));
+        // A record that was damaged when it was backed up comes back as it is, for `status` to name.
+        let value = record::unchecked_body(&value).map(|body| record::wrap(&key, body)).unwrap_or(value);
+        self.write(key, Some(value)).await
+    }
+
+    async fn write(&mut self, key: Key, value: Option<Vec<u8>>) -> Result<()> {
+        if !self.batch.has_room_for(&key, value.as_deref().unwrap_or_default()) {
             self.flush().await?;
         }
-        self.objects += u64::from(key.starts_with(keys::OBJECTS));
-        self.batch.writes.insert(key, Some(value));
+        self.batch.writes.insert(key, value);
         Ok(())
     }
 
     async fn flush(&mut self) -> Result<()> {
         let batch = std::mem::take(&mut self.batch).if_at(keys::CLUSTER, self.claim);
-        self.cluster.catalog.commit(batch).await?.map(drop).ok_or_else(overtaken)
+        self.cluster.catalog.commit(batch).await?.or_fail(overtaken)
     }
 
     async fn finish(mut self) -> Result<u64> {
         self.flush().await?;
-        self.restored.epoch += 1;
+        // The same backup may have been restored before, and the date sets this time apart from that one.
+        self.restored.epoch = self.cluster.host.now_ms().max(self.restored.epoch + 1);
         self.batch = Transaction::default().put(keys::CLUSTER, &self.restored);
         self.flush().await?;
-        self.cluster.probe_nodes().await.map(|()| self.objects)
+        self.cluster.probe_nodes().await?;
+        // Nodes that have joined or moved since the backup hold shards that the next repair has to find.
+        tokio::time::sleep(limits::REGISTRATION_INTERVAL + Duration::from_secs(1)).await;
+        Ok(self.objects)
     }
 }
 

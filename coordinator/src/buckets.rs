@@ -7,16 +7,12 @@ use restripe_proto::{Error, Result, limits, v1};
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
 
 impl Cluster {
-    async fn holds_any(&self, prefix: &[u8]) -> Result<bool> {
-        Ok(!self.catalog.engine().range(keys::under(prefix), 1).await?.is_empty())
-    }
-
     /// A bucket that only the keys of objects imply is recorded when it is first asked for.
     pub async fn bucket(&self, name: &str) -> Result<v1::Bucket> {
         limits::check_bucket(name)?;
         match self.catalog.get(&keys::bucket(name)).await? {
             Some(bucket) => Ok(bucket.value),
-            None if self.holds_any(&keys::object(&format!("{name}/"))).await? => self.create_bucket(name).await,
+            None if self.catalog.holds_any(&keys::object(&format!("{name}/"))).await? => self.create_bucket(name).await,
             None => Err(Error::not_found(format!("there is no bucket {name:?}"))),
         }
     }
@@ -33,7 +29,7 @@ impl Cluster {
             }
             limits::at_most("the number of buckets", self.buckets().await?.len() + 1, limits::MAX_BUCKETS)?;
             let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms() };
-            self.catalog.commit(Transaction::replacing(&keys::bucket(name), None, &bucket)).await?;
+            _ = self.catalog.commit(Transaction::replacing(&keys::bucket(name), None, &bucket)).await?;
         }
     }
 
@@ -41,11 +37,18 @@ impl Cluster {
     pub async fn delete_bucket(self: &Arc<Self>, name: &str) -> Result<()> {
         limits::check_bucket(name)?;
         let prefix = format!("{name}/");
-        if self.holds_any(&keys::object(&prefix)).await? {
+        if self.catalog.holds_any(&keys::object(&prefix)).await? {
             return Err(Error::refused("the bucket still holds objects"));
         }
         self.abort_uploads(&prefix, |_| true).await?;
-        let change = Transaction::default().delete(&keys::bucket(name)).delete(&keys::rules(name));
-        self.catalog.commit(change).await.map(drop)
+        loop {
+            let mut change = Transaction::default();
+            for key in [keys::bucket(name), keys::rules(name)] {
+                change = change.if_at(&key, self.catalog.revision_of(&key).await?).delete(&key);
+            }
+            if self.catalog.commit(change).await?.is_applied() {
+                return Ok(());
+            }
+        }
     }
 }

@@ -2,24 +2,28 @@
 
 use std::sync::Arc;
 
-use restripe_proto::{ClusterId, Dialer, Host, RecordId, Result, metrics::Metrics, v1};
+use restripe_proto::{ClusterId, Dialer, Error, Host, RecordId, Result, metrics::Metrics, v1};
 use restripe_transfer::Peers;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    catalog::{Catalog, keys},
+    Config,
+    catalog::{Catalog, Idleness, Stored, keys},
     engine::{Engine, Transaction},
     jobs::Jobs,
+    membership::Roster,
     rework::Workshop,
-    roster::Roster,
 };
 
 pub struct Cluster {
     /// This run of this coordinator.
     pub id: RecordId,
+    pub config: Config,
     pub host: Arc<dyn Host>,
     pub catalog: Catalog,
+    /// How long each intent has gone without renewal.
+    pub intent_ages: Idleness,
     pub peers: Peers,
     pub roster: Roster,
     pub jobs: Jobs,
@@ -29,16 +33,23 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub async fn open(dialer: Dialer, engine: Arc<dyn Engine>) -> Result<Arc<Self>> {
-        let (host, catalog) = (dialer.host().clone(), Catalog::new(engine));
+    pub async fn open(dialer: Dialer, engine: Arc<dyn Engine>, config: Config) -> Result<Arc<Self>> {
+        let host = dialer.host().clone();
+        let catalog = Catalog::new(host.clone(), engine);
         if catalog.get::<v1::ClusterRecord>(keys::CLUSTER).await?.is_none() {
             let record = v1::ClusterRecord { id: ClusterId::random(&*host).to_vec(), ..Default::default() };
-            catalog.commit(Transaction::replacing(keys::CLUSTER, None, &record)).await?;
+            // If this is rejected, another coordinator has made the cluster.
+            _ = catalog.commit(Transaction::replacing(keys::CLUSTER, None, &record)).await?;
+        }
+        if let Err(error) = catalog.migrate().await {
+            tracing::warn!("the catalog keeps its old format until the next start: {error}");
         }
         let cluster = Arc::new(Self {
             id: RecordId::random(&*host),
+            config,
             host,
             catalog,
+            intent_ages: Idleness::default(),
             peers: Peers::new(dialer),
             roster: Roster::default(),
             jobs: Jobs::default(),
@@ -48,6 +59,27 @@ impl Cluster {
         });
         cluster.probe_nodes().await?;
         Ok(cluster)
+    }
+
+    pub async fn cluster_record(&self) -> Result<Stored<v1::ClusterRecord>> {
+        let lost = || Error::damaged("the catalog has been emptied. Restart the coordinator, and restore a backup");
+        self.catalog.get(keys::CLUSTER).await?.ok_or_else(lost)
+    }
+
+    /// The cluster's record, unless the catalog is in mid-restore and so says nothing that can be acted on.
+    pub async fn open_record(&self) -> Result<Stored<v1::ClusterRecord>> {
+        let record = self.cluster_record().await?;
+        match record.value.restoring {
+            true => {
+                Err(Error::refused("a restore of the catalog has not finished. Run `restripe catalog restore` again"))
+            }
+            false => Ok(record),
+        }
+    }
+
+    pub async fn position(&self) -> Result<v1::CatalogPosition> {
+        let epoch = self.cluster_record().await?.value.epoch;
+        Ok(v1::CatalogPosition { epoch, revision: self.catalog.engine().revision().await? })
     }
 
     /// Runs `work` until it ends or the coordinator stops.

@@ -1,10 +1,16 @@
 //! Asks nodes about their shards, and checks parities by fingerprint.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use futures::future::join_all;
-use restripe_codes::{Code, Fingerprint};
-use restripe_proto::{Error, NodeId, Result, ShardId, v1, v1::check_request::Depth};
+use restripe_codes::{Code, Fingerprint, Selection, Slot};
+use restripe_proto::{
+    Error, NodeId, Result, ShardId, v1,
+    v1::{check_request::Depth, check_response::Block},
+};
 use restripe_transfer::{Peers, Prints, Shard};
 use tokio::time::timeout;
 
@@ -13,7 +19,7 @@ use crate::cluster::Cluster;
 const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
 /// A node that verifies contents more slowly than this is given up on.
 const SLOWEST_DISK_BYTES_PER_SECOND: u64 = 4 << 20;
-/// Shards in one request, whose fingerprints must fit in its answer.
+/// Shards in one request, whose fingerprints or bad blocks must fit in its answer.
 const CHECK_BATCH: usize = 1024;
 
 pub type Known = BTreeMap<ShardId, Prints>;
@@ -23,6 +29,8 @@ pub type Known = BTreeMap<ShardId, Prints>;
 pub struct Findings {
     /// The sound shards. Their fingerprints are empty at [`Depth::Presence`].
     pub sound: Known,
+    /// Shards that are sound but for these blocks. Empty at [`Depth::Presence`].
+    pub bad_blocks: BTreeMap<ShardId, Vec<Block>>,
     /// Nodes that are down or did not answer.
     pub silent: Vec<NodeId>,
 }
@@ -30,6 +38,27 @@ pub struct Findings {
 impl Findings {
     pub fn is_sound(&self, shard: &Shard) -> bool {
         self.sound.contains_key(&shard.id)
+    }
+
+    /// Whether every byte of a stripe can be had, block by block if need be. `shards` is its data, then its parities.
+    pub fn can_recover(&self, code: &Code, shards: &[Shard]) -> bool {
+        let unsound: Vec<usize> = (0..shards.len()).filter(|&place| !self.is_sound(&shards[place])).collect();
+        let bad_blocks = |place: usize| self.bad_blocks.get(&shards[place].id);
+        if unsound.len() <= code.r() {
+            return true;
+        }
+        let wanted: Vec<Selection> =
+            unsound.iter().map(|&shard| Selection::whole(Slot { stripe: 0, shard }, code.alpha())).collect();
+        let can_decode = |index: u32| {
+            let is_lost = |place: usize, subsymbol: usize| {
+                let block = Block { subsymbol: subsymbol as u32, index };
+                unsound.contains(&place) && bad_blocks(place).is_none_or(|blocks| blocks.contains(&block))
+            };
+            code.decoder_around(&wanted, is_lost).is_ok()
+        };
+        let columns = unsound.iter().filter_map(|&place| bad_blocks(place)).flatten().map(|block| block.index);
+        unsound.iter().filter(|&&place| bad_blocks(place).is_none()).count() <= code.r()
+            && columns.collect::<BTreeSet<u32>>().into_iter().all(can_decode)
     }
 }
 
@@ -42,7 +71,10 @@ impl Cluster {
         let mut findings = Findings::default();
         for (&node, answer) in by_node.keys().zip(join_all(calls).await) {
             match answer {
-                Ok(sound) => findings.sound.extend(sound),
+                Ok(found) => {
+                    findings.sound.extend(found.sound);
+                    findings.bad_blocks.extend(found.bad_blocks);
+                }
                 Err(error) => {
                     tracing::debug!(%node, %error, "cannot check a node's shards");
                     findings.silent.push(node);
@@ -52,11 +84,11 @@ impl Cluster {
         findings
     }
 
-    async fn inspect_node(&self, peers: &Peers, node: NodeId, shards: &[Shard], depth: Depth) -> Result<Known> {
+    async fn inspect_node(&self, peers: &Peers, node: NodeId, shards: &[Shard], depth: Depth) -> Result<Findings> {
         if !self.roster.is_up(node) {
             return Err(Error::unreachable("it is down"));
         }
-        let mut sound = Known::new();
+        let Findings { mut sound, mut bad_blocks, .. } = Findings::default();
         for batch in shards.chunks(CHECK_BATCH) {
             let may_read: u64 = if depth == Depth::Presence { 0 } else { batch.iter().map(Shard::size_bytes).sum() };
             let limit = CHECK_TIMEOUT + Duration::from_secs(may_read / SLOWEST_DISK_BYTES_PER_SECOND);
@@ -69,9 +101,12 @@ impl Cluster {
                     Some(prints) => _ = sound.insert(shard.id, Prints::from_bytes(&prints.values, shard.alpha)?),
                     None => tracing::debug!(shard = %shard.id, %node, "unsound shard: {}", finding.problem),
                 }
+                if !finding.bad_blocks.is_empty() {
+                    bad_blocks.insert(shard.id, finding.bad_blocks);
+                }
             }
         }
-        Ok(sound)
+        Ok(Findings { sound, bad_blocks, silent: Vec::new() })
     }
 }
 

@@ -6,23 +6,26 @@ mod backup;
 mod buckets;
 mod catalog;
 mod cluster;
-mod collector;
+mod damage;
+mod garbage;
 mod inspect;
+mod intents;
 mod jobs;
 mod lifecycle;
+mod membership;
 mod objects;
 mod parts;
 mod placement;
 mod rework;
-mod roster;
 mod service;
 mod survey;
 mod upkeep;
 mod uploads;
+mod whole;
 
 use std::{sync::Arc, time::Duration};
 
-pub use catalog::{Etcd, Redb, engine};
+pub use catalog::{Etcd, Redb, Storage, engine, record};
 use restripe_proto::{Dialer, Listener, Result, Running, serve, v1::coordinator_server::CoordinatorServer};
 pub use upkeep::Monitor;
 
@@ -55,8 +58,8 @@ pub struct Coordinator {
 
 /// Serves the catalog in `engine`, making a new cluster if it is empty.
 pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
-    let cluster = Cluster::open(dialer.clone(), engine).await?;
+    let cluster = Cluster::open(dialer.clone(), engine, config).await?;
     let service = CoordinatorServer::new(Service(cluster.clone()));
     let running = serve(service, listener, dialer.security(), cluster.metrics.clone(), cluster.alive.clone()).await?;
-    Ok(Coordinator { running, monitor: upkeep::start(&cluster, config) })
+    Ok(Coordinator { running, monitor: upkeep::start(&cluster) })
 }

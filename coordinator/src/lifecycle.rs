@@ -105,10 +105,18 @@ impl Cluster {
         if set.rules.iter().map(|rule| &rule.name).collect::<BTreeSet<&String>>().len() < set.rules.len() {
             return Err(Error::invalid("two rules have the same name"));
         }
-        let key = keys::rules(&set.bucket);
-        let change = set.revision.take().iter().fold(Transaction::default(), |change, &at| change.if_at(&key, at));
-        let change = if set.rules.is_empty() { change.delete(&key) } else { change.put(&key, &set) };
-        self.catalog.commit(change).await?.map(drop).ok_or_else(|| Error::conflict("the rules changed meanwhile"))
+        let (key, expected) = (keys::rules(&set.bucket), set.revision.take());
+        loop {
+            let revision = self.catalog.revision_of(&key).await?;
+            if expected.is_some_and(|expected| expected != revision) {
+                return Err(Error::conflict("the rules changed meanwhile"));
+            }
+            let change = Transaction::default().if_at(&key, revision);
+            let change = if set.rules.is_empty() { change.delete(&key) } else { change.put(&key, &set) };
+            if self.catalog.commit(change).await?.is_applied() {
+                return Ok(());
+            }
+        }
     }
 
     pub async fn rules(&self) -> Result<Rules> {

@@ -6,16 +6,18 @@ use std::{
 };
 
 use prost::Message;
-use restripe_proto::{ContentId, Error, NodeId, Result, limits, v1};
+use restripe_proto::{ContentId, Error, ErrorKind, NodeId, Result, limits, v1};
 use restripe_transfer::Group;
 
 use crate::{
-    catalog::{Stored, keys},
+    catalog::{self, Stored, keys},
     cluster::Cluster,
-    engine::Transaction,
+    engine::{Key, Transaction},
+    garbage::Scope,
 };
 
 const PAGE_OBJECTS: usize = 1000;
+const PAGE_ROLLED_UP: usize = 32;
 const PAGE_GROUPS: usize = 32;
 
 /// As many of `records` as leave room in a message for the rest of it.
@@ -45,18 +47,32 @@ impl Cluster {
             .ok_or_else(|| Error::not_found(format!("there is no object {key:?}")))
     }
 
+    /// An object, if its groups add up to its size. A reader that went by a wrong size would return short bytes.
+    pub async fn checked_object(&self, key: &str) -> Result<v1::Object> {
+        loop {
+            let object = self.object(key).await?;
+            match self.catalog.check_size(&object).await {
+                Ok(()) => return Ok(object.value),
+                Err(error) if self.object(key).await?.revision == object.revision => return Err(error),
+                // It was overwritten or deleted meanwhile.
+                Err(_) => {}
+            }
+        }
+    }
+
     pub async fn list(&self, request: v1::ListRequest) -> Result<Vec<v1::Object>> {
         let v1::ListRequest { prefix, after, delimiter, limit } = request;
         [&prefix, &after, &delimiter].into_iter().try_for_each(|text| limits::check_prefix(text))?;
         let limit = if limit == 0 { PAGE_OBJECTS } else { PAGE_OBJECTS.min(limit as usize) };
         let (mut range, mut listed) = (keys::under_after(&keys::object(&prefix), &keys::object(&after)), Vec::new());
         // Most of a large page could fall under one rolled-up entry.
-        let page_size = if delimiter.is_empty() { limit } else { limit.min(PAGE_GROUPS) };
+        let page_size = if delimiter.is_empty() { limit } else { limit.min(PAGE_ROLLED_UP) };
         while listed.len() < limit
-            && let page = self.catalog.page::<v1::Object>(range.clone(), page_size).await?
+            && let page = self.catalog.entries(range.clone(), page_size).await?
             && !page.is_empty()
         {
-            for Stored { key, value: object, .. } in page {
+            let next_page = catalog::after_page(&page, &range);
+            for Stored { key, value: object, .. } in catalog::sound::<v1::Object>(&page) {
                 let cut = object.key[prefix.len()..].find(&delimiter).filter(|_| !delimiter.is_empty());
                 match cut.map(|cut| &object.key[..prefix.len() + cut + delimiter.len()]) {
                     _ if key < range.start => {}
@@ -72,6 +88,7 @@ impl Cluster {
                     }
                 }
             }
+            range.start = range.start.max(next_page);
         }
         listed.truncate(limit);
         Ok(listed)
@@ -83,7 +100,7 @@ impl Cluster {
             let before = self.object(&wanted.key).await?;
             check_replaces(Some(&wanted.content), Some(&before))?;
             let object = v1::Object { attributes: wanted.attributes.clone(), ..before.value.clone() };
-            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_some() {
+            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
                 return Ok(object);
             }
         }
@@ -91,12 +108,13 @@ impl Cluster {
 
     /// A page of groups, from the one that holds `offset`.
     pub async fn groups_from(&self, content: ContentId, offset: u64) -> Result<v1::Groups> {
-        let page = self
-            .catalog
-            .page::<Group>(keys::under_after(&keys::groups(content), &keys::group(content, offset)), PAGE_GROUPS)
-            .await?;
-        let count = fitting_a_message(page.iter().map(|stored| stored.value.message())).len();
-        self.with_directory(&page.into_iter().take(count).map(|stored| stored.value).collect::<Vec<Group>>()).await
+        let range = keys::under_after(&keys::groups(content), &keys::group(content, offset));
+        let page = self.catalog.entries(range, PAGE_GROUPS).await?;
+        // A damaged record fails only the read that gets to it.
+        page.first().map(Stored::<Group>::parse).transpose()?;
+        let mut groups: Vec<Group> = page.iter().map_while(|entry| Some(Stored::parse(entry).ok()?.value)).collect();
+        groups.truncate(fitting_a_message(groups.iter().map(Group::message)).len());
+        self.with_directory(&groups).await
     }
 
     pub async fn with_directory(&self, groups: &[Group]) -> Result<v1::Groups> {
@@ -111,15 +129,37 @@ impl Cluster {
         Ok(v1::Groups { groups: groups.iter().map(Group::message).collect(), directory: Some(directory) })
     }
 
-    /// Whether this is still the record of a group of a visible object, of a part, or of an upload in mid-assembly.
+    /// Whether an object, a part, an upload in mid-assembly or a put in progress names this group's content.
+    pub async fn is_named(&self, content: ContentId, group: &Group) -> Result<bool> {
+        self.any_names(&keys::owners(content, group), content).await
+    }
+
+    pub async fn any_names(&self, owners: &[Key], content: ContentId) -> Result<bool> {
+        for owner in owners {
+            let names_it = match owner.starts_with(keys::INTENTS) {
+                true => self.catalog.entry(owner).await?.is_some(),
+                false => self
+                    .catalog
+                    .get::<v1::Object>(owner)
+                    .await?
+                    .is_some_and(|found| found.value.content == content.as_bytes()),
+            };
+            if names_it {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether this is still the record of a group that has been written and is wanted.
     pub async fn is_current(&self, group: &Stored<Group>) -> Result<bool> {
-        let (now, content) = (self.catalog.get::<Group>(&group.key).await?, keys::content_of_group(&group.key)?);
-        let Group { key, part, .. } = &group.value;
-        let object =
-            self.catalog.get::<v1::Object>(&if part.is_empty() { keys::object(key) } else { part.clone() }).await?;
-        let is_named = object.is_some_and(|object| object.value.content == content.as_bytes())
-            || self.catalog.get::<v1::Object>(&keys::upload(key, content)).await?.is_some();
-        Ok(is_named && now.is_some_and(|now| now.revision == group.revision))
+        let is_named = match self.is_named(keys::content_of_group(&group.key)?, &group.value).await {
+            // While its owner's record is damaged, its shards are kept safe.
+            Err(error) if error.kind() == ErrorKind::Damaged => true,
+            is_named => is_named?,
+        };
+        let now = self.catalog.entry(&group.key).await?;
+        Ok(group.value.sealed && is_named && now.is_some_and(|now| now.revision == group.revision))
     }
 
     /// Deletes one version of an object. A repeated or delayed call cannot touch a newer one.
@@ -129,7 +169,8 @@ impl Cluster {
             let found = self.catalog.get::<v1::Object>(&keys::object(key)).await?;
             let Some(object) = found.filter(|object| object.value.content == content.as_bytes()) else { return Ok(()) };
             let trash = v1::Trash { content: content.to_vec(), ..Default::default() };
-            if self.discard(Transaction::default().if_unchanged(&object).delete(&object.key), trash).await?.is_some() {
+            let change = Transaction::default().if_unchanged(&object).delete(&object.key);
+            if self.discard(change, trash, Scope::All).await? {
                 return Ok(());
             }
         }

@@ -5,14 +5,15 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use futures::TryStreamExt;
-use restripe_proto::{ContentId, Error, RecordId, Result, limits, v1};
+use futures::{StreamExt, TryStreamExt};
+use restripe_proto::{ContentId, Error, Result, Safeguard, limits, v1};
 use restripe_transfer::Group;
 
 use crate::{
     catalog::{Stored, keys},
     cluster::Cluster,
     engine::{Key, Transaction},
+    garbage::Scope,
     objects::{check_replaces, fitting_a_message},
 };
 
@@ -46,7 +47,7 @@ impl Cluster {
         upload.modified_ms = self.host.now_ms();
         upload.content[..6].copy_from_slice(&upload.modified_ms.to_be_bytes()[2..]);
         let key = keys::upload(&upload.key, ContentId::parse(&upload.content)?);
-        self.catalog.commit(Transaction::replacing(&key, None, &upload)).await.map(|_| upload)
+        self.begin(&key, &upload).await.map(|()| upload)
     }
 
     async fn open_upload(&self, name: &v1::UploadName) -> Result<Stored<v1::Object>> {
@@ -58,7 +59,8 @@ impl Cluster {
         limits::check_prefix(&request.prefix).and(limits::check_prefix(&after.key))?;
         let id = ContentId::parse(if after.id.is_empty() { &[0xff; 16] } else { &after.id })?;
         let range = keys::under_after(&keys::uploads(&request.prefix), &keys::upload(&after.key, id));
-        Ok(fitting_a_message(self.catalog.page(range, PAGE_RECORDS).await?.into_iter().map(|upload| upload.value)))
+        let uploads: Vec<Stored<v1::Object>> = self.catalog.scan(range).take(PAGE_RECORDS).try_collect().await?;
+        Ok(fitting_a_message(uploads.into_iter().map(|upload| upload.value)))
     }
 
     /// The parts after the one that is named.
@@ -105,13 +107,15 @@ impl Cluster {
                 self.move_groups(&part, &upload, size_bytes).await?;
                 size_bytes += part.size_bytes;
             }
+            self.check_complete(id, size_bytes).await?;
+            self.make_whole(id).await?;
             let (etag, modified_ms) = (request.etag.clone(), self.host.now_ms());
             let object = v1::Object { size_bytes, etag, modified_ms, ..upload.value };
             let change = Transaction::replacing(&key, before.as_ref(), &object).if_present(&upload.key);
             let content = before.map(|before| before.value.content).unwrap_or_default();
             let trash = v1::Trash { content, upload: name.id.clone(), ..Default::default() };
             self.host.reach("assemble.before_commit").await;
-            if self.discard(change.delete(&upload.key).delete(&keys::assembly(id)), trash).await?.is_some() {
+            if self.discard(change.delete(&upload.key).delete(&keys::assembly(id)), trash, Scope::All).await? {
                 return Ok(object);
             }
         }
@@ -119,7 +123,7 @@ impl Cluster {
 
     /// The chosen parts, which from now on cannot change. None if they did just now.
     async fn freeze(
-        &self,
+        self: &Arc<Self>,
         upload: &Stored<v1::Object>,
         choices: &[v1::assemble_request::Choice],
     ) -> Result<Option<Vec<v1::Object>>> {
@@ -133,13 +137,18 @@ impl Cluster {
             let part = stored.remove(&keys::part(id, choice.number)).filter(|part| part.content == choice.content);
             part.ok_or_else(|| Error::conflict(format!("part {} is missing, or has been replaced", choice.number)))
         };
-        let parts = choices.iter().map(chosen).collect::<Result<_>>()?;
+        let parts: Vec<v1::Object> = choices.iter().map(chosen).collect::<Result<_>>()?;
         let assembly = v1::AssembleRequest { parts: choices.to_vec(), ..Default::default() };
         match self.catalog.get::<v1::AssembleRequest>(&keys::assembly(id)).await? {
             Some(earlier) => (earlier.value == assembly).then_some(Some(parts)).ok_or_else(frozen),
             None => {
+                // Until the parts are frozen, one that has been lost can be sent again.
+                for (choice, part) in choices.iter().zip(&parts) {
+                    let checked = self.make_whole(ContentId::parse(&part.content)?).await;
+                    checked.map_err(|error| error.within(format!("part {}", choice.number)))?;
+                }
                 let change = Transaction::replacing(&keys::assembly(id), None, &assembly).if_unchanged(upload);
-                Ok(self.catalog.commit(change).await?.map(|_| parts))
+                Ok(self.catalog.commit(change).await?.is_applied().then_some(parts))
             }
         }
     }
@@ -154,7 +163,7 @@ impl Cluster {
                     change = change.if_unchanged(old).delete(&old.key).put(&keys::group(to, group.end()), &group);
                 }
             }
-            if self.catalog.commit(change).await?.is_none() {
+            if !self.catalog.commit(change).await?.is_applied() {
                 self.catalog.get::<v1::Object>(&upload.key).await?.ok_or_else(no_such_upload)?;
             }
             self.host.reach("assemble.after_move").await;
@@ -164,7 +173,7 @@ impl Cluster {
 
     pub async fn abort_upload(self: &Arc<Self>, name: &v1::UploadName) -> Result<()> {
         let trash = self.revoke_upload(&self.open_upload(name).await?, false).await?;
-        self.collect_now(trash.ok_or_else(no_such_upload)?).await;
+        self.collect_now(trash.ok_or_else(no_such_upload)?, Scope::All).await;
         Ok(())
     }
 
@@ -174,7 +183,7 @@ impl Cluster {
             if is_due(&upload.value)
                 && let Some(trash) = self.revoke_upload(&upload, false).await?
             {
-                self.collect_now(trash).await;
+                self.collect_now(trash, Scope::All).await;
             }
         }
         Ok(())
@@ -195,19 +204,27 @@ impl Cluster {
     /// Turns the parts of an upload that has ended into trash of their own, unless assembly has emptied them.
     pub async fn release_parts(&self, upload: ContentId, keep_shards: bool) -> Result<Vec<Stored<v1::Trash>>> {
         let (range, mut released) = (keys::under(&keys::parts(upload)), Vec::new());
-        while let page @ [_, ..] = &self.catalog.page::<v1::Object>(range.clone(), MOVED_GROUPS).await?[..] {
+        // Damaged records are passed over, and stay until they are discarded.
+        while let page @ [first, ..] =
+            &self.catalog.scan::<v1::Object>(range.clone()).take(MOVED_GROUPS).try_collect::<Vec<_>>().await?[..]
+        {
+            let is_open = self.catalog.entry(&keys::upload(&first.value.key, upload)).await?.is_some();
+            if is_open && self.host.has_safeguard(Safeguard::SpareLive) {
+                tracing::error!(%upload, "the trash names an upload that is open. It is spared");
+                break;
+            }
             let (mut change, mut entries) = (Transaction::default(), Vec::new());
             for part in page {
                 change = change.if_unchanged(part).delete(&part.key);
                 let content = ContentId::parse(&part.value.content)?;
-                if !self.catalog.page::<Group>(keys::under(&keys::groups(content)), 1).await?.is_empty() {
+                if self.catalog.holds_any(&keys::groups(content)).await? {
                     let value = v1::Trash { content: content.to_vec(), keep_shards, ..Default::default() };
-                    let key = keys::trash(RecordId::random(&*self.host));
+                    let key = self.new_trash_key();
                     change = change.put(&key, &value);
                     entries.push((key, value));
                 }
             }
-            if let Some(revision) = self.catalog.commit(change).await? {
+            if let Some(revision) = self.catalog.commit(change).await?.revision() {
                 released.extend(entries.into_iter().map(|(key, value)| Stored { key, revision, value }));
             }
         }

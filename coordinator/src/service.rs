@@ -9,7 +9,7 @@ use restripe_proto::{
 };
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{catalog::keys, cluster::Cluster};
+use crate::{catalog::keys, cluster::Cluster, garbage::Scope};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -42,7 +42,9 @@ impl Coordinator for Service {
     }
 
     async fn get_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
-        self.0.probe_nodes().await?;
+        self.0.probe_disks().await?;
+        // What this finds out shows among the warnings.
+        self.0.catalog.engine().tidy().await.ok();
         reply(self.0.survey(drop).await)
     }
 
@@ -72,11 +74,11 @@ impl Coordinator for Service {
     }
 
     async fn abort(&self, request: Request<v1::Id>) -> Reply<Empty> {
-        done(self.0.abandon(&keys::intent(ContentId::parse(&request.get_ref().id)?)).await)
+        done(self.0.abandon(&keys::intent(ContentId::parse(&request.get_ref().id)?), &Scope::All).await)
     }
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
-        reply(self.0.object(&request.get_ref().key).await.map(|object| object.value))
+        reply(self.0.checked_object(&request.get_ref().key).await)
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
@@ -98,7 +100,11 @@ impl Coordinator for Service {
     }
 
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
-        done(self.0.delete(&request.get_ref().key, ContentId::parse(&request.get_ref().content)?).await)
+        let v1::Object { key, content, .. } = request.into_inner();
+        match content.is_empty() {
+            true => done(self.0.delete_damaged(&key).await),
+            false => done(self.0.delete(&key, ContentId::parse(&content)?).await),
+        }
     }
 
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
@@ -173,5 +179,9 @@ impl Coordinator for Service {
     async fn restore(&self, request: Request<Streaming<v1::Chunk>>) -> Reply<v1::RestoreResponse> {
         let chunks = request.into_inner().map_ok(|chunk| chunk.data).map_err(Error::from);
         reply(self.0.restore(chunks).await.map(|objects| v1::RestoreResponse { objects }))
+    }
+
+    async fn discard_record(&self, request: Request<v1::RecordName>) -> Reply<Empty> {
+        done(self.0.discard_record(&request.get_ref().name).await)
     }
 }

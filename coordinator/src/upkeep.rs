@@ -9,20 +9,21 @@ use std::{
 };
 
 use restripe_proto::{
-    JobId, Result,
+    Error, JobId, Result,
     metrics::Gauges,
     v1::{self, job_spec::Work},
 };
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Config, catalog::keys, cluster::Cluster, engine::Transaction, jobs, lifecycle::Lifecycle};
+use crate::{catalog::keys, cluster::Cluster, engine::Transaction, garbage::Collected, jobs, lifecycle::Lifecycle};
 
 const TICK: Duration = Duration::from_secs(1);
-const INTENT_INTERVAL: Duration = Duration::from_secs(5);
 const TRASH_INTERVAL: Duration = Duration::from_secs(30);
 const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 /// Surveys of a large cluster take at most this share of the time.
 const SURVEY_DUTY: u32 = 20;
+/// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
 const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
 
 /// What the coordinator's own process may ask of it.
@@ -35,9 +36,12 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// Whether the latest read of the catalog worked.
-    pub fn reaches_catalog(&self) -> bool {
-        self.reaches_catalog.load(Ordering::Relaxed)
+    /// Fails if the catalog cannot be read, or has no room for more.
+    pub fn health(&self) -> Result<()> {
+        if !self.reaches_catalog.load(Ordering::Relaxed) {
+            return Err(Error::unreachable("the catalog cannot be read"));
+        }
+        self.cluster.catalog.engine().condition().check_room()
     }
 
     /// The status and the jobs. Any number of watchers share one survey.
@@ -52,13 +56,14 @@ impl Monitor {
     }
 }
 
-pub fn start(cluster: &Arc<Cluster>, config: Config) -> Monitor {
+pub fn start(cluster: &Arc<Cluster>) -> Monitor {
     let reaches_catalog = Arc::new(AtomicBool::new(true));
     cluster.spawn(watch_nodes(cluster.clone(), reaches_catalog.clone()));
     cluster.spawn(watch_jobs(cluster.clone()));
     cluster.spawn(collect_garbage(cluster.clone()));
-    cluster.spawn(watch_health(cluster.clone(), config));
-    cluster.spawn(apply_rules(cluster.clone(), config.lifecycle_rate));
+    cluster.spawn(watch_catalog(cluster.clone()));
+    cluster.spawn(watch_health(cluster.clone()));
+    cluster.spawn(apply_rules(cluster.clone()));
     Monitor { cluster: cluster.clone(), reaches_catalog, surveyed: Arc::default() }
 }
 
@@ -100,34 +105,51 @@ async fn watch_jobs(cluster: Arc<Cluster>) {
     }
 }
 
+async fn watch_catalog(cluster: Arc<Cluster>) {
+    let is_short = cluster.metrics.gauge("catalog_short_of_space", "1 while the catalog is full or nearly so");
+    let mut was_ailing = false;
+    loop {
+        let failure = cluster.catalog.tidy().await.err().map(|error| format!("cannot tidy the catalog: {error}"));
+        let warning = cluster.catalog.engine().condition().warning().map(str::to_owned);
+        is_short.set(warning.is_some().into());
+        // Such a state can last for days, and the log may be on the same disk.
+        let warning = warning.or(failure);
+        if std::mem::replace(&mut was_ailing, warning.is_some()) != warning.is_some() {
+            tracing::warn!("{}", warning.as_deref().unwrap_or("the catalog is well again"));
+        }
+        sleep(TICK).await;
+    }
+}
+
 async fn collect_garbage(cluster: Arc<Cluster>) {
     let (mut changes, mut last) = (cluster.roster.changes(), None::<Instant>);
     let mut nodes_changed = false;
     loop {
-        if !cluster.roster.is_restoring() {
+        if !cluster.roster.is_restoring() && !cluster.catalog.engine().condition().is_unwritable() {
             let expired = log_failure("expire writes", cluster.expire_intents().await).unwrap_or(0);
             if expired > 0 || nodes_changed || last.is_none_or(|last| last.elapsed() >= TRASH_INTERVAL) {
-                log_failure("collect garbage", cluster.collect_all().await);
+                log_failure("collect garbage", cluster.collect_all(&mut Collected::default()).await);
                 log_failure("trim the list of jobs", cluster.trim_job_history().await);
+                log_failure("close old lanes", cluster.catalog.close_abandoned_lanes().await);
                 last = Some(Instant::now());
             }
-            log_failure("compact the catalog", cluster.catalog.engine().tidy().await);
         }
-        nodes_changed = timeout(INTENT_INTERVAL, changes.changed()).await.is_ok();
+        nodes_changed = timeout(TICK, changes.changed()).await.is_ok();
     }
 }
 
-async fn apply_rules(cluster: Arc<Cluster>, rate_limit: u64) {
+async fn apply_rules(cluster: Arc<Cluster>) {
     let mut lifecycle = Lifecycle::default();
     loop {
         sleep(TICK).await;
         if cluster.is_witnessed() && !cluster.roster.is_restoring() {
-            log_failure("apply the lifecycle rules", lifecycle.tend(&cluster, rate_limit).await);
+            log_failure("apply the lifecycle rules", lifecycle.tend(&cluster, cluster.config.lifecycle_rate).await);
         }
     }
 }
 
-async fn watch_health(cluster: Arc<Cluster>, config: Config) {
+async fn watch_health(cluster: Arc<Cluster>) {
+    let config = cluster.config;
     let gauge = |name: &str, help: &str| cluster.metrics.gauge(name, help);
     let (objects, degraded) =
         (gauge("objects", "Objects stored"), gauge("degraded_stripes", "Stripes that lack some shards"));
@@ -135,6 +157,7 @@ async fn watch_health(cluster: Arc<Cluster>, config: Config) {
         gauge("lost_stripes", "Stripes that cannot be read"),
         gauge("misplaced_stripes", "Stripes with too many shards in a zone"),
     );
+    let damaged = gauge("damaged_records", "Catalog records that fail their check");
     let by_code: Gauges = cluster.metrics.gauges("code_stored_bytes", "Payload stored, by code");
     let interval = config.repair_after.map_or(SURVEY_INTERVAL, |after| (after / 2).clamp(TICK, SURVEY_INTERVAL));
     let (mut changes, mut ailing_since) = (cluster.roster.changes(), None::<Instant>);
@@ -145,11 +168,16 @@ async fn watch_health(cluster: Arc<Cluster>, config: Config) {
             degraded.set(status.degraded_stripes as i64);
             lost.set(status.lost_stripes as i64);
             misplaced.set(status.misplaced_stripes as i64);
+            damaged.set(status.damaged_records as i64);
             by_code.clear();
             status.codes.iter().for_each(|(code, usage)| by_code.set(&[("code", code)], usage.stored_bytes));
 
-            ailing_since =
-                (status.degraded_stripes + status.misplaced_stripes > 0).then(|| ailing_since.unwrap_or(began));
+            // After a restore, repair may find the shards of stripes that look lost.
+            let is_ailing = status.degraded_stripes + status.misplaced_stripes + status.lost_stripes > 0;
+            ailing_since = is_ailing.then(|| ailing_since.unwrap_or(began));
+            if !is_ailing {
+                log_failure("confirm a new disk", cluster.confirm_lone_replacement(false).await);
+            }
             if let Some(after) =
                 config.repair_after.filter(|&after| ailing_since.is_some_and(|since| since.elapsed() >= after))
             {
@@ -180,19 +208,22 @@ async fn start_if_due(
 ) -> Result<()> {
     let spec = v1::JobSpec { work: Some(work), rate_limit, automatic: true };
     let (kind, now_ms) = (jobs::kind(Some(&spec)), cluster.host.now_ms());
-    let before = cluster.catalog.get::<v1::Schedule>(&keys::schedule(kind)).await?;
-    if before
-        .as_ref()
-        .is_some_and(|before| u128::from(now_ms.saturating_sub(before.value.last_ms)) < interval.as_millis())
-    {
+    let key = keys::schedule(kind);
+    let (revision, before) = cluster.catalog.get_replaceable::<v1::Schedule>(&key).await?;
+    if before.is_some_and(|before| is_recent(before.last_ms, now_ms, interval)) {
         return Ok(());
     }
     if cluster.catalog.all::<v1::Job>(keys::JOBS).await?.iter().any(|job| jobs::kind(job.value.spec.as_ref()) == kind) {
         return Ok(());
     }
-    let claim = Transaction::replacing(&keys::schedule(kind), before.as_ref(), &v1::Schedule { last_ms: now_ms });
-    if cluster.catalog.commit(claim).await?.is_some() && (before.is_some() || is_first_due) {
+    let claim = Transaction::default().if_at(&key, revision).put(&key, &v1::Schedule { last_ms: now_ms });
+    if cluster.catalog.commit(claim).await?.is_applied() && (revision > 0 || is_first_due) {
         cluster.start_job(JobId::random(&*cluster.host), spec).await?;
     }
     Ok(())
+}
+
+fn is_recent(then_ms: u64, now_ms: u64, interval: Duration) -> bool {
+    let limit = if then_ms > now_ms { interval.min(CLOCK_SKEW) } else { interval };
+    Duration::from_millis(then_ms.abs_diff(now_ms)) < limit
 }

@@ -11,10 +11,12 @@ use restripe_proto::{ContentId, Error, NodeId, Result, ShardId, limits, v1};
 use restripe_transfer::{Group, Prints, Shard, Stripe, check_plan, code_error, parse_scheme};
 
 use crate::{
-    catalog::{Stored, keys},
+    catalog::{Stored, code_id, keys},
     cluster::Cluster,
     engine::{Key, Transaction},
+    garbage::Scope,
     inspect,
+    intents::expired,
     objects::check_replaces,
     parts::part_key,
     placement::GroupNodes,
@@ -34,20 +36,13 @@ pub fn plan_of(object: &v1::Object) -> Result<Plan> {
     plan_from(&object.written_code, &object.plan)
 }
 
-fn expired() -> Error {
-    Error::refused("the upload was abandoned, or was silent for too long. Nothing was stored")
-}
-
 impl Cluster {
-    pub fn intent_expiry(&self) -> u64 {
-        self.host.now_ms() + limits::INTENT_LIFETIME.as_millis() as u64
-    }
-
     pub async fn require_nodes(&self, scheme: Scheme) -> Result<()> {
-        if self.roster.sites(&[]).require(scheme).is_err() {
+        let require = || self.roster.sites(&[]).with_room_for(1).require(scheme);
+        if require().is_err() {
             self.probe_absent_nodes().await?;
         }
-        self.roster.sites(&[]).require(scheme)
+        require()
     }
 
     /// An object with a new content id, and nothing in it yet.
@@ -55,6 +50,7 @@ impl Cluster {
         limits::check_key(&request.key)?;
         limits::check_attributes("", &request.attributes)?;
         let plan = plan_from(&request.code, &request.plan)?;
+        self.catalog.check_room().await?;
         self.require_nodes(plan.written()).await?;
         Ok(v1::Object {
             key: request.key,
@@ -74,8 +70,7 @@ impl Cluster {
             None => Key::new(),
         };
         let content = ContentId::parse(&object.content)?;
-        let intent = v1::Intent { expires_ms: self.intent_expiry(), upload: Some(object), part, ..Default::default() };
-        self.catalog.commit(Transaction::replacing(&keys::intent(content), None, &intent)).await?;
+        self.begin(&keys::intent(content), &v1::Intent { upload: Some(object), part, ..Default::default() }).await?;
         self.host.reach("put.after_intent").await;
         Ok(content)
     }
@@ -86,14 +81,6 @@ impl Cluster {
         Ok(intent.and_then(|intent| Some((intent.value.upload?, intent.value.part))))
     }
 
-    /// Pushes back the expiry of an intent that has not been collected.
-    pub async fn renew(&self, key: &[u8]) -> Result<()> {
-        let intent = self.catalog.get::<v1::Intent>(key).await?.ok_or_else(expired)?.value;
-        let renewal =
-            Transaction::default().if_present(key).put(key, &v1::Intent { expires_ms: self.intent_expiry(), ..intent });
-        self.catalog.commit(renewal).await?.map(drop).ok_or_else(expired)
-    }
-
     async fn place(&self, plan: &Plan, content: ContentId, request: &v1::AllocateRequest) -> Result<GroupNodes> {
         limits::at_most("the number of nodes to avoid", request.avoid.len(), limits::MAX_NODES)?;
         let avoid = request.avoid.iter().map(|node| NodeId::parse(node)).collect::<Result<Vec<NodeId>>>()?;
@@ -102,7 +89,7 @@ impl Cluster {
         let place =
             || self.roster.sites(&avoid).with_room_for(shard_bytes).place_group(plan, seed, request.index % (1 << 40));
         match place() {
-            Err(_) => self.probe_nodes().await.and_then(|()| place()),
+            Err(_) => self.probe_disks().await.and_then(|()| place()),
             placed => placed,
         }
     }
@@ -120,7 +107,8 @@ impl Cluster {
             return Err(Error::invalid("a group's bytes must fit its data shards"));
         }
         let nodes = self.place(&plan, content, &request).await?;
-        let code = self.catalog.keep_code(&plan.code()).await?;
+        let matrix = plan.code();
+        let code = code_id(&matrix);
         let shard =
             |&node: &NodeId| Shard { id: ShardId::random(&*self.host), node, alpha, subsymbol_bytes, digest: 0 };
         let k = plan.written().k();
@@ -145,16 +133,18 @@ impl Cluster {
         let key = keys::group(content, group.end());
         let before = self.catalog.get::<Group>(&key).await?;
         let change = Transaction::replacing(&key, before.as_ref(), &group).if_present(&keys::intent(content));
-        let applied = match before {
-            None => self.catalog.commit(change).await?,
+        let change = self.catalog.with_codes(change, &[&matrix]).await?;
+        let is_applied = match before {
+            None => self.catalog.commit(change).await?.is_applied(),
             Some(before) if before.value.sealed => return Err(Error::invalid("these bytes have already been stored")),
             Some(before) => {
-                let shards = before.value.shards().map(Shard::message).collect();
-                self.discard(change, v1::Trash { shards, ..Default::default() }).await?
+                let trash =
+                    v1::Trash { shards: before.value.shards().map(Shard::message).collect(), ..Default::default() };
+                self.discard(change, trash, Scope::bytes(content, group.offset..group.end())).await?
             }
         };
         self.host.reach("put.after_allocate").await;
-        applied.map(|_| group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
+        is_applied.then_some(group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
     }
 
     /// Accepts a written group, if the fingerprints from its nodes show that its parities belong to its data.
@@ -186,7 +176,7 @@ impl Cluster {
         self.host.reach("put.before_seal").await;
         let change = Transaction::replacing(&stored.key, Some(&stored), &group).if_present(&keys::intent(content));
         // The caller repeats a call that is unavailable, and then learns what became of the group.
-        if self.catalog.commit(change).await?.is_none() {
+        if !self.catalog.commit(change).await?.is_applied() {
             self.upload(content).await?.ok_or_else(expired)?;
             return Err(Error::unreachable("the upload changed meanwhile"));
         }
@@ -218,6 +208,7 @@ impl Cluster {
                 (request.size_bytes, self.host.now_ms(), request.etag.clone());
             object.attributes.extend(request.attributes.clone());
             limits::check_attributes(&object.etag, &object.attributes)?;
+            self.make_whole(content).await?;
             let guard = match &request.part {
                 Some(part) => self.admit_part(part, &object).await?.1,
                 None => Transaction::default(),
@@ -225,20 +216,21 @@ impl Cluster {
             let (intent, revision) = (keys::intent(content), before.as_ref().map_or(0, |before| before.revision));
             let change = guard.if_at(&key, revision).put(&key, &object).if_present(&intent).delete(&intent);
             self.host.reach("put.before_commit").await;
-            let applied = match before {
+            let is_applied = match before {
                 Some(before) => {
-                    self.discard(change, v1::Trash { content: before.value.content, ..Default::default() }).await?
+                    let trash = v1::Trash { content: before.value.content, ..Default::default() };
+                    self.discard(change, trash, Scope::All).await?
                 }
-                None => self.catalog.commit(change).await?,
+                None => self.catalog.commit(change).await?.is_applied(),
             };
-            if applied.is_some() {
+            if is_applied {
                 self.host.reach("put.after_commit").await;
                 return Ok(object);
             }
         }
     }
 
-    async fn check_complete(&self, content: ContentId, size_bytes: u64) -> Result<()> {
+    pub async fn check_complete(&self, content: ContentId, size_bytes: u64) -> Result<()> {
         let (mut groups, mut covered) = (self.catalog.scan::<Group>(keys::under(&keys::groups(content))), Some(0));
         while let Some(Stored { value: group, .. }) = groups.try_next().await? {
             covered = covered.filter(|&end| group.sealed && group.offset == end).map(|_| group.end());

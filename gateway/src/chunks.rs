@@ -3,10 +3,8 @@
 use std::io;
 
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt, stream};
-use s3s::{Body, dto::StreamingBlob};
+use futures::{Stream, stream};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
-use tokio_util::io::StreamReader;
 
 const PIECE_BYTES: u64 = 256 << 10;
 /// A signed chunk cannot be cut, or trusted before its end. Clients send from 64 KiB to 1 MiB.
@@ -58,19 +56,17 @@ async fn next_piece(input: &mut (impl AsyncBufRead + Unpin), place: &mut Place) 
     Ok(piece)
 }
 
-fn pieces(input: impl AsyncBufRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
+pub fn pieces(input: impl AsyncBufRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
     stream::try_unfold((input, Place::BetweenChunks), |(mut input, mut place)| async move {
         let piece = next_piece(&mut input, &mut place).await?;
         Ok((!piece.is_empty()).then(|| (piece.into(), (input, place))))
     })
 }
 
-pub fn in_small_chunks(body: Body) -> Body {
-    StreamingBlob::wrap(pieces(StreamReader::new(TryStreamExt::map_err(body, io::Error::other)))).into()
-}
-
 #[cfg(test)]
 mod tests {
+    use futures::TryStreamExt;
+
     use super::*;
 
     async fn cut(text: &str) -> io::Result<String> {

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
 use hyper::{Request, Response, body::Incoming, header, server::conn::http1, service::service_fn};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -14,6 +14,7 @@ use s3s::{
     Body, HttpError, S3Result,
     auth::SimpleAuth,
     config::{S3Config, StaticConfigProvider},
+    dto::StreamingBlob,
     s3_error,
     service::{S3Service, S3ServiceBuilder},
 };
@@ -26,11 +27,12 @@ use tokio_rustls::{
         pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     },
 };
+use tokio_util::io::StreamReader;
 
 use crate::{
     Classes, Gateway,
     body::{Digests, PATIENCE},
-    chunks::in_small_chunks,
+    chunks,
     errors::unsupported,
     guard::Guard,
 };
@@ -131,7 +133,8 @@ async fn screen(request: &mut Request<Body>) -> S3Result<()> {
         return Err(unsupported("uploads from forms"));
     }
     if request.headers().get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-")) {
-        *request.body_mut() = in_small_chunks(std::mem::take(request.body_mut()));
+        let body = TryStreamExt::map_err(std::mem::take(request.body_mut()), std::io::Error::other);
+        *request.body_mut() = StreamingBlob::wrap(chunks::pieces(StreamReader::new(body))).into();
     } else if has_xml(request) {
         let body = timeout(PATIENCE, request.body_mut().store_all_limited(MAX_XML_BYTES)).await;
         let body = body.map_err(|_| s3_error!(RequestTimeout))?.map_err(|_| s3_error!(MaxMessageLengthExceeded))?;

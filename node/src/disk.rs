@@ -3,9 +3,9 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, FileExt},
+    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt},
     path::{Path, PathBuf},
-    time::{Duration, SystemTime},
+    time::{Duration, SystemTime, SystemTimeError},
 };
 
 use bytes::Bytes;
@@ -14,6 +14,10 @@ use restripe_proto::{Error, Result};
 pub const SHARDS: &str = "shards";
 pub const INCOMING: &str = "incoming";
 pub const DAMAGED: &str = "damaged";
+
+/// Left free on the file system, or a sixteenth of a small one. A catalog or a log may share it, and needs room for
+/// the very deletes that make more.
+const RESERVE_BYTES: u64 = 64 << 20;
 
 /// Paths are relative to the node's folder, and are made from ids alone.
 pub trait Disk: Send + Sync + 'static {
@@ -27,7 +31,12 @@ pub trait Disk: Send + Sync + 'static {
     fn list(&self, folder: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>> + Send>>;
     /// Makes a folder's names durable.
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// The room for more shards.
     fn free_bytes(&self) -> io::Result<u64>;
+    /// The folder's path.
+    fn location(&self) -> String;
+    /// False once the path leads elsewhere, as after a mount, an unmount or a move.
+    fn is_in_place(&self) -> bool;
 }
 
 pub trait DiskFile: Send + Sync {
@@ -51,16 +60,22 @@ pub trait DiskFile: Send + Sync {
 /// A real folder, which one process at a time may hold.
 pub struct Folder {
     root: PathBuf,
+    /// Held open, so that no other folder can get its inode number.
+    shards: File,
     _lock: File,
 }
 
 impl Folder {
+    /// A folder that has been used before opens on a disk that is full or read-only too.
     pub fn open(root: &Path) -> Result<Self> {
         let unusable = |error: io::Error| Error::refused(format!("cannot use the folder {}: {error}", root.display()));
-        for folder in [SHARDS, INCOMING, DAMAGED] {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder)).map_err(unusable)?;
-        }
-        let lock = File::create(root.join("lock")).map_err(unusable)?;
+        let make = |folder: &str| fs::DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder));
+        make(SHARDS).map_err(unusable)?;
+        // Only writes need these two, and a write says what is wrong.
+        make(INCOMING).and_then(|()| make(DAMAGED)).ok();
+        let shards = File::open(root.join(SHARDS)).map_err(unusable)?;
+        let lock = File::create(root.join("lock")).or_else(|_| File::open(root.join("lock")));
+        let lock = lock.or_else(|_| shards.try_clone()).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::refused(format!("another node is using the folder {}", root.display())),
             TryLockError::Error(error) => unusable(error),
@@ -69,7 +84,7 @@ impl Folder {
         if let Ok(parent) = File::open(root.join("..")) {
             parent.sync_all().ok();
         }
-        Ok(Self { root: root.to_owned(), _lock: lock })
+        Ok(Self { root: std::path::absolute(root).map_err(unusable)?, shards, _lock: lock })
     }
 }
 
@@ -105,7 +120,19 @@ impl Disk for Folder {
 
     fn free_bytes(&self) -> io::Result<u64> {
         let space = rustix::fs::statvfs(&self.root)?;
-        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+        let reserve_bytes = RESERVE_BYTES.min(space.f_blocks.saturating_mul(space.f_frsize) / 16);
+        Ok(space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(reserve_bytes))
+    }
+
+    fn location(&self) -> String {
+        self.root.to_string_lossy().into_owned()
+    }
+
+    fn is_in_place(&self) -> bool {
+        match (self.shards.metadata(), self.root.join(SHARDS).metadata()) {
+            (Ok(opened), Ok(now)) => (opened.dev(), opened.ino()) == (now.dev(), now.ino()),
+            _ => false,
+        }
     }
 }
 
@@ -127,7 +154,10 @@ impl DiskFile for File {
     }
 
     fn age(&self) -> io::Result<Duration> {
-        Ok(self.metadata()?.modified()?.elapsed().unwrap_or_default())
+        // A date well in the future came from a wrong clock, and says nothing of the file's age.
+        let ahead =
+            |error: SystemTimeError| if error.duration().as_secs() < 60 { Duration::ZERO } else { Duration::MAX };
+        Ok(self.metadata()?.modified()?.elapsed().unwrap_or_else(ahead))
     }
 
     fn mark_fresh(&self) -> io::Result<()> {

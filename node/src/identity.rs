@@ -3,7 +3,7 @@
 use std::{io, sync::Arc};
 
 use parking_lot::Mutex;
-use restripe_proto::{ClusterId, Error, Host, NodeId, Result, blocking, header, v1::CatalogPosition};
+use restripe_proto::{ClusterId, Error, Host, NodeId, RecordId, Result, blocking, header, v1::CatalogPosition};
 use serde::{Deserialize, Serialize};
 use tonic::metadata::MetadataMap;
 
@@ -25,6 +25,8 @@ pub struct Identity {
     host: Arc<dyn Host>,
     disk: Arc<dyn Disk>,
     node: NodeId,
+    /// Tells this process from another that runs on a copy of its folder.
+    run: RecordId,
     cluster: Mutex<Option<ClusterId>>,
     /// The furthest `(epoch, revision)` that a coordinator has shown.
     furthest: Mutex<(u64, u64)>,
@@ -37,11 +39,45 @@ impl Identity {
             bytes => parse(&bytes?).map_err(|error| error.within(format!("cannot use this folder's {FILE}")))?,
         };
         let furthest = read(&*disk, POSITION_FILE).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        Ok(Self { host, disk, node, cluster: Mutex::new(cluster), furthest: Mutex::new(furthest.unwrap_or_default()) })
+        let (run, furthest) = (RecordId::random(&*host), Mutex::new(furthest.unwrap_or_default()));
+        Ok(Self { host, disk, node, run, cluster: Mutex::new(cluster), furthest })
     }
 
     pub fn node(&self) -> NodeId {
         self.node
+    }
+
+    pub fn run(&self) -> RecordId {
+        self.run
+    }
+
+    pub fn folder(&self) -> String {
+        self.disk.location()
+    }
+
+    /// Fails if the folder is no longer the one that was opened. Blocks.
+    pub fn check_folder(&self) -> Result<()> {
+        let cluster = self.cluster();
+        let is_ours = self.disk.is_in_place()
+            && match read(&*self.disk, FILE) {
+                Ok(bytes) => parse(&bytes).is_ok_and(|(node, _)| node == self.node),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => cluster.is_none(),
+                Err(error) => return Err(Error::other(format!("cannot read {FILE} in {}: {error}", self.folder()))),
+            };
+        is_ours.then_some(()).ok_or_else(|| {
+            Error::other(format!(
+                "its folder {} is no longer the one that it opened. Put that one back, or restart the node",
+                self.folder()
+            ))
+        })
+    }
+
+    /// Refuses what was decided on a catalog that has since been restored or rolled back.
+    pub fn check_epoch(&self, epoch: u64) -> Result<()> {
+        match epoch < self.furthest.lock().0 {
+            true => Err(Error::conflict("the catalog has been replaced since this was asked for")),
+            false => Ok(()),
+        }
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
@@ -49,9 +85,12 @@ impl Identity {
     }
 
     /// Ties this folder to a cluster for good.
-    pub async fn join(&self, cluster: ClusterId) -> Result<()> {
+    pub async fn join(self: &Arc<Self>, cluster: ClusterId) -> Result<()> {
         let stored = Stored { version: VERSION, node: self.node.to_string(), cluster: Some(cluster.to_string()) };
-        self.save(FILE, &stored, true).await?;
+        // A folder that cannot be written to is a mistake in the call, which trying again would hide.
+        let unwritable =
+            |error: Error| Error::conflict(format!("cannot join in the folder {}: {error}", self.folder()));
+        self.save(FILE, &stored, true).await.map_err(unwritable)?;
         *self.cluster.lock() = Some(cluster);
         Ok(())
     }
@@ -85,19 +124,20 @@ impl Identity {
         CatalogPosition { epoch, revision }
     }
 
-    async fn save(&self, name: &'static str, value: &impl Serialize, is_durable: bool) -> Result<()> {
-        let (disk, bytes) = (self.disk.clone(), serde_json::to_vec(value).map_err(Error::other)?);
+    async fn save(self: &Arc<Self>, name: &'static str, value: &impl Serialize, is_durable: bool) -> Result<()> {
+        let (identity, bytes) = (self.clone(), serde_json::to_vec(value).map_err(Error::other)?);
         let write = move || {
-            let draft = format!("{name}.new");
+            identity.check_folder()?;
+            let (disk, draft) = (&identity.disk, format!("{name}.new"));
             let file = disk.create(&draft)?;
             file.write_at(0, &bytes)?;
             if is_durable {
                 file.sync()?;
             }
             disk.rename(&draft, name)?;
-            if is_durable { disk.sync_folder("") } else { Ok(()) }
+            if is_durable { Ok(disk.sync_folder("")?) } else { Ok(()) }
         };
-        Ok(blocking(&*self.host, write).await?)
+        blocking(&*self.host, write).await
     }
 }
 

@@ -50,8 +50,9 @@ impl Joining {
         outcome.clone().unwrap_or(Ok(()))
     }
 
-    pub fn has_joined(&self) -> bool {
-        *self.0.borrow() == Some(Ok(()))
+    /// Fails unless the node is registered.
+    pub fn health(&self) -> Result<()> {
+        self.0.borrow().clone().unwrap_or_else(|| Err(Error::unreachable("it has not registered yet")))
     }
 }
 
@@ -76,7 +77,7 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let coordinators = Coordinators::new(&dialer, &config.coordinators)?;
     let (metrics, alive) = (Arc::new(Metrics::default()), CancellationToken::new());
     let identity = Arc::new(Identity::open(dialer.host().clone(), disk.clone())?);
-    let store = Arc::new(Store::open(dialer.host().clone(), disk, config.capacity_bytes, &metrics)?);
+    let store = Arc::new(Store::open(dialer.host().clone(), disk, identity.clone(), config.capacity_bytes, &metrics)?);
     let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
     let service = Service::new(identity.clone(), store, runner, metrics.clone());
     let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;

@@ -2,13 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use restripe_proto::{ClusterId, Coordinators, Error, ErrorKind, Result, v1};
+use restripe_proto::{ClusterId, Coordinators, Error, ErrorKind, Result, is_bad_certificate, limits, v1};
 use tokio::sync::watch;
 
 use crate::identity::Identity;
 
 const RETRY: Duration = Duration::from_millis(300);
-const REFRESH: Duration = Duration::from_secs(5);
 
 pub struct Membership {
     pub identity: Arc<Identity>,
@@ -29,13 +28,16 @@ impl Membership {
                     Err(error) => tracing::warn!("not registered, and still trying: {error}"),
                 }
             }
-            // A wrong token or another cluster's catalog is reported, but may be mended at the other end.
-            let is_settled =
-                |error: &Error| matches!(error.kind(), ErrorKind::Denied | ErrorKind::Conflict | ErrorKind::Invalid);
+            // A wrong token, a bad certificate or another cluster's catalog is reported, but may be put right at the
+            // other end.
+            let is_settled = |error: &Error| {
+                matches!(error.kind(), ErrorKind::Denied | ErrorKind::Conflict | ErrorKind::Invalid)
+                    || is_bad_certificate(error)
+            };
             if result.as_ref().err().is_none_or(is_settled) {
                 self.outcome.send_replace(Some(result.clone()));
             }
-            tokio::time::sleep(if result.is_ok() { REFRESH } else { RETRY }).await;
+            tokio::time::sleep(if result.is_ok() { limits::REGISTRATION_INTERVAL } else { RETRY }).await;
             last = Some(result);
         }
     }
@@ -47,6 +49,8 @@ impl Membership {
                 node: self.identity.node().to_vec(),
                 address: self.address.clone(),
                 zone: self.zone.clone(),
+                run: self.identity.run().to_vec(),
+                folder: self.identity.folder(),
             };
             self.coordinators
                 .call(request, |mut coordinator, request| async move { coordinator.register(request).await })

@@ -9,17 +9,18 @@ use restripe_proto::{
     checksum::RunningCrc,
     header, limits,
     metrics::Metrics,
-    v1::{self, node_server::Node, write_request::Step},
+    v1::{self, check_response::Finding, node_server::Node, write_request::Step},
 };
 use restripe_transfer::{Prints, Read, Shard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Request, Response, Status, Streaming};
 use tracing::{Instrument, Span};
 
-use crate::{identity::Identity, runner::Runner, store::Store};
-
-/// A writer that sends nothing for this long has its space taken back.
-const IDLE_WRITER: Duration = Duration::from_secs(300);
+use crate::{
+    identity::Identity,
+    runner::Runner,
+    store::{Fault, Store},
+};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -99,11 +100,15 @@ impl Service {
 }
 
 async fn next_step(steps: &mut Messages<v1::WriteRequest>) -> Result<Step> {
-    let step = tokio::time::timeout(IDLE_WRITER, steps.try_next())
-        .await
-        .map_err(|_| Error::slow("the writer went silent"))??;
-    // A cancelled stream can look like a normal end, so only `finish` counts as one.
-    step.and_then(|request| request.step).ok_or_else(|| Error::invalid("the write ended without its finish"))
+    loop {
+        let request = tokio::time::timeout(limits::IDLE_WRITER, steps.try_next()).await;
+        match request.map_err(|_| Error::slow("the writer went silent"))??.and_then(|request| request.step) {
+            Some(Step::Wait(_)) => {}
+            Some(step) => return Ok(step),
+            // A cancelled stream can look like a normal end, so only `finish` counts as one.
+            None => return Err(Error::invalid("the write ended without its finish")),
+        }
+    }
 }
 
 /// The slices of a write, ending cleanly only at a `finish` that agrees with them.
@@ -128,6 +133,7 @@ fn slices(steps: Messages<v1::WriteRequest>, tally: &mut Tally) -> impl Stream<I
 fn listing(files: Vec<(ShardId, u64)>) -> v1::ShardFiles {
     v1::ShardFiles {
         files: files.into_iter().map(|(id, size_bytes)| v1::ShardFile { id: id.to_vec(), size_bytes }).collect(),
+        epoch: None,
     }
 }
 
@@ -137,9 +143,11 @@ impl Node for Service {
     type ListStream = BoxStream<'static, Result<v1::ShardFiles, Status>>;
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Reply<v1::ProbeResponse> {
-        let furthest = self.identity.witness(self.accept(request)?.position.unwrap_or_default());
+        let request = self.accept(request)?;
+        let furthest = Some(self.identity.witness(request.position.unwrap_or_default()));
         self.runner.close_idle_connections();
-        Ok(Response::new(v1::ProbeResponse { furthest: Some(furthest), ..self.store.usage().await? }))
+        let health = self.store.health(request.test_disk).await?;
+        Ok(Response::new(v1::ProbeResponse { furthest, run: self.identity.run().to_vec(), ..health }))
     }
 
     async fn write(&self, request: Request<Streaming<v1::WriteRequest>>) -> Reply<v1::Fingerprints> {
@@ -153,20 +161,20 @@ impl Node for Service {
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<v1::CheckResponse> {
         let request = self.accept(request)?;
         limits::at_most("the number of shards to check", request.shards.len(), limits::MAX_LISTED_SHARDS)?;
-        let finding = |checked: Result<Prints>| match checked {
-            Ok(prints) => v1::check_response::Finding { problem: String::new(), fingerprints: Some(prints.message()) },
-            Err(error) => v1::check_response::Finding { problem: error.to_string(), fingerprints: None },
+        let finding = |checked: Result<Prints, Fault>| match checked {
+            Ok(prints) => Finding { fingerprints: Some(prints.message()), ..Finding::default() },
+            Err(Fault { error, bad_blocks }) => Finding { problem: error.to_string(), fingerprints: None, bad_blocks },
         };
-        let checked = self.store.check(Shard::parse_all(&request.shards)?, request.depth()).await;
+        let checked = self.store.check(Shard::parse_all(&request.shards)?, request.depth()).await?;
         Ok(Response::new(v1::CheckResponse { findings: checked.into_iter().map(finding).collect() }))
     }
 
     async fn delete(&self, request: Request<v1::ShardFiles>) -> Reply<v1::ShardFiles> {
-        let files = self.accept(request)?.files;
+        let v1::ShardFiles { files, epoch } = self.accept(request)?;
         limits::at_most("the number of shards to delete", files.len(), limits::MAX_LISTED_SHARDS)?;
         let shards =
             files.iter().map(|file| Ok((ShardId::parse(&file.id)?, file.size_bytes))).collect::<Result<_>>()?;
-        Ok(Response::new(listing(self.store.delete(shards).await?)))
+        Ok(Response::new(listing(self.store.delete(shards, epoch).await?)))
     }
 
     async fn list(&self, request: Request<v1::Empty>) -> Reply<Self::ListStream> {

@@ -74,9 +74,10 @@ impl Coordinators {
 
     fn unreachable(&self, cause: &Error) -> Error {
         let hint = match cause.to_string().contains("refused") {
-            true => "Start one with `restripe cluster --dir DIR`, or pass --coordinator",
-            false => "Check --coordinator, and that both ends agree on TLS",
+            _ if crate::is_bad_certificate(cause) => "",
+            true => ". Start one with `restripe cluster --dir DIR`, or pass --coordinator",
+            false => ". Check --coordinator, and that both ends agree on TLS",
         };
-        Error::unreachable(format!("cannot reach the coordinator at {}: {cause}. {hint}", self.addresses.join(", ")))
+        Error::unreachable(format!("cannot reach the coordinator at {}: {cause}{hint}", self.addresses.join(", ")))
     }
 }

@@ -119,7 +119,10 @@ impl From<Status> for Error {
     fn from(status: Status) -> Self {
         // Only a status made by our own transport has a source, and the innermost one names the cause.
         match std::iter::successors(std::error::Error::source(&status), |cause| cause.source()).last() {
-            Some(cause) => Self::unreachable(cause),
+            Some(cause) => {
+                let cause = cause.to_string();
+                Self::unreachable(crate::security::explain_certificate(&cause).unwrap_or(cause))
+            }
             None if status.code() == Code::Internal && status.message().starts_with("Unexpected EOF") => {
                 Self::unreachable("the connection ended in mid-message")
             }

@@ -22,13 +22,26 @@ pub struct Listener {
     pub sockets: BoxStream<'static, Box<dyn Socket>>,
 }
 
+/// A defence that the simulation can take out, to show that it then finds the loss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Safeguard {
+    /// A catalog transaction lands at most once.
+    CommitOnce,
+    /// Garbage is checked against the live records before it is deleted.
+    SpareLive,
+    /// A put is seen to be whole before it is acknowledged.
+    CheckWhole,
+    /// Repair looks for shards that were moved since a backup.
+    Relink,
+}
+
 #[async_trait]
 pub trait Host: Send + Sync + 'static {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Socket>>;
 
     async fn listen(&self, address: &str) -> io::Result<Listener>;
 
-    /// Milliseconds since 1970. Only leases and schedules use it: safety never does.
+    /// Milliseconds since 1970. It may jump, so only dates and schedules use it.
     fn now_ms(&self) -> u64;
 
     fn random(&self) -> u128;
@@ -43,6 +56,11 @@ pub trait Host: Send + Sync + 'static {
 
     /// Lets a test damage a result between its multiplication and its checksum.
     fn tamper(&self, _result: &mut [u8]) {}
+
+    /// Always true, except in the tests of the simulation itself.
+    fn has_safeguard(&self, _safeguard: Safeguard) -> bool {
+        true
+    }
 }
 
 /// Runs disk work without holding up the runtime.

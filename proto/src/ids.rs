@@ -55,9 +55,33 @@ ids!(
     ContentId,
     /// The hash of a code's matrix.
     CodeId,
-    /// An intent, an entry of trash, or a running coordinator.
+    /// An intent, an entry of trash, a lane, or one run of a service.
     RecordId
 );
+
+/// What a shard's id has in common with those of its copies and rebuilds, which all hold the same bytes.
+///
+/// It lets a restored catalog find a shard that has since been moved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Lineage([u8; Lineage::BYTES]);
+
+impl Lineage {
+    /// 74 random bits, which leaves 48 to tell the copies apart.
+    const BYTES: usize = 10;
+}
+
+impl ShardId {
+    pub fn lineage(self) -> Lineage {
+        Lineage(std::array::from_fn(|index| self.as_bytes()[index]))
+    }
+
+    /// A new id, for a shard that will hold the same bytes as this one.
+    pub fn successor(self, host: &dyn Host) -> Self {
+        let mut bytes = *Self::random(host).as_bytes();
+        bytes[..Lineage::BYTES].copy_from_slice(&self.lineage().0);
+        Self(Uuid::from_bytes(bytes))
+    }
+}
 
 impl From<ContentId> for RecordId {
     /// An upload's intent has the id of the content that it will become.

@@ -19,10 +19,10 @@ mod serve;
 pub use coordinators::{CoordinatorClient, Coordinators};
 pub use dial::{Dialer, Label, Link, Purpose, header, normalise_address};
 pub use error::{Error, ErrorKind, Result};
-pub use host::{Host, Listener, Socket, SystemHost, blocking};
-pub use ids::{ClusterId, CodeId, ContentId, JobId, NodeId, RecordId, ShardId};
+pub use host::{Host, Listener, Safeguard, Socket, SystemHost, blocking};
+pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, RecordId, ShardId};
 pub use meter::Meter;
-pub use security::Security;
+pub use security::{Security, is_bad_certificate};
 pub use serve::{Running, serve};
 
 /// Generated from `proto/restripe/v1`.

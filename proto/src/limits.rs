@@ -11,6 +11,8 @@ pub const MAX_SHARD_BYTES: u64 = 1 << 30;
 pub const MAX_SLICE_BYTES: usize = 1 << 20;
 /// Shards named in one check, delete or page of a listing.
 pub const MAX_LISTED_SHARDS: usize = 2048;
+/// Bad blocks that a node lists for one shard. A shard with more counts as lost whole.
+pub const MAX_BAD_BLOCKS: usize = 256;
 /// Data shards in a group as it is written.
 pub const MAX_GROUP_WIDTH: usize = 1024;
 /// Subsymbols in a group's data. Each can add a byte of padding, and this keeps that under 2% of 1 MiB.
@@ -34,6 +36,10 @@ pub const MIN_RATE_LIMIT: u64 = 16 << 10;
 /// How long the record of a write in progress lasts unless it is renewed.
 pub const INTENT_LIFETIME: Duration = Duration::from_secs(30);
 pub const INTENT_RENEWAL: Duration = Duration::from_secs(5);
+/// How often a node tells the coordinator where it is.
+pub const REGISTRATION_INTERVAL: Duration = Duration::from_secs(5);
+/// A node gives up a write whose sender has been silent for this long.
+pub const IDLE_WRITER: Duration = Duration::from_secs(300);
 
 pub fn check_key(key: &str) -> Result<()> {
     if key.is_empty() {

@@ -56,6 +56,10 @@ impl Security {
         Self { allows_open_listening, ..self }
     }
 
+    pub fn dials_with_tls(&self) -> bool {
+        self.client_tls.is_some()
+    }
+
     /// Whether a request with this `authorization` header may be served.
     pub fn admits(&self, authorization: Option<&[u8]>) -> bool {
         self.bearer.as_ref().is_none_or(|bearer| bearer.as_bytes().ct_eq(authorization.unwrap_or_default()).into())
@@ -69,6 +73,29 @@ impl Security {
             "{address} is open to other machines, and no token is set. Set RESTRIPE_TOKEN, or pass --insecure"
         )))
     }
+}
+
+const BAD_CERTIFICATE: &str = "its TLS certificate cannot be used";
+
+/// Puts what rustls says of a peer's certificate in words that tell an operator what to do.
+pub(crate) fn explain_certificate(complaint: &str) -> Option<String> {
+    let (_, reason) = complaint.split_once("invalid peer certificate: ")?;
+    let advice = if reason.contains("CaUsedAsEndEntity") {
+        "it is an authority's, as plain `openssl req -x509` makes them. \
+         Add -addext basicConstraints=CA:FALSE and -addext subjectAltName=IP:127.0.0.1, with the real address or DNS name"
+    } else if reason.contains("UnknownIssuer") || reason.contains("BadSignature") {
+        "the authority in --tls-ca did not sign it"
+    } else if reason.contains("not valid for") {
+        &format!("{reason}. Put the address in its subjectAltName")
+    } else {
+        reason
+    };
+    Some(format!("{BAD_CERTIFICATE}: {advice}"))
+}
+
+/// Whether a call failed on a certificate, which waiting will not cure.
+pub fn is_bad_certificate(error: &Error) -> bool {
+    error.to_string().contains(BAD_CERTIFICATE)
 }
 
 impl fmt::Debug for Security {

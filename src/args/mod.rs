@@ -97,7 +97,7 @@ pub enum Command {
     )]
     Convert(Convert),
     /// Show the nodes, what is stored at each code, and any damage
-    Status,
+    Status(Verdict),
     /// List running and recent jobs, or watch or cancel one
     Jobs {
         #[command(subcommand)]
@@ -106,7 +106,13 @@ pub enum Command {
     /// Rebuild lost shards, the most endangered stripes first
     Repair(Pace),
     /// Have nodes verify every shard, and check parities by fingerprint
-    Scrub(Pace),
+    #[command(group = ArgGroup::new("waiting").args(["detach", "fail_on_damage"]))]
+    Scrub {
+        #[command(flatten)]
+        pace: Pace,
+        #[command(flatten)]
+        verdict: Verdict,
+    },
     /// Delete the shards of deleted objects and abandoned writes
     Gc {
         /// Also delete shards that the catalog does not know. After a restore, that is all stored since the backup
@@ -131,7 +137,7 @@ pub enum Command {
         #[command(subcommand)]
         action: Option<lifecycle::Action>,
     },
-    /// Back up or restore the catalog
+    /// Back up or restore the catalog, or remove a damaged record
     #[command(subcommand)]
     Catalog(CatalogAction),
     /// Run a coordinator and nodes on this machine
@@ -264,6 +270,13 @@ pub struct Get {
 }
 
 #[derive(clap::Args, Debug)]
+pub struct Verdict {
+    /// Exit with status 3 if any shard or catalog record is damaged, missing or out of reach
+    #[arg(long)]
+    pub fail_on_damage: bool,
+}
+
+#[derive(clap::Args, Debug)]
 pub struct Pace {
     /// Read and write at most this many bytes a second, such as 50MiB
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
@@ -328,5 +341,10 @@ pub enum CatalogAction {
     Restore {
         /// The file, or - for standard input
         file: PathBuf,
+    },
+    /// Remove a record that is damaged
+    Discard {
+        /// Its name, as `restripe status` gives it
+        record: String,
     },
 }

@@ -26,8 +26,8 @@ use self::{
 use crate::{
     args::{Demo, Route},
     figures::savings,
-    services::{Sockets, stop_signal},
-    show, web,
+    services::Sockets,
+    show, signals, web,
 };
 
 type Shared = Arc<Mutex<Option<Stage>>>;
@@ -57,7 +57,7 @@ async fn measure_savings(State(stage): State<Shared>) -> Reply {
 pub async fn serve(args: Demo, as_json: bool) -> Result<()> {
     let codes = Codes { from: args.from.to_string(), to: args.to.to_string(), plan: String::new() };
     codes.plan().map_err(|problem| Error::invalid(problem.message))?;
-    let (address, stop) = (args.listen.as_deref().unwrap_or("127.0.0.1:0"), stop_signal()?);
+    let (address, stop) = (args.listen.as_deref().unwrap_or("127.0.0.1:0"), signals::stop()?);
     let listener = Listener::bind(&SystemHost, address, &Security::default().insecure(true)).await?;
     if !listener.address.ip().is_loopback() {
         return Err(Error::invalid("the demo's page has buttons, so it is served on loopback only").into());

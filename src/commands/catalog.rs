@@ -26,11 +26,15 @@ pub async fn run(client: &Client, action: CatalogAction, as_json: bool) -> Resul
             let objects = client.restore_catalog(spool.as_deref().unwrap_or(&file)).await?;
             let describe = |_: &_| {
                 format!(
-                    "Restored {}. Run `restripe repair` to catch up with conversions since the backup.",
+                    "Restored {}. Run `restripe repair` to catch up with the shards that have moved or changed since.",
                     show::count(objects, "object")
                 )
             };
             show::result(as_json, &json!({"objects": objects}), describe)
+        }
+        CatalogAction::Discard { record } => {
+            client.discard_record(&record).await?;
+            show::result(as_json, &json!({"record": record}), |_| format!("Removed {}.", show::text(&record)))
         }
     }
 }

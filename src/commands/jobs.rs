@@ -5,7 +5,7 @@ use restripe_client::{Client, ConvertOptions, Error, Job, JobState, Method};
 use serde_json::json;
 
 use crate::{
-    args::{Convert, JobAction},
+    args::{Convert, JobAction, Pace, Verdict},
     show::{self, Table, report},
 };
 
@@ -25,6 +25,14 @@ pub async fn convert(client: &Client, args: Convert, as_json: bool) -> Result<()
     follow(client, start, args.pace.detach, as_json).await
 }
 
+pub async fn scrub(client: &Client, pace: &Pace, verdict: &Verdict, as_json: bool) -> Result<()> {
+    if pace.detach {
+        return follow(client, async |client| client.scrub(pace.limit_rate).await, true, as_json).await;
+    }
+    let found = watch(client, &client.scrub(pace.limit_rate).await?.id, as_json).await?.upkeep;
+    verdict.judge(found.damaged_shards + found.unreachable_shards + found.damaged_records)
+}
+
 pub async fn follow(
     client: &Client,
     start: impl AsyncFnOnce(&Client) -> Result<Job, Error>,
@@ -34,7 +42,7 @@ pub async fn follow(
     let job = start(client).await?;
     match detach {
         true => show::result(as_json, &job, |job| format!("Started. Follow it with `restripe jobs watch {}`.", job.id)),
-        false => watch(client, &job.id, as_json).await,
+        false => watch(client, &job.id, as_json).await.map(drop),
     }
 }
 
@@ -48,14 +56,14 @@ pub async fn wait(client: &Client, id: &str) -> Result<Job> {
     Ok(client.wait(id, advance).await?)
 }
 
-async fn watch(client: &Client, id: &str, as_json: bool) -> Result<()> {
+async fn watch(client: &Client, id: &str, as_json: bool) -> Result<Job> {
     let job = wait(client, id).await?;
     // A job that achieved nothing needs only its error.
     let has_news = job.conversion.as_ref().map_or(job.done_bytes, |conversion| conversion.objects) > 0;
     if job.state == JobState::Done || has_news {
         show::result(as_json, &job, report::describe)?;
     }
-    Ok(job.check().map(drop)?)
+    Ok(job.check()?)
 }
 
 pub async fn manage(client: &Client, action: Option<JobAction>, as_json: bool) -> Result<()> {
@@ -67,7 +75,7 @@ pub async fn manage(client: &Client, action: Option<JobAction>, as_json: bool) -
     };
     match action {
         None => show::result(as_json, &json!({"jobs": jobs}), |_| describe(&jobs)),
-        Some(JobAction::Watch { id }) => watch(client, find(&id)?, as_json).await,
+        Some(JobAction::Watch { id }) => watch(client, find(&id)?, as_json).await.map(drop),
         Some(JobAction::Cancel { id }) => {
             client.cancel(find(&id)?).await?;
             let describe = |job: &Job| match job.state {

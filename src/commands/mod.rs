@@ -17,9 +17,20 @@ use clap::CommandFactory;
 use restripe_client::Client;
 
 use crate::{
-    args::{Args, Command, Global},
-    services, show,
+    args::{Args, Command, Global, Verdict},
+    services, show, signals,
 };
+
+/// What `--fail-on-damage` found. It has an exit status of its own, which tells it from a command that failed.
+#[derive(Debug, thiserror::Error)]
+#[error("damage was found")]
+pub struct DamageFound;
+
+impl Verdict {
+    fn judge(&self, damage_count: u64) -> Result<()> {
+        if self.fail_on_damage && damage_count > 0 { Err(DamageFound.into()) } else { Ok(()) }
+    }
+}
 
 fn is_dash(path: &Path) -> bool {
     path == Path::new("-")
@@ -35,7 +46,7 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
         Command::Plan(args) => return plan::run(&args, global.json),
         command => command,
     };
-    let stop = services::stop_signal()?;
+    let stop = signals::any_ending()?;
     tokio::select! {
         outcome = run_briefly(command, &global) => return outcome,
         () = stop => {}
@@ -57,15 +68,13 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         Command::Rm { key } => {
             show::result(json, &client()?.delete(&key).await?, |object| format!("Deleted {}.", show::text(&object.key)))
         }
-        Command::Status => show::result(json, &client()?.status().await?, status::describe),
+        Command::Status(verdict) => status::run(&client()?, &verdict, json).await,
         Command::Convert(args) => jobs::convert(&client()?, args, json).await,
         Command::Jobs { action } => jobs::manage(&client()?, action, json).await,
         Command::Repair(pace) => {
             jobs::follow(&client()?, async |client| client.repair(pace.limit_rate).await, pace.detach, json).await
         }
-        Command::Scrub(pace) => {
-            jobs::follow(&client()?, async |client| client.scrub(pace.limit_rate).await, pace.detach, json).await
-        }
+        Command::Scrub { pace, verdict } => jobs::scrub(&client()?, &pace, &verdict, json).await,
         Command::Gc { unknown: false } => jobs::follow(&client()?, Client::gc, false, json).await,
         Command::Gc { unknown: true } => jobs::follow(&client()?, Client::gc_unknown, false, json).await,
         Command::Drain { node, undo: false, pace } => {

@@ -1,12 +1,26 @@
+use std::collections::BTreeMap;
+
+use anyhow::Result;
 use console::style;
-use restripe_client::Status;
+use restripe_client::{Client, Status};
 
-use crate::show::{Table, bytes, count, text};
+use crate::{
+    args::Verdict,
+    show::{self, Table, bytes, count, text},
+};
 
-pub fn describe(status: &Status) -> String {
+pub async fn run(client: &Client, verdict: &Verdict, as_json: bool) -> Result<()> {
+    let status = client.status().await?;
+    show::result(as_json, &status, describe)?;
+    verdict.judge(status.degraded_stripes + status.lost_stripes + status.damaged_records)
+}
+
+fn describe(status: &Status) -> String {
     let mut nodes = Table::new(&["NODE", "ID", "ZONE", "STATE", ">STORED", ">FREE"]);
     for node in &status.nodes {
         let state = match (node.up, node.draining) {
+            (true, false) if node.problem.is_some() && node.free_bytes == 0 => style("full").yellow(),
+            (true, false) if node.problem.is_some() => style("read-only").red(),
             (true, false) => style("up").green(),
             (true, true) => style("draining").yellow(),
             (false, _) => style("down").red(),
@@ -42,6 +56,27 @@ pub fn describe(status: &Status) -> String {
         summary += "\nRun `restripe repair`, or bring back any nodes that are down.";
     }
     status.lost_keys.iter().for_each(|key| summary += &format!("\nUnreadable: {}", text(key)));
+    summary += &describe_trouble(status);
     let tables = [(!status.nodes.is_empty()).then_some(nodes), (!status.codes.is_empty()).then_some(codes)];
     tables.into_iter().flatten().map(|table| table.to_string()).chain([summary]).collect::<Vec<String>>().join("\n\n")
+}
+
+/// A line for each thing that needs an operator.
+fn describe_trouble(status: &Status) -> String {
+    let mut lines: Vec<String> = Vec::new();
+    let mut by_problem: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+    for node in &status.nodes {
+        node.problem.iter().for_each(|problem| by_problem.entry(problem).or_default().push(&node.address));
+    }
+    lines.extend(by_problem.iter().map(|(problem, nodes)| format!("Node {}: {problem}.", nodes.join(", "))));
+    lines.extend(status.damaged_record_names.iter().map(|name| format!("Damaged catalog record: {name}")));
+    if status.damaged_records > 0 {
+        lines.push(format!(
+            "The catalog has {}. Restore a backup, or remove objects with `restripe rm KEY` and other records with \
+             `restripe catalog discard NAME`.",
+            count(status.damaged_records, "damaged record")
+        ));
+    }
+    lines.extend(status.warnings.iter().map(|warning| format!("Warning: {warning}.")));
+    lines.iter().map(|line| format!("\n{}", text(line))).collect()
 }

@@ -4,8 +4,11 @@ use restripe_gateway::{Classes, Config, Server};
 use restripe_proto::{Listener, Security, SystemHost};
 use serde_json::json;
 
-use super::{announce, dialer, http::Http, stop_signal};
-use crate::args::{Global, security::read_text, services};
+use super::{announce, dialer, http::Http};
+use crate::{
+    args::{Global, security::read_text, services},
+    signals,
+};
 
 fn credential(name: &str) -> Result<String, Error> {
     let value = std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
@@ -24,14 +27,14 @@ pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
     };
     let scheme = if tls.is_some() { "https" } else { "http" };
     let (access_key, secret_key) = (credential("RESTRIPE_S3_ACCESS_KEY")?, credential("RESTRIPE_S3_SECRET_KEY")?);
-    let (security, stop) = (global.security()?.insecure(args.serving.insecure), stop_signal()?);
+    let (security, stop) = (global.security()?.insecure(args.serving.insecure), signals::stop()?);
     let client = Client::with_dialer(dialer(&security), &global.coordinator)?;
     let server = Server::new(client, Config { classes: classes.clone(), access_key, secret_key, tls })?;
 
     // Signatures guard this port, so it needs no token.
     let listener = Listener::bind(&SystemHost, &args.listen, &Security::default().insecure(true)).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
-    let http = http.map(|http| http.serve(server.metrics.clone(), || true, None));
+    let http = http.map(|http| http.serve(server.metrics.clone(), || Ok(()), None));
     let named: Vec<String> = classes.named().map(|(name, code)| format!("{name} is {code}")).collect();
     let line = format!("The S3 gateway is up at {scheme}://{}. {}.", listener.address, named.join(", "));
     announce(global, &line, json!({"address": listener.address, "http": http.as_ref().map(|http| http.0)}))?;

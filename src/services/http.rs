@@ -14,7 +14,7 @@ use axum::{
 use futures::StreamExt;
 use restripe_client::{Job, Status};
 use restripe_coordinator::{Coordinator, Monitor};
-use restripe_proto::{Listener, Security, Socket, SystemHost, metrics::Metrics, normalise_address};
+use restripe_proto::{ErrorKind, Listener, Security, Socket, SystemHost, metrics::Metrics, normalise_address};
 use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -25,6 +25,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::web;
 
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const NO_ROOM: &str = "the catalog is out of space, at its quota or read-only. `restripe status` says what to do\n";
 
 pub struct Http {
     listener: Listener,
@@ -39,25 +40,24 @@ impl Http {
 
     pub fn serve_coordinator(self, coordinator: &Coordinator) -> (SocketAddr, AbortOnDropHandle<()>) {
         let monitor = coordinator.monitor.clone();
-        self.serve(
-            coordinator.running.metrics().clone(),
-            move || monitor.reaches_catalog(),
-            Some(coordinator.monitor.clone()),
-        )
+        self.serve(coordinator.running.metrics().clone(), move || monitor.health(), Some(coordinator.monitor.clone()))
     }
 
     /// Serves until the handle is dropped.
     pub fn serve(
         self,
         metrics: Arc<Metrics>,
-        is_healthy: impl Fn() -> bool + Clone + Send + Sync + 'static,
+        health: impl Fn() -> restripe_proto::Result<()> + Clone + Send + Sync + 'static,
         monitor: Option<Monitor>,
     ) -> (SocketAddr, AbortOnDropHandle<()>) {
         let Self { listener, security } = self;
         let (address, is_guarded_by_loopback) =
             (listener.address, listener.address.ip().is_loopback() && security.admits(None));
-        let health = async move || {
-            if is_healthy() { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "not ready\n") }
+        // Anyone may ask, so the answer names no paths or ids.
+        let health = async move || match health().map_err(|error| error.kind()) {
+            Ok(()) => (StatusCode::OK, "ok\n"),
+            Err(ErrorKind::Full) => (StatusCode::SERVICE_UNAVAILABLE, NO_ROOM),
+            Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
         };
         let mut guarded = Router::new()
             .route("/metrics", get(async move || ([(header::CONTENT_TYPE, OPENMETRICS)], metrics.render())));

@@ -4,14 +4,17 @@ use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
 use futures::future::{join_all, try_join_all};
 use restripe_coordinator::{Coordinator, Redb};
 use restripe_node::Folder;
-use restripe_proto::{Listener, Result, Running, Security, SystemHost};
+use restripe_proto::{Error, Listener, Result, Running, Security, SystemHost};
 
 use super::dialer;
+
+const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct LocalCluster {
     pub coordinator: Coordinator,
@@ -31,7 +34,9 @@ impl LocalNode {
         let config = restripe_node::Config { coordinators: coordinator.to_string(), ..Default::default() };
         let node = restripe_node::start(dialer(security), self.folder.clone(), listener, config).await?;
         (self.address, self.running) = (node.running.address(), Some(node.running));
-        node.joining.outcome().await
+        // Its coordinator is in this process, so there is nothing to wait long for.
+        let outcome = tokio::time::timeout(JOIN_TIMEOUT, node.joining.outcome()).await;
+        outcome.unwrap_or_else(|_| Err(Error::unreachable("a node cannot register. The lines above say why")))
     }
 }
 

@@ -16,27 +16,15 @@ use restripe_node::Folder;
 use restripe_proto::{Dialer, Listener, Security, SystemHost};
 use serde_json::json;
 pub use throwaway::Throwaway;
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::http::Http;
 use crate::{
     args::{Global, security::read_text, services},
-    show,
+    show, signals,
 };
 
 pub fn dialer(security: &Security) -> Dialer {
     Dialer::new(Arc::new(SystemHost), security.clone())
-}
-
-/// Resolves at the first SIGTERM or Ctrl-C after this call.
-pub fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
 }
 
 /// Starts a service, unless the signal to stop comes first.
@@ -65,7 +53,7 @@ fn announce(global: &Global, line: &str, fields: serde_json::Value) -> Result<()
 }
 
 pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
-    let (security, mut stop) = (args.serving.security(global)?, Box::pin(stop_signal()?));
+    let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = Listener::bind(&SystemHost, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
@@ -106,7 +94,7 @@ fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
 }
 
 pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result<()> {
-    let (security, mut stop) = (args.serving.security(global)?, Box::pin(stop_signal()?));
+    let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = Listener::bind(&SystemHost, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let catalog = catalog(&args)?;
@@ -125,7 +113,7 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
 }
 
 pub async fn node(global: &Global, args: services::Node) -> Result<()> {
-    let (security, mut stop) = (args.serving.security(global)?, Box::pin(stop_signal()?));
+    let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = Listener::bind(&SystemHost, &args.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let zone = args.zone.unwrap_or_default();
@@ -141,7 +129,7 @@ pub async fn node(global: &Global, args: services::Node) -> Result<()> {
 
     let node = restripe_node::start(dialer(&security), Arc::new(Folder::open(&args.dir)?), listener, config).await?;
     let joining = node.joining.clone();
-    let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.has_joined(), None));
+    let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.health(), None));
     let address = node.running.address();
     announce(
         global,

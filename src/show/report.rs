@@ -125,7 +125,9 @@ fn describe_upkeep(job: &Job) -> String {
             bytes(job.traffic.wire_bytes)
         ),
         "gc" => format!("Deleted {} ({}).", shards(found.deleted_shards), bytes(found.deleted_bytes)),
-        "repair" if found.rebuilt_shards + found.moved_shards == 0 && job.state == JobState::Done => {
+        "repair"
+            if found.rebuilt_shards + found.moved_shards + found.found_shards == 0 && job.state == JobState::Done =>
+        {
             "Nothing to repair.".to_owned()
         }
         _ => format!(
@@ -136,6 +138,8 @@ fn describe_upkeep(job: &Job) -> String {
     }];
     let remarks = [
         (found.damaged_shards, "Run `restripe repair` to rebuild the damaged shards"),
+        (found.damaged_records, "Damaged catalog records, which `restripe status` names"),
+        (found.found_shards, "Shards that had moved since the backup, and were found again"),
         (found.unreachable_shards, "Shards not checked, because their nodes are down"),
         (found.lost_stripes, "Stripes that have lost more than r shards"),
         (found.waiting_shards, "Shards to delete when their nodes are back"),

@@ -2,9 +2,15 @@
 
 import { byId, bytes, input, make, meter, offerThemes, table } from "./page.js";
 
-/** @typedef {{address: string, zone: string, up: boolean, draining: boolean, stored_bytes: number, free_bytes: number}} StorageNode */
+/**
+ * @typedef {{address: string, zone: string, up: boolean, draining: boolean, stored_bytes: number, free_bytes: number,
+ *   problem: string | null}} StorageNode
+ */
 /** @typedef {{code: string, objects: number, size_bytes: number, stored_bytes: number}} Usage */
-/** @typedef {{nodes: StorageNode[], codes: Usage[], objects: number, degraded_stripes: number, lost_stripes: number, lost_keys: string[]}} Status */
+/**
+ * @typedef {{nodes: StorageNode[], codes: Usage[], objects: number, degraded_stripes: number, lost_stripes: number,
+ *   lost_keys: string[], damaged_record_names: string[], warnings: string[]}} Status
+ */
 /**
  * @typedef {{kind: string, subject: string, state: string, error: string | null, started_ms: number, done_bytes: number,
  *   total_bytes: number, from: string, to: string, route: string, dry_run: boolean, read_bytes: number,
@@ -24,8 +30,16 @@ function fill(id, headings, rows) {
   byId(id).replaceChildren(rows.length ? table(headings, rows) : make("p", "muted", "None yet."));
 }
 
+/** @param {StorageNode} node */
+function stateOf({ up, draining, problem, free_bytes }) {
+  if (!up) return "down";
+  if (draining) return "draining";
+  if (problem) return free_bytes ? "read-only" : "full";
+  return "up";
+}
+
 /** @param {Status} status */
-function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, lost_keys }) {
+function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, lost_keys, damaged_record_names, warnings }) {
   const tile = (/** @type {string} */ name, /** @type {string | number} */ value, isBad = false) =>
     make("div", "card", make("strong", isBad ? "bad" : "", String(value)), make("span", "muted", name));
   const up = nodes.filter((node) => node.up).length;
@@ -36,14 +50,20 @@ function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, los
     tile("degraded stripes", degraded_stripes, degraded_stripes > 0),
     tile("lost stripes", lost_stripes, lost_stripes > 0),
   );
-  const health = lost_stripes ? `Unreadable: ${lost_keys.join(", ")}` : degraded_stripes ? "Degraded, and readable" : "Every stripe is whole";
-  Object.assign(byId("health"), { textContent: health, className: lost_stripes + degraded_stripes ? "bad" : "good" });
+  const health = lost_keys.length ? `Unreadable: ${lost_keys.join(", ")}` : degraded_stripes ? "Degraded, and readable" : "Every stripe is whole";
+  Object.assign(byId("health"), { textContent: health, className: lost_keys.length + degraded_stripes ? "bad" : "good" });
+  const trouble = [
+    ...warnings,
+    ...damaged_record_names.map((name) => `Damaged catalog record: ${name}`),
+    ...nodes.filter((node) => node.problem).map((node) => `Node ${node.address}: ${node.problem}`),
+  ];
+  byId("trouble").replaceChildren(...trouble.map((line) => make("p", "problem", userText(line))));
 
   const fullest = Math.max(...nodes.map((node) => node.stored_bytes));
   fill("nodes", ["Node", "Zone", "State", "Stored", "", "Free"], nodes.map((node) => [
     userText(node.address),
     userText(node.zone || "-"),
-    make("span", node.up ? "good" : "bad", node.up ? (node.draining ? "draining" : "up") : "down"),
+    make("span", node.up && !node.problem ? "good" : "bad", stateOf(node)),
     ...(node.up ? [bytes(node.stored_bytes), meter(node.stored_bytes / fullest, "chosen"), bytes(node.free_bytes)] : ["?", "", "?"]),
   ]));
   fill("usage", ["Code", "Objects", "Size", "Stored"], codes.map((usage) => [

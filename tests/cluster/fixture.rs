@@ -59,9 +59,9 @@ fn a_newer_node_folder_or_catalog_is_refused_by_name() {
     let writing = database.begin_write().unwrap();
     let mut entries = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();
     assert!(entries.get(&b"cluster"[..]).unwrap().is_some());
-    entries.insert(&b"cluster"[..], (1, &[2][..])).unwrap();
+    entries.insert(&b"cluster"[..], (1, &[3][..])).unwrap();
     drop(entries);
     writing.commit().unwrap();
     drop(database);
-    restripe("coordinator --dir coordinator --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 2");
+    restripe("coordinator --dir coordinator --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 3");
 }

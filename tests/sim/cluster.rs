@@ -2,7 +2,6 @@
 
 use std::{
     cell::RefCell,
-    collections::BTreeMap,
     ops::Range,
     rc::Rc,
     sync::Arc,
@@ -10,21 +9,21 @@ use std::{
 };
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
 use prost::Message;
-use rand::{SeedableRng, rngs::StdRng};
 use restripe_coordinator::{
     Redb,
-    engine::{Engine, Entry, Key, Transaction, View},
+    engine::{Condition, Engine, Entry, Key, Reply, Transaction, View},
+    record,
 };
-use restripe_proto::{Host, Result, v1};
+use restripe_proto::{Host, Result, Safeguard, v1};
 use restripe_transfer::Shard;
 
 use crate::{
-    disk::Drive,
+    disk::Access,
+    etcd::Connection,
     inspector::inspect,
     machine::{Fault, Machine, PAUSE, World},
-    user::{User, Verdict, path_of},
+    user::{User, path_of},
 };
 
 pub const NODES: usize = 7;
@@ -35,18 +34,42 @@ pub fn node(index: usize) -> String {
     format!("node-{index}")
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Setup {
+    /// Two coordinators on etcd, in place of one on redb.
+    pub has_etcd: bool,
+    pub repair_after: Option<Duration>,
+    pub scrub_every: Option<Duration>,
+    /// For a broken build.
+    pub without: &'static [Safeguard],
+    pub deletes_before_the_swap: bool,
+}
+
+impl Setup {
+    pub fn coordinators(&self) -> &'static [&'static str] {
+        &[COORDINATOR, "coordinator-2"][..1 + usize::from(self.has_etcd)]
+    }
+
+    pub fn addresses(&self) -> String {
+        self.coordinators().iter().map(|name| format!("{name}:1,")).collect()
+    }
+}
+
 pub enum Remedy {
     Restart(String),
     Release(String, String),
     Reconnect(String, String),
+    MakeWritable(String),
+    /// Mounts these nodes' disks over the folders that they run on, and a little later restarts them.
+    Mount(Vec<String>),
+    Reboot(String),
+    CureEtcd,
 }
 
 pub struct Cluster {
     pub sim: turmoil::Sim<'static>,
     pub world: Arc<World>,
     pub names: Vec<String>,
-    /// The first loss that the inspector saw.
-    pub verdict: Verdict,
     remedies: Vec<(Duration, Remedy)>,
 }
 
@@ -62,18 +85,19 @@ impl View for HastyCatalog {
 
 #[async_trait]
 impl Engine for HastyCatalog {
-    async fn commit(&self, transaction: Transaction) -> Result<Option<u64>> {
+    async fn send(&self, transaction: Transaction) -> Reply {
         let written = |prefix: &[u8]| {
-            transaction.writes.iter().filter(|(key, _)| key.starts_with(prefix)).find_map(|(_, value)| value.clone())
+            let mut writes = transaction.writes.iter().filter(|(key, _)| key.starts_with(prefix));
+            writes.find_map(|(key, value)| Some(record::body(key, value.as_ref()?).unwrap().to_vec()))
         };
         if let (Some(trash), Some(_)) = (written(b"trash/"), written(b"group/")) {
-            for shard in Shard::parse_all(&v1::Trash::decode(&trash[1..]).unwrap().shards)? {
+            for shard in Shard::parse_all(&v1::Trash::decode(&trash[..]).unwrap().shards).unwrap() {
                 self.1.world.drives.values().for_each(|drive| drive.lose(&path_of(&shard)));
             }
             // The nodes' answers take a while.
             tokio::time::sleep(4 * TICK).await;
         }
-        self.0.commit(transaction).await
+        self.0.send(transaction).await
     }
 
     async fn revision(&self) -> Result<u64> {
@@ -87,20 +111,51 @@ impl Engine for HastyCatalog {
     fn is_exclusive(&self) -> bool {
         true
     }
+
+    fn condition(&self) -> Condition {
+        self.0.condition()
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        self.0.tidy().await
+    }
 }
 
-async fn coordinator(machine: Machine, config: restripe_coordinator::Config, is_hasty: bool) -> turmoil::Result {
-    let file = machine.world.drives[COORDINATOR].mount().only_file();
-    let redb = Redb::with_database(Arc::new(machine.clone()), redb::Database::builder().create_with_backend(file)?)?;
-    let engine: Arc<dyn Engine> = if is_hasty { Arc::new(HastyCatalog(redb, machine.clone())) } else { Arc::new(redb) };
-    *machine.world.catalog.lock() = Some(Arc::downgrade(&engine));
+fn open_catalog(machine: &Machine) -> Result<Arc<dyn Engine>> {
+    let world = &machine.world;
+    if world.setup.has_etcd {
+        return Ok(Arc::new(Connection(machine.clone())));
+    }
+    let redb = Redb::with_storage(Arc::new(machine.clone()), Arc::new(world.drives[COORDINATOR].mount().only_file()))?;
+    let engine: Arc<dyn Engine> = if world.setup.deletes_before_the_swap {
+        Arc::new(HastyCatalog(redb, machine.clone()))
+    } else {
+        Arc::new(redb)
+    };
+    *world.redb.lock() = Some(Arc::downgrade(&engine));
+    Ok(engine)
+}
+
+/// Started again when it fails to start, as a service manager would.
+async fn coordinator(machine: Machine) -> turmoil::Result {
+    while let Err(error) = run_coordinator(&machine).await {
+        machine.note(format!("cannot start: {error}"));
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    Ok(())
+}
+
+async fn run_coordinator(machine: &Machine) -> turmoil::Result {
+    let Setup { repair_after, scrub_every, .. } = machine.world.setup;
+    let (config, engine) =
+        (restripe_coordinator::Config { repair_after, scrub_every, ..Default::default() }, open_catalog(machine)?);
     let listener = machine.listen("0.0.0.0:1").await?;
     let _running = restripe_coordinator::start(machine.dialer(), engine, listener, config).await?;
     std::future::pending().await
 }
 
 async fn storage_node(machine: Machine) -> turmoil::Result {
-    let (advertise, coordinators) = (Some(format!("{}:1", machine.name)), format!("{COORDINATOR}:1"));
+    let (advertise, coordinators) = (Some(format!("{}:1", machine.name)), machine.world.setup.addresses());
     let config = restripe_node::Config { advertise, coordinators, ..Default::default() };
     let (disk, listener) = (Arc::new(machine.world.drives[&machine.name].mount()), machine.listen("0.0.0.0:1").await?);
     let _running = restripe_node::start(machine.dialer(), disk, listener, config).await?;
@@ -109,23 +164,13 @@ async fn storage_node(machine: Machine) -> turmoil::Result {
 
 impl Cluster {
     pub fn new(seed: u64) -> Self {
-        Self::with(seed, None, false)
+        Self::with(seed, Setup::default())
     }
 
-    pub fn with(seed: u64, repair_after: Option<Duration>, deletes_before_the_swap: bool) -> Self {
-        let names: Vec<String> = (0..NODES).map(node).chain([COORDINATOR.to_owned()]).collect();
-        let world = Arc::new(World {
-            rng: Mutex::new(StdRng::seed_from_u64(seed)),
-            drives: names.iter().map(|name| (name.clone(), Drive::default())).collect::<BTreeMap<_, _>>(),
-            catalog: Mutex::default(),
-            sabotaged: Mutex::default(),
-            model: Mutex::default(),
-            journal: Mutex::default(),
-            trap: Mutex::default(),
-            sprung: Mutex::default(),
-            reached: Mutex::default(),
-            tampering: Mutex::default(),
-        });
+    pub fn with(seed: u64, setup: Setup) -> Self {
+        let names: Vec<String> =
+            (0..NODES).map(node).chain(setup.coordinators().iter().map(ToString::to_string)).collect();
+        let world = Arc::new(World::new(seed, setup, &names));
         let mut sim = turmoil::Builder::new()
             .rng_seed(seed)
             .epoch(UNIX_EPOCH + Duration::from_secs(1_800_000_000))
@@ -136,13 +181,12 @@ impl Cluster {
             .build();
         for name in &names {
             let machine = Machine { name: name.clone(), world: world.clone() };
-            let config = restripe_coordinator::Config { repair_after, scrub_every: None, ..Default::default() };
-            match name == COORDINATOR {
-                true => sim.host(name.as_str(), move || coordinator(machine.clone(), config, deletes_before_the_swap)),
+            match name.starts_with(COORDINATOR) {
+                true => sim.host(name.as_str(), move || coordinator(machine.clone())),
                 false => sim.host(name.as_str(), move || storage_node(machine.clone())),
             }
         }
-        let mut cluster = Self { sim, world, names, verdict: Ok(()), remedies: Vec::new() };
+        let mut cluster = Self { sim, world, names, remedies: Vec::new() };
         cluster.act(async |user| user.wait_for_calm().await.unwrap());
         cluster
     }
@@ -205,6 +249,13 @@ impl Cluster {
         }
     }
 
+    /// Mounts a disk under a running node, which is restarted only later.
+    pub fn put_disk_in(&mut self, name: String) {
+        self.world.note(format!("{:?} {name}: a disk is mounted", self.sim.elapsed()));
+        self.world.sabotaged.lock().extend(self.world.drives[&name].put_in());
+        self.later(Duration::from_secs(2), Remedy::Reboot(name));
+    }
+
     pub fn step(&mut self) {
         self.sim.step().unwrap();
         let sprung = std::mem::take(&mut *self.world.sprung.lock());
@@ -212,11 +263,19 @@ impl Cluster {
             self.inflict(&name, fault, if fault == Fault::Pause { PAUSE } else { Duration::from_secs(2) });
         }
         let now = self.sim.elapsed();
-        if self.verdict.is_ok() && now.as_millis().is_multiple_of(200) {
-            self.verdict = inspect(&self.world);
+        self.world.etcd.lock().land_what_is_due(now);
+        if now.as_millis().is_multiple_of(200) {
+            self.world.judge(inspect(&self.world));
         }
-        for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now) {
+        for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now).collect::<Vec<_>>() {
             match remedy {
+                Remedy::MakeWritable(name) => self.world.drives[&name].set_access(Access::Writable),
+                Remedy::Mount(names) => names.into_iter().for_each(|name| self.put_disk_in(name)),
+                Remedy::Reboot(name) => self.inflict(&name, Fault::Kill, TICK),
+                Remedy::CureEtcd => {
+                    let etcd = &mut *self.world.etcd.lock();
+                    (etcd.flakiness, etcd.is_full) = (0.0, false);
+                }
                 Remedy::Restart(name) if self.sim.is_host_running(name.as_str()) => {}
                 Remedy::Restart(name) => self.sim.bounce(name),
                 Remedy::Release(a, b) => self.sim.release(a, b),
@@ -237,7 +296,7 @@ impl Cluster {
     pub fn heal(&mut self) {
         *self.world.trap.lock() = None;
         self.world.tampering.lock().1 = 0;
-        while !self.remedies.is_empty() {
+        while !self.remedies.is_empty() || !self.world.etcd.lock().late.is_empty() {
             self.step();
         }
         self.run_for(Duration::from_secs(1));

@@ -8,6 +8,7 @@ use crate::{
     cluster::Cluster,
     machine::{Fault, Trap},
     user::{User, path_of},
+    verification::Aftermath,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -76,10 +77,10 @@ impl Operation {
                     if let Self::Convert(_) = self {
                         assert!(user.client.stat("x").await.unwrap().stripes.iter().all(|stripe| stripe.code == "4+2"));
                     }
-                    user.verify(None).await
+                    user.verify(Aftermath::Clean).await
                 };
                 assert_eq!(cluster.act(check), Some(Ok(())), "{}", cluster.world.journal.lock().join("\n"));
-                assert_eq!(cluster.verdict, Ok(()));
+                assert_eq!(cluster.world.verdict(), Ok(()));
             }
         }
     }

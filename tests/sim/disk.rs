@@ -1,10 +1,11 @@
-//! A disk in memory that loses unsynced writes when its power is cut.
+//! A disk in memory that loses unsynced writes when its power is cut, and may be full, read-only or swapped.
 
 use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::{Rng, rngs::StdRng};
+use restripe_coordinator::{Storage, engine::Condition};
 use restripe_node::{Disk, DiskFile};
 
 /// A sync that a broken build would leave out.
@@ -13,6 +14,16 @@ pub enum Skip {
     FileSync,
     FolderSync,
 }
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Access {
+    #[default]
+    Writable,
+    Full,
+    ReadOnly,
+}
+
+type Names = BTreeMap<String, usize>;
 
 #[derive(Debug, Default)]
 struct Inode {
@@ -34,8 +45,13 @@ fn grow(file: &mut Vec<u8>, length: usize) {
 #[derive(Debug, Default)]
 struct State {
     inodes: Vec<Inode>,
-    names: BTreeMap<String, usize>,
-    durable_names: BTreeMap<String, usize>,
+    names: Names,
+    durable_names: Names,
+    /// The names of a disk that is not mounted, while the bare folder stands in its place.
+    unmounted: Option<Names>,
+    /// Rises whenever the path comes to lead to another folder.
+    place: u64,
+    access: Access,
     /// Handles from an earlier boot belong to a dead process, whose destructors must have no effect.
     boot: u64,
     skip: Option<Skip>,
@@ -46,7 +62,36 @@ pub struct Drive(Arc<Mutex<State>>);
 
 impl Drive {
     pub fn mount(&self) -> Mount {
-        Mount { drive: self.clone(), boot: self.0.lock().boot }
+        let state = self.0.lock();
+        Mount { drive: self.clone(), boot: state.boot, place: state.place }
+    }
+
+    pub fn set_access(&self, access: Access) {
+        self.0.lock().access = access;
+    }
+
+    /// Puts another folder at the path, and returns the one that was there.
+    fn swap_in(&self, names: Names) -> Names {
+        let state = &mut *self.0.lock();
+        (state.place, state.durable_names) = (state.place + 1, names.clone());
+        std::mem::replace(&mut state.names, names)
+    }
+
+    /// Leaves a bare mount point.
+    pub fn take_out(&self) {
+        let disk = self.swap_in(Names::new());
+        self.0.lock().unmounted = Some(disk);
+    }
+
+    /// Mounts the disk that was taken out, or else a new one. Returns the paths that this hides for good.
+    pub fn put_in(&self) -> Vec<String> {
+        let disk = self.0.lock().unmounted.take().unwrap_or_default();
+        self.swap_in(disk).into_keys().collect()
+    }
+
+    /// For the catalog's drive, whose process has to be dead.
+    pub fn erase(&self) {
+        self.0.lock().inodes.clear();
     }
 
     pub fn skip(&self, sync: Skip) {
@@ -78,7 +123,8 @@ impl Drive {
     }
 
     pub fn has(&self, path: &str) -> bool {
-        self.0.lock().names.contains_key(path)
+        let state = self.0.lock();
+        state.names.contains_key(path) || state.unmounted.as_ref().is_some_and(|names| names.contains_key(path))
     }
 
     pub fn contents(&self, path: &str) -> Option<Vec<u8>> {
@@ -106,6 +152,7 @@ impl Drive {
 pub struct Mount {
     drive: Drive,
     boot: u64,
+    place: u64,
 }
 
 impl Mount {
@@ -115,6 +162,15 @@ impl Mount {
             return Err(io::Error::other("this process is dead"));
         }
         work(&mut state).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    /// Fails if the disk cannot be changed, or has no room for a change that `needs_room`.
+    fn check_access(&self, needs_room: bool) -> io::Result<()> {
+        match self.drive.0.lock().access {
+            Access::ReadOnly => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
+            Access::Full if needs_room => Err(io::ErrorKind::StorageFull.into()),
+            _ => Ok(()),
+        }
     }
 
     /// The drive's first inode, for a database that wants one file and no names.
@@ -130,6 +186,7 @@ fn is_in(folder: &str, path: &str) -> bool {
 
 impl Disk for Mount {
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.check_access(false)?;
         self.with(|state| {
             state.names.insert(path.to_owned(), state.inodes.len());
             state.inodes.push(Inode::default());
@@ -147,10 +204,12 @@ impl Disk for Mount {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.check_access(false)?;
         self.with(|state| state.names.remove(from).map(|inode| _ = state.names.insert(to.to_owned(), inode)))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
+        self.check_access(false)?;
         self.with(|state| state.names.remove(path).map(drop))
     }
 
@@ -171,7 +230,16 @@ impl Disk for Mount {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
+        // A quota fills a disk that still reports room.
         Ok(1 << 40)
+    }
+
+    fn location(&self) -> String {
+        "/data".to_owned()
+    }
+
+    fn is_in_place(&self) -> bool {
+        self.drive.0.lock().place == self.place
     }
 }
 
@@ -194,6 +262,7 @@ impl DiskFile for File {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.mount.check_access(true)?;
         self.with(|inode| {
             overwrite(&mut inode.live, offset as usize, bytes);
             inode.unsynced.push((offset as usize, bytes.to_vec()));
@@ -235,6 +304,7 @@ impl redb::StorageBackend for File {
     }
 
     fn set_len(&self, length: u64) -> io::Result<()> {
+        self.mount.check_access(false)?;
         self.with(|inode| {
             for file in [&mut inode.live, &mut inode.durable] {
                 grow(file, length as usize);
@@ -249,5 +319,13 @@ impl redb::StorageBackend for File {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_at(offset, bytes)
+    }
+}
+
+impl Storage for File {
+    fn examine(&self) -> Condition {
+        self.mount
+            .check_access(true)
+            .map_or_else(|error| Condition::Unwritable(error.to_string()), |()| Condition::Sound)
     }
 }

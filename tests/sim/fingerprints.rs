@@ -2,7 +2,10 @@
 
 use restripe_client::{ErrorKind, Route};
 
-use crate::cluster::{COORDINATOR, Cluster};
+use crate::{
+    cluster::{COORDINATOR, Cluster},
+    verification::Aftermath,
+};
 
 #[test]
 fn a_wrong_parity_is_never_swapped_in() {
@@ -17,7 +20,7 @@ fn a_wrong_parity_is_never_swapped_in() {
 
             *user.machine.world.tampering.lock() = (culprit, 1);
             assert!(user.convert("x", "4+2", route).await.unwrap().conversion.unwrap().extra_bytes > 0);
-            user.verify(None).await
+            user.verify(Aftermath::Clean).await
         });
         assert_eq!(verdict, Some(Ok(())));
     }
@@ -30,7 +33,7 @@ fn a_wrong_parity_is_never_stored_by_a_put() {
         assert_eq!(user.put("x", 8000, "2+2", 2000).await.unwrap_err().kind(), ErrorKind::Damaged);
         *user.machine.world.tampering.lock() = ("user", 1);
         user.put("x", 8000, "2+2", 2000).await.unwrap();
-        user.verify(None).await
+        user.verify(Aftermath::Clean).await
     });
     assert_eq!(verdict, Some(Ok(())));
 }

@@ -2,30 +2,44 @@
 
 use futures::FutureExt;
 use prost::Message;
-use restripe_coordinator::engine::Engine;
+use restripe_coordinator::record;
 use restripe_proto::v1;
 use restripe_transfer::Group;
 
 use crate::{
-    machine::World,
-    user::{Verdict, path_of},
+    machine::{Verdict, World},
+    user::path_of,
 };
 
-/// Nothing, while the catalog's machine is down.
-fn values(catalog: &dyn Engine, prefix: &[u8]) -> Vec<Vec<u8>> {
-    let entries = catalog.range(prefix.to_vec()..[prefix, &[0xff]].concat(), 1000).now_or_never().unwrap();
-    entries.unwrap_or_default().into_iter().map(|entry| entry.value[1..].to_vec()).collect()
+/// The records under a prefix. There are none while the catalog's machine is down.
+pub fn records<T: Message + Default>(world: &World, prefix: &[u8]) -> Vec<T> {
+    let keys = prefix.to_vec()..[prefix, &[0xff; 20]].concat();
+    let entries = match world.redb.lock().as_ref().and_then(|redb| redb.upgrade()) {
+        Some(redb) => redb.range(keys, 1000).now_or_never().unwrap().unwrap_or_default(),
+        None => world.etcd.lock().store.entries(keys, 1000),
+    };
+    entries.iter().map(|entry| T::decode(&*record::body(&entry.key, &entry.value).unwrap()).unwrap()).collect()
+}
+
+pub fn paths_in(group: &v1::Group) -> Vec<String> {
+    Group::parse(group).unwrap().shards().map(path_of).collect()
+}
+
+pub fn groups_of(world: &World, object: &v1::Object) -> Vec<v1::Group> {
+    records(world, &[b"group/", &object.content[..]].concat())
 }
 
 /// At every moment, each shard of each visible object is on a disk, unless the simulation took it away.
 pub fn inspect(world: &World) -> Verdict {
-    let Some(catalog) = world.catalog.lock().as_ref().and_then(|catalog| catalog.upgrade()) else { return Ok(()) };
-    for object in values(&*catalog, b"object/").iter().map(|value| v1::Object::decode(&value[..]).unwrap()) {
-        for group in values(&*catalog, &[b"group/", &object.content[..]].concat()) {
-            for path in Group::parse(&v1::Group::decode(&group[..]).unwrap()).unwrap().shards().map(path_of) {
-                if !world.drives.values().any(|drive| drive.has(&path)) && !world.sabotaged.lock().contains(&path) {
-                    return Err(format!("{path} of {} is lost while the catalog names it", object.key));
-                }
+    for object in records::<v1::Object>(world, b"object/") {
+        let groups = groups_of(world, &object);
+        if groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>() != object.size_bytes {
+            return Err(format!("a group of {} is lost while the catalog names it", object.key));
+        }
+        for path in groups.iter().flat_map(paths_in) {
+            let is_excused = || world.sabotaged.lock().contains(&path) || world.outdated.lock().contains(&path);
+            if !world.drives.values().any(|drive| drive.has(&path)) && !is_excused() {
+                return Err(format!("{path} of {} is lost while the catalog names it", object.key));
             }
         }
     }

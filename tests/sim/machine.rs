@@ -1,7 +1,7 @@
 //! What a simulated process takes from its machine, and the faults that lie in wait for it.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     io,
     sync::{Arc, Weak},
     time::Duration,
@@ -10,12 +10,12 @@ use std::{
 use async_trait::async_trait;
 use futures::StreamExt;
 use parking_lot::Mutex;
-use rand::{Rng, rngs::StdRng};
+use rand::{Rng, SeedableRng, rngs::StdRng};
 use restripe_coordinator::engine::Engine;
-use restripe_proto::{Dialer, Host, Listener, Security, Socket};
+use restripe_proto::{Dialer, Host, Listener, Safeguard, Security, Socket};
 use turmoil::net::{TcpListener, TcpStream};
 
-use crate::{disk::Drive, model::Model};
+use crate::{cluster::Setup, disk::Drive, etcd::Etcd, model::Model, operator::Backup};
 
 /// Longer than every lease.
 pub const PAUSE: Duration = Duration::from_secs(45);
@@ -36,13 +36,26 @@ pub struct Trap {
     pub fault: Fault,
 }
 
+/// An error is a broken promise.
+pub type Verdict = Result<(), String>;
+
 /// What all machines share.
 pub struct World {
+    pub setup: Setup,
     pub rng: Mutex<StdRng>,
     pub drives: BTreeMap<String, Drive>,
-    pub catalog: Mutex<Option<Weak<dyn Engine>>>,
+    /// The catalog is in one of these two.
+    pub redb: Mutex<Option<Weak<dyn Engine>>>,
+    pub etcd: Mutex<Etcd>,
+    pub backup: Mutex<Option<Backup>>,
     /// Shard files that the simulation has deleted.
-    pub sabotaged: Mutex<Vec<String>>,
+    pub sabotaged: Mutex<BTreeSet<String>>,
+    /// Shard files that a restored catalog names, and that may rightly have been replaced since its backup.
+    pub outdated: Mutex<BTreeSet<String>>,
+    /// The first broken promise.
+    pub complaint: Mutex<Option<String>>,
+    /// How far each machine's clock is off, in milliseconds.
+    pub clock_errors: Mutex<BTreeMap<String, i64>>,
     pub model: Mutex<Model>,
     pub journal: Mutex<Vec<String>>,
     pub trap: Mutex<Option<Trap>>,
@@ -54,8 +67,39 @@ pub struct World {
 }
 
 impl World {
+    pub fn new(seed: u64, setup: Setup, names: &[String]) -> Self {
+        Self {
+            setup,
+            rng: Mutex::new(StdRng::seed_from_u64(seed)),
+            drives: names.iter().map(|name| (name.clone(), Drive::default())).collect(),
+            redb: Mutex::default(),
+            etcd: Mutex::default(),
+            backup: Mutex::default(),
+            sabotaged: Mutex::default(),
+            outdated: Mutex::default(),
+            complaint: Mutex::default(),
+            clock_errors: Mutex::default(),
+            model: Mutex::default(),
+            journal: Mutex::default(),
+            trap: Mutex::default(),
+            sprung: Mutex::default(),
+            reached: Mutex::default(),
+            tampering: Mutex::default(),
+        }
+    }
+
+    pub fn judge(&self, verdict: Verdict) {
+        if let Err(complaint) = verdict {
+            self.complaint.lock().get_or_insert(complaint);
+        }
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        self.complaint.lock().clone().map_or(Ok(()), Err)
+    }
+
     pub fn lose(&self, path: &str) {
-        self.sabotaged.lock().push(path.to_owned());
+        self.sabotaged.lock().insert(path.to_owned());
         self.drives.values().for_each(|drive| drive.lose(path));
     }
 
@@ -96,7 +140,8 @@ impl Host for Machine {
     }
 
     fn now_ms(&self) -> u64 {
-        turmoil::since_epoch().map_or(0, |since| since.as_millis() as u64)
+        let error_ms = self.world.clock_errors.lock().get(&self.name).copied().unwrap_or(0);
+        turmoil::since_epoch().map_or(0, |since| (since.as_millis() as u64).saturating_add_signed(error_ms))
     }
 
     fn random(&self) -> u128 {
@@ -116,6 +161,10 @@ impl Host for Machine {
         self.note(format!("{fault:?} at {point}"));
         self.world.sprung.lock().push((self.name.clone(), fault));
         tokio::time::sleep(PAUSE).await;
+    }
+
+    fn has_safeguard(&self, safeguard: Safeguard) -> bool {
+        !self.world.setup.without.contains(&safeguard)
     }
 
     fn tamper(&self, result: &mut [u8]) {

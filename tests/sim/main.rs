@@ -2,12 +2,18 @@
 
 #[path = "../support/audit.rs"]
 mod audit;
+mod catalog_faults;
 mod cluster;
 mod crash_points;
 mod disk;
+mod etcd;
 mod fingerprints;
 mod inspector;
 mod machine;
 mod model;
+mod operator;
 mod seeds;
+mod storm;
+mod upkeep;
 mod user;
+mod verification;

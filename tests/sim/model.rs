@@ -1,6 +1,6 @@
 //! Which values a read of a key may return, given the writes that overlap it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
@@ -18,6 +18,10 @@ struct Write {
 pub struct Model {
     clock: u64,
     keys: BTreeMap<String, Vec<Write>>,
+    /// Reads that began before this may have met a catalog that was missing or had gone back.
+    unsure_until: u64,
+    /// Keys that were written between a backup and its restore, and not since. They may be lost.
+    voided: BTreeSet<String>,
 }
 
 impl Model {
@@ -42,12 +46,39 @@ impl Model {
 
     pub fn acknowledge(&mut self, key: &str, write: usize) {
         let now = self.tick();
-        let settled = &mut self.writes(key)[write].settled;
+        let Write { began, settled, .. } = &mut self.writes(key)[write];
         *settled = now.min(*settled);
+        if *began > self.unsure_until {
+            self.voided.remove(key);
+        }
+    }
+
+    pub fn lose_the_catalog(&mut self) {
+        self.unsure_until = u64::MAX;
+    }
+
+    /// The catalog is back as it was at some moment after `backed_up`.
+    pub fn restore(&mut self, backed_up: u64) {
+        self.unsure_until = self.tick();
+        for (key, writes) in
+            self.keys.iter_mut().filter(|(_, writes)| writes.iter().any(|write| write.settled > backed_up))
+        {
+            self.voided.insert(key.clone());
+            let again =
+                |write: &Write| Write { value: write.value.clone(), began: self.unsure_until, settled: u64::MAX };
+            writes.extend(writes.iter().map(again).collect::<Vec<Write>>());
+        }
+    }
+
+    pub fn may_be_lost(&self, key: &str) -> bool {
+        self.voided.contains(key)
     }
 
     /// Whether a read that began at `began`, and has just ended, may have returned `value`.
     pub fn allows(&mut self, key: &str, began: u64, value: &Value) -> bool {
+        if began < self.unsure_until {
+            return self.writes(key).iter().any(|write| write.value == *value);
+        }
         let writes = self.writes(key);
         let is_replaced = |old: &Write| writes.iter().any(|new| old.settled < new.began && new.settled < began);
         let candidates: Vec<usize> =
@@ -71,4 +102,22 @@ fn the_model_forbids_stale_and_invented_values() {
         model.allows("x", now, value)
     };
     assert_eq!([&None, &Some("c".into()), &a, &b, &a].map(&mut read), [false, false, true, true, false]);
+}
+
+#[test]
+fn a_restore_excuses_only_the_keys_that_were_written_since_its_backup() {
+    let (mut model, value) = (Model::default(), Some(Bytes::from("a")));
+    let mut put = |key: &str| {
+        let write = model.begin_write(key, value.clone());
+        model.acknowledge(key, write);
+        model.tick()
+    };
+    let (backed_up, _) = (put("old"), put("new"));
+    model.lose_the_catalog();
+    model.restore(backed_up);
+    let now = model.tick();
+    assert_eq!(
+        ["old", "new"].map(|key| (model.may_be_lost(key), model.allows(key, now, &None))),
+        [(false, false), (true, true)]
+    );
 }

@@ -5,19 +5,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngCore;
 use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme, call};
-use restripe_node::Disk;
 use restripe_proto::v1::{self, assemble_request::Choice};
 use restripe_transfer::Shard;
 
 use crate::{
     audit,
-    cluster::{COORDINATOR, NODES},
-    machine::Machine,
+    cluster::NODES,
+    inspector,
+    machine::{Machine, Verdict},
     model::Value,
 };
-
-/// A broken promise.
-pub type Verdict = Result<(), String>;
 
 pub fn path_of(shard: &Shard) -> String {
     format!("shards/{}.{}.shard", shard.id, shard.size_bytes())
@@ -28,11 +25,11 @@ pub struct User {
     pub client: Client,
 }
 
-fn ensure(holds: bool, complaint: String) -> Verdict {
+pub fn ensure(holds: bool, complaint: String) -> Verdict {
     holds.then_some(()).ok_or(complaint)
 }
 
-async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Verdict {
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Verdict {
     for _ in 0..300 {
         if holds().await {
             return Ok(());
@@ -44,7 +41,7 @@ async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Verdict
 
 impl User {
     pub fn new(machine: Machine) -> Self {
-        Self { client: Client::with_dialer(machine.dialer(), &format!("{COORDINATOR}:1")).unwrap(), machine }
+        Self { client: Client::with_dialer(machine.dialer(), &machine.world.setup.addresses()).unwrap(), machine }
     }
 
     async fn write<T>(
@@ -68,7 +65,35 @@ impl User {
         self.write(key, Some(bytes.clone().into()), self.client.put_bytes(key, bytes, &options)).await
     }
 
-    async fn uploads(&self) -> Result<Vec<v1::UploadName>, Error> {
+    /// Stores `bytes`, and runs `meanwhile` between their writing and the commit.
+    pub async fn put_slowly(
+        &self,
+        key: &str,
+        bytes: Vec<u8>,
+        code: &str,
+        meanwhile: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
+        let put = async {
+            let request = v1::BeginPutRequest { key: key.into(), code: code.into(), ..Default::default() };
+            let staged = self.client.stage_stream(request, &bytes[..], bytes.len() as u64).await?;
+            meanwhile.await;
+            self.commit_whole(staged.commit(Default::default())).await
+        };
+        self.write(key, Some(bytes.clone().into()), put).await
+    }
+
+    /// An object that is acknowledged must not rely on a shard that was gone before its commit was asked for.
+    async fn commit_whole(&self, commit: impl Future<Output = Result<v1::Object, Error>>) -> Result<(), Error> {
+        let world = &self.machine.world;
+        let gone = world.sabotaged.lock().clone();
+        let object = commit.await?;
+        let is_whole =
+            !inspector::groups_of(world, &object).iter().flat_map(inspector::paths_in).any(|path| gone.contains(&path));
+        world.judge(ensure(is_whole, format!("{} was acknowledged, and a shard of it is lost", object.key)));
+        Ok(())
+    }
+
+    pub async fn uploads(&self) -> Result<Vec<v1::UploadName>, Error> {
         let uploads = call!(self.client, list_uploads, v1::ListUploadsRequest::default()).await?.objects;
         Ok(uploads.into_iter().map(|upload| v1::UploadName { key: upload.key, id: upload.content }).collect())
     }
@@ -93,7 +118,8 @@ impl User {
             let parts = call!(self.client, list_parts, name(0)).await?.parts.into_iter().take(2);
             let parts =
                 parts.map(|part| Choice { number: part.number, content: part.object.unwrap().content }).collect();
-            call!(self.client, assemble, v1::AssembleRequest { upload, parts, ..Default::default() }).await
+            self.commit_whole(call!(self.client, assemble, v1::AssembleRequest { upload, parts, ..Default::default() }))
+                .await
         };
         self.write(key, Some(bytes.clone().into()), upload).await
     }
@@ -136,54 +162,5 @@ impl User {
                 && jobs.iter().all(|job| job.state != JobState::Running)
         };
         eventually("all nodes are up and no job runs", is_calm).await
-    }
-
-    /// With every fault over: nothing is lost but what `bad_node` lost, and upkeep makes the cluster spotless.
-    pub async fn verify(&self, bad_node: Option<&str>) -> Verdict {
-        self.wait_for_calm().await?;
-        let world = &self.machine.world;
-        let (keys, mut objects) = (world.model.lock().keys(), Vec::new());
-        for key in keys {
-            let value = self.get(&key).await?.map_err(|error| format!("{key} is lost: {error}"))?;
-            objects.extend(value.map(|bytes| (key, bytes)));
-        }
-        let nodes = self.client.status().await.map_err(|error| error.to_string())?.nodes;
-        let name = |shard: &Shard| {
-            nodes.iter().find(|node| node.id == shard.node.to_string()).unwrap().address.trim_end_matches(":1")
-        };
-        for (key, _) in &objects {
-            let before = self.shards(key).await;
-            let is_sound = |shard: &&Shard| {
-                let file = world.drives[name(shard)].mount().open(&path_of(shard));
-                bad_node == Some(name(shard)) || file.is_ok_and(|file| restripe_node::check_file(file).is_ok())
-            };
-            // An automatic repair may just have retired it.
-            if let Some(shard) = before.iter().find(|shard| !is_sound(shard)) {
-                ensure(!self.shards(key).await.contains(shard), format!("a shard of {key} is lost on a sound disk"))?;
-            }
-        }
-
-        let failed = |error: Error| format!("upkeep failed: {error}");
-        for upload in self.uploads().await.map_err(failed)? {
-            call!(self.client, abort_upload, upload).await.map_err(failed)?;
-        }
-        self.finish(self.client.scrub(None)).await.map_err(failed)?;
-        self.finish(self.client.repair(None)).await.map_err(failed)?;
-        self.wait_for_calm().await?;
-        let again = self.finish(self.client.repair(None)).await.map_err(failed)?;
-        ensure(again.upkeep.rebuilt_shards == 0, "a second repair found work".to_owned())?;
-        let mut count = 0;
-        for (key, bytes) in &objects {
-            let file = |shard: &Shard| world.drives[name(shard)].contents(&path_of(shard)).unwrap();
-            let (stored, shards) = audit::audit(self.client.coordinators(), key, file).await;
-            ensure(stored == *bytes, format!("the data shards of {key} are wrong"))?;
-            count += shards.len();
-        }
-        let is_clean = async || {
-            // A write can land after both its collection and a restart of its node, and is then unknown.
-            let is_collected = bad_node.is_none() || self.finish(self.client.gc_unknown()).await.is_ok();
-            is_collected && world.drives.values().map(|drive| drive.shards().len()).sum::<usize>() == count
-        };
-        eventually("the garbage is gone", is_clean).await
     }
 }

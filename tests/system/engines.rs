@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use restripe_coordinator::{
     Redb,
-    engine::{Engine, Expect, Transaction},
+    engine::{Engine, Expect, Reply, Transaction},
 };
 use restripe_proto::{Dialer, Security, SystemHost};
 
@@ -17,30 +17,33 @@ fn change(expect: Expect, value: Option<&str>) -> Transaction {
 
 async fn keeps_the_contract(engine: impl Engine) {
     let all = || b"a".to_vec()..b"z".to_vec();
-    assert_eq!(engine.commit(change(Expect::Present, Some("0"))).await, Ok(None));
-    let first = engine.commit(change(Expect::Revision(0), Some("1"))).await.unwrap().unwrap();
-    assert_eq!(engine.commit(change(Expect::Revision(0), Some("2"))).await, Ok(None));
+    assert_eq!(engine.send(change(Expect::Present, Some("0"))).await, Reply::Unmet);
+    let Reply::Applied(first) = engine.send(change(Expect::Revision(0), Some("1"))).await else {
+        panic!("not applied")
+    };
+    assert_eq!(engine.send(change(Expect::Revision(0), Some("2"))).await, Reply::Unmet);
     assert_eq!(engine.revision().await, Ok(first));
 
     let snapshot = engine.snapshot().await.unwrap();
-    let race = (0..20).map(|_| engine.commit(change(Expect::Revision(first), Some("3"))));
-    let winners = futures::future::try_join_all(race).await.unwrap().into_iter().flatten().count();
+    let race = (0..20).map(|_| engine.send(change(Expect::Revision(first), Some("3"))));
+    let winners = futures::future::join_all(race).await.into_iter().filter(|reply| *reply != Reply::Unmet).count();
     assert_eq!(winners, 1);
     let (then, now) = (snapshot.range(all(), 9).await.unwrap(), engine.range(all(), 1).await.unwrap());
     assert!(then.len() == 2 && then.iter().all(|entry| entry.value == b"1" && entry.revision == first));
     assert!(now.len() == 1 && now[0].key == b"a" && now[0].value == b"3" && now[0].revision > first);
 
-    assert!(engine.commit(change(Expect::Present, None)).await.unwrap().is_some());
+    assert!(matches!(engine.send(change(Expect::Present, None)).await, Reply::Applied(_)));
     assert_eq!(engine.range(all(), 9).await, Ok(vec![]));
 
+    // One operation more, for the lane.
     let value = vec![7; Transaction::MAX_BYTES / Transaction::MAX_OPERATIONS - 4];
-    let keys = (0..Transaction::MAX_OPERATIONS as u8).map(|index| vec![b'k', index]);
+    let keys = (0..=Transaction::MAX_OPERATIONS as u8).map(|index| vec![b'k', index]);
     let largest = Transaction {
         expectations: keys.clone().map(|key| (key, Expect::Revision(0))).collect(),
         writes: keys.map(|key| (key, Some(value.clone()))).collect(),
     };
-    assert!(engine.commit(largest).await.unwrap().is_some());
-    assert_eq!(engine.range(all(), 1000).await.unwrap().len(), Transaction::MAX_OPERATIONS);
+    assert!(matches!(engine.send(largest).await, Reply::Applied(_)));
+    assert_eq!(engine.range(all(), 1000).await.unwrap().len(), Transaction::MAX_OPERATIONS + 1);
 }
 
 #[tokio::test]

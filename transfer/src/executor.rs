@@ -81,9 +81,8 @@ impl Outcome {
 
 /// Runs `work`. The caller owns the connections, and fills in [`Outcome::wire_bytes`].
 pub async fn run(shards: Arc<dyn Shards>, work: &Work, options: Options<'_>) -> Outcome {
-    let all = || work.reads.iter().map(|read| &read.shard).chain(&work.writes);
-    let longest = all().map(|shard| shard.subsymbol_bytes).max().unwrap_or(0);
-    let alpha = all().map(|shard| shard.alpha).max().unwrap_or(1);
+    let all = work.reads.iter().map(|read| &read.shard).chain(&work.writes);
+    let (alpha, longest) = (all.map(|shard| shard.alpha).max().unwrap_or(1), work.longest_subsymbol_bytes());
     let slice_bytes = slice_bytes(work.subsymbol_count(), alpha, options.pacer.rate());
 
     let multiplier = Multiplier::new(&work.rows);

@@ -1,5 +1,6 @@
 //! Where an object's bytes are, as checked values.
 
+use prost::Message;
 use restripe_codes::{MAX_ALPHA, Scheme};
 use restripe_proto::{CodeId, Error, NodeId, Result, ShardId, limits, v1};
 
@@ -157,7 +158,7 @@ impl Group {
     }
 }
 
-/// Refuses a plan whose groups would be too large for the catalog, or would pad an object too much.
+/// Refuses a plan whose groups would be too large for the catalog or for a message, or would pad an object too much.
 pub fn check_plan(plan: &restripe_codes::Plan) -> Result<()> {
     let width = plan.group_width();
     let shards = |scheme: &Scheme| (width / scheme.k()).saturating_mul(scheme.n());
@@ -168,6 +169,20 @@ pub fn check_plan(plan: &restripe_codes::Plan) -> Result<()> {
             "this plan needs groups of {width} data shards and {most_shards} in all, and the limits are {limit} and {}. \
              Plan widths that divide each other, such as 6, 12, 24",
             limits::MAX_GROUP_SHARDS
+        )));
+    }
+    // One message seals a group, with its upload's id and each shard's id and fingerprints.
+    let written = v1::seal_request::Written {
+        shard: ShardId::default().to_vec(),
+        fingerprints: Some(v1::Fingerprints { values: vec![0; 16 * plan.alpha()] }),
+    };
+    let bytes_each = v1::SealRequest { shards: vec![written], ..Default::default() }.encoded_len();
+    let (count, limit) = (shards(&plan.written()), (limits::MAX_MESSAGE_BYTES - 32) / bytes_each);
+    if count > limit {
+        return Err(Error::invalid(format!(
+            "this plan writes groups of {count} shards, and at α = {} the limit is {limit}. \
+             Plan widths that divide each other, or fewer parities",
+            plan.alpha()
         )));
     }
     Ok(())

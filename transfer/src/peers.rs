@@ -3,12 +3,12 @@
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use async_trait::async_trait;
-use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use parking_lot::RwLock;
 use restripe_proto::{
     ClusterId, Dialer, Error, JobId, Link, NodeId, Purpose, Result, bulk,
     checksum::RunningCrc,
-    header,
+    header, limits,
     v1::{self, node_client::NodeClient, write_request::Step},
 };
 
@@ -121,7 +121,7 @@ impl Shards for Peers {
 fn write_requests(
     shard: Shard,
     slices: BoxStream<'static, v1::Slice>,
-) -> impl futures::Stream<Item = v1::WriteRequest> + Send + 'static {
+) -> impl Stream<Item = v1::WriteRequest> + Send + 'static {
     let (mut crc, mut total_bytes) = (RunningCrc::default(), 0);
     let steps = slices.flat_map(move |slice| {
         crc.add_checksums(&slice);
@@ -129,5 +129,15 @@ fn write_requests(
         let finish = Step::Finish(v1::write_request::Finish { total_bytes, checksum: crc.value() });
         stream::iter([Step::Slice(slice)].into_iter().chain((total_bytes == shard.size_bytes()).then_some(finish)))
     });
-    stream::iter([Step::Start(shard.message())]).chain(steps).map(|step| v1::WriteRequest { step: Some(step) })
+    stream::iter([Step::Start(shard.message())])
+        .chain(with_waits(steps))
+        .map(|step| v1::WriteRequest { step: Some(step) })
+}
+
+/// Under a low rate limit, one slice of a wide recipe takes longer than a node waits for a silent writer.
+fn with_waits(steps: impl Stream<Item = Step> + Unpin) -> impl Stream<Item = Step> {
+    stream::unfold(steps, |mut steps| async move {
+        let step = tokio::time::timeout(limits::IDLE_WRITER / 3, steps.next()).await;
+        Some((step.unwrap_or(Some(Step::Wait(v1::Empty {})))?, steps))
+    })
 }

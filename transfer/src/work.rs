@@ -39,8 +39,10 @@ impl Work {
         held.into_iter().max_by_key(|&(_, bytes)| bytes).unwrap_or_default()
     }
 
-    pub fn size_bytes(&self) -> u64 {
-        self.sizes().map(|(_, bytes)| bytes).sum()
+    /// The length of the longest subsymbol, to which all others are extended with zeros.
+    pub fn longest_subsymbol_bytes(&self) -> u64 {
+        let shards = self.reads.iter().map(|read| &read.shard).chain(&self.writes);
+        shards.map(|shard| shard.subsymbol_bytes).max().unwrap_or(0)
     }
 
     pub fn copy(from: Shard, to: Shard) -> Self {

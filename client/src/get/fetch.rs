@@ -5,7 +5,9 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use bytes::Bytes;
 use restripe_codes::{Recipe, Selection};
 use restripe_proto::{CodeId, ContentId, NodeId, Purpose, ShardId, checksum::BLOCK_BYTES};
-use restripe_transfer::{Cache, Failure, Group, Multiplier, Read, Reader, Shard, code_error, slice_bytes};
+use restripe_transfer::{
+    Cache, Failure, Group, Multiplier, Read, Reader, Salvager, Shard, Shards, code_error, slice_bytes,
+};
 use tokio::time::Instant;
 
 use super::unit::Unit;
@@ -57,14 +59,20 @@ impl Fetch {
                 let has_changed = self.reload(bytes.start).await?;
                 reloads += 1;
                 if (is_patient && !has_changed) || reloads > MAX_RELOADS {
-                    return Err(self.explain_loss(&unit, &shards, &failed).await);
+                    let Some(more) = self.salvage(&unit, &shards, &failed).await? else {
+                        return Err(self.explain_loss(&unit, &shards, &failed).await);
+                    };
+                    pieces.extend(more);
+                    (bytes.start, reloads) = (bytes.start + unit.size_bytes(), 0);
+                    continue;
                 }
                 is_patient = !has_changed;
                 failed.clear();
                 continue;
             }
             let decoder = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await?;
-            match self.read(&unit, &shards, &decoder, if is_patient { LAST_PATIENCE } else { PATIENCE }).await {
+            let patience = if is_patient { LAST_PATIENCE } else { PATIENCE };
+            match self.read(self.nodes(), &unit, &shards, &decoder, patience).await {
                 Ok(more) => {
                     pieces.extend(more);
                     bytes.start += unit.size_bytes();
@@ -73,6 +81,27 @@ impl Fetch {
             }
         }
         Ok(pieces)
+    }
+
+    fn nodes(&self) -> Arc<dyn Shards> {
+        Arc::new(self.client.shared.peers.labelled(Purpose::Get, None))
+    }
+
+    /// The last resort, where shards are there and damaged: their bad blocks may be different ones.
+    async fn salvage(
+        &self,
+        unit: &Unit<'_>,
+        shards: &[Shard],
+        failed: &[(ShardId, Error)],
+    ) -> Result<Option<Vec<Bytes>>> {
+        if !failed.iter().any(|(_, error)| error.kind() == ErrorKind::Damaged) {
+            return Ok(None);
+        }
+        let (host, code) =
+            (self.client.shared.peers.dialer().host().clone(), self.client.code(unit.stripe.code).await?);
+        let salvager = Arc::new(Salvager::new(host, self.nodes(), code, shards.to_vec()));
+        let copier = self.decoder(unit, Vec::new()).await?;
+        Ok(self.read(salvager, unit, shards, &copier, Salvager::SLICE_TIMEOUT).await.ok())
     }
 
     /// Returns whether the group has changed.
@@ -127,6 +156,7 @@ impl Fetch {
 
     async fn read(
         &self,
+        nodes: Arc<dyn Shards>,
         unit: &Unit<'_>,
         shards: &[Shard],
         (recipe, multiplier): &(Recipe, Multiplier),
@@ -141,7 +171,6 @@ impl Fetch {
             (BLOCK_BYTES as u64, reads.iter().map(|read| read.shard.subsymbol_bytes).max().unwrap_or(0));
         let blocks = unit.range.start / block * block..unit.range.end.next_multiple_of(block).min(longest);
         let step = slice_bytes(recipe.input_count(), shards[0].alpha, None);
-        let nodes = Arc::new(self.client.shared.peers.labelled(Purpose::Get, None));
         let (mut at, mut reader) = (blocks.start, Reader::new(nodes, &reads, blocks, step, patience));
 
         let mut subsymbols = vec![Vec::new(); unit.subsymbol_count()];

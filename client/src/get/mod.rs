@@ -21,7 +21,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{fetch::Fetch, unit::Unit};
-use crate::{Client, Error, ErrorKind, Object, Result};
+use crate::{Client, Error, ErrorKind, Object, Result, draft::Draft};
 
 const SPAN_BYTES: u64 = 4 << 20;
 /// A lost shard costs a read of k others, so those are fetched with it and serve twice.
@@ -218,12 +218,10 @@ impl Client {
         let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
         restarting(|| async {
             let download = self.get(key, range.clone()).await?;
-            let folder = target.parent().unwrap_or(Path::new(""));
-            let draft =
-                tempfile::Builder::new().prefix(".restripe-").permissions(permissions.clone()).tempfile_in(folder);
-            let (file, draft) = draft.map_err(|error| unwritable(error.kind().into()))?.into_parts();
+            let draft = Draft::create(&target, permissions.clone()).map_err(unwritable)?;
+            let file = draft.file.try_clone().map_err(unwritable)?;
             let written = self.copy(download, file, &on_progress, &unwritable).await?;
-            draft.persist(&target).map(|()| written).map_err(|failure| unwritable(failure.error))
+            draft.publish().map(|()| written).map_err(unwritable)
         })
         .await
     }

@@ -163,7 +163,7 @@ pub struct Upkeep {
     pub rebuilt_shards: u64,
     /// Copied to another node.
     pub moved_shards: u64,
-    /// Stripes that lack more than r shards.
+    /// Stripes that lack too much to be read.
     pub lost_stripes: u64,
     /// Deleted as garbage.
     pub deleted_shards: u64,
@@ -173,6 +173,10 @@ pub struct Upkeep {
     pub waiting_shards: u64,
     /// On a node and not in the catalog, and left alone.
     pub unknown_shards: u64,
+    /// Found under newer ids, after a restore.
+    pub found_shards: u64,
+    /// Catalog records that a scrub found damaged.
+    pub damaged_records: u64,
 }
 
 impl Job {
@@ -231,6 +235,8 @@ impl Job {
                 deleted_bytes: report.deleted_bytes,
                 waiting_shards: report.waiting_shards,
                 unknown_shards: report.unknown_shards,
+                found_shards: report.found_shards,
+                damaged_records: report.damaged_records,
             },
             traffic: Traffic {
                 read_bytes: report.read_bytes,

@@ -43,7 +43,7 @@ impl PutOptions {
         Self { plan: codes.to_vec(), ..self }
     }
 
-    /// The largest shard, up to 1 GiB.
+    /// The largest shard, up to 1 GiB. A size so small that the object would take absurdly many files is refused.
     pub fn shard_size(self, max_shard_bytes: u64) -> Self {
         Self { max_shard_bytes, ..self }
     }
@@ -55,7 +55,9 @@ impl PutOptions {
 }
 
 impl Client {
-    /// Stores bytes under `key`, replacing what was there. On any failure the key keeps its old contents.
+    /// Stores bytes under `key`, replacing what was there. Every shard is in place when this returns.
+    ///
+    /// On failure the key keeps its old contents, unless only the answer to the last step was lost.
     pub async fn put_bytes(&self, key: &str, bytes: impl Into<Bytes>, options: &PutOptions) -> Result<Object> {
         let bytes = bytes.into();
         self.put(key, Source::Sized { size_bytes: bytes.len() as u64, store: Store::Memory(bytes) }, options).await
@@ -117,7 +119,8 @@ impl Client {
             targets => Plan::new(options.code, targets).map_err(code_error)?,
         };
         check_plan(&plan)?;
-        let cutter = Cutter::new(source, &plan, options.max_shard_bytes, self.shared.put_buffers.clone())?;
+        let cutter =
+            Cutter::new(source, &plan, options.max_shard_bytes, self.shared.put_buffers.clone())?.peek().await?;
         (request.code, request.plan) =
             (options.code.to_string(), plan.targets().iter().map(Scheme::to_string).collect());
         let id = call!(self, begin_put, request.clone()).await?.upload;

@@ -1,6 +1,6 @@
 //! Cuts an object into groups that fit its plan, and hands out their bytes.
 
-use std::{fs::File, io, sync::Arc};
+use std::{fs::File, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use restripe_codes::Plan;
@@ -14,6 +14,10 @@ use crate::{Error, Result};
 
 /// A stream is held in memory a group at a time, so its shards are kept small enough for this.
 const STREAM_GROUP_BYTES: u64 = 32 << 20;
+/// For shards under each size, the most shard files that one object may take. More cannot have been meant.
+const FILE_LIMITS: [(u64, u64); 2] = [(4 << 10, 1 << 16), (256 << 10, 1 << 22)];
+/// How long a stream gets to show at its start that it is too long for its shard size.
+const PEEK_TIME: Duration = Duration::from_millis(200);
 
 /// Bytes that can be read in any order, and again if a write fails.
 #[derive(Clone)]
@@ -65,9 +69,16 @@ pub struct Cutter<'a> {
     /// Subsymbols in a group's data.
     subsymbols: u64,
     subsymbol_bytes: u64,
+    max_shard_bytes: u64,
+    /// The longest object that may have shards of that size.
+    max_bytes: u64,
     index: u64,
     has_ended: bool,
     pub offset: u64,
+}
+
+fn unreadable(error: io::Error) -> Error {
+    Error::from(error).within("cannot read the input")
 }
 
 impl<'a> Cutter<'a> {
@@ -85,7 +96,50 @@ impl<'a> Cutter<'a> {
         // The fewest groups that hold the object, all equally full.
         let even = |size_bytes: u64| size_bytes.div_ceil(size_bytes.div_ceil(subsymbols * longest).max(1) * subsymbols);
         let subsymbol_bytes = size_bytes.map_or(longest, even);
-        Ok(Self { source, memory, subsymbols, subsymbol_bytes, index: 0, has_ended: false, offset: 0 })
+        let files_in_a_group = (plan.group_width() / plan.written().k() * plan.written().n()) as u64;
+        let max_files = FILE_LIMITS.iter().find(|(under, _)| max_shard_bytes < *under).map(|(_, files)| files);
+        let max_bytes = max_files.map_or(u64::MAX, |files| files / files_in_a_group * subsymbols * longest);
+        let cutter = Self {
+            source,
+            memory,
+            subsymbols,
+            subsymbol_bytes,
+            max_shard_bytes,
+            max_bytes,
+            index: 0,
+            has_ended: false,
+            offset: 0,
+        };
+        cutter.check_length(size_bytes.unwrap_or(0)).map(|()| cutter)
+    }
+
+    fn check_length(&self, size_bytes: u64) -> Result<()> {
+        match size_bytes <= self.max_bytes {
+            true => Ok(()),
+            false => Err(Error::invalid(format!(
+                "shards of {} bytes would make too many files of this object: at that size it can have {} bytes. \
+                 Give the shard size with its unit, such as 4MiB",
+                self.max_shard_bytes, self.max_bytes
+            ))),
+        }
+    }
+
+    /// Refuses a stream that is too long before anything is written, if it comes fast enough to tell.
+    pub async fn peek(mut self) -> Result<Self> {
+        let Source::Stream { mut reader, size_bytes: None } = self.source else { return Ok(self) };
+        let mut start = Vec::new();
+        if self.max_bytes < STREAM_GROUP_BYTES {
+            let mut limited = (&mut reader).take(self.max_bytes + 1);
+            if let Ok(read) = tokio::time::timeout(PEEK_TIME, limited.read_to_end(&mut start)).await {
+                // A terminal that has given its end once would be waited for again.
+                if read.map_err(unreadable)? as u64 <= self.max_bytes {
+                    reader = Box::new(tokio::io::empty());
+                }
+            }
+        }
+        let length = start.len() as u64;
+        self.source = Source::Stream { reader: Box::new(io::Cursor::new(start).chain(reader)), size_bytes: None };
+        self.check_length(length).map(|()| self)
     }
 
     pub async fn next(&mut self) -> Result<Option<Portion>> {
@@ -99,11 +153,11 @@ impl<'a> Cutter<'a> {
                 let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
                 let memory = self.memory.clone().acquire_many_owned(wanted as u32).await.map_err(Error::other)?;
                 let (mut reader, mut buffer) = (reader.take(wanted), Vec::with_capacity(wanted as usize));
-                let unreadable = |error: io::Error| Error::from(error).within("cannot read the input");
                 while reader.limit() > 0 && reader.read_buf(&mut buffer).await.map_err(unreadable)? > 0 {}
                 (Store::Memory(buffer.into()), 0, wanted - reader.limit(), Some(Arc::new(memory)))
             }
         };
+        self.check_length(self.offset + length)?;
         self.has_ended = length < capacity;
         // A last group that is nearly full keeps the common length, so that it can later join the others evenly.
         let subsymbol_bytes =

@@ -156,12 +156,32 @@ impl Code {
 
     /// Produces the `wanted` subsymbols of stripe 0 without the shards in `missing`. Those that are there are copied.
     pub fn decoder(&self, wanted: &[Selection], missing: &[usize]) -> Result<Recipe, Error> {
-        let is_lost = |selection: &Selection| missing.contains(&selection.slot.shard);
-        let shards = match wanted.iter().any(is_lost) {
+        let shards = match wanted.iter().any(|selection| missing.contains(&selection.slot.shard)) {
             true => self.any_k(missing)?,
             false => Vec::new(),
         };
         let solver = Solver::new(self, shards.iter().flat_map(|&shard| (0..self.alpha).map(move |c| (shard, c))));
+        self.decode_with(&solver, wanted, |shard, _| missing.contains(&shard))
+    }
+
+    /// Like [`Code::decoder`], where single subsymbols are lost, which may be in more than r shards.
+    #[doc(hidden)]
+    pub fn decoder_around(
+        &self,
+        wanted: &[Selection],
+        is_lost: impl Fn(usize, usize) -> bool,
+    ) -> Result<Recipe, Error> {
+        let all = (0..self.scheme.n()).flat_map(|shard| (0..self.alpha).map(move |c| (shard, c)));
+        let solver = Solver::new(self, all.filter(|&(shard, subsymbol)| !is_lost(shard, subsymbol)));
+        self.decode_with(&solver, wanted, is_lost)
+    }
+
+    fn decode_with(
+        &self,
+        solver: &Solver,
+        wanted: &[Selection],
+        is_lost: impl Fn(usize, usize) -> bool,
+    ) -> Result<Recipe, Error> {
         let mut rows = Vec::new();
         for selection in wanted {
             let Slot { shard, .. } = selection.slot;
@@ -169,7 +189,7 @@ impl Code {
                 return Err(Error::Malformed("a wanted subsymbol is not in the stripe"));
             }
             for &subsymbol in &selection.subsymbols {
-                rows.push(match (is_lost(selection), shard.checked_sub(self.k())) {
+                rows.push(match (is_lost(shard, subsymbol), shard.checked_sub(self.k())) {
                     (false, _) => vec![(Slot { stripe: 0, shard }, subsymbol, 1)],
                     (true, None) => solver.express(0, [(shard, subsymbol, 1)])?,
                     (true, Some(parity)) => solver.express(0, entries(self.row(parity, subsymbol)))?,

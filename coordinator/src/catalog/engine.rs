@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use async_trait::async_trait;
-use restripe_proto::Result;
+use restripe_proto::{Error, Result};
 
 pub type Key = Vec<u8>;
 
@@ -31,13 +31,60 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    /// etcd's defaults. Both engines enforce them, so that a cluster can move from one to the other.
-    pub const MAX_OPERATIONS: usize = 128;
+    /// etcd's defaults, less the room that a lane takes. They hold on both engines, so that a cluster can move from
+    /// one to the other.
+    pub const MAX_OPERATIONS: usize = 127;
     pub const MAX_BYTES: usize = 1400 << 10;
 
     pub fn size_bytes(&self) -> usize {
         let written = self.writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
         written.chain(self.expectations.iter().map(|(key, _)| key.len())).sum()
+    }
+}
+
+/// What an engine has heard of a transaction. Only the first of these is the last word.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Reply {
+    /// At this revision.
+    Applied(u64),
+    /// An expectation failed. If the transaction was sent twice, that may be because the first copy applied.
+    Unmet,
+    /// It may have applied, and on a shared engine it may yet.
+    Unknown(Error),
+}
+
+/// How an engine is doing. Each text gives the cause and the way out.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Condition {
+    #[default]
+    Sound,
+    /// It will soon be out of room.
+    Low(String),
+    /// It takes writes, with room that is kept for deletes and upkeep.
+    OnReserve(String),
+    /// It serves reads alone.
+    Unwritable(String),
+}
+
+impl Condition {
+    pub fn warning(&self) -> Option<&str> {
+        match self {
+            Self::Sound => None,
+            Self::Low(text) | Self::OnReserve(text) | Self::Unwritable(text) => Some(text),
+        }
+    }
+
+    pub fn is_unwritable(&self) -> bool {
+        matches!(self, Self::Unwritable(_))
+    }
+
+    /// Fails if no more data should be stored.
+    pub fn check_room(&self) -> Result<()> {
+        match self {
+            Self::Sound | Self::Low(_) => Ok(()),
+            Self::OnReserve(text) | Self::Unwritable(text) => Err(Error::full(text)),
+        }
     }
 }
 
@@ -49,21 +96,20 @@ pub trait View: Send + Sync {
 
 #[async_trait]
 pub trait Engine: View + 'static {
-    /// The new revision, or None if an expectation failed.
-    ///
-    /// An error leaves the outcome unknown, and None may follow a first try that did apply. So callers read again.
-    async fn commit(&self, transaction: Transaction) -> Result<Option<u64>>;
+    /// May send the transaction more than once. All but the catalog itself call `Catalog::commit`.
+    async fn send(&self, transaction: Transaction) -> Reply;
 
     async fn revision(&self) -> Result<u64>;
 
     /// A view that later commits do not change.
     async fn snapshot(&self) -> Result<Box<dyn View>>;
 
-    /// Whether no other coordinator can be using this catalog.
+    /// Whether the engine runs inside this process. It then has no other user, and no transaction lands late.
     fn is_exclusive(&self) -> bool;
 
-    /// Periodic upkeep of the engine's own.
-    async fn tidy(&self) -> Result<()> {
-        Ok(())
-    }
+    /// As it was last seen.
+    fn condition(&self) -> Condition;
+
+    /// Upkeep of the engine's own, about once a second. Brings [`Engine::condition`] up to date.
+    async fn tidy(&self) -> Result<()>;
 }

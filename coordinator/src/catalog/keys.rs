@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use restripe_proto::{CodeId, ContentId, JobId, NodeId, RecordId, Result};
+use restripe_transfer::Group;
 
 use super::engine::Key;
 
@@ -17,9 +18,11 @@ pub const GROUPS: &[u8] = b"group/";
 pub const HISTORY: &[u8] = b"history/";
 pub const INTENTS: &[u8] = b"intent/";
 pub const JOBS: &[u8] = b"job/";
+pub const LANES: &[u8] = b"lane/";
 pub const NODES: &[u8] = b"node/";
 pub const OBJECTS: &[u8] = b"object/";
 pub const SCHEDULES: &[u8] = b"schedule/";
+pub const SWEEPS: &[u8] = b"sweep/";
 pub const TRASH: &[u8] = b"trash/";
 
 pub fn bucket(name: &str) -> Key {
@@ -71,6 +74,12 @@ pub fn content_of_group(key: &[u8]) -> Result<ContentId> {
     ContentId::parse(key.get(GROUPS.len()..GROUPS.len() + 16).unwrap_or_default())
 }
 
+/// The records that may name a group's content, in the order in which it passes from one to the next.
+pub fn owners(content: ContentId, group: &Group) -> [Key; 3] {
+    let last = if group.part.is_empty() { object(&group.key) } else { group.part.clone() };
+    [intent(content), upload(&group.key, content), last]
+}
+
 pub fn history(id: JobId) -> Key {
     [HISTORY, id.as_bytes()].concat()
 }
@@ -81,6 +90,10 @@ pub fn intent(id: impl Into<RecordId>) -> Key {
 
 pub fn job(id: JobId) -> Key {
     [JOBS, id.as_bytes()].concat()
+}
+
+pub fn lane(id: RecordId) -> Key {
+    [LANES, id.as_bytes()].concat()
 }
 
 pub fn node(id: NodeId) -> Key {
@@ -95,8 +108,25 @@ pub fn schedule(name: &str) -> Key {
     [SCHEDULES, name.as_bytes()].concat()
 }
 
+pub fn sweep(node: NodeId) -> Key {
+    [SWEEPS, node.as_bytes()].concat()
+}
+
 pub fn trash(id: RecordId) -> Key {
     [TRASH, id.as_bytes()].concat()
+}
+
+/// A key as an operator reads and types it, such as `object/films/one` or `group/<content>/4194304`.
+pub fn name(key: &[u8]) -> String {
+    let with_id = [ASSEMBLIES, CODES, GROUPS, HISTORY, INTENTS, JOBS, LANES, NODES, PARTS, SWEEPS, TRASH];
+    let spelled = |prefix: &[u8]| {
+        let (id, rest) = key.strip_prefix(prefix)?.split_at_checked(16)?;
+        let number = rest.iter().fold(0_u64, |number, &byte| number << 8 | u64::from(byte));
+        let suffix = if rest.is_empty() { String::new() } else { format!("/{number}") };
+        Some(format!("{}{}{suffix}", prefix.escape_ascii(), RecordId::parse(id).ok()?))
+    };
+    let text = str::from_utf8(key).ok().filter(|text| !text.contains(char::is_control));
+    with_id.into_iter().find_map(spelled).or(text.map(str::to_owned)).unwrap_or_else(|| key.escape_ascii().to_string())
 }
 
 /// The very next key.

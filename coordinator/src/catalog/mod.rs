@@ -1,89 +1,64 @@
-//! Typed, versioned records on top of an engine.
+//! Typed, checksummed records on top of an engine.
+//!
+//! A read of one record fails if that is damaged. A scan passes over damaged records, so that one of them holds up no
+//! other object, and the health scan reports them.
 
+mod codes;
 pub mod engine;
 mod etcd;
+mod idleness;
 pub mod keys;
+mod lanes;
+mod migration;
+pub mod record;
 mod redb;
 
 use std::{ops::Range, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
-use prost::Message;
 use restripe_codes::Code;
-use restripe_proto::{CodeId, Error, Result, limits, v1};
-use restripe_transfer::{Cache, Group, code_error};
-use sha2::{Digest, Sha256};
+use restripe_proto::{CodeId, ContentId, Error, Host, Result, Safeguard, limits, v1};
+use restripe_transfer::Cache;
 
-use self::engine::{Engine, Entry, Expect, Key, Transaction, View};
-pub use self::{etcd::Etcd, redb::Redb};
+pub use self::{
+    codes::code_id,
+    etcd::Etcd,
+    idleness::Idleness,
+    record::{Record, Stored},
+    redb::{Redb, Storage},
+};
+use self::{
+    engine::{Engine, Entry, Expect, Key, Reply, Transaction, View},
+    lanes::Lanes,
+};
 
-/// The first byte of every value.
-const VERSION: u8 = 1;
 const PAGE_ENTRIES: usize = 128;
 
-pub trait Record: Sized + Send + 'static {
-    fn to_bytes(&self) -> Vec<u8>;
-    fn from_bytes(bytes: &[u8]) -> Result<Self>;
+/// What became of a transaction, for good: no copy of it can land later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Outcome {
+    /// Once, at this revision.
+    Applied(u64),
+    /// An expectation failed, and nothing has changed.
+    Rejected,
 }
 
-macro_rules! protobuf_records {
-    ($($name:ident),*) => {$(
-        impl Record for v1::$name {
-            fn to_bytes(&self) -> Vec<u8> {
-                self.encode_to_vec()
-            }
-
-            fn from_bytes(bytes: &[u8]) -> Result<Self> {
-                Self::decode(bytes).map_err(Error::damaged)
-            }
+impl Outcome {
+    pub fn revision(self) -> Option<u64> {
+        match self {
+            Self::Applied(revision) => Some(revision),
+            Self::Rejected => None,
         }
-    )*};
-}
-
-protobuf_records!(AssembleRequest, Bucket, ClusterRecord, Intent, Job, NodeInfo, Object, RuleSet, Schedule, Trash);
-
-impl Record for Group {
-    fn to_bytes(&self) -> Vec<u8> {
-        self.message().encode_to_vec()
     }
 
-    fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        Self::parse(&v1::Group::decode(bytes).map_err(Error::damaged)?)
-    }
-}
-
-impl Record for Code {
-    fn to_bytes(&self) -> Vec<u8> {
-        self.to_bytes()
+    pub fn is_applied(self) -> bool {
+        self != Self::Rejected
     }
 
-    fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        Self::from_bytes(bytes).map_err(code_error)
-    }
-}
-
-/// A record as it was read.
-#[derive(Clone, Debug)]
-pub struct Stored<T> {
-    pub key: Key,
-    pub revision: u64,
-    pub value: T,
-}
-
-/// A stored value without its version.
-pub fn unversioned(value: &[u8]) -> Result<&[u8]> {
-    match value.split_first() {
-        Some((&VERSION, body)) => Ok(body),
-        Some((&version, _)) => Err(Error::newer_format("a catalog record", version.into(), VERSION.into())),
-        None => Err(Error::damaged("a catalog record is empty")),
-    }
-}
-
-impl<T: Record> Stored<T> {
-    pub fn parse(Entry { key, value, revision }: Entry) -> Result<Self> {
-        let value = T::from_bytes(unversioned(&value)?)
-            .map_err(|error| error.within(format!("catalog record {}", key.escape_ascii())))?;
-        Ok(Self { key, revision, value })
+    /// For a caller to whom a rejection is an error.
+    pub fn or_fail(self, error: impl FnOnce() -> Error) -> Result<()> {
+        self.revision().map(drop).ok_or_else(error)
     }
 }
 
@@ -103,8 +78,13 @@ impl Transaction {
         self
     }
 
-    pub fn put(mut self, key: &[u8], record: &impl Record) -> Self {
-        self.writes.insert(key.to_vec(), Some([vec![VERSION], record.to_bytes()].concat()));
+    pub fn put(self, key: &[u8], record: &impl Record) -> Self {
+        self.put_value(key, record::wrap(key, &record.to_bytes()))
+    }
+
+    /// `value` already has its version and its checksum.
+    pub fn put_value(mut self, key: &[u8], value: Vec<u8>) -> Self {
+        self.writes.insert(key.to_vec(), Some(value));
         self
     }
 
@@ -117,88 +97,156 @@ impl Transaction {
     pub fn replacing<T: Record>(key: &[u8], before: Option<&Stored<T>>, record: &T) -> Self {
         Self::default().if_at(key, before.map_or(0, |stored| stored.revision)).put(key, record)
     }
+
+    /// Whether one more write fits, with an expectation for it.
+    pub fn has_room_for(&self, key: &[u8], value: &[u8]) -> bool {
+        self.writes.len() < Self::MAX_OPERATIONS
+            && self.size_bytes() + 2 * key.len() + value.len() + 64 <= Self::MAX_BYTES
+    }
 }
 
-/// Every entry in `range`, a page at a time.
+pub async fn entry(view: &dyn View, key: &[u8]) -> Result<Option<Entry>> {
+    Ok(view.range(key.to_vec()..keys::successor(key), 1).await?.pop())
+}
+
+/// Where the page after this one starts. A damaged key may be out of order, and would make a scan skip or loop.
+pub fn after_page(page: &[Entry], range: &Range<Key>) -> Key {
+    let mut in_range = page.iter().rev().filter(|entry| range.contains(&entry.key));
+    let last = in_range.clone().find(|entry| record::body(&entry.key, &entry.value).is_ok()).or(in_range.next());
+    last.map_or(range.end.clone(), |last| keys::successor(&last.key))
+}
+
+/// Every entry in `range`, sound or not, a page at a time.
 pub fn pages(view: Arc<dyn View>, range: Range<Key>) -> BoxStream<'static, Result<Vec<Entry>>> {
     let next = |(view, range): (Arc<dyn View>, Range<Key>)| async move {
         let page = if range.is_empty() { Vec::new() } else { view.range(range.clone(), PAGE_ENTRIES).await? };
-        let start = page
-            .last()
-            .map(|last| if page.len() < PAGE_ENTRIES { range.end.clone() } else { keys::successor(&last.key) });
-        Ok(start.map(|start| (page, (view, start..range.end))))
+        let start = if page.len() < PAGE_ENTRIES { range.end.clone() } else { after_page(&page, &range) };
+        Ok((!page.is_empty()).then_some((page, (view, start..range.end))))
     };
     stream::try_unfold((view, range), next).boxed()
 }
 
+/// Those of `entries` that are not damaged.
+pub fn sound<T: Record>(entries: &[Entry]) -> Vec<Stored<T>> {
+    entries.iter().filter_map(|entry| Stored::parse(entry).ok()).collect()
+}
+
+/// The sound records in `range`.
 pub fn records<T: Record>(view: Arc<dyn View>, range: Range<Key>) -> BoxStream<'static, Result<Stored<T>>> {
-    pages(view, range).map_ok(|page| stream::iter(page.into_iter().map(Stored::parse))).try_flatten().boxed()
+    pages(view, range).map_ok(|page| stream::iter(sound(&page).into_iter().map(Ok))).try_flatten().boxed()
 }
 
 pub struct Catalog {
     engine: Arc<dyn Engine>,
-    /// Codes are named by their contents and never deleted, so this is never stale.
+    /// None where no transaction can land late.
+    lanes: Option<Lanes>,
+    /// Codes are named by their contents, so these are right. It does not follow that the catalog still holds them.
     codes: Cache<CodeId, Code>,
 }
 
 impl Catalog {
-    pub fn new(engine: Arc<dyn Engine>) -> Self {
-        Self { engine, codes: Cache::new(256) }
+    pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>) -> Self {
+        let needs_lanes = !engine.is_exclusive() && host.has_safeguard(Safeguard::CommitOnce);
+        Self { lanes: needs_lanes.then(|| Lanes::new(host, engine.clone())), engine, codes: Cache::new(256) }
     }
 
     pub fn engine(&self) -> &Arc<dyn Engine> {
         &self.engine
     }
 
+    /// An entry, sound or not.
+    pub async fn entry(&self, key: &[u8]) -> Result<Option<Entry>> {
+        entry(&*self.engine, key).await
+    }
+
     pub async fn get<T: Record>(&self, key: &[u8]) -> Result<Option<Stored<T>>> {
-        Ok(self.page(key.to_vec()..keys::successor(key), 1).await?.pop())
+        self.entry(key).await?.as_ref().map(Stored::parse).transpose()
     }
 
+    /// 0 for a key that is absent.
+    pub async fn revision_of(&self, key: &[u8]) -> Result<u64> {
+        Ok(self.entry(key).await?.map_or(0, |entry| entry.revision))
+    }
+
+    /// For a record that can be made anew: its revision, which is 0 if it is absent, and its value if it is sound.
+    pub async fn get_replaceable<T: Record>(&self, key: &[u8]) -> Result<(u64, Option<T>)> {
+        let Some(entry) = self.entry(key).await? else { return Ok((0, None)) };
+        Ok((entry.revision, Stored::parse(&entry).ok().map(|stored| stored.value)))
+    }
+
+    /// The first entries in `range`, sound or not.
+    pub async fn entries(&self, range: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        if range.is_empty() { Ok(Vec::new()) } else { self.engine.range(range, limit).await }
+    }
+
+    /// The first records in `range`. Fails if one is damaged.
     pub async fn page<T: Record>(&self, range: Range<Key>, limit: usize) -> Result<Vec<Stored<T>>> {
-        if range.is_empty() {
-            return Ok(Vec::new());
-        }
-        self.engine.range(range, limit).await?.into_iter().map(Stored::parse).collect()
+        self.entries(range, limit).await?.iter().map(Stored::parse).collect()
     }
 
-    /// Not a snapshot: each page is as new as its reading.
+    pub async fn holds_any(&self, prefix: &[u8]) -> Result<bool> {
+        Ok(!self.entries(keys::under(prefix), 1).await?.is_empty())
+    }
+
+    /// The sound records in `range`. Not a snapshot: each page is as new as its reading.
     pub fn scan<T: Record>(&self, range: Range<Key>) -> BoxStream<'static, Result<Stored<T>>> {
         records(self.engine.clone(), range)
     }
 
-    /// All records under a prefix that only ever has few.
+    /// The sound records under a prefix that only ever has few.
     pub async fn all<T: Record>(&self, prefix: &[u8]) -> Result<Vec<Stored<T>>> {
         self.scan(keys::under(prefix)).try_collect().await
     }
 
-    pub async fn commit(&self, transaction: Transaction) -> Result<Option<u64>> {
+    /// Fails if an object's groups do not end where it does, or if it has been deleted since it was read.
+    pub async fn check_size(&self, object: &Stored<v1::Object>) -> Result<()> {
+        let content = ContentId::parse(&object.value.content).map_err(|error| record::damaged(&object.key, error))?;
+        let (size_bytes, last) = (object.value.size_bytes, keys::group(content, object.value.size_bytes));
+        let from_last = self.entries(last.clone()..keys::under(&keys::groups(content)).end, 2).await?;
+        match from_last.iter().map(|entry| &entry.key).eq((size_bytes > 0).then_some(&last)) {
+            true => Ok(()),
+            false => Err(record::damaged(&object.key, format!("its groups do not add up to its {size_bytes} bytes"))),
+        }
+    }
+
+    /// Applies a transaction at most once.
+    ///
+    /// After an error it may have applied, or may still, as if this coordinator had been paused. So an error is never
+    /// a reason to undo anything, and each transaction must expect all that makes it right.
+    pub async fn commit(&self, transaction: Transaction) -> Result<Outcome> {
+        assert!(!transaction.expectations.is_empty(), "a transaction that expects nothing could undo a later one");
         let operations = transaction.writes.len().max(transaction.expectations.len());
         limits::at_most("the number of records in a catalog transaction", operations, Transaction::MAX_OPERATIONS)?;
         limits::at_most("the size of a catalog transaction", transaction.size_bytes(), Transaction::MAX_BYTES)?;
-        self.engine.commit(transaction).await
-    }
-
-    pub async fn code(&self, id: CodeId) -> Result<Code> {
-        if let Some(code) = self.codes.get(&id) {
-            return Ok(code);
+        match &self.lanes {
+            Some(lanes) => lanes.commit(transaction).await,
+            None => match self.engine.send(transaction).await {
+                Reply::Applied(revision) => Ok(Outcome::Applied(revision)),
+                Reply::Unmet => Ok(Outcome::Rejected),
+                Reply::Unknown(cause) => Err(cause),
+            },
         }
-        let stored = self.get::<Code>(&keys::code(id)).await?.filter(|stored| code_id(&stored.value) == id);
-        Ok(self
-            .codes
-            .insert(id, stored.ok_or_else(|| Error::damaged(format!("code {id} is missing from the catalog")))?.value))
     }
 
-    /// Makes sure that `code` is stored.
-    pub async fn keep_code(&self, code: &Code) -> Result<CodeId> {
-        let id = code_id(code);
-        if self.codes.get(&id).is_none() {
-            self.commit(Transaction::replacing(&keys::code(id), None, code)).await?;
-            self.codes.insert(id, code.clone());
+    /// Fails if no more data should be stored.
+    pub async fn check_room(&self) -> Result<()> {
+        if self.engine.condition().check_room().is_err() {
+            // Room may have been made a moment ago.
+            self.engine.tidy().await?;
         }
-        Ok(id)
+        self.engine.condition().check_room()
     }
-}
 
-fn code_id(code: &Code) -> CodeId {
-    CodeId::parse(&Sha256::digest(code.to_bytes())[..16]).expect("16 bytes")
+    /// To be called about once a second.
+    pub async fn tidy(&self) -> Result<()> {
+        if let Some(lanes) = &self.lanes {
+            lanes.tidy().await?;
+        }
+        self.engine.tidy().await
+    }
+
+    pub async fn close_abandoned_lanes(&self) -> Result<()> {
+        let Some(lanes) = &self.lanes else { return Ok(()) };
+        lanes.close_abandoned(self.all(keys::LANES).await?).await
+    }
 }

@@ -105,6 +105,15 @@ impl Context {
         self.progress.snapshot()
     }
 
+    pub fn is_conversion(&self) -> bool {
+        self.purpose == Purpose::Convert
+    }
+
+    /// Where the catalog stood when the job began.
+    pub fn started_at(&self) -> v1::CatalogPosition {
+        self.progress.state.lock().job.started_at.unwrap_or_default()
+    }
+
     /// Where the work left off. Progress goes back to what it was there.
     pub fn resume_point(&self) -> Vec<u8> {
         let job = &mut self.progress.state.lock().job;

@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use futures::{FutureExt, StreamExt, TryStreamExt, stream::FuturesUnordered};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use restripe_codes::{Method, Scheme};
 use restripe_proto::{
@@ -21,9 +21,9 @@ use super::{
     context::CONCURRENT_REWORKS,
 };
 use crate::{
-    catalog::{Stored, keys},
+    catalog::{Stored, keys, pages},
     cluster::Cluster,
-    engine::Transaction,
+    engine::{Entry, Transaction},
     rework::{Claim, Goal, Order, rework},
     uploads::plan_of,
 };
@@ -53,8 +53,12 @@ pub async fn check(cluster: &Cluster, spec: &mut Convert) -> Result<()> {
     let to = parse_scheme(&spec.to)?;
     spec.to = to.to_string();
     limits::check_prefix(&spec.key)?;
-    if !spec.is_prefix && cluster.object(&spec.key).await?.value.is_at(&spec.to) {
-        return Ok(());
+    if !spec.is_prefix {
+        let object = cluster.checked_object(&spec.key).await?;
+        spec.content = object.content.clone();
+        if object.is_at(&spec.to) {
+            return Ok(());
+        }
     }
     cluster.require_nodes(to).await
 }
@@ -62,8 +66,19 @@ pub async fn check(cluster: &Cluster, spec: &mut Convert) -> Result<()> {
 pub async fn run(context: &Arc<Context>, spec: Convert) -> Result<()> {
     let catalog = &context.cluster.catalog;
     let cursor = context.resume_point();
+    let (started_at, started_ms) = (context.started_at(), context.progress.snapshot().started_ms);
+    // The revision alone also moves with a conversion, and the date alone may come from a wrong clock.
+    let was_put_since = move |object: &Stored<v1::Object>| {
+        object.revision > started_at.revision && object.value.modified_ms > started_ms
+    };
     if !spec.is_prefix {
-        let object = context.cluster.object(&spec.key).await?.value;
+        // A job of the first release names no content.
+        let is_chosen = |object: &Stored<v1::Object>| match spec.content.is_empty() {
+            true => !was_put_since(object),
+            false => object.value.content == spec.content,
+        };
+        let object =
+            catalog.get(&keys::object(&spec.key)).await?.filter(is_chosen).ok_or_else(|| gone(&spec.key))?.value;
         context.report(|report| report.total_bytes = object.size_bytes);
         return convert_object(context, &spec, &object).await;
     }
@@ -72,8 +87,10 @@ pub async fn run(context: &Arc<Context>, spec: Convert) -> Result<()> {
     let (to, rules) =
         (parse_scheme(&spec.to)?, if spec.by_rules { Some(context.cluster.rules().await?) } else { None });
     let objects = || {
-        let is_due =
-            |object: &Stored<v1::Object>| rules.as_ref().is_none_or(|rules| rules.due(&object.value) == Some(to));
+        let is_due = |object: &Stored<v1::Object>| match &rules {
+            Some(rules) => rules.due(&object.value) == Some(to),
+            None => !was_put_since(object),
+        };
         catalog.scan(remaining.clone()).try_filter(move |object| std::future::ready(is_due(object))).boxed()
     };
     let add_size = async |total: u64, object: Stored<v1::Object>| Ok(total + object.value.size_bytes);
@@ -174,7 +191,9 @@ impl Pass<'_> {
 
     async fn walk(&self, content: ContentId) -> Result<()> {
         let cluster = &self.context.cluster;
-        let mut groups = cluster.catalog.scan::<Group>(keys::under(&keys::groups(content))).fuse();
+        let entries = pages(cluster.catalog.engine().clone(), keys::under(&keys::groups(content)));
+        let parse = |page: Vec<Entry>| stream::iter(page).map(|entry| Stored::<Group>::parse(&entry));
+        let mut groups = entries.map_ok(parse).try_flatten().boxed().fuse();
         let (mut ahead, mut running) = (Vec::<Stored<Group>>::new(), FuturesUnordered::new());
         // After a failure, what has begun is allowed to end, so that it leaves no garbage behind.
         let (mut outcome, mut covered) = (Ok(()), 0);
@@ -216,7 +235,7 @@ impl Pass<'_> {
         let object = self.claim.lock().await;
         let finished = v1::Object { code: self.to.to_string(), converting_to: String::new(), ..object.value.clone() };
         let applied = cluster.catalog.commit(Transaction::replacing(&object.key, Some(&object), &finished)).await?;
-        applied.map(drop).ok_or_else(|| Error::conflict("the object changed meanwhile"))
+        applied.or_fail(|| Error::conflict("the object changed meanwhile"))
     }
 
     async fn convert_batch(&self, batch: Vec<Stored<Group>>) -> Result<()> {
@@ -228,11 +247,29 @@ impl Pass<'_> {
             limits::MAX_GROUP_SHARDS,
         )?;
         batch.iter().for_each(|group| note_source(self.context, &group.value.scheme.to_string()));
-        let done = rework(self.context, &batch, &self.order, Some(&self.claim)).await?;
+        let done = match rework(self.context, &batch, &self.order, Some(&self.claim)).await {
+            Err(error) if error.kind() == ErrorKind::Damaged && !self.order.is_dry_run => {
+                return Err(self.salvage(&batch).await.unwrap_or(error));
+            }
+            done => done?,
+        };
         self.context.record(&done, batch.iter().map(|group| group.value.stored_bytes()).sum());
         let length: u64 = batch.iter().map(|group| group.value.length()).sum();
         *self.counted_bytes.lock() += length;
         self.context.report(|report| report.done_bytes += length);
         Ok(())
+    }
+
+    /// Only a repair can gather a stripe block by block. If one does, the conflict that is returned restarts the pass.
+    async fn salvage(&self, batch: &[Stored<Group>]) -> Option<Error> {
+        let mut has_rebuilt = false;
+        for group in batch {
+            let order = Order { goal: Goal::Salvage, ..Order::mend(None) };
+            if let Ok(done) = rework(self.context, std::slice::from_ref(group), &order, None).await {
+                self.context.report(|report| report.rebuilt_shards += done.rebuilt_shards);
+                has_rebuilt |= done.rebuilt_shards > 0;
+            }
+        }
+        has_rebuilt.then(|| Error::conflict("the object was repaired meanwhile"))
     }
 }

@@ -1,89 +1,48 @@
-//! Collects garbage now, and counts the shards that the catalog does not know.
+//! Collects garbage now, and counts or deletes the shards that the catalog does not know.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc};
 
-use futures::{StreamExt, TryStreamExt};
-use restripe_proto::{Error, NodeId, Result, ShardId, v1};
-use restripe_transfer::Group;
-use tokio::time::timeout;
+use restripe_proto::Result;
 
 use super::Context;
-use crate::{
-    catalog::{self, keys},
-    engine::View,
-};
+use crate::garbage::Collected;
 
 /// The catalog is walked once for about this many listed shards, which bounds the memory that they take.
-const SHARDS_PER_WALK: usize = 1_000_000;
-const PAGE_TIMEOUT: Duration = Duration::from_secs(30);
-
-type Listed = BTreeMap<(NodeId, ShardId), u64>;
+const SHARDS_PER_WALK: usize = 500_000;
 
 pub async fn run(context: &Arc<Context>, deletes_unknown: bool) -> Result<()> {
-    let cluster = &context.cluster;
+    let (cluster, mut collected) = (&context.cluster, Collected::default());
     cluster.expire_intents().await?;
-    let collected = cluster.collect_all().await?;
+    let trash_outcome = cluster.collect_all(&mut collected).await;
+    let unknown = settle_unknown(context, deletes_unknown, &mut collected).await;
     context.report(|report| {
         report.deleted_shards += collected.shards;
         report.deleted_bytes += collected.bytes;
-        (report.waiting_shards, report.unknown_shards) = (collected.waiting_shards, 0);
+        (report.waiting_shards, report.unknown_shards) = (collected.waiting_shards, *unknown.as_ref().unwrap_or(&0));
     });
+    trash_outcome.and(unknown.map(drop))
+}
 
-    let mut listed = Listed::new();
-    for node in cluster.roster.directory().nodes.iter().filter(|node| node.up) {
-        let node = NodeId::parse(&node.id)?;
-        if let Err(error) = list(context, node, &mut listed).await {
+/// Returns how many unknown shards are left.
+async fn settle_unknown(context: &Context, deletes: bool, collected: &mut Collected) -> Result<u64> {
+    // An old copy of the catalog may hold a job that was meant for the shards of its own day.
+    let (cluster, epoch) = (&context.cluster, context.started_at().epoch);
+    let (nodes, mut has_seen_all) = (cluster.roster.nodes_up(), cluster.roster.outages().is_empty());
+    let (mut listed, mut left) = (BTreeSet::new(), 0);
+    for (index, &node) in nodes.iter().enumerate() {
+        if let Err(error) = cluster.list_files(&context.peers, node, |file| _ = listed.insert(file)).await {
             tracing::warn!(%node, %error, "cannot list a node's shards");
+            has_seen_all = false;
         }
-        if listed.len() >= SHARDS_PER_WALK {
-            settle_unknown(context, std::mem::take(&mut listed), deletes_unknown).await?;
-        }
-    }
-    settle_unknown(context, listed, deletes_unknown).await
-}
-
-async fn list(context: &Context, node: NodeId, listed: &mut Listed) -> Result<()> {
-    let silent = |_| Error::slow("no answer");
-    let mut pages =
-        timeout(PAGE_TIMEOUT, context.peers.node(node)?.list(v1::Empty {})).await.map_err(silent)??.into_inner();
-    while let Some(page) = timeout(PAGE_TIMEOUT, pages.message()).await.map_err(silent)?? {
-        for file in page.files {
-            listed.insert((node, ShardId::parse(&file.id)?), file.size_bytes);
+        if listed.len() >= SHARDS_PER_WALK || index + 1 == nodes.len() {
+            left += match deletes {
+                true => cluster.delete_unknown(std::mem::take(&mut listed), epoch, collected).await?,
+                false => cluster.count_unknown(std::mem::take(&mut listed)).await?,
+            };
         }
     }
-    Ok(())
-}
-
-/// A shard is recorded before it is written. So one that was listed before a snapshot and is not in it is unknown.
-async fn settle_unknown(context: &Context, mut listed: Listed, deletes: bool) -> Result<()> {
-    let view: Arc<dyn View> = context.cluster.catalog.engine().snapshot().await?.into();
-    let mut groups = catalog::records::<Group>(view.clone(), keys::under(keys::GROUPS));
-    while let Some(group) = groups.try_next().await? {
-        group.value.shards().for_each(|shard| _ = listed.remove(&(shard.node, shard.id)));
+    if deletes || (has_seen_all && left == 0) {
+        cluster.settle_epoch(epoch).await?;
     }
-    let intents =
-        catalog::records::<v1::Intent>(view.clone(), keys::under(keys::INTENTS)).map_ok(|intent| intent.value.shards);
-    let trash = catalog::records::<v1::Trash>(view, keys::under(keys::TRASH)).map_ok(|trash| trash.value.shards);
-    let mut others = intents.chain(trash).boxed();
-    while let Some(shards) = others.try_next().await? {
-        for shard in shards {
-            listed.remove(&(NodeId::parse(&shard.node)?, ShardId::parse(&shard.id)?));
-        }
-    }
-    if !deletes {
-        context.report(|report| report.unknown_shards += listed.len() as u64);
-        return Ok(());
-    }
-    let mut by_node: BTreeMap<NodeId, Vec<v1::ShardFile>> = BTreeMap::new();
-    listed.into_iter().for_each(|((node, id), size_bytes)| {
-        by_node.entry(node).or_default().push(v1::ShardFile { id: id.to_vec(), size_bytes })
-    });
-    for (node, files) in by_node {
-        let deleted = context.cluster.delete_files(node, files).await?;
-        context.report(|report| {
-            report.deleted_shards += deleted.len() as u64;
-            report.deleted_bytes += deleted.iter().map(|file| file.size_bytes).sum::<u64>();
-        });
-    }
-    Ok(())
+    Ok(left)
 }

@@ -3,14 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use restripe_proto::{Error, ErrorKind, NodeId, Result, v1};
+use restripe_proto::{Error, ErrorKind, NodeId, Result, Safeguard, v1};
 use restripe_transfer::Group;
 
-use super::{Context, context::CONCURRENT_REWORKS};
+use super::{Context, context::CONCURRENT_REWORKS, relink::relink};
 use crate::{
     catalog::keys,
-    engine::{Key, Transaction},
-    rework::{Goal, Order, rework},
+    engine::Key,
+    garbage::Collected,
+    rework::{Order, rework},
     survey::Ailing,
 };
 
@@ -24,18 +25,13 @@ pub async fn mend(context: &Arc<Context>, key: &[u8], evict: Option<NodeId>) -> 
     if !context.cluster.is_current(&group).await? {
         return Ok(false);
     }
-    let order = Order { goal: Goal::Mend { evict }, is_direct: true, verify: false, is_dry_run: false };
+    let order = Order::mend(evict);
     let problem = match rework(context, std::slice::from_ref(&group), &order, None).await {
         Err(error) if error.kind() == ErrorKind::Conflict => return Ok(false),
         Err(error) => Some(error),
         Ok(done) => {
             context.record(&done, group.value.stored_bytes());
-            let lost = Error::damaged(format!(
-                "{} of its stripes have lost more than {} shards",
-                done.lost_stripes,
-                group.value.scheme.r()
-            ));
-            (done.lost_stripes > 0).then_some(lost).or(done.shortfall)
+            done.verdict(group.value.scheme).err()
         }
     };
     problem.into_iter().for_each(|error| context.fail(&group.value.key, error));
@@ -63,9 +59,13 @@ async fn mend_all(context: &Arc<Context>, groups: Vec<(Key, u64)>, evict: Option
 pub async fn repair(context: &Arc<Context>, spare_down_under: Duration) -> Result<()> {
     let cluster = &context.cluster;
     for _ in 0..MAX_ROUNDS {
-        cluster.probe_nodes().await?;
+        cluster.probe_disks().await?;
         let (outages, mut ailing) = (cluster.roster.outages(), Vec::<Ailing>::new());
         cluster.survey(|group| ailing.push(group)).await?;
+        let lost: Vec<Key> = ailing.iter().filter(|group| group.lost > 0).map(|group| group.key.clone()).collect();
+        if !lost.is_empty() && cluster.host.has_safeguard(Safeguard::Relink) && relink(context, &lost).await? {
+            continue;
+        }
         let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < spare_down_under);
         ailing.retain(|group| group.nodes.is_empty() || !group.nodes.iter().all(may_return));
         ailing.sort_by_key(|group| group.margin);
@@ -89,8 +89,9 @@ pub async fn drain(context: &Arc<Context>, node: NodeId) -> Result<()> {
     // A node that is empty and stopped has left for good.
     cluster.probe_nodes().await?;
     if !cluster.roster.is_up(node) {
-        cluster.catalog.commit(Transaction::default().delete(&keys::node(node))).await?;
-        cluster.load_nodes().await?;
+        cluster.remove_node(node).await?;
+        // What it held is garbage that need no longer be listed.
+        cluster.collect_all(&mut Collected::default()).await.ok();
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ mod context;
 mod convert;
 mod gc;
 mod mend;
+mod relink;
 mod scrub;
 mod watching;
 
@@ -24,14 +25,16 @@ use tracing::Instrument;
 
 use self::context::Progress;
 use crate::{
-    catalog::{Stored, keys},
+    catalog::{Idleness, Stored, keys},
     cluster::Cluster,
     engine::Transaction,
 };
 
 const LEASE: Duration = Duration::from_secs(6);
 const CHECKPOINT: Duration = Duration::from_secs(1);
+/// Of each kind, so that no number of conversions can keep a repair from starting.
 const MAX_RUNNING: usize = 256;
+const MAX_LISTED: usize = 1500;
 const KEPT_FINISHED: usize = 100;
 /// How long a finished job stays at hand for a client that has yet to ask about it.
 const LINGER: Duration = Duration::from_secs(15);
@@ -43,6 +46,7 @@ pub struct Jobs {
     /// Those that run here, or did a moment ago.
     local: Mutex<BTreeMap<JobId, Arc<Progress>>>,
     objects: convert::Turns,
+    lease_ages: Idleness,
 }
 
 impl Jobs {
@@ -81,11 +85,13 @@ impl Cluster {
         if (1..limits::MIN_RATE_LIMIT).contains(&spec.rate_limit) {
             return Err(Error::invalid("a rate limit must be at least 16 KiB a second"));
         }
-        if self.jobs.running().len() >= MAX_RUNNING {
+        if self.jobs.running().iter().filter(|job| kind(job.spec.as_ref()) == spec.kind()).count() >= MAX_RUNNING {
             return Err(Error::refused(format!(
-                "{MAX_RUNNING} jobs are running, which is the limit. Use --prefix to convert many objects in one"
+                "{MAX_RUNNING} jobs are running of this kind, which is the limit. One conversion can take a whole --prefix"
             )));
         }
+        let cluster_record = self.open_record().await?;
+        let started_at = Some(self.position().await?);
         match spec.work.as_mut().ok_or_else(|| Error::invalid("the job names no work that this coordinator knows"))? {
             Work::Convert(convert) => convert::check(self, convert).await?,
             Work::Drain(drain) => {
@@ -100,23 +106,39 @@ impl Cluster {
             report: Some(v1::Report::default()),
             owner: self.id.to_vec(),
             lease_until_ms: self.lease_end(),
+            started_at,
             ..Default::default()
         };
         // A task of its own, so that a caller who hangs up cannot leave a record that nothing runs.
         let (cluster, started) = (self.clone(), job.clone());
         let starting = self.spawn(async move {
             let creation = Transaction::replacing(&keys::job(id), None, &started).if_at(&keys::history(id), 0);
-            cluster.catalog.commit(creation).await.map(|applied| applied.map(|_| cluster.run_job(id, started)))
+            match cluster.catalog.commit(creation.if_unchanged(&cluster_record)).await?.is_applied() {
+                true => cluster.run_job(id, started),
+                // The same call has reached another coordinator too, or the caller has to make it again.
+                false => {
+                    _ = cluster
+                        .find_job(id)
+                        .await?
+                        .ok_or_else(|| Error::unreachable("the catalog changed meanwhile"))?
+                }
+            }
+            Ok(())
         });
-        starting.await.ok().flatten().transpose().map(|_| job)
+        starting
+            .await
+            .ok()
+            .flatten()
+            .unwrap_or_else(|| Err(Error::unreachable("the coordinator is stopping")))
+            .map(|()| job)
     }
 
     /// Takes over the jobs whose owners have gone.
     pub async fn adopt_jobs(self: &Arc<Self>) -> Result<()> {
         self.jobs.local.lock().retain(|_, progress| progress.ended().is_none_or(|ended| ended.elapsed() < LINGER));
-        for stored in self.catalog.all::<v1::Job>(keys::JOBS).await? {
+        for (stored, idle) in self.jobs.lease_ages.observe(self.catalog.all::<v1::Job>(keys::JOBS).await?) {
             let (job, id) = (&stored.value, JobId::parse(&stored.value.id)?);
-            let is_orphan = job.lease_until_ms < self.host.now_ms() || self.is_predecessor(&job.owner);
+            let is_orphan = idle >= LEASE || self.is_predecessor(&job.owner);
             if is_orphan && !self.jobs.local.lock().contains_key(&id) {
                 let job = v1::Job {
                     owner: self.id.to_vec(),
@@ -124,7 +146,7 @@ impl Cluster {
                     resumes: job.resumes + 1,
                     ..job.clone()
                 };
-                if self.catalog.commit(Transaction::replacing(&stored.key, Some(&stored), &job)).await?.is_some() {
+                if self.catalog.commit(Transaction::replacing(&stored.key, Some(&stored), &job)).await?.is_applied() {
                     self.run_job(id, job);
                 }
             }
@@ -146,7 +168,7 @@ impl Cluster {
     pub async fn cancel_job(&self, id: JobId) -> Result<()> {
         while let Some(stored) = self.catalog.get::<v1::Job>(&keys::job(id)).await? {
             let cancelled = v1::Job { cancel_requested: true, ..stored.value.clone() };
-            if self.catalog.commit(Transaction::replacing(&stored.key, Some(&stored), &cancelled)).await?.is_some() {
+            if self.catalog.commit(Transaction::replacing(&stored.key, Some(&stored), &cancelled)).await?.is_applied() {
                 return Ok(());
             }
         }
@@ -163,7 +185,7 @@ impl Cluster {
         }
         let mut jobs: Vec<v1::Job> = jobs.into_values().collect();
         jobs.sort_by_key(|job| (job.state() != State::Running, std::cmp::Reverse(job.started_ms)));
-        jobs.truncate(MAX_RUNNING + KEPT_FINISHED);
+        jobs.truncate(MAX_LISTED);
         for report in jobs.iter_mut().filter_map(|job| job.report.as_mut()) {
             report.nodes.clear();
             report.failures.clear();
@@ -173,13 +195,15 @@ impl Cluster {
 
     pub async fn trim_job_history(&self) -> Result<()> {
         let mut finished = self.catalog.all::<v1::Job>(keys::HISTORY).await?;
-        finished.sort_by_key(|job| std::cmp::Reverse(job.value.finished_ms));
-        let is_old = |job: &&Stored<v1::Job>| job.value.finished_ms + (LINGER.as_millis() as u64) < self.host.now_ms();
+        finished.sort_by_key(|job| std::cmp::Reverse(job.revision));
+        let is_old =
+            |job: &&Stored<v1::Job>| job.value.finished_ms.abs_diff(self.host.now_ms()) > LINGER.as_millis() as u64;
         let old: Vec<&Stored<v1::Job>> = finished.iter().skip(KEPT_FINISHED).filter(is_old).collect();
         for batch in old.chunks(Transaction::MAX_OPERATIONS) {
-            self.catalog
-                .commit(batch.iter().fold(Transaction::default(), |change, job| change.delete(&job.key)))
-                .await?;
+            let change =
+                batch.iter().fold(Transaction::default(), |change, job| change.if_unchanged(job).delete(&job.key));
+            // If this is rejected, another coordinator has trimmed them.
+            _ = self.catalog.commit(change).await?;
         }
         Ok(())
     }
@@ -235,9 +259,13 @@ async fn work(context: &Arc<Context>) -> Result<()> {
     {
         sleep(Duration::from_millis(200)).await;
     }
+    let is_automatic = job.spec.as_ref().is_some_and(|spec| spec.automatic);
     match job.spec.and_then(|spec| spec.work).ok_or_else(|| Error::refused("this job needs a newer restripe"))? {
         Work::Convert(spec) => convert::run(context, spec).await,
-        Work::Repair(spec) => mend::repair(context, Duration::from_millis(spec.spare_down_under_ms)).await,
+        Work::Repair(spec) => {
+            mend::repair(context, Duration::from_millis(spec.spare_down_under_ms)).await?;
+            cluster.confirm_lone_replacement(!is_automatic).await
+        }
         Work::Drain(spec) => mend::drain(context, spec.node.parse()?).await,
         Work::Scrub(_) => scrub::run(context).await,
         Work::Gc(spec) => gc::run(context, spec.unknown).await,
@@ -271,7 +299,7 @@ async fn file_away(context: &Context, job: &v1::Job) -> Result<bool> {
     while let Some(stored) = owned_record(context).await? {
         let change =
             Transaction::default().if_unchanged(&stored).delete(&stored.key).put(&keys::history(context.id), job);
-        if context.cluster.catalog.commit(change).await?.is_some() {
+        if context.cluster.catalog.commit(change).await?.is_applied() {
             return Ok(true);
         }
     }

@@ -3,22 +3,24 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
-use restripe_proto::{Result, v1, v1::check_request::Depth};
+use restripe_proto::{ErrorKind, Result, v1, v1::check_request::Depth};
 use restripe_transfer::{Group, Shard};
 
 use super::{Context, context::CONCURRENT_REWORKS, mend::mend};
 use crate::{
-    catalog::{Stored, keys},
+    catalog::{Stored, keys, pages, record},
     inspect::wrong_parities,
 };
 
 pub async fn run(context: &Arc<Context>) -> Result<()> {
     let catalog = &context.cluster.catalog;
-    let (mut objects, mut total_bytes) = (catalog.scan::<v1::Object>(keys::under(keys::OBJECTS)), 0);
-    while let Some(object) = objects.try_next().await? {
-        total_bytes += object.value.size_bytes;
+    let (mut pages, mut total_bytes, mut damaged_records) = (pages(catalog.engine().clone(), keys::under(b"")), 0, 0);
+    while let Some(page) = pages.try_next().await? {
+        damaged_records += page.iter().filter(|entry| record::check(entry).is_err()).count() as u64;
+        let objects = page.iter().filter(|entry| entry.key.starts_with(keys::OBJECTS));
+        total_bytes += objects.flat_map(Stored::<v1::Object>::parse).map(|object| object.value.size_bytes).sum::<u64>();
     }
-    context.report(|report| report.total_bytes = total_bytes);
+    context.report(|report| (report.total_bytes, report.damaged_records) = (total_bytes, damaged_records));
 
     let worker = context.clone();
     let groups = catalog.scan::<Group>(keys::under_after(keys::GROUPS, &context.resume_point()));
@@ -33,14 +35,24 @@ pub async fn run(context: &Arc<Context>) -> Result<()> {
 
 async fn scrub(context: Arc<Context>, stored: Stored<Group>) -> Result<Stored<Group>> {
     let (cluster, group) = (&context.cluster, &stored.value);
+    // A put is still writing it, and checks it before it commits.
+    if !group.sealed {
+        return Ok(stored);
+    }
     context.pacer.take(group.stored_bytes()).await;
     let findings = cluster.inspect(&context.peers, group.shards().copied().collect(), Depth::Contents).await;
     let (mut wrong, mut lost_stripes) = (0, 0);
     for stripe in &group.stripes {
         let shards = group.shards_of(stripe);
-        wrong += wrong_parities(&cluster.catalog.code(stripe.code).await?, &shards, &findings.sound).len();
-        lost_stripes +=
-            u64::from(shards.iter().filter(|shard| findings.is_sound(shard)).count() < stripe.members.len());
+        let code = match cluster.catalog.code(stripe.code).await {
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                context.fail(&group.key, error);
+                continue;
+            }
+            code => code?,
+        };
+        wrong += wrong_parities(&code, &shards, &findings.sound).len();
+        lost_stripes += u64::from(!findings.can_recover(&code, &shards));
     }
     let unsound = group.shards().filter(|shard| !findings.is_sound(shard));
     let (unreachable, damaged): (Vec<&Shard>, Vec<&Shard>) =

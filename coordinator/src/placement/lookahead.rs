@@ -40,13 +40,16 @@ impl Sites {
         self.require(plan.written())?;
         let futures = futures(plan);
         // Neighbouring groups share an order and take turns along it, which spares unplanned merges their moves too.
-        let neighbours = ((self.open.len() - plan.written().r()) / plan.group_width()).max(1) as u64;
+        let usable = self.usable(plan.written());
+        let neighbours = ((usable - plan.written().r()) / plan.group_width()).max(1) as u64;
         let skip = (index % neighbours) as usize * plan.group_width();
         let attempt = |number: u64| {
-            self.clone().shuffled(seed.wrapping_add(index / neighbours * ATTEMPTS + number)).fill(plan, &futures, skip)
+            let order = self.clone().shuffled(seed.wrapping_add(index / neighbours * ATTEMPTS + number));
+            // Filling is greedy and may bend a zone's share, so the limit that must hold is kept out of its hands.
+            order.with_provisional(plan.written().r()).fill(plan, &futures, skip)
         };
         let mut best = attempt(0);
-        let fits_all = plan.targets().iter().all(|target| target.n() <= self.open.len());
+        let fits_all = plan.targets().iter().all(|target| target.n() <= usable);
         for number in (1..ATTEMPTS).filter(|_| fits_all) {
             if best.0 > 0 {
                 best = std::cmp::min_by_key(best, attempt(number), |(clashes, _)| *clashes);

@@ -1,17 +1,20 @@
 //! Which node gets which shard. Plain functions of values.
 //!
-//! No node holds two shards of a stripe, and no zone holds more than r, where there are zones enough.
+//! No node holds two shards of a stripe, and no zone holds more than r, where there are zones enough. The
+//! provisional nodes, which may all vanish together, never hold more than r.
 
 mod lookahead;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use lookahead::GroupNodes;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use restripe_codes::Scheme;
 use restripe_proto::{Error, NodeId, Result};
+
+const LISTED_OBSTACLES: usize = 3;
 
 #[derive(Clone, Debug)]
 pub struct Site {
@@ -20,6 +23,10 @@ pub struct Site {
     pub zone: String,
     /// It may be given new shards.
     pub is_open: bool,
+    /// Why it is closed although it runs.
+    pub obstacle: Option<String>,
+    /// Its folder may be a bare mount point.
+    pub is_provisional: bool,
     pub free_bytes: u64,
 }
 
@@ -28,6 +35,8 @@ pub struct Sites {
     /// Open nodes with room, the most wanted first.
     open: Vec<Site>,
     full_count: usize,
+    obstacles: Vec<String>,
+    provisional: BTreeSet<NodeId>,
     /// A number for every node's zone.
     zones: BTreeMap<NodeId, usize>,
 }
@@ -39,12 +48,15 @@ impl Sites {
         for (index, site) in sites.iter().enumerate() {
             zones.insert(site.id, if site.zone.is_empty() { index } else { *named.entry(&site.zone).or_insert(index) });
         }
-        Self { open: sites.into_iter().filter(|site| site.is_open).collect(), full_count: 0, zones }
+        let obstacles = sites.iter().filter_map(|site| site.obstacle.clone()).collect();
+        let provisional = sites.iter().filter(|site| site.is_provisional).map(|site| site.id).collect();
+        let open = sites.into_iter().filter(|site| site.is_open).collect();
+        Self { open, full_count: 0, obstacles, provisional, zones }
     }
 
     pub fn with_room_for(mut self, shard_bytes: u64) -> Self {
         let before = self.open.len();
-        self.open.retain(|site| site.free_bytes >= shard_bytes);
+        self.open.retain(|site| site.free_bytes >= shard_bytes.max(1));
         self.full_count += before - self.open.len();
         self
     }
@@ -63,25 +75,47 @@ impl Sites {
         self.open.iter().map(|site| site.id)
     }
 
+    /// Closes all but the first `count` provisional nodes.
+    fn with_provisional(mut self, mut count: usize) -> Self {
+        self.open.retain(|site| !site.is_provisional || count.checked_sub(1).map(|fewer| count = fewer).is_some());
+        self
+    }
+
+    /// How many open nodes one stripe can use.
+    fn usable(&self, scheme: Scheme) -> usize {
+        self.open.len() - self.open.iter().filter(|site| site.is_provisional).count().saturating_sub(scheme.r())
+    }
+
     pub fn require(&self, scheme: Scheme) -> Result<()> {
-        if self.open.len() >= scheme.n() { Ok(()) } else { Err(self.shortage(scheme)) }
+        if self.usable(scheme) >= scheme.n() { Ok(()) } else { Err(self.shortage(scheme)) }
     }
 
     /// Why a stripe of this code does not fit.
     pub fn shortage(&self, scheme: Scheme) -> Error {
-        let (needed, open) = (scheme.n(), self.open.len());
-        let verb = if open == 1 { "is" } else { "are" };
+        let (needed, usable) = (scheme.n(), self.usable(scheme));
+        let verb = if usable == 1 { "is" } else { "are" };
+        let mut causes: Vec<String> = self.obstacles.iter().take(LISTED_OBSTACLES).cloned().collect();
         if self.full_count > 0 {
-            let full = self.full_count;
-            return Error::full(format!(
-                "{scheme} needs {needed} nodes with free space: {open} {verb} usable, and {full} out of space"
+            causes.push(format!("{} out of space", self.full_count));
+        }
+        if self.provisional.len() > scheme.r() {
+            causes.push(format!(
+                "{} nodes have started on empty folders in the place of others, and together may hold only {} of a \
+                 stripe's shards. Mount their disks, or drain the old nodes: see `restripe status`",
+                self.provisional.len(),
+                scheme.r()
             ));
         }
-        let narrower = Scheme::new(open.saturating_sub(scheme.r()), scheme.r());
+        if !causes.is_empty() {
+            let text = format!("{scheme} needs {needed} nodes that take writes, and {usable} {verb} usable: ");
+            let kind = if self.full_count > 0 { Error::full } else { Error::refused };
+            return kind(text + &causes.join("; "));
+        }
+        let narrower = Scheme::new(usable.saturating_sub(scheme.r()), scheme.r());
         let advice =
             narrower.map_or(String::new(), |narrower| format!(", or choose a narrower code such as {narrower}"));
-        let more = needed.saturating_sub(open).max(1);
-        Error::refused(format!("{scheme} needs {needed} nodes, and {open} {verb} up. Start {more} more{advice}"))
+        let more = needed.saturating_sub(usable).max(1);
+        Error::refused(format!("{scheme} needs {needed} nodes, and {usable} {verb} up. Start {more} more{advice}"))
     }
 
     /// An empty stripe of this code. A zone's share is r, or the least that lets the stripe fit at all.
@@ -90,7 +124,13 @@ impl Sites {
         self.open.iter().for_each(|site| *sizes.entry(self.zones[&site.id]).or_default() += 1);
         let fits = |share: &usize| sizes.values().map(|size| size.min(share)).sum::<usize>() >= scheme.n();
         let zone_share = (scheme.r()..scheme.n()).find(fits).unwrap_or(scheme.n());
-        Seating { sites: self, zone_share, nodes: Vec::new(), zone_loads: BTreeMap::new() }
+        Seating {
+            sites: self,
+            zone_share,
+            provisional_left: scheme.r(),
+            nodes: Vec::new(),
+            zone_loads: BTreeMap::new(),
+        }
     }
 }
 
@@ -99,6 +139,7 @@ impl Sites {
 pub struct Seating<'a> {
     sites: &'a Sites,
     zone_share: usize,
+    provisional_left: usize,
     nodes: Vec<NodeId>,
     zone_loads: BTreeMap<usize, usize>,
 }
@@ -109,7 +150,9 @@ impl Seating<'_> {
     }
 
     fn admits(&self, node: NodeId) -> bool {
-        !self.nodes.contains(&node) && self.zone_load(node) < self.zone_share
+        !self.nodes.contains(&node)
+            && self.zone_load(node) < self.zone_share
+            && (self.provisional_left > 0 || !self.sites.provisional.contains(&node))
     }
 
     /// Seats a shard that is already on `node`. False if it has to move.
@@ -117,6 +160,7 @@ impl Seating<'_> {
         let is_admitted = self.admits(node);
         if is_admitted {
             self.nodes.push(node);
+            self.provisional_left -= usize::from(self.sites.provisional.contains(&node));
             self.sites.zones.get(&node).inspect(|&&zone| *self.zone_loads.entry(zone).or_default() += 1);
         }
         is_admitted

@@ -8,12 +8,14 @@ fn node(index: usize) -> NodeId {
     NodeId::parse(&[index as u8; 16]).unwrap()
 }
 
+fn site(index: usize) -> Site {
+    Site { id: node(index), zone: String::new(), is_open: true, obstacle: None, is_provisional: false, free_bytes: 1 }
+}
+
 fn sites(count: usize, zones: usize, free_bytes: fn(usize) -> u64) -> Sites {
     let zone = |index: usize| if zones == 0 { String::new() } else { format!("z{}", index % zones) };
     Sites::new(
-        (0..count)
-            .map(|index| Site { id: node(index), zone: zone(index), is_open: true, free_bytes: free_bytes(index) })
-            .collect(),
+        (0..count).map(|index| Site { zone: zone(index), free_bytes: free_bytes(index), ..site(index) }).collect(),
     )
 }
 
@@ -73,4 +75,21 @@ fn too_few_nodes_is_refused_with_advice() {
         error.to_string(),
         "12+3 needs 15 nodes, and 11 are up. Start 4 more, or choose a narrower code such as 8+3"
     );
+}
+
+#[test]
+fn provisional_nodes_hold_at_most_r_shards_of_a_stripe() {
+    let with = |count: usize, provisional: usize| {
+        Sites::new((0..count).map(|index| Site { is_provisional: index < provisional, ..site(index) }).collect())
+    };
+    for seed in 0..200 {
+        let placed = with(9, 4).place_group(&plan("4+2,8+2"), seed, seed).unwrap();
+        for data in placed.data.chunks(4) {
+            assert!(data.iter().chain(&placed.parities).filter(|node| node.as_bytes()[0] < 4).count() <= 2);
+        }
+    }
+    let code = "2+1".parse().unwrap();
+    assert_eq!(with(9, 4).stripe(code).clashes([0, 1, 8].map(node)), 1);
+    assert!(with(3, 1).require(code).is_ok());
+    assert!(with(3, 2).require(code).unwrap_err().to_string().contains("Mount their disks"));
 }

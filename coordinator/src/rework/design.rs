@@ -26,6 +26,8 @@ pub struct Brief {
     pub codes: BTreeMap<CodeId, Code>,
     pub order: Order,
     pub unsound: BTreeSet<ShardId>,
+    /// The first shard of each stripe that has more than r unsound ones, and can be recovered block by block.
+    pub salvageable: BTreeSet<ShardId>,
     pub sites: Sites,
 }
 
@@ -43,6 +45,8 @@ pub struct Task {
     /// The node that runs it, or None for the coordinator.
     pub host: Option<NodeId>,
     pub is_relocation: bool,
+    /// For the copy of a damaged shard: the stripe from which its bad blocks are decoded.
+    pub salvaged_from: Option<Striped>,
 }
 
 impl Task {
@@ -121,7 +125,7 @@ impl Brief {
             .collect();
         let (scheme, members) = match self.order.goal {
             Goal::Convert { to, .. } => (to, partners(&self.groups, to, &self.sites, &self.unsound).0),
-            Goal::Mend { .. } => {
+            Goal::Mend { .. } | Goal::Salvage => {
                 let same =
                     |(stripe, old): (usize, &Striped)| (0..old.code.k()).map(|shard| Slot { stripe, shard }).collect();
                 (self.groups[0].scheme, old.iter().enumerate().map(same).collect())
@@ -140,7 +144,7 @@ impl Brief {
         for Kinship { old: indices, members } in kinships(old.len(), &members) {
             let kin: Vec<&Striped> = indices.iter().map(|&index| &old[index]).collect();
             let lost = |stripe: &Striped| stripe.shards.iter().filter(|shard| self.unsound.contains(&shard.id)).count();
-            if !is_conversion && lost(kin[0]) > kin[0].code.r() {
+            if !is_conversion && lost(kin[0]) > kin[0].code.r() && !self.is_salvaged(kin[0]) {
                 design.done.lost_stripes += 1;
                 design.stripes.push(kin[0].clone());
             } else {
@@ -155,9 +159,14 @@ impl Brief {
         Ok(design)
     }
 
+    /// Such a stripe's unsound shards are each copied through a salvager, and not rebuilt by a recipe.
+    fn is_salvaged(&self, stripe: &Striped) -> bool {
+        !matches!(self.order.goal, Goal::Convert { .. }) && self.salvageable.contains(&stripe.shards[0].id)
+    }
+
     fn describe(&self, stripe: &Striped, are_lengths_equal: bool) -> Stripe {
-        let missing =
-            (0..stripe.shards.len()).filter(|&place| self.unsound.contains(&stripe.shards[place].id)).collect();
+        let is_missing = |&place: &usize| self.unsound.contains(&stripe.shards[place].id) && !self.is_salvaged(stripe);
+        let missing = (0..stripe.shards.len()).filter(is_missing).collect();
         let described = Stripe::whole(stripe.code.clone()).without(missing);
         match are_lengths_equal {
             true => described,
@@ -178,6 +187,7 @@ impl Brief {
         let (method, evict) = match self.order.goal {
             Goal::Convert { method, .. } => (method, None),
             Goal::Mend { evict } => (Method::Optimal, evict),
+            Goal::Salvage => (Method::Optimal, None),
         };
         let are_lengths_equal = kin
             .iter()
@@ -225,17 +235,20 @@ impl Brief {
                     shards.push(staying);
                     continue;
                 }
-                let shard = Shard { id: ShardId::random(host), node, ..old.unwrap_or(longest) };
-                match sound {
-                    Some(from) => {
-                        design.tasks.push(Task {
-                            work: Work::copy(from, shard),
-                            host: Some(node),
-                            is_relocation: true,
-                        });
+                let id = old.map_or_else(|| ShardId::random(host), |old| old.id.successor(host));
+                let shard = Shard { id, node, ..old.unwrap_or(longest) };
+                match (sound, old) {
+                    (Some(from), _) => {
+                        let work = Work::copy(from, shard);
+                        design.tasks.push(Task { work, host: Some(node), is_relocation: true, salvaged_from: None });
                         design.done.moved_shards += 1;
                     }
-                    None => {
+                    (None, Some(from)) if self.is_salvaged(kin[0]) => {
+                        let (work, salvaged_from) = (Work::copy(from, shard), Some(kin[0].clone()));
+                        design.tasks.push(Task { work, host: None, is_relocation: false, salvaged_from });
+                        design.done.rebuilt_shards += 1;
+                    }
+                    (None, _) => {
                         written.insert(Slot { stripe: index, shard: place }, shard);
                         design.done.rebuilt_shards += u64::from(old.is_some());
                     }
@@ -251,7 +264,7 @@ impl Brief {
             let work = Work::new(part, old_shard, |slot| written.get(&slot).copied());
             if !work.writes.is_empty() {
                 let host = (self.order.is_direct && work.fits_a_message()).then(|| work.best_host().0);
-                design.tasks.push(Task { work, host, is_relocation: false });
+                design.tasks.push(Task { work, host, is_relocation: false, salvaged_from: None });
             }
         }
         if let Goal::Convert { plan, .. } = &self.order.goal {
@@ -271,6 +284,13 @@ impl Brief {
 impl Design {
     pub fn new_shards(&self) -> impl Iterator<Item = &Shard> {
         self.tasks.iter().flat_map(|task| &task.work.writes)
+    }
+
+    /// Once it is proved: the shards without which the swap would leave things worse than they are.
+    pub fn needed_shards(&self) -> Vec<Shard> {
+        let new: BTreeSet<ShardId> = self.new_shards().map(|shard| shard.id).collect();
+        let all = self.stripes.iter().flat_map(|stripe| &stripe.shards);
+        all.filter(|shard| self.is_conversion || new.contains(&shard.id)).copied().collect()
     }
 
     pub fn changes_nothing(&self) -> bool {

@@ -5,10 +5,10 @@ use std::{sync::Arc, time::Duration};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use restripe_proto::{Error, NodeId, Result, v1};
-use restripe_transfer::{Failure, Options, Outcome, Work, directory_version};
+use restripe_transfer::{Failure, Options, Outcome, Salvager, Work, directory_version};
 use tokio::time::timeout;
 
-use super::{MAX_STREAMS, design::Task};
+use super::{MAX_STREAMS, Workshop, design::Task};
 use crate::{inspect::Known, jobs::Context};
 
 /// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
@@ -27,12 +27,14 @@ async fn run_in_turn(context: &Arc<Context>, task: &Task, patience: Duration, re
     let _turn = context.tasks.acquire().await;
     // A job with a rate limit runs one task at a time, and must not sit on streams that others could use.
     let streams = if context.pacer.rate().is_some() { 0 } else { task.work.stream_count().min(MAX_STREAMS) };
-    let _streams = context.cluster.workshop.streams.acquire_many(streams as u32).await;
+    let Workshop { conversion_streams, repair_streams, .. } = &context.cluster.workshop;
+    let pool = if context.is_conversion() { conversion_streams } else { repair_streams };
+    let _streams = pool.acquire_many(streams as u32).await;
     if !results.lock().1.is_empty() {
         return;
     }
     let outcome = match task.host {
-        None => run_here(context, &task.work, patience).await,
+        None => run_here(context, task, patience).await,
         Some(node) => run_on(context, node, &task.work, patience).await.unwrap_or_else(|error| {
             // Blaming a shard there steers the next attempt away from the node.
             let mut shards = task.work.writes.iter().chain(task.work.reads.iter().map(|read| &read.shard));
@@ -49,11 +51,19 @@ async fn run_in_turn(context: &Arc<Context>, task: &Task, patience: Duration, re
 }
 
 /// A task of its own, so that several recipes can use several cores.
-async fn run_here(context: &Arc<Context>, work: &Work, patience: Duration) -> Outcome {
-    let (context, work) = (context.clone(), work.clone());
+async fn run_here(context: &Arc<Context>, task: &Task, patience: Duration) -> Outcome {
+    let (context, work, salvaged_from) = (context.clone(), task.work.clone(), task.salvaged_from.clone());
     let running = tokio::spawn(async move {
-        let options = Options { host: &*context.cluster.host, patience, pacer: &context.pacer };
-        restripe_transfer::run(Arc::new(context.peers.clone()), &work, options).await
+        let (host, nodes) = (&context.cluster.host, Arc::new(context.peers.clone()));
+        let options = Options { host: &**host, patience, pacer: &context.pacer };
+        let Some(stripe) = salvaged_from else { return restripe_transfer::run(nodes, &work, options).await };
+
+        let salvager = Salvager::new(host.clone(), nodes, stripe.code, stripe.shards);
+        let options = Options { patience: Salvager::SLICE_TIMEOUT, ..options };
+        let mut outcome = restripe_transfer::run(Arc::new(salvager.clone()), &work, options).await;
+        outcome.transfers.retain(|transfer| transfer.direction() != v1::transfer::Direction::Read);
+        outcome.transfers.extend(salvager.transfers());
+        outcome
     });
     let stopped =
         |error| Outcome { result: Err(vec![Error::other(error).into()]), transfers: Vec::new(), wire_bytes: 0 };
@@ -69,7 +79,9 @@ async fn run_on(context: &Context, node: NodeId, work: &Work, patience: Duration
     };
     let slowest =
         context.pacer.rate().map_or(SLOWEST_RUN_BYTES_PER_SECOND, |rate| (rate / 2).min(SLOWEST_RUN_BYTES_PER_SECOND));
-    let limit = RUN_ALLOWANCE + patience + Duration::from_secs(work.size_bytes() / slowest);
+    // The zeros that extend short shards are paced too.
+    let paced_bytes = work.longest_subsymbol_bytes() * work.subsymbol_count() as u64;
+    let limit = RUN_ALLOWANCE + patience + Duration::from_secs(paced_bytes / slowest);
     let mut client = context.peers.node(node)?;
     let answer =
         timeout(limit, client.run(request)).await.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??;

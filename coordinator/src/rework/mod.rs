@@ -23,7 +23,7 @@ use restripe_codes::{Code, Method, Plan, Scheme};
 use restripe_proto::{CodeId, Error, ErrorKind, NodeId, Result, ShardId, blocking, v1::check_request::Depth};
 use restripe_transfer::{Failure, Group, Shard};
 pub use swap::Claim;
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::Instant};
 
 use self::{
     design::{Brief, Design},
@@ -40,18 +40,26 @@ const MAX_ATTEMPTS: usize = 6;
 /// How long a shard may take over one slice: at first, and once there is nothing left to turn to.
 const PATIENCE: Duration = Duration::from_secs(5);
 const LAST_PATIENCE: Duration = Duration::from_secs(45);
-/// Shard streams that a coordinator has open at once, each with up to a window of unread bytes.
+/// Shard streams that conversions, or repairs, have open at once, each with up to a window of unread bytes.
 const MAX_STREAMS: usize = 64;
+/// If writing takes longer than this, the shards are looked for once more before the swap.
+const FRESH_LOOK: Duration = Duration::from_secs(1);
 
 /// What all of a coordinator's reworks share.
 pub struct Workshop {
     recipes: Recipes,
-    streams: Semaphore,
+    conversion_streams: Semaphore,
+    /// Apart from those, so that a repair never queues behind conversions.
+    repair_streams: Semaphore,
 }
 
 impl Default for Workshop {
     fn default() -> Self {
-        Self { recipes: Recipes::default(), streams: Semaphore::new(MAX_STREAMS) }
+        Self {
+            recipes: Recipes::default(),
+            conversion_streams: Semaphore::new(MAX_STREAMS),
+            repair_streams: Semaphore::new(MAX_STREAMS),
+        }
     }
 }
 
@@ -66,6 +74,8 @@ pub enum Goal {
     Mend {
         evict: Option<NodeId>,
     },
+    /// A mend that does nothing unless some stripe can be recovered only block by block.
+    Salvage,
 }
 
 #[derive(Clone, Debug)]
@@ -74,6 +84,12 @@ pub struct Order {
     pub is_direct: bool,
     pub verify: bool,
     pub is_dry_run: bool,
+}
+
+impl Order {
+    pub fn mend(evict: Option<NodeId>) -> Self {
+        Self { goal: Goal::Mend { evict }, is_direct: true, verify: false, is_dry_run: false }
+    }
 }
 
 /// What a rework did, or would do.
@@ -88,6 +104,16 @@ pub struct Done {
     pub lost_stripes: u64,
     /// Why some of a mend was left undone.
     pub shortfall: Option<Error>,
+}
+
+impl Done {
+    /// Fails if a mend has left its group less than whole.
+    pub fn verdict(self, scheme: Scheme) -> Result<()> {
+        match self.lost_stripes {
+            0 => self.shortfall.map_or(Ok(()), Err),
+            lost => Err(Error::damaged(format!("{lost} of its stripes have lost more than {} shards", scheme.r()))),
+        }
+    }
 }
 
 /// What earlier attempts found out.
@@ -160,6 +186,10 @@ async fn attempts(
     let mut lessons = Lessons { must_verify: order.verify, ..Lessons::default() };
     for _ in 0..MAX_ATTEMPTS {
         let (brief, mut known) = look(context, groups, &codes, order, &lessons).await;
+        let looked = Instant::now();
+        if matches!(order.goal, Goal::Salvage) && brief.salvageable.is_empty() {
+            return Ok(Done::default());
+        }
         let designer = cluster.clone();
         let designed = blocking(&*cluster.host, move || brief.design(&designer.host, &designer.workshop.recipes)).await;
         let falls_short =
@@ -168,7 +198,7 @@ async fn attempts(
         {
             // With no way round, those that were slow or briefly away get another chance, and more time.
             lessons = Lessons { unresponsive: BTreeSet::new(), unwritable: Vec::new(), is_patient: true, ..lessons };
-            cluster.probe_nodes().await?;
+            cluster.probe_disks().await?;
             continue;
         }
         let mut design = designed.map_err(|error| lessons.explain(error))?;
@@ -179,11 +209,15 @@ async fn attempts(
             return Ok(design.done);
         }
 
-        let pending = Pending::record(cluster, design.new_shards().copied().collect()).await?;
+        let pending = Pending::record(cluster, groups, &design).await?;
         let patience = if lessons.is_patient { LAST_PATIENCE } else { PATIENCE };
         let written = execute::run_all(context, &design.tasks, patience).await;
         cluster.host.reach("rework.after_write").await;
-        match written.and_then(|written| design.prove(&mut known, written)) {
+        let mut proved = written.and_then(|written| design.prove(&mut known, written));
+        if proved.is_ok() && looked.elapsed() > FRESH_LOOK {
+            proved = look_again(context, &design).await;
+        }
+        match proved {
             Ok(()) => return pending.swap(groups, &design, claim).await.map(|()| design.done),
             Err(failures) => {
                 pending.abandon().await;
@@ -195,6 +229,16 @@ async fn attempts(
         .last_error
         .unwrap_or_else(|| Error::other("no attempt succeeded"))
         .within(format!("gave up after {MAX_ATTEMPTS} attempts")))
+}
+
+/// Nodes may have gone during a slow rework, and a merge would add up the losses of stripes that are each readable.
+async fn look_again(context: &Context, design: &Design) -> Result<(), Vec<Failure>> {
+    let needed = design.needed_shards();
+    let findings = context.cluster.inspect(&context.peers, needed.clone(), Depth::Presence).await;
+    let failure =
+        |shard: Shard| Failure { shard: Some(shard), error: Error::unreachable("a shard went missing meanwhile") };
+    let failures: Vec<Failure> = needed.into_iter().filter(|shard| !findings.is_sound(shard)).map(failure).collect();
+    if failures.is_empty() { Ok(()) } else { Err(failures) }
 }
 
 /// Sees that every shard is there, and gathers its fingerprints.
@@ -221,6 +265,15 @@ async fn look(
         }
     }
     findings.sound.retain(|id, _| !lessons.unreadable.contains(id) && !lessons.unresponsive.contains(id));
+    findings.bad_blocks.retain(|id, _| !lessons.unresponsive.contains(id));
+    let mut salvageable = BTreeSet::new();
+    for (group, stripe) in groups.iter().flat_map(|group| group.stripes.iter().map(move |stripe| (group, stripe))) {
+        let (code, shards) = (&codes[&stripe.code], group.shards_of(stripe));
+        let unsound = shards.iter().filter(|shard| !findings.is_sound(shard)).count();
+        if unsound > code.r() && findings.can_recover(code, &shards) {
+            salvageable.insert(shards[0].id);
+        }
+    }
     context.cluster.host.reach("rework.after_check").await;
 
     let unresponsive = shards.iter().filter(|shard| lessons.unresponsive.contains(&shard.id)).map(|shard| shard.node);
@@ -229,5 +282,5 @@ async fn look(
     let sites =
         context.cluster.roster.sites(&avoid).with_room_for(longest).shuffled(context.cluster.host.random() as u64);
     let unsound = shards.iter().filter(|shard| !findings.is_sound(shard)).map(|shard| shard.id).collect();
-    (Brief { groups, codes: codes.clone(), order: order.clone(), unsound, sites }, findings.sound)
+    (Brief { groups, codes: codes.clone(), order: order.clone(), unsound, salvageable, sites }, findings.sound)
 }

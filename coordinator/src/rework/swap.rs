@@ -2,19 +2,24 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use prost::Message;
+use restripe_codes::Code;
 use restripe_proto::{Error, RecordId, Result, ShardId, limits, v1};
 use restripe_transfer::{Group, Shard, Stripe};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::design::Design;
 use crate::{
-    catalog::{Stored, keys},
+    catalog::{Stored, code_id, keys},
     cluster::Cluster,
     engine::{Key, Transaction},
+    garbage::Scope,
 };
 
 /// A record is cut, where no stripe spans the cut, once it has this many data shards.
 const PREFERRED_RECORD_WIDTH: usize = 128;
+/// What a swap needs beside its groups and its trash: the object's record, with its attributes, and some keys.
+const RECORD_ROOM_BYTES: usize = 32 << 10;
 
 /// The object's record as this conversion last left it. Each swap rewrites it, so two conversions cannot interleave.
 pub type Claim = tokio::sync::Mutex<Stored<v1::Object>>;
@@ -23,12 +28,22 @@ pub type Claim = tokio::sync::Mutex<Stored<v1::Object>>;
 pub struct Pending {
     cluster: Arc<Cluster>,
     key: Key,
+    /// The groups that the shards are for.
+    scope: Scope,
     is_settled: bool,
     _renewing: AbortOnDropHandle<Option<()>>,
 }
 
 impl Pending {
-    pub async fn record(cluster: &Arc<Cluster>, shards: Vec<Shard>) -> Result<Self> {
+    pub async fn record(cluster: &Arc<Cluster>, old: &[Stored<Group>], design: &Design) -> Result<Self> {
+        // Found out now, and not after everything has been written. Each digest to come takes five bytes.
+        let (change, trash) = replacement(old, design)?;
+        let size_bytes =
+            change.size_bytes() + trash.encoded_len() + 5 * design.new_shards().count() + RECORD_ROOM_BYTES;
+        limits::at_most("the size in bytes of this change to the catalog", size_bytes, Transaction::MAX_BYTES)?;
+
+        let scope =
+            Scope::bytes(keys::content_of_group(&old[0].key)?, old[0].value.offset..old[old.len() - 1].value.end());
         let key = keys::intent(RecordId::random(&*cluster.host));
         let (renewer, renewed) = (cluster.clone(), key.clone());
         let renewing = cluster.spawn(async move {
@@ -38,35 +53,25 @@ impl Pending {
                 renewer.renew(&renewed).await.ok();
             }
         });
-        let pending =
-            Self { cluster: cluster.clone(), key, is_settled: false, _renewing: AbortOnDropHandle::new(renewing) };
-        let shards = shards.iter().map(Shard::message).collect();
-        let intent = v1::Intent {
-            expires_ms: cluster.intent_expiry(),
-            upload: None,
-            shards,
-            owner: cluster.id.to_vec(),
-            part: Key::new(),
-        };
-        cluster.catalog.commit(Transaction::replacing(&pending.key, None, &intent)).await?;
+        let _renewing = AbortOnDropHandle::new(renewing);
+        let pending = Self { cluster: cluster.clone(), key, scope, is_settled: false, _renewing };
+        let shards = design.new_shards().map(Shard::message).collect();
+        let intent = v1::Intent { shards, owner: cluster.id.to_vec(), ..Default::default() };
+        cluster.begin(&pending.key, &intent).await?;
         cluster.host.reach("rework.after_intent").await;
         Ok(pending)
     }
 
     pub async fn abandon(mut self) {
-        self.is_settled = self.cluster.abandon(&self.key).await.is_ok();
+        self.is_settled = self.cluster.abandon(&self.key, &self.scope).await.is_ok();
     }
 
     /// Puts the design's stripes in the place of `old`, if neither they nor the intent have changed.
     pub async fn swap(mut self, old: &[Stored<Group>], design: &Design, claim: Option<&Claim>) -> Result<()> {
         let cluster = self.cluster.clone();
-        let (content, new) = (keys::content_of_group(&old[0].key)?, assemble(&cluster, old, design).await?);
-        let mut change = Transaction::default().if_present(&self.key).delete(&self.key);
-        change = old.iter().fold(change, |change, group| change.if_unchanged(group).delete(&group.key));
-        change = new.iter().fold(change, |change, group| change.put(&keys::group(content, group.end()), group));
-        let kept: BTreeSet<ShardId> = new.iter().flat_map(Group::shards).map(|shard| shard.id).collect();
-        let retired = old.iter().flat_map(|group| group.value.shards()).filter(|shard| !kept.contains(&shard.id));
-        let trash = v1::Trash { shards: retired.map(Shard::message).collect(), ..Default::default() };
+        let (change, trash) = replacement(old, design)?;
+        let codes: Vec<&Code> = design.stripes.iter().map(|stripe| &stripe.code).collect();
+        let change = cluster.catalog.with_codes(change.if_present(&self.key).delete(&self.key), &codes).await?;
 
         cluster.host.reach("rework.before_swap").await;
         let trash = match claim {
@@ -85,7 +90,7 @@ impl Pending {
         };
         self.is_settled = true;
         cluster.host.reach("rework.after_swap").await;
-        cluster.collect_now(trash).await;
+        cluster.collect_now(trash, self.scope.clone()).await;
         Ok(())
     }
 }
@@ -94,21 +99,31 @@ impl Drop for Pending {
     /// A cancelled job gives its space back at once. After a crash, the intent expires instead.
     fn drop(&mut self) {
         if !self.is_settled && tokio::runtime::Handle::try_current().is_ok() {
-            let (cluster, key) = (self.cluster.clone(), self.key.clone());
-            self.cluster.spawn(async move { cluster.abandon(&key).await });
+            let (cluster, key, scope) = (self.cluster.clone(), self.key.clone(), self.scope.clone());
+            self.cluster.spawn(async move { cluster.abandon(&key, &scope).await });
         }
     }
 }
 
+/// The change of the group records, and the trash that it leaves.
+fn replacement(old: &[Stored<Group>], design: &Design) -> Result<(Transaction, v1::Trash)> {
+    let (content, new) = (keys::content_of_group(&old[0].key)?, assemble(old, design));
+    let change = old.iter().fold(Transaction::default(), |change, group| change.if_unchanged(group).delete(&group.key));
+    let change = new.iter().fold(change, |change, group| change.put(&keys::group(content, group.end()), group));
+    let kept: BTreeSet<ShardId> = new.iter().flat_map(Group::shards).map(|shard| shard.id).collect();
+    let retired = old.iter().flat_map(|group| group.value.shards()).filter(|shard| !kept.contains(&shard.id));
+    Ok((change, v1::Trash { shards: retired.map(Shard::message).collect(), ..Default::default() }))
+}
+
 /// The records of the reworked groups.
-async fn assemble(cluster: &Cluster, old: &[Stored<Group>], design: &Design) -> Result<Vec<Group>> {
+fn assemble(old: &[Stored<Group>], design: &Design) -> Vec<Group> {
     let mut data: Vec<Shard> = old.iter().flat_map(|group| group.value.data.clone()).collect();
     let mut stripes = Vec::new();
     for stripe in &design.stripes {
         let (own_data, parities) = stripe.shards.split_at(stripe.members.len());
         stripe.members.iter().zip(own_data).for_each(|(&member, &shard)| data[member] = shard);
         stripes.push(Stripe {
-            code: cluster.catalog.keep_code(&stripe.code).await?,
+            code: code_id(&stripe.code),
             members: stripe.members.clone(),
             parities: parities.to_vec(),
         });
@@ -116,7 +131,7 @@ async fn assemble(cluster: &Cluster, old: &[Stored<Group>], design: &Design) -> 
     stripes.sort_by_key(|stripe| stripe.members.iter().min().copied());
     let used_bytes = old.iter().flat_map(|group| group.value.used_bytes.clone()).collect();
     let joined = Group { scheme: design.scheme, data, used_bytes, stripes, ..old[0].value.clone() };
-    Ok(if old.len() == 1 { vec![joined] } else { cut(joined) })
+    if old.len() == 1 { vec![joined] } else { cut(joined) }
 }
 
 /// Keeps records from growing with each conversion that joins groups.

@@ -3,8 +3,13 @@
 use std::{io, time::Duration};
 
 use bytes::Bytes;
-use restripe_codes::Fingerprinter;
-use restripe_proto::{Error, NodeId, Result, checksum::BLOCK_BYTES, limits, v1::Slice};
+use restripe_codes::{Fingerprinter, MAX_ALPHA};
+use restripe_proto::{
+    Error, Result,
+    checksum::BLOCK_BYTES,
+    limits,
+    v1::{Slice, check_response::Block},
+};
 use restripe_transfer::{Prints, Shard};
 
 use super::format::{Geometry, Header};
@@ -78,17 +83,50 @@ fn unreadable(error: io::Error) -> Error {
     }
 }
 
+/// Goes by the file's own word on its shape, so that a caller who has that wrong cannot make it look damaged.
+fn read_header(file: &dyn DiskFile) -> Result<Header> {
+    let longest = Geometry { alpha: MAX_ALPHA, subsymbol_bytes: 1 }.header_bytes() as u64;
+    Header::parse(&file.read_at(0, file.length().map_err(unreadable)?.min(longest) as usize).map_err(unreadable)?)
+}
+
+/// What is wrong with a shard.
+#[derive(Clone, Debug)]
+pub struct Fault {
+    pub error: Error,
+    /// If there are any, all its other blocks can be read.
+    pub bad_blocks: Vec<Block>,
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self { error, bad_blocks: Vec::new() }
+    }
+}
+
 impl ShardFile {
+    /// Checks that this is the file of the shard's id. See also [`Self::check_digest`].
     pub fn open(file: Box<dyn DiskFile>, shard: &Shard) -> Result<Self> {
-        let geometry = Geometry::of(shard);
-        let header = Header::parse(&file.read_at(0, geometry.header_bytes()).map_err(unreadable)?)?;
-        if (header.id, header.geometry, header.prints.digest()) != (shard.id, geometry, shard.digest) {
-            return Err(Error::damaged("its file holds other contents than were acknowledged"));
+        let header = read_header(&*file)?;
+        match header.id == shard.id {
+            true => Ok(Self { file, header }),
+            false => Err(Error::damaged("its file holds another shard")),
         }
-        if file.length().map_err(unreadable)? != geometry.file_bytes() {
-            return Err(Error::damaged("its file has the wrong length"));
+    }
+
+    /// A mismatch may be the caller's mistake, and so is no evidence against the file.
+    pub fn check_digest(&self, shard: &Shard) -> Result<()> {
+        match (self.header.geometry, self.header.prints.digest()) == (Geometry::of(shard), shard.digest) {
+            true => Ok(()),
+            false => Err(Error::damaged("its file holds other contents than were acknowledged")),
         }
-        Ok(Self { file, header })
+    }
+
+    /// A file that is cut short still has blocks to give, so reads do not depend on this.
+    pub fn check_length(&self) -> Result<()> {
+        match self.file.length().map_err(unreadable)? == self.header.geometry.file_bytes() {
+            true => Ok(()),
+            false => Err(Error::damaged("its file has the wrong length")),
+        }
     }
 
     pub fn prints(&self) -> &Prints {
@@ -120,9 +158,20 @@ impl ShardFile {
     }
 
     /// Reads everything from the device, against its checksums and its fingerprints.
-    pub fn verify(&self) -> Result<()> {
-        const STEP_BYTES: u64 = 256 << 10;
+    pub fn verify(&self) -> Result<(), Fault> {
         self.file.forget_cached();
+        let Err(error) = self.verify_contents() else {
+            self.check_length()?;
+            // At worst the shard is verified again sooner than it needs to be.
+            self.file.mark_fresh().ok();
+            return Ok(());
+        };
+        let bad_blocks: Vec<Block> = self.bad_blocks().take(limits::MAX_BAD_BLOCKS + 1).collect();
+        Err(if bad_blocks.len() > limits::MAX_BAD_BLOCKS { error.into() } else { Fault { error, bad_blocks } })
+    }
+
+    fn verify_contents(&self) -> Result<()> {
+        const STEP_BYTES: u64 = 256 << 10;
         let length = self.header.geometry.subsymbol_bytes;
         for (subsymbol, expected) in self.header.prints.0.iter().enumerate() {
             let mut fingerprinter = Fingerprinter::default();
@@ -133,16 +182,25 @@ impl ShardFile {
                 return Err(Error::damaged("its contents do not match its fingerprints"));
             }
         }
-        // At worst the shard is verified again sooner than it needs to be.
-        self.file.mark_fresh().ok();
         Ok(())
+    }
+
+    fn bad_blocks(&self) -> impl Iterator<Item = Block> {
+        let geometry = self.header.geometry;
+        let blocks_of = move |subsymbol: u32| {
+            (0..geometry.blocks_per_subsymbol() as u32).map(move |index| Block { subsymbol, index })
+        };
+        (0..geometry.alpha as u32).flat_map(blocks_of).filter(move |block| {
+            let at = u64::from(block.index) * BLOCK_BYTES as u64;
+            let length = (geometry.subsymbol_bytes - at).min(BLOCK_BYTES as u64) as usize;
+            self.read(&[block.subsymbol as usize], at, length).is_err()
+        })
     }
 }
 
 /// Verifies a whole shard file on its own word, with no catalog. For fuzzing.
 pub fn check_file(file: Box<dyn DiskFile>) -> Result<()> {
-    let start = file.read_at(0, file.length()?.min(2048) as usize)?;
-    let Header { id, geometry: Geometry { alpha, subsymbol_bytes }, prints } = Header::parse(&start)?;
-    ShardFile::open(file, &Shard { id, node: NodeId::default(), alpha, subsymbol_bytes, digest: prints.digest() })?
-        .verify()
+    let file = ShardFile { header: read_header(&*file)?, file };
+    file.check_length()?;
+    file.verify().map_err(|fault| fault.error)
 }

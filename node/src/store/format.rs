@@ -78,7 +78,8 @@ impl Header {
         let mut fields = bytes.get(..FIXED_BYTES).and_then(|fixed| fixed.strip_prefix(MAGIC)).ok_or_else(damaged)?;
         let version = fields.get_u32_le();
         if version != VERSION {
-            return Err(Error::newer_format("its file", version, VERSION));
+            // This may as well be a flipped bit, and either way the shard has to be rebuilt to be of use here.
+            return Err(Error::damaged(Error::newer_format("its file", version, VERSION)));
         }
         let geometry = Geometry { alpha: fields.get_u32_le() as usize, subsymbol_bytes: fields.get_u64_le() };
         Shard::check_shape(geometry.alpha, geometry.subsymbol_bytes).map_err(|_| damaged())?;

@@ -1,8 +1,10 @@
 //! What the store keeps in memory about its shards.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use restripe_proto::{Error, Result, ShardId};
+
+use super::Fault;
 
 /// Enough to outlast any write that was on its way when its shard was deleted.
 const REMEMBERED_DELETIONS: usize = 65_536;
@@ -12,7 +14,8 @@ pub struct Ledger {
     pub stored_bytes: u64,
     /// Promised to writes in progress.
     pub reserved_bytes: u64,
-    pub damaged: BTreeSet<ShardId>,
+    /// Shards that have failed a check, each with what a full verification found, if nothing has failed since.
+    pub damaged: BTreeMap<ShardId, Option<Fault>>,
     writing: BTreeSet<ShardId>,
     deleted: BTreeSet<ShardId>,
     deleted_order: VecDeque<ShardId>,

@@ -2,37 +2,40 @@
 //!
 //! The size is in the name so that a node learns how full it is from one listing.
 
+mod checking;
 mod file;
 mod format;
+mod health;
 mod ledger;
 #[cfg(test)]
 mod tests;
 mod writing;
 
-use std::{io, ops::Range, sync::Arc, time::Duration};
+use std::{io, ops::Range, sync::Arc};
 
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use restripe_proto::{
-    Error, ErrorKind, Host, Result, ShardId, blocking,
+    Error, Host, Result, ShardId, blocking,
     checksum::BLOCK_BYTES,
     limits,
     metrics::{Gauges, Metrics},
-    v1::{self, check_request::Depth},
 };
-use restripe_transfer::{Prints, Read, Shard, Slices};
+use restripe_transfer::{Read, Shard, Slices};
 
-pub use self::file::check_file;
-use self::{file::ShardFile, format::Geometry, ledger::Ledger};
-use crate::disk::{DAMAGED, Disk, INCOMING, SHARDS};
-
-/// A shard that nobody has looked at for this long is verified before a new stripe depends on it.
-const STALE_AFTER: Duration = Duration::from_secs(30 * 24 * 3600);
+pub use self::file::{Fault, check_file};
+use self::{file::ShardFile, health::WriteTests, ledger::Ledger};
+use crate::{
+    disk::{DAMAGED, Disk, INCOMING, SHARDS},
+    identity::Identity,
+};
 
 pub struct Store {
     host: Arc<dyn Host>,
     disk: Arc<dyn Disk>,
+    identity: Arc<Identity>,
     capacity_bytes: Option<u64>,
+    write_tests: WriteTests,
     ledger: Mutex<Ledger>,
     /// Held while a file gets or loses its name, so that a deletion cannot slip between a check and a rename.
     naming: Mutex<()>,
@@ -41,6 +44,10 @@ pub struct Store {
 
 fn path(id: ShardId, size_bytes: u64) -> String {
     format!("{SHARDS}/{id}.{size_bytes}.shard")
+}
+
+fn draft_path(id: ShardId) -> String {
+    format!("{INCOMING}/{id}")
 }
 
 fn parse_name(name: &str) -> Option<(ShardId, u64)> {
@@ -52,24 +59,23 @@ impl Store {
     pub fn open(
         host: Arc<dyn Host>,
         disk: Arc<dyn Disk>,
+        identity: Arc<Identity>,
         capacity_bytes: Option<u64>,
         metrics: &Metrics,
     ) -> Result<Self> {
         let mut ledger = Ledger::default();
-        for name in disk.list(INCOMING)? {
-            let name = name?;
-            if name.parse::<ShardId>().is_ok() {
-                disk.remove(&format!("{INCOMING}/{name}"))?;
-            }
+        // Neither of these two folders is needed for reads, which is all that a read-only disk can give.
+        let ids_in = |folder: &str| disk.list(folder).into_iter().flatten().filter_map(|name| name.ok()?.parse().ok());
+        for id in ids_in(INCOMING) {
+            disk.remove(&draft_path(id)).ok();
         }
+        ledger.damaged.extend(ids_in(DAMAGED).map(|id| (id, None)));
         for name in disk.list(SHARDS)? {
             ledger.stored_bytes += parse_name(&name?).map_or(0, |(_, size_bytes)| size_bytes);
         }
-        for name in disk.list(DAMAGED)? {
-            ledger.damaged.extend(name?.parse::<ShardId>());
-        }
         let space = metrics.gauges("space_bytes", "Payload stored, and room for more");
-        Ok(Self { host, disk, capacity_bytes, ledger: Mutex::new(ledger), naming: Mutex::default(), space })
+        let (ledger, write_tests) = (Mutex::new(ledger), WriteTests::default());
+        Ok(Self { host, disk, identity, capacity_bytes, write_tests, ledger, naming: Mutex::default(), space })
     }
 
     pub fn host(&self) -> &dyn Host {
@@ -81,41 +87,13 @@ impl Store {
         blocking(&*self.host, move || work(&store)).await
     }
 
-    pub async fn usage(self: &Arc<Self>) -> Result<v1::ProbeResponse> {
-        let on_disk = self.blocking(|store| store.disk.free_bytes()).await?;
-        let ledger = self.ledger.lock();
-        let allowed = self.capacity_bytes.map_or(u64::MAX, |capacity| capacity.saturating_sub(ledger.stored_bytes));
-        let (stored_bytes, free_bytes) = (ledger.stored_bytes, on_disk.min(allowed));
-        self.space.set(&[("state", "stored")], stored_bytes);
-        self.space.set(&[("state", "free")], free_bytes);
-        Ok(v1::ProbeResponse { stored_bytes, free_bytes, damaged_shards: ledger.damaged.len() as u64, furthest: None })
-    }
-
     fn open_shard(&self, shard: &Shard, is_partial: bool) -> Result<ShardFile> {
         let file = self.disk.open(&path(shard.id, shard.size_bytes())).map_err(missing)?;
         if is_partial {
             file.expect_partial_reads();
         }
-        self.noting_damage(shard, ShardFile::open(file, shard))
-    }
-
-    /// The file stays, because its other blocks may yet be needed.
-    fn noting_damage<T>(&self, shard: &Shard, result: Result<T>) -> Result<T> {
-        if let Err(error) = &result
-            && error.kind() == ErrorKind::Damaged
-            && self.ledger.lock().damaged.insert(shard.id)
-        {
-            tracing::warn!(shard = %shard.id, "damaged shard: {error}");
-            // Without its marker, the damage is only forgotten at the next restart.
-            self.disk.create(&format!("{DAMAGED}/{}", shard.id)).ok();
-        }
-        result
-    }
-
-    fn clear_damage(&self, id: ShardId) {
-        if self.ledger.lock().damaged.remove(&id) {
-            self.disk.remove(&format!("{DAMAGED}/{id}")).ok();
-        }
+        let file = self.noting_damage(shard, ShardFile::open(file, shard))?;
+        file.check_digest(shard).map(|()| file)
     }
 
     pub async fn read(self: &Arc<Self>, read: Read, range: Range<u64>, slice_bytes: usize) -> Result<Slices> {
@@ -145,33 +123,18 @@ impl Store {
         Ok(slices.boxed())
     }
 
-    pub async fn check(self: &Arc<Self>, shards: Vec<Shard>, depth: Depth) -> Vec<Result<Prints>> {
-        self.blocking(move |store| shards.iter().map(|shard| store.check_one(shard, depth)).collect()).await
-    }
-
-    fn check_one(&self, shard: &Shard, depth: Depth) -> Result<Prints> {
-        if depth != Depth::Contents && self.ledger.lock().damaged.contains(&shard.id) {
-            return Err(Error::damaged("it failed a check earlier"));
-        }
-        if depth == Depth::Presence {
-            let length = self.disk.length(&path(shard.id, shard.size_bytes())).map_err(missing)?;
-            let is_whole = length == Geometry::of(shard).file_bytes();
-            return is_whole.then(Prints::default).ok_or_else(|| Error::damaged("its file has the wrong length"));
-        }
-        let file = self.open_shard(shard, false)?;
-        if depth == Depth::Contents || file.unverified_for() > STALE_AFTER {
-            self.noting_damage(shard, file.verify())?;
-            self.clear_damage(shard.id);
-        }
-        Ok(file.prints().clone())
-    }
-
-    /// Returns the shards that were there.
-    pub async fn delete(self: &Arc<Self>, shards: Vec<(ShardId, u64)>) -> Result<Vec<(ShardId, u64)>> {
+    /// Returns the shards that were there. `epoch` is that of the catalog that called them garbage.
+    pub async fn delete(
+        self: &Arc<Self>,
+        shards: Vec<(ShardId, u64)>,
+        epoch: Option<u64>,
+    ) -> Result<Vec<(ShardId, u64)>> {
         self.host.reach("node.before_delete").await;
         let delete = move |store: &Self| {
             let mut deleted = Vec::new();
             for (id, size_bytes) in shards {
+                store.identity.check_folder()?;
+                epoch.map_or(Ok(()), |epoch| store.identity.check_epoch(epoch))?;
                 let _naming = store.naming.lock();
                 match store.disk.remove(&path(id, size_bytes)) {
                     Ok(()) => {
@@ -180,19 +143,22 @@ impl Store {
                         deleted.push((id, size_bytes));
                     }
                     Err(error) if error.kind() == io::ErrorKind::NotFound => store.ledger.lock().forbid(id),
-                    Err(error) => return Err(error),
+                    Err(error) => return Err(error.into()),
                 }
                 store.clear_damage(id);
             }
             // The caller is about to forget these shards, so they must not come back after a crash.
-            store.disk.sync_folder(SHARDS).map(|()| deleted)
+            store.disk.sync_folder(SHARDS)?;
+            // A shard that was not found may only have been hidden by another folder.
+            store.identity.check_folder().map(|()| deleted)
         };
-        Ok(self.blocking(delete).await?)
+        self.blocking(delete).await
     }
 
     /// Every shard, a page at a time.
     pub async fn list(self: &Arc<Self>) -> Result<stream::BoxStream<'static, Result<Vec<(ShardId, u64)>>>> {
-        let names = self.blocking(|store| store.disk.list(SHARDS)).await?;
+        let names =
+            self.blocking(|store| store.identity.check_folder().and_then(|()| Ok(store.disk.list(SHARDS)?))).await?;
         let pages = stream::try_unfold((self.clone(), names), |(store, mut names)| async move {
             let next_page = move |_: &Self| {
                 (names.by_ref().take(limits::MAX_LISTED_SHARDS).collect::<io::Result<Vec<String>>>(), names)

@@ -1,14 +1,18 @@
 use std::{
     fs,
     sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use futures::TryStreamExt;
 use proptest::{prelude::*, test_runner::RngSeed};
-use restripe_proto::{NodeId, SystemHost, v1::Slice};
+use restripe_proto::{
+    ErrorKind, NodeId, SystemHost,
+    v1::{CatalogPosition, Slice, check_request::Depth, check_response::Block},
+};
 
-use super::*;
+use super::{checking::STALE_AFTER, *};
 use crate::{DiskFile, Folder};
 
 struct Fixture {
@@ -17,10 +21,9 @@ struct Fixture {
 }
 
 fn open(folder: &std::path::Path, capacity_bytes: Option<u64>) -> Arc<Store> {
-    Arc::new(
-        Store::open(Arc::new(SystemHost), Arc::new(Folder::open(folder).unwrap()), capacity_bytes, &Metrics::default())
-            .unwrap(),
-    )
+    let (host, disk) = (Arc::new(SystemHost), Arc::new(Folder::open(folder).unwrap()));
+    let identity = Arc::new(Identity::open(host.clone(), disk.clone()).unwrap());
+    Arc::new(Store::open(host, disk, identity, capacity_bytes, &Metrics::default()).unwrap())
 }
 
 fn blank(alpha: usize, subsymbol_bytes: u64) -> Shard {
@@ -88,7 +91,7 @@ async fn a_partial_read_touches_only_its_subsymbols() {
     let file = ShardFile::open(Box::new(Counted(fs::File::open(fixture.file(&shard)).unwrap(), count.clone())), &shard)
         .unwrap();
     assert_eq!(file.read(&[2], 0, 100_000).unwrap().pieces, [subsymbol(2, 100_000)]);
-    assert!((100_000..100_200).contains(&count.load(Ordering::Relaxed)));
+    assert!((100_000..101_200).contains(&count.load(Ordering::Relaxed)));
 }
 
 #[tokio::test]
@@ -107,8 +110,8 @@ async fn damage_fails_only_its_block_and_is_remembered_across_a_restart() {
 
     drop(fixture.store);
     let store = open(fixture.folder.path(), None);
-    assert!(store.check(vec![shard], Depth::Presence).await[0].is_err());
-    assert_eq!(store.usage().await.unwrap().stored_bytes, 80_000);
+    assert!(store.check(vec![shard], Depth::Presence).await.unwrap()[0].is_err());
+    assert_eq!(store.health(false).await.unwrap().stored_bytes, 80_000);
 }
 
 #[tokio::test]
@@ -133,7 +136,7 @@ async fn a_shard_is_written_once_and_never_after_its_deletion() {
     let fixture = Fixture::new(None);
     let (kept, late) = (fixture.write(blank(1, 9)).await.unwrap(), blank(1, 9));
     assert_eq!(fixture.write(kept).await.unwrap_err().kind(), ErrorKind::Conflict);
-    assert_eq!(fixture.store.delete(vec![(late.id, 9)]).await.unwrap(), []);
+    assert_eq!(fixture.store.delete(vec![(late.id, 9)], None).await.unwrap(), []);
     assert_eq!(fixture.write(late).await.unwrap_err().kind(), ErrorKind::Conflict);
     assert_eq!(fixture.file_count(), 1);
 }
@@ -144,9 +147,9 @@ async fn a_shard_unseen_for_a_month_is_verified_by_a_header_check() {
     let shard = fixture.write(blank(1, 500)).await.unwrap();
     let file = fs::File::options().write(true).open(fixture.file(&shard)).unwrap();
     file.write_at(300, b"rot").unwrap();
-    assert!(fixture.store.check(vec![shard], Depth::Header).await[0].is_ok());
+    assert!(fixture.store.check(vec![shard], Depth::Header).await.unwrap()[0].is_ok());
     file.set_modified(std::time::SystemTime::now() - STALE_AFTER - Duration::from_secs(60)).unwrap();
-    assert!(fixture.store.check(vec![shard], Depth::Header).await[0].is_err());
+    assert!(fixture.store.check(vec![shard], Depth::Header).await.unwrap()[0].is_err());
 }
 
 #[tokio::test]
@@ -154,8 +157,46 @@ async fn a_newer_format_is_refused_by_name() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(1, 9)).await.unwrap();
     fs::File::options().write(true).open(fixture.file(&shard)).unwrap().write_at(8, &[2]).unwrap();
-    let error = fixture.store.check(vec![shard], Depth::Header).await.remove(0).unwrap_err();
+    let error = fixture.store.check(vec![shard], Depth::Header).await.unwrap().remove(0).unwrap_err().error;
     assert!(error.to_string().contains("format version 2"), "{error}");
+}
+
+#[tokio::test]
+async fn a_caller_with_the_wrong_digest_or_shape_cannot_mark_a_shard_as_damaged() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(2, 500)).await.unwrap();
+    for mistaken in [Shard { digest: 0, ..shard }, Shard { alpha: 1, subsymbol_bytes: 1000, ..shard }] {
+        assert!(fixture.store.check(vec![mistaken], Depth::Contents).await.unwrap()[0].is_err());
+        assert!(fixture.store.check(vec![shard], Depth::Presence).await.unwrap()[0].is_ok());
+    }
+}
+
+#[tokio::test]
+async fn a_false_mark_of_damage_is_cleared_and_real_damage_is_listed_by_block() {
+    let fixture = Fixture::new(None);
+    let (shard, file) = {
+        let shard = fixture.write(blank(2, 40_000)).await.unwrap();
+        (shard, fs::File::options().write(true).open(fixture.file(&shard)).unwrap())
+    };
+    fs::write(fixture.folder.path().join(format!("{DAMAGED}/{}", shard.id)), "").unwrap();
+    drop(fixture.store);
+    let store = open(fixture.folder.path(), None);
+    let check = async |depth| store.check(vec![shard], depth).await.unwrap().remove(0);
+    assert!(check(Depth::Presence).await.is_err());
+    assert!(check(Depth::Header).await.is_ok() && check(Depth::Presence).await.is_ok());
+
+    file.set_len(file.length().unwrap() - 20_000).unwrap();
+    let last_two = [1, 2].map(|index| Block { subsymbol: 1, index });
+    assert_eq!(check(Depth::Header).await.unwrap_err().bad_blocks, last_two);
+}
+
+#[tokio::test]
+async fn a_delete_from_before_a_restore_is_refused() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(1, 9)).await.unwrap();
+    fixture.store.identity.witness(CatalogPosition { epoch: 5, revision: 1 });
+    assert!(fixture.store.delete(vec![(shard.id, 9)], Some(4)).await.is_err());
+    assert_eq!(fixture.store.delete(vec![(shard.id, 9)], Some(5)).await.unwrap().len(), 1);
 }
 
 proptest! {

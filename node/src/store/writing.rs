@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use futures::{Stream, StreamExt};
-use restripe_proto::{Error, Result, v1::Slice};
+use restripe_proto::{Error, ErrorKind, Result, v1::Slice};
 use restripe_transfer::{Prints, Shard};
 
-use super::{Store, file::Draft, path};
-use crate::disk::{INCOMING, SHARDS};
+use super::{Store, draft_path, file::Draft, path};
+use crate::disk::SHARDS;
 
 /// Gives back the space of a write, however it ends.
 struct Reservation {
@@ -17,8 +17,13 @@ struct Reservation {
 }
 
 impl Reservation {
-    fn draft_path(&self) -> String {
-        format!("{INCOMING}/{}", self.shard.id)
+    fn create_draft(&self) -> Result<Draft> {
+        let store = &self.store;
+        store.identity.check_folder()?;
+        if store.disk.free_bytes()? < self.shard.size_bytes() {
+            return Err(Error::full("no space left: the node's disk is full"));
+        }
+        Ok(Draft::new(store.disk.create(&draft_path(self.shard.id))?, self.shard))
     }
 
     fn publish(&mut self) -> Result<()> {
@@ -28,7 +33,8 @@ impl Reservation {
         if store.disk.length(&path(id, size_bytes)).is_ok() {
             return Err(Error::conflict("this shard exists, and shards never change"));
         }
-        store.disk.rename(&self.draft_path(), &path(id, size_bytes))?;
+        store.identity.check_folder()?;
+        store.disk.rename(&draft_path(id), &path(id, size_bytes))?;
         store.ledger.lock().stored_bytes += size_bytes;
         self.is_renamed = true;
         Ok(())
@@ -39,7 +45,7 @@ impl Drop for Reservation {
     fn drop(&mut self) {
         if !self.is_renamed {
             // If this fails, the next start clears the folder.
-            self.store.disk.remove(&self.draft_path()).ok();
+            self.store.disk.remove(&draft_path(self.shard.id)).ok();
         }
         self.store.ledger.lock().end_write(self.shard.id, self.shard.size_bytes());
     }
@@ -48,13 +54,20 @@ impl Drop for Reservation {
 impl Store {
     /// Stores the shard if `slices` holds all of it and ends without an error.
     pub async fn write(self: &Arc<Self>, shard: Shard, slices: impl Stream<Item = Result<Slice>>) -> Result<Prints> {
+        let written = self.write_steps(shard, slices).await;
+        if let Err(error) = &written
+            && matches!(error.kind(), ErrorKind::Full | ErrorKind::NotFound | ErrorKind::Other)
+        {
+            self.write_tests.note_failure(error, shard.size_bytes());
+        }
+        written
+    }
+
+    async fn write_steps(self: &Arc<Self>, shard: Shard, slices: impl Stream<Item = Result<Slice>>) -> Result<Prints> {
         self.ledger.lock().begin_write(shard.id, shard.size_bytes(), self.capacity_bytes)?;
         // The reservation travels with the blocking work, which goes on even if this call is dropped.
         let reservation = Reservation { store: self.clone(), shard, is_renamed: false };
-        let create = move |store: &Self| {
-            store.disk.create(&reservation.draft_path()).map(|file| (Draft::new(file, shard), reservation))
-        };
-        let mut writing = self.blocking(create).await?;
+        let mut writing = self.blocking(move |_| reservation.create_draft().map(|draft| (draft, reservation))).await?;
 
         let mut slices = std::pin::pin!(slices);
         while let Some(slice) = slices.next().await.transpose()? {
@@ -68,7 +81,13 @@ impl Store {
             })
             .await?;
         self.host.reach("node.before_rename").await;
-        self.blocking(move |store| reservation.publish().and_then(|()| Ok(store.disk.sync_folder(SHARDS)?))).await?;
+        let publish = move |store: &Self| {
+            reservation.publish()?;
+            store.disk.sync_folder(SHARDS)?;
+            // Had the folder been swapped just now, another one would have been synced.
+            store.identity.check_folder()
+        };
+        self.blocking(publish).await?;
         self.host.reach("node.before_answer").await;
         Ok(prints)
     }

@@ -1,5 +1,6 @@
 //! The catalog in etcd, for any number of coordinators.
 
+mod quota;
 mod wire;
 
 use std::{
@@ -19,15 +20,15 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, client::Grpc, codegen::http::uri::PathAndQuery};
 use tonic_prost::ProstCodec;
 
-use super::engine::{Engine, Entry, Expect, Key, Transaction, View};
+use super::engine::{Condition, Engine, Entry, Expect, Key, Reply, Transaction, View};
 
 /// One member gets this long, and all of them together get long enough for an election.
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(3);
 const OUTAGE: Duration = Duration::from_secs(8);
 /// A page of the largest records.
 const MAX_RESPONSE_BYTES: usize = 256 << 20;
-/// What etcd says of a revision that it no longer has.
-const COMPACTED: &str = "has been compacted";
+/// What etcd says of a revision that it no longer has, or does not have since it was rolled back.
+const NO_SUCH_REVISION: [&str; 2] = ["has been compacted", "is a future revision"];
 
 #[derive(Clone)]
 pub struct Etcd {
@@ -44,6 +45,9 @@ struct Shared {
     history: Option<Duration>,
     /// A revision, and when it was the latest.
     mark: Mutex<Option<(u64, Instant)>>,
+    condition: Mutex<Condition>,
+    /// The quota in bytes, and when it was read.
+    quota: Mutex<Option<(u64, Instant)>>,
 }
 
 impl Etcd {
@@ -57,6 +61,8 @@ impl Etcd {
             prefix: format!("{}/", prefix.trim_end_matches('/')).into_bytes(),
             history,
             mark: Mutex::default(),
+            condition: Mutex::default(),
+            quota: Mutex::default(),
         };
         Ok(Self { shared: Arc::new(shared), at: 0 })
     }
@@ -65,42 +71,63 @@ impl Etcd {
         [&self.shared.prefix, key].concat()
     }
 
+    fn current_member(&self) -> &str {
+        let Shared { members, current, .. } = &*self.shared;
+        &members[current.load(Ordering::Relaxed) % members.len()]
+    }
+
+    async fn call_member<Q: Message + 'static, A: Message + Default + 'static>(
+        &self,
+        member: &str,
+        path: &'static str,
+        request: Q,
+    ) -> Result<A> {
+        let mut client = Grpc::new(self.shared.dialer.link(member, &[])?).max_decoding_message_size(MAX_RESPONSE_BYTES);
+        let call = async {
+            client.ready().await.map_err(Error::unreachable)?;
+            let answer = client.unary(Request::new(request), PathAndQuery::from_static(path), ProstCodec::default());
+            Ok(answer.await?.into_inner())
+        };
+        timeout(MEMBER_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer")))
+    }
+
+    /// Any error may be one member's own, as with a learner or a bad disk, so the others are asked too.
     async fn call<Q: Message + Clone + 'static, A: Message + Default + 'static>(
         &self,
         path: &'static str,
         request: Q,
     ) -> Result<A> {
         let Shared { dialer, members, current, .. } = &*self.shared;
-        let give_up = Instant::now() + OUTAGE;
+        let (give_up, mut refusals_in_a_row) = (Instant::now() + OUTAGE, 0);
         loop {
             let turn = current.load(Ordering::Relaxed);
             let member = &members[turn % members.len()];
-            let mut client = Grpc::new(dialer.link(member, &[])?).max_decoding_message_size(MAX_RESPONSE_BYTES);
-            let call = async {
-                client.ready().await.map_err(Error::unreachable)?;
-                let answer =
-                    client.unary(Request::new(request.clone()), PathAndQuery::from_static(path), ProstCodec::default());
-                Ok(answer.await?.into_inner())
+            let error = match self.call_member(member, path, request.clone()).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => error,
             };
-            let error: Error =
-                match timeout(MEMBER_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer"))) {
-                    Ok(answer) => return Ok(answer),
-                    Err(error) => error,
-                };
-            if error.to_string().contains(COMPACTED) {
+            let says = |text: &str| error.to_string().contains(text);
+            if NO_SUCH_REVISION.into_iter().any(says) {
                 return Err(Error::conflict("etcd compacted its history during a long read. Try again"));
             }
-            let is_passing = matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow)
-                || error.to_string().contains("too many requests");
-            if !is_passing {
+            if says(quota::EXCEEDED) {
+                *self.shared.condition.lock() = Condition::Unwritable(quota::FULL.to_owned());
+                return Err(Error::full(quota::FULL));
+            }
+            current.compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed).ok();
+            let is_passing =
+                matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow) || says("too many requests");
+            refusals_in_a_row = if is_passing { 0 } else { refusals_in_a_row + 1 };
+            if refusals_in_a_row == members.len() {
                 return Err(Error::other(format!("etcd at {member}: {error}")));
             }
             if Instant::now() >= give_up {
                 return Err(Error::unreachable(format!("cannot reach etcd at {}: {error}", members.join(", "))));
             }
-            dialer.forget(member);
-            current.compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed).ok();
-            sleep(Duration::from_millis(100)).await;
+            if is_passing {
+                dialer.forget(member);
+                sleep(Duration::from_millis(100)).await;
+            }
         }
     }
 
@@ -129,7 +156,7 @@ impl View for Etcd {
 
 #[async_trait]
 impl Engine for Etcd {
-    async fn commit(&self, transaction: Transaction) -> Result<Option<u64>> {
+    async fn send(&self, transaction: Transaction) -> Reply {
         let compare = |(key, expect): (Key, Expect)| {
             let (result, revision) = match expect {
                 Expect::Revision(revision) => (wire::EQUAL, revision as i64),
@@ -150,8 +177,11 @@ impl Engine for Etcd {
             compare: transaction.expectations.into_iter().map(compare).collect(),
             success: transaction.writes.into_iter().map(operation).collect(),
         };
-        let answer: wire::TxnResponse = self.call("/etcdserverpb.KV/Txn", request).await?;
-        Ok(answer.succeeded.then_some(answer.header.revision as u64))
+        match self.call("/etcdserverpb.KV/Txn", request).await {
+            Ok(wire::TxnResponse { succeeded: true, header }) => Reply::Applied(header.revision as u64),
+            Ok(wire::TxnResponse { succeeded: false, .. }) => Reply::Unmet,
+            Err(error) => Reply::Unknown(error),
+        }
     }
 
     async fn revision(&self) -> Result<u64> {
@@ -166,8 +196,19 @@ impl Engine for Etcd {
         false
     }
 
-    /// By default etcd keeps every revision, until it is full and refuses all writes.
+    fn condition(&self) -> Condition {
+        self.shared.condition.lock().clone()
+    }
+
     async fn tidy(&self) -> Result<()> {
+        self.examine().await;
+        self.compact().await
+    }
+}
+
+impl Etcd {
+    /// By default etcd keeps every revision, until it is full and refuses all writes.
+    async fn compact(&self) -> Result<()> {
         let mark = *self.shared.mark.lock();
         if self.shared.history.is_none_or(|history| mark.is_some_and(|(_, when)| when.elapsed() < history)) {
             return Ok(());

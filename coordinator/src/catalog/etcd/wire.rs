@@ -1,4 +1,4 @@
-//! The few fields of etcd's v3 KV API that the catalog uses.
+//! The few fields of etcd's v3 API that the catalog uses.
 //!
 //! The etcd-client crate needs protoc to build, and restripe promises to need only Rust and a C compiler.
 
@@ -94,4 +94,18 @@ pub struct TxnResponse {
 pub struct CompactionRequest {
     #[prost(int64, tag = "1")]
     pub revision: i64,
+}
+
+#[derive(Clone, Message)]
+pub struct StatusResponse {
+    #[prost(int64, tag = "3")]
+    pub db_size: i64,
+    /// Alarms among them.
+    #[prost(string, repeated, tag = "8")]
+    pub errors: Vec<String>,
+    #[prost(int64, tag = "9")]
+    pub db_size_in_use: i64,
+    /// Since etcd 3.6.
+    #[prost(int64, tag = "12")]
+    pub db_size_quota: i64,
 }

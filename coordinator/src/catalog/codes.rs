@@ -1,0 +1,51 @@
+//! The matrices of the codes in use, each stored once under its hash and never deleted.
+
+use restripe_codes::Code;
+use restripe_proto::{CodeId, Error, Result};
+use sha2::{Digest, Sha256};
+
+use super::{Catalog, engine::Transaction, keys};
+
+pub fn code_id(code: &Code) -> CodeId {
+    CodeId::parse(&Sha256::digest(code.to_bytes())[..16]).expect("16 bytes")
+}
+
+impl Catalog {
+    pub async fn code(&self, id: CodeId) -> Result<Code> {
+        if let Some(code) = self.codes.get(&id) {
+            return Ok(code);
+        }
+        let stored = self.get::<Code>(&keys::code(id)).await?.filter(|stored| code_id(&stored.value) == id);
+        let stored = stored.ok_or_else(|| Error::damaged(format!("code {id} is missing from the catalog")))?;
+        Ok(self.codes.insert(id, stored.value))
+    }
+
+    /// Stores those of `codes` that are missing or damaged, and makes `change` depend on their being there.
+    ///
+    /// The catalog may be rolled back at any moment. One that has the newest of them has all, so that one is expected.
+    pub async fn with_codes(&self, change: Transaction, codes: &[&Code]) -> Result<Transaction> {
+        let mut newest = None;
+        for (index, &code) in codes.iter().enumerate() {
+            if !codes[..index].contains(&code) {
+                newest = newest.max(Some(self.keep_code(code).await?));
+            }
+        }
+        Ok(newest.into_iter().fold(change, |change, (_, id)| change.if_present(&keys::code(id))))
+    }
+
+    /// Returns its revision, and its id.
+    async fn keep_code(&self, code: &Code) -> Result<(u64, CodeId)> {
+        let id = code_id(code);
+        let key = keys::code(id);
+        loop {
+            let (revision, stored) = self.get_replaceable::<Code>(&key).await?;
+            if stored.as_ref() == Some(code) {
+                return Ok((revision, id));
+            }
+            let stored = self.commit(Transaction::default().if_at(&key, revision).put(&key, code)).await?;
+            if let Some(revision) = stored.revision() {
+                return Ok((revision, id));
+            }
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! One opening of the catalog's file by redb. Everything here blocks.
+
+use std::{
+    cell::Cell,
+    io,
+    ops::Range,
+    panic::{self, AssertUnwindSafe},
+    sync::{
+        Arc, Once,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use redb::{ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
+use restripe_proto::Error;
+
+use super::overlay::Overlay;
+use crate::catalog::engine::{Entry, Expect, Key, Reply, Transaction};
+
+const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
+const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
+const CACHE_BYTES: usize = 32 << 20;
+
+pub enum Failure {
+    /// redb refuses everything from now on, until the file is opened again.
+    Io(Error),
+    Other(Error),
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        let (Failure::Io(error) | Failure::Other(error)) = failure;
+        error
+    }
+}
+
+fn damaged(cause: &str) -> Failure {
+    Failure::Other(Error::damaged(format!(
+        "the catalog's file is cut short or damaged ({cause}). Move it away, and run `restripe catalog restore`"
+    )))
+}
+
+/// Runs `work`, and reports it as damage if redb panics, as it does on a file that is not what its header says.
+fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Failure> {
+    thread_local!(static IS_GUARDED: Cell<bool> = const { Cell::new(false) });
+    static QUIETEN: Once = Once::new();
+    QUIETEN.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |info| _ = (!IS_GUARDED.get()).then(|| report(info))));
+    });
+    IS_GUARDED.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_GUARDED.set(false);
+    outcome.map_err(|_| damaged("its pages do not fit together"))?.map_err(|error| match error {
+        redb::Error::Io(error) if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof) => {
+            damaged("it is not what its header says")
+        }
+        redb::Error::Io(error) => Failure::Io(Error::from(error).within("the catalog's disk failed")),
+        redb::Error::PreviousIo => Failure::Io(Error::other("the catalog's disk has just failed")),
+        redb::Error::Corrupted(cause) => damaged(&cause),
+        error => Failure::Other(Error::other(format!("the catalog failed: {error}"))),
+    })
+}
+
+/// The file as one opening sees it. A snapshot that outlives its opening must not read what the next one writes.
+#[derive(Debug)]
+struct Borrowed {
+    file: Arc<dyn StorageBackend>,
+    is_closed: AtomicBool,
+}
+
+impl Borrowed {
+    fn file(&self) -> io::Result<&dyn StorageBackend> {
+        match self.is_closed.load(Ordering::Acquire) {
+            true => Err(io::Error::other("it was opened again during a long read")),
+            false => Ok(&*self.file),
+        }
+    }
+}
+
+impl StorageBackend for Borrowed {
+    fn len(&self) -> io::Result<u64> {
+        self.file()?.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.file()?.read(offset, out)
+    }
+
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        self.file()?.set_len(length)
+    }
+
+    fn sync_data(&self) -> io::Result<()> {
+        self.file()?.sync_data()
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file()?.write(offset, bytes)
+    }
+
+    fn close(&self) -> io::Result<()> {
+        self.is_closed.store(true, Ordering::Release);
+        Ok(())
+    }
+}
+
+pub struct Database(redb::Database);
+
+impl Database {
+    pub fn open(file: Arc<dyn StorageBackend>) -> Result<Self, Failure> {
+        let file = Borrowed { file, is_closed: AtomicBool::new(false) };
+        let builder = || Ok(redb::Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file)?);
+        let database = Self(guarded(builder)?);
+        // Makes the tables, and shows that a write works.
+        database.apply(&[]).map(|_| database)
+    }
+
+    /// Leaves the file as it is.
+    pub fn open_for_reads(file: Arc<dyn StorageBackend>) -> Result<Self, Failure> {
+        Self::open(Arc::new(guarded(|| Ok(Overlay::over(file)?))?))
+    }
+
+    pub fn begin_read(&self) -> Result<ReadTransaction, Failure> {
+        guarded(|| Ok(self.0.begin_read()?))
+    }
+
+    pub fn revision(&self) -> Result<u64, Failure> {
+        guarded(|| Ok(self.0.begin_read()?.open_table(REVISION)?.get(())?.map_or(0, |stored| stored.value())))
+    }
+
+    /// Applies each transaction whose expectations hold, all with one sync.
+    pub fn apply(&self, batch: &[Transaction]) -> Result<Vec<Reply>, Failure> {
+        guarded(|| {
+            let writing = self.0.begin_write()?;
+            let mut replies = Vec::new();
+            {
+                let (mut entries, mut counter) = (writing.open_table(ENTRIES)?, writing.open_table(REVISION)?);
+                let mut revision = counter.get(())?.map_or(0, |stored| stored.value());
+                for transaction in batch {
+                    let mut holds = true;
+                    for (key, expect) in &transaction.expectations {
+                        let found = entries.get(key.as_slice())?.map_or(0, |stored| stored.value().0);
+                        holds &= *expect == Expect::Revision(found) || (*expect == Expect::Present && found > 0);
+                    }
+                    revision += u64::from(holds);
+                    for (key, value) in transaction.writes.iter().filter(|_| holds) {
+                        match value {
+                            Some(value) => entries.insert(key.as_slice(), (revision, value.as_slice()))?,
+                            None => entries.remove(key.as_slice())?,
+                        };
+                    }
+                    replies.push(if holds { Reply::Applied(revision) } else { Reply::Unmet });
+                }
+                counter.insert((), revision)?;
+            }
+            writing.commit()?;
+            Ok(replies)
+        })
+    }
+
+    /// Saves what a clean stop would. Without that, redb verifies the whole file after a crash, and refuses all of it
+    /// for one flipped bit. It takes a second sync, so it waits for a quiet moment.
+    pub fn checkpoint(&self) -> Result<(), Failure> {
+        guarded(|| {
+            let mut writing = self.0.begin_write()?;
+            writing.set_quick_repair(true);
+            Ok(writing.commit()?)
+        })
+    }
+}
+
+pub fn range(reading: &ReadTransaction, keys: &Range<Key>, limit: usize) -> Result<Vec<Entry>, Failure> {
+    guarded(|| {
+        let mut entries = Vec::new();
+        for found in reading.open_table(ENTRIES)?.range(keys.start.as_slice()..keys.end.as_slice())?.take(limit) {
+            let (key, stored) = found?;
+            let (revision, value) = stored.value();
+            entries.push(Entry { key: key.value().to_vec(), value: value.to_vec(), revision });
+        }
+        Ok(entries)
+    })
+}

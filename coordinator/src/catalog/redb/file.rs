@@ -1,0 +1,143 @@
+//! The catalog's file on a real disk, and its reserve.
+//!
+//! Deleting an object takes a write to the catalog, so a full disk could never be emptied. The reserve is a second
+//! file that only holds space. A write that finds no room frees it and tries again, and no more data is taken in
+//! until it has been set aside anew.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io,
+    os::unix::fs::{DirBuilderExt, FileExt},
+    path::{Path, PathBuf},
+};
+
+use parking_lot::Mutex;
+use redb::StorageBackend;
+use restripe_proto::{Error, Result};
+
+use super::Storage;
+use crate::catalog::engine::Condition;
+
+const FILE: &str = "catalog.redb";
+const RESERVE_FILE: &str = "reserve";
+/// Or a 64th of a small disk. A node leaves four times as much free, so on a shared disk it is the first to stop.
+const RESERVE_BYTES: u64 = 4 << 20;
+/// With less than this, or a 32nd of a small disk, `status` warns.
+const LOW_BYTES: u64 = 1 << 30;
+/// Less than this is not worth trying a transaction in.
+const LEAST_BYTES: u64 = 32 << 10;
+
+#[derive(Debug)]
+pub struct CatalogFile {
+    folder: PathBuf,
+    file: File,
+    /// Why it could be opened only for reading.
+    read_only: Option<String>,
+    /// The reserve, while it is set aside.
+    reserve: Mutex<Option<File>>,
+}
+
+impl CatalogFile {
+    pub fn open(folder: &Path) -> Result<Self> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        let path = folder.join(FILE);
+        let is_empty = path.metadata().is_ok_and(|existing| existing.len() == 0);
+        let (file, read_only) = match File::options().read(true).write(true).create(true).truncate(false).open(&path) {
+            Ok(file) => (file, None),
+            Err(error) => (File::open(&path).map_err(|_| Error::other(&error))?, Some(error.to_string())),
+        };
+        file.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::refused("another coordinator has it open"),
+            TryLockError::Error(error) => error.into(),
+        })?;
+        // redb would take it for a new catalog, and start a new cluster.
+        if is_empty {
+            return Err(Error::damaged(format!(
+                "{FILE} is cut short to nothing. Remove it, and run `restripe catalog restore` if the cluster held data"
+            )));
+        }
+        if read_only.is_none() {
+            File::open(folder)?.sync_all()?;
+            File::open(folder.join("..")).and_then(|parent| parent.sync_all()).ok();
+        }
+        let reserve = File::options().write(true).open(folder.join(RESERVE_FILE)).ok();
+        let reserve = reserve.filter(|reserve| reserve.metadata().is_ok_and(|reserve| reserve.len() > 0));
+        Ok(Self { folder: folder.to_owned(), file, read_only, reserve: Mutex::new(reserve) })
+    }
+
+    fn with_reserve(&self, write: impl Fn(&File) -> io::Result<()>) -> io::Result<()> {
+        if let Some(cause) = &self.read_only {
+            return Err(io::Error::other(cause.clone()));
+        }
+        let error = match write(&self.file) {
+            Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => error,
+            outcome => return outcome,
+        };
+        let reserve = self.reserve.lock().take().ok_or(error)?;
+        // The sync makes a journalling file system hand the blocks back now.
+        reserve.set_len(0).and_then(|()| reserve.sync_all())?;
+        write(&self.file)
+    }
+
+    fn set_aside(&self, size_bytes: u64) -> io::Result<File> {
+        let reserve = File::create(self.folder.join(RESERVE_FILE))?;
+        let allocated = match rustix::fs::fallocate(&reserve, rustix::fs::FallocateFlags::empty(), 0, size_bytes) {
+            Err(rustix::io::Errno::OPNOTSUPP) => reserve.write_all_at(&vec![1; size_bytes as usize], 0),
+            allocated => allocated.map_err(io::Error::from),
+        };
+        allocated.inspect_err(|_| _ = reserve.set_len(0)).map(|()| reserve)
+    }
+}
+
+impl Storage for CatalogFile {
+    fn examine(&self) -> Condition {
+        let disk = format!("the disk under the catalog in {}", self.folder.display());
+        if let Some(cause) = &self.read_only {
+            return Condition::Unwritable(format!("{disk} takes no writes: {cause}. Cure that, and restart"));
+        }
+        let Ok(space) = rustix::fs::fstatvfs(&self.file) else { return Condition::Sound };
+        let [total_bytes, free_bytes] =
+            [space.f_blocks, space.f_bavail].map(|count| count.saturating_mul(space.f_frsize));
+        let (reserve_bytes, mut reserve) = (RESERVE_BYTES.min(total_bytes / 64), self.reserve.lock());
+        if reserve.is_none() && free_bytes > reserve_bytes + reserve_bytes / 2 {
+            *reserve = self.set_aside(reserve_bytes).ok();
+        }
+        match *reserve {
+            // Some file systems report no sizes.
+            _ if total_bytes == 0 => Condition::Sound,
+            None if free_bytes < LEAST_BYTES => Condition::Unwritable(format!(
+                "{disk} is full, and the catalog's reserve is used up. Reads go on. Free some space on that disk"
+            )),
+            None if free_bytes < 2 * reserve_bytes => Condition::OnReserve(format!(
+                "{disk} is full. Reads and deletes go on, and puts will once there is space. Delete objects or other files"
+            )),
+            _ if free_bytes < LOW_BYTES.min(total_bytes / 32) => {
+                Condition::Low(format!("{disk} is nearly full, with {} KiB free. Make room there", free_bytes >> 10))
+            }
+            _ => Condition::Sound,
+        }
+    }
+}
+
+impl StorageBackend for CatalogFile {
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(out, offset)
+    }
+
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        self.with_reserve(|file| file.set_len(length))
+    }
+
+    /// Never tried twice: after a failed sync, the system may have dropped what it could not write.
+    fn sync_data(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.with_reserve(|file| file.write_all_at(bytes, offset))
+    }
+}

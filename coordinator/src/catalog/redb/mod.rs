@@ -1,0 +1,224 @@
+//! The catalog in one file, for one coordinator.
+//!
+//! After one failed write redb refuses even reads, until it is opened again, and opening it takes writes too. So when
+//! the file cannot be written, it is opened behind an overlay in memory, and serves reads until it can.
+
+mod database;
+mod file;
+mod overlay;
+
+use std::{ops::Range, path::Path, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use parking_lot::{Mutex, RwLock};
+use redb::{ReadTransaction, StorageBackend};
+use restripe_proto::{Error, Host, Result, blocking};
+use tokio::{sync::oneshot, time::Instant};
+
+use self::{
+    database::{Database, Failure},
+    file::CatalogFile,
+};
+use super::engine::{Condition, Engine, Entry, Key, Reply, Transaction, View};
+
+/// Opening the file again reads all of it, and takes at most this share of the time.
+const REOPENING_DUTY: u32 = 10;
+
+/// The catalog's file, behind an interface that a simulation can stand in for.
+pub trait Storage: StorageBackend {
+    /// How much room there is. Sets the reserve aside again, if that can be done.
+    fn examine(&self) -> Condition;
+}
+
+type Waiting = (Transaction, oneshot::Sender<Reply>);
+
+pub struct Redb {
+    host: Arc<dyn Host>,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    storage: Arc<dyn Storage>,
+    /// An error if it could not be opened again, even for reads.
+    database: RwLock<Result<Database>>,
+    condition: Mutex<Condition>,
+    /// Transactions that arrive during one sync share the next.
+    waiting: Mutex<Vec<Waiting>>,
+    writer: Mutex<Writer>,
+}
+
+/// What only the holder of the right to write may touch.
+struct Writer {
+    /// Why the file is not open for writes.
+    failure: Option<Error>,
+    next_reopening: Instant,
+    /// When the latest transaction was written, unless a checkpoint has been since.
+    written: Option<Instant>,
+}
+
+impl Redb {
+    pub fn open(host: Arc<dyn Host>, folder: &Path) -> Result<Self> {
+        let opened = CatalogFile::open(folder).and_then(|file| Self::with_storage(host, Arc::new(file)));
+        opened.map_err(|error| Error::refused(format!("cannot use the catalog in {}: {error}", folder.display())))
+    }
+
+    pub fn with_storage(host: Arc<dyn Host>, storage: Arc<dyn Storage>) -> Result<Self> {
+        let shared = Arc::new(Shared {
+            storage,
+            database: RwLock::new(Err(Error::other("the catalog is not open"))),
+            condition: Mutex::default(),
+            waiting: Mutex::default(),
+            writer: Mutex::new(Writer { failure: None, next_reopening: Instant::now(), written: None }),
+        });
+        shared.reopen(&mut shared.writer.lock());
+        let opened = shared.database.read().as_ref().map(drop).map_err(Error::clone);
+        opened.map(|()| Self { host, shared })
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl Fn(&Database) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T> {
+        let shared = self.shared.clone();
+        blocking(&*self.host, move || shared.read(read)).await
+    }
+}
+
+impl Shared {
+    fn with_database<T>(&self, work: impl FnOnce(&Database) -> Result<T, Failure>) -> Result<T, Failure> {
+        work(self.database.read().as_ref().map_err(|error| Failure::Other(error.clone()))?)
+    }
+
+    fn read<T>(&self, read: impl Fn(&Database) -> Result<T, Failure>) -> Result<T> {
+        match self.with_database(&read) {
+            Err(Failure::Io(_)) => {}
+            outcome => return Ok(outcome?),
+        }
+        // A writer that failed has opened the file again by the time that it lets go.
+        let mut writer = self.writer.lock();
+        match self.with_database(&read) {
+            Err(Failure::Io(_)) if Instant::now() >= writer.next_reopening => self.reopen(&mut writer),
+            outcome => return Ok(outcome?),
+        }
+        Ok(self.with_database(&read)?)
+    }
+
+    fn reopen(&self, writer: &mut Writer) {
+        let (mut database, began) = (self.database.write(), Instant::now());
+        // The old one has to be gone before the new one writes.
+        *database = Err(Error::other("the catalog is not open"));
+        let room = self.storage.examine();
+        *database = Database::open(self.storage.clone()).map_err(Error::from);
+        writer.failure = database.as_ref().err().cloned();
+        if writer.failure.is_some() {
+            *database = Database::open_for_reads(self.storage.clone()).map_err(Error::from);
+        }
+        writer.next_reopening = Instant::now() + began.elapsed() * REOPENING_DUTY;
+        self.note(writer, room);
+    }
+
+    fn note(&self, writer: &Writer, room: Condition) {
+        *self.condition.lock() = match (&writer.failure, room) {
+            (Some(_), Condition::Unwritable(text)) => Condition::Unwritable(text),
+            (Some(failure), _) => Condition::Unwritable(format!("{failure}. It takes no writes until that is cured")),
+            (None, room) => room,
+        };
+    }
+
+    fn write<T>(&self, writer: &mut Writer, write: impl FnOnce(&Database) -> Result<T, Failure>) -> Result<T> {
+        self.reopen_if_there_is_hope(writer);
+        if writer.failure.is_some() {
+            self.condition.lock().check_room()?;
+        }
+        let outcome = self.with_database(write);
+        if let Err(Failure::Io(_)) = outcome {
+            self.reopen(writer);
+        }
+        Ok(outcome?)
+    }
+
+    fn reopen_if_there_is_hope(&self, writer: &mut Writer) {
+        if writer.failure.is_some()
+            && Instant::now() >= writer.next_reopening
+            && !matches!(self.storage.examine(), Condition::Unwritable(_))
+        {
+            self.reopen(writer);
+        }
+    }
+
+    fn flush(&self) {
+        let mut writer = self.writer.lock();
+        let (transactions, callers): (Vec<Transaction>, Vec<_>) = self.waiting.lock().drain(..).unzip();
+        if transactions.is_empty() {
+            return;
+        }
+        let replies = self.write(&mut writer, |database| database.apply(&transactions));
+        writer.written = Some(Instant::now());
+        let replies = replies.unwrap_or_else(|error| vec![Reply::Unknown(error); callers.len()]);
+        callers.into_iter().zip(replies).for_each(|(caller, reply)| _ = caller.send(reply));
+    }
+
+    fn tidy(&self) -> Result<()> {
+        const QUIET: Duration = Duration::from_millis(500);
+        let mut writer = self.writer.lock();
+        self.reopen_if_there_is_hope(&mut writer);
+        self.note(&writer, self.storage.examine());
+        let has_room = self.condition.lock().check_room().is_ok();
+        match writer.written.take_if(|written| has_room && written.elapsed() >= QUIET) {
+            Some(_) => self.write(&mut writer, Database::checkpoint),
+            None => Ok(()),
+        }
+    }
+}
+
+struct Snapshot {
+    host: Arc<dyn Host>,
+    reading: Arc<ReadTransaction>,
+}
+
+#[async_trait]
+impl View for Snapshot {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        let reading = self.reading.clone();
+        Ok(blocking(&*self.host, move || database::range(&reading, &keys, limit)).await?)
+    }
+}
+
+#[async_trait]
+impl View for Redb {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        self.read(move |open| database::range(&open.begin_read()?, &keys, limit)).await
+    }
+}
+
+#[async_trait]
+impl Engine for Redb {
+    async fn send(&self, transaction: Transaction) -> Reply {
+        let (shared, (caller, reply)) = (self.shared.clone(), oneshot::channel());
+        shared.waiting.lock().push((transaction, caller));
+        blocking(&*self.host, move || shared.flush()).await;
+        reply.await.unwrap_or_else(|error| Reply::Unknown(Error::other(error)))
+    }
+
+    async fn revision(&self) -> Result<u64> {
+        self.read(Database::revision).await
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn View>> {
+        let reading = Arc::new(self.read(Database::begin_read).await?);
+        Ok(Box::new(Snapshot { host: self.host.clone(), reading }))
+    }
+
+    fn is_exclusive(&self) -> bool {
+        true
+    }
+
+    fn condition(&self) -> Condition {
+        self.shared.condition.lock().clone()
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        let shared = self.shared.clone();
+        blocking(&*self.host, move || shared.tidy()).await
+    }
+}

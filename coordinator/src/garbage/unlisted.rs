@@ -1,0 +1,114 @@
+//! Shards that are on a node and in no record.
+//!
+//! A shard is recorded before it is written. So one that was listed before a snapshot of the catalog, and is not in
+//! it, is garbage that the catalog has stopped tracking, or else belongs to a newer copy of the catalog. The second
+//! is possible from a restore or a rollback until the epoch is settled, and only an operator deletes anything then.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use futures::TryStreamExt;
+use restripe_proto::{Error, NodeId, Result, ShardId, v1};
+use restripe_transfer::Peers;
+use tokio::time::timeout;
+
+use super::{Collected, Scope, ShardFile};
+use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
+
+const PAGE_TIMEOUT: Duration = Duration::from_secs(30);
+
+impl Cluster {
+    /// Tells `on_file` of every shard on a node.
+    pub async fn list_files(&self, peers: &Peers, node: NodeId, mut on_file: impl FnMut(ShardFile)) -> Result<()> {
+        let silent = |_| Error::slow("no answer");
+        let mut pages =
+            timeout(PAGE_TIMEOUT, peers.node(node)?.list(v1::Empty {})).await.map_err(silent)??.into_inner();
+        while let Some(page) = timeout(PAGE_TIMEOUT, pages.message()).await.map_err(silent)?? {
+            for file in page.files {
+                on_file(ShardFile { id: ShardId::parse(&file.id)?, node, size_bytes: file.size_bytes });
+            }
+        }
+        Ok(())
+    }
+
+    /// How many of `listed` no record names where they are.
+    pub async fn count_unknown(&self, listed: BTreeSet<ShardFile>) -> Result<u64> {
+        let screened = self.screen(listed, &Scope::All).await?;
+        let mut unknown = screened.spared;
+        unknown.extend(screened.garbage.files());
+        let mut entries = self.catalog.scan::<v1::Trash>(keys::under(keys::TRASH));
+        while let Some(trash) = entries.try_next().await? {
+            trash.value.shards.iter().filter_map(ShardFile::parse).for_each(|file| _ = unknown.remove(&file));
+        }
+        Ok(unknown.len() as u64)
+    }
+
+    /// Deletes those of `listed` that no record needs, if the catalog is still at `epoch`. Returns how many of the
+    /// others no record names where they are.
+    pub async fn delete_unknown(
+        &self,
+        listed: BTreeSet<ShardFile>,
+        epoch: u64,
+        collected: &mut Collected,
+    ) -> Result<u64> {
+        let screened = self.screen(listed, &Scope::AllOrNothing).await?;
+        if screened.garbage.epoch() != epoch {
+            return Err(Error::conflict("the catalog has been restored or rolled back since this was asked for"));
+        }
+        Ok((self.delete_garbage(screened.garbage, collected).await.len() + screened.spared.len()) as u64)
+    }
+
+    /// Notes that at `epoch`, no shard on any node is being kept for a newer copy of the catalog.
+    pub async fn settle_epoch(&self, epoch: u64) -> Result<()> {
+        while let record = self.open_record().await?
+            && record.value.epoch == epoch
+            && record.value.settled_epoch != epoch
+        {
+            let settled = v1::ClusterRecord { settled_epoch: epoch, ..record.value.clone() };
+            _ = self.catalog.commit(Transaction::replacing(keys::CLUSTER, Some(&record), &settled)).await?;
+        }
+        Ok(())
+    }
+
+    /// Has a node searched for garbage when it is next up. A search that is under way then does not count.
+    pub(super) async fn order_sweep(&self, node: NodeId) -> Result<()> {
+        let key = keys::sweep(node);
+        loop {
+            let revision = self.catalog.revision_of(&key).await?;
+            let order = Transaction::default().if_at(&key, revision).put(&key, &v1::Sweep {});
+            if self.catalog.commit(order).await?.is_applied() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub(super) async fn sweep_returned_nodes(&self, collected: &mut Collected) -> Result<()> {
+        let mut outcome = Ok(());
+        for order in self.catalog.all::<v1::Sweep>(keys::SWEEPS).await? {
+            let node = NodeId::parse(&order.key[keys::SWEEPS.len()..])?;
+            if !self.roster.is_up(node) {
+                continue;
+            }
+            match self.sweep(node, collected).await {
+                Ok(true) => {
+                    _ = self.catalog.commit(Transaction::default().if_unchanged(&order).delete(&order.key)).await?
+                }
+                swept => outcome = outcome.and(swept.map(drop)),
+            }
+        }
+        outcome
+    }
+
+    /// Returns whether the node is now free of garbage.
+    async fn sweep(&self, node: NodeId, collected: &mut Collected) -> Result<bool> {
+        let record = self.open_record().await?.value;
+        let mut listed = BTreeSet::new();
+        if record.settled_epoch != record.epoch
+            || self.list_files(&self.peers, node, |file| _ = listed.insert(file)).await.is_err()
+        {
+            return Ok(false);
+        }
+        // The nodes' answers show a rollback that has only just happened, and move the epoch on.
+        self.probe_nodes().await?;
+        Ok(self.delete_unknown(listed, record.epoch, collected).await? == 0)
+    }
+}

@@ -1,0 +1,77 @@
+//! Asks the nodes how they are. Their answers also show whether the catalog is an old copy.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use restripe_proto::{Error, NodeId, Result, v1};
+use tokio::time::{Instant, timeout};
+
+use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+impl Cluster {
+    /// The routine look, which leaves it to each node when to test its disk.
+    pub async fn probe_nodes(&self) -> Result<()> {
+        self.probe_where(|_| true, false).await
+    }
+
+    /// Has every node try a write as well.
+    pub async fn probe_disks(&self) -> Result<()> {
+        self.probe_where(|_| true, true).await
+    }
+
+    /// Gives nodes that seem down or unwritable another chance, before something is refused or rebuilt for their sake.
+    pub async fn probe_absent_nodes(&self) -> Result<()> {
+        self.probe_where(|node| !node.up || !node.problem.is_empty(), true).await
+    }
+
+    async fn probe_where(&self, is_wanted: fn(&v1::NodeInfo) -> bool, test_disk: bool) -> Result<()> {
+        self.load_nodes().await?;
+        let request = v1::ProbeRequest { position: Some(self.position().await?), test_disk };
+        let nodes = self.roster.directory().nodes.into_iter().filter(is_wanted);
+        let ids = nodes.map(|node| NodeId::parse(&node.id)).collect::<Result<Vec<NodeId>>>()?;
+        join_all(ids.into_iter().map(|node| self.probe_with(node, request))).await;
+        Ok(())
+    }
+
+    pub(super) async fn probe(&self, node: NodeId) -> Result<v1::ProbeResponse> {
+        self.probe_with(node, v1::ProbeRequest { position: Some(self.position().await?), test_disk: false }).await
+    }
+
+    async fn probe_with(&self, node: NodeId, request: v1::ProbeRequest) -> Result<v1::ProbeResponse> {
+        let began = Instant::now();
+        let call = async { Ok(self.peers.node(node)?.probe(request).await?.into_inner()) };
+        let answer: Result<v1::ProbeResponse> =
+            timeout(PROBE_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer")));
+        match &answer {
+            Ok(v1::ProbeResponse { furthest: Some(furthest), .. }) if Some(*furthest) != request.position => {
+                // A catalog that takes no writes cannot note a rollback, deletes nothing, and must go on serving reads.
+                let is_unwritable = || self.catalog.engine().condition().is_unwritable();
+                self.check_for_rollback(*furthest).await.or_else(|error| is_unwritable().then_some(()).ok_or(error))?
+            }
+            Ok(_) => {}
+            // The address may have a new owner, or the name a new address.
+            Err(_) => self.peers.address(node).iter().for_each(|address| self.peers.dialer().forget(address)),
+        }
+        self.roster.observe(node, began, &answer);
+        answer
+    }
+
+    /// A node that has seen more than the catalog holds shows that the catalog is an old copy. Writes that it
+    /// believes unfinished may have been committed since, so their shards must not be collected.
+    async fn check_for_rollback(&self, furthest: v1::CatalogPosition) -> Result<()> {
+        let record = self.open_record().await?;
+        if (furthest.epoch, furthest.revision) <= (record.value.epoch, self.catalog.engine().revision().await?) {
+            return Ok(());
+        }
+        self.forget_intents().await?;
+        let renewed = v1::ClusterRecord { epoch: furthest.epoch + 1, ..record.value.clone() };
+        if self.catalog.commit(Transaction::replacing(keys::CLUSTER, Some(&record), &renewed)).await?.is_applied() {
+            tracing::warn!(
+                "this catalog is older than one that the nodes have seen. Shards that it does not know are left alone"
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,17 @@
+//! A recipe that a node accepts writes back and runs, and no answer to it makes the coordinator panic.
+#![no_main]
+
+use bytes::Bytes;
+use prost::Message;
+use restripe_proto::{SystemHost, v1};
+use restripe_transfer::{Multiplier, Outcome, Work};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    if let Ok(response) = v1::RunResponse::decode(bytes) {
+        Outcome::parse(response, &Work { reads: Vec::new(), writes: Vec::new(), rows: Vec::new() }).ok();
+    }
+    let Some(work) = v1::RunRequest::decode(bytes).ok().and_then(|request| Work::parse(&request).ok()) else { return };
+    assert_eq!(Work::parse(&work.message()).unwrap().message(), work.message());
+    let inputs = vec![Bytes::from_static(&[3; 70]); work.subsymbol_count() - work.rows.len()];
+    assert_eq!(Multiplier::new(&work.rows).apply(&SystemHost, &inputs, 70).len(), work.rows.len());
+});

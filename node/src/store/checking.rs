@@ -1,0 +1,69 @@
+//! Checks shards, and remembers which are damaged.
+
+use std::{sync::Arc, time::Duration};
+
+use restripe_proto::{Error, ErrorKind, Result, ShardId, v1::check_request::Depth};
+use restripe_transfer::{Prints, Shard};
+
+use super::{Fault, Store, format::Geometry, missing, path};
+use crate::disk::DAMAGED;
+
+/// A shard that nobody has looked at for this long is verified before a new stripe depends on it.
+pub(super) const STALE_AFTER: Duration = Duration::from_secs(30 * 24 * 3600);
+
+impl Store {
+    pub async fn check(self: &Arc<Self>, shards: Vec<Shard>, depth: Depth) -> Result<Vec<Result<Prints, Fault>>> {
+        self.blocking(move |store| {
+            store.identity.check_folder()?;
+            Ok(shards.iter().map(|shard| store.check_one(shard, depth)).collect())
+        })
+        .await
+    }
+
+    fn check_one(&self, shard: &Shard, depth: Depth) -> Result<Prints, Fault> {
+        let earlier = self.ledger.lock().damaged.get(&shard.id).cloned();
+        if depth == Depth::Presence {
+            let length = self.disk.length(&path(shard.id, shard.size_bytes())).map_err(missing)?;
+            return match (earlier, length == Geometry::of(shard).file_bytes()) {
+                (Some(_), _) => Err(Error::damaged("it failed a check earlier").into()),
+                (None, false) => Err(Error::damaged("its file has the wrong length").into()),
+                (None, true) => Ok(Prints::default()),
+            };
+        }
+        let file = self.open_shard(shard, false)?;
+        let is_suspect = earlier.is_some() || file.check_length().is_err() || file.unverified_for() > STALE_AFTER;
+        if let (Depth::Header, Some(Some(fault))) = (depth, earlier) {
+            return Err(fault);
+        }
+        // A shard is verified before it is given up on, because what failed earlier may have been a passing error.
+        if depth == Depth::Contents || is_suspect {
+            file.verify().inspect_err(|fault| self.note_damage(shard.id, &fault.error, Some(fault.clone())))?;
+            self.clear_damage(shard.id);
+        }
+        Ok(file.prints().clone())
+    }
+
+    pub(super) fn noting_damage<T>(&self, shard: &Shard, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result
+            && error.kind() == ErrorKind::Damaged
+        {
+            self.note_damage(shard.id, error, None);
+        }
+        result
+    }
+
+    /// The file stays, because its other blocks may yet be needed.
+    fn note_damage(&self, id: ShardId, error: &Error, verified: Option<Fault>) {
+        if self.identity.check_folder().is_ok() && self.ledger.lock().damaged.insert(id, verified).is_none() {
+            tracing::warn!(shard = %id, "damaged shard: {error}");
+            // Without its marker, the damage is only forgotten at the next restart.
+            self.disk.create(&format!("{DAMAGED}/{id}")).ok();
+        }
+    }
+
+    pub(super) fn clear_damage(&self, id: ShardId) {
+        if self.ledger.lock().damaged.remove(&id).is_some() {
+            self.disk.remove(&format!("{DAMAGED}/{id}")).ok();
+        }
+    }
+}

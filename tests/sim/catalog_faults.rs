@@ -1,0 +1,136 @@
+//! A catalog that repeats itself, lies, goes back or cannot be written.
+
+use std::time::Duration;
+
+use prost::Message;
+use restripe_client::{ErrorKind, Route, call};
+use restripe_coordinator::{engine::Transaction, record};
+use restripe_proto::{Safeguard, v1};
+use restripe_transfer::Shard;
+
+use crate::{
+    cluster::{COORDINATOR, Cluster, Remedy, Setup},
+    disk::Access,
+    inspector::records,
+    machine::{Fault, Trap},
+    verification::Aftermath,
+};
+
+fn on_etcd(without: &'static [Safeguard]) -> Cluster {
+    Cluster::with(1, Setup { has_etcd: true, without, ..Setup::default() })
+}
+
+fn assert_sound(mut cluster: Cluster) {
+    cluster.heal();
+    assert_eq!(cluster.act(async |user| user.verify(Aftermath::Clean).await), Some(Ok(())));
+    assert_eq!(cluster.world.verdict(), Ok(()));
+}
+
+#[test]
+fn either_line_of_defence_alone_outlasts_late_commits() {
+    for without in [&[Safeguard::CommitOnce], &[Safeguard::SpareLive]] {
+        let mut cluster = on_etcd(without);
+        cluster.world.etcd.lock().flakiness = 0.4;
+        let put_twelve = async |user: crate::user::User| {
+            let keys: Vec<String> = (0..12).map(|index| format!("k{index}")).collect();
+            futures::future::join_all(keys.iter().map(|key| user.put(key, 100, "2+1", 100))).await
+        };
+        assert!(cluster.act(put_twelve).unwrap().iter().flatten().count() > 6);
+        cluster.later(Duration::ZERO, Remedy::CureEtcd);
+        cluster.run_for(Duration::from_secs(80));
+        assert_sound(cluster);
+    }
+}
+
+#[test]
+fn trash_that_names_what_is_in_use_deletes_nothing() {
+    let mut cluster = on_etcd(&[]);
+    let shards = cluster.act(async |user| {
+        user.put("x", 8000, "2+1", 1000).await.unwrap();
+        user.shards("x").await
+    });
+    *cluster.world.trap.lock() = Some(Trap { point: "assemble.after_move", passes: 0, fault: Fault::Blackout });
+    let bytes: Vec<u8> = (0..3000).map(|at| (at % 251) as u8).collect();
+    let first_try = bytes.clone();
+    cluster.act(async move |user| user.put_in_parts("y", first_try, true).await);
+    cluster.heal();
+
+    let world = cluster.world.clone();
+    let contents = |prefix: &[u8]| records::<v1::Object>(&world, prefix).into_iter().map(|object| object.content);
+    let by_content = contents(b"object/").chain(contents(b"multipart/upload/")).chain(contents(b"multipart/part/"));
+    let mut lies: Vec<v1::Trash> = by_content.map(|content| v1::Trash { content, ..Default::default() }).collect();
+    lies.extend(contents(b"multipart/upload/").map(|upload| v1::Trash { upload, ..Default::default() }));
+    lies.push(v1::Trash { shards: shards.unwrap().iter().map(Shard::message).collect(), ..Default::default() });
+    assert_eq!(lies.len(), 7);
+    for (index, lie) in lies.iter().enumerate() {
+        let key = [&b"trash/"[..], &[index as u8; 16]].concat();
+        let change = Transaction::default().put_value(&key, record::wrap(&key, &lie.encode_to_vec()));
+        _ = world.etcd.lock().store.apply(&change);
+    }
+    cluster.act(async move |user| {
+        assert_eq!(user.finish(user.client.gc_unknown()).await.unwrap().upkeep.deleted_shards, 0);
+        user.put_in_parts("y", bytes, true).await.unwrap();
+    });
+    assert!(records::<v1::Trash>(&world, b"trash/").is_empty());
+    assert_sound(cluster);
+}
+
+#[test]
+fn a_matrix_is_stored_again_after_a_rollback() {
+    let mut cluster = on_etcd(&[]);
+    let copy = cluster.copy_etcd();
+    let put_and_convert = async |user: crate::user::User| {
+        user.put("x", 8000, "2+1,4+2", 1000).await.unwrap();
+        user.convert("x", "4+2", Route::Direct).await.unwrap();
+    };
+    cluster.act(put_and_convert);
+    cluster.roll_etcd_back(copy);
+    cluster.run_for(Duration::from_secs(3));
+    cluster.act(put_and_convert);
+    cluster.inflict(COORDINATOR, Fault::Blackout, Duration::from_secs(1));
+    cluster.heal();
+    assert_eq!(cluster.act(async |user| user.verify(Aftermath::Storm).await), Some(Ok(())));
+}
+
+#[test]
+fn an_old_copy_does_not_resume_a_gc_of_unknown_shards() {
+    let mut cluster = on_etcd(&[]);
+    cluster.act(async |user| user.client.gc_unknown().await.unwrap());
+    let mut copy = None;
+    cluster.spawn(async |user| _ = user.client.gc_unknown().await);
+    while copy.is_none() || !records::<v1::Job>(&cluster.world, b"job/").is_empty() {
+        cluster.step();
+        if !records::<v1::Job>(&cluster.world, b"job/").is_empty() {
+            copy = Some(cluster.copy_etcd());
+        }
+    }
+    cluster.act(async |user| user.put("x", 8000, "2+1", 1000).await.unwrap());
+    cluster.run_for(Duration::from_secs(2));
+    cluster.roll_etcd_back(copy.unwrap());
+    cluster.run_for(Duration::from_secs(40));
+    let jobs = cluster.act(async |user| user.client.jobs().await.unwrap()).unwrap();
+    assert!(jobs.iter().any(|job| job.error.as_ref().is_some_and(|error| error.contains("rolled back"))), "{jobs:?}");
+    assert_eq!(cluster.world.drives.values().flat_map(|drive| drive.shards()).count(), 12);
+}
+
+#[test]
+fn a_catalog_that_cannot_be_written_serves_reads_restarts_and_comes_back() {
+    for access in [Access::Full, Access::ReadOnly] {
+        let mut cluster = Cluster::new(1);
+        cluster.act(async |user| user.put("x", 8000, "2+1", 1000).await.unwrap());
+        cluster.world.drives[COORDINATOR].set_access(access);
+        for _ in 0..2 {
+            cluster.act(async |user| {
+                assert!(user.put("y", 10, "2+1", 1000).await.is_err());
+                assert_eq!(user.put("y", 10, "2+1", 1000).await.unwrap_err().kind(), ErrorKind::Full);
+                assert!(user.get("x").await.unwrap().unwrap().is_some());
+                assert_eq!(call!(user.client, get_status, v1::Empty {}).await.unwrap().warnings.len(), 1);
+            });
+            cluster.inflict(COORDINATOR, Fault::Blackout, Duration::from_secs(1));
+            cluster.heal();
+        }
+        cluster.world.drives[COORDINATOR].set_access(Access::Writable);
+        cluster.act(async |user| user.put("y", 10, "2+1", 1000).await.unwrap());
+        assert_sound(cluster);
+    }
+}

@@ -1,0 +1,151 @@
+//! A shared catalog that does what etcd may: a commit that times out lands later, twice or never.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use rand::Rng;
+use restripe_coordinator::engine::{Condition, Engine, Entry, Expect, Key, Reply, Transaction, View};
+use restripe_proto::{Error, Result};
+use tokio::time::sleep;
+
+use crate::machine::Machine;
+
+const FULL: &str = "etcd is at its quota";
+
+/// The data at one revision. A copy is cheap.
+#[derive(Clone, Default)]
+pub struct Store {
+    entries: Arc<BTreeMap<Key, (u64, Vec<u8>)>>,
+    revision: u64,
+}
+
+impl Store {
+    pub fn entries(&self, keys: Range<Key>, limit: usize) -> Vec<Entry> {
+        let entry = |(key, (revision, value)): (&Key, &(u64, Vec<u8>))| Entry {
+            key: key.clone(),
+            value: value.clone(),
+            revision: *revision,
+        };
+        self.entries.range(keys).take(limit).map(entry).collect()
+    }
+
+    pub fn apply(&mut self, transaction: &Transaction) -> Reply {
+        let holds = |(key, expect): &(Key, Expect)| {
+            let found = self.entries.get(key).map_or(0, |(revision, _)| *revision);
+            *expect == Expect::Revision(found) || (*expect == Expect::Present && found > 0)
+        };
+        if !transaction.expectations.iter().all(holds) {
+            return Reply::Unmet;
+        }
+        self.revision += 1;
+        for (key, value) in transaction.writes.clone() {
+            match value {
+                Some(value) => Arc::make_mut(&mut self.entries).insert(key, (self.revision, value)),
+                None => Arc::make_mut(&mut self.entries).remove(&key),
+            };
+        }
+        Reply::Applied(self.revision)
+    }
+}
+
+#[async_trait]
+impl View for Store {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        Ok(self.entries(keys, limit))
+    }
+}
+
+#[derive(Default)]
+pub struct Etcd {
+    pub store: Store,
+    /// The chance that a commit meets a member that hangs.
+    pub flakiness: f64,
+    pub is_full: bool,
+    /// Copies of transactions that such members hold, and when each lands.
+    pub late: Vec<(Duration, Transaction)>,
+}
+
+impl Etcd {
+    pub fn land_what_is_due(&mut self, now: Duration) {
+        self.late.extract_if(.., |(due, _)| *due <= now).for_each(|(_, copy)| _ = self.store.apply(&copy));
+    }
+}
+
+/// One coordinator's connection.
+pub struct Connection(pub Machine);
+
+impl Connection {
+    fn draw(&self, range: Range<u64>) -> u64 {
+        self.0.world.rng.lock().random_range(range)
+    }
+
+    /// Mostly none, which keeps the simulation quick, and now and then long enough for the other coordinator to act.
+    async fn delay(&self) {
+        if self.draw(0..8) == 0 {
+            sleep(Duration::from_millis(self.draw(0..30))).await;
+        }
+    }
+
+    fn store(&self) -> Store {
+        self.0.world.etcd.lock().store.clone()
+    }
+}
+
+#[async_trait]
+impl View for Connection {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+        let entries = self.store().entries(keys, limit);
+        self.delay().await;
+        Ok(entries)
+    }
+}
+
+#[async_trait]
+impl Engine for Connection {
+    async fn send(&self, transaction: Transaction) -> Reply {
+        self.delay().await;
+        let (etcd, timed_out) = (&self.0.world.etcd, Reply::Unknown(Error::unreachable("etcd timed out")));
+        if etcd.lock().is_full && transaction.writes.values().any(Option::is_some) {
+            return Reply::Unknown(Error::full(FULL));
+        }
+        let flakiness = etcd.lock().flakiness;
+        if self.0.world.rng.lock().random_bool(flakiness) {
+            match self.draw(0..4) {
+                0 => {}
+                1 => _ = etcd.lock().store.apply(&transaction),
+                _ => {
+                    let due = turmoil::sim_elapsed().unwrap() + Duration::from_millis(self.draw(0..15_000));
+                    etcd.lock().late.push((due, transaction.clone()));
+                }
+            }
+            sleep(Duration::from_millis(self.draw(0..1000))).await;
+            // Otherwise it is sent again, to another member.
+            if self.draw(0..3) == 0 {
+                return timed_out;
+            }
+        }
+        let reply = etcd.lock().store.apply(&transaction);
+        self.delay().await;
+        reply
+    }
+
+    async fn revision(&self) -> Result<u64> {
+        Ok(self.store().revision)
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn View>> {
+        Ok(Box::new(self.store()))
+    }
+
+    fn is_exclusive(&self) -> bool {
+        false
+    }
+
+    fn condition(&self) -> Condition {
+        if self.0.world.etcd.lock().is_full { Condition::Unwritable(FULL.to_owned()) } else { Condition::Sound }
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        Ok(())
+    }
+}
