@@ -31,6 +31,8 @@ pub trait Disk: Send + Sync + 'static {
     fn list(&self, folder: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>> + Send>>;
     /// Makes a folder's names durable.
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// Fails if files cannot be made in a folder.
+    fn check_writable(&self, folder: &str) -> io::Result<()>;
     /// The room for more shards.
     fn free_bytes(&self) -> io::Result<u64>;
     /// The folder's path.
@@ -116,6 +118,12 @@ impl Disk for Folder {
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         File::open(self.root.join(folder))?.sync_all()
+    }
+
+    fn check_writable(&self, folder: &str) -> io::Result<()> {
+        // The slash makes it an error for the name to be that of a file.
+        let checked = rustix::fs::access(self.root.join(format!("{folder}/")), rustix::fs::Access::WRITE_OK);
+        checked.map_err(|error| io::Error::new(error.kind(), format!("{folder}/: {error}")))
     }
 
     fn free_bytes(&self) -> io::Result<u64> {

@@ -12,6 +12,9 @@ fn wrong_codes_are_refused_with_no_cluster() {
         ("demo --to 8+0", "1 parity shard"),
         ("plan 6+3 250+6", "at most 255 shards"),
         ("plan 6+2 12+5 24+7 48+9", "α = 315"),
+        ("plan 127+1 190+64", "the limit is 16000000"),
+        ("put Cargo.toml x --code 1+13 --plan 24+64,13+64", "writes groups of 4368 shards"),
+        ("put Cargo.lock x --shard-size 1", "too many files"),
         ("plan 6+3", "at least one that it becomes"),
         ("put Cargo.toml x --shard-size lots", "as a size"),
         ("get x y --range 9-1", "ends before it starts"),
@@ -19,6 +22,8 @@ fn wrong_codes_are_refused_with_no_cluster() {
     ] {
         restripe(words).fails(2, cause);
     }
+    let piped = std::fs::File::open("Cargo.lock").unwrap();
+    restripe("put - x --shard-size 1").stdin(piped).fails(2, "too many files");
     restripe("demo --file no-such-file").fails(1, "cannot read no-such-file");
     restripe(&format!("ls --coordinator {}", free_address())).fails(1, "cannot reach the coordinator");
 }

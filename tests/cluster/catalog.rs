@@ -38,6 +38,31 @@ async fn an_empty_or_restored_catalog_collects_nothing_that_it_does_not_know() {
 }
 
 #[tokio::test]
+async fn a_backup_brings_back_objects_whose_shards_have_all_moved_since() {
+    let mut cluster = Cluster::of(12).await;
+    let merged = cluster.put("merged", 40 * 1000, "4+2", 1000).await;
+    let moved = cluster.put("moved", 2000, "2+1,2+1", 1000).await;
+    cluster.run("catalog backup backup").text();
+    cluster.convert("merged", to("10+2")).await;
+    let stripe = cluster.stripes("moved").await.remove(0);
+    for shard in &stripe[..2] {
+        cluster.add_node("").await;
+        cluster.run(&format!("drain {}", shard.address)).text();
+    }
+    std::fs::remove_file(cluster.file_of(&stripe[2])).unwrap();
+    cluster.repair().await;
+
+    cluster.start_coordinators_on("empty");
+    cluster.run("catalog restore backup").text();
+    // Run too early, this must still spare the only copies that there are.
+    cluster.run("gc --unknown").text();
+    assert!(cluster.repair().await.upkeep.found_shards >= 3);
+    cluster.run("gc --unknown").text();
+    let count = cluster.audit("merged", &merged).await + cluster.audit("moved", &moved).await;
+    assert_eq!(cluster.files().len(), count);
+}
+
+#[tokio::test]
 async fn an_old_copy_of_the_catalog_spares_an_upload_that_has_since_committed() {
     use tokio::io::AsyncWriteExt;
     let mut cluster = Cluster::of(0).await;

@@ -25,12 +25,13 @@ async fn open(version: &str, from_backup: bool) -> Cluster {
 }
 
 #[tokio::test]
-async fn version_1_opens_whole_and_converts_at_the_bound() {
-    for from_backup in [false, true] {
-        let cluster = open("v1", from_backup).await;
+async fn every_version_opens_whole_and_converts_at_the_bound() {
+    for (version, from_backup) in ["v1", "v2"].into_iter().flat_map(|version| [(version, false), (version, true)]) {
+        let cluster = open(version, from_backup).await;
         let scrub = cluster.run("scrub").json();
         // A backup leaves the unfinished upload out.
         assert_eq!([&scrub["checked_shards"], &scrub["damaged_shards"]], [if from_backup { 41 } else { 47 }, 0]);
+        assert_eq!(scrub["damaged_records"], 0);
         for key in ["piggybacked", "cauchy", "empty", "parts"] {
             cluster.audit(&format!("kept/{key}"), &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
         }

@@ -115,3 +115,23 @@ async fn a_failed_get_leaves_no_file_and_spares_an_old_one() {
     assert_eq!(fs::read_dir(cluster.path("out")).unwrap().count(), 1);
     assert_eq!(fs::read_to_string(cluster.path("out/old")).unwrap(), "old");
 }
+
+#[tokio::test]
+async fn a_get_that_is_ended_by_a_signal_leaves_no_file() {
+    use rustix::process::{Pid, Signal, kill_process};
+    let mut cluster = Cluster::of(2).await;
+    cluster.put("x", 1000, "1+1", 1000).await;
+    fs::create_dir(cluster.path("out")).unwrap();
+    cluster.nodes.iter_mut().for_each(|node| node.process.signal(Signal::STOP));
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::ALARM, Signal::XCPU] {
+        let mut get = cluster.run("get x out/file").stderr(Stdio::null()).spawn().unwrap();
+        let is_writing = async || {
+            let open = fs::read_dir(format!("/proc/{}/fd", get.id())).unwrap().flatten();
+            open.flat_map(|file| file.path().read_link()).any(|path| path.starts_with(cluster.path("out")))
+        };
+        eventually("its file is open", is_writing).await;
+        kill_process(Pid::from_child(&get), signal).unwrap();
+        assert_eq!(get.wait().unwrap().code(), Some(1), "{signal:?}");
+        assert_eq!(fs::read_dir(cluster.path("out")).unwrap().count(), 0, "{signal:?}");
+    }
+}

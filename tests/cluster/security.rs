@@ -117,7 +117,7 @@ async fn a_node_refuses_oversized_requests_and_strange_peers() {
 
     let many = v1::CheckRequest { shards: vec![shard.message(); limits::MAX_LISTED_SHARDS + 1], depth: 0 };
     assert!(refusal(node.check(many).await.unwrap_err()).contains("the limit is 2048"));
-    let file = |id: Vec<u8>| v1::ShardFiles { files: vec![v1::ShardFile { id, size_bytes: 1 }] };
+    let file = |id: Vec<u8>| v1::ShardFiles { files: vec![v1::ShardFile { id, size_bytes: 1 }], epoch: None };
     assert!(refusal(node.delete(file(vec![0; 5 * MIB])).await.unwrap_err()).contains("too large"));
     assert!(refusal(node.delete(file(b"../node.json".to_vec())).await.unwrap_err()).contains("an id has 16 bytes"));
     for (alpha, subsymbol_bytes) in [(65, 1), (2, 1 << 30), (1, u64::MAX)] {
@@ -154,4 +154,23 @@ async fn a_node_refuses_streams_past_its_limit_and_recovers() {
     rest.iter().for_each(|write| write.abort());
     drop(peers);
     cluster.settle().await;
+}
+
+#[test]
+fn a_cluster_with_a_certificate_that_cannot_work_says_why_and_exits() {
+    use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
+    let folder = tempfile::tempdir().unwrap();
+    // The first is what `openssl req -x509` makes.
+    let cases = [
+        (IsCa::Ca(BasicConstraints::Unconstrained), "127.0.0.1", "CA:FALSE"),
+        (IsCa::NoCa, "elsewhere", "subjectAltName"),
+    ];
+    for (is_ca, name, advice) in cases {
+        let (mut params, key) = (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        params.is_ca = is_ca;
+        std::fs::write(folder.path().join("cert"), params.self_signed(&key).unwrap().pem()).unwrap();
+        std::fs::write(folder.path().join("key"), key.serialize_pem()).unwrap();
+        let words = "cluster --dir data --nodes 2 --listen 127.0.0.1:0 --tls-cert cert --tls-key key --tls-ca cert";
+        restripe(words).env("RUST_LOG", "off").current_dir(&folder).fails(1, advice);
+    }
 }

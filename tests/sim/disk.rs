@@ -229,6 +229,10 @@ impl Disk for Mount {
         })
     }
 
+    fn check_writable(&self, _: &str) -> io::Result<()> {
+        self.check_access(false)
+    }
+
     fn free_bytes(&self) -> io::Result<u64> {
         // A quota fills a disk that still reports room.
         Ok(1 << 40)

@@ -17,3 +17,7 @@ mod storm;
 mod upkeep;
 mod user;
 mod verification;
+
+/// The simulation spends much of its time allocating.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -129,6 +129,16 @@ impl Cluster {
         self.nodes.push(Node { process, address, folder: self.path(&name), relay });
     }
 
+    /// Stops a node, and starts it again on an empty folder. Returns where its own folder has been put.
+    pub fn restart_on_an_empty_folder(&mut self, index: usize) -> PathBuf {
+        let (node, aside) =
+            (&mut self.nodes[index], self.folder.path().join(format!("aside-{}", rand::random::<u64>())));
+        node.process.kill();
+        fs::rename(&node.folder, &aside).unwrap();
+        node.process.start();
+        aside
+    }
+
     pub async fn add_node(&mut self, flags: &str) -> serde_json::Value {
         self.spawn_node(flags);
         let announcement = self.nodes.last_mut().unwrap().process.announcement();
@@ -198,7 +208,7 @@ impl Cluster {
     /// Every shard file and draft on every node, by its id.
     pub fn files(&self) -> BTreeMap<String, PathBuf> {
         let folders = self.nodes.iter().flat_map(|node| ["shards", "incoming"].map(|name| node.folder.join(name)));
-        let files = folders.flat_map(|folder| fs::read_dir(folder).unwrap().flatten());
+        let files = folders.flat_map(|folder| fs::read_dir(folder).into_iter().flatten().flatten());
         files.map(|file| (file.file_name().to_string_lossy()[..36].to_owned(), file.path())).collect()
     }
 

@@ -14,9 +14,10 @@ pub struct Etcd {
 }
 
 impl Etcd {
-    /// With `tls_flags`, clients must use TLS.
-    pub fn start(count: usize, tls_flags: &[String]) -> Self {
-        let (folder, scheme) = (tempfile::tempdir().unwrap(), if tls_flags.is_empty() { "http" } else { "https" });
+    /// With a `--cert-file` among `more_flags`, clients must use TLS.
+    pub fn start(count: usize, more_flags: &[String]) -> Self {
+        let scheme = if more_flags.iter().any(|flag| flag == "--cert-file") { "https" } else { "http" };
+        let folder = tempfile::tempdir().unwrap();
         let addresses: Vec<[String; 2]> = (0..count).map(|_| [free_address(), free_address()]).collect();
         let peers: Vec<_> = addresses.iter().enumerate().map(|(i, [_, peer])| format!("m{i}=http://{peer}")).collect();
         let mut members = Vec::new();
@@ -28,7 +29,7 @@ impl Etcd {
                 peers.join(",")
             );
             let mut command = Command::new("etcd");
-            command.args(flags.split_whitespace()).args(tls_flags).current_dir(&folder);
+            command.args(flags.split_whitespace()).args(more_flags).current_dir(&folder);
             members.push(Process::new(command, &folder.path().join(format!("etcd-{index}.log"))));
             members[index].spawn();
         }

@@ -1,8 +1,10 @@
-//! The second suite: a real etcd, and the compose cluster. A missing tool is a failure.
+//! The second suite: a real etcd, real mounts, and the compose cluster. A missing tool is a failure.
 
 mod compose;
 mod containers;
 mod engines;
 mod etcd;
+mod etcd_faults;
+mod mounts;
 #[path = "../support/mod.rs"]
 mod support;

@@ -2,14 +2,14 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use restripe_proto::{Error, ErrorKind, Result, ShardId, v1};
+use restripe_proto::{Error, ErrorKind, Result, v1};
 use tokio::{
     sync::watch,
     time::{Instant, timeout},
 };
 
-use super::{Store, draft_path};
-use crate::disk::SHARDS;
+use super::Store;
+use crate::disk::{INCOMING, SHARDS};
 
 const TEST_INTERVAL: Duration = Duration::from_secs(30);
 /// How long a probe waits for a test. A disk that is merely busy must not make its node look down.
@@ -95,16 +95,11 @@ impl Store {
         });
     }
 
-    /// Takes the steps of a shard's write, and leaves nothing.
+    /// Leaves nothing, and puts nothing among the shards even for a moment.
     fn try_write(&self, offset: u64) -> io::Result<()> {
-        let (draft, published) = (draft_path(ShardId::default()), format!("{SHARDS}/{TEST_FILE}"));
-        let write = || {
-            let file = self.disk.create(&draft)?;
-            file.write_at(offset, &[0; 512])?;
-            file.sync()?;
-            self.disk.rename(&draft, &published)?;
-            self.disk.remove(&published)
-        };
-        write().inspect_err(|_| _ = self.disk.remove(&draft))
+        let written =
+            self.disk.create(TEST_FILE).and_then(|file| file.write_at(offset, &[0; 512]).and_then(|()| file.sync()));
+        written.and(self.disk.remove(TEST_FILE))?;
+        [INCOMING, SHARDS].into_iter().try_for_each(|folder| self.disk.check_writable(folder))
     }
 }

@@ -1,0 +1,134 @@
+//! The catalog is checked like any other data.
+
+use std::fs;
+
+use redb::{ReadableTable, TableDefinition};
+use rustix::process::Signal;
+
+use crate::{catalog::copy_folder, support::*};
+
+async fn on_redb() -> Cluster {
+    let mut cluster = Cluster::of(0).await;
+    cluster.use_etcd(None);
+    cluster.start_coordinators_on("catalog");
+    for _ in 0..4 {
+        cluster.add_node("").await;
+    }
+    cluster
+}
+
+/// Changes the first record under `prefix`, in a catalog that no coordinator has open.
+fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mut Vec<u8>)) {
+    let database = redb::Database::open(catalog.join("catalog.redb")).unwrap();
+    let writing = database.begin_write().unwrap();
+    let mut entries = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();
+    let first = entries.range(prefix..).unwrap().next().unwrap().unwrap();
+    let (key, revision, mut value) = (first.0.value().to_vec(), first.1.value().0, first.1.value().1.to_vec());
+    drop(first);
+    assert!(key.starts_with(prefix));
+    alter(&mut value);
+    entries.insert(&key[..], (revision, &value[..])).unwrap();
+    drop(entries);
+    writing.commit().unwrap();
+}
+
+fn damage(cluster: &mut Cluster, prefix: &[u8]) {
+    cluster.coordinators[0].kill();
+    alter_record(&cluster.path("catalog"), prefix, |value| *value.last_mut().unwrap() ^= 2);
+    cluster.coordinators[0].start();
+}
+
+#[tokio::test]
+async fn a_flipped_bit_of_a_size_is_named_and_removed_and_holds_up_no_other_object() {
+    let mut cluster = on_redb().await;
+    cluster.put("bad", 3_000_000, "2+1", MIB).await;
+    let good = cluster.put("good", 5000, "2+1", 1000).await;
+    cluster.put("gone", 5000, "2+1", 1000).await;
+    cluster.coordinators[0].signal(Signal::TERM);
+    cluster.coordinators[0].wait();
+    // Field 3 of the object's record, as it lies in the file.
+    let (path, size) = (cluster.path("catalog/catalog.redb"), [0x18, 0xc0, 0x8d, 0xb7, 0x01]);
+    let mut file = fs::read(&path).unwrap();
+    for at in (0..file.len() - 5).filter(|&at| file[at..at + 5] == size).collect::<Vec<usize>>() {
+        file[at + 3] ^= 0x20;
+    }
+    fs::write(&path, file).unwrap();
+    cluster.coordinators[0].start();
+
+    cluster.run("get bad out").fails(1, "the catalog record object/bad is damaged");
+    let status = cluster.client.status().await.unwrap();
+    assert_eq!((status.damaged_record_names, status.lost_keys), (vec!["object/bad".into()], vec!["bad".into()]));
+    assert_eq!(cluster.run("scrub --fail-on-damage").finish().status.code(), Some(3));
+    assert_eq!(cluster.run("ls").json()["objects"].as_array().unwrap().len(), 2);
+    cluster.run("catalog backup backup").text();
+    cluster.run("rm gone").text();
+    fs::remove_file(cluster.file_of(&cluster.stripes("good").await[0][0])).unwrap();
+    assert_eq!(cluster.repair().await.upkeep.rebuilt_shards, 1);
+    assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 0);
+
+    cluster.run("catalog discard object/good").fails(1, "is not damaged");
+    cluster.run("rm bad").text();
+    cluster.run("status --fail-on-damage").text();
+    cluster.audit_alone("good", &good).await;
+}
+
+#[tokio::test]
+async fn a_damaged_group_fails_its_own_object_and_stops_gc_of_unknown_shards() {
+    let mut cluster = on_redb().await;
+    let bytes = cluster.put("x", 8000, "2+1,2+1", 1000).await;
+    damage(&mut cluster, b"group/");
+    let (files, status) = (cluster.files(), cluster.client.status().await.unwrap());
+    assert_eq!(status.lost_keys, ["x"]);
+    cluster.run("get x out").fails(1, &status.damaged_record_names[0]);
+    assert!(cluster.client.get_bytes("x", 2000..).await.unwrap() == bytes[2000..]);
+    cluster.run("gc --unknown").fails(1, "cannot tell which shards are unknown");
+    cluster.run(&format!("catalog discard {}", status.damaged_record_names[0])).fails(1, "is part of \"x\"");
+    assert_eq!(cluster.files(), files);
+
+    cluster.run("rm x").text();
+    assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 3);
+    assert!(cluster.files().is_empty());
+}
+
+#[tokio::test]
+async fn damage_to_other_records_is_put_right_or_can_be_discarded() {
+    let mut cluster = on_redb().await;
+    let bytes = cluster.put("x", 8000, "2+1", 1000).await;
+    cluster.run("lifecycle set cool --prefix a/ --after 30d --to 4+1").text();
+    cluster.repair().await;
+    for prefix in ["cluster", "code/", "node/", "history/", "rules/"] {
+        damage(&mut cluster, prefix.as_bytes());
+    }
+    cluster.settle().await;
+    cluster.audit_alone("x", &bytes).await;
+    let names = cluster.client.status().await.unwrap().damaged_record_names;
+    assert!(names.len() == 2 && names[0].starts_with("history/") && names[1] == "rules/a", "{names:?}");
+    names.iter().for_each(|name| _ = cluster.run(&format!("catalog discard {name}")).text());
+    cluster.run("status --fail-on-damage").text();
+}
+
+#[tokio::test]
+async fn a_wrong_size_from_before_the_checksums_is_found_by_the_upgrade() {
+    use prost::Message;
+    let mut cluster = Cluster::of(0).await;
+    cluster.use_etcd(None);
+    copy_folder("tests/fixtures/v1/coordinator".as_ref(), &cluster.path("old"));
+    alter_record(&cluster.path("old"), b"object/kept/cauchy", |value| {
+        let mut object = restripe_proto::v1::Object::decode(&value[1..]).unwrap();
+        object.size_bytes -= 1;
+        *value = [vec![1], object.encode_to_vec()].concat();
+    });
+    cluster.start_coordinators_on("old");
+    assert_eq!(cluster.client.status().await.unwrap().damaged_record_names, ["object/kept/cauchy"]);
+}
+
+#[test]
+fn a_catalog_file_that_is_cut_short_gets_a_message() {
+    let whole = fs::read("tests/fixtures/v1/coordinator/catalog.redb").unwrap();
+    for length in [0, 5, 100, 4096, whole.len() / 2, whole.len() - 1] {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("catalog.redb"), &whole[..length]).unwrap();
+        restripe("coordinator --dir . --listen 127.0.0.1:0").current_dir(&folder).fails(1, "cut short");
+        assert!(fs::read(folder.path().join("catalog.redb")).unwrap() == whole[..length]);
+    }
+}
