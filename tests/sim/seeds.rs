@@ -48,11 +48,18 @@ fn a_seed_replays() {
     assert_eq!(first, run_apart(7));
 }
 
-/// Some seed finds a loss in the build that `spoil` makes.
+/// Some seed finds a loss in the build that `spoil` makes, and none in the same storm on the sound build.
 fn assert_caught(bug: &str, spoil: impl Fn(Storm) -> Storm) {
-    let is_loss =
-        |&seed: &u64| spoil(Storm::of(seed)).run(seed).0.is_err_and(|complaint| complaint.contains("is lost"));
-    println!("{bug} is caught by seed {}", (0..60).find(is_loss).unwrap_or_else(|| panic!("{bug} passes")));
+    let loss = |seed: u64| {
+        let complaint = spoil(Storm::of(seed)).run(seed).0.err();
+        complaint.filter(|complaint| complaint.contains("is lost")).map(|complaint| (seed, complaint))
+    };
+    let (seed, complaint) = (0..60).find_map(loss).unwrap_or_else(|| panic!("{bug} passes"));
+    println!("{bug} is caught by seed {seed}: {complaint}");
+
+    let spoilt = spoil(Storm::of(seed));
+    let setup = Setup { without: &[], deletes_before_the_swap: false, ..spoilt.setup };
+    assert_eq!(Storm { setup, skipped: None, ..spoilt }.run(seed).0, Ok(()), "{bug} is not to blame");
 }
 
 #[test]
