@@ -91,8 +91,10 @@ impl Cluster {
 
 struct Restore<'a> {
     cluster: &'a Cluster,
-    /// The cluster record's revision. A second restore changes it, which stops this one.
+    /// The cluster record's revision. Each batch rewrites that record, so a second restore or a rollback stops this one.
     claim: u64,
+    /// A batch with nothing in it but that write.
+    empty_batch: Transaction,
     restored: v1::ClusterRecord,
     batch: Transaction,
     objects: u64,
@@ -119,7 +121,8 @@ impl<'a> Restore<'a> {
             let unmarked = Transaction::default().if_at(keys::CLUSTER, claim).put(keys::CLUSTER, &before.value);
             return cluster.catalog.commit(unmarked).await.and(Err(error));
         }
-        let mut restore = Self { cluster, claim, restored, batch: Transaction::default(), objects: 0 };
+        let batch = Transaction::default().put(keys::CLUSTER, &marked);
+        let mut restore = Self { cluster, claim, empty_batch: batch.clone(), restored, batch, objects: 0 };
         for prefix in KEPT.into_iter().filter(|&prefix| prefix != keys::CODES) {
             let mut pages = catalog::pages(cluster.catalog.engine().clone(), keys::under(prefix));
             while let Some(page) = pages.try_next().await? {
@@ -150,8 +153,9 @@ impl<'a> Restore<'a> {
     }
 
     async fn flush(&mut self) -> Result<()> {
-        let batch = std::mem::take(&mut self.batch).if_at(keys::CLUSTER, self.claim);
-        self.cluster.catalog.commit(batch).await?.or_fail(overtaken)
+        let batch = std::mem::replace(&mut self.batch, self.empty_batch.clone()).if_at(keys::CLUSTER, self.claim);
+        self.claim = self.cluster.catalog.commit(batch).await?.revision().ok_or_else(overtaken)?;
+        Ok(())
     }
 
     async fn finish(mut self) -> Result<u64> {
@@ -168,5 +172,5 @@ impl<'a> Restore<'a> {
 }
 
 fn overtaken() -> Error {
-    Error::conflict("another restore has begun")
+    Error::conflict("another restore has begun, or the catalog was rolled back")
 }

@@ -107,11 +107,12 @@ impl Cluster {
                 self.move_groups(&part, &upload, size_bytes).await?;
                 size_bytes += part.size_bytes;
             }
-            self.check_complete(id, size_bytes).await?;
+            let newest_group = self.check_complete(id, size_bytes).await?;
             self.make_whole(id).await?;
             let (etag, modified_ms) = (request.etag.clone(), self.host.now_ms());
             let object = v1::Object { size_bytes, etag, modified_ms, ..upload.value };
             let change = Transaction::replacing(&key, before.as_ref(), &object).if_present(&upload.key);
+            let change = newest_group.iter().fold(change, Transaction::if_unchanged);
             let content = before.map(|before| before.value.content).unwrap_or_default();
             let trash = v1::Trash { content, upload: name.id.clone(), ..Default::default() };
             self.host.reach("assemble.before_commit").await;

@@ -202,7 +202,7 @@ impl Cluster {
             };
             let (mut object, _) = upload.filter(is_ours).ok_or_else(gone)?;
             check_replaces(request.replaces.as_deref(), before.as_ref())?;
-            self.check_complete(content, request.size_bytes).await?;
+            let newest_group = self.check_complete(content, request.size_bytes).await?;
 
             (object.size_bytes, object.modified_ms, object.etag) =
                 (request.size_bytes, self.host.now_ms(), request.etag.clone());
@@ -215,6 +215,7 @@ impl Cluster {
             };
             let (intent, revision) = (keys::intent(content), before.as_ref().map_or(0, |before| before.revision));
             let change = guard.if_at(&key, revision).put(&key, &object).if_present(&intent).delete(&intent);
+            let change = newest_group.iter().fold(change, Transaction::if_unchanged);
             self.host.reach("put.before_commit").await;
             let is_applied = match before {
                 Some(before) => {
@@ -230,13 +231,18 @@ impl Cluster {
         }
     }
 
-    pub async fn check_complete(&self, content: ContentId, size_bytes: u64) -> Result<()> {
+    /// Returns the group that was written last, for the commit to expect: the catalog may be rolled back at any
+    /// moment, and one that still has that group has them all.
+    pub async fn check_complete(&self, content: ContentId, size_bytes: u64) -> Result<Option<Stored<Group>>> {
         let (mut groups, mut covered) = (self.catalog.scan::<Group>(keys::under(&keys::groups(content))), Some(0));
-        while let Some(Stored { value: group, .. }) = groups.try_next().await? {
+        let mut newest: Option<Stored<Group>> = None;
+        while let Some(stored) = groups.try_next().await? {
+            let group = &stored.value;
             covered = covered.filter(|&end| group.sealed && group.offset == end).map(|_| group.end());
+            newest = newest.into_iter().chain([stored]).max_by_key(|group| group.revision);
         }
         match covered == Some(size_bytes) {
-            true => Ok(()),
+            true => Ok(newest),
             false => Err(Error::invalid(format!("the groups that were stored do not add up to {size_bytes} bytes"))),
         }
     }

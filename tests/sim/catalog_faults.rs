@@ -93,6 +93,30 @@ fn a_matrix_is_stored_again_after_a_rollback() {
 }
 
 #[test]
+fn a_rollback_just_before_a_commit_fails_the_put() {
+    for begun in [&b"intent/"[..], b"multipart/upload/"] {
+        let mut cluster = on_etcd(&[]);
+        let name = cluster.spawn(move |user| async move {
+            let stored = match begun {
+                b"intent/" => user.put("x", 3000, "2+1", 1000).await,
+                _ => user.put_in_parts("x", vec![7; 3000], false).await,
+            };
+            assert!(stored.is_err(), "an object without its groups was acknowledged");
+        });
+        while records::<v1::Empty>(&cluster.world, begun).is_empty() {
+            cluster.step();
+        }
+        let copy = cluster.world.etcd.lock().store.clone();
+        cluster.world.etcd.lock().rollback = Some(copy);
+        while cluster.sim.is_host_running(name.as_str()) {
+            cluster.step();
+        }
+        assert!(cluster.world.etcd.lock().rollback.is_none());
+        assert_eq!(records::<v1::Object>(&cluster.world, b"object/"), []);
+    }
+}
+
+#[test]
 fn an_old_copy_does_not_resume_a_gc_of_unknown_shards() {
     let mut cluster = on_etcd(&[]);
     cluster.act(async |user| user.client.gc_unknown().await.unwrap());

@@ -63,6 +63,8 @@ pub struct Etcd {
     pub is_full: bool,
     /// Copies of transactions that such members hold, and when each lands.
     pub late: Vec<(Duration, Transaction)>,
+    /// An earlier copy, to which it goes back just before an object's record is next written.
+    pub rollback: Option<Store>,
 }
 
 impl Etcd {
@@ -107,6 +109,10 @@ impl Engine for Connection {
         let (etcd, timed_out) = (&self.0.world.etcd, Reply::Unknown(Error::unreachable("etcd timed out")));
         if etcd.lock().is_full && transaction.writes.values().any(Option::is_some) {
             return Reply::Unknown(Error::full(FULL));
+        }
+        if transaction.writes.keys().any(|key| key.starts_with(b"object/")) {
+            let etcd = &mut *etcd.lock();
+            etcd.store = etcd.rollback.take().unwrap_or(etcd.store.clone());
         }
         let flakiness = etcd.lock().flakiness;
         if self.0.world.rng.lock().random_bool(flakiness) {
