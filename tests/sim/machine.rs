@@ -90,7 +90,10 @@ impl World {
 
     pub fn judge(&self, verdict: Verdict) {
         if let Err(complaint) = verdict {
-            self.complaint.lock().get_or_insert(complaint);
+            self.complaint.lock().get_or_insert_with(|| {
+                self.note(format!("broken: {complaint}"));
+                complaint
+            });
         }
     }
 
