@@ -117,6 +117,24 @@ fn a_rollback_just_before_a_commit_fails_the_put() {
 }
 
 #[test]
+fn a_restore_copies_moved_shards_and_never_names_a_file_that_may_be_garbage() {
+    let mut cluster = Cluster::new(1);
+    let moved = cluster.act(async |user| {
+        user.put("x", 2000, "2+1,2+1", 1000).await.unwrap();
+        user.back_up().await.unwrap();
+        for shard in user.shards("x").await {
+            user.drain_and_undo(&shard.node.to_string()).await;
+        }
+        user.shards("x").await
+    });
+    cluster.restore_the_backup();
+    cluster.run_for(Duration::from_secs(30));
+    let named = cluster.act(async |user| user.shards("x").await).unwrap();
+    assert!(moved.unwrap().iter().all(|moved| named.iter().all(|named| named.id != moved.id)));
+    assert_eq!(cluster.act(async |user| user.verify(Aftermath::Storm).await), Some(Ok(())));
+}
+
+#[test]
 fn an_old_copy_does_not_resume_a_gc_of_unknown_shards() {
     let mut cluster = on_etcd(&[]);
     cluster.act(async |user| user.client.gc_unknown().await.unwrap());

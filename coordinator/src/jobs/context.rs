@@ -228,6 +228,7 @@ impl Context {
         report.peak_extra_bytes = report.peak_extra_bytes.max(growth + at_once);
         report.rebuilt_shards += done.rebuilt_shards;
         report.moved_shards += done.moved_shards;
+        report.found_shards += done.found_shards;
         report.lost_stripes += done.lost_stripes;
     }
 }

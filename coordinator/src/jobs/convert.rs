@@ -134,7 +134,8 @@ async fn convert_object(context: &Arc<Context>, spec: &Convert, chosen: &v1::Obj
         convert::Method::Reencode => Method::Reencode,
     };
     let goal = Goal::Convert { to, method, plan: plan_of(&first.value)? };
-    let order = Order { goal, is_direct: spec.direct, verify: spec.verify, is_dry_run: spec.dry_run };
+    let order =
+        Order { goal, is_direct: spec.direct, verify: spec.verify, is_dry_run: spec.dry_run, copies: Arc::default() };
     let pass = Pass { context, order, to, claim: Claim::new(first.clone()), counted_bytes: Mutex::new(0) };
 
     let is_unchanged = first.value.is_at(&spec.to);

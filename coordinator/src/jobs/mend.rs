@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use restripe_proto::{Error, ErrorKind, NodeId, Result, Safeguard, v1};
 use restripe_transfer::Group;
 
-use super::{Context, context::CONCURRENT_REWORKS, relink::relink};
+use super::{Context, context::CONCURRENT_REWORKS, relink::find_copies};
 use crate::{
     catalog::keys,
     engine::Key,
@@ -19,14 +19,13 @@ use crate::{
 const MAX_ROUNDS: usize = 60;
 
 /// Mends one group as far as it can. False if the group has changed or is not yet visible, and needs another look.
-pub async fn mend(context: &Arc<Context>, key: &[u8], evict: Option<NodeId>) -> Result<bool> {
+pub async fn mend(context: &Arc<Context>, key: &[u8], order: &Order) -> Result<bool> {
     let _turn = context.reworks.acquire().await;
     let Some(group) = context.cluster.catalog.get::<Group>(key).await? else { return Ok(false) };
     if !context.cluster.is_current(&group).await? {
         return Ok(false);
     }
-    let order = Order::mend(evict);
-    let problem = match rework(context, std::slice::from_ref(&group), &order, None).await {
+    let problem = match rework(context, std::slice::from_ref(&group), order, None).await {
         Err(error) if error.kind() == ErrorKind::Conflict => return Ok(false),
         Err(error) => Some(error),
         Ok(done) => {
@@ -40,13 +39,13 @@ pub async fn mend(context: &Arc<Context>, key: &[u8], evict: Option<NodeId>) -> 
 }
 
 /// Mends `(key, length)` groups in order. False if some need another look.
-async fn mend_all(context: &Arc<Context>, groups: Vec<(Key, u64)>, evict: Option<NodeId>) -> Result<bool> {
+async fn mend_all(context: &Arc<Context>, groups: Vec<(Key, u64)>, order: Order) -> Result<bool> {
     context
         .report(|report| report.total_bytes = report.done_bytes + groups.iter().map(|(_, length)| length).sum::<u64>());
     let context = context.clone();
     let one = move |(key, _): (Key, u64)| {
-        let context = context.clone();
-        async move { mend(&context, &key, evict).await }
+        let (context, order) = (context.clone(), order.clone());
+        async move { mend(&context, &key, &order).await }
     };
     let (mut outcomes, mut is_settled) =
         (stream::iter(groups).map(one).buffer_unordered(CONCURRENT_REWORKS).boxed(), true);
@@ -63,14 +62,16 @@ pub async fn repair(context: &Arc<Context>, spare_down_under: Duration) -> Resul
         let (outages, mut ailing) = (cluster.roster.outages(), Vec::<Ailing>::new());
         cluster.survey(|group| ailing.push(group)).await?;
         let lost: Vec<Key> = ailing.iter().filter(|group| group.lost > 0).map(|group| group.key.clone()).collect();
-        if !lost.is_empty() && cluster.host.has_safeguard(Safeguard::Relink) && relink(context, &lost).await? {
-            continue;
+        let mut order = Order::mend(None);
+        if !lost.is_empty() && cluster.host.has_safeguard(Safeguard::Relink) {
+            order.copies = Arc::new(find_copies(context, &lost).await?);
         }
         let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < spare_down_under);
-        ailing.retain(|group| group.nodes.is_empty() || !group.nodes.iter().all(may_return));
+        let is_recoverable = |group: &Ailing| group.lost > 0 && !order.copies.is_empty();
+        ailing.retain(|group| group.nodes.is_empty() || is_recoverable(group) || !group.nodes.iter().all(may_return));
         ailing.sort_by_key(|group| group.margin);
         let is_settled =
-            mend_all(context, ailing.into_iter().map(|group| (group.key, group.length)).collect(), None).await?;
+            mend_all(context, ailing.into_iter().map(|group| (group.key, group.length)).collect(), order).await?;
         if is_settled || context.verdict().is_err() {
             return context.verdict();
         }
@@ -116,7 +117,7 @@ async fn empty(context: &Arc<Context>, node: NodeId) -> Result<()> {
         if holding.is_empty() && !is_awaited {
             return Ok(());
         }
-        let is_settled = mend_all(context, holding, Some(node)).await?;
+        let is_settled = mend_all(context, holding, Order::mend(Some(node))).await?;
         context.verdict()?;
         if is_awaited || !is_settled {
             tokio::time::sleep(Duration::from_secs(1)).await;

@@ -10,6 +10,7 @@ use super::{Context, context::CONCURRENT_REWORKS, mend::mend};
 use crate::{
     catalog::{Stored, keys, pages, record},
     inspect::wrong_parities,
+    rework::Order,
 };
 
 pub async fn run(context: &Arc<Context>) -> Result<()> {
@@ -67,7 +68,7 @@ async fn scrub(context: Arc<Context>, stored: Stored<Group>) -> Result<Stored<Gr
     }
     // Its node sees nothing amiss with a wrong parity, so a later repair would not find it.
     if wrong > 0 {
-        mend(&context, &stored.key, None).await?;
+        mend(&context, &stored.key, &Order::mend(None)).await?;
     }
     Ok(stored)
 }

@@ -28,6 +28,8 @@ pub struct Brief {
     pub unsound: BTreeSet<ShardId>,
     /// The first shard of each stripe that has more than r unsound ones, and can be recovered block by block.
     pub salvageable: BTreeSet<ShardId>,
+    /// For each of [`Order::copies`] in `groups`, the shard that the record names in its place.
+    pub named: BTreeMap<ShardId, Shard>,
     pub sites: Sites,
 }
 
@@ -151,6 +153,9 @@ impl Brief {
                 self.design_kin(&mut design, &kin, members, &mut usher, host, recipes)?;
             }
         }
+        for shard in design.stripes.iter_mut().flat_map(|stripe| &mut stripe.shards) {
+            *shard = self.named.get(&shard.id).copied().unwrap_or(*shard);
+        }
         design.done.stored_after_bytes =
             design.stripes.iter().flat_map(|stripe| &stripe.shards).map(Shard::size_bytes).sum();
         design.done.new_bytes = design.new_shards().map(Shard::size_bytes).sum();
@@ -215,8 +220,8 @@ impl Brief {
                     .map(|shard| shard.node)
                     .filter(|&node| Some(node) != evict)
                     .collect();
-                let stays =
-                    old.filter(|old| !self.unsound.contains(&old.id) && Some(old.node) != evict).map(|old| old.node);
+                let is_usable = |old: &Shard| !self.unsound.contains(&old.id) && !self.named.contains_key(&old.id);
+                let stays = old.filter(|old| is_usable(old) && Some(old.node) != evict).map(|old| old.node);
                 (old, Seat { stays, wishes, parity: place.checked_sub(k) })
             };
             let (olds, seats): (Vec<Option<Shard>>, Vec<Seat>) = (0..k + r).map(seat).unzip();
@@ -231,7 +236,7 @@ impl Brief {
                     design.done.shortfall = Some(shortage);
                     continue;
                 };
-                if let Some(staying) = sound.filter(|old| old.node == node) {
+                if let Some(staying) = sound.filter(|old| old.node == node && !self.named.contains_key(&old.id)) {
                     shards.push(staying);
                     continue;
                 }
@@ -241,7 +246,10 @@ impl Brief {
                     (Some(from), _) => {
                         let work = Work::copy(from, shard);
                         design.tasks.push(Task { work, host: Some(node), is_relocation: true, salvaged_from: None });
-                        design.done.moved_shards += 1;
+                        match self.named.contains_key(&from.id) {
+                            true => design.done.found_shards += 1,
+                            false => design.done.moved_shards += 1,
+                        }
                     }
                     (None, Some(from)) if self.is_salvaged(kin[0]) => {
                         let (work, salvaged_from) = (Work::copy(from, shard), Some(kin[0].clone()));

@@ -78,17 +78,22 @@ pub enum Goal {
     Salvage,
 }
 
+/// For shards that are missing, files with the same bytes that no record names.
+pub type Copies = BTreeMap<ShardId, Shard>;
+
 #[derive(Clone, Debug)]
 pub struct Order {
     pub goal: Goal,
     pub is_direct: bool,
     pub verify: bool,
     pub is_dry_run: bool,
+    /// These are read in the place of the shards that they stand for, and never become part of a record.
+    pub copies: Arc<Copies>,
 }
 
 impl Order {
     pub fn mend(evict: Option<NodeId>) -> Self {
-        Self { goal: Goal::Mend { evict }, is_direct: true, verify: false, is_dry_run: false }
+        Self { goal: Goal::Mend { evict }, is_direct: true, verify: false, is_dry_run: false, copies: Arc::default() }
     }
 }
 
@@ -101,6 +106,7 @@ pub struct Done {
     pub new_bytes: u64,
     pub rebuilt_shards: u64,
     pub moved_shards: u64,
+    pub found_shards: u64,
     pub lost_stripes: u64,
     /// Why some of a mend was left undone.
     pub shortfall: Option<Error>,
@@ -249,7 +255,13 @@ async fn look(
     order: &Order,
     lessons: &Lessons,
 ) -> (Brief, Known) {
-    let groups: Vec<Group> = groups.iter().map(|group| group.value.clone()).collect();
+    let (mut groups, mut named): (Vec<Group>, _) =
+        (groups.iter().map(|group| group.value.clone()).collect(), BTreeMap::new());
+    for shard in groups.iter_mut().flat_map(Group::shards_mut) {
+        if let Some(&copy) = order.copies.get(&shard.id) {
+            named.insert(copy.id, std::mem::replace(shard, copy));
+        }
+    }
     let shards: Vec<Shard> = groups.iter().flat_map(Group::shards).copied().collect();
     let depth = match (order.is_dry_run, lessons.must_verify) {
         (true, _) => Depth::Presence,
@@ -282,5 +294,5 @@ async fn look(
     let sites =
         context.cluster.roster.sites(&avoid).with_room_for(longest).shuffled(context.cluster.host.random() as u64);
     let unsound = shards.iter().filter(|shard| !findings.is_sound(shard)).map(|shard| shard.id).collect();
-    (Brief { groups, codes: codes.clone(), order: order.clone(), unsound, salvageable, sites }, findings.sound)
+    (Brief { groups, codes: codes.clone(), order: order.clone(), unsound, salvageable, named, sites }, findings.sound)
 }
