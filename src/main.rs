@@ -1,14 +1,11 @@
 //! The `restripe` command: flags in, tables or JSON out.
 
 mod args;
-mod classroom;
 mod commands;
-mod figures;
 mod logging;
 mod services;
 mod show;
 mod signals;
-mod web;
 
 use std::{io, process::ExitCode, time::Duration};
 

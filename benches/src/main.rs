@@ -1,4 +1,4 @@
-//! The product beside its peers and the machine's limits, taking turns within one run. Prints Markdown.
+//! The product beside its peers and the machine's limits, taking turns within one run. Fingerprints Markdown.
 
 mod cluster;
 mod kernels;

@@ -8,7 +8,8 @@ use std::{
 };
 
 use futures::{Stream, StreamExt, stream};
-use restripe_proto::{backup::Decoder, v1};
+use restripe_model::backup::Decoder;
+use restripe_proto::v1;
 
 use crate::{
     Client, Error, ErrorKind, Result, call,
@@ -76,7 +77,7 @@ impl Client {
             decoder.finish()
         };
         check().map_err(|error| error.within(format!("cannot restore {}", path.display())))?;
-        let restore = |mut coordinator: restripe_proto::CoordinatorClient, path: std::path::PathBuf| async move {
+        let restore = |mut coordinator: restripe_rpc::CoordinatorClient, path: std::path::PathBuf| async move {
             coordinator.restore(upload(&path)).await
         };
         Ok(self.shared.coordinators.call(path.to_owned(), restore).await?.objects)

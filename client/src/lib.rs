@@ -39,9 +39,12 @@ pub use put::PutOptions;
 pub use put::Staged;
 use restripe_codes::Code;
 pub use restripe_codes::{Method, Scheme};
-use restripe_proto::{CodeId, Coordinators, Dialer, Host, NodeId, Security, SystemHost, v1};
-pub use restripe_proto::{Error, ErrorKind};
-use restripe_transfer::{Cache, Peers, code_error};
+use restripe_common::Host;
+pub use restripe_common::{Error, ErrorKind};
+use restripe_model::{CodeId, NodeId, code_error};
+use restripe_proto::v1;
+use restripe_rpc::{Coordinators, Dialer, Security};
+use restripe_transfer::{Cache, Peers};
 pub use status::{CodeUsage, NodeStatus, Status};
 use tokio::{sync::Semaphore, time::Instant};
 
@@ -96,7 +99,7 @@ impl Builder {
 
     /// Checks the settings. Connections are made when they are first needed.
     pub fn build(self) -> Result<Client> {
-        Client::with_dialer(Dialer::new(Arc::new(SystemHost), self.security?), &self.coordinators)
+        Client::with_dialer(Dialer::system(self.security?), &self.coordinators)
     }
 }
 

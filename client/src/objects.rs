@@ -1,8 +1,8 @@
 //! Listing, describing and deleting objects.
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use restripe_proto::{ContentId, NodeId, limits, v1};
-use restripe_transfer::Group;
+use restripe_model::{ContentId, Group, NodeId, limits};
+use restripe_proto::v1;
 use serde::Serialize;
 
 use crate::{Client, Error, ErrorKind, Result, call};

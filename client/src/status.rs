@@ -1,7 +1,8 @@
 //! The cluster's health.
 
 use futures::TryStreamExt;
-use restripe_proto::{NodeId, v1};
+use restripe_model::NodeId;
+use restripe_proto::v1;
 use serde::Serialize;
 
 use crate::{Client, Result, call};

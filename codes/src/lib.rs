@@ -35,6 +35,7 @@ mod fingerprint;
 pub mod flow;
 mod kernel;
 mod ladder;
+mod limits;
 mod plan;
 mod planner;
 mod recipe;
@@ -45,12 +46,13 @@ mod solve;
 pub use code::{Code, Family};
 pub use error::Error;
 pub use fingerprint::{Fingerprint, Fingerprinter};
-pub use kernel::{Kernel, Program};
-pub use plan::{MAX_ALPHA, Plan, Step};
+pub use kernel::{Kernel, Program, Term};
+pub use limits::{MAX_ALPHA, MAX_SHARDS};
+pub use plan::{Plan, Step};
 pub use planner::{Conversion, Method, NewStripe, Reading, Stripe, convert};
-pub use recipe::{Recipe, Selection, Slot, Term};
+pub use recipe::{Recipe, Selection, Slot};
 pub use regroup::{regroup, regroup_apart};
-pub use scheme::{MAX_SHARDS, Scheme};
+pub use scheme::Scheme;
 
 /// An exact amount of data, in shards.
 pub type Shards = num_rational::Ratio<u64>;

@@ -3,12 +3,10 @@
 use num_integer::lcm;
 
 use crate::{
-    Code, Conversion, Error, Family, MAX_SHARDS, Method, Reading, Recipe, Scheme, Selection, Shards, Slot, Stripe,
-    convert, ladder, planner::check_matrix_size, regroup,
+    Code, Conversion, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Reading, Recipe, Scheme, Selection, Shards, Slot,
+    Stripe, convert, ladder, planner::check_matrix_size, regroup,
 };
 
-/// The most subsymbols in a shard.
-pub const MAX_ALPHA: usize = 64;
 const MAX_TARGETS: usize = 16;
 
 /// The code that an object is written in, and the codes that it is prepared to become.

@@ -7,10 +7,7 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use crate::{
-    Code, Error, Family, Recipe, Scheme, Selection, Slot,
-    solve::{Solver, Sum},
-};
+use crate::{Code, Error, Family, Recipe, Scheme, Selection, Slot, recipe::Sum, solve::Solver};
 
 /// Solving takes about 50 bytes of memory for each entry.
 const MAX_MATRIX_ENTRIES: usize = 16_000_000;
@@ -87,7 +84,8 @@ pub enum Method {
     WholeShards,
     /// Read all the data and write all the parities.
     Reencode,
-    /// Read the old parities even where the data is no more. On the direct route they need not move.
+    /// Read the old parities even if reading the data would take fewer bytes. The direct route can compute where the
+    /// parities already are, so they may cost it no traffic.
     #[doc(hidden)]
     Parities,
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use petgraph::unionfind::UnionFind;
 
-use crate::{Program, solve::Sum};
+use crate::{Program, Term};
 
 /// A shard, by its stripe and its place there. Data shards come first, then parities.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -31,14 +31,8 @@ impl Selection {
     }
 }
 
-/// One non-zero entry of a matrix row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Term {
-    /// The column: an index into all subsymbols read, in order.
-    pub input: usize,
-    /// The field element that multiplies it.
-    pub coefficient: u8,
-}
+/// `(shard, subsymbol, coefficient)` terms.
+pub(crate) type Sum = Vec<(Slot, usize, u8)>;
 
 /// A sparse matrix from subsymbols read to subsymbols written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

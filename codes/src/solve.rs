@@ -7,10 +7,8 @@
 use crate::{
     Code, Error, Slot,
     field::{add_scaled, inverse, mul},
+    recipe::Sum,
 };
-
-/// `(shard, subsymbol, coefficient)` terms.
-pub type Sum = Vec<(Slot, usize, u8)>;
 
 /// Coefficients by layer, then by shard. Most layers are all zero, and stay empty.
 struct Equation(Vec<Vec<u8>>);

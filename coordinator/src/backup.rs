@@ -4,11 +4,12 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
-use restripe_proto::{
-    Error, Result,
+use restripe_common::{Error, Result};
+use restripe_model::{
     backup::{Decoder, Encoder, Record},
-    limits, v1,
+    limits,
 };
+use restripe_proto::v1;
 
 use crate::{
     catalog::{self, Stored, keys, record},

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use restripe_proto::{Error, Result, limits, v1};
+use restripe_common::{Error, Result};
+use restripe_model::limits;
+use restripe_proto::v1;
 
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
 

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use restripe_proto::{ClusterId, Dialer, Error, Host, RecordId, Result, metrics::Metrics, v1};
+use restripe_common::{Error, Host, Result, metrics::Metrics};
+use restripe_model::{ClusterId, RecordId};
+use restripe_proto::v1;
+use restripe_rpc::Dialer;
 use restripe_transfer::Peers;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;

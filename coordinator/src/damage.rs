@@ -3,8 +3,9 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use futures::TryStreamExt;
-use restripe_proto::{ContentId, Error, ErrorKind, Result, limits, v1};
-use restripe_transfer::Group;
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{ContentId, Group, limits};
+use restripe_proto::v1;
 
 use crate::{
     catalog::{self, keys, record},

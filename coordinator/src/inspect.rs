@@ -7,11 +7,13 @@ use std::{
 
 use futures::future::join_all;
 use restripe_codes::{Code, Fingerprint, Selection, Slot};
+use restripe_common::{Error, Result};
+use restripe_model::{Fingerprints, NodeId, Shard, ShardId};
 use restripe_proto::{
-    Error, NodeId, Result, ShardId, v1,
+    v1,
     v1::{check_request::Depth, check_response::Block},
 };
-use restripe_transfer::{Peers, Prints, Shard};
+use restripe_transfer::Peers;
 use tokio::time::timeout;
 
 use crate::cluster::Cluster;
@@ -22,7 +24,7 @@ const SLOWEST_DISK_BYTES_PER_SECOND: u64 = 4 << 20;
 /// Shards in one request, whose fingerprints or bad blocks must fit in its answer.
 const CHECK_BATCH: usize = 1024;
 
-pub type Known = BTreeMap<ShardId, Prints>;
+pub type Known = BTreeMap<ShardId, Fingerprints>;
 
 /// What nodes said about some shards.
 #[derive(Default)]
@@ -97,8 +99,10 @@ impl Cluster {
                 timeout(limit, peers.node(node)?.check(request)).await.map_err(|_| Error::slow("no answer"))??;
             for (shard, finding) in batch.iter().zip(answer.into_inner().findings) {
                 match finding.fingerprints {
-                    Some(_) if depth == Depth::Presence => _ = sound.insert(shard.id, Prints::default()),
-                    Some(prints) => _ = sound.insert(shard.id, Prints::from_bytes(&prints.values, shard.alpha)?),
+                    Some(_) if depth == Depth::Presence => _ = sound.insert(shard.id, Fingerprints::default()),
+                    Some(fingerprints) => {
+                        _ = sound.insert(shard.id, Fingerprints::from_bytes(&fingerprints.values, shard.alpha)?)
+                    }
                     None => tracing::debug!(shard = %shard.id, %node, "unsound shard: {}", finding.problem),
                 }
                 if !finding.bad_blocks.is_empty() {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use restripe_proto::{Error, Result, limits, v1};
+use restripe_common::{Error, Result};
+use restripe_model::limits;
+use restripe_proto::v1;
 
 use crate::{
     catalog::{Record, Stored, keys},
@@ -75,7 +77,7 @@ impl Cluster {
         for (intent, idle) in self.intent_ages.observe(intents) {
             if self.is_witnessed() && (idle >= limits::INTENT_LIFETIME || self.is_predecessor(&intent.value.owner)) {
                 count += usize::from(self.revoke(intent, false).await?.is_some());
-                self.host.reach("gc.after_expiry").await;
+                self.host.failpoint("gc.after_expiry").await;
             }
         }
         Ok(count)

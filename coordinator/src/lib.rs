@@ -26,7 +26,9 @@ mod whole;
 use std::{sync::Arc, time::Duration};
 
 pub use catalog::{Etcd, Redb, Storage, engine, record};
-use restripe_proto::{Dialer, Listener, Result, Running, serve, v1::coordinator_server::CoordinatorServer};
+use restripe_common::{Listener, Result};
+use restripe_proto::v1::coordinator_server::CoordinatorServer;
+use restripe_rpc::{Dialer, Running, serve};
 pub use upkeep::Monitor;
 
 use crate::{cluster::Cluster, engine::Engine, service::Service};

@@ -9,11 +9,9 @@ use std::{
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
-use restripe_proto::{
-    Error, JobId, Result, limits,
-    v1::{self, job_spec::Work},
-};
-use restripe_transfer::parse_scheme;
+use restripe_common::{Error, Result};
+use restripe_model::{JobId, limits, parse_scheme};
+use restripe_proto::v1::{self, job_spec::Work};
 use tokio::{task::JoinHandle, time::Instant};
 
 use crate::{

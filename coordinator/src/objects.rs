@@ -6,8 +6,9 @@ use std::{
 };
 
 use prost::Message;
-use restripe_proto::{ContentId, Error, ErrorKind, NodeId, Result, limits, v1};
-use restripe_transfer::Group;
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{ContentId, Group, NodeId, limits};
+use restripe_proto::v1;
 
 use crate::{
     catalog::{self, Stored, keys},

@@ -6,8 +6,9 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt};
-use restripe_proto::{ContentId, Error, Result, Safeguard, limits, v1};
-use restripe_transfer::Group;
+use restripe_common::{Error, Result, Safeguard};
+use restripe_model::{ContentId, Group, limits};
+use restripe_proto::v1;
 
 use crate::{
     catalog::{Stored, keys},
@@ -115,7 +116,7 @@ impl Cluster {
             let change = newest_group.iter().fold(change, Transaction::if_unchanged);
             let content = before.map(|before| before.value.content).unwrap_or_default();
             let trash = v1::Trash { content, upload: name.id.clone(), ..Default::default() };
-            self.host.reach("assemble.before_commit").await;
+            self.host.failpoint("assemble.before_commit").await;
             if self.discard(change.delete(&upload.key).delete(&keys::assembly(id)), trash, Scope::All).await? {
                 return Ok(object);
             }
@@ -167,7 +168,7 @@ impl Cluster {
             if !self.catalog.commit(change).await?.is_applied() {
                 self.catalog.get::<v1::Object>(&upload.key).await?.ok_or_else(no_such_upload)?;
             }
-            self.host.reach("assemble.after_move").await;
+            self.host.failpoint("assemble.after_move").await;
         }
         Ok(())
     }

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
-use restripe_proto::{
-    CodeId, ContentId, Error, JobId, Result,
-    v1::{self, Empty, coordinator_server::Coordinator},
-};
+use restripe_common::{Error, Result};
+use restripe_model::{CodeId, ContentId, JobId};
+use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{catalog::keys, cluster::Cluster, garbage::Scope};

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
 use restripe_codes::Scheme;
-use restripe_proto::{ErrorKind, NodeId, Result, v1, v1::check_request::Depth};
-use restripe_transfer::{Group, Shard, Stripe, code_error};
+use restripe_common::{ErrorKind, Result};
+use restripe_model::{Group, NodeId, Shard, Stripe, code_error};
+use restripe_proto::{v1, v1::check_request::Depth};
 
 use crate::{
     catalog::{self, Stored, keys, record},

@@ -8,11 +8,9 @@ use std::{
     time::Duration,
 };
 
-use restripe_proto::{
-    Error, JobId, Result,
-    metrics::Gauges,
-    v1::{self, job_spec::Work},
-};
+use restripe_common::{Error, Result, metrics::Gauges};
+use restripe_model::JobId;
+use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction, garbage::Collected, jobs, lifecycle::Lifecycle};

@@ -7,8 +7,11 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use restripe_codes::{Plan, Scheme};
-use restripe_proto::{ContentId, Error, NodeId, Result, ShardId, limits, v1};
-use restripe_transfer::{Group, Prints, Shard, Stripe, check_plan, code_error, parse_scheme};
+use restripe_common::{Error, Result};
+use restripe_model::{
+    ContentId, Fingerprints, Group, NodeId, Shard, ShardId, Stripe, check_plan, code_error, limits, parse_scheme,
+};
+use restripe_proto::v1;
 
 use crate::{
     catalog::{Stored, code_id, keys},
@@ -71,7 +74,7 @@ impl Cluster {
         };
         let content = ContentId::parse(&object.content)?;
         self.begin(&keys::intent(content), &v1::Intent { upload: Some(object), part, ..Default::default() }).await?;
-        self.host.reach("put.after_intent").await;
+        self.host.failpoint("put.after_intent").await;
         Ok(content)
     }
 
@@ -143,7 +146,7 @@ impl Cluster {
                 self.discard(change, trash, Scope::bytes(content, group.offset..group.end())).await?
             }
         };
-        self.host.reach("put.after_allocate").await;
+        self.host.failpoint("put.after_allocate").await;
         is_applied.then_some(group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
     }
 
@@ -159,21 +162,21 @@ impl Cluster {
         if group.sealed {
             return Ok(());
         }
-        let mut prints = inspect::Known::new();
+        let mut fingerprints = inspect::Known::new();
         for (shard, written) in group.shards_mut().zip(request.shards) {
-            let own = Prints::from_bytes(&written.fingerprints.unwrap_or_default().values, shard.alpha)?;
+            let own = Fingerprints::from_bytes(&written.fingerprints.unwrap_or_default().values, shard.alpha)?;
             shard.digest = own.digest();
-            prints.insert(shard.id, own);
+            fingerprints.insert(shard.id, own);
         }
         for stripe in &group.stripes {
-            if !inspect::wrong_parities(&self.catalog.code(stripe.code).await?, &group.shards_of(stripe), &prints)
+            if !inspect::wrong_parities(&self.catalog.code(stripe.code).await?, &group.shards_of(stripe), &fingerprints)
                 .is_empty()
             {
                 return Err(Error::damaged("the parities that were written do not match the data"));
             }
         }
         group.sealed = true;
-        self.host.reach("put.before_seal").await;
+        self.host.failpoint("put.before_seal").await;
         let change = Transaction::replacing(&stored.key, Some(&stored), &group).if_present(&keys::intent(content));
         // The caller repeats a call that is unavailable, and then learns what became of the group.
         if !self.catalog.commit(change).await?.is_applied() {
@@ -216,7 +219,7 @@ impl Cluster {
             let (intent, revision) = (keys::intent(content), before.as_ref().map_or(0, |before| before.revision));
             let change = guard.if_at(&key, revision).put(&key, &object).if_present(&intent).delete(&intent);
             let change = newest_group.iter().fold(change, Transaction::if_unchanged);
-            self.host.reach("put.before_commit").await;
+            self.host.failpoint("put.before_commit").await;
             let is_applied = match before {
                 Some(before) => {
                     let trash = v1::Trash { content: before.value.content, ..Default::default() };
@@ -225,7 +228,7 @@ impl Cluster {
                 None => self.catalog.commit(change).await?.is_applied(),
             };
             if is_applied {
-                self.host.reach("put.after_commit").await;
+                self.host.failpoint("put.after_commit").await;
                 return Ok(object);
             }
         }

@@ -6,8 +6,9 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use restripe_proto::{ContentId, Error, ErrorKind, JobId, Result, Safeguard, v1, v1::check_request::Depth};
-use restripe_transfer::Group;
+use restripe_common::{Error, ErrorKind, Result, Safeguard};
+use restripe_model::{ContentId, Group, JobId};
+use restripe_proto::{v1, v1::check_request::Depth};
 
 use crate::{
     catalog::{self, Stored, keys},

@@ -3,15 +3,16 @@
 
 use bytes::Bytes;
 use prost::Message;
-use restripe_proto::{SystemHost, v1};
-use restripe_transfer::{Multiplier, Outcome, Work};
+use restripe_common::{SystemHost};
+use restripe_proto::{v1};
+use restripe_transfer::{Multiplier, Outcome, BoundRecipe};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(response) = v1::RunResponse::decode(bytes) {
-        Outcome::parse(response, &Work { reads: Vec::new(), writes: Vec::new(), rows: Vec::new() }).ok();
+        Outcome::parse(response, &BoundRecipe { reads: Vec::new(), writes: Vec::new(), rows: Vec::new() }).ok();
     }
-    let Some(work) = v1::RunRequest::decode(bytes).ok().and_then(|request| Work::parse(&request).ok()) else { return };
-    assert_eq!(Work::parse(&work.message()).unwrap().message(), work.message());
+    let Some(work) = v1::RunRequest::decode(bytes).ok().and_then(|request| BoundRecipe::parse(&request).ok()) else { return };
+    assert_eq!(BoundRecipe::parse(&work.message()).unwrap().message(), work.message());
     let inputs = vec![Bytes::from_static(&[3; 70]); work.subsymbol_count() - work.rows.len()];
     assert_eq!(Multiplier::new(&work.rows).apply(&SystemHost, &inputs, 70).len(), work.rows.len());
 });

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use hyper::{HeaderMap, StatusCode};
 use restripe_client::Staged;
-use restripe_proto::{ErrorKind, v1};
+use restripe_common::ErrorKind;
+use restripe_proto::v1;
 use s3s::{
     S3Error, S3ErrorCode, S3Request, S3Result, StdError,
     checksum::ChecksumHasher,
@@ -33,7 +34,7 @@ pub const CHECKSUMS: [&str; 5] = [
 /// Of one put, part or copy, as in S3.
 const MAX_BODY_BYTES: u64 = 5 << 30;
 /// A sender that is silent for this long gives its memory back.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn md5(bytes: &[u8]) -> String {
     hex::encode(Md5::checksum(bytes))
@@ -152,7 +153,7 @@ impl Body {
     }
 
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
-        let next = tokio::time::timeout(PATIENCE, self.pieces.try_next()).await;
+        let next = tokio::time::timeout(IDLE_TIMEOUT, self.pieces.try_next()).await;
         match next.map_err(|_| s3_error!(RequestTimeout, "the body stopped coming"))?? {
             Some(piece) if piece.len() as u64 <= self.remaining => {
                 self.remaining -= piece.len() as u64;

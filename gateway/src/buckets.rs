@@ -1,5 +1,6 @@
 use restripe_client::call;
-use restripe_proto::{ErrorKind, v1};
+use restripe_common::ErrorKind;
+use restripe_proto::v1;
 use s3s::{S3ErrorCode, S3Request, S3Result, dto::*, s3_error};
 
 use crate::{

@@ -1,8 +1,9 @@
 //! Storage classes are codes.
 
 use restripe_codes::{Plan, Scheme};
-use restripe_proto::{Error, Result, v1};
-use restripe_transfer::{check_plan, code_error};
+use restripe_common::{Error, Result};
+use restripe_model::{check_plan, code_error};
+use restripe_proto::v1;
 use s3s::{S3Result, dto::StorageClass, s3_error};
 
 pub const STANDARD: &str = "STANDARD";

@@ -8,7 +8,8 @@ use std::ops::Range;
 use futures::{StreamExt, TryStreamExt};
 use hyper::HeaderMap;
 use restripe_client::{ConvertOptions, Route, call};
-use restripe_proto::{ErrorKind, v1};
+use restripe_common::ErrorKind;
+use restripe_proto::v1;
 use s3s::{S3ErrorCode, S3Request, S3Result, dto::*, s3_error};
 
 use crate::{

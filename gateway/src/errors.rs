@@ -1,6 +1,6 @@
 //! The cluster's errors, with S3's codes.
 
-use restripe_proto::{Error, ErrorKind};
+use restripe_common::{Error, ErrorKind};
 use s3s::{S3Error, S3ErrorCode, S3Response, S3Result};
 
 pub type Answer<T> = S3Result<S3Response<T>>;

@@ -24,5 +24,5 @@ pub use server::{Config, Server};
 struct Gateway {
     client: restripe_client::Client,
     classes: Classes,
-    metrics: std::sync::Arc<restripe_proto::metrics::Metrics>,
+    metrics: std::sync::Arc<restripe_common::metrics::Metrics>,
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use restripe_client::call;
-use restripe_proto::{Error, ErrorKind, v1};
+use restripe_common::{Error, ErrorKind};
+use restripe_proto::v1;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto::*, s3_error};
 
 use crate::{

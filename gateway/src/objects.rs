@@ -7,7 +7,9 @@ use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use hyper::HeaderMap;
 use parking_lot::Mutex;
 use restripe_client::{Download, Staged, call};
-use restripe_proto::{Error, ErrorKind, limits, v1};
+use restripe_common::{Error, ErrorKind};
+use restripe_model::limits;
+use restripe_proto::v1;
 use s3s::{S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3_error};
 
 use crate::{

@@ -9,7 +9,7 @@ use hyper_util::{
     server::graceful::{GracefulShutdown, Watcher},
 };
 use restripe_client::Client;
-use restripe_proto::{Error, Listener, Result, Socket, metrics::Metrics};
+use restripe_common::{Error, Listener, Result, Socket, metrics::Metrics};
 use s3s::{
     Body, HttpError, S3Result,
     auth::SimpleAuth,
@@ -31,7 +31,7 @@ use tokio_util::io::StreamReader;
 
 use crate::{
     Classes, Gateway,
-    body::{Digests, PATIENCE},
+    body::{Digests, IDLE_TIMEOUT},
     chunks,
     errors::unsupported,
     guard::Guard,
@@ -98,11 +98,11 @@ impl Server {
 
     async fn converse(self, mut socket: Box<dyn Socket>, watcher: Watcher) -> Option<()> {
         if let Some(tls) = &self.tls {
-            socket = Box::new(timeout(PATIENCE, tls.accept(socket)).await.ok()?.ok()?);
+            socket = Box::new(timeout(IDLE_TIMEOUT, tls.accept(socket)).await.ok()?.ok()?);
         }
         let service = service_fn(move |request| respond(self.service.clone(), request));
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
+        builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
         watcher.watch(builder.serve_connection(TokioIo::new(socket), service)).await.ok()
     }
 }
@@ -136,7 +136,7 @@ async fn screen(request: &mut Request<Body>) -> S3Result<()> {
         let body = TryStreamExt::map_err(std::mem::take(request.body_mut()), std::io::Error::other);
         *request.body_mut() = StreamingBlob::wrap(chunks::pieces(StreamReader::new(body))).into();
     } else if has_xml(request) {
-        let body = timeout(PATIENCE, request.body_mut().store_all_limited(MAX_XML_BYTES)).await;
+        let body = timeout(IDLE_TIMEOUT, request.body_mut().store_all_limited(MAX_XML_BYTES)).await;
         let body = body.map_err(|_| s3_error!(RequestTimeout))?.map_err(|_| s3_error!(MaxMessageLengthExceeded))?;
         let mut digests = Digests::new(request.headers())?;
         digests.update(&body);

@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use restripe_proto::{Error, Result};
+use restripe_common::{Error, Result};
 
 pub const SHARDS: &str = "shards";
 pub const INCOMING: &str = "incoming";
@@ -146,7 +146,7 @@ impl Disk for Folder {
 
 impl DiskFile for File {
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        restripe_transfer::read_exact_at(self, offset, length)
+        restripe_common::read_exact_at(self, offset, length)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -3,7 +3,10 @@
 use std::{io, sync::Arc};
 
 use parking_lot::Mutex;
-use restripe_proto::{ClusterId, Error, Host, NodeId, RecordId, Result, blocking, header, v1::CatalogPosition};
+use restripe_common::{Error, Host, Result, blocking};
+use restripe_model::{ClusterId, NodeId, RecordId};
+use restripe_proto::v1::CatalogPosition;
+use restripe_rpc::header;
 use serde::{Deserialize, Serialize};
 use tonic::metadata::MetadataMap;
 
@@ -108,7 +111,7 @@ impl Identity {
     }
 
     /// Notes how far a coordinator's catalog has come, and returns the furthest yet.
-    pub fn witness(self: &Arc<Self>, position: CatalogPosition) -> CatalogPosition {
+    pub fn record_position(self: &Arc<Self>, position: CatalogPosition) -> CatalogPosition {
         let shown = (position.epoch, position.revision);
         let before = {
             let mut furthest = self.furthest.lock();

@@ -4,7 +4,7 @@
 
 mod disk;
 mod identity;
-mod membership;
+mod registration;
 mod routes;
 mod runner;
 mod service;
@@ -13,15 +13,15 @@ mod store;
 use std::sync::Arc;
 
 pub use disk::{Disk, DiskFile, Folder};
-use restripe_proto::{
-    Coordinators, Dialer, Error, Listener, Result, Running, limits, metrics::Metrics, normalise_address, serve,
-};
+use restripe_common::{Error, Listener, Result, metrics::Metrics};
+use restripe_model::limits;
+use restripe_rpc::{Coordinators, Dialer, Running, normalise_address, serve};
 pub use store::check_file;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    identity::Identity, membership::Membership, routes::Routes, runner::Runner, service::Service, store::Store,
+    identity::Identity, registration::Registration, routes::Routes, runner::Runner, service::Service, store::Store,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -83,7 +83,7 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);
-    let membership = Membership { identity, coordinators, address, zone: config.zone, outcome };
-    tokio::spawn(alive.run_until_cancelled_owned(membership.keep_registered()));
+    let registration = Registration { identity, coordinators, address, zone: config.zone, outcome };
+    tokio::spawn(alive.run_until_cancelled_owned(registration.keep_registered()));
     Ok(Node { running, joining: Joining(joining) })
 }

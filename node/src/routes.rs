@@ -7,7 +7,9 @@ use std::{
 };
 
 use futures::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture, stream};
-use restripe_proto::{Error, Result, bulk, v1::node_server::NodeServer};
+use restripe_common::{Error, Result};
+use restripe_proto::v1::node_server::NodeServer;
+use restripe_rpc::bulk;
 use tonic::{Request, Status, body::Body, codegen::http, server::NamedService};
 
 use crate::service::Service;
@@ -29,8 +31,8 @@ async fn read(service: Arc<Service>, request: Request<Body>) -> Result<http::Res
 }
 
 async fn write(service: Arc<Service>, request: Request<Body>) -> Result<http::Response<Body>> {
-    let prints = service.write_shard(request.map(bulk::receive)).await?;
-    Ok(bulk::respond(stream::iter([Ok(prints)]).boxed()))
+    let fingerprints = service.write_shard(request.map(bulk::receive)).await?;
+    Ok(bulk::respond(stream::iter([Ok(fingerprints)]).boxed()))
 }
 
 impl tonic::codegen::Service<http::Request<Body>> for Routes {

@@ -5,15 +5,18 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use futures::{StreamExt, stream::BoxStream};
 use parking_lot::Mutex;
-use restripe_proto::{Coordinators, Dialer, Error, JobId, NodeId, Purpose, Result, v1};
-use restripe_transfer::{Options, Pacer, Peers, Prints, Read, Shard, Shards, Slices, Work, directory_version};
+use restripe_common::{Error, Result};
+use restripe_model::{Fingerprints, JobId, NodeId, Shard};
+use restripe_proto::v1;
+use restripe_rpc::{Coordinators, Dialer, Purpose};
+use restripe_transfer::{BoundRecipe, Options, Pacer, Peers, Read, Shards, Slices, directory_version};
 use tokio::time::Instant;
 
 use crate::store::Store;
 
 /// How long a job's connections are kept after its last part here.
 const IDLE_CONNECTIONS: Duration = Duration::from_secs(30);
-const MAX_PATIENCE: Duration = Duration::from_secs(120);
+const MAX_SLICE_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Runner {
     node: NodeId,
@@ -33,12 +36,12 @@ impl Runner {
     }
 
     pub async fn run(&self, request: v1::RunRequest, purpose: Purpose, job: Option<JobId>) -> Result<v1::RunResponse> {
-        let work = Work::parse(&request)?;
-        if work.sizes().any(|(node, _)| node != self.node) {
+        let recipe = BoundRecipe::parse(&request)?;
+        if recipe.sizes().any(|(node, _)| node != self.node) {
             self.refresh_directory(request.directory_version).await?;
         }
         if let Some((stranger, _)) =
-            work.sizes().find(|&(node, _)| node != self.node && self.peers.address(node).is_none())
+            recipe.sizes().find(|&(node, _)| node != self.node && self.peers.address(node).is_none())
         {
             return Err(Error::refused(format!("node {stranger} is not in this cluster")));
         }
@@ -48,13 +51,13 @@ impl Runner {
             *used = Instant::now();
             peers.labelled(purpose, job)
         };
-        let shards = Arc::new(NearOrFar { node: self.node, store: self.store.clone(), peers: peers.clone() });
-        let patience = Duration::from_millis(request.patience_ms).min(MAX_PATIENCE);
-        let options = Options { host: self.store.host(), patience, pacer: &Pacer::new(request.rate_limit) };
-        let mut outcome = restripe_transfer::run(shards, &work, options).await;
+        let shards = Arc::new(LocalOrRemote { node: self.node, store: self.store.clone(), peers: peers.clone() });
+        let slice_timeout = Duration::from_millis(request.patience_ms).min(MAX_SLICE_TIMEOUT);
+        let options = Options { host: self.store.host(), slice_timeout, pacer: &Pacer::new(request.rate_limit) };
+        let mut outcome = restripe_transfer::run(shards, &recipe, options).await;
         outcome.transfers.retain(|transfer| transfer.node != self.node.as_bytes());
         outcome.wire_bytes = peers.dialer().meter().take();
-        self.store.host().reach("node.after_run").await;
+        self.store.host().failpoint("node.after_run").await;
         Ok(outcome.message())
     }
 
@@ -76,14 +79,14 @@ impl Runner {
     }
 }
 
-struct NearOrFar {
+struct LocalOrRemote {
     node: NodeId,
     store: Arc<Store>,
     peers: Peers,
 }
 
 #[async_trait]
-impl Shards for NearOrFar {
+impl Shards for LocalOrRemote {
     async fn read(&self, read: &Read, range: Range<u64>, slice_bytes: usize) -> Result<Slices> {
         match read.shard.node == self.node {
             true => self.store.read(read.clone(), range, slice_bytes).await,
@@ -91,7 +94,7 @@ impl Shards for NearOrFar {
         }
     }
 
-    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Prints> {
+    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints> {
         match shard.node == self.node {
             true => self.store.write(shard, slices.map(Ok)).await,
             false => self.peers.write(shard, slices).await,

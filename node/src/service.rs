@@ -3,15 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
+use restripe_common::{Error, Result, metrics::Metrics};
+use restripe_model::{Fingerprints, JobId, Shard, ShardId, limits};
 use restripe_proto::{
-    Error, JobId, Purpose, Result, ShardId,
-    bulk::Messages,
     checksum::RunningCrc,
-    header, limits,
-    metrics::Metrics,
     v1::{self, check_response::Finding, node_server::Node, write_request::Step},
 };
-use restripe_transfer::{Prints, Read, Shard};
+use restripe_rpc::{Purpose, bulk::Messages, header};
+use restripe_transfer::Read;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Request, Response, Status, Streaming};
 use tracing::{Instrument, Span};
@@ -46,7 +45,7 @@ struct Tally {
 impl Tally {
     fn count(&mut self, slice: &v1::Slice) {
         self.bytes += slice.payload_bytes();
-        self.metrics.count_payload(self.purpose, self.direction, slice.payload_bytes());
+        self.metrics.count_payload(self.purpose.name(), self.direction, slice.payload_bytes());
     }
 }
 
@@ -144,7 +143,7 @@ impl Node for Service {
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Reply<v1::ProbeResponse> {
         let request = self.accept(request)?;
-        let furthest = Some(self.identity.witness(request.position.unwrap_or_default()));
+        let furthest = Some(self.identity.record_position(request.position.unwrap_or_default()));
         self.runner.close_idle_connections();
         let health = self.store.health(request.test_disk).await?;
         Ok(Response::new(v1::ProbeResponse { furthest, run: self.identity.run().to_vec(), ..health }))
@@ -161,8 +160,8 @@ impl Node for Service {
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<v1::CheckResponse> {
         let request = self.accept(request)?;
         limits::at_most("the number of shards to check", request.shards.len(), limits::MAX_LISTED_SHARDS)?;
-        let finding = |checked: Result<Prints, Fault>| match checked {
-            Ok(prints) => Finding { fingerprints: Some(prints.message()), ..Finding::default() },
+        let finding = |checked: Result<Fingerprints, Fault>| match checked {
+            Ok(fingerprints) => Finding { fingerprints: Some(fingerprints.message()), ..Finding::default() },
             Err(Fault { error, bad_blocks }) => Finding { problem: error.to_string(), fingerprints: None, bad_blocks },
         };
         let checked = self.store.check(Shard::parse_all(&request.shards)?, request.depth()).await?;
@@ -187,7 +186,7 @@ impl Node for Service {
         let response = self.runner.run(request, tally.purpose, tally.conversion).instrument(tally.span.clone()).await?;
         for transfer in &response.transfers {
             let direction = if transfer.direction() == v1::transfer::Direction::Read { "received" } else { "sent" };
-            self.metrics.count_payload(tally.purpose, direction, transfer.bytes);
+            self.metrics.count_payload(tally.purpose.name(), direction, transfer.bytes);
         }
         Ok(Response::new(response))
     }

@@ -2,8 +2,7 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use restripe_codes::Scheme;
-
-use super::values;
+use restripe_units::parse;
 
 #[derive(Subcommand, Debug)]
 pub enum Action {
@@ -28,12 +27,12 @@ pub struct Set {
     #[arg(long)]
     pub prefix: String,
     /// Convert objects that are this old, such as 90s or 30d. Repeat it with --to for a chain
-    #[arg(long, value_name = "TIME", value_parser = values::age)]
+    #[arg(long, value_name = "TIME", value_parser = parse::age)]
     pub after: Vec<Duration>,
     /// The code to convert them to
     #[arg(long, value_name = "CODE")]
     pub to: Vec<Scheme>,
     /// Abort multipart uploads that began this long ago
-    #[arg(long, value_name = "TIME", value_parser = values::age)]
+    #[arg(long, value_name = "TIME", value_parser = parse::age)]
     pub abort_uploads_after: Option<Duration>,
 }

@@ -3,14 +3,12 @@
 pub mod lifecycle;
 pub mod security;
 pub mod services;
-pub mod values;
 
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
 use restripe_codes::Scheme;
-
-use self::values::{ByteRange, Codes};
+use restripe_units::parse::{self, ByteRange, Codes};
 
 /// An erasure-coded storage cluster that changes the code of stored data with the least network traffic.
 #[derive(Parser, Debug)]
@@ -225,10 +223,10 @@ pub struct Savings {
 #[derive(clap::Args, Debug)]
 pub struct Plan {
     /// The code that is written, then the codes that it becomes in turn
-    #[arg(required = true, value_name = "CODE", value_parser = values::codes)]
+    #[arg(required = true, value_name = "CODE", value_parser = parse::codes)]
     pub codes: Vec<Codes>,
     /// The plan that `put` was given, if it is not these codes
-    #[arg(long, value_name = "CODES", value_parser = values::codes)]
+    #[arg(long, value_name = "CODES", value_parser = parse::codes)]
     pub plan: Option<Codes>,
     /// Print the matrix of each new stripe
     #[arg(long)]
@@ -251,10 +249,10 @@ pub struct Put {
     #[arg(long, default_value = "4+2")]
     pub code: Scheme,
     /// The codes that it may later become [default: merging stripes in pairs]
-    #[arg(long, value_name = "CODES", value_parser = values::codes)]
+    #[arg(long, value_name = "CODES", value_parser = parse::codes)]
     pub plan: Vec<Codes>,
     /// The largest shard
-    #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = values::size)]
+    #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse::size)]
     pub shard_size: u64,
 }
 
@@ -265,7 +263,7 @@ pub struct Get {
     /// The file, or - for standard output
     pub file: PathBuf,
     /// Only these bytes, counted from 0 with both ends included
-    #[arg(long, value_name = "FIRST-LAST", value_parser = values::range)]
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse::range)]
     pub range: Option<ByteRange>,
 }
 
@@ -279,7 +277,7 @@ pub struct Verdict {
 #[derive(clap::Args, Debug)]
 pub struct Pace {
     /// Read and write at most this many bytes a second, such as 50MiB
-    #[arg(long, value_name = "RATE", value_parser = values::rate)]
+    #[arg(long, value_name = "RATE", value_parser = parse::rate)]
     pub limit_rate: Option<u64>,
     /// Start the job, print its id, and do not wait
     #[arg(long)]

@@ -8,9 +8,11 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use restripe_proto::{Error, Security};
+use restripe_common::Error;
+use restripe_rpc::Security;
+use restripe_units::parse::decode_text;
 
-use super::{Global, services::Serving, values::decode_text};
+use super::{Global, services::Serving};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 

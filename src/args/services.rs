@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, builder::BoolishValueParser};
 
 use restripe_codes::Scheme;
-
-use super::values::{self, Codes, Period};
+use restripe_units::parse::{self, Codes, Period};
 
 #[derive(Args, Debug)]
 pub struct Serving {
@@ -30,13 +29,13 @@ pub struct Coordinating {
     #[arg(long, env = "RESTRIPE_LISTEN", default_value = "127.0.0.1:7400", value_name = "ADDR")]
     pub listen: String,
     /// Repair unasked once a node has been down this long, or `never`
-    #[arg(long, env = "RESTRIPE_REPAIR_AFTER", default_value = "10m", value_name = "TIME", value_parser = values::period)]
+    #[arg(long, env = "RESTRIPE_REPAIR_AFTER", default_value = "10m", value_name = "TIME", value_parser = parse::period)]
     pub repair_after: Period,
     /// Scrub slowly in the background this often, or `never`
-    #[arg(long, env = "RESTRIPE_SCRUB_EVERY", default_value = "14d", value_name = "TIME", value_parser = values::period)]
+    #[arg(long, env = "RESTRIPE_SCRUB_EVERY", default_value = "14d", value_name = "TIME", value_parser = parse::period)]
     pub scrub_every: Period,
     /// The bytes a second that a lifecycle rule's conversion may read and write
-    #[arg(long, env = "RESTRIPE_LIFECYCLE_RATE", default_value = "100MiB", value_name = "RATE", value_parser = values::rate)]
+    #[arg(long, env = "RESTRIPE_LIFECYCLE_RATE", default_value = "100MiB", value_name = "RATE", value_parser = parse::rate)]
     pub lifecycle_rate: u64,
 }
 
@@ -67,7 +66,7 @@ pub struct Coordinator {
     #[arg(long, env = "RESTRIPE_ETCD_PREFIX", default_value = "restripe", value_name = "PREFIX")]
     pub etcd_prefix: String,
     /// Compact etcd's history when it is this old, or `never` if something else does
-    #[arg(long, env = "RESTRIPE_ETCD_HISTORY", default_value = "30m", value_name = "TIME", value_parser = values::period)]
+    #[arg(long, env = "RESTRIPE_ETCD_HISTORY", default_value = "30m", value_name = "TIME", value_parser = parse::period)]
     pub etcd_history: Period,
     /// Use TLS with etcd, trusting this authority
     #[arg(long, env = "RESTRIPE_ETCD_CA", value_name = "FILE")]
@@ -99,7 +98,7 @@ pub struct Node {
     #[arg(long, env = "RESTRIPE_ZONE", value_name = "NAME")]
     pub zone: Option<String>,
     /// Store at most this much [default: until the disk is full]
-    #[arg(long, env = "RESTRIPE_CAPACITY", value_name = "SIZE", value_parser = values::size)]
+    #[arg(long, env = "RESTRIPE_CAPACITY", value_name = "SIZE", value_parser = parse::size)]
     pub capacity: Option<u64>,
     #[command(flatten)]
     pub serving: Serving,
@@ -114,7 +113,7 @@ pub struct Gateway {
     #[arg(long, env = "RESTRIPE_CODE", default_value = "4+2")]
     pub code: Scheme,
     /// The codes of STANDARD_IA and GLACIER_IR [default: merging stripes in pairs]
-    #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = values::codes)]
+    #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = parse::codes)]
     pub plan: Vec<Codes>,
     #[command(flatten)]
     pub serving: Serving,

@@ -4,7 +4,7 @@ use anyhow::Result;
 use restripe_client::Client;
 use serde_json::json;
 
-use super::is_dash;
+use super::input::{is_dash, spool};
 use crate::{args::CatalogAction, show};
 
 /// A backup passes through a file even on its way to or from a pipe, so that it is checked whole first.
@@ -22,7 +22,7 @@ pub async fn run(client: &Client, action: CatalogAction, as_json: bool) -> Resul
             })
         }
         CatalogAction::Restore { file } => {
-            let spool = if is_dash(&file) { Some(super::spool(tokio::io::stdin()).await?) } else { None };
+            let spool = if is_dash(&file) { Some(spool(tokio::io::stdin()).await?) } else { None };
             let objects = client.restore_catalog(spool.as_deref().unwrap_or(&file)).await?;
             let describe = |_: &_| {
                 format!(

@@ -3,17 +3,23 @@
 use std::{collections::BTreeMap, io::Write, path::Path};
 
 use anyhow::{Context, Result, ensure};
+use restripe_classroom::Classroom;
 use restripe_client::{Client, ConvertOptions, Job, Layout, Method, NodeTraffic, Role, Route};
 use restripe_codes::Plan;
+use restripe_local::Throwaway;
 use serde::Serialize;
+use serde_json::json;
 use tempfile::TempPath;
 use tokio::io::AsyncReadExt;
 
-use super::{is_dash, jobs::wait, spool};
+use super::{
+    input::{is_dash, spool},
+    jobs::wait,
+};
 use crate::{
     args::Demo,
-    services::Throwaway,
     show::{self, Table, bytes, bytes_or_dash, report},
+    signals,
 };
 
 const SAMPLE_BYTES: usize = 32 << 20;
@@ -35,9 +41,17 @@ struct Run {
     job: Job,
 }
 
+pub async fn serve(args: Demo, as_json: bool) -> Result<()> {
+    let (address, stop) = (args.listen.as_deref().unwrap_or("127.0.0.1:0"), signals::stop()?);
+    let classroom = Classroom::bind(address, args.from, args.to, args.route.into()).await?;
+    let url = classroom.url();
+    show::result(as_json, &json!({"url": url}), |_| format!("Open {url} in a browser. Ctrl-C stops the demo."))?;
+    classroom.serve(stop).await
+}
+
 pub async fn run(args: Demo, as_json: bool) -> Result<()> {
     let plan = Plan::new(args.from, &[args.to])?;
-    restripe_transfer::check_plan(&plan)?;
+    restripe_model::check_plan(&plan)?;
     let made = match &args.file {
         None => Some(sample(&plan)?),
         Some(path) if is_dash(path) => Some(spool(tokio::io::stdin()).await?),
@@ -191,10 +205,9 @@ fn describe(run: &Run, baseline: &Run, compared: &[(&str, &Run)]) -> String {
     nodes.row(["total".to_owned(), String::new()].into_iter().chain(totals.map(bytes)));
 
     let mut methods = Table::new(&["TRAFFIC", ">SHARDS", ">PAYLOAD", ">AT THE SOCKETS", ""]);
-    let largest = report::payload(&baseline.job.traffic);
-    let measured = compared
-        .iter()
-        .map(|&(name, run)| (name, report::payload(&run.job.traffic), bytes(run.job.traffic.wire_bytes)));
+    let largest = baseline.job.traffic.payload_bytes();
+    let measured =
+        compared.iter().map(|&(name, run)| (name, run.job.traffic.payload_bytes(), bytes(run.job.traffic.wire_bytes)));
     let mut rows: Vec<(&str, u64, String)> = measured.collect();
     // The direct route comes last, because the bound does not bind it.
     rows.splice(

@@ -2,10 +2,23 @@
 
 use anyhow::Result;
 use restripe_codes::{Method, Shards, Slot, Step, bounds, flow::Model};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use super::plan::Amount;
 use crate::show::{self, Table};
+
+/// A number of shards: in JSON, an integer where it is whole.
+#[derive(Clone, Copy)]
+pub struct Amount(pub Shards);
+
+impl Serialize for Amount {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0.is_integer() {
+            serializer.serialize_u64(self.0.to_integer())
+        } else {
+            serializer.serialize_f64(show::float(self.0))
+        }
+    }
+}
 
 #[derive(Serialize)]
 pub struct Explanation {

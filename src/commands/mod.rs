@@ -3,38 +3,28 @@
 mod catalog;
 mod demo;
 mod explain;
+mod health;
+mod input;
 mod jobs;
 mod lifecycle;
 mod objects;
 mod plan;
 mod savings;
 mod status;
+mod verdict;
 
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::CommandFactory;
 use restripe_client::Client;
+use restripe_rpc::Dialer;
+pub use verdict::DamageFound;
 
 use crate::{
-    args::{Args, Command, Global, Verdict},
+    args::{Args, Command, Global},
     services, show, signals,
 };
-
-/// What `--fail-on-damage` found. It has an exit status of its own, which tells it from a command that failed.
-#[derive(Debug, thiserror::Error)]
-#[error("damage was found")]
-pub struct DamageFound;
-
-impl Verdict {
-    fn judge(&self, damage_count: u64) -> Result<()> {
-        if self.fail_on_damage && damage_count > 0 { Err(DamageFound.into()) } else { Ok(()) }
-    }
-}
-
-fn is_dash(path: &Path) -> bool {
-    path == Path::new("-")
-}
 
 pub async fn run(Args { command, global }: Args) -> Result<()> {
     let command = match command {
@@ -42,7 +32,7 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
         Command::Coordinator(args) => return services::coordinator(&global, args).await,
         Command::Node(args) => return services::node(&global, args).await,
         Command::Gateway(args) => return services::gateway(&global, args).await,
-        Command::Demo(args) if args.serve => return crate::classroom::serve(args, global.json).await,
+        Command::Demo(args) if args.serve => return demo::serve(args, global.json).await,
         Command::Plan(args) => return plan::run(&args, global.json),
         command => command,
     };
@@ -57,7 +47,7 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
 }
 
 async fn run_briefly(command: Command, global: &Global) -> Result<()> {
-    let client = || anyhow::Ok(Client::with_dialer(services::dialer(&global.security()?), &global.coordinator)?);
+    let client = || anyhow::Ok(Client::with_dialer(Dialer::system(global.security()?), &global.coordinator)?);
     let json = global.json;
     match command {
         Command::Demo(args) => demo::run(args, json).await,
@@ -89,7 +79,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         Command::Savings(args) => savings::run(args, json).await,
         Command::Lifecycle { action } => lifecycle::run(&client()?, action, json).await,
         Command::Catalog(action) => catalog::run(&client()?, action, json).await,
-        Command::Health { http } => services::ask_health(&http).await,
+        Command::Health { http } => health::run(&http).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "restripe", &mut script);
@@ -99,11 +89,4 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             unreachable!("handled by `run`")
         }
     }
-}
-
-/// Copies a stream to a temporary file, for commands that read it more than once.
-async fn spool(mut reader: impl tokio::io::AsyncRead + Unpin) -> Result<tempfile::TempPath> {
-    let (file, path) = tempfile::NamedTempFile::new()?.into_parts();
-    tokio::io::copy(&mut reader, &mut tokio::fs::File::from_std(file)).await?;
-    Ok(path)
 }

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use restripe_client::{Client, Layout, Object, PutOptions, Role, Scheme};
 use serde_json::json;
 
-use super::is_dash;
+use super::input::is_dash;
 use crate::{
     args::{Get, Put},
     show::{self, Table, bytes, text},

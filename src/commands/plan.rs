@@ -1,32 +1,20 @@
 //! What a chain of conversions would cost.
 
 use anyhow::Result;
-use restripe_codes::{Method, Plan, Scheme, Shards, Step, bounds};
-use restripe_proto::{Error, limits};
-use serde::{Serialize, Serializer};
+use restripe_classroom::figures;
+use restripe_codes::{Method, Plan, Scheme, Step, bounds};
+use restripe_common::Error;
+use restripe_model::limits;
+use serde::Serialize;
 
-use super::explain::{self, Explanation};
+use super::explain::{self, Amount, Explanation};
 use crate::{
-    args, figures,
+    args,
     show::{self, Table},
 };
 
 /// `--matrices` prints every entry, zeros too.
 const MAX_PRINTED_ENTRIES: usize = 50_000_000;
-
-/// A number of shards: in JSON, an integer where it is whole.
-#[derive(Clone, Copy)]
-pub struct Amount(pub Shards);
-
-impl Serialize for Amount {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if self.0.is_integer() {
-            serializer.serialize_u64(self.0.to_integer())
-        } else {
-            serializer.serialize_f64(show::float(self.0))
-        }
-    }
-}
 
 #[derive(Serialize)]
 struct Report {

@@ -1,36 +1,28 @@
 //! Runs the services until they are told to stop.
 
 mod gateway;
-mod http;
-mod local;
-mod throwaway;
 
 use std::sync::Arc;
 
 use anyhow::Result;
 pub use gateway::gateway;
-pub use http::{Sockets, ask_health};
-pub use local::LocalCluster;
+use restripe_common::SystemHost;
 use restripe_coordinator::{Etcd, Redb, engine::Engine};
+use restripe_local::LocalCluster;
 use restripe_node::Folder;
-use restripe_proto::{Dialer, Listener, Security, SystemHost};
+use restripe_rpc::{Dialer, Security};
+use restripe_web::Http;
 use serde_json::json;
-pub use throwaway::Throwaway;
 
-use self::http::Http;
 use crate::{
     args::{Global, security::read_text, services},
     show, signals,
 };
 
-pub fn dialer(security: &Security) -> Dialer {
-    Dialer::new(Arc::new(SystemHost), security.clone())
-}
-
 /// Starts a service, unless the signal to stop comes first.
 async fn unless_stopped<T>(
     stop: &mut (impl Future<Output = ()> + Unpin),
-    start: impl Future<Output = restripe_proto::Result<T>>,
+    start: impl Future<Output = restripe_common::Result<T>>,
 ) -> Result<Option<T>> {
     tokio::select! {
         () = stop => Ok(None),
@@ -54,7 +46,7 @@ fn announce(global: &Global, line: &str, fields: serde_json::Value) -> Result<()
 
 pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
-    let listener = Listener::bind(&SystemHost, &args.coordinating.listen, &security).await?;
+    let listener = restripe_rpc::listen(&SystemHost, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
     let starting = LocalCluster::start(&args.dir, count, listener, &security, args.coordinating.config());
@@ -86,7 +78,7 @@ fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
         );
     }
     Ok(Arc::new(Etcd::new(
-        &dialer(&security),
+        &Dialer::system(security.clone()),
         args.etcd.as_deref().unwrap_or_default(),
         &args.etcd_prefix,
         args.etcd_history.0,
@@ -95,10 +87,11 @@ fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
 
 pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
-    let listener = Listener::bind(&SystemHost, &args.coordinating.listen, &security).await?;
+    let listener = restripe_rpc::listen(&SystemHost, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let catalog = catalog(&args)?;
-    let starting = restripe_coordinator::start(dialer(&security), catalog, listener, args.coordinating.config());
+    let starting =
+        restripe_coordinator::start(Dialer::system(security.clone()), catalog, listener, args.coordinating.config());
     let Some(coordinator) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
     let http = http.map(|http| http.serve_coordinator(&coordinator));
     let address = coordinator.running.address();
@@ -114,7 +107,7 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
 
 pub async fn node(global: &Global, args: services::Node) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
-    let listener = Listener::bind(&SystemHost, &args.listen, &security).await?;
+    let listener = restripe_rpc::listen(&SystemHost, &args.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let zone = args.zone.unwrap_or_default();
     let config = restripe_node::Config {
@@ -125,9 +118,11 @@ pub async fn node(global: &Global, args: services::Node) -> Result<()> {
     };
     // Checked before the folder is made, so that a wrong call leaves nothing behind.
     config.address(&listener)?;
-    dialer(&security).parse_addresses(&config.coordinators, "--tls-ca")?;
+    Dialer::system(security.clone()).parse_addresses(&config.coordinators, "--tls-ca")?;
 
-    let node = restripe_node::start(dialer(&security), Arc::new(Folder::open(&args.dir)?), listener, config).await?;
+    let node =
+        restripe_node::start(Dialer::system(security.clone()), Arc::new(Folder::open(&args.dir)?), listener, config)
+            .await?;
     let joining = node.joining.clone();
     let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.health(), None));
     let address = node.running.address();

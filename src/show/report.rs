@@ -1,6 +1,6 @@
 //! A job's report, for a person.
 
-use restripe_client::{Conversion, Job, JobState, Route, Traffic};
+use restripe_client::{Conversion, Job, JobState, Route};
 
 use super::{Table, bar, bytes, bytes_or_dash, count, text};
 
@@ -36,10 +36,6 @@ pub fn reason(reading: &str) -> &str {
     }
 }
 
-pub fn payload(traffic: &Traffic) -> u64 {
-    traffic.read_bytes + traffic.written_bytes
-}
-
 fn describe_conversion(job: &Job, conversion: &Conversion) -> Vec<String> {
     let (traffic, Conversion { from, to, dry_run, .. }) = (&job.traffic, conversion);
     if conversion.objects == 0 && job.state == JobState::Done {
@@ -65,10 +61,10 @@ fn describe_conversion(job: &Job, conversion: &Conversion) -> Vec<String> {
     nodes.row(["total".to_owned(), bytes(traffic.read_bytes), bytes(traffic.written_bytes)]);
 
     let mut totals = Table::new(&["TRAFFIC", ">BYTES", ""]);
-    let largest = conversion.reencode_bytes.max(payload(traffic)) as f64;
+    let largest = conversion.reencode_bytes.max(traffic.payload_bytes()) as f64;
     let rows = [
         ("re-encoding", Some(conversion.reencode_bytes)),
-        ("this conversion", Some(payload(traffic))),
+        ("this conversion", Some(traffic.payload_bytes())),
         ("the bound", conversion.bound_bytes),
     ];
     for (name, value) in rows {
@@ -116,7 +112,7 @@ fn conversion_notes(job: &Job, conversion: &Conversion) -> Vec<String> {
 
 fn describe_upkeep(job: &Job) -> String {
     let (found, shards) = (&job.upkeep, |number: u64| count(number, "shard"));
-    let moved = bytes(payload(&job.traffic) + job.traffic.relocated_bytes);
+    let moved = bytes(job.traffic.payload_bytes() + job.traffic.relocated_bytes);
     let mut lines = vec![match job.kind {
         "scrub" => format!(
             "Checked {}: {} damaged or missing. At the sockets: {}.",

@@ -4,7 +4,9 @@ use std::{fs, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
-use restripe_proto::{ShardId, SystemHost, backup, v1};
+use restripe_common::SystemHost;
+use restripe_model::{ShardId, backup};
+use restripe_proto::v1;
 use restripe_transfer::{Read, Shards};
 use rustix::process::Signal;
 
@@ -92,7 +94,7 @@ async fn sigterm_ends_services_that_have_an_idle_connection_and_a_stalled_stream
         stalled.push(peers.read(&Read::whole(shard), 0..16 * MIB as u64, 16 * KIB).await.unwrap());
     }
     let job = cluster.client.scrub(Some(16 << 10)).await.unwrap();
-    let id = v1::Id { id: job.id.parse::<restripe_proto::JobId>().unwrap().to_vec() };
+    let id = v1::Id { id: job.id.parse::<restripe_model::JobId>().unwrap().to_vec() };
     let _watch = cluster.rpc.call(id, async |mut at, id| at.watch_job(id).await).await.unwrap();
     let _idle =
         [&cluster.address, &cluster.nodes[0].address].map(|address| std::net::TcpStream::connect(address).unwrap());

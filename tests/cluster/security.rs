@@ -1,9 +1,12 @@
 //! The token, TLS, and the limits on what a caller may ask.
 
-use std::{fs, sync::Arc};
+use std::fs;
 
-use restripe_proto::{Dialer, Error, ErrorKind, NodeId, Security, ShardId, SystemHost, limits, v1};
-use restripe_transfer::{Read, Shard, Shards, Work};
+use restripe_common::{Error, ErrorKind, SystemHost};
+use restripe_model::{NodeId, Shard, ShardId, limits};
+use restripe_proto::v1;
+use restripe_rpc::{Dialer, Security};
+use restripe_transfer::{BoundRecipe, Read, Shards};
 use tonic::{Code, Request, client::Grpc};
 
 use crate::{staleness::peers, support::*};
@@ -33,7 +36,7 @@ async fn the_token_guards_every_rpc_and_is_never_logged() {
         .map(str::to_owned);
     let wrong = |token: &str| Security::default().with_token(token).unwrap();
     for security in [Security::default(), wrong("a-secret-toke"), wrong("a-secret-tokeN"), wrong("a-secret-token2")] {
-        let dialer = Dialer::new(Arc::new(SystemHost), security);
+        let dialer = Dialer::system(security);
         for (address, paths) in [(&cluster.address, &coordinator), (&cluster.nodes[0].address, &node)] {
             for path in paths.iter().chain(&shared) {
                 let mut client = Grpc::new(dialer.link(address, &[]).unwrap());
@@ -132,10 +135,10 @@ async fn a_node_refuses_oversized_requests_and_strange_peers() {
     }
 
     let copy = Shard { id: ShardId::random(&SystemHost), ..shard };
-    let mut dense = Work::copy(shard, copy).message();
+    let mut dense = BoundRecipe::copy(shard, copy).message();
     dense.rows[0] = v1::run_request::Row { inputs: vec![0; 500_001], coefficients: vec![1; 500_001] };
     assert!(refusal(node.run(dense).await.unwrap_err()).contains("entries in a matrix"));
-    let stranger = Work::copy(Shard { node: NodeId::random(&SystemHost), ..shard }, copy);
+    let stranger = BoundRecipe::copy(Shard { node: NodeId::random(&SystemHost), ..shard }, copy);
     assert!(refusal(node.run(stranger.message()).await.unwrap_err()).contains("is not in this cluster"));
     assert_eq!(cluster.files().len(), 2);
 }

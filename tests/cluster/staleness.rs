@@ -3,17 +3,20 @@
 use std::{io::Write, process::Stdio};
 
 use restripe_client::JobState;
-use restripe_proto::{Purpose, ShardId, SystemHost, v1};
-use restripe_transfer::{Peers, Shard};
+use restripe_common::SystemHost;
+use restripe_model::{Shard, ShardId};
+use restripe_proto::v1;
+use restripe_rpc::Purpose;
+use restripe_transfer::Peers;
 
 use crate::support::*;
 
 /// The cluster's nodes, to be called with no client in between.
-pub async fn peers(cluster: &Cluster) -> (Peers, Vec<restripe_proto::NodeId>) {
+pub async fn peers(cluster: &Cluster) -> (Peers, Vec<restripe_model::NodeId>) {
     let directory = cluster.rpc.call(v1::Empty {}, async |mut at, empty| at.list_nodes(empty).await).await.unwrap();
     let peers = Peers::new(cluster.dialer.apart()).labelled(Purpose::Other, None);
     peers.learn(&directory).unwrap();
-    (peers, directory.nodes.iter().map(|node| restripe_proto::NodeId::parse(&node.id).unwrap()).collect())
+    (peers, directory.nodes.iter().map(|node| restripe_model::NodeId::parse(&node.id).unwrap()).collect())
 }
 
 #[tokio::test]

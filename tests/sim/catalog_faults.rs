@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use prost::Message;
 use restripe_client::{ErrorKind, Route, call};
+use restripe_common::Safeguard;
 use restripe_coordinator::{engine::Transaction, record};
-use restripe_proto::{Safeguard, v1};
-use restripe_transfer::Shard;
+use restripe_model::Shard;
+use restripe_proto::v1;
 
 use crate::{
     cluster::{COORDINATOR, Cluster, Remedy, Setup},

@@ -10,13 +10,14 @@ use std::{
 
 use async_trait::async_trait;
 use prost::Message;
+use restripe_common::{Host, Result, Safeguard};
 use restripe_coordinator::{
     Redb,
     engine::{Condition, Engine, Entry, Key, Reply, Transaction, View},
     record,
 };
-use restripe_proto::{Host, Result, Safeguard, v1};
-use restripe_transfer::Shard;
+use restripe_model::Shard;
+use restripe_proto::v1;
 
 use crate::{
     disk::Access,

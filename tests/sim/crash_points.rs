@@ -108,7 +108,7 @@ fn points_named_in(path: &Path) -> Vec<String> {
         return fs::read_dir(path).unwrap().flat_map(|entry| points_named_in(&entry.unwrap().path())).collect();
     }
     let source = fs::read_to_string(path).unwrap();
-    source.split(".reach(\"").skip(1).map(|rest| rest[..rest.find('"').unwrap()].to_owned()).collect()
+    source.split(".failpoint(\"").skip(1).map(|rest| rest[..rest.find('"').unwrap()].to_owned()).collect()
 }
 
 #[test]

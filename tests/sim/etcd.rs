@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use rand::Rng;
+use restripe_common::{Error, Result};
 use restripe_coordinator::engine::{Condition, Engine, Entry, Expect, Key, Reply, Transaction, View};
-use restripe_proto::{Error, Result};
 use tokio::time::sleep;
 
 use crate::machine::Machine;

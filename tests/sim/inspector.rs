@@ -3,8 +3,8 @@
 use futures::FutureExt;
 use prost::Message;
 use restripe_coordinator::record;
+use restripe_model::Group;
 use restripe_proto::v1;
-use restripe_transfer::Group;
 
 use crate::{
     machine::{Verdict, World},

@@ -11,8 +11,9 @@ use async_trait::async_trait;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
+use restripe_common::{Host, Listener, Safeguard, Socket};
 use restripe_coordinator::engine::Engine;
-use restripe_proto::{Dialer, Host, Listener, Safeguard, Security, Socket};
+use restripe_rpc::{Dialer, Security};
 use turmoil::net::{TcpListener, TcpStream};
 
 use crate::{cluster::Setup, disk::Drive, etcd::Etcd, model::Model, operator::Backup};
@@ -155,7 +156,7 @@ impl Host for Machine {
         false
     }
 
-    async fn reach(&self, point: &'static str) {
+    async fn failpoint(&self, point: &'static str) {
         *self.world.reached.lock().entry(point).or_default() += 1;
         let is_due = |trap: &mut Trap| {
             trap.point == point && trap.passes.checked_sub(1).map(|fewer| trap.passes = fewer).is_none()

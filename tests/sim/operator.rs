@@ -6,7 +6,8 @@ use futures::{TryStreamExt, stream};
 use prost::Message;
 use restripe_client::{Error, call};
 use restripe_coordinator::record;
-use restripe_proto::{backup::Decoder, v1};
+use restripe_model::backup::Decoder;
+use restripe_proto::v1;
 
 use crate::{
     cluster::{COORDINATOR, Cluster},
@@ -40,7 +41,7 @@ impl User {
 
     async fn restore(&self, backup: &Backup) -> Result<(), Error> {
         let chunks = vec![v1::Chunk { data: backup.file.clone().into() }];
-        let restore = async |mut coordinator: restripe_proto::CoordinatorClient, chunks| {
+        let restore = async |mut coordinator: restripe_rpc::CoordinatorClient, chunks| {
             coordinator.restore(stream::iter(chunks)).await
         };
         let outcome = self.client.coordinators().call(chunks, restore).await;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use restripe_proto::Safeguard;
+use restripe_common::Safeguard;
 
 use crate::{
     cluster::Setup,

@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngCore;
 use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme, call};
+use restripe_model::Shard;
 use restripe_proto::v1::{self, assemble_request::Choice};
-use restripe_transfer::Shard;
 
 use crate::{
     audit,

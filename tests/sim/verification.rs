@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use restripe_client::{Error, NodeStatus, call};
+use restripe_model::Shard;
 use restripe_node::Disk;
 use restripe_proto::v1;
-use restripe_transfer::Shard;
 
 use crate::{
     audit, inspector,

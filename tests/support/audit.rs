@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use restripe_codes::{Code, Selection, Slot};
-use restripe_proto::{Coordinators, v1};
-use restripe_transfer::{Group, Shard};
+use restripe_model::{Group, Shard};
+use restripe_proto::v1;
+use restripe_rpc::Coordinators;
 
 pub async fn groups(coordinators: &Coordinators, key: &str) -> Vec<Group> {
     let request = v1::StatRequest { key: key.to_owned() };

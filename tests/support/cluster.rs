@@ -9,8 +9,9 @@ use std::{
 };
 
 use restripe_client::{Client, ConvertOptions, Error, Job, ShardInfo};
-use restripe_proto::{Coordinators, Dialer, Security, SystemHost};
-use restripe_transfer::Shard;
+use restripe_common::SystemHost;
+use restripe_model::Shard;
+use restripe_rpc::{Coordinators, Dialer, Security};
 use tempfile::TempDir;
 
 use super::{Etcd, Process, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at};
@@ -59,7 +60,7 @@ impl Setup {
         self.etcd = self.etcd.or(etcd.as_ref().map(|etcd| etcd.addresses.clone()));
         let address = (0..count).map(|_| free_address()).collect::<Vec<_>>().join(",");
         let security = self.token.map_or(Security::default(), |token| Security::default().with_token(token).unwrap());
-        let dialer = Dialer::new(Arc::new(SystemHost), security);
+        let dialer = Dialer::system(security);
         let mut cluster = Cluster {
             coordinators: Vec::new(),
             nodes: Vec::new(),

@@ -39,7 +39,7 @@ impl Process {
         self.child = Some(child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", self.command.get_program())));
     }
 
-    /// The line that a service prints once it listens.
+    /// The line that a service fingerprints once it listens.
     pub fn announcement(&mut self) -> Value {
         let mut line = String::new();
         BufReader::new(self.child.as_mut().unwrap().stdout.as_mut().unwrap()).read_line(&mut line).unwrap();

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use restripe_common::SystemHost;
 use restripe_coordinator::{
     Redb,
     engine::{Engine, Expect, Reply, Transaction},
 };
-use restripe_proto::{Dialer, Security, SystemHost};
+use restripe_rpc::{Dialer, Security};
 
 use crate::support::*;
 
@@ -54,7 +55,7 @@ async fn redb_keeps_the_contract() {
 
 #[tokio::test]
 async fn etcd_keeps_the_contract_and_compacts_its_history() {
-    let (etcd, dialer) = (Etcd::start(1, &[]), Dialer::new(Arc::new(SystemHost), Security::default()));
+    let (etcd, dialer) = (Etcd::start(1, &[]), Dialer::system(Security::default()));
     let engine = restripe_coordinator::Etcd::new(&dialer, &etcd.addresses, "x", Some(Default::default())).unwrap();
     let old = engine.snapshot().await.unwrap();
     keeps_the_contract(engine.clone()).await;
@@ -62,5 +63,5 @@ async fn etcd_keeps_the_contract_and_compacts_its_history() {
         engine.tidy().await.unwrap();
     }
     let error = old.range(vec![0]..vec![255], 1).await.unwrap_err();
-    assert!(error.kind() == restripe_proto::ErrorKind::Conflict && error.to_string().contains("compacted"));
+    assert!(error.kind() == restripe_common::ErrorKind::Conflict && error.to_string().contains("compacted"));
 }

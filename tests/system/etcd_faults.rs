@@ -3,7 +3,8 @@
 use std::{convert::Infallible, process::Command, sync::Arc, time::Duration};
 
 use restripe_client::{ErrorKind, call};
-use restripe_proto::{Host, SystemHost, v1};
+use restripe_common::{Host, SystemHost};
+use restripe_proto::v1;
 use rustix::process::Signal;
 use tonic::{Status, body::Body, codegen::http};
 
@@ -28,7 +29,7 @@ async fn a_member_that_is_paused_under_puts_brings_no_intent_back() {
         member.signal(Signal::CONT);
         objects.extend(keys.iter().cloned().zip(contents));
     }
-    tokio::time::sleep(restripe_proto::limits::INTENT_LIFETIME + Duration::from_secs(5)).await;
+    tokio::time::sleep(restripe_model::limits::INTENT_LIFETIME + Duration::from_secs(5)).await;
     cluster.run("gc").text();
     for (key, bytes) in &objects {
         cluster.audit(key, bytes).await;
@@ -61,9 +62,8 @@ impl tonic::codegen::Service<http::Request<Body>> for Learner {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_that_refuses_is_passed_over() {
     let (etcd, listener) = (Etcd::start(1, &[]), SystemHost.listen("127.0.0.1:0").await.unwrap());
-    let learner = restripe_proto::serve(Learner, listener, &Default::default(), Arc::default(), Default::default())
-        .await
-        .unwrap();
+    let learner =
+        restripe_rpc::serve(Learner, listener, &Default::default(), Arc::default(), Default::default()).await.unwrap();
     let cluster = cluster_on(&format!("{},{}", learner.address(), etcd.addresses), "").await;
     let bytes = cluster.put("x", 1000, "2+1", 1000).await;
     cluster.audit_alone("x", &bytes).await;

@@ -1,10 +1,11 @@
 //! Pull, multiply, push.
 
+use restripe_common::{Error, Host, Result};
+use restripe_model::{Fingerprints, Shard, limits};
+use restripe_proto::{checksum::BLOCK_BYTES, v1};
 use std::{sync::Arc, time::Duration};
 
-use restripe_proto::{Error, Host, Result, checksum::BLOCK_BYTES, limits, v1};
-
-use crate::{Multiplier, Pacer, Prints, Reader, Shard, Shards, Work, Writer};
+use crate::{BoundRecipe, Failure, Multiplier, Pacer, Reader, Shards, Writer};
 
 /// What one slice of all of a recipe's subsymbols may add up to.
 const SLICE_BUDGET_BYTES: usize = 4 << 20;
@@ -19,29 +20,16 @@ pub fn slice_bytes(subsymbols: usize, alpha: usize, rate_limit: Option<u64>) -> 
     (bytes / BLOCK_BYTES).max(1) * BLOCK_BYTES
 }
 
-#[derive(Clone, Debug)]
-pub struct Failure {
-    /// The shard that could not be read or written, if one is to blame.
-    pub shard: Option<Shard>,
-    pub error: Error,
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self { shard: None, error }
-    }
-}
-
 pub struct Options<'a> {
     pub host: &'a dyn Host,
     /// How long one shard may take over one slice.
-    pub patience: Duration,
+    pub slice_timeout: Duration,
     pub pacer: &'a Pacer,
 }
 
 pub struct Outcome {
     /// The fingerprints of each shard written, as its node computed them.
-    pub result: Result<Vec<Prints>, Vec<Failure>>,
+    pub result: Result<Vec<Fingerprints>, Vec<Failure>>,
     /// What was moved, whether or not the work succeeded.
     pub transfers: Vec<v1::Transfer>,
     pub wire_bytes: u64,
@@ -55,23 +43,25 @@ impl Outcome {
             message: failure.error.to_string(),
         };
         v1::RunResponse {
-            written: self.result.iter().flatten().map(Prints::message).collect(),
+            written: self.result.iter().flatten().map(Fingerprints::message).collect(),
             failures: self.result.err().iter().flatten().map(failure).collect(),
             transfers: self.transfers,
             wire_bytes: self.wire_bytes,
         }
     }
 
-    pub fn parse(response: v1::RunResponse, work: &Work) -> Result<Self> {
+    pub fn parse(response: v1::RunResponse, recipe: &BoundRecipe) -> Result<Self> {
         let failure = |failure: &v1::run_response::Failure| {
             let shard = failure.shard.as_ref().map(Shard::parse).transpose()?;
             Ok(Failure { shard, error: Error::from_code(failure.code, &failure.message) })
         };
         let result = if !response.failures.is_empty() {
             Err(response.failures.iter().map(failure).collect::<Result<_>>()?)
-        } else if response.written.len() == work.writes.len() {
-            let written = response.written.iter().zip(&work.writes);
-            Ok(written.map(|(prints, shard)| Prints::from_bytes(&prints.values, shard.alpha)).collect::<Result<_>>()?)
+        } else if response.written.len() == recipe.writes.len() {
+            let written = response.written.iter().zip(&recipe.writes);
+            Ok(written
+                .map(|(fingerprints, shard)| Fingerprints::from_bytes(&fingerprints.values, shard.alpha))
+                .collect::<Result<_>>()?)
         } else {
             return Err(Error::other("the node did not answer for every shard"));
         };
@@ -79,21 +69,21 @@ impl Outcome {
     }
 }
 
-/// Runs `work`. The caller owns the connections, and fills in [`Outcome::wire_bytes`].
-pub async fn run(shards: Arc<dyn Shards>, work: &Work, options: Options<'_>) -> Outcome {
-    let all = work.reads.iter().map(|read| &read.shard).chain(&work.writes);
-    let (alpha, longest) = (all.map(|shard| shard.alpha).max().unwrap_or(1), work.longest_subsymbol_bytes());
-    let slice_bytes = slice_bytes(work.subsymbol_count(), alpha, options.pacer.rate());
+/// Runs `recipe`. The caller owns the connections, and fills in [`Outcome::wire_bytes`].
+pub async fn run(shards: Arc<dyn Shards>, recipe: &BoundRecipe, options: Options<'_>) -> Outcome {
+    let all = recipe.reads.iter().map(|read| &read.shard).chain(&recipe.writes);
+    let (alpha, longest) = (all.map(|shard| shard.alpha).max().unwrap_or(1), recipe.longest_subsymbol_bytes());
+    let slice_bytes = slice_bytes(recipe.subsymbol_count(), alpha, options.pacer.rate());
 
-    let multiplier = Multiplier::new(&work.rows);
-    let mut writer = Writer::new(&shards, &work.writes, options.patience);
-    let mut reader = Reader::new(shards, &work.reads, 0..longest, slice_bytes, options.patience);
+    let multiplier = Multiplier::new(&recipe.rows);
+    let mut writer = Writer::new(&shards, &recipe.writes, options.slice_timeout);
+    let mut reader = Reader::new(shards, &recipe.reads, 0..longest, slice_bytes, options.slice_timeout);
     let steps = async {
         while let length @ 1.. = reader.next_length() {
-            options.pacer.take((length * work.subsymbol_count()) as u64).await;
+            options.pacer.take((length * recipe.subsymbol_count()) as u64).await;
             let inputs = reader.next().await?;
             writer.push(multiplier.apply(options.host, &inputs, length)).await?;
-            options.host.reach("transfer.after_slice").await;
+            options.host.failpoint("transfer.after_slice").await;
         }
         writer.finish().await
     };

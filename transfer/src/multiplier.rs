@@ -1,6 +1,6 @@
 use bytes::Bytes;
 use restripe_codes::{Program, Term};
-use restripe_proto::Host;
+use restripe_common::Host;
 
 /// Applies a matrix to one slice of every input. Outputs that merely repeat an input are not even copied.
 pub struct Multiplier {

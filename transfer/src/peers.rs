@@ -5,14 +5,15 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use async_trait::async_trait;
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use parking_lot::RwLock;
+use restripe_common::{Error, Result};
+use restripe_model::{ClusterId, Fingerprints, JobId, NodeId, Shard, limits};
 use restripe_proto::{
-    ClusterId, Dialer, Error, JobId, Link, NodeId, Purpose, Result, bulk,
     checksum::RunningCrc,
-    header, limits,
     v1::{self, node_client::NodeClient, write_request::Step},
 };
+use restripe_rpc::{Dialer, Link, Purpose, bulk, header};
 
-use crate::{Prints, Read, Shard, Shards, Slices};
+use crate::{Read, Shards, Slices};
 
 /// Changes whenever a node's address does.
 pub fn directory_version(directory: &v1::Directory) -> u32 {
@@ -111,10 +112,10 @@ impl Shards for Peers {
         Ok(slices.map(verify).boxed())
     }
 
-    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Prints> {
+    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints> {
         let answers = bulk::call(self.link(shard.node)?, bulk::WRITE, write_requests(shard, slices)).await?;
         let answers: Vec<v1::Fingerprints> = answers.try_collect().await?;
-        Prints::from_bytes(answers.first().map_or(&[], |answer| &answer.values), shard.alpha)
+        Fingerprints::from_bytes(answers.first().map_or(&[], |answer| &answer.values), shard.alpha)
     }
 }
 

@@ -4,7 +4,8 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use futures::{StreamExt, future::join_all};
-use restripe_proto::{Error, Result, v1};
+use restripe_common::{Error, Result};
+use restripe_proto::v1;
 
 use crate::{Failure, Read, Shards, Slices};
 
@@ -19,7 +20,7 @@ pub struct Reader {
     sources: Vec<Source>,
     remaining: Range<u64>,
     slice_bytes: usize,
-    patience: Duration,
+    slice_timeout: Duration,
 }
 
 impl Reader {
@@ -29,10 +30,10 @@ impl Reader {
         reads: &[Read],
         range: Range<u64>,
         slice_bytes: usize,
-        patience: Duration,
+        slice_timeout: Duration,
     ) -> Self {
         let sources = reads.iter().map(|read| Source { read: read.clone(), slices: None, received_bytes: 0 }).collect();
-        Self { shards, sources, remaining: range, slice_bytes, patience }
+        Self { shards, sources, remaining: range, slice_bytes, slice_timeout }
     }
 
     /// The length of the next slice, which is 0 at the end.
@@ -45,11 +46,12 @@ impl Reader {
     /// Waits for every source even after one fails, so that one attempt finds all the bad ones.
     pub async fn next(&mut self) -> Result<Vec<Bytes>, Vec<Failure>> {
         let length = self.next_length();
-        let Self { shards, sources, remaining, slice_bytes, patience } = self;
+        let Self { shards, sources, remaining, slice_bytes, slice_timeout } = self;
         let pulls = sources.iter_mut().map(|source| async {
             let pulled =
-                tokio::time::timeout(*patience, source.next(&**shards, remaining.clone(), *slice_bytes, length)).await;
-            let pulled = pulled.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {patience:?}"))));
+                tokio::time::timeout(*slice_timeout, source.next(&**shards, remaining.clone(), *slice_bytes, length))
+                    .await;
+            let pulled = pulled.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {slice_timeout:?}"))));
             pulled.map_err(|error| Failure { shard: Some(source.read.shard), error })
         });
         let (mut pieces, mut failures) = (Vec::new(), Vec::new());

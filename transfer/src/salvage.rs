@@ -24,9 +24,11 @@ use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream, stream::BoxStream};
 use parking_lot::Mutex;
 use restripe_codes::{Code, Selection, Slot};
-use restripe_proto::{Error, ErrorKind, Host, Result, checksum::BLOCK_BYTES, v1};
+use restripe_common::{Error, ErrorKind, Host, Result};
+use restripe_model::{Fingerprints, Shard};
+use restripe_proto::{checksum::BLOCK_BYTES, v1};
 
-use crate::{Multiplier, Prints, Read, Reader, Shard, Shards, Slices};
+use crate::{Multiplier, Read, Reader, Shards, Slices};
 
 /// How long one shard may take over one call.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -156,7 +158,7 @@ impl Shards for Salvager {
         Ok(slices.boxed())
     }
 
-    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Prints> {
+    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints> {
         self.0.nodes.write(shard, slices).await
     }
 }

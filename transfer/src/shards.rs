@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
-use restripe_codes::Fingerprint;
-use restripe_proto::{Error, Result, checksum, v1};
-
-use crate::Shard;
+use restripe_common::{Error, Result};
+use restripe_model::{Fingerprints, Shard};
+use restripe_proto::v1;
 
 pub type Slices = BoxStream<'static, Result<v1::Slice>>;
 
@@ -47,25 +46,16 @@ impl Read {
     }
 }
 
-/// The fingerprint of each subsymbol of a shard.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Prints(pub Vec<Fingerprint>);
+#[derive(Clone, Debug)]
+pub struct Failure {
+    /// The shard that could not be read or written, if one is to blame.
+    pub shard: Option<Shard>,
+    pub error: Error,
+}
 
-impl Prints {
-    pub fn from_bytes(bytes: &[u8], alpha: usize) -> Result<Self> {
-        match bytes.as_chunks() {
-            (values, []) if values.len() == alpha => Ok(Self(values.iter().copied().map(Fingerprint).collect())),
-            _ => Err(Error::invalid(format!("{} bytes are not the fingerprints of {alpha} subsymbols", bytes.len()))),
-        }
-    }
-
-    pub fn message(&self) -> v1::Fingerprints {
-        v1::Fingerprints { values: self.0.iter().flat_map(|fingerprint| fingerprint.0).collect() }
-    }
-
-    /// What the catalog keeps of them.
-    pub fn digest(&self) -> u32 {
-        checksum::crc(&self.message().values)
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { shard: None, error }
     }
 }
 
@@ -75,5 +65,5 @@ pub trait Shards: Send + Sync + 'static {
     async fn read(&self, read: &Read, range: Range<u64>, slice_bytes: usize) -> Result<Slices>;
 
     /// Stores a shard durably. Nothing is stored if `slices` ends early.
-    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Prints>;
+    async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints>;
 }

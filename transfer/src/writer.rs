@@ -4,12 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};
-use restripe_proto::{Error, Result, v1};
+use restripe_common::{Error, Result};
+use restripe_model::{Fingerprints, Shard};
+use restripe_proto::v1;
+
+use crate::{Failure, Read, Shards};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
-
-use crate::{Failure, Prints, Read, Shard, Shards};
 
 /// A busy disk can take long over a sync, so the last step gets this much more time than a slice.
 const SYNC_ALLOWANCE: Duration = Duration::from_secs(20);
@@ -17,25 +19,25 @@ const SYNC_ALLOWANCE: Duration = Duration::from_secs(20);
 struct Target {
     shard: Shard,
     slices: Option<mpsc::Sender<v1::Slice>>,
-    stored: AbortOnDropHandle<Result<Prints>>,
+    stored: AbortOnDropHandle<Result<Fingerprints>>,
     sent_bytes: u64,
 }
 
 /// Dropping it abandons the shards that are not complete.
 pub struct Writer {
     targets: Vec<Target>,
-    patience: Duration,
+    slice_timeout: Duration,
 }
 
 impl Writer {
-    pub fn new(shards: &Arc<dyn Shards>, writes: &[Shard], patience: Duration) -> Self {
+    pub fn new(shards: &Arc<dyn Shards>, writes: &[Shard], slice_timeout: Duration) -> Self {
         let start = |&shard: &Shard| {
             let (sender, mut receiver) = mpsc::channel(1);
             let (shards, slices) = (shards.clone(), stream::poll_fn(move |context| receiver.poll_recv(context)));
             let stored = tokio::spawn(async move { shards.write(shard, slices.boxed()).await }.in_current_span());
             Target { shard, slices: Some(sender), stored: AbortOnDropHandle::new(stored), sent_bytes: 0 }
         };
-        Self { targets: writes.iter().map(start).collect(), patience }
+        Self { targets: writes.iter().map(start).collect(), slice_timeout }
     }
 
     /// Sends the next piece of every subsymbol of every shard. What lies past a shard's end is zeros, and is dropped.
@@ -43,15 +45,17 @@ impl Writer {
         let mut pieces = pieces.into_iter();
         let pushes = self.targets.iter_mut().map(|target| {
             let own = pieces.by_ref().take(target.shard.alpha).collect();
-            blame(target.shard, self.patience, target.push(own))
+            blame(target.shard, self.slice_timeout, target.push(own))
         });
         all_or_failures(join_all(pushes).await).map(drop)
     }
 
     /// Waits until every shard is durable.
-    pub async fn finish(&mut self) -> Result<Vec<Prints>, Vec<Failure>> {
-        let finishes =
-            self.targets.iter_mut().map(|target| blame(target.shard, self.patience + SYNC_ALLOWANCE, target.finish()));
+    pub async fn finish(&mut self) -> Result<Vec<Fingerprints>, Vec<Failure>> {
+        let finishes = self
+            .targets
+            .iter_mut()
+            .map(|target| blame(target.shard, self.slice_timeout + SYNC_ALLOWANCE, target.finish()));
         all_or_failures(join_all(finishes).await)
     }
 
@@ -83,15 +87,16 @@ impl Target {
         Ok(())
     }
 
-    async fn finish(&mut self) -> Result<Prints> {
+    async fn finish(&mut self) -> Result<Fingerprints> {
         self.slices = None;
         (&mut self.stored).await.map_err(Error::other)?
     }
 }
 
-async fn blame<T>(shard: Shard, patience: Duration, step: impl Future<Output = Result<T>>) -> Result<T, Failure> {
-    let result =
-        timeout(patience, step).await.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {patience:?}"))));
+async fn blame<T>(shard: Shard, slice_timeout: Duration, step: impl Future<Output = Result<T>>) -> Result<T, Failure> {
+    let result = timeout(slice_timeout, step)
+        .await
+        .unwrap_or_else(|_| Err(Error::slow(format!("no answer in {slice_timeout:?}"))));
     result.map_err(|error| Failure { shard: Some(shard), error })
 }
 

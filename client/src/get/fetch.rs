@@ -4,18 +4,18 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use restripe_codes::{Recipe, Selection};
-use restripe_proto::{CodeId, ContentId, NodeId, Purpose, ShardId, checksum::BLOCK_BYTES};
-use restripe_transfer::{
-    Cache, Failure, Group, Multiplier, Read, Reader, Salvager, Shard, Shards, code_error, slice_bytes,
-};
+use restripe_model::{CodeId, ContentId, Group, NodeId, Shard, ShardId, code_error};
+use restripe_proto::checksum::BLOCK_BYTES;
+use restripe_rpc::Purpose;
+use restripe_transfer::{Cache, Failure, Multiplier, Read, Reader, Salvager, Shards, slice_bytes};
 use tokio::time::Instant;
 
 use super::unit::Unit;
 use crate::{Client, Error, ErrorKind, Result, objects::replaced};
 
 /// How long a shard may take over one slice: while others could stand in for it, and once none can.
-const PATIENCE: Duration = Duration::from_secs(2);
-const LAST_PATIENCE: Duration = Duration::from_secs(15);
+const SLICE_TIMEOUT: Duration = Duration::from_secs(2);
+const LAST_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a node that failed is passed over.
 const SUSPICION: Duration = Duration::from_secs(15);
 /// Each reload follows a change to the group, or gives the nodes a last chance.
@@ -71,8 +71,8 @@ impl Fetch {
                 continue;
             }
             let decoder = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await?;
-            let patience = if is_patient { LAST_PATIENCE } else { PATIENCE };
-            match self.read(self.nodes(), &unit, &shards, &decoder, patience).await {
+            let slice_timeout = if is_patient { LAST_TIMEOUT } else { SLICE_TIMEOUT };
+            match self.read(self.nodes(), &unit, &shards, &decoder, slice_timeout).await {
                 Ok(more) => {
                     pieces.extend(more);
                     bytes.start += unit.size_bytes();
@@ -160,7 +160,7 @@ impl Fetch {
         unit: &Unit<'_>,
         shards: &[Shard],
         (recipe, multiplier): &(Recipe, Multiplier),
-        patience: Duration,
+        slice_timeout: Duration,
     ) -> Result<Vec<Bytes>, Vec<Failure>> {
         let reads: Vec<Read> = recipe
             .reads()
@@ -171,7 +171,7 @@ impl Fetch {
             (BLOCK_BYTES as u64, reads.iter().map(|read| read.shard.subsymbol_bytes).max().unwrap_or(0));
         let blocks = unit.range.start / block * block..unit.range.end.next_multiple_of(block).min(longest);
         let step = slice_bytes(recipe.input_count(), shards[0].alpha, None);
-        let (mut at, mut reader) = (blocks.start, Reader::new(nodes, &reads, blocks, step, patience));
+        let (mut at, mut reader) = (blocks.start, Reader::new(nodes, &reads, blocks, step, slice_timeout));
 
         let mut subsymbols = vec![Vec::new(); unit.subsymbol_count()];
         while let length @ 1.. = reader.next_length() {

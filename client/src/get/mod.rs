@@ -15,8 +15,9 @@ use std::{
 
 use bytes::Bytes;
 pub(crate) use fetch::Decoders;
-use restripe_proto::{ContentId, NodeId, blocking, v1};
-use restripe_transfer::{Group, Stripe};
+use restripe_common::blocking;
+use restripe_model::{ContentId, Group, NodeId, Stripe};
+use restripe_proto::v1;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use restripe_codes::{Selection, Slot};
-use restripe_transfer::{Group, Stripe};
+use restripe_model::{Group, Stripe};
 
 pub struct Unit<'a> {
     pub stripe: &'a Stripe,

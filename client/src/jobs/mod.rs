@@ -6,10 +6,8 @@ mod trace;
 use std::time::Duration;
 
 pub use report::{Conversion, Job, JobState, NodeTraffic, Route, Traffic, Upkeep};
-use restripe_proto::{
-    JobId,
-    v1::{self, job_spec, job_spec::Work},
-};
+use restripe_model::JobId;
+use restripe_proto::v1::{self, job_spec, job_spec::Work};
 
 use self::trace::Trace;
 use crate::{Client, Error, ErrorKind, Method, Result, Scheme, call};

@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use restripe_proto::{
-    JobId,
-    v1::{self, job_spec::Work, job_spec::convert},
-};
+use restripe_model::JobId;
+use restripe_proto::v1::{self, job_spec::Work, job_spec::convert};
 use serde::Serialize;
 
 use crate::{Error, Result};
@@ -92,6 +90,13 @@ pub struct Traffic {
     pub wire_bytes: u64,
     /// The payload by node.
     pub nodes: Vec<NodeTraffic>,
+}
+
+impl Traffic {
+    #[doc(hidden)]
+    pub fn payload_bytes(&self) -> u64 {
+        self.read_bytes + self.written_bytes
+    }
 }
 
 /// The payload that one node sent and received.

@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use restripe_proto::{
-    ShardId,
-    v1::{job_update::Event, transfer::Direction},
-};
+use restripe_model::ShardId;
+use restripe_proto::v1::{job_update::Event, transfer::Direction};
 
 use super::Job;
 

@@ -1,21 +1,21 @@
 //! Stores an object: each group is allocated, written to the nodes and sealed, and one commit makes it visible.
 
+mod group_writer;
 mod source;
-mod upload;
 
 use std::{fs::File, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use restripe_codes::{Plan, Scheme};
-use restripe_proto::{limits, v1};
-use restripe_transfer::{check_plan, code_error, parse_scheme};
+use restripe_model::{check_plan, code_error, limits, parse_scheme};
+use restripe_proto::v1;
 use tokio::io::AsyncRead;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
-    source::{Cutter, Source, Store},
-    upload::Upload,
+    group_writer::GroupWriter,
+    source::{Source, Splitter, Store},
 };
 use crate::{Client, Error, Object, Result, call};
 
@@ -119,15 +119,15 @@ impl Client {
             targets => Plan::new(options.code, targets).map_err(code_error)?,
         };
         check_plan(&plan)?;
-        let cutter =
-            Cutter::new(source, &plan, options.max_shard_bytes, self.shared.put_buffers.clone())?.peek().await?;
+        let splitter =
+            Splitter::new(source, &plan, options.max_shard_bytes, self.shared.put_buffers.clone())?.peek().await?;
         (request.code, request.plan) =
             (options.code.to_string(), plan.targets().iter().map(Scheme::to_string).collect());
         let id = call!(self, begin_put, request.clone()).await?.upload;
 
         let lease = Lease::hold(self, &id);
-        let upload = Arc::new(Upload::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
-        match store_groups(&upload, cutter).await {
+        let upload = Arc::new(GroupWriter::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
+        match store_groups(&upload, splitter).await {
             Ok(size_bytes) => Ok(Staged { lease, id, begun: request, size_bytes }),
             Err(error) => Err(lease.give_up(error).await),
         }
@@ -146,7 +146,7 @@ impl Staged {
     /// `request` gives the ETag, further attributes and a condition, if any.
     pub async fn commit(self, request: v1::CommitRequest) -> Result<v1::Object> {
         let Self { mut lease, id, begun: v1::BeginPutRequest { key, part, .. }, size_bytes } = self;
-        lease.client.host().reach("client.before_commit").await;
+        lease.client.host().failpoint("client.before_commit").await;
         match call!(lease.client, commit, v1::CommitRequest { upload: id, key, part, size_bytes, ..request }).await {
             Ok(object) => {
                 lease.upload = None;
@@ -158,17 +158,17 @@ impl Staged {
 }
 
 /// Returns the object's size.
-async fn store_groups(upload: &Arc<Upload>, mut cutter: Cutter<'_>) -> Result<u64> {
+async fn store_groups(upload: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> Result<u64> {
     let mut storing = FuturesUnordered::new();
     let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
-    while let Some(portion) = cutter.next().await? {
-        storing.push(AbortOnDropHandle::new(tokio::spawn(upload.clone().store(portion))).map(joined));
+    while let Some(data) = splitter.next().await? {
+        storing.push(AbortOnDropHandle::new(tokio::spawn(upload.clone().store(data))).map(joined));
         if storing.len() == CONCURRENT_GROUPS {
             storing.next().await.transpose()?;
         }
     }
     while storing.next().await.transpose()?.is_some() {}
-    Ok(cutter.offset)
+    Ok(splitter.offset)
 }
 
 /// Keeps an upload from being collected, and abandons it if the put is dropped.

@@ -4,7 +4,7 @@ use std::{fs::File, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use restripe_codes::Plan;
-use restripe_proto::limits;
+use restripe_model::limits;
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -28,7 +28,7 @@ pub enum Store {
 
 /// The bytes of one group.
 #[derive(Clone)]
-pub struct Portion {
+pub struct GroupData {
     pub index: u64,
     /// Where it starts in the object.
     pub offset: u64,
@@ -40,7 +40,7 @@ pub struct Portion {
     _memory: Option<Arc<OwnedSemaphorePermit>>,
 }
 
-impl Portion {
+impl GroupData {
     /// `length` bytes from `at`, with zeros past the group's end. Blocks.
     pub fn read(&self, at: u64, length: usize) -> Result<Bytes> {
         let held = self.length.saturating_sub(at).min(length as u64) as usize;
@@ -48,7 +48,7 @@ impl Portion {
         let bytes = match &self.store {
             Store::Memory(bytes) => bytes.slice(start as usize..start as usize + held),
             Store::File(file) => {
-                restripe_transfer::read_exact_at(file, start, held).map_err(|error| match error.kind() {
+                restripe_common::read_exact_at(file, start, held).map_err(|error| match error.kind() {
                     io::ErrorKind::UnexpectedEof => Error::other("the file became shorter while it was being read"),
                     _ => Error::other(format!("cannot read the file: {error}")),
                 })?
@@ -63,7 +63,7 @@ pub enum Source<'a> {
     Stream { reader: Box<dyn AsyncRead + Send + Unpin + 'a>, size_bytes: Option<u64> },
 }
 
-pub struct Cutter<'a> {
+pub struct Splitter<'a> {
     source: Source<'a>,
     memory: Arc<Semaphore>,
     /// Subsymbols in a group's data.
@@ -81,7 +81,7 @@ fn unreadable(error: io::Error) -> Error {
     Error::from(error).within("cannot read the input")
 }
 
-impl<'a> Cutter<'a> {
+impl<'a> Splitter<'a> {
     pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64, memory: Arc<Semaphore>) -> Result<Self> {
         limits::at_most("the shard size in bytes", max_shard_bytes, limits::MAX_SHARD_BYTES)?;
         let alpha = plan.alpha() as u64;
@@ -99,7 +99,7 @@ impl<'a> Cutter<'a> {
         let files_in_a_group = (plan.group_width() / plan.written().k() * plan.written().n()) as u64;
         let max_files = FILE_LIMITS.iter().find(|(under, _)| max_shard_bytes < *under).map(|(_, files)| files);
         let max_bytes = max_files.map_or(u64::MAX, |files| files / files_in_a_group * subsymbols * longest);
-        let cutter = Self {
+        let splitter = Self {
             source,
             memory,
             subsymbols,
@@ -110,7 +110,7 @@ impl<'a> Cutter<'a> {
             has_ended: false,
             offset: 0,
         };
-        cutter.check_length(size_bytes.unwrap_or(0)).map(|()| cutter)
+        splitter.check_length(size_bytes.unwrap_or(0)).map(|()| splitter)
     }
 
     fn check_length(&self, size_bytes: u64) -> Result<()> {
@@ -142,7 +142,7 @@ impl<'a> Cutter<'a> {
         self.check_length(length).map(|()| self)
     }
 
-    pub async fn next(&mut self) -> Result<Option<Portion>> {
+    pub async fn next(&mut self) -> Result<Option<GroupData>> {
         let capacity = self.subsymbols * self.subsymbol_bytes;
         let (store, start, length, _memory) = match &mut self.source {
             _ if self.has_ended => return Ok(None),
@@ -162,10 +162,9 @@ impl<'a> Cutter<'a> {
         // A last group that is nearly full keeps the common length, so that it can later join the others evenly.
         let subsymbol_bytes =
             if capacity - length <= capacity / 100 { self.subsymbol_bytes } else { length.div_ceil(self.subsymbols) };
-        let portion =
-            Portion { index: self.index, offset: self.offset, length, subsymbol_bytes, store, start, _memory };
+        let data = GroupData { index: self.index, offset: self.offset, length, subsymbol_bytes, store, start, _memory };
         self.index += 1;
         self.offset += length;
-        Ok(Some(portion).filter(|_| length > 0))
+        Ok(Some(data).filter(|_| length > 0))
     }
 }

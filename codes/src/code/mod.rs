@@ -1,6 +1,7 @@
 //! A code as its matrix, which is all that encoding and decoding ever consult.
 
 mod base;
+mod coding;
 mod format;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -8,10 +9,9 @@ use std::{collections::BTreeMap, sync::Arc};
 pub use base::Family;
 
 use crate::{
-    Error, Fingerprint, Recipe, Scheme, Selection, Slot, Term,
+    Scheme,
     field::{add_scaled, inverse, mul},
     ladder,
-    solve::Solver,
 };
 
 /// One parity subsymbol: for each layer of the data that it draws on, a weight for each data shard.
@@ -124,99 +124,4 @@ impl Code {
     pub fn ladder(&self) -> &[usize] {
         &self.ladder
     }
-
-    /// The r·α rows of k·α numbers: row j·α + c is subsymbol c of parity j, and likewise the columns.
-    pub fn matrix(&self) -> Vec<Vec<u8>> {
-        let dense = |terms: &Vec<Term>| {
-            let mut row = vec![0; self.k() * self.alpha];
-            terms.iter().for_each(|term| row[term.input] = term.coefficient);
-            row
-        };
-        self.encoder().rows().iter().map(dense).collect()
-    }
-
-    /// Reads the data shards of stripe 0, and writes its parities.
-    pub fn encoder(&self) -> Recipe {
-        let whole = |shard: usize| Selection::whole(Slot { stripe: 0, shard }, self.alpha);
-        let terms = |row: &Row| {
-            let layer_terms = row.iter().flat_map(|(&layer, weights)| {
-                weights
-                    .iter()
-                    .enumerate()
-                    .map(move |(i, &coefficient)| Term { input: i * self.alpha + layer, coefficient })
-            });
-            layer_terms.filter(|term| term.coefficient != 0).collect()
-        };
-        Recipe {
-            reads: (0..self.k()).map(whole).collect(),
-            writes: (self.k()..self.scheme.n()).map(whole).collect(),
-            rows: self.rows[..self.r() * self.alpha].iter().map(terms).collect(),
-        }
-    }
-
-    /// Produces the `wanted` subsymbols of stripe 0 without the shards in `missing`. Those that are there are copied.
-    pub fn decoder(&self, wanted: &[Selection], missing: &[usize]) -> Result<Recipe, Error> {
-        let shards = match wanted.iter().any(|selection| missing.contains(&selection.slot.shard)) {
-            true => self.any_k(missing)?,
-            false => Vec::new(),
-        };
-        let solver = Solver::new(self, shards.iter().flat_map(|&shard| (0..self.alpha).map(move |c| (shard, c))));
-        self.decode_with(&solver, wanted, |shard, _| missing.contains(&shard))
-    }
-
-    /// Like [`Code::decoder`], where single subsymbols are lost, which may be in more than r shards.
-    #[doc(hidden)]
-    pub fn decoder_around(
-        &self,
-        wanted: &[Selection],
-        is_lost: impl Fn(usize, usize) -> bool,
-    ) -> Result<Recipe, Error> {
-        let all = (0..self.scheme.n()).flat_map(|shard| (0..self.alpha).map(move |c| (shard, c)));
-        let solver = Solver::new(self, all.filter(|&(shard, subsymbol)| !is_lost(shard, subsymbol)));
-        self.decode_with(&solver, wanted, is_lost)
-    }
-
-    fn decode_with(
-        &self,
-        solver: &Solver,
-        wanted: &[Selection],
-        is_lost: impl Fn(usize, usize) -> bool,
-    ) -> Result<Recipe, Error> {
-        let mut rows = Vec::new();
-        for selection in wanted {
-            let Slot { shard, .. } = selection.slot;
-            if shard >= self.scheme.n() || selection.subsymbols.iter().any(|&c| c >= self.alpha) {
-                return Err(Error::Malformed("a wanted subsymbol is not in the stripe"));
-            }
-            for &subsymbol in &selection.subsymbols {
-                rows.push(match (is_lost(shard, subsymbol), shard.checked_sub(self.k())) {
-                    (false, _) => vec![(Slot { stripe: 0, shard }, subsymbol, 1)],
-                    (true, None) => solver.express(0, [(shard, subsymbol, 1)])?,
-                    (true, Some(parity)) => solver.express(0, entries(self.row(parity, subsymbol)))?,
-                });
-            }
-        }
-        Ok(Recipe::from_sums(wanted.to_vec(), rows))
-    }
-
-    /// The first k shards that are not missing.
-    pub(crate) fn any_k(&self, missing: &[usize]) -> Result<Vec<usize>, Error> {
-        let present: Vec<usize> = (0..self.scheme.n()).filter(|shard| !missing.contains(shard)).collect();
-        let lost = self.scheme.n() - present.len();
-        present.get(..self.k()).map(<[usize]>::to_vec).ok_or(Error::TooManyLost { scheme: self.scheme, lost })
-    }
-
-    /// The α fingerprints that `parity` must have, given those of each data shard.
-    pub fn parity_fingerprints(&self, parity: usize, data: &[&[Fingerprint]]) -> Vec<Fingerprint> {
-        let sum = |subsymbol: usize| {
-            let terms = entries(self.row(parity, subsymbol));
-            terms.fold(Fingerprint::default(), |sum, (shard, layer, weight)| sum.plus(weight, data[shard][layer]))
-        };
-        (0..self.alpha).map(sum).collect()
-    }
-}
-
-/// The `(shard, subsymbol, weight)` entries of a row.
-fn entries(row: &Row) -> impl Iterator<Item = (usize, usize, u8)> {
-    row.iter().flat_map(|(&layer, weights)| weights.iter().enumerate().map(move |(i, &weight)| (i, layer, weight)))
 }

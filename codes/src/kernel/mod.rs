@@ -19,8 +19,7 @@ mod tests;
 use std::ops::Range;
 
 use pass::Pass;
-
-use crate::Term;
+pub use pass::Term;
 
 /// What all inputs of one tile may add up to: half of a small L2 cache.
 const TILE_BUDGET_BYTES: usize = 256 << 10;

@@ -2,12 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Term, field::mul};
+use crate::field::mul;
 
 /// More outputs than this would not stay in registers.
 pub const MAX_OUTPUTS: usize = 6;
 /// How many unfilled passes a row is compared with.
 const MAX_CANDIDATES: usize = 128;
+
+/// One non-zero entry of a matrix row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Term {
+    /// The column: an index into all subsymbols read, in order.
+    pub input: usize,
+    /// The field element that multiplies it.
+    pub coefficient: u8,
+}
 
 type Coefficients = [u8; MAX_OUTPUTS];
 

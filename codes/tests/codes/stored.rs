@@ -116,9 +116,9 @@ pub fn run(old: &[Stored], to: Scheme, method: Method) -> Outcome {
             }
         }
         let of_shard = |bytes: &Vec<u8>| bytes.chunks(bytes.len() / alpha).map(Fingerprint::of).collect();
-        let prints: Vec<Vec<Fingerprint>> = expected.shards.iter().map(of_shard).collect();
-        let data: Vec<&[Fingerprint]> = prints.iter().map(Vec::as_slice).take(new.code.k()).collect();
-        assert!((0..to.r()).all(|j| new.code.parity_fingerprints(j, &data) == prints[new.code.k() + j]));
+        let fingerprints: Vec<Vec<Fingerprint>> = expected.shards.iter().map(of_shard).collect();
+        let data: Vec<&[Fingerprint]> = fingerprints.iter().map(Vec::as_slice).take(new.code.k()).collect();
+        assert!((0..to.r()).all(|j| new.code.parity_fingerprints(j, &data) == fingerprints[new.code.k() + j]));
         stripes.push(expected);
     }
     let shards = |subsymbols: usize| Shards::new(subsymbols as u64, alpha as u64);

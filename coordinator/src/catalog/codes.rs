@@ -1,7 +1,8 @@
 //! The matrices of the codes in use, each stored once under its hash and never deleted.
 
 use restripe_codes::Code;
-use restripe_proto::{CodeId, Error, Result};
+use restripe_common::{Error, Result};
+use restripe_model::CodeId;
 use sha2::{Digest, Sha256};
 
 use super::{Catalog, engine::Transaction, keys};

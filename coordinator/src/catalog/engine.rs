@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use async_trait::async_trait;
-use restripe_proto::{Error, Result};
+use restripe_common::{Error, Result};
 
 pub type Key = Vec<u8>;
 

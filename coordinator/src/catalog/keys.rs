@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use restripe_proto::{CodeId, ContentId, JobId, NodeId, RecordId, Result};
-use restripe_transfer::Group;
+use restripe_common::Result;
+use restripe_model::{CodeId, ContentId, Group, JobId, NodeId, RecordId};
 
 use super::engine::Key;
 

@@ -18,7 +18,9 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use restripe_proto::{Error, Host, RecordId, Result, v1};
+use restripe_common::{Error, Host, Result};
+use restripe_model::RecordId;
+use restripe_proto::v1;
 use tokio::time::Instant;
 
 use super::{

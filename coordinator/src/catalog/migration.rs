@@ -4,7 +4,8 @@
 //! its version says whether the work is done.
 
 use futures::TryStreamExt;
-use restripe_proto::{ErrorKind, Result, v1};
+use restripe_common::{ErrorKind, Result};
+use restripe_proto::v1;
 
 use super::{
     Catalog, Stored,

@@ -17,7 +17,9 @@ use std::{ops::Range, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use restripe_codes::Code;
-use restripe_proto::{CodeId, ContentId, Error, Host, Result, Safeguard, limits, v1};
+use restripe_common::{Error, Host, Result, Safeguard};
+use restripe_model::{CodeId, ContentId, limits};
+use restripe_proto::v1;
 use restripe_transfer::Cache;
 
 pub use self::{

@@ -12,8 +12,9 @@ use std::borrow::Cow;
 
 use prost::Message;
 use restripe_codes::Code;
-use restripe_proto::{Error, Result, checksum::RunningCrc, v1};
-use restripe_transfer::{Group, code_error};
+use restripe_common::{Error, Result};
+use restripe_model::{Group, code_error};
+use restripe_proto::{checksum::RunningCrc, v1};
 
 use super::{
     engine::{Entry, Key},

@@ -14,8 +14,9 @@ use std::{
 };
 
 use futures::{TryStreamExt, future::join_all};
-use restripe_proto::{ContentId, Error, NodeId, RecordId, Result, limits, v1};
-use restripe_transfer::{Group, Shard};
+use restripe_common::{Error, Result};
+use restripe_model::{ContentId, Group, NodeId, RecordId, Shard, limits};
+use restripe_proto::v1;
 pub use screening::{Scope, ShardFile};
 use tokio::time::timeout;
 
@@ -104,7 +105,7 @@ impl Cluster {
 
     /// Collects an entry that names an upload's parts, or a content's groups, or both.
     async fn collect_records(&self, trash: Stored<v1::Trash>, collected: &mut Collected) -> Result<()> {
-        self.host.reach("gc.before_delete").await;
+        self.host.failpoint("gc.before_delete").await;
         if !trash.value.upload.is_empty() {
             for part in self.release_parts(ContentId::parse(&trash.value.upload)?, trash.value.keep_shards).await? {
                 self.collect_content(&part, collected).await?;
@@ -147,7 +148,7 @@ impl Cluster {
                     change = change.put(&self.new_trash_key(), &trash_of(waiting.map(Shard::message).collect()));
                 }
             }
-            self.host.reach("gc.after_delete").await;
+            self.host.failpoint("gc.after_delete").await;
 
             if is_last {
                 change = change.if_present(&trash.key).delete(&trash.key);
@@ -169,7 +170,7 @@ impl Cluster {
         if entries.is_empty() {
             return Ok(());
         }
-        self.host.reach("gc.before_delete").await;
+        self.host.failpoint("gc.before_delete").await;
         let listed = entries.iter().flat_map(|trash| &trash.value.shards).filter_map(ShardFile::parse);
         let (reachable, mut left): (BTreeSet<ShardFile>, _) = listed.partition(|file| self.roster.is_up(file.node));
         let screened = self.screen(reachable, scope).await?;
@@ -180,7 +181,7 @@ impl Cluster {
         left.extend(screened.spared);
         self.give_up_on_dead_nodes(&mut left).await?;
         collected.waiting_shards += left.len() as u64;
-        self.host.reach("gc.after_delete").await;
+        self.host.failpoint("gc.after_delete").await;
 
         let is_left = |shard: &&v1::Shard| ShardFile::parse(shard).is_some_and(|file| left.contains(&file));
         for trash in &entries {

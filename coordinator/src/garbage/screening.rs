@@ -10,8 +10,9 @@ use std::{
 };
 
 use futures::TryStreamExt;
-use restripe_proto::{ContentId, Error, Lineage, NodeId, Result, Safeguard, ShardId, v1, v1::check_request::Depth};
-use restripe_transfer::{Group, Shard};
+use restripe_common::{Error, Result, Safeguard};
+use restripe_model::{ContentId, Group, Lineage, NodeId, Shard, ShardId};
+use restripe_proto::{v1, v1::check_request::Depth};
 
 use crate::{
     catalog::{self, Stored, keys},

@@ -7,7 +7,9 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use futures::TryStreamExt;
-use restripe_proto::{Error, NodeId, Result, ShardId, v1};
+use restripe_common::{Error, Result};
+use restripe_model::{NodeId, ShardId};
+use restripe_proto::v1;
 use restripe_transfer::Peers;
 use tokio::time::timeout;
 

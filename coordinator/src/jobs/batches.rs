@@ -1,8 +1,7 @@
 //! Chooses which consecutive groups convert together. A planned conversion takes them one at a time.
 
 use restripe_codes::Scheme;
-use restripe_proto::limits;
-use restripe_transfer::Group;
+use restripe_model::{Group, limits};
 
 use crate::{placement::Sites, rework::clashes};
 

@@ -3,10 +3,10 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use parking_lot::Mutex;
-use restripe_proto::{
-    Error, JobId, NodeId, Purpose, Result, ShardId,
-    v1::{self, job_update::Event, transfer::Direction},
-};
+use restripe_common::{Error, Result};
+use restripe_model::{JobId, NodeId, ShardId};
+use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
+use restripe_rpc::Purpose;
 use restripe_transfer::{Pacer, Peers, Read};
 use tokio::{sync::Semaphore, time::Instant};
 use tokio_util::sync::CancellationToken;
@@ -155,7 +155,7 @@ impl Context {
         for transfer in transfers {
             if task.host.is_none() {
                 let direction = if transfer.direction() == Direction::Read { "received" } else { "sent" };
-                self.cluster.metrics.count_payload(self.purpose, direction, transfer.bytes);
+                self.cluster.metrics.count_payload(self.purpose.name(), direction, transfer.bytes);
             }
             let event = self.tally(task, transfer);
             if let Event { transfer: Some(transfer), address, .. } = &event {

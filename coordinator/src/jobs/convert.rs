@@ -8,11 +8,9 @@ use std::{
 use futures::{FutureExt, StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use restripe_codes::{Method, Scheme};
-use restripe_proto::{
-    ContentId, Error, ErrorKind, Result, blocking, limits,
-    v1::{self, job_spec::Convert, job_spec::convert},
-};
-use restripe_transfer::{Group, parse_scheme};
+use restripe_common::{Error, ErrorKind, Result, blocking};
+use restripe_model::{ContentId, Group, limits, parse_scheme};
+use restripe_proto::v1::{self, job_spec::Convert, job_spec::convert};
 use tokio::sync::OwnedMutexGuard;
 
 use super::{
@@ -232,7 +230,7 @@ impl Pass<'_> {
         if self.order.is_dry_run {
             return Ok(());
         }
-        cluster.host.reach("convert.before_finish").await;
+        cluster.host.failpoint("convert.before_finish").await;
         let object = self.claim.lock().await;
         let finished = v1::Object { code: self.to.to_string(), converting_to: String::new(), ..object.value.clone() };
         let applied = cluster.catalog.commit(Transaction::replacing(&object.key, Some(&object), &finished)).await?;

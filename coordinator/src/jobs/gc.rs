@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use restripe_proto::Result;
+use restripe_common::Result;
 
 use super::Context;
 use crate::garbage::Collected;

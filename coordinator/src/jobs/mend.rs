@@ -3,8 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use restripe_proto::{Error, ErrorKind, NodeId, Result, Safeguard, v1};
-use restripe_transfer::Group;
+use restripe_common::{Error, ErrorKind, Result, Safeguard};
+use restripe_model::{Group, NodeId};
+use restripe_proto::v1;
 
 use super::{Context, context::CONCURRENT_REWORKS, relink::find_copies};
 use crate::{

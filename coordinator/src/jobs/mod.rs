@@ -16,10 +16,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 pub use context::Context;
 use parking_lot::Mutex;
-use restripe_proto::{
-    Error, JobId, Result, limits,
-    v1::{self, job::State, job_spec::Work},
-};
+use restripe_common::{Error, Result};
+use restripe_model::{JobId, limits};
+use restripe_proto::v1::{self, job::State, job_spec::Work};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 

@@ -6,8 +6,9 @@
 
 use std::collections::BTreeMap;
 
-use restripe_proto::{Lineage, Result, v1::check_request::Depth};
-use restripe_transfer::{Group, Shard};
+use restripe_common::Result;
+use restripe_model::{Group, Lineage, Shard};
+use restripe_proto::v1::check_request::Depth;
 
 use super::Context;
 use crate::{engine::Key, garbage::ShardFile, rework::Copies};

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
-use restripe_proto::{ErrorKind, Result, v1, v1::check_request::Depth};
-use restripe_transfer::{Group, Shard};
+use restripe_common::{ErrorKind, Result};
+use restripe_model::{Group, Shard};
+use restripe_proto::{v1, v1::check_request::Depth};
 
 use super::{Context, context::CONCURRENT_REWORKS, mend::mend};
 use crate::{

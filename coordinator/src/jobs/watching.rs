@@ -3,7 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream, stream::BoxStream};
-use restripe_proto::{JobId, Result, v1};
+use restripe_common::Result;
+use restripe_model::JobId;
+use restripe_proto::v1;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::Cluster;

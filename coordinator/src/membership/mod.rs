@@ -5,7 +5,9 @@ mod registration;
 mod replacements;
 mod roster;
 
-use restripe_proto::{Error, NodeId, Result, v1};
+use restripe_common::{Error, Result};
+use restripe_model::NodeId;
+use restripe_proto::v1;
 pub use roster::Roster;
 
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction};

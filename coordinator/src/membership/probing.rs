@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use restripe_proto::{Error, NodeId, Result, v1};
+use restripe_common::{Error, Result};
+use restripe_model::NodeId;
+use restripe_proto::v1;
 use tokio::time::{Instant, timeout};
 
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction};

@@ -1,6 +1,9 @@
 //! Admits a node, or tells it why not. A node is its folder: one id is one folder, served by one process.
 
-use restripe_proto::{ClusterId, Error, NodeId, Result, limits, normalise_address, v1};
+use restripe_common::{Error, Result};
+use restripe_model::{ClusterId, NodeId, limits};
+use restripe_proto::v1;
+use restripe_rpc::normalise_address;
 
 use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
 

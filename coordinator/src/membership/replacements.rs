@@ -9,7 +9,9 @@
 
 use std::time::Duration;
 
-use restripe_proto::{NodeId, Result, v1};
+use restripe_common::Result;
+use restripe_model::NodeId;
+use restripe_proto::v1;
 
 use crate::cluster::Cluster;
 

@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use parking_lot::Mutex;
-use restripe_proto::{Error, ErrorKind, NodeId, Result, normalise_address, v1};
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::NodeId;
+use restripe_proto::v1;
+use restripe_rpc::normalise_address;
 use tokio::{sync::watch, time::Instant};
 
 use crate::placement::{Site, Sites};

@@ -1,7 +1,8 @@
 //! Places a new group so that the conversions in its plan need not move any data shard.
 
 use restripe_codes::{Plan, Scheme, regroup};
-use restripe_proto::{NodeId, Result};
+use restripe_common::Result;
+use restripe_model::NodeId;
 
 use super::{Seating, Sites};
 

@@ -12,7 +12,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use lookahead::GroupNodes;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use restripe_codes::Scheme;
-use restripe_proto::{Error, NodeId, Result};
+use restripe_common::{Error, Result};
+use restripe_model::NodeId;
 
 const LISTED_OBSTACLES: usize = 3;
 

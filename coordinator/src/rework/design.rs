@@ -6,8 +6,9 @@ use std::{
 };
 
 use restripe_codes::{Code, Method, Scheme, Slot, Stripe, regroup_apart};
-use restripe_proto::{CodeId, Error, Host, NodeId, Result, ShardId};
-use restripe_transfer::{Failure, Group, Shard, Work, code_error};
+use restripe_common::{Error, Host, Result};
+use restripe_model::{CodeId, Group, NodeId, Shard, ShardId, code_error};
+use restripe_transfer::{BoundRecipe, Failure};
 
 use super::{
     Done, Goal, Order, estimate,
@@ -43,7 +44,7 @@ pub struct Striped {
 }
 
 pub struct Task {
-    pub work: Work,
+    pub work: BoundRecipe,
     /// The node that runs it, or None for the coordinator.
     pub host: Option<NodeId>,
     pub is_relocation: bool,
@@ -244,7 +245,7 @@ impl Brief {
                 let shard = Shard { id, node, ..old.unwrap_or(longest) };
                 match (sound, old) {
                     (Some(from), _) => {
-                        let work = Work::copy(from, shard);
+                        let work = BoundRecipe::copy(from, shard);
                         design.tasks.push(Task { work, host: Some(node), is_relocation: true, salvaged_from: None });
                         match self.named.contains_key(&from.id) {
                             true => design.done.found_shards += 1,
@@ -252,7 +253,7 @@ impl Brief {
                         }
                     }
                     (None, Some(from)) if self.is_salvaged(kin[0]) => {
-                        let (work, salvaged_from) = (Work::copy(from, shard), Some(kin[0].clone()));
+                        let (work, salvaged_from) = (BoundRecipe::copy(from, shard), Some(kin[0].clone()));
                         design.tasks.push(Task { work, host: None, is_relocation: false, salvaged_from });
                         design.done.rebuilt_shards += 1;
                     }
@@ -269,9 +270,9 @@ impl Brief {
         }
 
         for part in &planned.parts {
-            let work = Work::new(part, old_shard, |slot| written.get(&slot).copied());
+            let work = BoundRecipe::new(part, old_shard, |slot| written.get(&slot).copied());
             if !work.writes.is_empty() {
-                let host = (self.order.is_direct && work.fits_a_message()).then(|| work.best_host().0);
+                let host = (self.order.is_direct && work.fits_a_message()).then(|| work.best_runner().0);
                 design.tasks.push(Task { work, host, is_relocation: false, salvaged_from: None });
             }
         }
@@ -315,8 +316,8 @@ impl Design {
             }
             let is_data_known = shards[..code.k()].iter().all(|shard| known.contains_key(&shard.id));
             for (place, shard) in shards.iter_mut().enumerate() {
-                let Some(prints) = written.get(&shard.id) else { continue };
-                shard.digest = prints.digest();
+                let Some(fingerprints) = written.get(&shard.id) else { continue };
+                shard.digest = fingerprints.digest();
                 let is_proved_by_code = place >= code.k() && is_data_known;
                 if !is_proved_by_code && self.stand_ins.get(&shard.id) != Some(&shard.digest) {
                     return Err(unproved());

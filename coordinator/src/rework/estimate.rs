@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use restripe_codes::{Conversion, Family, Method, Plan, Reading, Scheme, Stripe, bounds};
-use restripe_transfer::{Shard, check_plan};
+use restripe_model::{Shard, check_plan};
 
 use super::{
     design::Striped,

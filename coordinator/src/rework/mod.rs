@@ -20,8 +20,10 @@ use std::{
 pub use design::{Task, clashes};
 pub use estimate::Estimate;
 use restripe_codes::{Code, Method, Plan, Scheme};
-use restripe_proto::{CodeId, Error, ErrorKind, NodeId, Result, ShardId, blocking, v1::check_request::Depth};
-use restripe_transfer::{Failure, Group, Shard};
+use restripe_common::{Error, ErrorKind, Result, blocking};
+use restripe_model::{CodeId, Group, NodeId, Shard, ShardId};
+use restripe_proto::v1::check_request::Depth;
+use restripe_transfer::Failure;
 pub use swap::Claim;
 use tokio::{sync::Semaphore, time::Instant};
 
@@ -38,8 +40,8 @@ use crate::{
 
 const MAX_ATTEMPTS: usize = 6;
 /// How long a shard may take over one slice: at first, and once there is nothing left to turn to.
-const PATIENCE: Duration = Duration::from_secs(5);
-const LAST_PATIENCE: Duration = Duration::from_secs(45);
+const SLICE_TIMEOUT: Duration = Duration::from_secs(5);
+const LAST_TIMEOUT: Duration = Duration::from_secs(45);
 /// Shard streams that conversions, or repairs, have open at once, each with up to a window of unread bytes.
 const MAX_STREAMS: usize = 64;
 /// If writing takes longer than this, the shards are looked for once more before the swap.
@@ -216,9 +218,9 @@ async fn attempts(
         }
 
         let pending = Pending::record(cluster, groups, &design).await?;
-        let patience = if lessons.is_patient { LAST_PATIENCE } else { PATIENCE };
-        let written = execute::run_all(context, &design.tasks, patience).await;
-        cluster.host.reach("rework.after_write").await;
+        let slice_timeout = if lessons.is_patient { LAST_TIMEOUT } else { SLICE_TIMEOUT };
+        let written = execute::run_all(context, &design.tasks, slice_timeout).await;
+        cluster.host.failpoint("rework.after_write").await;
         let mut proved = written.and_then(|written| design.prove(&mut known, written));
         if proved.is_ok() && looked.elapsed() > FRESH_LOOK {
             proved = look_again(context, &design).await;
@@ -286,7 +288,7 @@ async fn look(
             salvageable.insert(shards[0].id);
         }
     }
-    context.cluster.host.reach("rework.after_check").await;
+    context.cluster.host.failpoint("rework.after_check").await;
 
     let unresponsive = shards.iter().filter(|shard| lessons.unresponsive.contains(&shard.id)).map(|shard| shard.node);
     let avoid: Vec<NodeId> = findings.silent.iter().chain(&lessons.unwritable).copied().chain(unresponsive).collect();

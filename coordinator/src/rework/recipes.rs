@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use restripe_codes::{Conversion, Method, Recipe, Slot, Stripe, convert};
-use restripe_proto::Result;
-use restripe_transfer::{Cache, code_error};
+use restripe_common::Result;
+use restripe_model::code_error;
+use restripe_transfer::Cache;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Request {

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use restripe_codes::Scheme;
-use restripe_proto::NodeId;
-use restripe_transfer::Group;
+use restripe_model::{Group, NodeId};
 
 use crate::placement::Sites;
 

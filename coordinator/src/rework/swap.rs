@@ -4,8 +4,9 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use prost::Message;
 use restripe_codes::Code;
-use restripe_proto::{Error, RecordId, Result, ShardId, limits, v1};
-use restripe_transfer::{Group, Shard, Stripe};
+use restripe_common::{Error, Result};
+use restripe_model::{Group, RecordId, Shard, ShardId, Stripe, limits};
+use restripe_proto::v1;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::design::Design;
@@ -58,7 +59,7 @@ impl Pending {
         let shards = design.new_shards().map(Shard::message).collect();
         let intent = v1::Intent { shards, owner: cluster.id.to_vec(), ..Default::default() };
         cluster.begin(&pending.key, &intent).await?;
-        cluster.host.reach("rework.after_intent").await;
+        cluster.host.failpoint("rework.after_intent").await;
         Ok(pending)
     }
 
@@ -73,7 +74,7 @@ impl Pending {
         let codes: Vec<&Code> = design.stripes.iter().map(|stripe| &stripe.code).collect();
         let change = cluster.catalog.with_codes(change.if_present(&self.key).delete(&self.key), &codes).await?;
 
-        cluster.host.reach("rework.before_swap").await;
+        cluster.host.failpoint("rework.before_swap").await;
         let trash = match claim {
             None => cluster.commit_with_trash(change, trash).await?,
             Some(claim) => {
@@ -89,7 +90,7 @@ impl Pending {
             return Err(Error::conflict("the object changed meanwhile"));
         };
         self.is_settled = true;
-        cluster.host.reach("rework.after_swap").await;
+        cluster.host.failpoint("rework.after_swap").await;
         cluster.collect_now(trash, self.scope.clone()).await;
         Ok(())
     }

@@ -2,8 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use restripe_proto::{Error, ErrorKind, Result, ShardId, v1::check_request::Depth};
-use restripe_transfer::{Prints, Shard};
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{Fingerprints, Shard, ShardId};
+use restripe_proto::v1::check_request::Depth;
 
 use super::{Fault, Store, format::Geometry, missing, path};
 use crate::disk::DAMAGED;
@@ -12,7 +13,7 @@ use crate::disk::DAMAGED;
 pub(super) const STALE_AFTER: Duration = Duration::from_secs(30 * 24 * 3600);
 
 impl Store {
-    pub async fn check(self: &Arc<Self>, shards: Vec<Shard>, depth: Depth) -> Result<Vec<Result<Prints, Fault>>> {
+    pub async fn check(self: &Arc<Self>, shards: Vec<Shard>, depth: Depth) -> Result<Vec<Result<Fingerprints, Fault>>> {
         self.blocking(move |store| {
             store.identity.check_folder()?;
             Ok(shards.iter().map(|shard| store.check_one(shard, depth)).collect())
@@ -20,14 +21,14 @@ impl Store {
         .await
     }
 
-    fn check_one(&self, shard: &Shard, depth: Depth) -> Result<Prints, Fault> {
+    fn check_one(&self, shard: &Shard, depth: Depth) -> Result<Fingerprints, Fault> {
         let earlier = self.ledger.lock().damaged.get(&shard.id).cloned();
         if depth == Depth::Presence {
             let length = self.disk.length(&path(shard.id, shard.size_bytes())).map_err(missing)?;
             return match (earlier, length == Geometry::of(shard).file_bytes()) {
                 (Some(_), _) => Err(Error::damaged("it failed a check earlier").into()),
                 (None, false) => Err(Error::damaged("its file has the wrong length").into()),
-                (None, true) => Ok(Prints::default()),
+                (None, true) => Ok(Fingerprints::default()),
             };
         }
         let file = self.open_shard(shard, false)?;
@@ -40,7 +41,7 @@ impl Store {
             file.verify().inspect_err(|fault| self.note_damage(shard.id, &fault.error, Some(fault.clone())))?;
             self.clear_damage(shard.id);
         }
-        Ok(file.prints().clone())
+        Ok(file.fingerprints().clone())
     }
 
     pub(super) fn noting_damage<T>(&self, shard: &Shard, result: Result<T>) -> Result<T> {

@@ -4,13 +4,12 @@ use std::{io, time::Duration};
 
 use bytes::Bytes;
 use restripe_codes::{Fingerprinter, MAX_ALPHA};
+use restripe_common::{Error, Result};
+use restripe_model::{Fingerprints, Shard, limits};
 use restripe_proto::{
-    Error, Result,
     checksum::BLOCK_BYTES,
-    limits,
     v1::{Slice, check_response::Block},
 };
-use restripe_transfer::{Prints, Shard};
 
 use super::format::{Geometry, Header};
 use crate::DiskFile;
@@ -58,15 +57,15 @@ impl Draft {
     }
 
     /// Writes the header, and makes the contents durable.
-    pub fn complete(&mut self) -> Result<Prints> {
+    pub fn complete(&mut self) -> Result<Fingerprints> {
         if self.position != self.shard.subsymbol_bytes {
             return Err(Error::invalid("the write ended before the shard's declared length"));
         }
-        let prints = Prints(self.fingerprinters.iter().map(Fingerprinter::finish).collect());
-        let header = Header { id: self.shard.id, geometry: Geometry::of(&self.shard), prints };
+        let fingerprints = Fingerprints(self.fingerprinters.iter().map(Fingerprinter::finish).collect());
+        let header = Header { id: self.shard.id, geometry: Geometry::of(&self.shard), fingerprints };
         self.file.write_at(0, &[header.to_bytes(), self.checksums.concat()].concat())?;
         self.file.sync()?;
-        Ok(header.prints)
+        Ok(header.fingerprints)
     }
 }
 
@@ -115,7 +114,7 @@ impl ShardFile {
 
     /// A mismatch may be the caller's mistake, and so is no evidence against the file.
     pub fn check_digest(&self, shard: &Shard) -> Result<()> {
-        match (self.header.geometry, self.header.prints.digest()) == (Geometry::of(shard), shard.digest) {
+        match (self.header.geometry, self.header.fingerprints.digest()) == (Geometry::of(shard), shard.digest) {
             true => Ok(()),
             false => Err(Error::damaged("its file holds other contents than were acknowledged")),
         }
@@ -129,8 +128,8 @@ impl ShardFile {
         }
     }
 
-    pub fn prints(&self) -> &Prints {
-        &self.header.prints
+    pub fn fingerprints(&self) -> &Fingerprints {
+        &self.header.fingerprints
     }
 
     pub fn unverified_for(&self) -> Duration {
@@ -173,7 +172,7 @@ impl ShardFile {
     fn verify_contents(&self) -> Result<()> {
         const STEP_BYTES: u64 = 256 << 10;
         let length = self.header.geometry.subsymbol_bytes;
-        for (subsymbol, expected) in self.header.prints.0.iter().enumerate() {
+        for (subsymbol, expected) in self.header.fingerprints.0.iter().enumerate() {
             let mut fingerprinter = Fingerprinter::default();
             for at in (0..length).step_by(STEP_BYTES as usize) {
                 fingerprinter.update(&self.read(&[subsymbol], at, STEP_BYTES.min(length - at) as usize)?.pieces[0]);

@@ -9,11 +9,9 @@
 //! ```
 
 use bytes::{Buf, BufMut};
-use restripe_proto::{
-    Error, Result, ShardId,
-    checksum::{BLOCK_BYTES, crc},
-};
-use restripe_transfer::{Prints, Shard};
+use restripe_common::{Error, Result};
+use restripe_model::{Fingerprints, Shard, ShardId};
+use restripe_proto::checksum::{BLOCK_BYTES, crc};
 
 const MAGIC: &[u8; 8] = b"RSTRPSHD";
 const VERSION: u32 = 1;
@@ -57,7 +55,7 @@ impl Geometry {
 pub struct Header {
     pub id: ShardId,
     pub geometry: Geometry,
-    pub prints: Prints,
+    pub fingerprints: Fingerprints,
 }
 
 impl Header {
@@ -67,7 +65,7 @@ impl Header {
         bytes.put_u32_le(self.geometry.alpha as u32);
         bytes.put_u64_le(self.geometry.subsymbol_bytes);
         bytes.put_slice(self.id.as_bytes());
-        bytes.put_slice(&self.prints.message().values);
+        bytes.put_slice(&self.fingerprints.message().values);
         bytes.put_u32_le(crc(&bytes));
         bytes
     }
@@ -91,7 +89,7 @@ impl Header {
         Ok(Self {
             id: ShardId::parse(fields)?,
             geometry,
-            prints: Prints::from_bytes(&covered[FIXED_BYTES..], geometry.alpha)?,
+            fingerprints: Fingerprints::from_bytes(&covered[FIXED_BYTES..], geometry.alpha)?,
         })
     }
 }

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use restripe_proto::{Error, Result, ShardId};
+use restripe_common::{Error, Result};
+use restripe_model::ShardId;
 
 use super::Fault;
 
 /// Enough to outlast any write that was on its way when its shard was deleted.
-const REMEMBERED_DELETIONS: usize = 65_536;
+const MAX_TOMBSTONES: usize = 65_536;
 
 #[derive(Default)]
 pub struct Ledger {
@@ -17,8 +18,9 @@ pub struct Ledger {
     /// Shards that have failed a check, each with what a full verification found, if nothing has failed since.
     pub damaged: BTreeMap<ShardId, Option<Fault>>,
     writing: BTreeSet<ShardId>,
-    deleted: BTreeSet<ShardId>,
-    deleted_order: VecDeque<ShardId>,
+    /// Shards that were deleted before they were written.
+    tombstones: BTreeSet<ShardId>,
+    tombstone_order: VecDeque<ShardId>,
 }
 
 impl Ledger {
@@ -43,20 +45,20 @@ impl Ledger {
 
     /// A write that lands after its shard was collected would never be collected again.
     pub fn check_wanted(&self, id: ShardId) -> Result<()> {
-        match self.deleted.contains(&id) {
+        match self.tombstones.contains(&id) {
             true => Err(Error::conflict("this shard was deleted before it was written")),
             false => Ok(()),
         }
     }
 
-    pub fn forbid(&mut self, id: ShardId) {
-        if self.deleted.insert(id) {
-            self.deleted_order.push_back(id);
+    pub fn add_tombstone(&mut self, id: ShardId) {
+        if self.tombstones.insert(id) {
+            self.tombstone_order.push_back(id);
         }
-        if self.deleted_order.len() > REMEMBERED_DELETIONS
-            && let Some(oldest) = self.deleted_order.pop_front()
+        if self.tombstone_order.len() > MAX_TOMBSTONES
+            && let Some(oldest) = self.tombstone_order.pop_front()
         {
-            self.deleted.remove(&oldest);
+            self.tombstones.remove(&oldest);
         }
     }
 }

@@ -9,22 +9,23 @@ mod health;
 mod ledger;
 #[cfg(test)]
 mod tests;
+mod write_test;
 mod writing;
 
 use std::{io, ops::Range, sync::Arc};
 
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
-use restripe_proto::{
-    Error, Host, Result, ShardId, blocking,
-    checksum::BLOCK_BYTES,
-    limits,
+use restripe_common::{
+    Error, Host, Result, blocking,
     metrics::{Gauges, Metrics},
 };
-use restripe_transfer::{Read, Shard, Slices};
+use restripe_model::{Shard, ShardId, limits};
+use restripe_proto::checksum::BLOCK_BYTES;
+use restripe_transfer::{Read, Slices};
 
 pub use self::file::{Fault, check_file};
-use self::{file::ShardFile, health::WriteTests, ledger::Ledger};
+use self::{file::ShardFile, ledger::Ledger, write_test::WriteTests};
 use crate::{
     disk::{DAMAGED, Disk, INCOMING, SHARDS},
     identity::Identity,
@@ -35,7 +36,7 @@ pub struct Store {
     disk: Arc<dyn Disk>,
     identity: Arc<Identity>,
     capacity_bytes: Option<u64>,
-    write_tests: WriteTests,
+    write_tests: Arc<WriteTests>,
     ledger: Mutex<Ledger>,
     /// Held while a file gets or loses its name, so that a deletion cannot slip between a check and a rename.
     naming: Mutex<()>,
@@ -74,7 +75,7 @@ impl Store {
             ledger.stored_bytes += parse_name(&name?).map_or(0, |(_, size_bytes)| size_bytes);
         }
         let space = metrics.gauges("space_bytes", "Payload stored, and room for more");
-        let (ledger, write_tests) = (Mutex::new(ledger), WriteTests::default());
+        let (ledger, write_tests) = (Mutex::new(ledger), Arc::new(WriteTests::new(host.clone(), disk.clone())));
         Ok(Self { host, disk, identity, capacity_bytes, write_tests, ledger, naming: Mutex::default(), space })
     }
 
@@ -129,7 +130,7 @@ impl Store {
         shards: Vec<(ShardId, u64)>,
         epoch: Option<u64>,
     ) -> Result<Vec<(ShardId, u64)>> {
-        self.host.reach("node.before_delete").await;
+        self.host.failpoint("node.before_delete").await;
         let delete = move |store: &Self| {
             let mut deleted = Vec::new();
             for (id, size_bytes) in shards {
@@ -142,7 +143,7 @@ impl Store {
                         ledger.stored_bytes = ledger.stored_bytes.saturating_sub(size_bytes);
                         deleted.push((id, size_bytes));
                     }
-                    Err(error) if error.kind() == io::ErrorKind::NotFound => store.ledger.lock().forbid(id),
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => store.ledger.lock().add_tombstone(id),
                     Err(error) => return Err(error.into()),
                 }
                 store.clear_damage(id);

@@ -7,10 +7,9 @@ use std::{
 use bytes::Bytes;
 use futures::TryStreamExt;
 use proptest::{prelude::*, test_runner::RngSeed};
-use restripe_proto::{
-    ErrorKind, NodeId, SystemHost,
-    v1::{CatalogPosition, Slice, check_request::Depth, check_response::Block},
-};
+use restripe_common::{ErrorKind, SystemHost};
+use restripe_model::NodeId;
+use restripe_proto::v1::{CatalogPosition, Slice, check_request::Depth, check_response::Block};
 
 use super::{checking::STALE_AFTER, *};
 use crate::{DiskFile, Folder};
@@ -45,8 +44,8 @@ impl Fixture {
     }
 
     async fn write(&self, shard: Shard) -> Result<Shard> {
-        let prints = self.store.write(shard, stream::iter([Ok(contents(&shard))])).await?;
-        Ok(Shard { digest: prints.digest(), ..shard })
+        let fingerprints = self.store.write(shard, stream::iter([Ok(contents(&shard))])).await?;
+        Ok(Shard { digest: fingerprints.digest(), ..shard })
     }
 
     fn file(&self, shard: &Shard) -> std::path::PathBuf {
@@ -194,7 +193,7 @@ async fn a_false_mark_of_damage_is_cleared_and_real_damage_is_listed_by_block() 
 async fn a_delete_from_before_a_restore_is_refused() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(1, 9)).await.unwrap();
-    fixture.store.identity.witness(CatalogPosition { epoch: 5, revision: 1 });
+    fixture.store.identity.record_position(CatalogPosition { epoch: 5, revision: 1 });
     assert!(fixture.store.delete(vec![(shard.id, 9)], Some(4)).await.is_err());
     assert_eq!(fixture.store.delete(vec![(shard.id, 9)], Some(5)).await.unwrap().len(), 1);
 }

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use futures::{Stream, StreamExt};
-use restripe_proto::{Error, ErrorKind, Result, v1::Slice};
-use restripe_transfer::{Prints, Shard};
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{Fingerprints, Shard};
+use restripe_proto::v1::Slice;
 
 use super::{Store, draft_path, file::Draft, path};
 use crate::disk::SHARDS;
@@ -53,7 +54,11 @@ impl Drop for Reservation {
 
 impl Store {
     /// Stores the shard if `slices` holds all of it and ends without an error.
-    pub async fn write(self: &Arc<Self>, shard: Shard, slices: impl Stream<Item = Result<Slice>>) -> Result<Prints> {
+    pub async fn write(
+        self: &Arc<Self>,
+        shard: Shard,
+        slices: impl Stream<Item = Result<Slice>>,
+    ) -> Result<Fingerprints> {
         let written = self.write_steps(shard, slices).await;
         if let Err(error) = &written
             && matches!(error.kind(), ErrorKind::Full | ErrorKind::NotFound | ErrorKind::Other)
@@ -63,7 +68,11 @@ impl Store {
         written
     }
 
-    async fn write_steps(self: &Arc<Self>, shard: Shard, slices: impl Stream<Item = Result<Slice>>) -> Result<Prints> {
+    async fn write_steps(
+        self: &Arc<Self>,
+        shard: Shard,
+        slices: impl Stream<Item = Result<Slice>>,
+    ) -> Result<Fingerprints> {
         self.ledger.lock().begin_write(shard.id, shard.size_bytes(), self.capacity_bytes)?;
         // The reservation travels with the blocking work, which goes on even if this call is dropped.
         let reservation = Reservation { store: self.clone(), shard, is_renamed: false };
@@ -73,14 +82,14 @@ impl Store {
         while let Some(slice) = slices.next().await.transpose()? {
             writing = self.blocking(move |_| writing.0.append(&slice).map(|()| writing)).await?;
         }
-        self.host.reach("node.before_sync").await;
-        let (prints, mut reservation) = self
+        self.host.failpoint("node.before_sync").await;
+        let (fingerprints, mut reservation) = self
             .blocking(move |_| {
                 let (mut draft, reservation) = writing;
-                draft.complete().map(|prints| (prints, reservation))
+                draft.complete().map(|fingerprints| (fingerprints, reservation))
             })
             .await?;
-        self.host.reach("node.before_rename").await;
+        self.host.failpoint("node.before_rename").await;
         let publish = move |store: &Self| {
             reservation.publish()?;
             store.disk.sync_folder(SHARDS)?;
@@ -88,7 +97,7 @@ impl Store {
             store.identity.check_folder()
         };
         self.blocking(publish).await?;
-        self.host.reach("node.before_answer").await;
-        Ok(prints)
+        self.host.failpoint("node.before_answer").await;
+        Ok(fingerprints)
     }
 }

@@ -12,7 +12,7 @@ use std::{
 };
 
 use redb::{ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
-use restripe_proto::Error;
+use restripe_common::Error;
 
 use super::overlay::Overlay;
 use crate::catalog::engine::{Entry, Expect, Key, Reply, Transaction};

@@ -13,7 +13,7 @@ use std::{
 
 use parking_lot::Mutex;
 use redb::StorageBackend;
-use restripe_proto::{Error, Result};
+use restripe_common::{Error, Result};
 
 use super::Storage;
 use crate::catalog::engine::Condition;

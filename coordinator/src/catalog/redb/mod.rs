@@ -12,7 +12,7 @@ use std::{ops::Range, path::Path, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use parking_lot::{Mutex, RwLock};
 use redb::{ReadTransaction, StorageBackend};
-use restripe_proto::{Error, Host, Result, blocking};
+use restripe_common::{Error, Host, Result, blocking};
 use tokio::{sync::oneshot, time::Instant};
 
 use self::{

@@ -1,0 +1,13 @@
+//! Teaches the paper: the page of `demo --serve`, with a real cluster behind it, and the figures for slides.
+//!
+//! Internal: this crate's Rust items are not a stable interface.
+
+mod codes;
+pub mod figures;
+mod flow;
+mod piggyback;
+mod scene;
+mod server;
+mod stage;
+
+pub use server::Classroom;

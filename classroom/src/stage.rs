@@ -1,0 +1,132 @@
+//! The cluster behind the page: one stored file, its conversion, and nodes that are switched off and on.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, ensure};
+use futures::TryStreamExt;
+use restripe_client::{ConvertOptions, Job, Layout, Method, Route, call};
+use restripe_codes::Plan;
+use restripe_local::Throwaway;
+use restripe_model::JobId;
+use restripe_proto::v1;
+use restripe_units::format;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{codes::Codes, scene};
+
+const KEY: &str = "lesson";
+const SHARD_BYTES: usize = 240 << 10;
+const METHODS: [(&str, Method, Route); 4] = [
+    ("reencode", Method::Reencode, Route::Coordinator),
+    ("whole-shards", Method::WholeShards, Route::Coordinator),
+    ("optimal", Method::Optimal, Route::Coordinator),
+    ("direct", Method::Optimal, Route::Direct),
+];
+
+#[derive(Deserialize)]
+pub struct Request {
+    #[serde(flatten)]
+    pub codes: Codes,
+    pub method: String,
+}
+
+#[derive(Deserialize)]
+pub struct Switch {
+    address: String,
+    stop: bool,
+}
+
+pub struct Stage {
+    cluster: Throwaway,
+    plan: Plan,
+    bytes: Vec<u8>,
+    layout: Layout,
+    stopped: BTreeSet<String>,
+}
+
+impl Stage {
+    pub async fn new(plan: Plan) -> Result<Self> {
+        let cluster = Throwaway::start(Throwaway::nodes_for(&plan)).await?;
+        let bytes = Throwaway::sample(&plan, plan.group_width() * SHARD_BYTES);
+        cluster.client.put_bytes(KEY, bytes.clone(), &Throwaway::put_options(&plan)).await?;
+        Ok(Self { layout: cluster.client.stat(KEY).await?, cluster, plan, bytes, stopped: BTreeSet::new() })
+    }
+
+    pub fn scene(&self) -> Value {
+        scene::describe(&self.layout, &self.layout)
+    }
+
+    /// Converts the file by the `chosen` method, and a copy by each of the others.
+    pub async fn convert(&mut self, chosen: &str) -> Result<Value> {
+        let options =
+            |method: Method, route: Route| ConvertOptions::new(self.plan.targets()[0]).method(method).route(route);
+        let &(_, method, route) =
+            METHODS.iter().find(|(name, ..)| *name == chosen).context("there is no such method")?;
+        let (report, events) = self.watch(&options(method, route)).await?;
+        let mut reports = Vec::new();
+        for (name, method, route) in METHODS {
+            reports.push(match name == chosen {
+                true => (name, report.clone()),
+                false => (name, self.cluster.measure(&self.plan, self.bytes.clone(), &options(method, route)).await?),
+            });
+        }
+        let before = std::mem::replace(&mut self.layout, self.cluster.client.stat(KEY).await?);
+        let shard_bytes = before.stripes[0].shards[0].size_bytes;
+        let largest = reports.iter().map(|(_, job)| job.traffic.payload_bytes()).max().unwrap_or(0).max(1);
+        let amount = |bytes: u64| {
+            let shards = format::number(bytes as f64 / shard_bytes as f64);
+            json!({"bytes": bytes, "shards": shards, "share": bytes as f64 / largest as f64})
+        };
+        let bar = |(name, job): &(&str, Job)| json!({"method": name, "amount": amount(job.traffic.payload_bytes()), "wire_bytes": job.traffic.wire_bytes});
+        Ok(json!({
+            "scene": scene::describe(&before, &self.layout),
+            "events": scene::events(events, shard_bytes),
+            "bars": Vec::from_iter(reports.iter().map(bar)),
+            "bound": report.conversion.as_ref().and_then(|conversion| conversion.bound_bytes).map(amount),
+            "report": report,
+        }))
+    }
+
+    /// The events are the ones that `--trace` writes.
+    async fn watch(&self, options: &ConvertOptions) -> Result<(Job, Vec<v1::job_update::Event>)> {
+        let client = &self.cluster.client;
+        let id = client.convert(KEY, options).await?.id.parse::<JobId>()?.to_vec();
+        let mut updates: Vec<v1::JobUpdate> = call!(client, watch_job, v1::Id { id }).await?.try_collect().await?;
+        let job = updates.last_mut().and_then(|last| last.job.take()).context("the job gave no report")?;
+        Ok((Job::new(job)?.check()?, updates.into_iter().flat_map(|update| update.events).collect()))
+    }
+
+    /// Stops or starts a node, and then tries to read the file.
+    pub async fn switch(&mut self, Switch { address, stop }: Switch) -> Result<Value> {
+        if stop {
+            ensure!(
+                self.cluster.cluster.kill_node(&address),
+                "that node is not in the cluster any more. Reload the page"
+            );
+            self.stopped.insert(address);
+        } else if self.stopped.remove(&address) {
+            self.cluster.cluster.revive_node(&address).await?;
+        }
+        let read = self.cluster.fresh_client()?.get_bytes(KEY, ..).await;
+        ensure!(read.iter().all(|bytes| *bytes == self.bytes), "the file read back wrong");
+        let losses = self
+            .layout
+            .stripes
+            .iter()
+            .map(|stripe| stripe.shards.iter().filter(|shard| self.stopped.contains(&shard.address)).count());
+        let (lost, code) = (losses.max().unwrap_or(0), self.layout.object.code.parse::<restripe_codes::Scheme>()?);
+        let (k, left) = (code.k(), code.n() - lost);
+        let message = match (&read, lost) {
+            (Ok(_), 0) => "The file reads back, and every byte matches.".to_owned(),
+            (Ok(_), _) => format!(
+                "The file still reads, and every byte matches. A stripe has {left} shards left, and {code} needs any {k}."
+            ),
+            (Err(_), _) if left < k => format!(
+                "The file cannot be read. A stripe has only {left} shards left: {left} equations do not determine {k} data shards."
+            ),
+            (Err(error), _) => error.to_string(),
+        };
+        Ok(json!({"stopped": self.stopped, "reads": read.is_ok(), "message": message}))
+    }
+}

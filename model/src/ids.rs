@@ -1,0 +1,90 @@
+//! Ids are UUIDs, so none can name a path, and each kind has its own type.
+
+use std::{fmt, str::FromStr};
+
+use restripe_common::{Error, Host, Result};
+use uuid::Uuid;
+
+macro_rules! ids {
+    ($($(#[$doc:meta])* $name:ident),*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(Uuid);
+
+        impl $name {
+            pub fn random(host: &dyn Host) -> Self {
+                Self(uuid::Builder::from_random_bytes(host.random().to_le_bytes()).into_uuid())
+            }
+
+            pub fn parse(bytes: &[u8]) -> Result<Self> {
+                Uuid::from_slice(bytes).map(Self).map_err(|_| Error::invalid(format!("an id has 16 bytes, not {}", bytes.len())))
+            }
+
+            pub fn as_bytes(&self) -> &[u8; 16] {
+                self.0.as_bytes()
+            }
+
+            pub fn to_vec(self) -> Vec<u8> {
+                self.as_bytes().to_vec()
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self> {
+                text.parse().map(Self).map_err(|_| Error::invalid(format!("{text:.64} is not a UUID")))
+            }
+        }
+    )*};
+}
+
+ids!(
+    ClusterId,
+    NodeId,
+    ShardId,
+    JobId,
+    /// One version of an object's bytes.
+    ContentId,
+    /// The hash of a code's matrix.
+    CodeId,
+    /// An intent, an entry of trash, a lane, or one run of a service.
+    RecordId
+);
+
+/// What a shard's id has in common with those of its copies and rebuilds, which all hold the same bytes.
+///
+/// It lets a restored catalog find a shard that has since been moved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Lineage([u8; Lineage::BYTES]);
+
+impl Lineage {
+    /// 74 random bits, which leaves 48 to tell the copies apart.
+    const BYTES: usize = 10;
+}
+
+impl ShardId {
+    pub fn lineage(self) -> Lineage {
+        Lineage(std::array::from_fn(|index| self.as_bytes()[index]))
+    }
+
+    /// A new id, for a shard that will hold the same bytes as this one.
+    pub fn successor(self, host: &dyn Host) -> Self {
+        let mut bytes = *Self::random(host).as_bytes();
+        bytes[..Lineage::BYTES].copy_from_slice(&self.lineage().0);
+        Self(Uuid::from_bytes(bytes))
+    }
+}
+
+impl From<ContentId> for RecordId {
+    /// An upload's intent has the id of the content that it will become.
+    fn from(content: ContentId) -> Self {
+        Self(content.0)
+    }
+}

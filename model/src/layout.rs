@@ -1,0 +1,149 @@
+//! Where an object's bytes are, as checked values.
+
+use restripe_codes::{MAX_ALPHA, Scheme};
+use restripe_common::{Error, Result};
+use restripe_proto::v1;
+
+use crate::{CodeId, NodeId, ShardId, code_error, limits, parse_scheme};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shard {
+    pub id: ShardId,
+    pub node: NodeId,
+    pub alpha: usize,
+    pub subsymbol_bytes: u64,
+    /// See [`Fingerprints::digest`](crate::Fingerprints::digest). Meaningless until the shard is written.
+    pub digest: u32,
+}
+
+impl Shard {
+    pub fn size_bytes(&self) -> u64 {
+        self.alpha as u64 * self.subsymbol_bytes
+    }
+
+    pub fn check_shape(alpha: usize, subsymbol_bytes: u64) -> Result<()> {
+        if alpha == 0 || subsymbol_bytes == 0 {
+            return Err(Error::invalid("a shard cannot be empty"));
+        }
+        limits::at_most("α", alpha, MAX_ALPHA)?;
+        limits::at_most(
+            "a shard's size in bytes",
+            subsymbol_bytes.saturating_mul(alpha as u64),
+            limits::MAX_SHARD_BYTES,
+        )
+    }
+
+    pub fn parse(shard: &v1::Shard) -> Result<Self> {
+        let (alpha, subsymbol_bytes) = (shard.alpha as usize, shard.subsymbol_bytes);
+        Self::check_shape(alpha, subsymbol_bytes)?;
+        Ok(Self {
+            id: ShardId::parse(&shard.id)?,
+            node: NodeId::parse(&shard.node)?,
+            alpha,
+            subsymbol_bytes,
+            digest: shard.digest,
+        })
+    }
+
+    pub fn parse_all(shards: &[v1::Shard]) -> Result<Vec<Self>> {
+        shards.iter().map(Self::parse).collect()
+    }
+
+    pub fn message(&self) -> v1::Shard {
+        let Self { id, node, alpha, subsymbol_bytes, digest } = *self;
+        v1::Shard { id: id.to_vec(), node: node.to_vec(), alpha: alpha as u32, subsymbol_bytes, digest }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stripe {
+    pub code: CodeId,
+    /// Indices into the group's data shards.
+    pub members: Vec<usize>,
+    pub parities: Vec<Shard>,
+}
+
+/// Consecutive data shards of an object, and the stripes that protect them. One catalog record.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group {
+    pub key: String,
+    /// The catalog key of the part that it belongs to, until its upload is assembled.
+    pub part: Vec<u8>,
+    pub offset: u64,
+    pub scheme: Scheme,
+    pub sealed: bool,
+    pub data: Vec<Shard>,
+    /// How many of each data shard's bytes belong to the object.
+    pub used_bytes: Vec<u64>,
+    pub stripes: Vec<Stripe>,
+}
+
+impl Group {
+    pub fn length(&self) -> u64 {
+        self.used_bytes.iter().sum()
+    }
+
+    pub fn end(&self) -> u64 {
+        self.offset + self.length()
+    }
+
+    /// A stripe's data shards, then its parities.
+    pub fn shards_of(&self, stripe: &Stripe) -> Vec<Shard> {
+        stripe.members.iter().map(|&member| self.data[member]).chain(stripe.parities.iter().copied()).collect()
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = &Shard> {
+        self.data.iter().chain(self.stripes.iter().flat_map(|stripe| &stripe.parities))
+    }
+
+    pub fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        self.data.iter_mut().chain(self.stripes.iter_mut().flat_map(|stripe| &mut stripe.parities))
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.shards().map(Shard::size_bytes).sum()
+    }
+
+    pub fn parse(group: &v1::Group) -> Result<Self> {
+        let stripe = |stripe: &v1::Stripe| {
+            Scheme::new(stripe.members.len(), stripe.parities.len()).map_err(code_error)?;
+            let members = stripe.members.iter().map(|&member| member as usize).collect();
+            Ok(Stripe { code: CodeId::parse(&stripe.code)?, members, parities: Shard::parse_all(&stripe.parities)? })
+        };
+        let parsed = Self {
+            key: group.key.clone(),
+            part: group.part.clone(),
+            offset: group.offset,
+            scheme: parse_scheme(&group.code)?,
+            sealed: group.sealed,
+            data: Shard::parse_all(&group.data)?,
+            used_bytes: group.used_bytes.clone(),
+            stripes: group.stripes.iter().map(stripe).collect::<Result<_>>()?,
+        };
+        let mut members: Vec<usize> = parsed.stripes.iter().flat_map(|stripe| stripe.members.clone()).collect();
+        members.sort_unstable();
+        let is_sound = members.into_iter().eq(0..parsed.data.len())
+            && parsed.used_bytes.len() == parsed.data.len()
+            && parsed.used_bytes.iter().zip(&parsed.data).all(|(&used, shard)| used <= shard.size_bytes())
+            && parsed.offset.checked_add(parsed.length()).is_some_and(|end| end > parsed.offset);
+        is_sound.then_some(parsed).ok_or_else(|| Error::damaged("a group's stripes do not match its data shards"))
+    }
+
+    pub fn message(&self) -> v1::Group {
+        let stripe = |stripe: &Stripe| v1::Stripe {
+            code: stripe.code.to_vec(),
+            members: stripe.members.iter().map(|&member| member as u32).collect(),
+            parities: stripe.parities.iter().map(Shard::message).collect(),
+        };
+        v1::Group {
+            key: self.key.clone(),
+            part: self.part.clone(),
+            offset: self.offset,
+            code: self.scheme.to_string(),
+            sealed: self.sealed,
+            data: self.data.iter().map(Shard::message).collect(),
+            used_bytes: self.used_bytes.clone(),
+            stripes: self.stripes.iter().map(stripe).collect(),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Codes and plans as they arrive in requests and records.
+
+use prost::Message;
+use restripe_codes::{Plan, Scheme};
+use restripe_common::{Error, Result};
+use restripe_proto::v1;
+
+use crate::{ShardId, limits};
+
+pub fn parse_scheme(text: &str) -> Result<Scheme> {
+    text.parse().map_err(code_error)
+}
+
+pub fn code_error(error: restripe_codes::Error) -> Error {
+    match error {
+        restripe_codes::Error::TooManyLost { .. } => Error::damaged(error),
+        restripe_codes::Error::Unsolvable | restripe_codes::Error::Malformed(_) => Error::other(error),
+        _ => Error::invalid(error),
+    }
+}
+
+/// Refuses a plan whose groups would be too large for the catalog or for a message, or would pad an object too much.
+pub fn check_plan(plan: &Plan) -> Result<()> {
+    let width = plan.group_width();
+    let shards = |scheme: &Scheme| (width / scheme.k()).saturating_mul(scheme.n());
+    let most_shards = plan.targets().iter().chain([&plan.written()]).map(shards).max().unwrap_or(0);
+    let limit = limits::MAX_GROUP_WIDTH.min(limits::MAX_GROUP_SUBSYMBOLS / plan.alpha());
+    if width > limit || most_shards > limits::MAX_GROUP_SHARDS {
+        return Err(Error::invalid(format!(
+            "this plan needs groups of {width} data shards and {most_shards} in all, and the limits are {limit} and {}. \
+             Plan widths that divide each other, such as 6, 12, 24",
+            limits::MAX_GROUP_SHARDS
+        )));
+    }
+    // One message seals a group, with its upload's id and each shard's id and fingerprints.
+    let written = v1::seal_request::Written {
+        shard: ShardId::default().to_vec(),
+        fingerprints: Some(v1::Fingerprints { values: vec![0; 16 * plan.alpha()] }),
+    };
+    let bytes_each = v1::SealRequest { shards: vec![written], ..Default::default() }.encoded_len();
+    let (count, limit) = (shards(&plan.written()), (limits::MAX_MESSAGE_BYTES - 32) / bytes_each);
+    if count > limit {
+        return Err(Error::invalid(format!(
+            "this plan writes groups of {count} shards, and at α = {} the limit is {limit}. \
+             Plan widths that divide each other, or fewer parities",
+            plan.alpha()
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,69 @@
+//! Registers with the coordinator, and keeps doing so, in case its catalog is restored from an older backup.
+
+use std::{sync::Arc, time::Duration};
+
+use restripe_common::{Error, ErrorKind, Result, is_bad_certificate};
+use restripe_model::{ClusterId, limits};
+use restripe_proto::v1;
+use restripe_rpc::Coordinators;
+use tokio::sync::watch;
+
+use crate::identity::Identity;
+
+const RETRY: Duration = Duration::from_millis(300);
+
+pub struct Registration {
+    pub identity: Arc<Identity>,
+    pub coordinators: Coordinators,
+    pub address: String,
+    pub zone: String,
+    pub outcome: watch::Sender<Option<Result<()>>>,
+}
+
+impl Registration {
+    pub async fn keep_registered(self) {
+        let mut last = None;
+        loop {
+            let result = self.register().await;
+            if last.as_ref() != Some(&result) {
+                match &result {
+                    Ok(()) => tracing::info!(node = %self.identity.node(), address = self.address, "registered"),
+                    Err(error) => tracing::warn!("not registered, and still trying: {error}"),
+                }
+            }
+            // A wrong token, a bad certificate or another cluster's catalog is reported, but may be put right at the
+            // other end.
+            let is_settled = |error: &Error| {
+                matches!(error.kind(), ErrorKind::Denied | ErrorKind::Conflict | ErrorKind::Invalid)
+                    || is_bad_certificate(error)
+            };
+            if result.as_ref().err().is_none_or(is_settled) {
+                self.outcome.send_replace(Some(result.clone()));
+            }
+            tokio::time::sleep(if result.is_ok() { limits::REGISTRATION_INTERVAL } else { RETRY }).await;
+            last = Some(result);
+        }
+    }
+
+    async fn register(&self) -> Result<()> {
+        let call = |cluster: Option<ClusterId>| {
+            let request = v1::RegisterRequest {
+                cluster: cluster.map(ClusterId::to_vec).unwrap_or_default(),
+                node: self.identity.node().to_vec(),
+                address: self.address.clone(),
+                zone: self.zone.clone(),
+                run: self.identity.run().to_vec(),
+                folder: self.identity.folder(),
+            };
+            self.coordinators
+                .call(request, |mut coordinator, request| async move { coordinator.register(request).await })
+        };
+        if self.identity.cluster().is_none() {
+            self.identity.join(ClusterId::parse(&call(None).await?.cluster)?).await?;
+        }
+        match call(self.identity.cluster()).await?.problem {
+            problem if problem.is_empty() => Ok(()),
+            problem => Err(Error::unreachable(format!("the coordinator cannot reach {}: {problem}", self.address))),
+        }
+    }
+}

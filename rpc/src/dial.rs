@@ -1,0 +1,202 @@
+//! Outgoing connections, and the headers on every call.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use restripe_common::{Error, Host, Result, SystemHost};
+use tonic::{
+    Request, Status,
+    metadata::AsciiMetadataValue,
+    service::{Interceptor, interceptor::InterceptedService},
+    transport::{Channel, Endpoint},
+};
+
+use crate::{Meter, Security, meter::Metered};
+
+pub mod header {
+    pub const CLUSTER: &str = "restripe-cluster";
+    pub const NODE: &str = "restripe-node";
+    pub const PURPOSE: &str = "restripe-purpose";
+    pub const CONVERSION: &str = "restripe-conversion";
+}
+
+pub(crate) const FRAME_BYTES: u32 = 1 << 20;
+/// What one stream may have unread, which bounds the memory of a recipe with many inputs.
+pub(crate) const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+/// Streams are read in step, so those that are ahead must never use up the window of one that is behind.
+pub(crate) const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Why bytes move. A closed set, because it becomes a metric's label.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Purpose {
+    Put,
+    Get,
+    Convert,
+    Repair,
+    Drain,
+    #[default]
+    Other,
+}
+
+impl Purpose {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Put => "put",
+            Self::Get => "get",
+            Self::Convert => "convert",
+            Self::Repair => "repair",
+            Self::Drain => "drain",
+            Self::Other => "other",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Self {
+        let known = [Self::Put, Self::Get, Self::Convert, Self::Repair, Self::Drain];
+        known.into_iter().find(|purpose| purpose.name() == name).unwrap_or_default()
+    }
+}
+
+/// Adds headers to each call.
+#[derive(Clone)]
+pub struct Label(Vec<(&'static str, AsciiMetadataValue)>);
+
+impl Interceptor for Label {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        for (name, value) in &self.0 {
+            request.metadata_mut().insert(*name, value.clone());
+        }
+        Ok(request)
+    }
+}
+
+pub type Link = InterceptedService<Channel, Label>;
+
+/// `host:port`, from an address with or without `http://` or `https://`.
+pub fn normalise_address(text: &str) -> Result<String> {
+    let trimmed = text.trim().trim_end_matches('/');
+    let bare = match trimmed.split_once("://") {
+        Some((scheme, rest)) if ["http", "https"].contains(&scheme.to_ascii_lowercase().as_str()) => rest,
+        _ => trimmed,
+    };
+    let is_sound = |authority: http::uri::Authority| {
+        authority.port_u16().is_some() && !authority.host().is_empty() && !bare.contains('@') && bare.len() <= 261
+    };
+    match bare.parse().is_ok_and(is_sound) {
+        true => Ok(bare.to_owned()),
+        false => Err(Error::invalid(format!(
+            "cannot read \"{text:.80}\" as an address. Write host:port, such as 127.0.0.1:7400"
+        ))),
+    }
+}
+
+/// A pool of connections that share one meter. They are made on first use, and made again when they break.
+#[derive(Clone)]
+pub struct Dialer {
+    host: Arc<dyn Host>,
+    security: Security,
+    meter: Meter,
+    silence: Duration,
+    channels: Arc<Mutex<BTreeMap<String, Channel>>>,
+}
+
+impl Dialer {
+    pub fn new(host: Arc<dyn Host>, security: Security) -> Self {
+        Self { host, security, meter: Meter::default(), silence: Duration::from_secs(20), channels: Arc::default() }
+    }
+
+    /// A pool on the real machine.
+    pub fn system(security: Security) -> Self {
+        Self::new(Arc::new(SystemHost), security)
+    }
+
+    /// A pool with connections and a meter of its own.
+    pub fn apart(&self) -> Self {
+        Self { silence: self.silence, ..Self::new(self.host.clone(), self.security.clone()) }
+    }
+
+    /// A separate pool that drops a connection once it has had calls open and has not answered for this long.
+    pub fn with_silence_limit(&self, silence: Duration) -> Self {
+        Self { silence, ..self.apart() }
+    }
+
+    pub fn host(&self) -> &Arc<dyn Host> {
+        &self.host
+    }
+
+    pub fn security(&self) -> &Security {
+        &self.security
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    /// Reads addresses separated by commas. `authority_flag` is where the user would name a certificate authority.
+    pub fn parse_addresses(&self, list: &str, authority_flag: &str) -> Result<Vec<String>> {
+        if list.to_ascii_lowercase().contains("https://") && self.security.client_tls.is_none() {
+            return Err(Error::invalid(format!(
+                "an https:// address needs a certificate authority: pass {authority_flag}"
+            )));
+        }
+        list.trim_end_matches([',', ' ']).split(',').map(normalise_address).collect()
+    }
+
+    /// Makes the next call to this address connect anew, and look its name up again.
+    pub fn forget(&self, address: &str) {
+        self.channels.lock().remove(address);
+    }
+
+    pub fn link(&self, address: &str, headers: &[(&'static str, String)]) -> Result<Link> {
+        let mut label: Vec<_> = self.security.bearer.iter().map(|bearer| ("authorization", bearer.clone())).collect();
+        for (name, value) in headers {
+            label.push((name, value.parse().map_err(Error::invalid)?));
+        }
+        let mut channels = self.channels.lock();
+        if !channels.contains_key(address) {
+            channels.insert(address.to_owned(), self.channel(address)?);
+        }
+        Ok(InterceptedService::new(channels[address].clone(), Label(label)))
+    }
+
+    fn channel(&self, address: &str) -> Result<Channel> {
+        let scheme = if self.security.client_tls.is_some() { "https" } else { "http" };
+        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .map_err(|_| Error::invalid(format!("{address} is not an address")))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .max_frame_size(FRAME_BYTES)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .http2_keep_alive_interval(self.silence / 3)
+            .keep_alive_timeout(self.silence * 2 / 3);
+        if let Some(tls) = &self.security.client_tls {
+            endpoint = endpoint.tls_config(tls.clone()).map_err(|error| tls_error(&error))?;
+        }
+        let (host, meter, address) = (self.host.clone(), self.meter.clone(), address.to_owned());
+        Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_: http::Uri| {
+            let (host, meter, address) = (host.clone(), meter.clone(), address.clone());
+            async move { host.connect(&address).await.map(|socket| TokioIo::new(Metered::new(socket, meter, None))) }
+        })))
+    }
+}
+
+pub(crate) fn tls_error(error: &dyn std::error::Error) -> Error {
+    Error::invalid(error.source().unwrap_or(error)).within("cannot set up TLS")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::normalise_address;
+
+    #[test]
+    fn addresses_work_with_or_without_a_scheme() {
+        for text in ["node-1:7400", "http://node-1:7400", " HTTP://node-1:7400/ ", "https://node-1:7400"] {
+            assert_eq!(normalise_address(text).as_deref(), Ok("node-1:7400"));
+        }
+        assert_eq!(normalise_address("[::1]:1").as_deref(), Ok("[::1]:1"));
+        for text in ["", "node", ":7400", "node:70000", "ftp://node:1", "node:1/path", "user@node:1", "a b:1"] {
+            assert!(normalise_address(text).is_err(), "{text}");
+        }
+    }
+}

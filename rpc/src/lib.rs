@@ -1,0 +1,16 @@
+//! Makes, secures, meters and serves gRPC connections.
+//!
+//! Internal: this crate's Rust items are not a stable interface.
+
+pub mod bulk;
+mod coordinators;
+mod dial;
+mod meter;
+mod security;
+mod serve;
+
+pub use coordinators::{CoordinatorClient, Coordinators};
+pub use dial::{Dialer, Label, Link, Purpose, header, normalise_address};
+pub use meter::Meter;
+pub use security::Security;
+pub use serve::{Running, listen, serve};
