@@ -3,12 +3,9 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
-use futures::TryStreamExt;
-use restripe_client::{ConvertOptions, Job, Layout, Method, Route, call};
+use restripe_client::{ConvertOptions, Job, Layout, Method, Route};
 use restripe_codes::Plan;
 use restripe_local::Throwaway;
-use restripe_model::JobId;
-use restripe_proto::v1;
 use restripe_units::format;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -63,7 +60,9 @@ impl Stage {
             |method: Method, route: Route| ConvertOptions::new(self.plan.targets()[0]).method(method).route(route);
         let &(_, method, route) =
             METHODS.iter().find(|(name, ..)| *name == chosen).context("there is no such method")?;
-        let (report, events) = self.watch(&options(method, route)).await?;
+        let (client, mut events) = (&self.cluster.client, Vec::new());
+        let id = client.convert(KEY, &options(method, route)).await?.id;
+        let report = client.watch(&id, |_, more| events.extend(more)).await?.check()?;
         let mut reports = Vec::new();
         for (name, method, route) in METHODS {
             reports.push(match name == chosen {
@@ -86,15 +85,6 @@ impl Stage {
             "bound": report.conversion.as_ref().and_then(|conversion| conversion.bound_bytes).map(amount),
             "report": report,
         }))
-    }
-
-    /// The events are the ones that `--trace` writes.
-    async fn watch(&self, options: &ConvertOptions) -> Result<(Job, Vec<v1::job_update::Event>)> {
-        let client = &self.cluster.client;
-        let id = client.convert(KEY, options).await?.id.parse::<JobId>()?.to_vec();
-        let mut updates: Vec<v1::JobUpdate> = call!(client, watch_job, v1::Id { id }).await?.try_collect().await?;
-        let job = updates.last_mut().and_then(|last| last.job.take()).context("the job gave no report")?;
-        Ok((Job::new(job)?.check()?, updates.into_iter().flat_map(|update| update.events).collect()))
     }
 
     /// Stops or starts a node, and then tries to read the file.

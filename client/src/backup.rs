@@ -10,9 +10,10 @@ use std::{
 use futures::{Stream, StreamExt, stream};
 use restripe_model::backup::Decoder;
 use restripe_proto::v1;
+use restripe_rpc::call;
 
 use crate::{
-    Client, Error, ErrorKind, Result, call,
+    Client, Error, ErrorKind, Result,
     draft::{Draft, folder_of},
 };
 

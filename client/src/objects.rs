@@ -1,11 +1,12 @@
 //! Listing, describing and deleting objects.
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use restripe_model::{ContentId, Group, NodeId, limits};
+use restripe_model::{self as model, ContentId, Group, ListEntry, NodeId, limits, non_empty};
 use restripe_proto::v1;
+use restripe_rpc::call;
 use serde::Serialize;
 
-use crate::{Client, Error, ErrorKind, Result, call};
+use crate::{Client, Error, ErrorKind, Result};
 
 /// A stored object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -28,14 +29,7 @@ pub struct Object {
 impl Object {
     pub(crate) fn new(object: v1::Object) -> Self {
         let v1::Object { key, size_bytes, code, converting_to, plan, modified_ms, .. } = object;
-        Self {
-            key,
-            size_bytes,
-            code,
-            converting_to: Some(converting_to).filter(|to| !to.is_empty()),
-            plan,
-            modified_ms,
-        }
+        Self { key, size_bytes, code, converting_to: non_empty(converting_to), plan, modified_ms }
     }
 }
 
@@ -95,8 +89,8 @@ pub(crate) struct GroupPage {
 }
 
 impl Client {
-    #[doc(hidden)]
-    pub async fn find(&self, key: &str) -> Result<v1::Object> {
+    /// Left unparsed, so that an object at a code from a later release can still be described and deleted.
+    async fn record_of(&self, key: &str) -> Result<v1::Object> {
         limits::check_key(key)?;
         call!(self, stat, v1::StatRequest { key: key.to_owned() }).await
     }
@@ -123,12 +117,12 @@ impl Client {
 
     /// Describes an object.
     pub async fn head(&self, key: &str) -> Result<Object> {
-        self.find(key).await.map(Object::new)
+        self.record_of(key).await.map(Object::new)
     }
 
     /// Describes an object and every shard of it.
     pub async fn stat(&self, key: &str) -> Result<Layout> {
-        let object = self.find(key).await?;
+        let object = self.record_of(key).await?;
         let (content, mut groups) = (ContentId::parse(&object.content)?, Vec::<Group>::new());
         while let offset = groups.last().map_or(0, Group::end)
             && offset < object.size_bytes
@@ -174,13 +168,48 @@ impl Client {
 
     /// Deletes an object, and returns what it was. Of one whose record is damaged, only the key is known.
     pub async fn delete(&self, key: &str) -> Result<Object> {
-        let object = match self.find(key).await {
+        let object = match self.record_of(key).await {
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 v1::Object { key: key.to_owned(), ..Default::default() }
             }
             found => found?,
         };
         call!(self, delete, object.clone()).await.map(|_| Object::new(object))
+    }
+}
+
+#[doc(hidden)]
+impl Client {
+    pub async fn find(&self, key: &str) -> Result<model::Object> {
+        model::Object::parse(self.record_of(key).await?)
+    }
+
+    /// More than `count` objects and rolled-up prefixes, if there are so many.
+    pub async fn entries(
+        &self,
+        prefix: String,
+        after: String,
+        delimiter: String,
+        count: usize,
+    ) -> Result<Vec<ListEntry>> {
+        let (mut request, mut entries) = (v1::ListRequest { prefix, after, delimiter, limit: 0 }, Vec::new());
+        while entries.len() <= count {
+            request.limit = (count + 1 - entries.len()) as u32;
+            let page = call!(self, list, request.clone()).await?.objects;
+            let Some(last) = page.last() else { break };
+            request.after = last.key.clone();
+            entries.extend(page);
+        }
+        entries.into_iter().map(ListEntry::parse).collect()
+    }
+
+    /// Does nothing if the key has since been given other contents.
+    pub async fn delete_version(&self, object: &model::Object) -> Result<()> {
+        call!(self, delete, object.message()).await.map(drop)
+    }
+
+    pub async fn set_attributes(&self, object: &model::Object) -> Result<model::Object> {
+        model::Object::parse(call!(self, set_attributes, object.message()).await?)
     }
 }
 

@@ -1,11 +1,11 @@
 //! The cluster's health.
 
-use futures::TryStreamExt;
-use restripe_model::NodeId;
+use restripe_model::{NodeId, non_empty};
 use restripe_proto::v1;
+use restripe_rpc::call;
 use serde::Serialize;
 
-use crate::{Client, Result, call};
+use crate::{Client, Result};
 
 /// What the nodes hold right now, against what the catalog says they should.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -83,7 +83,7 @@ impl Status {
                 draining,
                 stored_bytes,
                 free_bytes,
-                problem: Some(problem).filter(|problem: &String| !problem.is_empty()),
+                problem: non_empty(problem),
             })
         };
         let mut nodes: Vec<NodeStatus> =
@@ -117,11 +117,6 @@ impl Client {
     /// Has the coordinator ask every node about every shard, so this takes longer the more there are.
     pub async fn status(&self) -> Result<Status> {
         Status::new(call!(self, get_status, v1::Empty {}).await?)
-    }
-
-    #[doc(hidden)]
-    pub async fn rule_sets(&self) -> Result<Vec<v1::RuleSet>> {
-        Ok(call!(self, list_rules, v1::Empty {}).await?.try_collect().await?)
     }
 
     /// Lets a drained node take shards again. `node` is its id or its address.

@@ -83,6 +83,12 @@ impl Error {
         Self { kind: self.kind, message: format!("{context}: {}", self.message) }
     }
 
+    /// Adds the earlier failure that led to this one.
+    #[doc(hidden)]
+    pub fn after(self, cause: &Self) -> Self {
+        Self { kind: self.kind, message: format!("{} (after {cause})", self.message) }
+    }
+
     /// The kind as a gRPC status code.
     #[doc(hidden)]
     pub fn code(&self) -> i32 {

@@ -3,45 +3,67 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use derive_new::new;
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Host, Result};
 use restripe_model::{
+    ContentId,
     backup::{Decoder, Encoder, Record},
     limits,
 };
-use restripe_proto::v1;
 
 use crate::{
-    catalog::{self, Stored, keys, record},
-    cluster::Cluster,
-    engine::{Entry, Key, Transaction, View},
+    catalog::{
+        Catalog, ClusterRecord, Entry, Phase, RawKey, Stored, Transaction,
+        engine::{Expect, View},
+        key, keys, record, scan,
+    },
+    membership::Membership,
 };
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// What a backup holds beside the cluster's own record. Jobs and writes in progress would be wrong by the restore.
-const KEPT: [&[u8]; 8] =
-    [keys::CODES, keys::GROUPS, keys::NODES, keys::OBJECTS, keys::TRASH, keys::SWEEPS, keys::BUCKETS, keys::RULES];
+const KEPT: [&[u8]; 8] = {
+    use keys::*;
+    [
+        CODES.prefix,
+        GROUPS.prefix,
+        NODES.prefix,
+        OBJECTS.prefix,
+        TRASH.prefix,
+        SWEEPS.prefix,
+        BUCKETS.prefix,
+        RULES.prefix,
+    ]
+};
 
 fn is_kept(key: &[u8]) -> bool {
-    key == keys::CLUSTER || KEPT.iter().any(|prefix| key.starts_with(prefix))
+    KEPT.iter().any(|prefix| key.starts_with(prefix))
 }
 
-impl Cluster {
+#[derive(new)]
+pub struct Backups {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+}
+
+impl Backups {
     /// The catalog at one moment, as the bytes of a backup file.
     pub async fn backup(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
         let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
-        let intents = catalog::records::<v1::Intent>(view.clone(), keys::under(keys::INTENTS));
-        let puts = intents.try_filter_map(async |intent| Ok(intent.value.upload));
-        let in_parts = |prefix| catalog::records(view.clone(), keys::under(prefix)).map_ok(|stored| stored.value);
-        let unfinished = puts.chain(in_parts(keys::UPLOADS)).chain(in_parts(keys::PARTS));
-        let uploads: BTreeSet<Vec<u8>> = unfinished.map_ok(|object| object.content).try_collect().await?;
-        let is_wanted = move |entry: &Entry| {
-            let is_upload =
-                || keys::content_of_group(&entry.key).is_ok_and(|content| uploads.contains(&content.to_vec()));
-            is_kept(&entry.key) && !(entry.key.starts_with(keys::GROUPS) && is_upload())
+        let puts =
+            scan::records(view.clone(), keys::INTENTS.all()).try_filter_map(async |intent| Ok(intent.value.content()));
+        let uploads = scan::records(view.clone(), keys::UPLOADS.all()).map_ok(|upload| upload.value.id);
+        let parts = scan::records(view.clone(), keys::PARTS.all()).map_ok(|part| part.value.content);
+        let unfinished: BTreeSet<ContentId> = puts.chain(uploads).chain(parts).try_collect().await?;
+        let is_wanted = move |Entry { key, .. }: &Entry| {
+            let is_unfinished =
+                keys::GROUPS.holds(key) && keys::content_of_group(key).is_ok_and(|own| unfinished.contains(&own));
+            key == keys::CLUSTER.prefix || (is_kept(key) && !is_unfinished)
         };
         let mut encoder = Some(Encoder::default());
-        let pages = catalog::pages(view, keys::under(b"")).map_ok(Some).chain(stream::iter([Ok(None)]));
+        let pages = scan::pages(view, key::under(b"")).map_ok(Some).chain(stream::iter([Ok(None)]));
         let encode = move |page: Option<Vec<Entry>>| {
             let bytes = match (page, &mut encoder) {
                 (Some(page), Some(encoder)) => {
@@ -59,8 +81,8 @@ impl Cluster {
 
     /// Fills a catalog that holds no objects. Until the last record is in, the cluster admits no node.
     pub async fn restore(&self, chunks: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
-        let record = self.cluster_record().await?;
-        if !record.value.restoring {
+        let record = self.catalog.cluster().await?;
+        if record.value.phase == Phase::Open {
             self.check_empty().await?;
         }
         let (mut chunks, mut decoder) = (std::pin::pin!(chunks), Decoder::default());
@@ -79,8 +101,8 @@ impl Cluster {
 
     async fn check_empty(&self) -> Result<()> {
         // In the order in which a put passes through them.
-        for prefix in [keys::INTENTS, keys::UPLOADS, keys::OBJECTS] {
-            if self.catalog.holds_any(prefix).await? {
+        for range in [keys::INTENTS.all().raw, keys::UPLOADS.all().raw, keys::OBJECTS.all().raw] {
+            if !self.catalog.entries(range, 1).await?.is_empty() {
                 return Err(Error::refused(
                     "this catalog holds objects, which a restore would lose. Restore into a coordinator with an empty one",
                 ));
@@ -91,61 +113,62 @@ impl Cluster {
 }
 
 struct Restore<'a> {
-    cluster: &'a Cluster,
+    backups: &'a Backups,
     /// The cluster record's revision. Each batch rewrites that record, so a second restore or a rollback stops this one.
-    claim: u64,
+    fence: u64,
     /// A batch with nothing in it but that write.
     empty_batch: Transaction,
-    restored: v1::ClusterRecord,
+    restored: ClusterRecord,
     batch: Transaction,
     objects: u64,
 }
 
 impl<'a> Restore<'a> {
     /// `first` is the backup's cluster record, which sorts before all others.
-    async fn begin(cluster: &'a Cluster, before: &Stored<v1::ClusterRecord>, first: Record) -> Result<Self> {
-        if first.key != keys::CLUSTER {
+    async fn begin(backups: &'a Backups, before: &Stored<ClusterRecord>, first: Record) -> Result<Self> {
+        if first.key != keys::CLUSTER.prefix {
             return Err(Error::invalid("the backup does not begin with its cluster's record"));
         }
         let restored =
-            Stored::<v1::ClusterRecord>::parse(&Entry { key: first.key, value: first.value, revision: 0 })?.value;
-        if restored.restoring {
+            Stored::<ClusterRecord>::parse(&Entry { key: first.key, value: first.value, revision: 0 })?.value;
+        if restored.phase == Phase::Restoring {
             return Err(Error::invalid("the backup was taken in the middle of a restore"));
         }
-        let marked = v1::ClusterRecord { restoring: true, ..before.value.clone() };
-        let claim = cluster.catalog.commit(Transaction::replacing(keys::CLUSTER, Some(before), &marked)).await?;
-        let claim = claim.revision().ok_or_else(overtaken)?;
+        let marked = ClusterRecord { phase: Phase::Restoring, ..before.value };
+        let fence = backups.catalog.commit(Transaction::replacing(&keys::cluster(), Some(before), &marked)).await?;
+        let fence = fence.revision().ok_or_else(overtaken)?;
         // No put can begin now, but one may have since the first look.
-        if !before.value.restoring
-            && let Err(error) = cluster.check_empty().await
+        if before.value.phase == Phase::Open
+            && let Err(error) = backups.check_empty().await
         {
-            let unmarked = Transaction::default().if_at(keys::CLUSTER, claim).put(keys::CLUSTER, &before.value);
-            return cluster.catalog.commit(unmarked).await.and(Err(error));
+            let unmarked =
+                Transaction::default().expect(&keys::cluster(), Expect::At(fence)).put(&keys::cluster(), &before.value);
+            return backups.catalog.commit(unmarked).await.and(Err(error));
         }
-        let batch = Transaction::default().put(keys::CLUSTER, &marked);
-        let mut restore = Self { cluster, claim, empty_batch: batch.clone(), restored, batch, objects: 0 };
-        for prefix in KEPT.into_iter().filter(|&prefix| prefix != keys::CODES) {
-            let mut pages = catalog::pages(cluster.catalog.engine().clone(), keys::under(prefix));
+        let batch = Transaction::default().put(&keys::cluster(), &marked);
+        let mut restore = Self { backups, fence, empty_batch: batch.clone(), restored, batch, objects: 0 };
+        for prefix in KEPT.into_iter().filter(|&prefix| prefix != keys::CODES.prefix) {
+            let mut pages = backups.catalog.pages(key::under(prefix));
             while let Some(page) = pages.try_next().await? {
                 for entry in page {
                     restore.write(entry.key, None).await?;
                 }
             }
         }
-        cluster.load_nodes().await.map(|()| restore)
+        backups.membership.load().await.map(|()| restore)
     }
 
     async fn add(&mut self, Record { key, value }: Record) -> Result<()> {
-        if key == keys::CLUSTER || !is_kept(&key) {
+        if !is_kept(&key) {
             return Err(Error::invalid(format!("the backup has a record of an unknown kind: {}", key.escape_ascii())));
         }
-        self.objects += u64::from(key.starts_with(keys::OBJECTS));
+        self.objects += u64::from(keys::OBJECTS.holds(&key));
         // A record that was damaged when it was backed up comes back as it is, for `status` to name.
         let value = record::unchecked_body(&value).map(|body| record::wrap(&key, body)).unwrap_or(value);
         self.write(key, Some(value)).await
     }
 
-    async fn write(&mut self, key: Key, value: Option<Vec<u8>>) -> Result<()> {
+    async fn write(&mut self, key: RawKey, value: Option<Vec<u8>>) -> Result<()> {
         if !self.batch.has_room_for(&key, value.as_deref().unwrap_or_default()) {
             self.flush().await?;
         }
@@ -154,18 +177,19 @@ impl<'a> Restore<'a> {
     }
 
     async fn flush(&mut self) -> Result<()> {
-        let batch = std::mem::replace(&mut self.batch, self.empty_batch.clone()).if_at(keys::CLUSTER, self.claim);
-        self.claim = self.cluster.catalog.commit(batch).await?.revision().ok_or_else(overtaken)?;
+        let batch = std::mem::replace(&mut self.batch, self.empty_batch.clone())
+            .expect(&keys::cluster(), Expect::At(self.fence));
+        self.fence = self.backups.catalog.commit(batch).await?.revision().ok_or_else(overtaken)?;
         Ok(())
     }
 
     async fn finish(mut self) -> Result<u64> {
         self.flush().await?;
         // The same backup may have been restored before, and the date sets this time apart from that one.
-        self.restored.epoch = self.cluster.host.now_ms().max(self.restored.epoch + 1);
-        self.batch = Transaction::default().put(keys::CLUSTER, &self.restored);
+        self.restored.epoch = self.backups.host.now_ms().max(self.restored.epoch + 1);
+        self.batch = Transaction::default().put(&keys::cluster(), &self.restored);
         self.flush().await?;
-        self.cluster.probe_nodes().await?;
+        self.backups.membership.probe_nodes().await?;
         // Nodes that have joined or moved since the backup hold shards that the next repair has to find.
         tokio::time::sleep(limits::REGISTRATION_INTERVAL + Duration::from_secs(1)).await;
         Ok(self.objects)

@@ -1,28 +1,55 @@
-//! An intent records a write in progress. Whoever removes it decides the fate of the shards: a commit, or this module.
+//! An intent is the catalog's record of a write in progress. It is what lets garbage be told from unfinished work.
+//!
+//! No shard is written until an intent accounts for it. Whoever removes the intent decides the fate of those shards,
+//! and a transaction can remove it only once:
+//!
+//! ```text
+//! begin ── renew, every 5 s ─┬─ finish   the writer commits         the shards are in use
+//!                            ├─ abandon  the writer gives up        they become trash
+//!                            ├─ expire   30 s pass with no renewal  they become trash
+//!                            └─ forget   the catalog is rolled back they are left on the nodes
+//! ```
+//!
+//! So a client that is paused for a minute in mid-put cannot commit shards that have since been deleted: its commit
+//! expects an intent that is gone. The record of a multipart upload works in the same way, except that it never expires.
 
 use std::sync::Arc;
 
+use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, Result};
-use restripe_model::limits;
-use restripe_proto::v1;
+use restripe_model::{RecordId, Upload, limits};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    catalog::{Record, Stored, keys},
-    cluster::Cluster,
-    engine::Transaction,
-    garbage::Scope,
+    catalog::{Catalog, Disposal, Idleness, Intent, Key, Record, Stored, Transaction, Trash, keys},
+    instance::Instance,
 };
 
 pub fn expired() -> Error {
     Error::refused("the upload was abandoned, or was silent for too long. Nothing was stored")
 }
 
-impl Cluster {
-    /// Records the start of a write. A restore begins only on a catalog with none, and bars new ones.
-    pub async fn begin(&self, key: &[u8], record: &impl Record) -> Result<()> {
+/// Makes `change` the commit of a write: it applies only if the intent is still there, and removes it.
+pub fn finish(change: Transaction, id: impl Into<RecordId>) -> Transaction {
+    let key = keys::INTENTS.key(id.into());
+    change.if_present(&key).delete(&key)
+}
+
+#[derive(new)]
+pub struct Intents {
+    instance: Arc<Instance>,
+    catalog: Arc<Catalog>,
+    /// How long each intent has gone without renewal.
+    #[new(default)]
+    ages: Idleness,
+}
+
+impl Intents {
+    /// Records an intent or an upload. A restore begins only on a catalog with none, and bars new ones.
+    pub async fn begin<T: Record>(&self, key: &Key<T>, record: &T) -> Result<()> {
         loop {
-            let change = Transaction::replacing(key, None, record).if_unchanged(&self.open_record().await?);
+            let change = Transaction::replacing(key, None, record).if_unchanged(&self.catalog.open_cluster().await?);
             // The key holds a new id, so only a change to the cluster's record rejects this, or a copy of itself.
             if self.catalog.commit(change).await?.is_applied() || self.catalog.entry(key).await?.is_some() {
                 return Ok(());
@@ -30,56 +57,79 @@ impl Cluster {
         }
     }
 
-    /// Rewrites an intent that has not been collected, which shows that its writer lives.
-    pub async fn renew(&self, key: &[u8]) -> Result<()> {
-        let intent = self.catalog.get::<v1::Intent>(key).await?.ok_or_else(expired)?.value;
-        self.catalog.commit(Transaction::default().if_present(key).put(key, &intent)).await?.or_fail(expired)
+    /// Rewrites an intent, which shows that its writer lives.
+    pub async fn renew(&self, id: RecordId) -> Result<()> {
+        let Stored { key, value, .. } = self.catalog.get(&keys::INTENTS.key(id)).await?.ok_or_else(expired)?;
+        self.catalog.commit(Transaction::default().if_present(&key).put(&key, &value)).await?.or_fail(expired)
     }
 
-    /// Turns a write in progress into trash. Its writer can then no longer commit.
-    async fn revoke(&self, intent: Stored<v1::Intent>, keep_shards: bool) -> Result<Option<Stored<v1::Trash>>> {
-        let change = Transaction::default().if_unchanged(&intent).delete(&intent.key);
-        let content = intent.value.upload.map(|object| object.content).unwrap_or_default();
-        let shards = if keep_shards { Vec::new() } else { intent.value.shards };
-        self.commit_with_trash(change, v1::Trash { shards, content, keep_shards, upload: Vec::new() }).await
+    /// Renews an intent until the handle is dropped. If it expires all the same, its commit finds out.
+    pub fn keep_renewing(self: &Arc<Self>, id: RecordId) -> AbortOnDropHandle<Option<()>> {
+        let intents = self.clone();
+        AbortOnDropHandle::new(self.instance.spawn(async move {
+            loop {
+                tokio::time::sleep(limits::INTENT_RENEWAL).await;
+                intents.renew(id).await.ok();
+            }
+        }))
     }
 
-    /// Gives up a write, unless it has been committed. `scope` is where its shards would have gone.
-    pub async fn abandon(self: &Arc<Self>, intent_key: &[u8], scope: &Scope) -> Result<()> {
-        while let Some(intent) = self.catalog.get(intent_key).await? {
-            if let Some(trash) = self.revoke(intent, false).await? {
-                self.collect_now(trash, scope.clone()).await;
+    /// Gives up a write, unless it has been committed. Returns the trash that this leaves.
+    pub async fn abandon(&self, id: RecordId) -> Result<Vec<Stored<Trash>>> {
+        while let Some(intent) = self.catalog.get(&keys::INTENTS.key(id)).await? {
+            if let Some(trash) = self.revoke(intent, Disposal::DeleteShards).await? {
+                return Ok(trash);
             }
         }
-        Ok(())
-    }
-
-    /// Drops every write in progress, and leaves its shards where they are.
-    pub async fn forget_intents(&self) -> Result<()> {
-        for intent in self.catalog.all::<v1::Intent>(keys::INTENTS).await? {
-            self.revoke(intent, true).await?;
-        }
-        let mut uploads = self.catalog.scan::<v1::Object>(keys::under(keys::UPLOADS));
-        while let Some(upload) = uploads.try_next().await? {
-            self.revoke_upload(&upload, true).await?;
-        }
-        Ok(())
-    }
-
-    /// Until some node has been heard from, this catalog may be an old copy.
-    pub fn is_witnessed(&self) -> bool {
-        !self.roster.nodes_up().is_empty()
+        Ok(Vec::new())
     }
 
     /// Revokes the intents of writers that have gone. Returns how many there were.
-    pub async fn expire_intents(&self) -> Result<usize> {
-        let (intents, mut count) = (self.catalog.all::<v1::Intent>(keys::INTENTS).await?, 0);
-        for (intent, idle) in self.intent_ages.observe(intents) {
-            if self.is_witnessed() && (idle >= limits::INTENT_LIFETIME || self.is_predecessor(&intent.value.owner)) {
-                count += usize::from(self.revoke(intent, false).await?.is_some());
-                self.host.failpoint("gc.after_expiry").await;
+    pub async fn expire(&self) -> Result<usize> {
+        let mut count = 0;
+        for (intent, idle) in self.ages.observe(self.catalog.all(keys::INTENTS).await?) {
+            let is_orphan =
+                matches!(&intent.value, Intent::Rework { owner, .. } if self.instance.has_replaced(owner.as_ref()));
+            if idle >= limits::INTENT_LIFETIME || is_orphan {
+                count += usize::from(self.revoke(intent, Disposal::DeleteShards).await?.is_some());
+                self.instance.host.failpoint("gc.after_expiry").await;
             }
         }
         Ok(count)
+    }
+
+    /// Drops every write in progress, and leaves its shards where they are.
+    pub async fn forget_all(&self) -> Result<()> {
+        for intent in self.catalog.all(keys::INTENTS).await? {
+            self.revoke(intent, Disposal::KeepShards).await?;
+        }
+        let mut uploads = self.catalog.scan(keys::UPLOADS.all());
+        while let Some(upload) = uploads.try_next().await? {
+            self.revoke_upload(&upload, Disposal::KeepShards).await?;
+        }
+        Ok(())
+    }
+
+    /// Turns an intent into trash. None if it was renewed or removed meanwhile.
+    async fn revoke(&self, intent: Stored<Intent>, disposal: Disposal) -> Result<Option<Vec<Stored<Trash>>>> {
+        let change = Transaction::default().remove(&intent);
+        let trash = match (intent.value, disposal) {
+            (Intent::Put { object, .. }, _) => vec![Trash::Content(object.content, disposal)],
+            (Intent::Rework { shards, .. }, Disposal::DeleteShards) => vec![Trash::Shards(shards)],
+            (Intent::Rework { .. }, Disposal::KeepShards) => Vec::new(),
+        };
+        self.catalog.commit_with_trash(change, trash).await
+    }
+
+    /// Turns an upload into trash. None if it has already ended.
+    pub async fn revoke_upload(
+        &self,
+        upload: &Stored<Upload>,
+        disposal: Disposal,
+    ) -> Result<Option<Vec<Stored<Trash>>>> {
+        let id = upload.value.id;
+        let change =
+            Transaction::default().if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
+        self.catalog.commit_with_trash(change, vec![Trash::Upload { id, content: Some(id), disposal }]).await
     }
 }

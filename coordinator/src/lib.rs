@@ -1,67 +1,39 @@
-//! The coordinator: catalog, placement, conversion, repair and clean-up.
+//! The coordinator keeps the catalog, decides where shards go, and runs conversions, repairs and clean-up.
+//!
+//! Its parts are listed here from the bottom up, and each uses only those above it in the list:
+//!
+//! | part | its one idea |
+//! |---|---|
+//! | [`catalog`] | typed records, changed by transactions that expect what they read |
+//! | [`intents`] | the record of a write in progress |
+//! | [`placement`] | which node gets which shard |
+//! | [`membership`] | which nodes there are, and how they are doing |
+//! | [`garbage`] | deleting shards that nothing needs |
+//! | [`rework`] | replacing some of a group's shards: the heart of convert, repair and drain |
+//! | [`namespace`] | objects, puts, uploads, buckets and rules |
+//! | [`health`], [`backup`] | reading the whole catalog |
+//! | [`jobs`] | long work that survives its coordinator |
+//! | [`background`], [`service`] | what starts all of that: timers, and gRPC calls |
 //!
 //! Internal: this crate's Rust items are not a stable interface.
 
+mod background;
 mod backup;
-mod buckets;
 mod catalog;
-mod cluster;
-mod damage;
+mod config;
 mod garbage;
-mod inspect;
+mod health;
+mod instance;
 mod intents;
 mod jobs;
-mod lifecycle;
 mod membership;
-mod objects;
-mod parts;
+mod namespace;
 mod placement;
 mod rework;
 mod service;
-mod survey;
-mod upkeep;
-mod uploads;
-mod whole;
+mod start;
 
-use std::{sync::Arc, time::Duration};
-
+pub use background::Monitor;
 pub use catalog::{Etcd, Redb, Storage, engine, record};
-use restripe_common::{Listener, Result};
-use restripe_proto::v1::coordinator_server::CoordinatorServer;
-use restripe_rpc::{Dialer, Running, serve};
-pub use upkeep::Monitor;
-
-use crate::{cluster::Cluster, engine::Engine, service::Service};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Config {
-    /// How long stripes stay degraded before a repair starts by itself. None for never.
-    pub repair_after: Option<Duration>,
-    /// How often a slow scrub starts by itself. None for never.
-    pub scrub_every: Option<Duration>,
-    /// The bytes a second that a lifecycle rule's conversion may read and write.
-    pub lifecycle_rate: u64,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self {
-            repair_after: Some(Duration::from_secs(600)),
-            scrub_every: Some(Duration::from_secs(14 * 24 * 3600)),
-            lifecycle_rate: 100 << 20,
-        }
-    }
-}
-
-pub struct Coordinator {
-    pub running: Running,
-    pub monitor: Monitor,
-}
-
-/// Serves the catalog in `engine`, making a new cluster if it is empty.
-pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
-    let cluster = Cluster::open(dialer.clone(), engine, config).await?;
-    let service = CoordinatorServer::new(Service(cluster.clone()));
-    let running = serve(service, listener, dialer.security(), cluster.metrics.clone(), cluster.alive.clone()).await?;
-    Ok(Coordinator { running, monitor: upkeep::start(&cluster) })
-}
+pub use config::Config;
+pub use start::{Coordinator, start};

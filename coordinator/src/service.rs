@@ -1,25 +1,66 @@
-//! The gRPC handlers: each checks its input, calls one function, and maps the error.
+//! The gRPC handlers: each parses its request, calls one part, and writes the answer.
 
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use prost::Message;
 use restripe_common::{Error, Result};
-use restripe_model::{CodeId, ContentId, JobId};
+use restripe_model::{
+    CodeId, Commit, ContentId, Group, JobId, ListEntry, ObjectSpec, Part, PartId, Precondition, RuleSet, Upload,
+    UploadName, limits, non_empty,
+};
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{catalog::keys, cluster::Cluster, garbage::Scope};
+use crate::{
+    backup::Backups,
+    catalog::Catalog,
+    health::Health,
+    jobs::{Scheduler, records},
+    membership::Membership,
+    namespace::{Allocation, Buckets, DamagedRecords, Objects, Puts, Rules, Uploads},
+};
 
 type Reply<T> = Result<Response<T>, Status>;
 
-pub struct Service(pub Arc<Cluster>);
+pub struct Service {
+    pub catalog: Arc<Catalog>,
+    pub membership: Arc<Membership>,
+    pub objects: Arc<Objects>,
+    pub puts: Puts,
+    pub uploads: Arc<Uploads>,
+    pub buckets: Buckets,
+    pub rules: Arc<Rules>,
+    pub damaged: DamagedRecords,
+    pub health: Arc<Health>,
+    pub scheduler: Arc<Scheduler>,
+    pub backups: Backups,
+}
 
-fn reply<T>(result: Result<T>) -> Reply<T> {
-    Ok(Response::new(result?))
+impl Service {
+    async fn with_directory(&self, groups: &[Group]) -> Reply<v1::Groups> {
+        let messages = fitting_a_message(groups.iter().map(Group::message));
+        let directory = Some(self.membership.directory_for(&groups[..messages.len()]).await?);
+        reply(v1::Groups { groups: messages, directory })
+    }
+}
+
+/// As many of `records` as leave room in a message for the rest of it.
+fn fitting_a_message<T: Message>(records: impl Iterator<Item = T>) -> Vec<T> {
+    let mut size_bytes = 0;
+    let fits = |record: &T| {
+        size_bytes += record.encoded_len();
+        size_bytes <= limits::MAX_MESSAGE_BYTES / 2
+    };
+    records.take_while(fits).collect()
+}
+
+fn reply<T>(answer: T) -> Reply<T> {
+    Ok(Response::new(answer))
 }
 
 fn done(result: Result<impl Sized>) -> Reply<Empty> {
-    reply(result.map(|_| Empty {}))
+    reply(result.map(|_| Empty {})?)
 }
 
 #[tonic::async_trait]
@@ -29,158 +70,166 @@ impl Coordinator for Service {
     type BackupStream = BoxStream<'static, Result<v1::Chunk, Status>>;
 
     async fn register(&self, request: Request<v1::RegisterRequest>) -> Reply<v1::RegisterResponse> {
-        reply(self.0.register(request.into_inner()).await)
+        reply(self.membership.register(request.into_inner()).await?)
     }
 
     async fn list_nodes(&self, _: Request<Empty>) -> Reply<v1::Directory> {
-        reply(self.0.load_nodes().await.map(|()| self.0.roster.directory()))
+        reply(self.membership.load().await.map(|()| self.membership.table().directory())?)
     }
 
     async fn undrain(&self, request: Request<v1::job_spec::Drain>) -> Reply<Empty> {
-        done(self.0.set_draining(self.0.roster.find(&request.get_ref().node)?, false).await)
+        done(self.membership.set_draining(self.membership.table().find(&request.get_ref().node)?, false).await)
     }
 
     async fn get_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
-        self.0.probe_disks().await?;
+        self.membership.probe_disks().await?;
         // What this finds out shows among the warnings.
-        self.0.catalog.engine().tidy().await.ok();
-        reply(self.0.survey(drop).await)
+        self.catalog.engine().tidy().await.ok();
+        reply(self.health.scan(drop).await?)
     }
 
     async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
-        reply(
-            self.0
-                .begin_put(request.into_inner())
-                .await
-                .map(|content| v1::BeginPutResponse { upload: content.to_vec() }),
-        )
+        let part = request.get_ref().part.clone().map(PartId::parse).transpose()?;
+        let content = self.puts.begin(ObjectSpec::parse(request.into_inner())?, part).await?;
+        reply(v1::BeginPutResponse { upload: content.to_vec() })
     }
 
     async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::Groups> {
-        reply(self.0.with_directory(&[self.0.allocate(request.into_inner()).await?]).await)
+        self.with_directory(&[self.puts.allocate(Allocation::parse(request.into_inner())?).await?]).await
     }
 
     async fn seal(&self, request: Request<v1::SealRequest>) -> Reply<Empty> {
-        done(self.0.seal(request.into_inner()).await)
+        let v1::SealRequest { upload, end, shards } = request.into_inner();
+        done(self.puts.seal(ContentId::parse(&upload)?, end, shards).await)
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {
-        reply(self.0.commit(request.into_inner()).await)
+        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces } = request.into_inner();
+        let commit =
+            Commit { etag: non_empty(etag), attributes, precondition: Precondition::parse(replaces.as_deref())? };
+        let part = part.map(PartId::parse).transpose()?;
+        reply(self.puts.commit(ContentId::parse(&upload)?, &key, part, size_bytes, commit).await?.message())
     }
 
     async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
-        done(self.0.renew(&keys::intent(ContentId::parse(&request.get_ref().id)?)).await)
+        done(self.puts.renew(ContentId::parse(&request.get_ref().id)?).await)
     }
 
     async fn abort(&self, request: Request<v1::Id>) -> Reply<Empty> {
-        done(self.0.abandon(&keys::intent(ContentId::parse(&request.get_ref().id)?), &Scope::All).await)
+        done(self.puts.abort(ContentId::parse(&request.get_ref().id)?).await)
     }
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
-        reply(self.0.checked_object(&request.get_ref().key).await)
+        reply(self.objects.get(&request.get_ref().key).await?.message())
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
-        reply(self.0.groups_from(ContentId::parse(&request.get_ref().content)?, request.get_ref().offset).await)
+        let v1::ListGroupsRequest { content, offset } = request.into_inner();
+        self.with_directory(&self.objects.groups_from(ContentId::parse(&content)?, offset).await?).await
     }
 
     async fn get_code(&self, request: Request<v1::Id>) -> Reply<v1::CodeMatrix> {
-        reply(
-            self.0
-                .catalog
-                .code(CodeId::parse(&request.get_ref().id)?)
-                .await
-                .map(|code| v1::CodeMatrix { stored: code.to_bytes() }),
-        )
+        reply(v1::CodeMatrix { stored: self.catalog.code(CodeId::parse(&request.get_ref().id)?).await?.to_bytes() })
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
-        reply(self.0.list(request.into_inner()).await.map(|objects| v1::ListResponse { objects }))
+        let entries = self.objects.list(request.into_inner()).await?;
+        reply(v1::ListResponse { objects: entries.iter().map(ListEntry::message).collect() })
     }
 
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
         let v1::Object { key, content, .. } = request.into_inner();
         match content.is_empty() {
-            true => done(self.0.delete_damaged(&key).await),
-            false => done(self.0.delete(&key, ContentId::parse(&content)?).await),
+            true => done(self.damaged.delete_object(&key).await),
+            false => done(self.objects.delete(&key, ContentId::parse(&content)?).await),
         }
     }
 
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
-        reply(self.0.set_attributes(request.into_inner()).await)
+        reply(self.objects.set_attributes(request.into_inner()).await?.message())
     }
 
     async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
-        reply(self.0.create_bucket(&request.get_ref().name).await)
+        reply(self.buckets.create(&request.get_ref().name).await?)
     }
 
     async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
-        reply(self.0.bucket(&request.get_ref().name).await)
+        reply(self.buckets.get(&request.get_ref().name).await?)
     }
 
     async fn list_buckets(&self, _: Request<Empty>) -> Reply<v1::Buckets> {
-        reply(self.0.buckets().await.map(|buckets| v1::Buckets { buckets }))
+        reply(v1::Buckets { buckets: self.buckets.list().await? })
     }
 
     async fn delete_bucket(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
-        done(self.0.delete_bucket(&request.get_ref().name).await)
+        done(self.buckets.delete(&request.get_ref().name).await)
     }
 
     async fn begin_upload(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::Object> {
-        reply(self.0.begin_upload(request.into_inner()).await)
+        reply(self.uploads.begin(ObjectSpec::parse(request.into_inner())?).await?.message())
     }
 
     async fn list_uploads(&self, request: Request<v1::ListUploadsRequest>) -> Reply<v1::ListResponse> {
-        reply(self.0.list_uploads(request.into_inner()).await.map(|objects| v1::ListResponse { objects }))
+        let uploads = self.uploads.list(request.into_inner()).await?;
+        reply(v1::ListResponse { objects: fitting_a_message(uploads.iter().map(Upload::message)) })
     }
 
     async fn list_parts(&self, request: Request<v1::PartName>) -> Reply<v1::Parts> {
-        reply(self.0.list_parts(request.into_inner()).await)
+        let v1::PartName { upload, number } = request.into_inner();
+        let (upload, parts) = self.uploads.parts(UploadName::parse(upload)?, number).await?;
+        reply(v1::Parts { upload: Some(upload.message()), parts: fitting_a_message(parts.iter().map(Part::message)) })
     }
 
     async fn assemble(&self, request: Request<v1::AssembleRequest>) -> Reply<v1::Object> {
-        reply(self.0.assemble(request.into_inner()).await)
+        let v1::AssembleRequest { upload, parts, etag, replaces } = request.into_inner();
+        let precondition = Precondition::parse(replaces.as_deref())?;
+        let commit = Commit { etag: non_empty(etag), precondition, ..Default::default() };
+        reply(self.uploads.assemble(UploadName::parse(upload)?, &parts, commit).await?.message())
     }
 
     async fn abort_upload(&self, request: Request<v1::UploadName>) -> Reply<Empty> {
-        done(self.0.abort_upload(request.get_ref()).await)
+        done(self.uploads.abort(UploadName::parse(Some(request.into_inner()))?).await)
     }
 
     async fn list_rules(&self, _: Request<Empty>) -> Reply<Self::ListRulesStream> {
-        reply(Ok(self.0.rule_sets().err_into().boxed()))
+        reply(self.rules.all().map_ok(|set| set.message()).err_into().boxed())
+    }
+
+    async fn get_rules(&self, request: Request<v1::Bucket>) -> Reply<v1::RuleSet> {
+        reply(self.rules.of(request.into_inner().name).await?.message())
     }
 
     async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
-        done(self.0.set_rules(request.into_inner()).await)
+        done(self.rules.set(RuleSet::parse(request.into_inner())?).await)
     }
 
     async fn start_job(&self, request: Request<v1::StartJobRequest>) -> Reply<v1::Job> {
         let v1::StartJobRequest { id, spec } = request.into_inner();
-        reply(self.0.start_job(JobId::parse(&id)?, spec.unwrap_or_default()).await)
+        reply(self.scheduler.start(JobId::parse(&id)?, spec.unwrap_or_default()).await?)
     }
 
     async fn watch_job(&self, request: Request<v1::Id>) -> Reply<Self::WatchJobStream> {
-        reply(Ok(self.0.watch_job(JobId::parse(&request.get_ref().id)?).err_into().boxed()))
+        reply(self.scheduler.watch(JobId::parse(&request.get_ref().id)?).err_into().boxed())
     }
 
     async fn list_jobs(&self, _: Request<Empty>) -> Reply<v1::Jobs> {
-        reply(self.0.list_jobs().await.map(|jobs| v1::Jobs { jobs }))
+        reply(v1::Jobs { jobs: records::list(&self.catalog).await? })
     }
 
     async fn cancel_job(&self, request: Request<v1::Id>) -> Reply<Empty> {
-        done(self.0.cancel_job(JobId::parse(&request.get_ref().id)?).await)
+        done(records::cancel(&self.catalog, JobId::parse(&request.get_ref().id)?).await)
     }
 
     async fn backup(&self, _: Request<Empty>) -> Reply<Self::BackupStream> {
-        reply(Ok(self.0.backup().await?.map_ok(|data| v1::Chunk { data }).err_into().boxed()))
+        reply(self.backups.backup().await?.map_ok(|data| v1::Chunk { data }).err_into().boxed())
     }
 
     async fn restore(&self, request: Request<Streaming<v1::Chunk>>) -> Reply<v1::RestoreResponse> {
         let chunks = request.into_inner().map_ok(|chunk| chunk.data).map_err(Error::from);
-        reply(self.0.restore(chunks).await.map(|objects| v1::RestoreResponse { objects }))
+        reply(v1::RestoreResponse { objects: self.backups.restore(chunks).await? })
     }
 
     async fn discard_record(&self, request: Request<v1::RecordName>) -> Reply<Empty> {
-        done(self.0.discard_record(&request.get_ref().name).await)
+        done(self.damaged.discard(&request.get_ref().name).await)
     }
 }

@@ -1,7 +1,7 @@
 //! A backup reads the same in pieces as whole, and what is read writes back to the same bytes.
 #![no_main]
 
-use restripe_model::{backup::{Decoder, Encoder, Record}};
+use restripe_model::backup::{Decoder, Encoder, Record};
 
 fn decode(bytes: &[u8], piece_bytes: usize) -> Option<Vec<Record>> {
     let mut decoder = Decoder::default();

@@ -6,8 +6,8 @@ use futures::{StreamExt, executor::block_on, stream};
 use http_body::Frame;
 use http_body_util::StreamBody;
 use prost::Message;
-use restripe_rpc::{bulk};
-use restripe_proto::{v1::WriteRequest};
+use restripe_proto::v1::WriteRequest;
+use restripe_rpc::bulk;
 use tonic::{Status, body::Body};
 
 /// The messages before the first error, and whether there was none.

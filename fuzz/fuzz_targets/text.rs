@@ -1,9 +1,9 @@
 //! What people type: codes, addresses, sizes, rates, ranges, durations and token files.
 #![no_main]
 
-use restripe_units::parse;
 use restripe_codes::Scheme;
 use restripe_rpc::{Security, normalise_address};
+use restripe_units::parse;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(text) = parse::decode_text(bytes) else { return };

@@ -1,14 +1,14 @@
 //! Stores a stream of bytes, and commits only once its length and every checksum have proved right.
 
-use std::{collections::BTreeMap, io, time::Duration};
+use std::{io, ops::Range, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use hyper::{HeaderMap, StatusCode};
-use restripe_client::Staged;
-use restripe_common::ErrorKind;
-use restripe_proto::v1;
+use restripe_client::{Client, Download, Staged};
+use restripe_common::{Error, ErrorKind};
+use restripe_model::{Attributes, Commit, Object, ObjectSpec, PartId};
 use s3s::{
     S3Error, S3ErrorCode, S3Request, S3Result, StdError,
     checksum::ChecksumHasher,
@@ -18,11 +18,7 @@ use s3s::{
 };
 use tokio_util::io::StreamReader;
 
-use crate::{
-    Gateway,
-    errors::{meaning, unsupported},
-    headers::Attributes,
-};
+use crate::errors::{meaning, to_s3, unsupported};
 
 pub const CHECKSUMS: [&str; 5] = [
     "x-amz-checksum-crc32",
@@ -86,7 +82,7 @@ impl Digests {
             sums.checksum_sha1,
             sums.checksum_sha256,
         ];
-        let mut checksums = BTreeMap::new();
+        let mut checksums = Attributes::new();
         for (name, sum) in CHECKSUMS.into_iter().zip(sums).filter_map(|(name, sum)| Some((name, sum?))) {
             if !declared.contains_key(name) || declared.get_all(name).iter().any(|given| *given != sum) {
                 return Err(s3_error!(BadDigest, "the body does not match {name}"));
@@ -121,7 +117,7 @@ pub struct Body {
 }
 
 impl Body {
-    pub fn new(pieces: BoxStream<'static, S3Result<Bytes>>, size_bytes: u64, headers: HeaderMap) -> S3Result<Self> {
+    fn new(pieces: BoxStream<'static, S3Result<Bytes>>, size_bytes: u64, headers: HeaderMap) -> S3Result<Self> {
         if size_bytes > MAX_BODY_BYTES {
             return Err(s3_error!(EntityTooLarge, "one request may carry 5 GiB. Upload more in parts"));
         }
@@ -152,6 +148,12 @@ impl Body {
         })
     }
 
+    /// Bytes of a stored object, for a copy.
+    pub fn copied(client: &Client, source: &Object, bytes: Range<u64>) -> S3Result<Self> {
+        let download = client.download(source, bytes.clone()).map_err(to_s3)?;
+        Self::new(pieces(download).map_err(to_s3).boxed(), bytes.end - bytes.start, HeaderMap::new())
+    }
+
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         let next = tokio::time::timeout(IDLE_TIMEOUT, self.pieces.try_next()).await;
         match next.map_err(|_| s3_error!(RequestTimeout, "the body stopped coming"))?? {
@@ -166,7 +168,12 @@ impl Body {
     }
 
     /// The bytes on the nodes, and the commit that gives them their ETag and checksums.
-    pub async fn stage(mut self, gateway: &Gateway, put: v1::BeginPutRequest) -> S3Result<(Staged, v1::CommitRequest)> {
+    pub async fn stage(
+        mut self,
+        client: &Client,
+        spec: ObjectSpec,
+        part: Option<PartId>,
+    ) -> S3Result<(Staged, Commit)> {
         let size_bytes = self.remaining;
         let pieces = stream::try_unfold(&mut self, |body| async move {
             match body.next().await {
@@ -174,7 +181,7 @@ impl Body {
                 Err(failure) => Err(io::Error::other(body.failure.insert(failure).to_string())),
             }
         });
-        let staged = gateway.client.stage_stream(put, StreamReader::new(pieces.boxed()), size_bytes).await;
+        let staged = client.stage_stream(spec, part, StreamReader::new(pieces.boxed()), size_bytes).await;
         self.failure.take().map_or(Ok(()), Err)?;
         let staged = staged.map_err(meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchUpload))?;
         // Trailers come after the last byte.
@@ -183,6 +190,18 @@ impl Body {
             self.headers.append(name, value.clone());
         }
         let (etag, attributes) = self.digests.verify(&self.headers)?;
-        Ok((staged, v1::CommitRequest { etag, attributes, ..Default::default() }))
+        Ok((staged, Commit { etag: Some(etag), attributes, ..Default::default() }))
     }
+}
+
+pub fn pieces(download: Download) -> BoxStream<'static, Result<Bytes, Error>> {
+    let next = |mut download: Download| async move { Ok(download.next().await?.map(|piece| (piece, download))) };
+    stream::try_unfold(download, next).boxed()
+}
+
+pub async fn commit(staged: Staged, commit: Commit) -> S3Result<Object> {
+    staged.commit(commit).await.map_err(|error| match error.kind() {
+        ErrorKind::NotFound => meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchUpload)(error),
+        _ => meaning(ErrorKind::Conflict, S3ErrorCode::ConditionalRequestConflict)(error),
+    })
 }

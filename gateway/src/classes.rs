@@ -2,9 +2,10 @@
 
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
-use restripe_model::{check_plan, code_error};
-use restripe_proto::v1;
+use restripe_model::{ObjectSpec, check_plan, code_error, plan_for};
 use s3s::{S3Result, dto::StorageClass, s3_error};
+
+use crate::errors::to_s3;
 
 pub const STANDARD: &str = "STANDARD";
 const NAMES: [&str; 3] = [STANDARD, "STANDARD_IA", "GLACIER_IR"];
@@ -41,20 +42,20 @@ impl Classes {
         })
     }
 
-    pub(crate) fn name(&self, code: &str) -> Option<&'static str> {
-        self.named().find(|(_, own)| own.to_string() == code).map(|(name, _)| name)
+    pub(crate) fn name(&self, code: Scheme) -> Option<&'static str> {
+        self.named().find(|&(_, own)| own == code).map(|(name, _)| name)
     }
 
-    /// An object at a code that has no class counts as STANDARD.
-    pub(crate) fn of(&self, object: &v1::Object) -> &'static str {
-        self.name(&object.code).unwrap_or(STANDARD)
+    /// A code that has no class counts as STANDARD.
+    pub(crate) fn of(&self, code: Scheme) -> &'static str {
+        self.name(code).unwrap_or(STANDARD)
     }
 
-    /// A put at this class's code, planned for every other class.
-    pub(crate) fn put(&self, key: String, class: Option<&StorageClass>) -> S3Result<v1::BeginPutRequest> {
+    /// An object at this class's code, planned for every other class.
+    pub(crate) fn spec(&self, key: String, class: Option<&StorageClass>) -> S3Result<ObjectSpec> {
         let code = self.code(class.map(StorageClass::as_str))?;
         let place = self.0.iter().position(|&own| own == code).unwrap_or(0);
-        let plan = self.0[place + 1..].iter().chain(&self.0[..place]).map(Scheme::to_string).collect();
-        Ok(v1::BeginPutRequest { key, code: code.to_string(), plan, ..Default::default() })
+        let plan = plan_for(code, &[&self.0[place + 1..], &self.0[..place]].concat()).map_err(to_s3)?;
+        Ok(ObjectSpec { key, plan, attributes: Default::default() })
     }
 }

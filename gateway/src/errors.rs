@@ -33,3 +33,7 @@ pub fn meaning(kind: ErrorKind, code: S3ErrorCode) -> impl FnOnce(Error) -> S3Er
 pub fn unsupported(what: impl std::fmt::Display) -> S3Error {
     S3Error::with_message(S3ErrorCode::NotImplemented, format!("restripe does not implement {what}"))
 }
+
+pub fn no_upload(error: Error) -> S3Error {
+    meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchUpload)(error)
+}

@@ -1,23 +1,17 @@
 //! The headers that are kept with an object, and those that make a request conditional.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::time::{Duration, UNIX_EPOCH};
 
 use hyper::{
     HeaderMap,
     header::{HeaderName, HeaderValue},
 };
-use restripe_proto::v1;
+use restripe_model::{Attributes, Object};
 use s3s::{
     S3Result,
-    dto::{ETag, Timestamp, TimestampFormat},
+    dto::{ETag, Owner, Timestamp, TimestampFormat},
     s3_error,
 };
-
-/// Response headers, by name.
-pub type Attributes = BTreeMap<String, String>;
 
 const KEPT: [&str; 6] =
     ["content-type", "content-encoding", "content-language", "content-disposition", "cache-control", "expires"];
@@ -59,12 +53,8 @@ pub fn to_headers(attributes: &Attributes, is_wanted: impl Fn(&str) -> bool) -> 
 }
 
 /// An object that did not come through S3 has no MD5. The dash keeps clients from taking its id for one.
-pub fn etag(object: &v1::Object) -> ETag {
-    ETag::Strong(if object.etag.is_empty() {
-        format!("{}-1", hex::encode(&object.content))
-    } else {
-        object.etag.clone()
-    })
+pub fn etag(object: &Object) -> ETag {
+    ETag::Strong(object.etag.clone().unwrap_or_else(|| format!("{}-1", hex::encode(object.content.as_bytes()))))
 }
 
 pub fn time(ms: u64) -> Timestamp {
@@ -72,7 +62,7 @@ pub fn time(ms: u64) -> Timestamp {
 }
 
 /// Checks the four conditional headers that start with `prefix`, in the order of RFC 9110.
-pub fn check_conditions(headers: &HeaderMap, prefix: &str, object: &v1::Object, is_read: bool) -> S3Result<()> {
+pub fn check_conditions(headers: &HeaderMap, prefix: &str, object: &Object, is_read: bool) -> S3Result<()> {
     let header = |name: &str| headers.get(format!("{prefix}{name}")).map(|value| value.to_str().unwrap_or_default());
     let (own, modified) = (etag(object), time(object.modified_ms / 1000 * 1000));
     let matches = |list: &str, weak: &str| {
@@ -94,4 +84,9 @@ pub fn check_conditions(headers: &HeaderMap, prefix: &str, object: &v1::Object, 
         }
         _ => Err(s3_error!(PreconditionFailed, "a condition of the request does not hold")),
     }
+}
+
+/// There is one user.
+pub fn owner() -> Owner {
+    Owner { id: Some("restripe".to_owned()), display_name: Some("restripe".to_owned()) }
 }

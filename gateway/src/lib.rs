@@ -8,6 +8,7 @@ mod chunks;
 mod classes;
 mod copy;
 mod errors;
+mod gateway;
 mod guard;
 mod headers;
 mod lifecycle;
@@ -15,14 +16,8 @@ mod listing;
 mod multipart;
 mod objects;
 mod operations;
+mod reference;
 mod server;
 
 pub use classes::Classes;
 pub use server::{Config, Server};
-
-#[derive(Clone)]
-struct Gateway {
-    client: restripe_client::Client,
-    classes: Classes,
-    metrics: std::sync::Arc<restripe_common::metrics::Metrics>,
-}

@@ -1,12 +1,11 @@
 //! S3's lifecycle rules as the coordinator's: classes become codes, and days become seconds.
 
-use restripe_client::call;
-use restripe_proto::v1;
+use restripe_model::{self as model, Rule, RuleSet};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use crate::{
-    Gateway,
     errors::{Answer, answer, to_s3, unsupported},
+    gateway::Gateway,
 };
 
 const DAY_SECONDS: u64 = 24 * 3600;
@@ -22,7 +21,7 @@ fn days(seconds: u64) -> Option<i32> {
 }
 
 impl Gateway {
-    fn rule(&self, bucket: &str, index: usize, rule: LifecycleRule) -> S3Result<v1::Rule> {
+    fn rule(&self, bucket: &str, index: usize, rule: LifecycleRule) -> S3Result<Rule> {
         if rule.expiration.is_some()
             || rule.noncurrent_version_expiration.is_some()
             || rule.noncurrent_version_transitions.is_some()
@@ -41,15 +40,14 @@ impl Gateway {
             _ => return Err(unsupported("lifecycle filters other than a prefix")),
         };
         let transition = |transition: Transition| match transition {
-            Transition { date: None, days, storage_class: Some(class) } => Ok(v1::rule::Transition {
-                after_seconds: seconds(days, 0)?,
-                to: self.classes.code(Some(class.as_str()))?.to_string(),
-            }),
+            Transition { date: None, days, storage_class: Some(class) } => {
+                Ok(model::Transition { after_seconds: seconds(days, 0)?, to: self.classes.code(Some(class.as_str()))? })
+            }
             Transition { date: None, .. } => Err(s3_error!(MalformedXML, "a transition needs a storage class")),
             _ => Err(unsupported("transitions on a date")),
         };
         let abort = rule.abort_incomplete_multipart_upload.map(|abort| seconds(abort.days_after_initiation, 1));
-        Ok(v1::Rule {
+        Ok(Rule {
             name: rule.id.filter(|id| !id.is_empty()).unwrap_or_else(|| format!("rule-{}", index + 1)),
             prefix: format!("{bucket}/{}", prefix.or(rule.prefix).unwrap_or_default()),
             disabled: match rule.status.as_str() {
@@ -62,10 +60,10 @@ impl Gateway {
         })
     }
 
-    fn describe_rule(&self, rule: v1::Rule) -> LifecycleRule {
-        let transition = |v1::rule::Transition { after_seconds, to }| Transition {
+    fn describe_rule(&self, rule: Rule) -> LifecycleRule {
+        let transition = |model::Transition { after_seconds, to }| Transition {
             days: days(after_seconds),
-            storage_class: Some(self.classes.name(&to).map_or(to, str::to_owned).into()),
+            storage_class: Some(self.classes.name(to).map_or(to.to_string(), str::to_owned).into()),
             date: None,
         };
         let prefix = rule.prefix.split_once('/').map(|(_, prefix)| prefix.to_owned());
@@ -84,9 +82,9 @@ impl Gateway {
         }
     }
 
-    async fn set_rules(&self, bucket: String, rules: Vec<v1::Rule>) -> S3Result<()> {
+    async fn set_rules(&self, bucket: String, rules: Vec<Rule>) -> S3Result<()> {
         self.require_bucket(&bucket).await?;
-        call!(self.client, set_rules, v1::RuleSet { bucket, rules, revision: None }).await.map(drop).map_err(to_s3)
+        self.client.set_rules(&RuleSet { bucket, rules, version: None }).await.map_err(to_s3)
     }
 }
 
@@ -107,9 +105,10 @@ pub async fn get_bucket_lifecycle_configuration(
     request: S3Request<GetBucketLifecycleConfigurationInput>,
 ) -> Answer<GetBucketLifecycleConfigurationOutput> {
     gateway.require_bucket(&request.input.bucket).await?;
-    let mut sets = gateway.client.rule_sets().await.map_err(to_s3)?.into_iter();
-    let set = sets.find(|set| set.bucket == request.input.bucket);
-    let rules = set.ok_or_else(|| s3_error!(NoSuchLifecycleConfiguration, "the bucket has no rules"))?.rules;
+    let rules = gateway.client.rules(&request.input.bucket).await.map_err(to_s3)?.rules;
+    if rules.is_empty() {
+        return Err(s3_error!(NoSuchLifecycleConfiguration, "the bucket has no rules"));
+    }
     let rules = Some(rules.into_iter().map(|rule| gateway.describe_rule(rule)).collect());
     answer(GetBucketLifecycleConfigurationOutput { rules, ..Default::default() })
 }

@@ -1,14 +1,12 @@
 //! Listings of objects and of unfinished uploads.
 
-use restripe_client::call;
-use restripe_proto::v1;
+use restripe_model::{ListEntry, Upload};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use crate::{
-    Gateway,
-    buckets::owner,
     errors::{Answer, answer, to_s3, unsupported},
-    headers::{etag, time},
+    gateway::{Gateway, parse_upload_id},
+    headers::{etag, owner, time},
 };
 
 const MAX_PAGE: usize = 1000;
@@ -65,43 +63,28 @@ struct Page {
 }
 
 impl Gateway {
-    /// More than `count` objects and rolled-up prefixes, if there are so many.
-    pub async fn entries(
-        &self,
-        prefix: String,
-        after: String,
-        delimiter: String,
-        count: usize,
-    ) -> S3Result<Vec<v1::Object>> {
-        let (mut request, mut entries) = (v1::ListRequest { prefix, after, delimiter, limit: 0 }, Vec::new());
-        while entries.len() <= count {
-            request.limit = (count + 1 - entries.len()) as u32;
-            let page = call!(self.client, list, request.clone()).await.map_err(to_s3)?.objects;
-            let Some(last) = page.last() else { break };
-            request.after = last.key.clone();
-            entries.extend(page);
-        }
-        Ok(entries)
-    }
-
     async fn page(&self, query: Query<'_>) -> S3Result<Page> {
         let Query { bucket, count, spelling, .. } = query;
         self.require_bucket(bucket).await?;
         let in_bucket = |text: Option<&str>| format!("{bucket}/{}", text.unwrap_or_default());
         let delimiter = query.delimiter.unwrap_or_default().to_owned();
-        let entries = self.entries(in_bucket(query.prefix), in_bucket(query.after), delimiter, count).await?;
-        let next = (count > 0 && entries.len() > count).then(|| without_bucket(&entries[count - 1].key).to_owned());
+        let entries = self
+            .client
+            .entries(in_bucket(query.prefix), in_bucket(query.after), delimiter, count)
+            .await
+            .map_err(to_s3)?;
+        let next = (count > 0 && entries.len() > count).then(|| without_bucket(entries[count - 1].key()).to_owned());
         let mut page = Page { objects: Vec::new(), prefixes: Vec::new(), next };
         for entry in entries.iter().take(count) {
-            let key = Some(spelling.text(without_bucket(&entry.key)));
-            match entry.content.is_empty() {
-                true => page.prefixes.push(CommonPrefix { prefix: key }),
-                false => page.objects.push(Object {
+            let key = Some(spelling.text(without_bucket(entry.key())));
+            match entry {
+                ListEntry::Prefix(_) => page.prefixes.push(CommonPrefix { prefix: key }),
+                ListEntry::Object(entry) => page.objects.push(Object {
                     key,
                     e_tag: Some(etag(entry)),
                     size: Some(entry.size_bytes as i64),
                     last_modified: Some(time(entry.modified_ms)),
-                    storage_class: Some(ObjectStorageClass::from_static(self.classes.of(entry))),
+                    storage_class: Some(ObjectStorageClass::from_static(self.classes.of(entry.code))),
                     owner: Some(owner()),
                     ..Default::default()
                 }),
@@ -190,20 +173,15 @@ pub async fn list_multipart_uploads(
     }
     gateway.require_bucket(&bucket).await?;
     let in_bucket = |text: &Option<String>| format!("{bucket}/{}", text.as_deref().unwrap_or_default());
-    let id = hex::decode(upload_id_marker.as_deref().unwrap_or_default()).map_err(|_| s3_error!(InvalidArgument))?;
-    let (mut after, mut uploads) = (v1::UploadName { key: in_bucket(&key_marker), id }, Vec::new());
-    while uploads.len() <= count {
-        let request = v1::ListUploadsRequest { prefix: in_bucket(&prefix), after: Some(after) };
-        let page = call!(gateway.client, list_uploads, request).await.map_err(to_s3)?.objects;
-        let Some(last) = page.last() else { break };
-        after = v1::UploadName { key: last.key.clone(), id: last.content.clone() };
-        uploads.extend(page);
-    }
-    let describe = |upload: &v1::Object| MultipartUpload {
-        key: Some(spelling.text(without_bucket(&upload.key))),
-        upload_id: Some(hex::encode(&upload.content)),
-        initiated: Some(time(upload.modified_ms)),
-        storage_class: Some(StorageClass::from_static(gateway.classes.of(upload))),
+    let id = upload_id_marker.as_deref().filter(|id| !id.is_empty());
+    let id = id.map(|id| parse_upload_id(id).ok_or_else(|| s3_error!(InvalidArgument))).transpose()?;
+    let uploads =
+        gateway.client.uploads(&in_bucket(&prefix), (&in_bucket(&key_marker), id), count).await.map_err(to_s3)?;
+    let describe = |upload: &Upload| MultipartUpload {
+        key: Some(spelling.text(without_bucket(&upload.spec.key))),
+        upload_id: Some(hex::encode(upload.id.as_bytes())),
+        initiated: Some(time(upload.started_ms)),
+        storage_class: Some(StorageClass::from_static(gateway.classes.of(upload.spec.plan.written()))),
         owner: Some(owner()),
         ..Default::default()
     };

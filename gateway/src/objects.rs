@@ -2,21 +2,18 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, stream};
 use hyper::HeaderMap;
 use parking_lot::Mutex;
-use restripe_client::{Download, Staged, call};
-use restripe_common::{Error, ErrorKind};
-use restripe_model::limits;
-use restripe_proto::v1;
-use s3s::{S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3_error};
+use restripe_common::ErrorKind;
+use restripe_model::{Commit, Object};
+use s3s::{S3Request, S3Response, S3Result, dto, dto::*, s3_error};
 
 use crate::{
-    Gateway,
-    body::Body,
+    body::{Body, commit, pieces},
     classes::STANDARD,
-    errors::{Answer, answer, meaning, to_s3, unsupported},
+    errors::{Answer, answer, to_s3, unsupported},
+    gateway::{Gateway, full_key},
     headers::{attributes, check_conditions, etag, is_checksum, time, to_headers},
 };
 
@@ -25,71 +22,20 @@ const CONCURRENT_DELETES: usize = 16;
 /// How often a get starts again because its object was overwritten before the first byte.
 const MAX_RESTARTS: usize = 5;
 
-pub fn full_key(bucket: &str, key: &str) -> S3Result<String> {
-    let key = format!("{bucket}/{key}");
-    limits::check_key(&key).map_err(meaning(ErrorKind::Invalid, S3ErrorCode::KeyTooLongError))?;
-    Ok(key)
-}
-
-pub fn pieces(download: Download) -> BoxStream<'static, Result<Bytes, Error>> {
-    let next = |mut download: Download| async move { Ok(download.next().await?.map(|piece| (piece, download))) };
-    stream::try_unfold(download, next).boxed()
-}
-
-pub async fn commit(staged: Staged, request: v1::CommitRequest) -> S3Result<v1::Object> {
-    staged.commit(request).await.map_err(|error| match error.kind() {
-        ErrorKind::NotFound => meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchUpload)(error),
-        _ => meaning(ErrorKind::Conflict, S3ErrorCode::ConditionalRequestConflict)(error),
-    })
-}
-
-impl Gateway {
-    pub async fn lookup(&self, key: &str) -> S3Result<Option<v1::Object>> {
-        match self.client.find(key).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            found => found.map(Some).map_err(to_s3),
-        }
-    }
-
-    pub async fn find(&self, bucket: &str, key: &str) -> S3Result<v1::Object> {
-        match self.lookup(&full_key(bucket, key)?).await? {
-            Some(object) => Ok(object),
-            None => self.require_bucket(bucket).await.and(Err(s3_error!(NoSuchKey, "there is no such key"))),
-        }
-    }
-
-    /// For a conditional write: the content that the key must still hold when it commits.
-    pub async fn condition(&self, key: &str, headers: &HeaderMap) -> S3Result<Option<Vec<u8>>> {
-        if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
-            return Ok(None);
-        }
-        Ok(Some(self.to_replace(key, headers).await?.unwrap_or_default().content))
-    }
-
-    /// What the key holds, if the request's conditions allow replacing that.
-    async fn to_replace(&self, key: &str, headers: &HeaderMap) -> S3Result<Option<v1::Object>> {
-        match self.lookup(key).await? {
-            Some(object) => check_conditions(headers, "", &object, false).map(|()| Some(object)),
-            None if headers.contains_key("if-match") => Err(s3_error!(NoSuchKey, "there is no such key")),
-            None => Ok(None),
-        }
-    }
-
-    async fn delete(&self, bucket: &str, key: &str, headers: &HeaderMap) -> S3Result<()> {
-        let Some(object) = self.to_replace(&full_key(bucket, key)?, headers).await? else { return Ok(()) };
-        call!(self.client, delete, object).await.map(drop).map_err(to_s3)
-    }
+async fn delete(gateway: &Gateway, bucket: &str, key: &str, headers: &HeaderMap) -> S3Result<()> {
+    let Some(object) = gateway.to_replace(&full_key(bucket, key)?, headers).await? else { return Ok(()) };
+    gateway.client.delete_version(&object).await.map_err(to_s3)
 }
 
 pub async fn put_object(gateway: &Gateway, mut request: S3Request<PutObjectInput>) -> Answer<PutObjectOutput> {
     let (blob, input) = (request.input.body.take(), &request.input);
-    let mut put = gateway.classes.put(full_key(&input.bucket, &input.key)?, input.storage_class.as_ref())?;
-    put.attributes = attributes(&request.headers)?;
+    let mut spec = gateway.classes.spec(full_key(&input.bucket, &input.key)?, input.storage_class.as_ref())?;
+    spec.attributes = attributes(&request.headers)?;
     let body = Body::of(&request, blob, input.content_length)?;
     gateway.require_bucket(&input.bucket).await?;
-    let replaces = gateway.condition(&put.key, &request.headers).await?;
-    let (staged, proof) = body.stage(gateway, put).await?;
-    let object = commit(staged, v1::CommitRequest { replaces, ..proof }).await?;
+    let precondition = gateway.precondition(&spec.key, &request.headers).await?;
+    let (staged, proof) = body.stage(&gateway.client, spec, None).await?;
+    let object = commit(staged, Commit { precondition, ..proof }).await?;
     let output = PutObjectOutput { e_tag: Some(etag(&object)), ..Default::default() };
     Ok(S3Response::with_headers(output, to_headers(&object.attributes, is_checksum)))
 }
@@ -103,12 +49,7 @@ struct Description {
 }
 
 impl Description {
-    fn new<T>(
-        gateway: &Gateway,
-        request: &S3Request<T>,
-        range: Option<dto::Range>,
-        object: &v1::Object,
-    ) -> S3Result<Self> {
+    fn new<T>(gateway: &Gateway, request: &S3Request<T>, range: Option<dto::Range>, object: &Object) -> S3Result<Self> {
         check_conditions(&request.headers, "", object, true)?;
         // A download that resumes must not join two versions.
         let is_same = |tag: &hyper::header::HeaderValue| etag(object).to_http_header().is_ok_and(|own| own == tag);
@@ -125,7 +66,7 @@ impl Description {
         let mut attributes = object.attributes.clone();
         attributes.entry("content-type".to_owned()).or_insert_with(|| "binary/octet-stream".to_owned());
         attributes.insert("accept-ranges".to_owned(), "bytes".to_owned());
-        let class = Some(gateway.classes.of(object)).filter(|&class| class != STANDARD);
+        let class = Some(gateway.classes.of(object.code)).filter(|&class| class != STANDARD);
         Ok(Self {
             content_range: bytes
                 .as_ref()
@@ -142,7 +83,7 @@ pub async fn get_object(gateway: &Gateway, request: S3Request<GetObjectInput>) -
         let object = gateway.find(&request.input.bucket, &request.input.key).await?;
         let Description { bytes, content_range, storage_class, headers } =
             Description::new(gateway, &request, request.input.range, &object)?;
-        let mut rest = pieces(gateway.client.download(object.clone(), bytes.clone()).map_err(to_s3)?);
+        let mut rest = pieces(gateway.client.download(&object, bytes.clone()).map_err(to_s3)?);
         // Until the first byte, a failure can still be a proper error. Later it can only break the connection.
         let first = match rest.try_next().await {
             Err(error) if error.kind() == ErrorKind::Conflict => continue,
@@ -188,7 +129,7 @@ pub async fn get_object_tagging(
 
 pub async fn delete_object(gateway: &Gateway, request: S3Request<DeleteObjectInput>) -> Answer<DeleteObjectOutput> {
     gateway.require_bucket(&request.input.bucket).await?;
-    gateway.delete(&request.input.bucket, &request.input.key, &request.headers).await?;
+    delete(gateway, &request.input.bucket, &request.input.key, &request.headers).await?;
     answer(DeleteObjectOutput::default())
 }
 
@@ -206,11 +147,11 @@ pub async fn delete_objects(gateway: &Gateway, request: S3Request<DeleteObjectsI
     }
     gateway.require_bucket(&bucket).await?;
     let bucket = &bucket;
-    let delete = |named: ObjectIdentifier| async move {
-        (gateway.delete(bucket, &named.key, &HeaderMap::new()).await, named.key)
+    let delete_one = |named: ObjectIdentifier| async move {
+        (delete(gateway, bucket, &named.key, &HeaderMap::new()).await, named.key)
     };
     let (mut outcomes, mut deleted, mut errors) =
-        (stream::iter(objects).map(delete).buffered(CONCURRENT_DELETES).boxed(), Vec::new(), Vec::new());
+        (stream::iter(objects).map(delete_one).buffered(CONCURRENT_DELETES).boxed(), Vec::new(), Vec::new());
     while let Some((outcome, key)) = outcomes.next().await {
         match outcome {
             Ok(()) if quiet == Some(true) => {}

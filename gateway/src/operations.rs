@@ -3,7 +3,7 @@
 use s3s::{S3, S3Request, S3Response, S3Result, dto::*};
 use tokio::time::Instant;
 
-use crate::Gateway;
+use crate::gateway::Gateway;
 
 macro_rules! operations {
     ($($name:ident: $input:ident => $output:ident in $module:ident),* $(,)?) => {

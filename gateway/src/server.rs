@@ -30,10 +30,11 @@ use tokio_rustls::{
 use tokio_util::io::StreamReader;
 
 use crate::{
-    Classes, Gateway,
     body::{Digests, IDLE_TIMEOUT},
     chunks,
+    classes::Classes,
     errors::unsupported,
+    gateway::Gateway,
     guard::Guard,
 };
 

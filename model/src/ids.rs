@@ -29,6 +29,12 @@ macro_rules! ids {
             }
         }
 
+        impl AsRef<[u8]> for $name {
+            fn as_ref(&self) -> &[u8] {
+                self.as_bytes()
+            }
+        }
+
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 self.0.fmt(f)
@@ -83,7 +89,7 @@ impl ShardId {
 }
 
 impl From<ContentId> for RecordId {
-    /// An upload's intent has the id of the content that it will become.
+    /// A put's intent has the id of the content that it will become.
     fn from(content: ContentId) -> Self {
         Self(content.0)
     }

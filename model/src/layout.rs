@@ -1,10 +1,19 @@
-//! Where an object's bytes are, as checked values.
+//! Where an object's bytes are.
+//!
+//! The bytes lie in order in data shards, which are files on nodes. A stripe ties some data shards to their parities.
+//! A group is a run of data shards with their stripes, and is one catalog record. At 4+1, planned for 8+2:
+//!
+//! ```text
+//! data shards   d0 d1 d2 d3   d4 d5 d6 d7
+//! stripes       \-- + p ---/  \-- + p ---/    as it is written
+//!               \------- + p p ----------/    after the conversion: the same data shards, with new parities
+//! ```
 
 use restripe_codes::{MAX_ALPHA, Scheme};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{CodeId, NodeId, ShardId, code_error, limits, parse_scheme};
+use crate::{CodeId, NodeId, PartId, ShardId, code_error, limits, parse_scheme};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Shard {
@@ -12,8 +21,8 @@ pub struct Shard {
     pub node: NodeId,
     pub alpha: usize,
     pub subsymbol_bytes: u64,
-    /// See [`Fingerprints::digest`](crate::Fingerprints::digest). Meaningless until the shard is written.
-    pub digest: u32,
+    /// See [`Fingerprints::digest`](crate::Fingerprints::digest). None until the shard has been written.
+    pub digest: Option<u32>,
 }
 
 impl Shard {
@@ -41,8 +50,13 @@ impl Shard {
             node: NodeId::parse(&shard.node)?,
             alpha,
             subsymbol_bytes,
-            digest: shard.digest,
+            digest: Some(shard.digest),
         })
+    }
+
+    /// A message cannot say that a shard has no digest yet, so the reader has to know.
+    pub fn unwritten(self) -> Self {
+        Self { digest: None, ..self }
     }
 
     pub fn parse_all(shards: &[v1::Shard]) -> Result<Vec<Self>> {
@@ -51,6 +65,7 @@ impl Shard {
 
     pub fn message(&self) -> v1::Shard {
         let Self { id, node, alpha, subsymbol_bytes, digest } = *self;
+        let digest = digest.unwrap_or_default();
         v1::Shard { id: id.to_vec(), node: node.to_vec(), alpha: alpha as u32, subsymbol_bytes, digest }
     }
 }
@@ -67,11 +82,10 @@ pub struct Stripe {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
     pub key: String,
-    /// The catalog key of the part that it belongs to, until its upload is assembled.
-    pub part: Vec<u8>,
+    /// The part that it belongs to, until its upload is assembled.
+    pub part: Option<PartId>,
     pub offset: u64,
     pub scheme: Scheme,
-    pub sealed: bool,
     pub data: Vec<Shard>,
     /// How many of each data shard's bytes belong to the object.
     pub used_bytes: Vec<u64>,
@@ -85,6 +99,11 @@ impl Group {
 
     pub fn end(&self) -> u64 {
         self.offset + self.length()
+    }
+
+    /// Whether all its shards have been written and proved.
+    pub fn is_sealed(&self) -> bool {
+        self.shards().all(|shard| shard.digest.is_some())
     }
 
     /// A stripe's data shards, then its parities.
@@ -110,16 +129,18 @@ impl Group {
             let members = stripe.members.iter().map(|&member| member as usize).collect();
             Ok(Stripe { code: CodeId::parse(&stripe.code)?, members, parities: Shard::parse_all(&stripe.parities)? })
         };
-        let parsed = Self {
+        let mut parsed = Self {
             key: group.key.clone(),
-            part: group.part.clone(),
+            part: PartId::from_key(&group.part)?,
             offset: group.offset,
             scheme: parse_scheme(&group.code)?,
-            sealed: group.sealed,
             data: Shard::parse_all(&group.data)?,
             used_bytes: group.used_bytes.clone(),
             stripes: group.stripes.iter().map(stripe).collect::<Result<_>>()?,
         };
+        if !group.sealed {
+            parsed.shards_mut().for_each(|shard| shard.digest = None);
+        }
         let mut members: Vec<usize> = parsed.stripes.iter().flat_map(|stripe| stripe.members.clone()).collect();
         members.sort_unstable();
         let is_sound = members.into_iter().eq(0..parsed.data.len())
@@ -137,10 +158,10 @@ impl Group {
         };
         v1::Group {
             key: self.key.clone(),
-            part: self.part.clone(),
+            part: self.part.map(PartId::to_key).unwrap_or_default(),
             offset: self.offset,
             code: self.scheme.to_string(),
-            sealed: self.sealed,
+            sealed: self.is_sealed(),
             data: self.data.iter().map(Shard::message).collect(),
             used_bytes: self.used_bytes.clone(),
             stripes: self.stripes.iter().map(stripe).collect(),

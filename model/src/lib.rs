@@ -8,11 +8,19 @@
 pub mod backup;
 mod fingerprints;
 mod ids;
+mod job;
 mod layout;
 pub mod limits;
+mod object;
 mod plans;
+mod rules;
+mod upload;
 
 pub use fingerprints::Fingerprints;
 pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, RecordId, ShardId};
+pub use job::JobKind;
 pub use layout::{Group, Shard, Stripe};
-pub use plans::{check_plan, code_error, parse_scheme};
+pub use object::{Attributes, Commit, ListEntry, Object, ObjectSpec, Precondition, non_empty};
+pub use plans::{check_plan, code_error, parse_plan, parse_scheme, plan_for};
+pub use rules::{Rule, RuleSet, Transition};
+pub use upload::{Part, PartId, Upload, UploadName};

@@ -11,6 +11,16 @@ pub fn parse_scheme(text: &str) -> Result<Scheme> {
     text.parse().map_err(code_error)
 }
 
+/// With no targets, the default plan: merging stripes in pairs.
+pub fn plan_for(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
+    if targets.is_empty() { Ok(Plan::pairs(written)) } else { Plan::new(written, targets).map_err(code_error) }
+}
+
+pub fn parse_plan(written: &str, targets: &[String]) -> Result<Plan> {
+    let targets = targets.iter().map(|target| parse_scheme(target)).collect::<Result<Vec<Scheme>>>()?;
+    plan_for(parse_scheme(written)?, &targets)
+}
+
 pub fn code_error(error: restripe_codes::Error) -> Error {
     match error {
         restripe_codes::Error::TooManyLost { .. } => Error::damaged(error),

@@ -22,6 +22,16 @@ const SILENCE: Duration = Duration::from_millis(4500);
 /// How long to keep trying a cluster that has answered before, so that work in progress outlasts a restart.
 const OUTAGE: Duration = Duration::from_secs(12);
 
+/// `call!(client, stat, request)` calls `stat` on whichever of `client.coordinators()` answers.
+#[macro_export]
+macro_rules! call {
+    ($client:expr, $method:ident, $request:expr) => {
+        $client
+            .coordinators()
+            .call($request, |mut coordinator, request| async move { coordinator.$method(request).await })
+    };
+}
+
 #[derive(Clone)]
 pub struct Coordinators {
     dialer: Dialer,

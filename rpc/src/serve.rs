@@ -42,11 +42,6 @@ impl Running {
         &self.metrics
     }
 
-    /// A token that is cancelled when the service stops.
-    pub fn lifetime(&self) -> CancellationToken {
-        self.alive.clone()
-    }
-
     /// Refuses new calls, and gives those in progress a moment to finish.
     pub async fn stop(mut self) {
         self.stopping.cancel();

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use restripe_client::{Client, Error, call};
-use restripe_proto::v1;
+use restripe_client::{Client, Error};
+use restripe_model::{Rule, RuleSet, Transition};
 use serde_json::{Value, json};
 
 use crate::{
@@ -13,55 +13,49 @@ use crate::{
 };
 
 pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Result<()> {
-    let sets = client.rule_sets().await?;
     match action.unwrap_or(Action::Ls) {
         Action::Ls => {
-            let rules: Vec<&v1::Rule> = sets.iter().flat_map(|set| &set.rules).collect();
-            show::result(as_json, &json!({"rules": Vec::from_iter(rules.iter().copied().map(fields))}), |_| {
-                describe(&rules)
-            })
+            let rules: Vec<Rule> = client.rule_sets().await?.into_iter().flat_map(|set| set.rules).collect();
+            show::result(as_json, &json!({"rules": Vec::from_iter(rules.iter().map(fields))}), |_| describe(&rules))
         }
         Action::Set(args) => {
             let rule = rule(args)?;
-            let none = v1::RuleSet { bucket: rule.bucket().to_owned(), rules: Vec::new(), revision: Some(0) };
-            let mut set = sets.into_iter().find(|set| set.bucket == none.bucket).unwrap_or(none);
+            let mut set = client.rules(rule.bucket()).await?;
             set.rules.retain(|other| other.name != rule.name);
             set.rules.push(rule.clone());
-            call!(client, set_rules, set).await?;
-            show::result(as_json, &fields(&rule), |_| describe(&[&rule]))
+            client.set_rules(&set).await?;
+            show::result(as_json, &fields(&rule), |_| describe(std::slice::from_ref(&rule)))
         }
         Action::Rm { name, bucket } => {
-            let holds = |set: &v1::RuleSet| {
+            let holds = |set: &RuleSet| {
                 bucket.as_ref().is_none_or(|bucket| *bucket == set.bucket)
                     && set.rules.iter().any(|rule| rule.name == name)
             };
-            let mut holders = sets.into_iter().filter(holds);
+            let mut holders = client.rule_sets().await?.into_iter().filter(holds);
             let mut set = holders.next().ok_or_else(|| Error::not_found(format!("there is no rule {name:?}")))?;
             if holders.next().is_some() {
                 return Err(Error::invalid(format!("several buckets have a rule {name:?}. Pass --bucket")).into());
             }
             set.rules.retain(|rule| rule.name != name);
-            call!(client, set_rules, set).await?;
+            client.set_rules(&set).await?;
             show::result(as_json, &json!({"name": name}), |_| format!("Removed the rule {}.", text(&name)))
         }
     }
 }
 
-fn rule(Set { name, prefix, after, to, abort_uploads_after }: Set) -> Result<v1::Rule, Error> {
+fn rule(Set { name, prefix, after, to, abort_uploads_after }: Set) -> Result<Rule, Error> {
     if after.len() != to.len() {
         return Err(Error::invalid("each --after needs its own --to"));
     }
-    let transition = |(after, to): (Duration, restripe_client::Scheme)| v1::rule::Transition {
-        after_seconds: after.as_secs(),
-        to: to.to_string(),
-    };
+    let transition = |(after, to): (Duration, _)| Transition { after_seconds: after.as_secs(), to };
     let transitions = after.into_iter().zip(to).map(transition).collect();
     let abort_uploads_after_seconds = abort_uploads_after.map(|age| age.as_secs());
-    Ok(v1::Rule { name, prefix, disabled: false, transitions, abort_uploads_after_seconds })
+    Ok(Rule { name, prefix, disabled: false, transitions, abort_uploads_after_seconds })
 }
 
-fn fields(rule: &v1::Rule) -> Value {
-    let transitions = rule.transitions.iter().map(|own| json!({"after_seconds": own.after_seconds, "to": own.to}));
+fn fields(rule: &Rule) -> Value {
+    let transitions =
+        rule.transitions.iter().map(|own| json!({"after_seconds": own.after_seconds, "to": own.to.to_string()}));
     json!({
         "name": rule.name,
         "prefix": rule.prefix,
@@ -79,7 +73,7 @@ fn age(seconds: u64) -> String {
     format!("{}{unit}", seconds / length)
 }
 
-fn describe(rules: &[&v1::Rule]) -> String {
+fn describe(rules: &[Rule]) -> String {
     let mut table = Table::new(&["RULE", "PREFIX", "STATE", "ACTIONS"]);
     for rule in rules {
         let conversions = rule.transitions.iter().map(|own| format!("to {} after {}", own.to, age(own.after_seconds)));

@@ -20,7 +20,7 @@ pub fn note(line: &str) {
     writeln!(std::io::stderr(), "{line}").ok();
 }
 
-/// Fingerprints `value` as JSON, or what `describe` makes of it.
+/// Prints `value` as JSON, or what `describe` makes of it.
 pub fn result<T: Serialize>(as_json: bool, value: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
     print(&if as_json { serde_json::to_string(value)? } else { describe(value) })
 }

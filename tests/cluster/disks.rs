@@ -86,6 +86,7 @@ async fn nodes_whose_folders_are_swapped_under_them_accept_and_delete_nothing() 
     }
     assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 0);
     assert_eq!(cluster.repair().await.upkeep.found_shards, 2);
+    assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 2);
     cluster.audit_alone("x", &bytes).await;
 }
 

@@ -40,11 +40,11 @@ async fn every_version_opens_whole_and_converts_at_the_bound() {
         cluster.audit("kept/piggybacked", &fs::read(cluster.path("objects/piggybacked")).unwrap()).await;
 
         let object = cluster.client.find("kept/parts").await.unwrap();
-        assert!(object.etag.ends_with("-1") && object.attributes["x-amz-meta-who"] == "me");
+        assert!(object.etag.as_ref().unwrap().ends_with("-1") && object.attributes["x-amz-meta-who"] == "me");
         let rules = cluster.run("lifecycle").json();
         assert_eq!(rules["rules"][0]["transitions"], json!([{"after_seconds": 86_400, "to": "8+2"}]));
         let uploads =
-            restripe_client::call!(cluster.client, list_uploads, restripe_proto::v1::ListUploadsRequest::default());
+            restripe_rpc::call!(cluster.client, list_uploads, restripe_proto::v1::ListUploadsRequest::default());
         assert_eq!(uploads.await.unwrap().objects.len(), usize::from(!from_backup));
     }
 }

@@ -62,7 +62,13 @@ async fn a_hundred_thousand_keys_are_listed() {
         (0..100_000).map(|index| format!("a/long/enough/key/to/overflow/a/message/{index:06}")).collect();
     for key in keys.iter().cloned() {
         let name = format!("object/{key}");
-        let object = v1::Object { key, content: vec![2; 16], code: "4+2".to_owned(), ..Default::default() };
+        let object = v1::Object {
+            key,
+            content: vec![2; 16],
+            code: "4+2".into(),
+            written_code: "4+2".into(),
+            ..Default::default()
+        };
         encoder.add(name.as_bytes(), &record(object.encode_to_vec()));
     }
     fs::write(cluster.path("backup"), encoder.finish()).unwrap();

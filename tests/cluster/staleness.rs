@@ -24,7 +24,7 @@ async fn a_write_that_ends_without_its_finish_stores_nothing() {
     use v1::write_request::Step;
     let cluster = Cluster::of(1).await;
     let (peers, nodes) = peers(&cluster).await;
-    let shard = Shard { id: ShardId::random(&SystemHost), node: nodes[0], alpha: 1, subsymbol_bytes: 3, digest: 0 };
+    let shard = Shard { id: ShardId::random(&SystemHost), node: nodes[0], alpha: 1, subsymbol_bytes: 3, digest: None };
     let steps = [Step::Start(shard.message()), Step::Slice(v1::Slice::new(vec!["all".into()]))];
     let requests = futures::stream::iter(steps.map(|step| v1::WriteRequest { step: Some(step) }));
     assert!(peers.node(nodes[0]).unwrap().write(requests).await.is_err());

@@ -1,7 +1,7 @@
 //! What is acknowledged is whole at that moment.
 
-use restripe_client::{Error, Object, call};
-use restripe_proto::v1::{self, assemble_request::Choice};
+use restripe_client::{Error, Object};
+use restripe_model::{ObjectSpec, Part, PartId, Precondition, parse_plan};
 use tokio::{
     io::{AsyncWriteExt, DuplexStream},
     task::JoinHandle,
@@ -49,22 +49,19 @@ async fn a_slow_put_that_has_lost_a_shard_is_rebuilt_before_it_is_acknowledged()
 async fn a_part_that_was_lost_while_it_waited_is_named_and_can_be_sent_again() {
     let cluster = Cluster::of(3).await;
     let old = cluster.put("x", 10, "2+1", 1000).await;
-    let put =
-        v1::BeginPutRequest { key: "x".into(), code: "2+1".into(), plan: vec!["2+1".into()], ..Default::default() };
-    let id = call!(cluster.client, begin_upload, put.clone()).await.unwrap().content;
-    let upload = Some(v1::UploadName { key: "x".into(), id });
+    let spec = ObjectSpec {
+        key: "x".into(),
+        plan: parse_plan("2+1", &["2+1".into()]).unwrap(),
+        attributes: Default::default(),
+    };
+    let upload = cluster.client.begin_upload(&spec).await.unwrap().name();
     let complete_after_losing = async |count: usize| {
-        let (before, part) = (cluster.files(), Some(v1::PartName { upload: upload.clone(), number: 1 }));
-        let staged = cluster.client.stage_stream(v1::BeginPutRequest { part, ..put.clone() }, &[7; 500][..], 500).await;
-        let content = staged.unwrap().commit(Default::default()).await.unwrap().content;
+        let (before, part) = (cluster.files(), Some(PartId { upload: upload.id, number: 1 }));
+        let staged = cluster.client.stage_stream(spec.clone(), part, &[7; 500][..], 500).await;
+        let object = staged.unwrap().commit(Default::default()).await.unwrap();
         let fresh = cluster.files().into_iter().filter(|(id, _)| !before.contains_key(id));
         fresh.take(count).for_each(|(_, path)| std::fs::remove_file(path).unwrap());
-        let request = v1::AssembleRequest {
-            upload: upload.clone(),
-            parts: vec![Choice { number: 1, content }],
-            ..Default::default()
-        };
-        call!(cluster.client, assemble, request).await
+        cluster.client.assemble(&upload, &[Part { number: 1, object }], String::new(), Precondition::Anything).await
     };
     assert!(complete_after_losing(2).await.unwrap_err().to_string().starts_with("part 1: shards have been lost"));
     cluster.assert_reads("x", &old).await;

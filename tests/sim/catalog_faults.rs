@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use prost::Message;
-use restripe_client::{ErrorKind, Route, call};
+use restripe_client::{ErrorKind, Route};
 use restripe_common::Safeguard;
 use restripe_coordinator::{engine::Transaction, record};
 use restripe_model::Shard;
 use restripe_proto::v1;
+use restripe_rpc::call;
 
 use crate::{
     cluster::{COORDINATOR, Cluster, Remedy, Setup},

@@ -13,7 +13,7 @@ use prost::Message;
 use restripe_common::{Host, Result, Safeguard};
 use restripe_coordinator::{
     Redb,
-    engine::{Condition, Engine, Entry, Key, Reply, Transaction, View},
+    engine::{Condition, Engine, Entry, RawKey, Reply, Transaction, View},
     record,
 };
 use restripe_model::Shard;
@@ -79,7 +79,7 @@ struct HastyCatalog(Redb, Machine);
 
 #[async_trait]
 impl View for HastyCatalog {
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         self.0.range(keys, limit).await
     }
 }

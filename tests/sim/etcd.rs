@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use rand::Rng;
 use restripe_common::{Error, Result};
-use restripe_coordinator::engine::{Condition, Engine, Entry, Expect, Key, Reply, Transaction, View};
+use restripe_coordinator::engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View};
 use tokio::time::sleep;
 
 use crate::machine::Machine;
@@ -15,13 +15,13 @@ const FULL: &str = "etcd is at its quota";
 /// The data at one revision. A copy is cheap.
 #[derive(Clone, Default)]
 pub struct Store {
-    entries: Arc<BTreeMap<Key, (u64, Vec<u8>)>>,
+    entries: Arc<BTreeMap<RawKey, (u64, Vec<u8>)>>,
     revision: u64,
 }
 
 impl Store {
-    pub fn entries(&self, keys: Range<Key>, limit: usize) -> Vec<Entry> {
-        let entry = |(key, (revision, value)): (&Key, &(u64, Vec<u8>))| Entry {
+    pub fn entries(&self, keys: Range<RawKey>, limit: usize) -> Vec<Entry> {
+        let entry = |(key, (revision, value)): (&RawKey, &(u64, Vec<u8>))| Entry {
             key: key.clone(),
             value: value.clone(),
             revision: *revision,
@@ -30,9 +30,9 @@ impl Store {
     }
 
     pub fn apply(&mut self, transaction: &Transaction) -> Reply {
-        let holds = |(key, expect): &(Key, Expect)| {
-            let found = self.entries.get(key).map_or(0, |(revision, _)| *revision);
-            *expect == Expect::Revision(found) || (*expect == Expect::Present && found > 0)
+        let holds = |(key, expect): &(RawKey, Expect)| {
+            let found = self.entries.get(key).map(|(revision, _)| *revision);
+            *expect == found.map_or(Expect::Absent, Expect::At) || (*expect == Expect::Present && found.is_some())
         };
         if !transaction.expectations.iter().all(holds) {
             return Reply::Unmet;
@@ -50,7 +50,7 @@ impl Store {
 
 #[async_trait]
 impl View for Store {
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         Ok(self.entries(keys, limit))
     }
 }
@@ -95,7 +95,7 @@ impl Connection {
 
 #[async_trait]
 impl View for Connection {
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let entries = self.store().entries(keys, limit);
         self.delay().await;
         Ok(entries)

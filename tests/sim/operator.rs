@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use futures::{TryStreamExt, stream};
 use prost::Message;
-use restripe_client::{Error, call};
+use restripe_client::Error;
 use restripe_coordinator::record;
 use restripe_model::backup::Decoder;
 use restripe_proto::v1;
+use restripe_rpc::call;
 
 use crate::{
     cluster::{COORDINATOR, Cluster},

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rand::RngCore;
-use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme, call};
-use restripe_model::Shard;
-use restripe_proto::v1::{self, assemble_request::Choice};
+use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme};
+use restripe_model::{Object, ObjectSpec, PartId, Precondition, Shard, Upload, UploadName, plan_for};
 
 use crate::{
     audit,
@@ -18,6 +17,12 @@ use crate::{
 
 pub fn path_of(shard: &Shard) -> String {
     format!("shards/{}.{}.shard", shard.id, shard.size_bytes())
+}
+
+/// `codes` is the code to write, then its plan.
+fn spec(key: &str, codes: &str) -> ObjectSpec {
+    let codes = Scheme::parse_list(codes).unwrap();
+    ObjectSpec { key: key.into(), plan: plan_for(codes[0], &codes[1..]).unwrap(), attributes: Default::default() }
 }
 
 pub struct User {
@@ -74,8 +79,7 @@ impl User {
         meanwhile: impl Future<Output = ()>,
     ) -> Result<(), Error> {
         let put = async {
-            let request = v1::BeginPutRequest { key: key.into(), code: code.into(), ..Default::default() };
-            let staged = self.client.stage_stream(request, &bytes[..], bytes.len() as u64).await?;
+            let staged = self.client.stage_stream(spec(key, code), None, &bytes[..], bytes.len() as u64).await?;
             meanwhile.await;
             self.commit_whole(staged.commit(Default::default())).await
         };
@@ -83,43 +87,41 @@ impl User {
     }
 
     /// An object that is acknowledged must not rely on a shard that was gone before its commit was asked for.
-    async fn commit_whole(&self, commit: impl Future<Output = Result<v1::Object, Error>>) -> Result<(), Error> {
+    async fn commit_whole(&self, commit: impl Future<Output = Result<Object, Error>>) -> Result<(), Error> {
         let world = &self.machine.world;
         let gone = world.sabotaged.lock().clone();
         let object = commit.await?;
-        let is_whole =
-            !inspector::groups_of(world, &object).iter().flat_map(inspector::paths_in).any(|path| gone.contains(&path));
+        let is_whole = !inspector::groups_of(world, &object.message())
+            .iter()
+            .flat_map(inspector::paths_in)
+            .any(|path| gone.contains(&path));
         world.judge(ensure(is_whole, format!("{} was acknowledged, and a shard of it is lost", object.key)));
         Ok(())
     }
 
-    pub async fn uploads(&self) -> Result<Vec<v1::UploadName>, Error> {
-        let uploads = call!(self.client, list_uploads, v1::ListUploadsRequest::default()).await?.objects;
-        Ok(uploads.into_iter().map(|upload| v1::UploadName { key: upload.key, id: upload.content }).collect())
+    pub async fn uploads(&self) -> Result<Vec<UploadName>, Error> {
+        Ok(self.client.uploads("", ("", None), 0).await?.iter().map(Upload::name).collect())
     }
 
     /// Stores `bytes` in two parts, and a third that is not chosen. With `resumes`, carries on an open upload.
     pub async fn put_in_parts(&self, key: &str, bytes: Vec<u8>, resumes: bool) -> Result<(), Error> {
-        let put =
-            v1::BeginPutRequest { key: key.into(), code: "2+1".into(), plan: vec!["4+2".into()], ..Default::default() };
+        let (client, spec) = (&self.client, spec(key, "2+1,4+2"));
         let upload = async {
-            let upload = Some(match self.uploads().await?.pop().filter(|_| resumes) {
-                Some(upload) => upload,
-                None => {
-                    v1::UploadName { key: key.into(), id: call!(self.client, begin_upload, put.clone()).await?.content }
-                }
-            });
-            let name = |number: u32| v1::PartName { upload: upload.clone(), number };
-            let stored = call!(self.client, list_parts, name(0)).await?.parts.len();
-            for (number, part) in (1..).zip([&bytes[..1000], &bytes[1000..], b"unused"]).skip(stored) {
-                let put = v1::BeginPutRequest { part: Some(name(number)), ..put.clone() };
-                self.client.stage_stream(put, part, part.len() as u64).await?.commit(Default::default()).await?;
+            let name = match self.uploads().await?.pop().filter(|_| resumes) {
+                Some(name) => name,
+                None => client.begin_upload(&spec).await?.name(),
+            };
+            let stored = client.parts(&name, 0, 0).await?.1.len();
+            for (number, bytes) in (1..).zip([&bytes[..1000], &bytes[1000..], b"unused"]).skip(stored) {
+                let part = Some(PartId { upload: name.id, number });
+                client
+                    .stage_stream(spec.clone(), part, bytes, bytes.len() as u64)
+                    .await?
+                    .commit(Default::default())
+                    .await?;
             }
-            let parts = call!(self.client, list_parts, name(0)).await?.parts.into_iter().take(2);
-            let parts =
-                parts.map(|part| Choice { number: part.number, content: part.object.unwrap().content }).collect();
-            self.commit_whole(call!(self.client, assemble, v1::AssembleRequest { upload, parts, ..Default::default() }))
-                .await
+            let chosen: Vec<_> = client.parts(&name, 0, 0).await?.1.into_iter().take(2).collect();
+            self.commit_whole(client.assemble(&name, &chosen, String::new(), Precondition::Anything)).await
         };
         self.write(key, Some(bytes.clone().into()), upload).await
     }

@@ -1,7 +1,7 @@
 //! What must hold once every fault is over: nothing is lost, and upkeep makes the cluster spotless.
 
 use bytes::Bytes;
-use restripe_client::{Error, NodeStatus, call};
+use restripe_client::{Error, NodeStatus};
 use restripe_model::Shard;
 use restripe_node::Disk;
 use restripe_proto::v1;
@@ -52,7 +52,7 @@ impl User {
         }
 
         for upload in self.uploads().await.map_err(failed)? {
-            call!(self.client, abort_upload, upload).await.map_err(failed)?;
+            self.client.abort_upload(&upload).await.map_err(failed)?;
         }
         self.finish(self.client.scrub(None)).await.map_err(failed)?;
         self.finish(self.client.repair(None)).await.map_err(failed)?;

@@ -36,7 +36,7 @@ fn wait_for_all_nodes(cluster: &Containers) {
     wait_until("all nodes are up", are_up);
 }
 
-/// Fingerprints the table in docs/deployment.md.
+/// Prints the table in docs/deployment.md.
 #[test]
 fn the_kernel_confirms_the_traffic() {
     let cluster = Containers::up("");

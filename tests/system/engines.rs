@@ -19,14 +19,12 @@ fn change(expect: Expect, value: Option<&str>) -> Transaction {
 async fn keeps_the_contract(engine: impl Engine) {
     let all = || b"a".to_vec()..b"z".to_vec();
     assert_eq!(engine.send(change(Expect::Present, Some("0"))).await, Reply::Unmet);
-    let Reply::Applied(first) = engine.send(change(Expect::Revision(0), Some("1"))).await else {
-        panic!("not applied")
-    };
-    assert_eq!(engine.send(change(Expect::Revision(0), Some("2"))).await, Reply::Unmet);
+    let Reply::Applied(first) = engine.send(change(Expect::Absent, Some("1"))).await else { panic!("not applied") };
+    assert_eq!(engine.send(change(Expect::Absent, Some("2"))).await, Reply::Unmet);
     assert_eq!(engine.revision().await, Ok(first));
 
     let snapshot = engine.snapshot().await.unwrap();
-    let race = (0..20).map(|_| engine.send(change(Expect::Revision(first), Some("3"))));
+    let race = (0..20).map(|_| engine.send(change(Expect::At(first), Some("3"))));
     let winners = futures::future::join_all(race).await.into_iter().filter(|reply| *reply != Reply::Unmet).count();
     assert_eq!(winners, 1);
     let (then, now) = (snapshot.range(all(), 9).await.unwrap(), engine.range(all(), 1).await.unwrap());
@@ -40,7 +38,7 @@ async fn keeps_the_contract(engine: impl Engine) {
     let value = vec![7; Transaction::MAX_BYTES / Transaction::MAX_OPERATIONS - 4];
     let keys = (0..=Transaction::MAX_OPERATIONS as u8).map(|index| vec![b'k', index]);
     let largest = Transaction {
-        expectations: keys.clone().map(|key| (key, Expect::Revision(0))).collect(),
+        expectations: keys.clone().map(|key| (key, Expect::Absent)).collect(),
         writes: keys.map(|key| (key, Some(value.clone()))).collect(),
     };
     assert!(matches!(engine.send(largest).await, Reply::Applied(_)));

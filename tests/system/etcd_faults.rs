@@ -2,9 +2,10 @@
 
 use std::{convert::Infallible, process::Command, sync::Arc, time::Duration};
 
-use restripe_client::{ErrorKind, call};
+use restripe_client::ErrorKind;
 use restripe_common::{Host, SystemHost};
 use restripe_proto::v1;
+use restripe_rpc::call;
 use rustix::process::Signal;
 use tonic::{Status, body::Body, codegen::http};
 
@@ -82,7 +83,7 @@ async fn the_quota_is_warned_of_reported_and_left_by_the_steps_that_are_given() 
 
     let (mut has_warned, mut refusal) = (false, None);
     for round in 0..2000 {
-        refusal = call!(cluster.client, set_attributes, object.clone()).await.err();
+        refusal = cluster.client.set_attributes(&object).await.err();
         if refusal.is_some() {
             break;
         }

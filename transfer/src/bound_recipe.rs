@@ -22,29 +22,33 @@ impl BoundRecipe {
             .iter()
             .map(|read| Read { shard: old(read.slot), subsymbols: read.subsymbols.clone() })
             .collect();
-        let (mut work, mut rows) = (Self { reads, writes: Vec::new(), rows: Vec::new() }, recipe.rows());
+        let (mut bound, mut rows) = (Self { reads, writes: Vec::new(), rows: Vec::new() }, recipe.rows());
         for write in recipe.writes() {
             let own;
             (own, rows) = rows.split_at(write.subsymbols.len());
             if let Some(shard) = new(write.slot) {
-                work.writes.push(shard);
-                work.rows.extend_from_slice(own);
+                bound.writes.push(shard);
+                bound.rows.extend_from_slice(own);
             }
         }
-        work
+        bound
     }
 
-    /// The node that already holds the most of what is read and written, and how many bytes that is.
-    pub fn best_runner(&self) -> (NodeId, u64) {
-        let mut held = std::collections::BTreeMap::new();
+    /// The node that already holds the most of what is read and written, and so needs the least traffic to run it.
+    pub fn best_runner(&self) -> NodeId {
+        let mut held = std::collections::BTreeMap::<NodeId, u64>::new();
         self.sizes().for_each(|(node, bytes)| *held.entry(node).or_default() += bytes);
-        held.into_iter().max_by_key(|&(_, bytes)| bytes).unwrap_or_default()
+        held.into_iter().max_by_key(|&(_, bytes)| bytes).unwrap_or_default().0
     }
 
     /// The length of the longest subsymbol, to which all others are extended with zeros.
     pub fn longest_subsymbol_bytes(&self) -> u64 {
-        let shards = self.reads.iter().map(|read| &read.shard).chain(&self.writes);
-        shards.map(|shard| shard.subsymbol_bytes).max().unwrap_or(0)
+        self.shards().map(|shard| shard.subsymbol_bytes).max().unwrap_or(0)
+    }
+
+    /// The shards that are written, then those that are read.
+    pub fn shards(&self) -> impl Iterator<Item = &Shard> {
+        self.writes.iter().chain(self.reads.iter().map(|read| &read.shard))
     }
 
     pub fn copy(from: Shard, to: Shard) -> Self {

@@ -1,4 +1,8 @@
-//! Pull, multiply, push.
+//! Runs one recipe: pull, multiply, push.
+//!
+//! To merge two 4+1 stripes into 8+2, the recipe reads 12 half shards and writes 4. The executor opens a stream for
+//! each of the 12 shards involved, and then repeats one step until the subsymbols end: take the next 256 KiB of every
+//! input, multiply by the matrix, and send each result on to its node. So it holds a few MiB, whatever a shard's size.
 
 use restripe_common::{Error, Host, Result};
 use restripe_model::{Fingerprints, Shard, limits};
@@ -52,11 +56,15 @@ impl Outcome {
 
     pub fn parse(response: v1::RunResponse, recipe: &BoundRecipe) -> Result<Self> {
         let failure = |failure: &v1::run_response::Failure| {
-            let shard = failure.shard.as_ref().map(Shard::parse).transpose()?;
-            Ok(Failure { shard, error: Error::from_code(failure.code, &failure.message) })
+            let is_blamed =
+                |shard: &&Shard| failure.shard.as_ref().is_some_and(|blamed| blamed.id == shard.id.as_bytes());
+            Failure {
+                shard: recipe.shards().find(is_blamed).copied(),
+                error: Error::from_code(failure.code, &failure.message),
+            }
         };
         let result = if !response.failures.is_empty() {
-            Err(response.failures.iter().map(failure).collect::<Result<_>>()?)
+            Err(response.failures.iter().map(failure).collect())
         } else if response.written.len() == recipe.writes.len() {
             let written = response.written.iter().zip(&recipe.writes);
             Ok(written
@@ -71,8 +79,8 @@ impl Outcome {
 
 /// Runs `recipe`. The caller owns the connections, and fills in [`Outcome::wire_bytes`].
 pub async fn run(shards: Arc<dyn Shards>, recipe: &BoundRecipe, options: Options<'_>) -> Outcome {
-    let all = recipe.reads.iter().map(|read| &read.shard).chain(&recipe.writes);
-    let (alpha, longest) = (all.map(|shard| shard.alpha).max().unwrap_or(1), recipe.longest_subsymbol_bytes());
+    let (alpha, longest) =
+        (recipe.shards().map(|shard| shard.alpha).max().unwrap_or(1), recipe.longest_subsymbol_bytes());
     let slice_bytes = slice_bytes(recipe.subsymbol_count(), alpha, options.pacer.rate());
 
     let multiplier = Multiplier::new(&recipe.rows);

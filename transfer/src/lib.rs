@@ -4,23 +4,23 @@
 //! Internal: this crate's Rust items are not a stable interface.
 
 mod bound_recipe;
-mod cache;
 mod executor;
 mod multiplier;
 mod pacer;
 mod peers;
 mod reader;
+mod retry;
 mod salvage;
 mod shards;
 mod writer;
 
 pub use bound_recipe::BoundRecipe;
-pub use cache::Cache;
 pub use executor::{Options, Outcome, run, slice_bytes};
 pub use multiplier::Multiplier;
 pub use pacer::Pacer;
 pub use peers::{Peers, directory_version};
 pub use reader::Reader;
+pub use retry::Retries;
 pub use salvage::Salvager;
 pub use shards::{Failure, Read, Shards, Slices};
 pub use writer::Writer;

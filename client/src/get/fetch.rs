@@ -3,15 +3,14 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use restripe_codes::{Recipe, Selection};
-use restripe_model::{CodeId, ContentId, Group, NodeId, Shard, ShardId, code_error};
+use restripe_model::{ContentId, Group, NodeId, Shard, code_error};
 use restripe_proto::checksum::BLOCK_BYTES;
 use restripe_rpc::Purpose;
-use restripe_transfer::{Cache, Failure, Multiplier, Read, Reader, Salvager, Shards, slice_bytes};
+use restripe_transfer::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 use tokio::time::Instant;
 
 use super::unit::Unit;
-use crate::{Client, Error, ErrorKind, Result, objects::replaced};
+use crate::{Client, Error, ErrorKind, Result, client::Decoder, objects::replaced};
 
 /// How long a shard may take over one slice: while others could stand in for it, and once none can.
 const SLICE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -20,8 +19,6 @@ const LAST_TIMEOUT: Duration = Duration::from_secs(15);
 const SUSPICION: Duration = Duration::from_secs(15);
 /// Each reload follows a change to the group, or gives the nodes a last chance.
 const MAX_RELOADS: usize = 8;
-
-pub type Decoders = Cache<(CodeId, Vec<Selection>, Vec<usize>), Arc<(Recipe, Multiplier)>>;
 
 pub struct Fetch {
     pub client: Client,
@@ -38,8 +35,7 @@ impl Client {
 
 impl Fetch {
     pub async fn span(mut self, mut bytes: Range<u64>) -> Result<Vec<Bytes>> {
-        let (mut pieces, mut failed) = (Vec::new(), Vec::<(ShardId, Error)>::new());
-        let (mut is_patient, mut reloads) = (false, 0);
+        let (mut pieces, mut retries, mut reloads) = (Vec::new(), Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT), 0);
         while !bytes.is_empty() {
             if bytes.start >= self.group.end() {
                 self.reload(bytes.start).await?;
@@ -47,40 +43,43 @@ impl Fetch {
             let group = self.group.clone();
             let unit = Unit::first(&group, bytes.clone(), |_| u64::MAX);
             let shards = group.shards_of(unit.stripe);
-            let is_out = |shard: &Shard| {
-                failed.iter().any(|(id, _)| *id == shard.id)
-                    || (!is_patient && (self.down.contains(&shard.node) || self.client.is_suspect(shard.node)))
-            };
-            let missing: Vec<usize> = (0..shards.len()).filter(|&place| is_out(&shards[place])).collect();
+            let missing: Vec<usize> =
+                (0..shards.len()).filter(|&place| self.is_out(&shards[place], &retries)).collect();
             let needs_parity = unit.wanted.iter().any(|wanted| missing.contains(&wanted.slot.shard));
 
-            if needs_parity && missing.len() > unit.stripe.parities.len() {
-                // A conversion may have replaced these parities, or a delete the whole object.
-                let has_changed = self.reload(bytes.start).await?;
-                reloads += 1;
-                if (is_patient && !has_changed) || reloads > MAX_RELOADS {
-                    let Some(more) = self.salvage(&unit, &shards, &failed).await? else {
-                        return Err(self.explain_loss(&unit, &shards, &failed).await);
-                    };
-                    pieces.extend(more);
-                    (bytes.start, reloads) = (bytes.start + unit.size_bytes(), 0);
-                    continue;
+            if !needs_parity || missing.len() <= unit.stripe.parities.len() {
+                let decoder = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await?;
+                match self.read(self.nodes(), &unit, &shards, &decoder, retries.slice_timeout()).await {
+                    Ok(more) => {
+                        pieces.extend(more);
+                        bytes.start += unit.size_bytes();
+                    }
+                    Err(failures) => failures.into_iter().for_each(|failure| self.record(failure, &mut retries)),
                 }
-                is_patient = !has_changed;
-                failed.clear();
                 continue;
             }
-            let decoder = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await?;
-            let slice_timeout = if is_patient { LAST_TIMEOUT } else { SLICE_TIMEOUT };
-            match self.read(self.nodes(), &unit, &shards, &decoder, slice_timeout).await {
-                Ok(more) => {
-                    pieces.extend(more);
-                    bytes.start += unit.size_bytes();
-                }
-                Err(failures) => failed.extend(failures.into_iter().filter_map(|failure| self.note(failure))),
+            // Too many shards are out. A conversion may have replaced them, or a delete the whole object.
+            let has_changed = self.reload(bytes.start).await?;
+            reloads += 1;
+            if has_changed && reloads <= MAX_RELOADS {
+                retries = Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT);
+            } else if !retries.is_second_chance() && reloads <= MAX_RELOADS {
+                retries.give_second_chance();
+            } else {
+                let causes: Vec<&Error> = shards.iter().filter_map(|shard| retries.error_of(shard)).collect();
+                let Some(more) = self.salvage(&unit, &shards, &causes).await? else {
+                    return Err(self.explain_loss(&unit, &causes).await);
+                };
+                pieces.extend(more);
+                (bytes.start, reloads) = (bytes.start + unit.size_bytes(), 0);
             }
         }
         Ok(pieces)
+    }
+
+    fn is_out(&self, shard: &Shard, retries: &Retries) -> bool {
+        let seems_down = self.down.contains(&shard.node) || self.client.is_suspect(shard.node);
+        retries.error_of(shard).is_some() || (seems_down && !retries.is_second_chance())
     }
 
     fn nodes(&self) -> Arc<dyn Shards> {
@@ -88,13 +87,8 @@ impl Fetch {
     }
 
     /// The last resort, where shards are there and damaged: their bad blocks may be different ones.
-    async fn salvage(
-        &self,
-        unit: &Unit<'_>,
-        shards: &[Shard],
-        failed: &[(ShardId, Error)],
-    ) -> Result<Option<Vec<Bytes>>> {
-        if !failed.iter().any(|(_, error)| error.kind() == ErrorKind::Damaged) {
+    async fn salvage(&self, unit: &Unit<'_>, shards: &[Shard], causes: &[&Error]) -> Result<Option<Vec<Bytes>>> {
+        if !causes.iter().any(|error| error.kind() == ErrorKind::Damaged) {
             return Ok(None);
         }
         let (host, code) =
@@ -112,27 +106,22 @@ impl Fetch {
         Ok(before != self.group)
     }
 
-    fn note(&self, Failure { shard, error }: Failure) -> Option<(ShardId, Error)> {
-        let shard = shard?;
+    fn record(&self, failure: Failure, retries: &mut Retries) {
+        let Some(shard) = failure.shard else { return };
+        let error = retries.record(&self.client.shared.peers, failure);
         if matches!(error.kind(), ErrorKind::Slow | ErrorKind::Unreachable | ErrorKind::Refused) {
             self.client.shared.suspects.lock().insert(shard.node, Instant::now());
         }
-        let error = error.within(self.client.shared.peers.describe(shard.node));
         tracing::debug!(shard = %shard.id, %error, "reading around a shard");
-        Some((shard.id, error))
     }
 
-    async fn explain_loss(&self, unit: &Unit<'_>, shards: &[Shard], failed: &[(ShardId, Error)]) -> Error {
+    async fn explain_loss(&self, unit: &Unit<'_>, causes: &[&Error]) -> Error {
         match self.client.find(&self.group.key).await {
-            Ok(object) if object.content != self.content.as_bytes() => return replaced(),
+            Ok(object) if object.content != self.content => return replaced(),
             Err(error) if error.kind() == ErrorKind::NotFound => return replaced(),
             _ => {}
         }
-        let causes: Vec<String> = failed
-            .iter()
-            .filter(|(id, _)| shards.iter().any(|shard| shard.id == *id))
-            .map(|(_, error)| error.to_string())
-            .collect();
+        let causes: Vec<String> = causes.iter().map(ToString::to_string).collect();
         let (k, r) = (unit.stripe.members.len(), unit.stripe.parities.len());
         Error::damaged(format!(
             "cannot read {:?}: a {k}+{r} stripe survives the loss of {r}, and {} of its shards are unreadable ({})",
@@ -142,16 +131,14 @@ impl Fetch {
         ))
     }
 
-    async fn decoder(&self, unit: &Unit<'_>, missing: Vec<usize>) -> Result<Arc<(Recipe, Multiplier)>> {
-        let code = self.client.code(unit.stripe.code).await?;
-        self.client.shared.decoders.get_or_try(
-            (unit.stripe.code, unit.wanted.clone(), missing),
-            |(_, wanted, missing)| {
-                let recipe = code.decoder(wanted, missing).map_err(code_error)?;
-                let multiplier = Multiplier::new(recipe.rows());
-                Ok(Arc::new((recipe, multiplier)))
-            },
-        )
+    async fn decoder(&self, unit: &Unit<'_>, missing: Vec<usize>) -> Result<Decoder> {
+        let (cache, key) = (&self.client.shared.decoders, (unit.stripe.code, unit.wanted.clone(), missing));
+        if let Some(decoder) = cache.lock().get(&key) {
+            return Ok(decoder.clone());
+        }
+        let recipe = self.client.code(unit.stripe.code).await?.decoder(&unit.wanted, &key.2).map_err(code_error)?;
+        let multiplier = Multiplier::new(recipe.rows());
+        Ok(cache.lock().get_or_insert(key, || Arc::new((recipe, multiplier))).clone())
     }
 
     async fn read(
@@ -159,9 +146,10 @@ impl Fetch {
         nodes: Arc<dyn Shards>,
         unit: &Unit<'_>,
         shards: &[Shard],
-        (recipe, multiplier): &(Recipe, Multiplier),
+        decoder: &Decoder,
         slice_timeout: Duration,
     ) -> Result<Vec<Bytes>, Vec<Failure>> {
+        let (recipe, multiplier) = &**decoder;
         let reads: Vec<Read> = recipe
             .reads()
             .iter()

@@ -1,4 +1,7 @@
-//! Reads an object straight from the nodes, a few spans ahead of the caller.
+//! Reads an object straight from the nodes.
+//!
+//! The coordinator says only where the shards are. The range is cut into spans of a few MiB, each within one stripe,
+//! and several spans are fetched ahead of the caller. While all is well a span is a plain copy from data shards.
 
 mod fetch;
 mod unit;
@@ -14,10 +17,8 @@ use std::{
 };
 
 use bytes::Bytes;
-pub(crate) use fetch::Decoders;
 use restripe_common::blocking;
-use restripe_model::{ContentId, Group, NodeId, Stripe};
-use restripe_proto::v1;
+use restripe_model::{self as model, ContentId, Group, NodeId, Stripe};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -163,16 +164,16 @@ impl Client {
     ///
     /// If the object is overwritten or deleted meanwhile, the read may end with [`ErrorKind::Conflict`].
     pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
-        self.download(self.find(key).await?, range)
+        self.download(&self.find(key).await?, range)
     }
 
     #[doc(hidden)]
-    pub fn download(&self, object: v1::Object, range: impl RangeBounds<u64>) -> Result<Download> {
+    pub fn download(&self, object: &model::Object, range: impl RangeBounds<u64>) -> Result<Download> {
         let range = resolve(&range, object.size_bytes)?;
         Ok(Download {
             client: self.clone(),
-            content: ContentId::parse(&object.content)?,
-            object: Object::new(object),
+            content: object.content,
+            object: Object::new(object.message()),
             next: range.start,
             range,
             groups: VecDeque::new(),

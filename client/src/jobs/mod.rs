@@ -8,9 +8,10 @@ use std::time::Duration;
 pub use report::{Conversion, Job, JobState, NodeTraffic, Route, Traffic, Upkeep};
 use restripe_model::JobId;
 use restripe_proto::v1::{self, job_spec, job_spec::Work};
+use restripe_rpc::call;
 
 use self::trace::Trace;
-use crate::{Client, Error, ErrorKind, Method, Result, Scheme, call};
+use crate::{Client, Error, ErrorKind, Method, Result, Scheme};
 
 /// Watches in a row that may break before they give any news.
 const MAX_SILENT_WATCHES: usize = 5;
@@ -126,6 +127,12 @@ impl Client {
 
     /// Waits for a job to end, however it ends: see [`Job::check`]. Its transfers become `tracing` events.
     pub async fn wait(&self, id: &str, mut on_progress: impl FnMut(&Job)) -> Result<Job> {
+        self.watch(id, |job, _| on_progress(job)).await
+    }
+
+    /// Like [`Client::wait`], and also hands over the transfers since the last update.
+    #[doc(hidden)]
+    pub async fn watch(&self, id: &str, mut on_update: impl FnMut(&Job, Vec<v1::job_update::Event>)) -> Result<Job> {
         let (request, mut trace) = (v1::Id { id: id.parse::<JobId>()?.to_vec() }, Trace::default());
         let lost = |error: Error| {
             Error::from_code(error.code(), format!("{error}. Job {id} goes on when a coordinator is back"))
@@ -142,9 +149,10 @@ impl Client {
                     Err(status) => break Error::from(status),
                 };
                 // A later watch may repeat events.
-                update.events.into_iter().filter(|_| is_first_watch).for_each(|event| trace.record(id, event));
+                let events = if is_first_watch { update.events } else { Vec::new() };
+                events.iter().for_each(|event| trace.record(id, event));
                 let job = Job::new(update.job.unwrap_or_default())?;
-                on_progress(&job);
+                on_update(&job, events);
                 silent_watches = 0;
                 if job.state != JobState::Running {
                     trace.finish(&job);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use restripe_model::JobId;
+use restripe_model::{JobId, JobKind, non_empty};
 use restripe_proto::v1::{self, job_spec::Work, job_spec::convert};
 use serde::Serialize;
 
@@ -203,6 +203,7 @@ impl Job {
             v1::job::State::Failed => JobState::Failed,
             v1::job::State::Cancelled => JobState::Cancelled,
         };
+        let kind = JobKind::of(&job).name();
         let (spec, report) = (job.spec.unwrap_or_default(), job.report.unwrap_or_default());
         let (subject, conversion) = match &spec.work {
             Some(Work::Convert(convert)) => (convert.key.clone(), Some(Conversion::new(convert, &report))),
@@ -216,10 +217,10 @@ impl Job {
         };
         Ok(Self {
             id: JobId::parse(&job.id)?.to_string(),
-            kind: spec.kind(),
+            kind,
             subject,
             state,
-            error: Some(job.error).filter(|error| !error.is_empty()),
+            error: non_empty(job.error),
             error_code: job.error_code,
             failures: report.failures,
             automatic: spec.automatic,
@@ -273,7 +274,7 @@ impl Conversion {
             planned_bytes: report.planned_bytes,
             extra_bytes: (report.read_bytes + report.written_bytes).saturating_sub(report.planned_bytes),
             readings: report.readings.clone(),
-            better_plan: Some(report.better_plan.clone()).filter(|plan| !plan.is_empty()),
+            better_plan: non_empty(report.better_plan.clone()),
             better_plan_saves_bytes: report.better_plan_saves_bytes,
             stored_before_bytes: report.stored_before_bytes,
             stored_after_bytes: report.stored_after_bytes,

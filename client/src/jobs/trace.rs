@@ -16,7 +16,7 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn record(&mut self, conversion_id: &str, Event { transfer, address, .. }: Event) {
+    pub fn record(&mut self, conversion_id: &str, Event { transfer, address, .. }: &Event) {
         let Some(transfer) = transfer else { return };
         let (shard, subsymbols, bytes) =
             (ShardId::parse(&transfer.shard).unwrap_or_default(), &transfer.subsymbols, transfer.bytes);

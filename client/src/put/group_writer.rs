@@ -7,15 +7,16 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::blocking;
-use restripe_model::{Fingerprints, Group, NodeId, Shard};
+use restripe_model::{Fingerprints, Group, Shard};
 use restripe_proto::v1;
 use restripe_rpc::Purpose;
-use restripe_transfer::{Failure, Multiplier, Shards, Writer, slice_bytes};
+use restripe_rpc::call;
+use restripe_transfer::{Failure, Multiplier, Retries, Shards, Writer, slice_bytes};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::source::GroupData;
-use crate::{Client, Error, ErrorKind, Result, call};
+use crate::{Client, Error, ErrorKind, Result};
 
 const MAX_ATTEMPTS: usize = 6;
 const SLICE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -26,7 +27,8 @@ pub struct GroupWriter {
     client: Client,
     id: Vec<u8>,
     stripes: Semaphore,
-    avoid: Mutex<Vec<NodeId>>,
+    /// Shared by all groups, so that a node that failed one is not offered the next.
+    retries: Mutex<Retries>,
     on_progress: Arc<dyn Fn(u64) + Send + Sync>,
 }
 
@@ -36,39 +38,34 @@ impl GroupWriter {
             client,
             id,
             stripes: Semaphore::new((CONCURRENT_SHARDS / code.n()).clamp(1, 4)),
-            avoid: Mutex::default(),
+            retries: Mutex::new(Retries::new(SLICE_TIMEOUT, SLICE_TIMEOUT)),
             on_progress,
         }
     }
 
     pub async fn store(self: Arc<Self>, data: GroupData) -> Result<()> {
-        let mut last: Option<Error> = None;
+        let mut cause = None;
         for _ in 0..MAX_ATTEMPTS {
-            let failures = match self.attempt(&data).await {
-                Ok(()) => return Ok(()),
-                Err(failures) => failures,
-            };
-            for Failure { shard, error } in failures {
-                last = Some(match (shard, last) {
-                    (Some(shard), _) => {
-                        self.avoid.lock().push(shard.node);
-                        error.within(self.client.shared.peers.describe(shard.node))
-                    }
-                    (None, _) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => error,
-                    // With no other node to turn to, one that was only briefly away gets another chance.
-                    (None, Some(cause))
-                        if cause.kind() != ErrorKind::Full && !std::mem::take(&mut *self.avoid.lock()).is_empty() =>
-                    {
-                        cause
-                    }
-                    (None, Some(cause)) => {
-                        return Err(Error::from_code(cause.code(), format!("{error} (after {cause})")));
-                    }
-                    (None, None) => return Err(error),
-                });
+            let Err(failures) = self.attempt(&data).await else { return Ok(()) };
+            for failure in failures {
+                cause = Some(self.prepare_retry(failure, cause)?);
             }
         }
-        Err(last.unwrap_or_else(|| Error::other("no attempt succeeded")))
+        Err(cause.unwrap_or_else(|| Error::other("no attempt succeeded")))
+    }
+
+    /// Fails if another attempt cannot help. Otherwise returns the error to give if no later attempt succeeds.
+    fn prepare_retry(&self, failure: Failure, cause: Option<Error>) -> Result<Error> {
+        let mut retries = self.retries.lock();
+        if failure.shard.is_some() || matches!(failure.error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) {
+            return Ok(retries.record(&self.client.shared.peers, failure).clone());
+        }
+        match cause {
+            // Too few nodes are left to choose from, and one that failed may have been away only briefly.
+            Some(cause) if cause.kind() != ErrorKind::Full && retries.give_second_chance() => Ok(cause),
+            Some(cause) => Err(Error::from_code(cause.code(), failure.error.after(&cause))),
+            None => Err(failure.error),
+        }
     }
 
     async fn attempt(self: &Arc<Self>, data: &GroupData) -> Result<(), Vec<Failure>> {
@@ -109,7 +106,7 @@ impl GroupWriter {
 
     async fn allocate(&self, data: &GroupData) -> Result<Group> {
         let GroupData { offset, length, subsymbol_bytes, index, .. } = *data;
-        let avoid = self.avoid.lock().iter().map(|node| node.to_vec()).collect();
+        let avoid = self.retries.lock().nodes_to_avoid().iter().map(|node| node.to_vec()).collect();
         let request = v1::AllocateRequest { upload: self.id.clone(), offset, length, subsymbol_bytes, avoid, index };
         let mut page = self.client.accept_groups(call!(self.client, allocate, request).await?)?;
         page.groups.pop().ok_or_else(|| Error::other("the coordinator allocated nothing"))

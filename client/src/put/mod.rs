@@ -1,4 +1,8 @@
-//! Stores an object: each group is allocated, written to the nodes and sealed, and one commit makes it visible.
+//! Stores an object. Its bytes go straight to the nodes, and the coordinator only keeps the books.
+//!
+//! A 100 MiB file at 4+1, planned for 8+2, is cut into four groups of eight data shards. For each group, the
+//! coordinator allocates ten shards, the client encodes and writes them, and the coordinator seals the group once their
+//! fingerprints prove the parities right. Then one commit makes all four groups visible together.
 
 mod group_writer;
 mod source;
@@ -7,9 +11,10 @@ use std::{fs::File, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
-use restripe_codes::{Plan, Scheme};
-use restripe_model::{check_plan, code_error, limits, parse_scheme};
+use restripe_codes::Scheme;
+use restripe_model::{self as model, Commit, ObjectSpec, PartId, check_plan, limits, plan_for};
 use restripe_proto::v1;
+use restripe_rpc::call;
 use tokio::io::AsyncRead;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -17,7 +22,7 @@ use self::{
     group_writer::GroupWriter,
     source::{Source, Splitter, Store},
 };
-use crate::{Client, Error, Object, Result, call};
+use crate::{Client, Error, Object, Result};
 
 /// While one group is synced and sealed, the next is already on its way.
 const CONCURRENT_GROUPS: usize = 2;
@@ -93,42 +98,41 @@ impl Client {
     #[doc(hidden)]
     pub async fn stage_stream(
         &self,
-        request: v1::BeginPutRequest,
+        spec: ObjectSpec,
+        part: Option<PartId>,
         reader: impl AsyncRead + Send + Unpin,
         size_bytes: u64,
     ) -> Result<Staged> {
-        let plan = request.plan.iter().map(|code| parse_scheme(code)).collect::<Result<Vec<Scheme>>>()?;
-        let options = PutOptions::new(parse_scheme(&request.code)?).plan(&plan);
-        self.stage(request, Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) }, &options).await
+        let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
+        self.stage(&spec, part, source, &PutOptions::new(spec.plan.written())).await
     }
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
-        let request = v1::BeginPutRequest { key: key.to_owned(), ..Default::default() };
-        self.stage(request, source, options).await?.commit(v1::CommitRequest::default()).await.map(Object::new)
+        let plan = plan_for(options.code, &options.plan)?;
+        let spec = ObjectSpec { key: key.to_owned(), plan, attributes: Default::default() };
+        let object = self.stage(&spec, None, source, options).await?.commit(Commit::default()).await?;
+        Ok(Object::new(object.message()))
     }
 
     async fn stage(
         &self,
-        mut request: v1::BeginPutRequest,
+        spec: &ObjectSpec,
+        part: Option<PartId>,
         source: Source<'_>,
         options: &PutOptions,
     ) -> Result<Staged> {
-        limits::check_key(&request.key)?;
-        let plan = match &options.plan[..] {
-            [] => Plan::pairs(options.code),
-            targets => Plan::new(options.code, targets).map_err(code_error)?,
-        };
-        check_plan(&plan)?;
+        limits::check_key(&spec.key)?;
+        check_plan(&spec.plan)?;
         let splitter =
-            Splitter::new(source, &plan, options.max_shard_bytes, self.shared.put_buffers.clone())?.peek().await?;
-        (request.code, request.plan) =
-            (options.code.to_string(), plan.targets().iter().map(Scheme::to_string).collect());
-        let id = call!(self, begin_put, request.clone()).await?.upload;
+            Splitter::new(source, &spec.plan, options.max_shard_bytes, self.shared.put_buffers.clone())?.peek().await?;
+        let part = part.map(|part| part.message(&spec.key));
+        let id = call!(self, begin_put, v1::BeginPutRequest { part: part.clone(), ..spec.message() }).await?.upload;
 
         let lease = Lease::hold(self, &id);
-        let upload = Arc::new(GroupWriter::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
-        match store_groups(&upload, splitter).await {
-            Ok(size_bytes) => Ok(Staged { lease, id, begun: request, size_bytes }),
+        let writer = Arc::new(GroupWriter::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
+        let request = v1::CommitRequest { upload: id, key: spec.key.clone(), part, ..Default::default() };
+        match store_groups(&writer, splitter).await {
+            Ok(size_bytes) => Ok(Staged { lease, request: v1::CommitRequest { size_bytes, ..request } }),
             Err(error) => Err(lease.give_up(error).await),
         }
     }
@@ -137,20 +141,18 @@ impl Client {
 /// Bytes that are on the nodes and not yet visible. Dropping this abandons them.
 pub struct Staged {
     lease: Lease,
-    id: Vec<u8>,
-    begun: v1::BeginPutRequest,
-    size_bytes: u64,
+    request: v1::CommitRequest,
 }
 
 impl Staged {
-    /// `request` gives the ETag, further attributes and a condition, if any.
-    pub async fn commit(self, request: v1::CommitRequest) -> Result<v1::Object> {
-        let Self { mut lease, id, begun: v1::BeginPutRequest { key, part, .. }, size_bytes } = self;
+    /// Makes the bytes visible.
+    pub async fn commit(self, Commit { etag, attributes, precondition }: Commit) -> Result<model::Object> {
+        let (mut lease, etag, replaces) = (self.lease, etag.unwrap_or_default(), precondition.message());
         lease.client.host().failpoint("client.before_commit").await;
-        match call!(lease.client, commit, v1::CommitRequest { upload: id, key, part, size_bytes, ..request }).await {
+        match call!(lease.client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request }).await {
             Ok(object) => {
-                lease.upload = None;
-                Ok(object)
+                lease.put = None;
+                model::Object::parse(object)
             }
             Err(error) => Err(lease.give_up(error).await),
         }
@@ -158,11 +160,11 @@ impl Staged {
 }
 
 /// Returns the object's size.
-async fn store_groups(upload: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> Result<u64> {
+async fn store_groups(writer: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> Result<u64> {
     let mut storing = FuturesUnordered::new();
     let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
     while let Some(data) = splitter.next().await? {
-        storing.push(AbortOnDropHandle::new(tokio::spawn(upload.clone().store(data))).map(joined));
+        storing.push(AbortOnDropHandle::new(tokio::spawn(writer.clone().store(data))).map(joined));
         if storing.len() == CONCURRENT_GROUPS {
             storing.next().await.transpose()?;
         }
@@ -171,31 +173,31 @@ async fn store_groups(upload: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> 
     Ok(splitter.offset)
 }
 
-/// Keeps an upload from being collected, and abandons it if the put is dropped.
+/// Keeps the shards of a put from being collected, and abandons them if the put is dropped.
 struct Lease {
     client: Client,
-    upload: Option<v1::Id>,
+    put: Option<v1::Id>,
     _renewing: AbortOnDropHandle<()>,
 }
 
 impl Lease {
-    fn hold(client: &Client, upload: &[u8]) -> Self {
-        let upload = v1::Id { id: upload.to_vec() };
-        let (renewer, renewed) = (client.clone(), upload.clone());
+    fn hold(client: &Client, put: &[u8]) -> Self {
+        let put = v1::Id { id: put.to_vec() };
+        let (renewer, renewed) = (client.clone(), put.clone());
         let renewing = tokio::spawn(async move {
             loop {
                 tokio::time::sleep(limits::INTENT_RENEWAL).await;
-                // If the upload does lapse, its next step finds out.
+                // If the put does lapse, its next step finds out.
                 call!(renewer, renew, renewed.clone()).await.ok();
             }
         });
-        Self { client: client.clone(), upload: Some(upload), _renewing: AbortOnDropHandle::new(renewing) }
+        Self { client: client.clone(), put: Some(put), _renewing: AbortOnDropHandle::new(renewing) }
     }
 
-    /// Frees the upload's space now if it can, and else leaves it to expire.
+    /// Frees the put's space now if it can, and else leaves it to expire.
     async fn give_up(mut self, cause: Error) -> Error {
-        if let Some(upload) = self.upload.take() {
-            tokio::time::timeout(limits::INTENT_RENEWAL, call!(self.client, abort, upload)).await.ok();
+        if let Some(put) = self.put.take() {
+            tokio::time::timeout(limits::INTENT_RENEWAL, call!(self.client, abort, put)).await.ok();
         }
         cause
     }
@@ -203,9 +205,9 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if let (Some(upload), Ok(runtime)) = (self.upload.take(), tokio::runtime::Handle::try_current()) {
+        if let (Some(put), Ok(runtime)) = (self.put.take(), tokio::runtime::Handle::try_current()) {
             let client = self.client.clone();
-            runtime.spawn(async move { call!(client, abort, upload).await });
+            runtime.spawn(async move { call!(client, abort, put).await });
         }
     }
 }

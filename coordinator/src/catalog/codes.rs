@@ -5,7 +5,7 @@ use restripe_common::{Error, Result};
 use restripe_model::CodeId;
 use sha2::{Digest, Sha256};
 
-use super::{Catalog, engine::Transaction, keys};
+use super::{Catalog, Transaction, keys};
 
 pub fn code_id(code: &Code) -> CodeId {
     CodeId::parse(&Sha256::digest(code.to_bytes())[..16]).expect("16 bytes")
@@ -13,12 +13,12 @@ pub fn code_id(code: &Code) -> CodeId {
 
 impl Catalog {
     pub async fn code(&self, id: CodeId) -> Result<Code> {
-        if let Some(code) = self.codes.get(&id) {
-            return Ok(code);
+        if let Some(code) = self.codes.lock().get(&id) {
+            return Ok(code.clone());
         }
-        let stored = self.get::<Code>(&keys::code(id)).await?.filter(|stored| code_id(&stored.value) == id);
+        let stored = self.get(&keys::CODES.key(id)).await?.filter(|stored| code_id(&stored.value) == id);
         let stored = stored.ok_or_else(|| Error::damaged(format!("code {id} is missing from the catalog")))?;
-        Ok(self.codes.insert(id, stored.value))
+        Ok(self.codes.lock().get_or_insert(id, || stored.value).clone())
     }
 
     /// Stores those of `codes` that are missing or damaged, and makes `change` depend on their being there.
@@ -31,19 +31,19 @@ impl Catalog {
                 newest = newest.max(Some(self.keep_code(code).await?));
             }
         }
-        Ok(newest.into_iter().fold(change, |change, (_, id)| change.if_present(&keys::code(id))))
+        Ok(newest.into_iter().fold(change, |change, (_, id)| change.if_present(&keys::CODES.key(id))))
     }
 
     /// Returns its revision, and its id.
     async fn keep_code(&self, code: &Code) -> Result<(u64, CodeId)> {
         let id = code_id(code);
-        let key = keys::code(id);
+        let key = keys::CODES.key(id);
         loop {
-            let (revision, stored) = self.get_replaceable::<Code>(&key).await?;
-            if stored.as_ref() == Some(code) {
+            let (revision, stored) = self.get_replaceable(&key).await?;
+            if let Some(revision) = revision.filter(|_| stored.as_ref() == Some(code)) {
                 return Ok((revision, id));
             }
-            let stored = self.commit(Transaction::default().if_at(&key, revision).put(&key, code)).await?;
+            let stored = self.commit(Transaction::default().if_as_read(&key, revision).put(&key, code)).await?;
             if let Some(revision) = stored.revision() {
                 return Ok((revision, id));
             }

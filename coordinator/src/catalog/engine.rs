@@ -1,33 +1,34 @@
-//! The small transactional key-value interface that both engines have.
+//! The small transactional key-value interface that both engines have: redb in a file, and etcd.
 
 use std::{collections::BTreeMap, ops::Range};
 
 use async_trait::async_trait;
 use restripe_common::{Error, Result};
 
-pub type Key = Vec<u8>;
+pub type RawKey = Vec<u8>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
-    pub key: Key,
+    pub key: RawKey,
     pub value: Vec<u8>,
-    /// The catalog's revision when this was last written. Never 0.
+    /// The catalog's revision when this was last written.
     pub revision: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expect {
-    /// 0 stands for a key that is absent.
-    Revision(u64),
+    Absent,
     Present,
+    /// Present, and last written at this revision.
+    At(u64),
 }
 
 /// Writes that happen together, and only if every expectation holds.
 #[derive(Clone, Debug, Default)]
 pub struct Transaction {
-    pub expectations: Vec<(Key, Expect)>,
+    pub expectations: Vec<(RawKey, Expect)>,
     /// None deletes.
-    pub writes: BTreeMap<Key, Option<Vec<u8>>>,
+    pub writes: BTreeMap<RawKey, Option<Vec<u8>>>,
 }
 
 impl Transaction {
@@ -42,7 +43,7 @@ impl Transaction {
     }
 }
 
-/// What an engine has heard of a transaction. Only the first of these is the last word.
+/// What an engine has heard of a transaction. Only `Applied` is final.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub enum Reply {
@@ -91,7 +92,7 @@ impl Condition {
 #[async_trait]
 pub trait View: Send + Sync {
     /// The first `limit` entries in `keys`, in order.
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>>;
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>>;
 }
 
 #[async_trait]

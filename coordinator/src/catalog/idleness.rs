@@ -8,10 +8,10 @@ use std::{collections::BTreeMap, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{Stored, engine::Key};
+use super::{Stored, engine::RawKey};
 
 #[derive(Default)]
-pub struct Idleness(Mutex<BTreeMap<Key, (u64, Instant)>>);
+pub struct Idleness(Mutex<BTreeMap<RawKey, (u64, Instant)>>);
 
 impl Idleness {
     /// `records` is all that there are of one kind. Each comes back with the time since it was seen to change.
@@ -19,9 +19,9 @@ impl Idleness {
         let (mut seen, now) = (self.0.lock(), Instant::now());
         let earlier = std::mem::take(&mut *seen);
         let with_age = |record: Stored<T>| {
-            let unchanged = earlier.get(&record.key).filter(|(revision, _)| *revision == record.revision);
+            let unchanged = earlier.get(&*record.key).filter(|(revision, _)| *revision == record.revision);
             let since = unchanged.map_or(now, |&(_, since)| since);
-            seen.insert(record.key.clone(), (record.revision, since));
+            seen.insert(record.key.to_vec(), (record.revision, since));
             (record, now - since)
         };
         records.into_iter().map(with_age).collect()

@@ -24,9 +24,11 @@ use restripe_proto::v1;
 use tokio::time::Instant;
 
 use super::{
-    Idleness, Outcome, Stored,
-    engine::{Engine, Key, Reply, Transaction},
-    entry, keys,
+    Idleness, Key, Stored,
+    engine::{Engine, Expect, Reply, Transaction},
+    keys,
+    scan::entry,
+    transaction::Outcome,
 };
 
 /// A lane that has not changed for this long is closed by any coordinator. Its owner leaves it at half that.
@@ -36,7 +38,7 @@ const MAX_TRIES: usize = 3;
 
 #[derive(Clone)]
 struct Lane {
-    key: Key,
+    key: Key<v1::Lane>,
     revision: u64,
     serial: u64,
     used: Instant,
@@ -44,7 +46,7 @@ struct Lane {
 
 impl Lane {
     fn closing(&self) -> Transaction {
-        Transaction::default().if_at(&self.key, self.revision).delete(&self.key)
+        Transaction::default().expect(&self.key, Expect::At(self.revision)).delete(&self.key)
     }
 }
 
@@ -86,7 +88,8 @@ impl Lanes {
         for _ in 0..MAX_TRIES {
             let Some(lane) = self.take().await? else { continue };
             let (serial, sent) = (lane.serial + 1, Instant::now());
-            let guarded = transaction.clone().if_at(&lane.key, lane.revision).put(&lane.key, &v1::Lane { serial });
+            let guarded =
+                transaction.clone().expect(&lane.key, Expect::At(lane.revision)).put(&lane.key, &v1::Lane { serial });
 
             let mut in_flight = InFlight { lanes: self, lane: Some(lane.clone()) };
             let reply = self.engine.send(guarded).await;
@@ -116,7 +119,7 @@ impl Lanes {
         if free.is_some() {
             return Ok(free);
         }
-        let (key, used) = (keys::lane(RecordId::random(&*self.host)), Instant::now());
+        let (key, used) = (keys::LANES.key(RecordId::random(&*self.host)), Instant::now());
         match self.engine.send(Transaction::replacing(&key, None, &v1::Lane::default())).await {
             Reply::Applied(revision) => Ok(Some(Lane { key, revision, serial: 0, used })),
             Reply::Unmet => Ok(None),
@@ -152,7 +155,7 @@ impl Lanes {
     /// `all` is every coordinator's lanes. Closes those that have fallen out of use.
     pub async fn close_abandoned(&self, all: Vec<Stored<v1::Lane>>) -> Result<()> {
         for (lane, _) in self.idleness.observe(all).into_iter().filter(|(_, idle)| *idle >= ABANDONED_AFTER) {
-            let closing = Transaction::default().if_unchanged(&lane).delete(&lane.key);
+            let closing = Transaction::default().remove(&lane);
             if let Reply::Unknown(cause) = self.engine.send(closing).await {
                 return Err(cause);
             }

@@ -5,23 +5,18 @@
 
 use futures::TryStreamExt;
 use restripe_common::{ErrorKind, Result};
-use restripe_proto::v1;
 
-use super::{
-    Catalog, Stored,
-    engine::{Entry, Transaction},
-    keys, pages, record,
-};
+use super::{Catalog, Entry, Transaction, engine::Expect, key, keys, record};
 
 impl Catalog {
     pub async fn migrate(&self) -> Result<()> {
-        while let Some(cluster) = self.entry(keys::CLUSTER).await?
+        while let Some(cluster) = self.entry(&keys::cluster()).await?
             && record::unchecked_body(&cluster.value).is_some()
         {
             tracing::info!("adding checksums to the catalog");
-            let (mut entries, mut is_done) = (pages(self.engine.clone(), keys::under(b"")), true);
+            let (mut entries, mut is_done) = (self.pages(key::under(b"")), true);
             while let Some(mut page) = entries.try_next().await? {
-                page.retain(|entry| entry.key != keys::CLUSTER);
+                page.retain(|entry| entry.key != keys::CLUSTER.prefix);
                 is_done &= self.add_checksums(&page).await?;
             }
             if is_done {
@@ -43,15 +38,14 @@ impl Catalog {
             if !change.has_room_for(&entry.key, &value) {
                 is_done &= self.commit(std::mem::take(&mut change)).await?.is_applied();
             }
-            change = change.if_at(&entry.key, entry.revision).put_value(&entry.key, value);
+            change = change.expect(&entry.key, Expect::At(entry.revision)).put_value(&entry.key, value);
         }
         Ok(is_done && (change.writes.is_empty() || self.commit(change).await?.is_applied()))
     }
 
     /// Damage that is already there must not be given a good checksum, where it can be told.
     async fn has_wrong_size(&self, entry: &Entry) -> Result<bool> {
-        let object = Some(entry).filter(|entry| entry.key.starts_with(keys::OBJECTS)).map(Stored::<v1::Object>::parse);
-        let Some(Ok(object)) = object else { return Ok(false) };
+        let Some(Ok(object)) = keys::OBJECTS.parse(entry) else { return Ok(false) };
         match self.check_size(&object).await {
             Err(error) if error.kind() == ErrorKind::Damaged => Ok(true),
             checked => checked.map(|()| false),

@@ -1,214 +1,146 @@
-//! Typed, checksummed records on top of an engine.
+//! The catalog: every record of the cluster, typed and checksummed, in a transactional key-value store.
+//!
+//! Nothing here takes a lock. A change reads some records, and commits a transaction that expects them to be as they
+//! were read. Deleting `films/one`, say, is one transaction:
+//!
+//! ```text
+//! expect  object/films/one is at revision 41
+//! delete  object/films/one
+//! put     trash/<new id> = the content that it had
+//! ```
+//!
+//! If a put overwrote the key meanwhile, the transaction is rejected whole, and the caller reads again. That is why any
+//! number of coordinators can share one catalog, and why one that is killed leaves nothing half done.
 //!
 //! A read of one record fails if that is damaged. A scan passes over damaged records, so that one of them holds up no
 //! other object, and the health scan reports them.
 
+mod cluster;
 mod codes;
 pub mod engine;
 mod etcd;
 mod idleness;
+pub mod key;
 pub mod keys;
 mod lanes;
 mod migration;
 pub mod record;
 mod redb;
+mod references;
+pub mod scan;
+mod schema;
+mod transaction;
 
-use std::{ops::Range, sync::Arc};
+use std::{num::NonZero, ops::Range, sync::Arc};
 
-use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use futures::{TryStreamExt, stream::BoxStream};
+use lru::LruCache;
+use parking_lot::Mutex;
 use restripe_codes::Code;
-use restripe_common::{Error, Host, Result, Safeguard};
-use restripe_model::{CodeId, ContentId, limits};
-use restripe_proto::v1;
-use restripe_transfer::Cache;
+use restripe_common::{Host, Result, Safeguard};
+use restripe_model::{CodeId, RecordId, limits};
 
 pub use self::{
     codes::code_id,
+    engine::{Entry, RawKey, Transaction},
     etcd::Etcd,
     idleness::Idleness,
-    record::{Record, Stored},
+    key::{Key, KeyRange},
+    record::Stored,
     redb::{Redb, Storage},
+    references::Owners,
+    schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},
 };
 use self::{
-    engine::{Engine, Entry, Expect, Key, Reply, Transaction, View},
+    engine::{Condition, Engine, Reply},
     lanes::Lanes,
+    transaction::Outcome,
 };
 
-const PAGE_ENTRIES: usize = 128;
-
-/// What became of a transaction, for good: no copy of it can land later.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Outcome {
-    /// Once, at this revision.
-    Applied(u64),
-    /// An expectation failed, and nothing has changed.
-    Rejected,
-}
-
-impl Outcome {
-    pub fn revision(self) -> Option<u64> {
-        match self {
-            Self::Applied(revision) => Some(revision),
-            Self::Rejected => None,
-        }
-    }
-
-    pub fn is_applied(self) -> bool {
-        self != Self::Rejected
-    }
-
-    /// For a caller to whom a rejection is an error.
-    pub fn or_fail(self, error: impl FnOnce() -> Error) -> Result<()> {
-        self.revision().map(drop).ok_or_else(error)
-    }
-}
-
-impl Transaction {
-    pub fn if_unchanged<T>(self, stored: &Stored<T>) -> Self {
-        self.if_at(&stored.key, stored.revision)
-    }
-
-    /// `revision` is 0 for a key that must be absent.
-    pub fn if_at(mut self, key: &[u8], revision: u64) -> Self {
-        self.expectations.push((key.to_vec(), Expect::Revision(revision)));
-        self
-    }
-
-    pub fn if_present(mut self, key: &[u8]) -> Self {
-        self.expectations.push((key.to_vec(), Expect::Present));
-        self
-    }
-
-    pub fn put(self, key: &[u8], record: &impl Record) -> Self {
-        self.put_value(key, record::wrap(key, &record.to_bytes()))
-    }
-
-    /// `value` already has its version and its checksum.
-    pub fn put_value(mut self, key: &[u8], value: Vec<u8>) -> Self {
-        self.writes.insert(key.to_vec(), Some(value));
-        self
-    }
-
-    pub fn delete(mut self, key: &[u8]) -> Self {
-        self.writes.insert(key.to_vec(), None);
-        self
-    }
-
-    /// Writes `record` over what was read under `key`, or over its absence.
-    pub fn replacing<T: Record>(key: &[u8], before: Option<&Stored<T>>, record: &T) -> Self {
-        Self::default().if_at(key, before.map_or(0, |stored| stored.revision)).put(key, record)
-    }
-
-    /// Whether one more write fits, with an expectation for it.
-    pub fn has_room_for(&self, key: &[u8], value: &[u8]) -> bool {
-        self.writes.len() < Self::MAX_OPERATIONS
-            && self.size_bytes() + 2 * key.len() + value.len() + 64 <= Self::MAX_BYTES
-    }
-}
-
-pub async fn entry(view: &dyn View, key: &[u8]) -> Result<Option<Entry>> {
-    Ok(view.range(key.to_vec()..keys::successor(key), 1).await?.pop())
-}
-
-/// Where the page after this one starts. A damaged key may be out of order, and would make a scan skip or loop.
-pub fn after_page(page: &[Entry], range: &Range<Key>) -> Key {
-    let mut in_range = page.iter().rev().filter(|entry| range.contains(&entry.key));
-    let last = in_range.clone().find(|entry| record::body(&entry.key, &entry.value).is_ok()).or(in_range.next());
-    last.map_or(range.end.clone(), |last| keys::successor(&last.key))
-}
-
-/// Every entry in `range`, sound or not, a page at a time.
-pub fn pages(view: Arc<dyn View>, range: Range<Key>) -> BoxStream<'static, Result<Vec<Entry>>> {
-    let next = |(view, range): (Arc<dyn View>, Range<Key>)| async move {
-        let page = if range.is_empty() { Vec::new() } else { view.range(range.clone(), PAGE_ENTRIES).await? };
-        let start = if page.len() < PAGE_ENTRIES { range.end.clone() } else { after_page(&page, &range) };
-        Ok((!page.is_empty()).then_some((page, (view, start..range.end))))
-    };
-    stream::try_unfold((view, range), next).boxed()
-}
-
-/// Those of `entries` that are not damaged.
-pub fn sound<T: Record>(entries: &[Entry]) -> Vec<Stored<T>> {
-    entries.iter().filter_map(|entry| Stored::parse(entry).ok()).collect()
-}
-
-/// The sound records in `range`.
-pub fn records<T: Record>(view: Arc<dyn View>, range: Range<Key>) -> BoxStream<'static, Result<Stored<T>>> {
-    pages(view, range).map_ok(|page| stream::iter(sound(&page).into_iter().map(Ok))).try_flatten().boxed()
-}
+const CACHED_CODES: NonZero<usize> = NonZero::new(256).unwrap();
 
 pub struct Catalog {
+    host: Arc<dyn Host>,
     engine: Arc<dyn Engine>,
     /// None where no transaction can land late.
     lanes: Option<Lanes>,
-    /// Codes are named by their contents, so these are right. It does not follow that the catalog still holds them.
-    codes: Cache<CodeId, Code>,
+    /// A code is named by its hash, so these cannot go stale. But a rollback may have taken them out of the catalog.
+    codes: Mutex<LruCache<CodeId, Code>>,
 }
 
 impl Catalog {
     pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>) -> Self {
         let needs_lanes = !engine.is_exclusive() && host.has_safeguard(Safeguard::CommitOnce);
-        Self { lanes: needs_lanes.then(|| Lanes::new(host, engine.clone())), engine, codes: Cache::new(256) }
+        let lanes = needs_lanes.then(|| Lanes::new(host.clone(), engine.clone()));
+        Self { host, engine, lanes, codes: Mutex::new(LruCache::new(CACHED_CODES)) }
     }
 
     pub fn engine(&self) -> &Arc<dyn Engine> {
         &self.engine
     }
 
-    /// An entry, sound or not.
-    pub async fn entry(&self, key: &[u8]) -> Result<Option<Entry>> {
-        entry(&*self.engine, key).await
+    pub fn condition(&self) -> Condition {
+        self.engine.condition()
     }
 
-    pub async fn get<T: Record>(&self, key: &[u8]) -> Result<Option<Stored<T>>> {
+    /// An entry, sound or not.
+    pub async fn entry(&self, key: &[u8]) -> Result<Option<Entry>> {
+        scan::entry(&*self.engine, key).await
+    }
+
+    pub async fn get<T: Record>(&self, key: &Key<T>) -> Result<Option<Stored<T>>> {
         self.entry(key).await?.as_ref().map(Stored::parse).transpose()
     }
 
-    /// 0 for a key that is absent.
-    pub async fn revision_of(&self, key: &[u8]) -> Result<u64> {
-        Ok(self.entry(key).await?.map_or(0, |entry| entry.revision))
+    pub async fn revision_of(&self, key: &[u8]) -> Result<Option<u64>> {
+        Ok(self.entry(key).await?.map(|entry| entry.revision))
     }
 
-    /// For a record that can be made anew: its revision, which is 0 if it is absent, and its value if it is sound.
-    pub async fn get_replaceable<T: Record>(&self, key: &[u8]) -> Result<(u64, Option<T>)> {
-        let Some(entry) = self.entry(key).await? else { return Ok((0, None)) };
-        Ok((entry.revision, Stored::parse(&entry).ok().map(|stored| stored.value)))
+    /// For a record that can be made anew: its revision if it is there, and its value if it is also sound.
+    pub async fn get_replaceable<T: Record>(&self, key: &Key<T>) -> Result<(Option<u64>, Option<T>)> {
+        let Some(entry) = self.entry(key).await? else { return Ok((None, None)) };
+        Ok((Some(entry.revision), Stored::parse(&entry).ok().map(|stored| stored.value)))
     }
 
     /// The first entries in `range`, sound or not.
-    pub async fn entries(&self, range: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    pub async fn entries(&self, range: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         if range.is_empty() { Ok(Vec::new()) } else { self.engine.range(range, limit).await }
     }
 
-    /// The first records in `range`. Fails if one is damaged.
-    pub async fn page<T: Record>(&self, range: Range<Key>, limit: usize) -> Result<Vec<Stored<T>>> {
-        self.entries(range, limit).await?.iter().map(Stored::parse).collect()
+    /// All the entries in `range`, sound or not.
+    pub fn pages(&self, range: Range<RawKey>) -> BoxStream<'static, Result<Vec<Entry>>> {
+        scan::pages(self.engine.clone(), range)
     }
 
-    pub async fn holds_any(&self, prefix: &[u8]) -> Result<bool> {
-        Ok(!self.entries(keys::under(prefix), 1).await?.is_empty())
+    /// The first records in `range`. Fails if one is damaged.
+    pub async fn page<T: Record>(&self, range: KeyRange<T>, limit: usize) -> Result<Vec<Stored<T>>> {
+        self.entries(range.raw, limit).await?.iter().map(Stored::parse).collect()
+    }
+
+    pub async fn holds_any<T>(&self, range: KeyRange<T>) -> Result<bool> {
+        Ok(!self.entries(range.raw, 1).await?.is_empty())
     }
 
     /// The sound records in `range`. Not a snapshot: each page is as new as its reading.
-    pub fn scan<T: Record>(&self, range: Range<Key>) -> BoxStream<'static, Result<Stored<T>>> {
-        records(self.engine.clone(), range)
+    pub fn scan<T: Record>(&self, range: KeyRange<T>) -> BoxStream<'static, Result<Stored<T>>> {
+        scan::records(self.engine.clone(), range)
     }
 
-    /// The sound records under a prefix that only ever has few.
-    pub async fn all<T: Record>(&self, prefix: &[u8]) -> Result<Vec<Stored<T>>> {
-        self.scan(keys::under(prefix)).try_collect().await
+    /// The sound records of a table that only ever has few.
+    pub async fn all<T: Record>(&self, table: key::Table<T>) -> Result<Vec<Stored<T>>> {
+        self.scan(table.all()).try_collect().await
     }
 
-    /// Fails if an object's groups do not end where it does, or if it has been deleted since it was read.
-    pub async fn check_size(&self, object: &Stored<v1::Object>) -> Result<()> {
-        let content = ContentId::parse(&object.value.content).map_err(|error| record::damaged(&object.key, error))?;
-        let (size_bytes, last) = (object.value.size_bytes, keys::group(content, object.value.size_bytes));
-        let from_last = self.entries(last.clone()..keys::under(&keys::groups(content)).end, 2).await?;
-        match from_last.iter().map(|entry| &entry.key).eq((size_bytes > 0).then_some(&last)) {
-            true => Ok(()),
-            false => Err(record::damaged(&object.key, format!("its groups do not add up to its {size_bytes} bytes"))),
-        }
+    /// Commits `change` together with the trash that it leaves. Returns that, or None if the change was rejected.
+    pub async fn commit_with_trash(
+        &self,
+        change: Transaction,
+        trash: Vec<Trash>,
+    ) -> Result<Option<Vec<Stored<Trash>>>> {
+        let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.host))).collect();
+        let change = keys.iter().zip(&trash).fold(change, |change, (key, value)| change.put(key, value));
+        let Some(revision) = self.commit(change).await?.revision() else { return Ok(None) };
+        Ok(Some(keys.into_iter().zip(trash).map(|(key, value)| Stored { key, revision, value }).collect()))
     }
 
     /// Applies a transaction at most once.
@@ -232,11 +164,11 @@ impl Catalog {
 
     /// Fails if no more data should be stored.
     pub async fn check_room(&self) -> Result<()> {
-        if self.engine.condition().check_room().is_err() {
+        if self.condition().check_room().is_err() {
             // Room may have been made a moment ago.
             self.engine.tidy().await?;
         }
-        self.engine.condition().check_room()
+        self.condition().check_room()
     }
 
     /// To be called about once a second.

@@ -10,15 +10,14 @@
 
 use std::borrow::Cow;
 
-use prost::Message;
-use restripe_codes::Code;
 use restripe_common::{Error, Result};
-use restripe_model::{Group, code_error};
-use restripe_proto::{checksum::RunningCrc, v1};
+use restripe_proto::checksum::RunningCrc;
 
 use super::{
-    engine::{Entry, Key},
+    engine::Entry,
+    key::{Key, Table},
     keys,
+    schema::Record,
 };
 
 const VERSION: u8 = 2;
@@ -26,64 +25,10 @@ const UNCHECKED_VERSION: u8 = 1;
 /// The largest record in which a flipped bit is searched for. The search takes time in the square of this.
 const MAX_CORRECTED_BYTES: usize = 4096;
 
-pub trait Record: Sized + Send + 'static {
-    fn to_bytes(&self) -> Vec<u8>;
-    fn from_bytes(bytes: &[u8]) -> Result<Self>;
-}
-
-macro_rules! protobuf_records {
-    ($($name:ident),*) => {$(
-        impl Record for v1::$name {
-            fn to_bytes(&self) -> Vec<u8> {
-                self.encode_to_vec()
-            }
-
-            fn from_bytes(bytes: &[u8]) -> Result<Self> {
-                Self::decode(bytes).map_err(Error::damaged)
-            }
-        }
-    )*};
-}
-
-protobuf_records!(
-    AssembleRequest,
-    Bucket,
-    ClusterRecord,
-    Intent,
-    Job,
-    Lane,
-    NodeInfo,
-    Object,
-    RuleSet,
-    Schedule,
-    Sweep,
-    Trash
-);
-
-impl Record for Group {
-    fn to_bytes(&self) -> Vec<u8> {
-        self.message().encode_to_vec()
-    }
-
-    fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        Self::parse(&v1::Group::decode(bytes).map_err(Error::damaged)?)
-    }
-}
-
-impl Record for Code {
-    fn to_bytes(&self) -> Vec<u8> {
-        self.to_bytes()
-    }
-
-    fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        Self::from_bytes(bytes).map_err(code_error)
-    }
-}
-
 /// A record as it was read.
 #[derive(Clone, Debug)]
 pub struct Stored<T> {
-    pub key: Key,
+    pub key: Key<T>,
     pub revision: u64,
     pub value: T,
 }
@@ -91,12 +36,12 @@ pub struct Stored<T> {
 impl<T: Record> Stored<T> {
     pub fn parse(entry: &Entry) -> Result<Self> {
         let value = T::from_bytes(&body(&entry.key, &entry.value)?).map_err(|error| damaged(&entry.key, error))?;
-        Ok(Self { key: entry.key.clone(), revision: entry.revision, value })
+        Ok(Self { key: Key::of_stored(entry.key.clone()), revision: entry.revision, value })
     }
 }
 
 pub fn damaged(key: &[u8], cause: impl std::fmt::Display) -> Error {
-    let remedy = match key.starts_with(keys::OBJECTS) || key.starts_with(keys::GROUPS) {
+    let remedy = match keys::OBJECTS.holds(key) || keys::GROUPS.holds(key) {
         true => "Remove the object with `restripe rm`, or restore a backup",
         false => "See `restripe status`",
     };
@@ -132,7 +77,7 @@ fn checked_body<'a>(key: &[u8], value: &'a [u8]) -> Option<&'a [u8]> {
 /// The value with its one flipped bit put right, for the two kinds of record that many objects depend on and that
 /// cannot be removed. CRC-32C tells any one flipped bit from any two.
 pub fn corrected(key: &[u8], value: &[u8]) -> Option<Vec<u8>> {
-    let is_shared = key == keys::CLUSTER || key.starts_with(keys::CODES);
+    let is_shared = key == keys::CLUSTER.prefix || keys::CODES.holds(key);
     if !is_shared || value.len() > MAX_CORRECTED_BYTES || unchecked_body(value).or(checked_body(key, value)).is_some() {
         return None;
     }
@@ -154,38 +99,27 @@ pub fn body<'a>(key: &[u8], value: &'a [u8]) -> Result<Cow<'a, [u8]>> {
     }
     match value.first() {
         // The cluster's record speaks for the whole catalog. In any other, a strange version is a flipped bit.
-        Some(&version) if version > VERSION && key == keys::CLUSTER => {
+        Some(&version) if version > VERSION && key == keys::CLUSTER.prefix => {
             Err(Error::newer_format("the catalog", version.into(), VERSION.into()))
         }
         _ => Err(damaged(key, "it fails its checksum")),
     }
 }
 
+impl<T: Record> Table<T> {
+    /// None if the entry belongs to another table.
+    pub fn parse(&self, entry: &Entry) -> Option<Result<Stored<T>>> {
+        self.holds(&entry.key).then(|| Stored::parse(entry))
+    }
+}
+
 /// Checks an entry of any kind.
 pub fn check(entry: &Entry) -> Result<()> {
-    fn parses<T: Record>(entry: &Entry) -> Result<()> {
-        Stored::<T>::parse(entry).map(drop)
+    macro_rules! in_one_of {
+        ($($table:ident)*) => { None$(.or_else(|| Some(keys::$table.parse(entry)?.map(drop))))* };
     }
-    type Check = fn(&Entry) -> Result<()>;
-    let kinds: [(&[&[u8]], Check); 13] = [
-        (&[keys::OBJECTS, keys::UPLOADS, keys::PARTS], parses::<v1::Object>),
-        (&[keys::GROUPS], parses::<Group>),
-        (&[keys::JOBS, keys::HISTORY], parses::<v1::Job>),
-        (&[keys::ASSEMBLIES], parses::<v1::AssembleRequest>),
-        (&[keys::BUCKETS], parses::<v1::Bucket>),
-        (&[keys::CLUSTER], parses::<v1::ClusterRecord>),
-        (&[keys::CODES], parses::<Code>),
-        (&[keys::INTENTS], parses::<v1::Intent>),
-        (&[keys::LANES], parses::<v1::Lane>),
-        (&[keys::NODES], parses::<v1::NodeInfo>),
-        (&[keys::RULES], parses::<v1::RuleSet>),
-        (&[keys::SCHEDULES], parses::<v1::Schedule>),
-        (&[keys::TRASH], parses::<v1::Trash>),
-    ];
-    match kinds.iter().find(|(prefixes, _)| prefixes.iter().any(|prefix| entry.key.starts_with(prefix))) {
-        Some((_, check)) => check(entry),
-        None => body(&entry.key, &entry.value).map(drop),
-    }
+    in_one_of!(OBJECTS GROUPS ASSEMBLIES BUCKETS CLUSTER CODES HISTORY INTENTS JOBS LANES NODES PARTS RULES SCHEDULES TRASH UPLOADS)
+        .unwrap_or_else(|| body(&entry.key, &entry.value).map(drop))
 }
 
 #[cfg(test)]
@@ -202,7 +136,7 @@ mod tests {
 
     #[test]
     fn any_flipped_bit_of_a_key_or_a_value_is_damage() {
-        let key = keys::object("films/one");
+        let key = keys::OBJECTS.key("films/one");
         let value = wrap(&key, b"some fields");
         assert_eq!(body(&key, &value).unwrap(), &b"some fields"[..]);
         for flipped in with_each_bit_flipped(&value) {
@@ -213,11 +147,11 @@ mod tests {
 
     #[test]
     fn one_flipped_bit_of_the_clusters_record_is_put_right_and_two_are_never_misread() {
-        let value = wrap(keys::CLUSTER, b"an id");
+        let value = wrap(&keys::cluster(), b"an id");
         for once in with_each_bit_flipped(&value) {
-            assert_eq!(body(keys::CLUSTER, &once).unwrap(), &b"an id"[..]);
+            assert_eq!(body(&keys::cluster(), &once).unwrap(), &b"an id"[..]);
             let twice = with_each_bit_flipped(&once).filter(|twice| *twice != value && unchecked_body(twice).is_none());
-            assert!(twice.into_iter().all(|twice| body(keys::CLUSTER, &twice).is_err()));
+            assert!(twice.into_iter().all(|twice| body(&keys::cluster(), &twice).is_err()));
         }
     }
 }

@@ -9,46 +9,22 @@ use std::{
     sync::Arc,
 };
 
+use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, Result, Safeguard};
-use restripe_model::{ContentId, Group, Lineage, NodeId, Shard, ShardId};
-use restripe_proto::{v1, v1::check_request::Depth};
+use restripe_common::{Error, Host, Result, Safeguard};
+use restripe_model::{ContentId, Group, Lineage, Shard};
+use restripe_proto::v1::check_request::Depth;
 
 use crate::{
-    catalog::{self, Stored, keys},
-    cluster::Cluster,
-    engine::{Entry, Key, View},
+    catalog::{Catalog, Entry, Phase, RawKey, Stored, engine::View, key, keys, scan},
+    membership::{Membership, inspect::ShardFile},
 };
-
-/// A shard's file on a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ShardFile {
-    pub id: ShardId,
-    pub node: NodeId,
-    pub size_bytes: u64,
-}
-
-impl From<&Shard> for ShardFile {
-    fn from(shard: &Shard) -> Self {
-        Self { id: shard.id, node: shard.node, size_bytes: shard.size_bytes() }
-    }
-}
-
-impl ShardFile {
-    pub fn parse(shard: &v1::Shard) -> Option<Self> {
-        Shard::parse(shard).ok().as_ref().map(Self::from)
-    }
-
-    pub fn message(&self) -> v1::ShardFile {
-        v1::ShardFile { id: self.id.to_vec(), size_bytes: self.size_bytes }
-    }
-}
 
 /// Which records could name the files.
 #[derive(Clone, Debug)]
 pub enum Scope {
     /// The files have just left these groups, or never joined them.
-    Groups(Range<Key>),
+    Groups(Range<RawKey>),
     /// Nothing is known of where they came from, so the whole catalog is walked.
     All,
     /// The same, for files that not even the trash names. A damaged record might, so one of those is an error.
@@ -58,7 +34,7 @@ pub enum Scope {
 impl Scope {
     /// The groups that hold these bytes of a content.
     pub fn bytes(content: ContentId, bytes: Range<u64>) -> Self {
-        let after = |offset: u64| keys::successor(&keys::group(content, offset));
+        let after = |offset: u64| key::successor(&keys::group(content, offset));
         Self::Groups(after(bytes.start)..after(bytes.end))
     }
 }
@@ -78,10 +54,6 @@ impl Garbage {
     pub fn files(&self) -> &BTreeSet<ShardFile> {
         &self.files
     }
-
-    pub fn into_files(self) -> BTreeSet<ShardFile> {
-        self.files
-    }
 }
 
 pub struct Screened {
@@ -92,8 +64,10 @@ pub struct Screened {
     pub spared: BTreeSet<ShardFile>,
 }
 
-/// The files still to be judged, by lineage, and what the walk has found.
+/// One pass over the live records.
+#[derive(Default)]
 struct Walk {
+    /// The files that nothing has spoken for so far, by lineage.
     doomed: BTreeMap<Lineage, Vec<ShardFile>>,
     named: BTreeSet<ShardFile>,
     spared: BTreeSet<ShardFile>,
@@ -112,9 +86,8 @@ impl Walk {
     }
 
     fn meet_entry(&mut self, entry: &Entry) -> Result<()> {
-        if entry.key.starts_with(keys::INTENTS) {
-            let shards = Shard::parse_all(&Stored::<v1::Intent>::parse(entry)?.value.shards)?;
-            shards.iter().for_each(|shard| _ = self.meet(shard));
+        if let Some(intent) = keys::INTENTS.parse(entry) {
+            intent?.value.shards().iter().for_each(|shard| _ = self.meet(shard));
         } else {
             for shard in Stored::<Group>::parse(entry)?.value.shards() {
                 if self.meet(shard) {
@@ -126,27 +99,34 @@ impl Walk {
     }
 }
 
-impl Cluster {
+#[derive(Clone, new)]
+pub struct Screener {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+}
+
+impl Screener {
     /// The epoch of a catalog that is fit to delete by.
     async fn deleting_epoch(&self, view: &dyn View) -> Result<u64> {
-        let record = catalog::entry(view, keys::CLUSTER).await?;
-        let record = record.as_ref().map(Stored::<v1::ClusterRecord>::parse).transpose()?;
-        // One that cannot be written may show a commit that is not on its disk.
-        let condition = self.catalog.engine().condition();
+        let record =
+            scan::entry(view, &keys::cluster()).await?.and_then(|entry| keys::CLUSTER.parse(&entry)).transpose()?;
+        // A catalog that cannot be written may show a commit that is not on its disk.
+        let condition = self.catalog.condition();
         if condition.is_unwritable() {
             condition.check_room()?;
         }
-        let record = record.filter(|record| !record.value.restoring);
+        let record = record.filter(|record| record.value.phase == Phase::Open);
         record.map(|record| record.value.epoch).ok_or_else(|| Error::refused("the catalog is being restored"))
     }
 
     /// The shards of some of a content's groups, or None if an object, a part or a write in progress names it.
-    pub(super) async fn screen_content(&self, content: ContentId, groups: &[Group]) -> Result<Option<Garbage>> {
+    pub async fn screen_content(&self, content: ContentId, groups: &[Group]) -> Result<Option<Garbage>> {
         let epoch = self.deleting_epoch(&**self.catalog.engine()).await?;
         // The groups of one content all name the same owner.
         if let Some(group) = groups.first()
             && self.host.has_safeguard(Safeguard::SpareLive)
-            && self.is_named(content, group).await?
+            && self.catalog.is_owned(content, group).await?
         {
             return Ok(None);
         }
@@ -157,21 +137,20 @@ impl Cluster {
         Ok(Some(Garbage { epoch, files: groups.iter().flat_map(Group::shards).map(ShardFile::from).collect() }))
     }
 
-    pub(super) async fn screen(&self, files: BTreeSet<ShardFile>, scope: &Scope) -> Result<Screened> {
+    pub async fn screen(&self, files: BTreeSet<ShardFile>, scope: &Scope) -> Result<Screened> {
         let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
         let epoch = self.deleting_epoch(&*view).await?;
-        let mut walk =
-            Walk { doomed: BTreeMap::new(), named: BTreeSet::new(), spared: BTreeSet::new(), relatives: vec![] };
+        let (mut walk, file_count) = (Walk::default(), files.len());
         files.into_iter().for_each(|file| walk.doomed.entry(file.id.lineage()).or_default().push(file));
 
         let ranges = match scope {
             _ if walk.doomed.is_empty() => Vec::new(),
             Scope::Groups(_) | Scope::All if !self.host.has_safeguard(Safeguard::SpareLive) => Vec::new(),
             Scope::Groups(range) => vec![range.clone()],
-            Scope::All | Scope::AllOrNothing => vec![keys::under(keys::INTENTS), keys::under(keys::GROUPS)],
+            Scope::All | Scope::AllOrNothing => vec![keys::INTENTS.all().raw, keys::GROUPS.all().raw],
         };
         for range in ranges {
-            let mut pages = catalog::pages(view.clone(), range);
+            let mut pages = scan::pages(view.clone(), range);
             while let Some(page) = pages.try_next().await? {
                 for error in page.iter().filter_map(|entry| walk.meet_entry(entry).err()) {
                     if let Scope::AllOrNothing = scope {
@@ -181,14 +160,20 @@ impl Cluster {
             }
         }
 
-        // Whoever gives a scope has itself just proved the other copy, or has never swapped this one in.
+        // A caller who names the groups has just proved the copy in them, or never swapped these files in.
         if !matches!(scope, Scope::Groups(_)) {
-            let findings = self.inspect(&self.peers, walk.relatives.clone(), Depth::Header).await;
+            let findings =
+                self.membership.inspect(self.membership.peers(), walk.relatives.clone(), Depth::Header).await;
             for missing in walk.relatives.iter().filter(|relative| !findings.is_sound(relative)) {
                 walk.spared.extend(walk.doomed.remove(&missing.id.lineage()).into_iter().flatten());
             }
         }
         let garbage = Garbage { epoch, files: walk.doomed.into_values().flatten().collect() };
+        assert_eq!(
+            garbage.files.len() + walk.named.len() + walk.spared.len(),
+            file_count,
+            "each file gets one verdict"
+        );
         Ok(Screened { garbage, named: walk.named, spared: walk.spared })
     }
 }

@@ -4,42 +4,36 @@
 //! it, is garbage that the catalog has stopped tracking, or else belongs to a newer copy of the catalog. The second
 //! is possible from a restore or a rollback until the epoch is settled, and only an operator deletes anything then.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, sync::Arc};
 
+use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, Result};
-use restripe_model::{NodeId, ShardId};
+use restripe_model::NodeId;
 use restripe_proto::v1;
-use restripe_transfer::Peers;
-use tokio::time::timeout;
 
-use super::{Collected, Scope, ShardFile};
-use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
+use super::{Collected, Scope, Screener, delete::delete};
+use crate::{
+    catalog::{Catalog, ClusterRecord, Transaction, keys},
+    membership::{Membership, inspect::ShardFile},
+};
 
-const PAGE_TIMEOUT: Duration = Duration::from_secs(30);
+#[derive(new)]
+pub struct Sweeper {
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    screener: Screener,
+}
 
-impl Cluster {
-    /// Tells `on_file` of every shard on a node.
-    pub async fn list_files(&self, peers: &Peers, node: NodeId, mut on_file: impl FnMut(ShardFile)) -> Result<()> {
-        let silent = |_| Error::slow("no answer");
-        let mut pages =
-            timeout(PAGE_TIMEOUT, peers.node(node)?.list(v1::Empty {})).await.map_err(silent)??.into_inner();
-        while let Some(page) = timeout(PAGE_TIMEOUT, pages.message()).await.map_err(silent)?? {
-            for file in page.files {
-                on_file(ShardFile { id: ShardId::parse(&file.id)?, node, size_bytes: file.size_bytes });
-            }
-        }
-        Ok(())
-    }
-
+impl Sweeper {
     /// How many of `listed` no record names where they are.
     pub async fn count_unknown(&self, listed: BTreeSet<ShardFile>) -> Result<u64> {
-        let screened = self.screen(listed, &Scope::All).await?;
+        let screened = self.screener.screen(listed, &Scope::All).await?;
         let mut unknown = screened.spared;
         unknown.extend(screened.garbage.files());
-        let mut entries = self.catalog.scan::<v1::Trash>(keys::under(keys::TRASH));
+        let mut entries = self.catalog.scan(keys::TRASH.all());
         while let Some(trash) = entries.try_next().await? {
-            trash.value.shards.iter().filter_map(ShardFile::parse).for_each(|file| _ = unknown.remove(&file));
+            trash.value.shards().iter().for_each(|shard| _ = unknown.remove(&shard.into()));
         }
         Ok(unknown.len() as u64)
     }
@@ -52,31 +46,31 @@ impl Cluster {
         epoch: u64,
         collected: &mut Collected,
     ) -> Result<u64> {
-        let screened = self.screen(listed, &Scope::AllOrNothing).await?;
+        let screened = self.screener.screen(listed, &Scope::AllOrNothing).await?;
         if screened.garbage.epoch() != epoch {
             return Err(Error::conflict("the catalog has been restored or rolled back since this was asked for"));
         }
-        Ok((self.delete_garbage(screened.garbage, collected).await.len() + screened.spared.len()) as u64)
+        Ok((delete(&self.membership, screened.garbage, collected).await.len() + screened.spared.len()) as u64)
     }
 
     /// Notes that at `epoch`, no shard on any node is being kept for a newer copy of the catalog.
     pub async fn settle_epoch(&self, epoch: u64) -> Result<()> {
-        while let record = self.open_record().await?
+        while let record = self.catalog.open_cluster().await?
             && record.value.epoch == epoch
             && record.value.settled_epoch != epoch
         {
-            let settled = v1::ClusterRecord { settled_epoch: epoch, ..record.value.clone() };
-            _ = self.catalog.commit(Transaction::replacing(keys::CLUSTER, Some(&record), &settled)).await?;
+            let settled = ClusterRecord { settled_epoch: epoch, ..record.value };
+            _ = self.catalog.commit(Transaction::replacing(&record.key, Some(&record), &settled)).await?;
         }
         Ok(())
     }
 
     /// Has a node searched for garbage when it is next up. A search that is under way then does not count.
     pub(super) async fn order_sweep(&self, node: NodeId) -> Result<()> {
-        let key = keys::sweep(node);
+        let key = keys::SWEEPS.key(node);
         loop {
             let revision = self.catalog.revision_of(&key).await?;
-            let order = Transaction::default().if_at(&key, revision).put(&key, &v1::Sweep {});
+            let order = Transaction::default().if_as_read(&key, revision).put(&key, &v1::Sweep {});
             if self.catalog.commit(order).await?.is_applied() {
                 return Ok(());
             }
@@ -85,15 +79,13 @@ impl Cluster {
 
     pub(super) async fn sweep_returned_nodes(&self, collected: &mut Collected) -> Result<()> {
         let mut outcome = Ok(());
-        for order in self.catalog.all::<v1::Sweep>(keys::SWEEPS).await? {
-            let node = NodeId::parse(&order.key[keys::SWEEPS.len()..])?;
-            if !self.roster.is_up(node) {
+        for order in self.catalog.all(keys::SWEEPS).await? {
+            let node = NodeId::parse(&order.key[keys::SWEEPS.prefix.len()..])?;
+            if !self.membership.table().is_up(node) {
                 continue;
             }
             match self.sweep(node, collected).await {
-                Ok(true) => {
-                    _ = self.catalog.commit(Transaction::default().if_unchanged(&order).delete(&order.key)).await?
-                }
+                Ok(true) => _ = self.catalog.commit(Transaction::default().remove(&order)).await?,
                 swept => outcome = outcome.and(swept.map(drop)),
             }
         }
@@ -102,15 +94,15 @@ impl Cluster {
 
     /// Returns whether the node is now free of garbage.
     async fn sweep(&self, node: NodeId, collected: &mut Collected) -> Result<bool> {
-        let record = self.open_record().await?.value;
+        let record = self.catalog.open_cluster().await?.value;
         let mut listed = BTreeSet::new();
         if record.settled_epoch != record.epoch
-            || self.list_files(&self.peers, node, |file| _ = listed.insert(file)).await.is_err()
+            || self.membership.list_files(self.membership.peers(), node, |file| _ = listed.insert(file)).await.is_err()
         {
             return Ok(false);
         }
         // The nodes' answers show a rollback that has only just happened, and move the epoch on.
-        self.probe_nodes().await?;
+        self.membership.probe_nodes().await?;
         Ok(self.delete_unknown(listed, record.epoch, collected).await? == 0)
     }
 }

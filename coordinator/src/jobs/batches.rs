@@ -3,7 +3,7 @@
 use restripe_codes::Scheme;
 use restripe_model::{Group, limits};
 
-use crate::{placement::Sites, rework::clashes};
+use crate::{placement::Candidates, rework::moves_needed};
 
 /// Old records in one swap, leaving room in the transaction for the new ones.
 pub const MAX_GROUPS: usize = 96;
@@ -13,7 +13,7 @@ const MAX_WIDTH: usize = 2048;
 const PARTNER_WINDOW: usize = 256;
 
 /// How many of `groups`, none of which has the code `to`, make the next batch.
-pub fn next_batch(groups: &[Group], to: Scheme, sites: &Sites) -> usize {
+pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usize {
     // The places where a batch could end with no short stripe, or has to end.
     let (mut ends, mut width, mut old_shards) = (Vec::new(), 0, 0);
     let mut last = (1, groups[0].data.len());
@@ -32,7 +32,7 @@ pub fn next_batch(groups: &[Group], to: Scheme, sites: &Sites) -> usize {
         ends.push(last);
     }
 
-    let moves = |from: usize, end: usize| clashes(&groups[from..end], to, sites);
+    let moves = |from: usize, end: usize| moves_needed(&groups[from..end], to, candidates);
     let near: Vec<usize> = ends.iter().filter(|(_, width)| *width <= PARTNER_WINDOW).map(|&(end, _)| end).collect();
     if let [first, .., widest] = near[..]
         && moves(0, first) > 0

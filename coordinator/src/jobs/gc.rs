@@ -2,47 +2,75 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use derive_new::new;
 use restripe_common::Result;
 
-use super::Context;
-use crate::garbage::Collected;
+use super::context::Context;
+use crate::{
+    garbage::{Collected, Collector, Sweeper},
+    intents::Intents,
+    membership::Membership,
+};
 
 /// The catalog is walked once for about this many listed shards, which bounds the memory that they take.
 const SHARDS_PER_WALK: usize = 500_000;
 
-pub async fn run(context: &Arc<Context>, deletes_unknown: bool) -> Result<()> {
-    let (cluster, mut collected) = (&context.cluster, Collected::default());
-    cluster.expire_intents().await?;
-    let trash_outcome = cluster.collect_all(&mut collected).await;
-    let unknown = settle_unknown(context, deletes_unknown, &mut collected).await;
-    context.report(|report| {
-        report.deleted_shards += collected.shards;
-        report.deleted_bytes += collected.bytes;
-        (report.waiting_shards, report.unknown_shards) = (collected.waiting_shards, *unknown.as_ref().unwrap_or(&0));
-    });
-    trash_outcome.and(unknown.map(drop))
+/// What to do about shards that are on a node and in no record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unknown {
+    Count,
+    Delete,
 }
 
-/// Returns how many unknown shards are left.
-async fn settle_unknown(context: &Context, deletes: bool, collected: &mut Collected) -> Result<u64> {
-    // An old copy of the catalog may hold a job that was meant for the shards of its own day.
-    let (cluster, epoch) = (&context.cluster, context.started_at().epoch);
-    let (nodes, mut has_seen_all) = (cluster.roster.nodes_up(), cluster.roster.outages().is_empty());
-    let (mut listed, mut left) = (BTreeSet::new(), 0);
-    for (index, &node) in nodes.iter().enumerate() {
-        if let Err(error) = cluster.list_files(&context.peers, node, |file| _ = listed.insert(file)).await {
-            tracing::warn!(%node, %error, "cannot list a node's shards");
-            has_seen_all = false;
+#[derive(new)]
+pub struct Gc {
+    membership: Arc<Membership>,
+    intents: Arc<Intents>,
+    collector: Arc<Collector>,
+    sweeper: Arc<Sweeper>,
+}
+
+impl Gc {
+    pub async fn run(&self, context: &Context, unknown: Unknown) -> Result<()> {
+        if self.membership.table().is_witnessed() {
+            self.intents.expire().await?;
         }
-        if listed.len() >= SHARDS_PER_WALK || index + 1 == nodes.len() {
-            left += match deletes {
-                true => cluster.delete_unknown(std::mem::take(&mut listed), epoch, collected).await?,
-                false => cluster.count_unknown(std::mem::take(&mut listed)).await?,
-            };
+        let mut collected = Collected::default();
+        let trash_outcome = self.collector.collect_all(&mut collected).await;
+        let left = self.settle_unknown(context, unknown, &mut collected).await;
+        context.progress.report(|report| {
+            report.deleted_shards += collected.shards;
+            report.deleted_bytes += collected.bytes;
+            (report.waiting_shards, report.unknown_shards) = (collected.waiting_shards, *left.as_ref().unwrap_or(&0));
+        });
+        trash_outcome.and(left.map(drop))
+    }
+
+    /// Returns how many unknown shards are left.
+    async fn settle_unknown(&self, context: &Context, unknown: Unknown, collected: &mut Collected) -> Result<u64> {
+        // An old copy of the catalog may hold a job that was meant for the shards of its own day.
+        let (epoch, table) = (context.started_at.epoch, self.membership.table());
+        let (nodes, mut has_seen_all) = (table.nodes_up(), table.outages().is_empty());
+        let (mut listed, mut left) = (BTreeSet::new(), 0);
+        for (index, &node) in nodes.iter().enumerate() {
+            if let Err(error) =
+                self.membership.list_files(&context.executor.peers, node, |file| _ = listed.insert(file)).await
+            {
+                tracing::warn!(%node, %error, "cannot list a node's shards");
+                has_seen_all = false;
+            }
+            if listed.len() >= SHARDS_PER_WALK || index + 1 == nodes.len() {
+                left += match unknown {
+                    Unknown::Delete => {
+                        self.sweeper.delete_unknown(std::mem::take(&mut listed), epoch, collected).await?
+                    }
+                    Unknown::Count => self.sweeper.count_unknown(std::mem::take(&mut listed)).await?,
+                };
+            }
         }
+        if unknown == Unknown::Delete || (has_seen_all && left == 0) {
+            self.sweeper.settle_epoch(epoch).await?;
+        }
+        Ok(left)
     }
-    if deletes || (has_seen_all && left == 0) {
-        cluster.settle_epoch(epoch).await?;
-    }
-    Ok(left)
 }

@@ -6,38 +6,36 @@
 
 use std::collections::BTreeMap;
 
-use restripe_common::Result;
-use restripe_model::{Group, Lineage, Shard};
+use restripe_model::{Lineage, Shard};
 use restripe_proto::v1::check_request::Depth;
+use restripe_transfer::Peers;
 
-use super::Context;
-use crate::{engine::Key, garbage::ShardFile, rework::Copies};
+use crate::{
+    membership::{Membership, inspect::ShardFile},
+    rework::Copies,
+};
 
-/// Sound copies of the unsound shards of the groups under `keys`.
-pub async fn find_copies(context: &Context, keys: &[Key]) -> Result<Copies> {
-    let (cluster, mut shards) = (&context.cluster, Vec::<Shard>::new());
-    for key in keys {
-        shards.extend(cluster.catalog.get::<Group>(key).await?.iter().flat_map(|group| group.value.shards()));
-    }
-    let findings = cluster.inspect(&context.peers, shards.clone(), Depth::Header).await;
+/// Sound copies of those of `shards` that are unsound.
+pub async fn find_copies(membership: &Membership, peers: &Peers, mut shards: Vec<Shard>) -> Copies {
+    let findings = membership.inspect(peers, shards.clone(), Depth::Header).await;
     shards.retain(|shard| !findings.is_sound(shard));
     let missing: BTreeMap<Lineage, Shard> = shards.into_iter().map(|shard| (shard.id.lineage(), shard)).collect();
 
     let mut copies = Copies::new();
     // One node at a time, because a folder that was copied has the same ids as its original.
-    for node in cluster.roster.nodes_up() {
+    for node in membership.table().nodes_up() {
         let mut candidates = Vec::new();
         let note = |file: ShardFile| {
             candidates.extend(missing.get(&file.id.lineage()).map(|shard| Shard { id: file.id, node, ..*shard }))
         };
-        if let Err(error) = cluster.list_files(&context.peers, node, note).await {
+        if let Err(error) = membership.list_files(peers, node, note).await {
             tracing::warn!(%node, %error, "cannot list a node's shards");
         }
-        let findings = cluster.inspect(&context.peers, candidates.clone(), Depth::Header).await;
+        let findings = membership.inspect(peers, candidates.clone(), Depth::Header).await;
         for copy in candidates.into_iter().filter(|candidate| findings.is_sound(candidate)) {
             let named = missing[&copy.id.lineage()];
             copies.extend((copy != named).then_some((named.id, copy)));
         }
     }
-    Ok(copies)
+    copies
 }

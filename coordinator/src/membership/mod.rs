@@ -1,36 +1,87 @@
 //! The nodes: what the catalog intends for each, and what this coordinator observes of it.
+//!
+//! A node registers every five seconds, which keeps its address in the catalog. The coordinator probes every node each
+//! second, and keeps what it learns only in memory, in the [`NodeTable`]. So a node that is switched off changes no
+//! record: it is marked down here, placement passes it over, and clients are told to read around it.
 
+pub mod inspect;
 mod probing;
 mod registration;
 mod replacements;
-mod roster;
+mod table;
 
+use std::{collections::BTreeSet, sync::Arc};
+
+use derive_new::new;
+use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
-use restripe_model::NodeId;
+use restripe_model::{Group, NodeId};
 use restripe_proto::v1;
-pub use roster::Roster;
+use restripe_transfer::Peers;
+pub use table::NodeTable;
 
-use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
+use crate::{
+    catalog::{Catalog, NodeRecord, Transaction, keys},
+    intents::Intents,
+};
 
-impl Cluster {
+#[derive(new)]
+pub struct Membership {
+    catalog: Arc<Catalog>,
+    intents: Arc<Intents>,
+    peers: Peers,
+    #[new(default)]
+    table: NodeTable,
+    /// Loads take turns, so that an older one cannot undo a newer.
+    #[new(default)]
+    loading: tokio::sync::Mutex<()>,
+}
+
+impl Membership {
+    pub fn table(&self) -> &NodeTable {
+        &self.table
+    }
+
+    pub fn peers(&self) -> &Peers {
+        &self.peers
+    }
+
     /// Reads the nodes' records, which another coordinator may have changed.
-    pub async fn load_nodes(&self) -> Result<()> {
-        let _loading = self.roster.loading.lock().await;
-        let record = self.cluster_record().await?.value;
-        let stored = self.catalog.all::<v1::NodeInfo>(keys::NODES).await?;
-        self.roster.load(record, stored.into_iter().map(|node| node.value));
-        self.peers.learn(&self.roster.directory())
+    pub async fn load(&self) -> Result<()> {
+        let _loading = self.loading.lock().await;
+        let (cluster, nodes) = (self.catalog.cluster().await?, self.catalog.all(keys::NODES).await?);
+        self.table.load(cluster.value, nodes.into_iter().map(|node| node.value));
+        self.peers.learn(&self.table.directory())
+    }
+
+    /// The addresses that a client needs to reach these groups.
+    pub async fn directory_for(&self, groups: &[Group]) -> Result<v1::Directory> {
+        let nodes: BTreeSet<NodeId> = groups.iter().flat_map(Group::shards).map(|shard| shard.node).collect();
+        if nodes.iter().any(|&node| self.table.get(node).is_none()) {
+            self.load().await?;
+        }
+        let nodes = nodes.into_iter().filter_map(|node| self.table.get(node)).collect();
+        Ok(v1::Directory { nodes, ..self.table.directory() })
+    }
+
+    /// Fails unless there are nodes enough for a stripe of this code.
+    pub async fn require_nodes(&self, scheme: Scheme) -> Result<()> {
+        let require = || self.table.candidates(&[]).with_room_for(1).require(scheme);
+        if require().is_err() {
+            self.probe_absent_nodes().await?;
+        }
+        require()
     }
 
     /// Returns the record as it was before.
-    async fn change_node(&self, node: NodeId, change: impl Fn(&mut v1::NodeInfo)) -> Result<v1::NodeInfo> {
-        let before = self.catalog.get::<v1::NodeInfo>(&keys::node(node)).await?;
+    async fn change_node(&self, node: NodeId, change: impl Fn(&mut NodeRecord)) -> Result<NodeRecord> {
+        let before = self.catalog.get(&keys::NODES.key(node)).await?;
         let before = before.ok_or_else(|| Error::not_found(format!("node {node} is not in this cluster")))?;
         let mut after = before.value.clone();
         change(&mut after);
         let outcome = self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &after)).await?;
         outcome.or_fail(|| Error::conflict("the node's record changed meanwhile. Try again"))?;
-        self.load_nodes().await.map(|()| before.value)
+        self.load().await.map(|()| before.value)
     }
 
     /// Returns whether the node was draining before.
@@ -40,11 +91,11 @@ impl Cluster {
 
     /// Forgets a node that was drained, unless that has been undone.
     pub async fn remove_node(&self, node: NodeId) -> Result<()> {
-        while let Some(record) = self.catalog.get::<v1::NodeInfo>(&keys::node(node)).await?
+        while let Some(record) = self.catalog.get(&keys::NODES.key(node)).await?
             && record.value.draining
         {
-            _ = self.catalog.commit(Transaction::default().if_unchanged(&record).delete(&record.key)).await?;
+            _ = self.catalog.commit(Transaction::default().remove(&record)).await?;
         }
-        self.load_nodes().await
+        self.load().await
     }
 }

@@ -8,12 +8,13 @@ use restripe_model::NodeId;
 use restripe_proto::v1;
 use tokio::time::{Instant, timeout};
 
-use crate::{catalog::keys, cluster::Cluster, engine::Transaction};
+use super::Membership;
+use crate::catalog::{ClusterRecord, Transaction};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
-impl Cluster {
-    /// The routine look, which leaves it to each node when to test its disk.
+impl Membership {
+    /// The routine probe, which leaves it to each node when to test its disk.
     pub async fn probe_nodes(&self) -> Result<()> {
         self.probe_where(|_| true, false).await
     }
@@ -29,16 +30,17 @@ impl Cluster {
     }
 
     async fn probe_where(&self, is_wanted: fn(&v1::NodeInfo) -> bool, test_disk: bool) -> Result<()> {
-        self.load_nodes().await?;
-        let request = v1::ProbeRequest { position: Some(self.position().await?), test_disk };
-        let nodes = self.roster.directory().nodes.into_iter().filter(is_wanted);
+        self.load().await?;
+        let request = v1::ProbeRequest { position: Some(self.catalog.position().await?), test_disk };
+        let nodes = self.table.directory().nodes.into_iter().filter(is_wanted);
         let ids = nodes.map(|node| NodeId::parse(&node.id)).collect::<Result<Vec<NodeId>>>()?;
         join_all(ids.into_iter().map(|node| self.probe_with(node, request))).await;
         Ok(())
     }
 
     pub(super) async fn probe(&self, node: NodeId) -> Result<v1::ProbeResponse> {
-        self.probe_with(node, v1::ProbeRequest { position: Some(self.position().await?), test_disk: false }).await
+        self.probe_with(node, v1::ProbeRequest { position: Some(self.catalog.position().await?), test_disk: false })
+            .await
     }
 
     async fn probe_with(&self, node: NodeId, request: v1::ProbeRequest) -> Result<v1::ProbeResponse> {
@@ -49,27 +51,27 @@ impl Cluster {
         match &answer {
             Ok(v1::ProbeResponse { furthest: Some(furthest), .. }) if Some(*furthest) != request.position => {
                 // A catalog that takes no writes cannot note a rollback, deletes nothing, and must go on serving reads.
-                let is_unwritable = || self.catalog.engine().condition().is_unwritable();
+                let is_unwritable = || self.catalog.condition().is_unwritable();
                 self.check_for_rollback(*furthest).await.or_else(|error| is_unwritable().then_some(()).ok_or(error))?
             }
             Ok(_) => {}
             // The address may have a new owner, or the name a new address.
             Err(_) => self.peers.address(node).iter().for_each(|address| self.peers.dialer().forget(address)),
         }
-        self.roster.observe(node, began, &answer);
+        self.table.observe(node, began, &answer);
         answer
     }
 
     /// A node that has seen more than the catalog holds shows that the catalog is an old copy. Writes that it
     /// believes unfinished may have been committed since, so their shards must not be collected.
     async fn check_for_rollback(&self, furthest: v1::CatalogPosition) -> Result<()> {
-        let record = self.open_record().await?;
+        let record = self.catalog.open_cluster().await?;
         if (furthest.epoch, furthest.revision) <= (record.value.epoch, self.catalog.engine().revision().await?) {
             return Ok(());
         }
-        self.forget_intents().await?;
-        let renewed = v1::ClusterRecord { epoch: furthest.epoch + 1, ..record.value.clone() };
-        if self.catalog.commit(Transaction::replacing(keys::CLUSTER, Some(&record), &renewed)).await?.is_applied() {
+        self.intents.forget_all().await?;
+        let renewed = ClusterRecord { epoch: furthest.epoch + 1, ..record.value };
+        if self.catalog.commit(Transaction::replacing(&record.key, Some(&record), &renewed)).await?.is_applied() {
             tracing::warn!(
                 "this catalog is older than one that the nodes have seen. Shards that it does not know are left alone"
             );

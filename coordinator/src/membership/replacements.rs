@@ -11,19 +11,19 @@ use std::time::Duration;
 
 use restripe_common::Result;
 use restripe_model::NodeId;
-use restripe_proto::v1;
 
-use crate::cluster::Cluster;
+use super::Membership;
+use crate::catalog::NodeRecord;
 
 const CONFIRMED_AFTER: Duration = Duration::from_secs(24 * 3600);
 
-impl Cluster {
+impl Membership {
     /// The nodes that last ran in the newcomer's place, and do not answer.
-    pub(super) async fn absent_from_the_place_of(&self, newcomer: &v1::NodeInfo) -> Vec<Vec<u8>> {
+    pub(super) async fn absent_from_the_place_of(&self, newcomer: &NodeRecord) -> Vec<NodeId> {
         let mut absent = Vec::new();
-        for node in self.roster.sharing_a_place_with(newcomer) {
+        for node in self.table.sharing_a_place_with(newcomer) {
             if self.probe(node).await.is_err() {
-                absent.push(node.to_vec());
+                absent.push(node);
             }
         }
         absent
@@ -31,11 +31,11 @@ impl Cluster {
 
     /// To be called once every stripe is whole. `is_by_operator` if that is the work of a repair that was asked for.
     pub async fn confirm_lone_replacement(&self, is_by_operator: bool) -> Result<()> {
-        let [(node, replaced)] = &self.roster.replacements()[..] else { return Ok(()) };
-        let outages = self.roster.outages();
+        let [(node, replaced)] = &self.table.replacements()[..] else { return Ok(()) };
+        let outages = self.table.outages();
         let is_long_gone = |old: &NodeId| outages.get(old).is_some_and(|&outage| outage >= CONFIRMED_AFTER);
         // A node that is down may be about to start on a bare mount point too.
-        let are_others_back = outages.keys().all(|&down| self.roster.is_dead(down, CONFIRMED_AFTER));
+        let are_others_back = outages.keys().all(|&down| self.table.is_dead(down, CONFIRMED_AFTER));
         if are_others_back && (is_by_operator || replaced.iter().all(is_long_gone)) {
             self.change_node(*node, |record| record.replaces.clear()).await?;
         }
@@ -51,6 +51,6 @@ impl Cluster {
                 self.peers.describe(node)
             )
         };
-        self.roster.replacements().into_iter().map(warning).collect()
+        self.table.replacements().into_iter().map(warning).collect()
     }
 }

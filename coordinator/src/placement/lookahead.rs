@@ -4,7 +4,7 @@ use restripe_codes::{Plan, Scheme, regroup};
 use restripe_common::Result;
 use restripe_model::NodeId;
 
-use super::{Seating, Sites};
+use super::{Candidates, StripeNodes};
 
 /// Greedy placement can corner itself where zones are tight, and another order then nearly always works.
 const ATTEMPTS: u64 = 8;
@@ -35,7 +35,7 @@ fn futures(plan: &Plan) -> Vec<(Scheme, Stripes)> {
     futures
 }
 
-impl Sites {
+impl Candidates {
     /// Places group number `index` of the object that `seed` stands for.
     pub fn place_group(&self, plan: &Plan, seed: u64, index: u64) -> Result<GroupNodes> {
         self.require(plan.written())?;
@@ -72,27 +72,26 @@ impl Sites {
         order.rotate_left(skip);
 
         // For each data shard, the stripes that it will ever be in. The written one comes first.
-        let (mut seatings, mut memberships) = (Vec::<Seating>::new(), vec![Vec::new(); plan.group_width()]);
+        let (mut layouts, mut memberships) = (Vec::<StripeNodes>::new(), vec![Vec::new(); plan.group_width()]);
         for (scheme, stripes) in futures {
-            let mut seating = self.stripe(*scheme);
-            parities.iter().take(scheme.r()).for_each(|&node| _ = seating.keep(node));
+            let mut layout = self.stripe(*scheme);
+            parities.iter().take(scheme.r()).for_each(|&node| _ = layout.keep(node));
             for members in stripes {
-                members.iter().for_each(|&member| memberships[member].push(seatings.len()));
-                seatings.push(seating.clone());
+                members.iter().for_each(|&member| memberships[member].push(layouts.len()));
+                layouts.push(layout.clone());
             }
         }
         let (mut uses, mut data, mut clashes) = (vec![0; order.len()], Vec::new(), 0);
         for stripes in &memberships {
             let cost = |&place: &usize| {
                 // Compared in order, so that an earlier conversion counts for more than all later ones.
-                let refusals: Vec<bool> =
-                    stripes.iter().map(|&stripe| !seatings[stripe].admits(order[place])).collect();
-                (refusals, uses[place], seatings[stripes[0]].zone_load(order[place]))
+                let refusals: Vec<bool> = stripes.iter().map(|&stripe| !layouts[stripe].admits(order[place])).collect();
+                (refusals, uses[place], layouts[stripes[0]].zone_load(order[place]))
             };
             let place = (0..order.len()).min_by_key(cost).expect("there are k + r nodes");
             uses[place] += 1;
             data.push(order[place]);
-            clashes += stripes.iter().filter(|&&stripe| !seatings[stripe].keep(order[place])).count();
+            clashes += stripes.iter().filter(|&&stripe| !layouts[stripe].keep(order[place])).count();
         }
         (clashes, GroupNodes { data, parities })
     }

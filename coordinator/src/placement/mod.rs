@@ -2,6 +2,9 @@
 //!
 //! No node holds two shards of a stripe, and no zone holds more than r, where there are zones enough. The
 //! provisional nodes, which may all vanish together, never hold more than r.
+//!
+//! A put also looks ahead. At 4+1, planned for 8+2, the two stripes of a group get eight different nodes for their data,
+//! and one node for both parities. The merge then moves no data shard, and that node can add its parities in place.
 
 mod lookahead;
 #[cfg(test)]
@@ -18,7 +21,7 @@ use restripe_model::NodeId;
 const LISTED_OBSTACLES: usize = 3;
 
 #[derive(Clone, Debug)]
-pub struct Site {
+pub struct Candidate {
     pub id: NodeId,
     /// Empty for a node that shares its fate with no other.
     pub zone: String,
@@ -32,9 +35,9 @@ pub struct Site {
 }
 
 #[derive(Clone, Debug)]
-pub struct Sites {
+pub struct Candidates {
     /// Open nodes with room, the most wanted first.
-    open: Vec<Site>,
+    open: Vec<Candidate>,
     full_count: usize,
     obstacles: Vec<String>,
     provisional: BTreeSet<NodeId>,
@@ -42,22 +45,26 @@ pub struct Sites {
     zones: BTreeMap<NodeId, usize>,
 }
 
-impl Sites {
-    pub fn new(sites: Vec<Site>) -> Self {
+impl Candidates {
+    pub fn new(candidates: Vec<Candidate>) -> Self {
         let mut named: BTreeMap<&str, usize> = BTreeMap::new();
         let mut zones = BTreeMap::new();
-        for (index, site) in sites.iter().enumerate() {
-            zones.insert(site.id, if site.zone.is_empty() { index } else { *named.entry(&site.zone).or_insert(index) });
+        for (index, candidate) in candidates.iter().enumerate() {
+            zones.insert(
+                candidate.id,
+                if candidate.zone.is_empty() { index } else { *named.entry(&candidate.zone).or_insert(index) },
+            );
         }
-        let obstacles = sites.iter().filter_map(|site| site.obstacle.clone()).collect();
-        let provisional = sites.iter().filter(|site| site.is_provisional).map(|site| site.id).collect();
-        let open = sites.into_iter().filter(|site| site.is_open).collect();
+        let obstacles = candidates.iter().filter_map(|candidate| candidate.obstacle.clone()).collect();
+        let provisional =
+            candidates.iter().filter(|candidate| candidate.is_provisional).map(|candidate| candidate.id).collect();
+        let open = candidates.into_iter().filter(|candidate| candidate.is_open).collect();
         Self { open, full_count: 0, obstacles, provisional, zones }
     }
 
     pub fn with_room_for(mut self, shard_bytes: u64) -> Self {
         let before = self.open.len();
-        self.open.retain(|site| site.free_bytes >= shard_bytes.max(1));
+        self.open.retain(|candidate| candidate.free_bytes >= shard_bytes.max(1));
         self.full_count += before - self.open.len();
         self
     }
@@ -65,26 +72,29 @@ impl Sites {
     /// A random order in which a node is early in proportion to its free space.
     pub fn shuffled(mut self, seed: u64) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
-        self.open.sort_by_key(|site| site.id);
-        let mut draw = |site: Site| (-(1.0 - rng.random::<f64>()).ln() / site.free_bytes.max(1) as f64, site);
-        let mut drawn: Vec<(f64, Site)> = self.open.into_iter().map(&mut draw).collect();
+        self.open.sort_by_key(|candidate| candidate.id);
+        let mut draw =
+            |candidate: Candidate| (-(1.0 - rng.random::<f64>()).ln() / candidate.free_bytes.max(1) as f64, candidate);
+        let mut drawn: Vec<(f64, Candidate)> = self.open.into_iter().map(&mut draw).collect();
         drawn.sort_by(|a, b| a.0.total_cmp(&b.0));
-        Self { open: drawn.into_iter().map(|(_, site)| site).collect(), ..self }
+        Self { open: drawn.into_iter().map(|(_, candidate)| candidate).collect(), ..self }
     }
 
     pub fn open_nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.open.iter().map(|site| site.id)
+        self.open.iter().map(|candidate| candidate.id)
     }
 
     /// Closes all but the first `count` provisional nodes.
     fn with_provisional(mut self, mut count: usize) -> Self {
-        self.open.retain(|site| !site.is_provisional || count.checked_sub(1).map(|fewer| count = fewer).is_some());
+        self.open
+            .retain(|candidate| !candidate.is_provisional || count.checked_sub(1).map(|fewer| count = fewer).is_some());
         self
     }
 
     /// How many open nodes one stripe can use.
     fn usable(&self, scheme: Scheme) -> usize {
-        self.open.len() - self.open.iter().filter(|site| site.is_provisional).count().saturating_sub(scheme.r())
+        self.open.len()
+            - self.open.iter().filter(|candidate| candidate.is_provisional).count().saturating_sub(scheme.r())
     }
 
     pub fn require(&self, scheme: Scheme) -> Result<()> {
@@ -120,13 +130,13 @@ impl Sites {
     }
 
     /// An empty stripe of this code. A zone's share is r, or the least that lets the stripe fit at all.
-    pub fn stripe(&self, scheme: Scheme) -> Seating<'_> {
+    pub fn stripe(&self, scheme: Scheme) -> StripeNodes<'_> {
         let mut sizes: BTreeMap<usize, usize> = BTreeMap::new();
-        self.open.iter().for_each(|site| *sizes.entry(self.zones[&site.id]).or_default() += 1);
+        self.open.iter().for_each(|candidate| *sizes.entry(self.zones[&candidate.id]).or_default() += 1);
         let fits = |share: &usize| sizes.values().map(|size| size.min(share)).sum::<usize>() >= scheme.n();
         let zone_share = (scheme.r()..scheme.n()).find(fits).unwrap_or(scheme.n());
-        Seating {
-            sites: self,
+        StripeNodes {
+            candidates: self,
             zone_share,
             provisional_left: scheme.r(),
             nodes: Vec::new(),
@@ -137,45 +147,45 @@ impl Sites {
 
 /// The nodes of one stripe so far.
 #[derive(Clone)]
-pub struct Seating<'a> {
-    sites: &'a Sites,
+pub struct StripeNodes<'a> {
+    candidates: &'a Candidates,
     zone_share: usize,
     provisional_left: usize,
     nodes: Vec<NodeId>,
     zone_loads: BTreeMap<usize, usize>,
 }
 
-impl Seating<'_> {
+impl StripeNodes<'_> {
     fn zone_load(&self, node: NodeId) -> usize {
-        self.sites.zones.get(&node).and_then(|zone| self.zone_loads.get(zone)).copied().unwrap_or(0)
+        self.candidates.zones.get(&node).and_then(|zone| self.zone_loads.get(zone)).copied().unwrap_or(0)
     }
 
     fn admits(&self, node: NodeId) -> bool {
         !self.nodes.contains(&node)
             && self.zone_load(node) < self.zone_share
-            && (self.provisional_left > 0 || !self.sites.provisional.contains(&node))
+            && (self.provisional_left > 0 || !self.candidates.provisional.contains(&node))
     }
 
-    /// Seats a shard that is already on `node`. False if it has to move.
+    /// Counts a shard that is already on `node`. False if it has to move.
     pub fn keep(&mut self, node: NodeId) -> bool {
         let is_admitted = self.admits(node);
         if is_admitted {
             self.nodes.push(node);
-            self.provisional_left -= usize::from(self.sites.provisional.contains(&node));
-            self.sites.zones.get(&node).inspect(|&&zone| *self.zone_loads.entry(zone).or_default() += 1);
+            self.provisional_left -= usize::from(self.candidates.provisional.contains(&node));
+            self.candidates.zones.get(&node).inspect(|&&zone| *self.zone_loads.entry(zone).or_default() += 1);
         }
         is_admitted
     }
 
-    /// Seats a new shard on the first of `wishes` that can take it.
-    pub fn place(&mut self, wishes: impl IntoIterator<Item = NodeId>) -> Option<NodeId> {
-        let sites = self.sites;
-        wishes.into_iter().find(|&node| sites.open_nodes().any(|open| open == node) && self.keep(node))
+    /// Puts a new shard on the first of `preferred` that can take it.
+    pub fn place(&mut self, preferred: impl IntoIterator<Item = NodeId>) -> Option<NodeId> {
+        let candidates = self.candidates;
+        preferred.into_iter().find(|&node| candidates.open_nodes().any(|open| open == node) && self.keep(node))
     }
 
     /// How many shards on these nodes would have to move.
     pub fn clashes(&self, nodes: impl IntoIterator<Item = NodeId>) -> usize {
-        let mut seating = self.clone();
-        nodes.into_iter().filter(|&node| !seating.keep(node)).count()
+        let mut layout = self.clone();
+        nodes.into_iter().filter(|&node| !layout.keep(node)).count()
     }
 }

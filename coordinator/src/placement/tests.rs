@@ -8,14 +8,23 @@ fn node(index: usize) -> NodeId {
     NodeId::parse(&[index as u8; 16]).unwrap()
 }
 
-fn site(index: usize) -> Site {
-    Site { id: node(index), zone: String::new(), is_open: true, obstacle: None, is_provisional: false, free_bytes: 1 }
+fn candidate(index: usize) -> Candidate {
+    Candidate {
+        id: node(index),
+        zone: String::new(),
+        is_open: true,
+        obstacle: None,
+        is_provisional: false,
+        free_bytes: 1,
+    }
 }
 
-fn sites(count: usize, zones: usize, free_bytes: fn(usize) -> u64) -> Sites {
+fn candidates(count: usize, zones: usize, free_bytes: fn(usize) -> u64) -> Candidates {
     let zone = |index: usize| if zones == 0 { String::new() } else { format!("z{}", index % zones) };
-    Sites::new(
-        (0..count).map(|index| Site { zone: zone(index), free_bytes: free_bytes(index), ..site(index) }).collect(),
+    Candidates::new(
+        (0..count)
+            .map(|index| Candidate { zone: zone(index), free_bytes: free_bytes(index), ..candidate(index) })
+            .collect(),
     )
 }
 
@@ -36,8 +45,8 @@ fn planned_stripes_are_on_distinct_nodes_and_within_their_zone_share() {
     ];
     for (codes, count, zones) in cases {
         for seed in 0..200 {
-            let (plan, sites) = (plan(codes), sites(count, zones, |_| 1 << 30));
-            let placed = sites.place_group(&plan, seed * 1000, seed).unwrap();
+            let (plan, candidates) = (plan(codes), candidates(count, zones, |_| 1 << 30));
+            let placed = candidates.place_group(&plan, seed * 1000, seed).unwrap();
             for scheme in plan.targets().iter().chain([&plan.written()]) {
                 for data in placed.data.chunks(scheme.k()) {
                     let nodes: Vec<NodeId> =
@@ -54,7 +63,7 @@ fn planned_stripes_are_on_distinct_nodes_and_within_their_zone_share() {
 
 #[test]
 fn a_cluster_too_small_for_the_plan_still_takes_the_written_code() {
-    let placed = sites(6, 2, |_| 1).place_group(&plan("4+2,8+2"), 1, 0).unwrap();
+    let placed = candidates(6, 2, |_| 1).place_group(&plan("4+2,8+2"), 1, 0).unwrap();
     for data in placed.data.chunks(4) {
         assert_eq!(data.iter().chain(&placed.parities).collect::<BTreeSet<_>>().len(), 6);
     }
@@ -62,15 +71,15 @@ fn a_cluster_too_small_for_the_plan_still_takes_the_written_code() {
 
 #[test]
 fn groups_spread_by_free_space() {
-    let sites = sites(20, 0, |index| if index < 10 { 4 << 30 } else { 1 << 30 });
-    let nodes = (0..500).flat_map(|seed| sites.place_group(&plan("2+1"), seed * 1000, 0).unwrap().data);
+    let candidates = candidates(20, 0, |index| if index < 10 { 4 << 30 } else { 1 << 30 });
+    let nodes = (0..500).flat_map(|seed| candidates.place_group(&plan("2+1"), seed * 1000, 0).unwrap().data);
     let on_emptier_half = nodes.filter(|node| node.as_bytes()[0] < 10).count();
     assert!((720..860).contains(&on_emptier_half), "{on_emptier_half} of 1000");
 }
 
 #[test]
 fn too_few_nodes_is_refused_with_advice() {
-    let error = sites(11, 0, |_| 1).require("12+3".parse().unwrap()).unwrap_err();
+    let error = candidates(11, 0, |_| 1).require("12+3".parse().unwrap()).unwrap_err();
     assert_eq!(
         error.to_string(),
         "12+3 needs 15 nodes, and 11 are up. Start 4 more, or choose a narrower code such as 8+3"
@@ -80,7 +89,9 @@ fn too_few_nodes_is_refused_with_advice() {
 #[test]
 fn provisional_nodes_hold_at_most_r_shards_of_a_stripe() {
     let with = |count: usize, provisional: usize| {
-        Sites::new((0..count).map(|index| Site { is_provisional: index < provisional, ..site(index) }).collect())
+        Candidates::new(
+            (0..count).map(|index| Candidate { is_provisional: index < provisional, ..candidate(index) }).collect(),
+        )
     };
     for seed in 0..200 {
         let placed = with(9, 4).place_group(&plan("4+2,8+2"), seed, seed).unwrap();

@@ -2,92 +2,119 @@
 
 use std::collections::BTreeMap;
 
-use restripe_codes::{Conversion, Family, Method, Plan, Reading, Scheme, Stripe, bounds};
-use restripe_model::{Shard, check_plan};
+use restripe_codes::{Code, Conversion, Family, Method, Plan, Reading, Scheme, Selection, Stripe, bounds};
+use restripe_model::check_plan;
 
 use super::{
-    design::Striped,
+    grouping::FullStripe,
     recipes::{Recipes, Request},
 };
+
+/// What is read from an old stripe, and why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    Nothing,
+    Parities,
+    Piggybacks,
+    Data,
+    /// All the data, only because the object's plan did not foresee this many parities.
+    UnplannedRaise,
+    Decode,
+}
+
+impl Cause {
+    fn of(code: &Code, reading: Reading, request: &Request) -> Self {
+        let ladder = code.ladder();
+        let was_planned = ladder[0] <= code.r() && request.r <= ladder[ladder.len() - 1];
+        let planning_would_help = request.method == Method::Optimal && code.r() < request.r && request.r < code.k();
+        match reading {
+            Reading::Nothing => Self::Nothing,
+            Reading::Parities => Self::Parities,
+            Reading::Piggybacks => Self::Piggybacks,
+            Reading::Decode => Self::Decode,
+            _ if planning_would_help && !was_planned => Self::UnplannedRaise,
+            _ => Self::Data,
+        }
+    }
+
+    /// As it appears in the JSON output.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Nothing => "nothing",
+            Self::Parities => "parities",
+            Self::Piggybacks => "piggybacks",
+            Self::Data => "data",
+            Self::UnplannedRaise => "unplanned_raise",
+            Self::Decode => "decode",
+        }
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Estimate {
     pub bound_bytes: u64,
+    /// Some of the stripes convert in a way for which no bound is proved.
     pub bound_is_unknown: bool,
     pub reencode_bytes: u64,
     /// What the recipes move over the network when nothing is missing.
     pub planned_bytes: u64,
     /// The number of old stripes that are read in each way.
-    pub readings: BTreeMap<&'static str, u64>,
+    pub readings: BTreeMap<Cause, u64>,
     /// A plan that would have made this cheaper, and by how many bytes.
     pub better_plan: Option<(Plan, u64)>,
 }
 
 impl Estimate {
-    pub fn add(&mut self, other: Self) {
-        self.bound_bytes += other.bound_bytes;
-        self.bound_is_unknown |= other.bound_is_unknown;
-        self.reencode_bytes += other.reencode_bytes;
-        other.readings.into_iter().for_each(|(reading, count)| *self.readings.entry(reading).or_default() += count);
-        if let Some((plan, bytes)) = other.better_plan {
-            self.better_plan.get_or_insert((plan, 0)).1 += bytes;
+    /// Adds one connected set.
+    pub fn add(
+        &mut self,
+        old: &[&FullStripe],
+        request: &Request,
+        conversion: &Conversion,
+        plan: &Plan,
+        recipes: &Recipes,
+    ) {
+        for new in &conversion.stripes {
+            let sizes = || new.members.iter().map(|slot| old[slot.stripe].shards[slot.shard].size_bytes());
+            self.reencode_bytes += sizes().sum::<u64>() + request.r as u64 * sizes().max().unwrap_or(0);
+        }
+        let from = old[0].code.scheme();
+        let is_plain_merge = are_lengths_equal(old)
+            && conversion.stripes.len() == 1
+            && old.iter().all(|stripe| stripe.code.scheme() == from);
+        match bounds::bandwidth(from, conversion.stripes[0].code.scheme()).filter(|_| is_plain_merge) {
+            Some(shards) => self.bound_bytes += (shards * old[0].shards[0].size_bytes()).to_integer(),
+            None => self.bound_is_unknown = true,
+        }
+        let causes: Vec<Cause> = old
+            .iter()
+            .zip(&conversion.readings)
+            .map(|(old, &reading)| Cause::of(&old.code, reading, request))
+            .collect();
+        causes.iter().for_each(|&cause| *self.readings.entry(cause).or_default() += 1);
+        if causes.contains(&Cause::UnplannedRaise)
+            && let Some((better, saved_bytes)) = better_plan(old, request, conversion, plan, recipes)
+        {
+            self.better_plan.get_or_insert((better, 0)).1 += saved_bytes;
         }
     }
 
     /// Takes the figures that faults must not change.
-    pub fn adopt_plan_of(&mut self, faultless: &Self) {
-        (self.planned_bytes, self.better_plan) = (faultless.planned_bytes, faultless.better_plan.clone());
+    pub fn adopt_plan_of(&mut self, faultless: Self) {
+        (self.planned_bytes, self.better_plan) = (faultless.planned_bytes, faultless.better_plan);
     }
 }
 
-pub fn of(
-    kin: &[&Striped],
-    request: &Request,
-    conversion: &Conversion,
-    plan: &Plan,
-    recipes: &Recipes,
-    are_lengths_equal: bool,
-) -> Estimate {
-    let mut estimate = Estimate::default();
-    for new in &conversion.stripes {
-        let sizes = || new.members.iter().map(|slot| kin[slot.stripe].shards[slot.shard].size_bytes());
-        estimate.reencode_bytes += sizes().sum::<u64>() + request.r as u64 * sizes().max().unwrap_or(0);
-    }
-    let from = kin[0].code.scheme();
-    let is_plain_merge =
-        are_lengths_equal && conversion.stripes.len() == 1 && kin.iter().all(|stripe| stripe.code.scheme() == from);
-    match bounds::bandwidth(from, conversion.stripes[0].code.scheme()).filter(|_| is_plain_merge) {
-        Some(shards) => estimate.bound_bytes = (shards * kin[0].shards[0].size_bytes()).to_integer(),
-        None => estimate.bound_is_unknown = true,
-    }
-    for (stripe, &reading) in kin.iter().zip(&conversion.readings) {
-        *estimate.readings.entry(name(stripe, reading, request)).or_default() += 1;
-    }
-    if estimate.readings.contains_key("unplanned_raise") {
-        estimate.better_plan = better_plan(kin, request, conversion, plan, recipes);
-    }
-    estimate
-}
-
-/// How a stripe is read, and why. These names are part of the JSON output.
-fn name(stripe: &Striped, reading: Reading, request: &Request) -> &'static str {
-    let (code, ladder) = (&stripe.code, stripe.code.ladder());
-    let is_planned = ladder[0] <= code.r() && request.r <= ladder[ladder.len() - 1];
-    match reading {
-        Reading::Nothing => "nothing",
-        Reading::Parities => "parities",
-        Reading::Piggybacks => "piggybacks",
-        Reading::Decode => "decode",
-        _ if request.method == Method::Optimal && code.r() < request.r && request.r < code.k() && !is_planned => {
-            "unplanned_raise"
-        }
-        _ => "data",
-    }
+pub fn are_lengths_equal(stripes: &[&FullStripe]) -> bool {
+    stripes
+        .iter()
+        .flat_map(|stripe| &stripe.shards)
+        .all(|shard| shard.size_bytes() == stripes[0].shards[0].size_bytes())
 }
 
 /// Plans the same stripes again, as if this target had been in the object's plan.
 fn better_plan(
-    kin: &[&Striped],
+    old: &[&FullStripe],
     request: &Request,
     actual: &Conversion,
     plan: &Plan,
@@ -99,25 +126,22 @@ fn better_plan(
     targets.push(to);
     let better = Plan::new(plan.written(), &targets).ok().filter(|better| check_plan(better).is_ok())?;
     // Piggybacks outlast other conversions only in a Power code.
-    let would_have_lasted = |stripe: &&Striped| {
+    let would_have_lasted = |stripe: &&FullStripe| {
         let is_power = stripe.code.family() == Family::Power && better.code().family() == Family::Power;
         stripe.code.scheme() == plan.written() || (is_power && stripe.code.r() >= plan.written().r())
     };
-    if plan.targets().iter().any(|target| target.r() >= to.r()) || !kin.iter().all(would_have_lasted) {
+    if plan.targets().iter().any(|target| target.r() >= to.r()) || !old.iter().all(would_have_lasted) {
         return None;
     }
-    let prepared = |stripe: &&Striped| Some(Stripe::whole(Plan::new(stripe.code.scheme(), &[to]).ok()?.code()));
+    let prepared = |stripe: &&FullStripe| Some(Stripe::whole(Plan::new(stripe.code.scheme(), &[to]).ok()?.code()));
     let planned =
-        recipes.plan(Request { old: kin.iter().map(prepared).collect::<Option<_>>()?, ..request.clone() }).ok()?;
-    let read_bytes = |conversion: &Conversion| -> u64 {
-        let alpha = conversion.stripes[0].code.alpha() as u64;
-        let reads = conversion.recipe.reads().iter();
-        reads
-            .map(|read| {
-                Shard::size_bytes(&kin[read.slot.stripe].shards[read.slot.shard]) * read.subsymbols.len() as u64
-            })
-            .sum::<u64>()
-            / alpha
+        recipes.plan(Request { old: old.iter().map(prepared).collect::<Option<_>>()?, ..request.clone() }).ok()?;
+    let read_bytes = |conversion: &Conversion| {
+        let times_alpha = |read: &Selection| {
+            old[read.slot.stripe].shards[read.slot.shard].size_bytes() * read.subsymbols.len() as u64
+        };
+        conversion.recipe.reads().iter().map(times_alpha).sum::<u64>() / conversion.stripes[0].code.alpha() as u64
     };
-    Some((better, read_bytes(actual).checked_sub(read_bytes(&planned.conversion)).filter(|&saved| saved > 0)?))
+    let saved_bytes = read_bytes(actual).saturating_sub(read_bytes(&planned.conversion));
+    (saved_bytes > 0).then_some((better, saved_bytes))
 }

@@ -2,95 +2,160 @@
 
 use std::{sync::Arc, time::Duration};
 
+use derive_new::new;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use restripe_common::{Error, Result};
-use restripe_model::NodeId;
-use restripe_proto::v1;
-use restripe_transfer::{BoundRecipe, Failure, Options, Outcome, Salvager, directory_version};
-use tokio::time::timeout;
+use restripe_model::{NodeId, ShardId};
+use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
+use restripe_rpc::Purpose;
+use restripe_transfer::{
+    self as transfer, BoundRecipe, Failure, Outcome, Pacer, Peers, Read, Salvager, directory_version,
+};
+use tokio::{sync::Semaphore, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{MAX_STREAMS, Workshop, design::Task};
-use crate::{inspect::Known, jobs::Context};
+use super::design::{Task, TaskKind};
+use crate::{
+    instance::Instance,
+    membership::{Membership, inspect::FingerprintMap},
+};
 
+/// Shard streams that conversions, or repairs, have open at once, each with up to a window of unread bytes.
+pub const MAX_STREAMS: usize = 64;
+const CONCURRENT_TASKS: usize = 24;
 /// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
 const SLOWEST_RUN_BYTES_PER_SECOND: u64 = 1 << 20;
 const RUN_ALLOWANCE: Duration = Duration::from_secs(30);
 
-/// The fingerprints of every shard written. Once a task has failed, no more are begun.
-pub async fn run_all(context: &Arc<Context>, tasks: &[Task], slice_timeout: Duration) -> Result<Known, Vec<Failure>> {
-    let results = Mutex::new((Known::new(), Vec::<Failure>::new()));
-    join_all(tasks.iter().map(|task| run_in_turn(context, task, slice_timeout, &results)).collect::<Vec<_>>()).await;
-    let (written, failures) = results.into_inner();
-    if failures.is_empty() { Ok(written) } else { Err(failures) }
+/// Is told of transfers, and of the bytes that nodes counted at their sockets for them.
+pub type TrafficLog = Box<dyn Fn(Vec<Event>, u64) + Send + Sync>;
+
+/// One job's means of moving bytes.
+#[derive(new)]
+pub struct Executor {
+    instance: Arc<Instance>,
+    membership: Arc<Membership>,
+    purpose: Purpose,
+    /// Connections of this job's own, so that the bytes at their sockets are its bytes.
+    pub peers: Peers,
+    #[new(value = "Semaphore::new(if pacer.rate().is_some() { 1 } else { CONCURRENT_TASKS })")]
+    tasks: Semaphore,
+    pub pacer: Pacer,
+    /// Shared with other jobs of its kind.
+    streams: Arc<Semaphore>,
+    log: TrafficLog,
 }
 
-async fn run_in_turn(
-    context: &Arc<Context>,
-    task: &Task,
-    slice_timeout: Duration,
-    results: &Mutex<(Known, Vec<Failure>)>,
-) {
-    let _turn = context.tasks.acquire().await;
-    // A job with a rate limit runs one task at a time, and must not sit on streams that others could use.
-    let streams = if context.pacer.rate().is_some() { 0 } else { task.work.stream_count().min(MAX_STREAMS) };
-    let Workshop { conversion_streams, repair_streams, .. } = &context.cluster.workshop;
-    let pool = if context.is_conversion() { conversion_streams } else { repair_streams };
-    let _streams = pool.acquire_many(streams as u32).await;
-    if !results.lock().1.is_empty() {
-        return;
-    }
-    let outcome = match task.host {
-        None => run_here(context, task, slice_timeout).await,
-        Some(node) => run_on(context, node, &task.work, slice_timeout).await.unwrap_or_else(|error| {
-            // Blaming a shard there steers the next attempt away from the node.
-            let mut shards = task.work.writes.iter().chain(task.work.reads.iter().map(|read| &read.shard));
-            let failure = Failure { shard: shards.find(|shard| shard.node == node).copied(), error };
-            Outcome { result: Err(vec![failure]), transfers: Vec::new(), wire_bytes: 0 }
-        }),
-    };
-    context.count(task, outcome.transfers, outcome.wire_bytes);
-    let (written, failures) = &mut *results.lock();
-    match outcome.result {
-        Ok(fingerprints) => written.extend(task.work.writes.iter().map(|shard| shard.id).zip(fingerprints)),
-        Err(more) => failures.extend(more),
-    }
+fn failed(failure: Failure) -> Outcome {
+    Outcome { result: Err(vec![failure]), transfers: Vec::new(), wire_bytes: 0 }
 }
 
-/// A task of its own, so that several recipes can use several cores.
-async fn run_here(context: &Arc<Context>, task: &Task, slice_timeout: Duration) -> Outcome {
-    let (context, work, salvaged_from) = (context.clone(), task.work.clone(), task.salvaged_from.clone());
-    let running = tokio::spawn(async move {
-        let (host, nodes) = (&context.cluster.host, Arc::new(context.peers.clone()));
-        let options = Options { host: &**host, slice_timeout, pacer: &context.pacer };
-        let Some(stripe) = salvaged_from else { return restripe_transfer::run(nodes, &work, options).await };
+impl Executor {
+    /// The fingerprints of every shard written. Once a task has failed, no more are begun.
+    pub(super) async fn run_all(
+        self: &Arc<Self>,
+        tasks: &[Task],
+        slice_timeout: Duration,
+    ) -> Result<FingerprintMap, Vec<Failure>> {
+        let (written, failures) = (Mutex::new(FingerprintMap::new()), Mutex::new(Vec::new()));
+        let run = async |task: &Task| {
+            let _turn = self.tasks.acquire().await;
+            // A job with a rate limit runs one task at a time, and must not sit on streams that others could use.
+            let streams = if self.pacer.rate().is_some() { 0 } else { task.recipe.stream_count().min(MAX_STREAMS) };
+            let _streams = self.streams.acquire_many(streams as u32).await;
+            if !failures.lock().is_empty() {
+                return;
+            }
+            let outcome = self.run(task, slice_timeout).await;
+            self.count(task, outcome.transfers, outcome.wire_bytes);
+            match outcome.result {
+                Ok(fingerprints) => {
+                    written.lock().extend(task.recipe.writes.iter().map(|shard| shard.id).zip(fingerprints))
+                }
+                Err(more) => failures.lock().extend(more),
+            }
+        };
+        join_all(Vec::from_iter(tasks.iter().map(&run))).await;
+        if failures.lock().is_empty() { Ok(written.into_inner()) } else { Err(failures.into_inner()) }
+    }
+
+    async fn run(self: &Arc<Self>, task: &Task, slice_timeout: Duration) -> Outcome {
+        let Some(node) = task.runner else {
+            // Spawned, so that several recipes can use several cores.
+            let running = AbortOnDropHandle::new(tokio::spawn(self.clone().run_here(task.clone(), slice_timeout)));
+            return running.await.unwrap_or_else(|error| failed(Error::other(error).into()));
+        };
+        // Blaming a shard on the runner steers the next attempt away from that node.
+        let shard = task.recipe.shards().find(|shard| shard.node == node).copied();
+        self.run_on(node, &task.recipe, slice_timeout).await.unwrap_or_else(|error| failed(Failure { shard, error }))
+    }
+
+    async fn run_here(self: Arc<Self>, task: Task, slice_timeout: Duration) -> Outcome {
+        let (host, nodes) = (&self.instance.host, Arc::new(self.peers.clone()));
+        let options = transfer::Options { host: &**host, slice_timeout, pacer: &self.pacer };
+        let TaskKind::Salvage(stripe) = task.kind else { return transfer::run(nodes, &task.recipe, options).await };
 
         let salvager = Salvager::new(host.clone(), nodes, stripe.code, stripe.shards);
-        let options = Options { slice_timeout: Salvager::SLICE_TIMEOUT, ..options };
-        let mut outcome = restripe_transfer::run(Arc::new(salvager.clone()), &work, options).await;
-        outcome.transfers.retain(|transfer| transfer.direction() != v1::transfer::Direction::Read);
+        let options = transfer::Options { slice_timeout: Salvager::SLICE_TIMEOUT, ..options };
+        let mut outcome = transfer::run(Arc::new(salvager.clone()), &task.recipe, options).await;
+        outcome.transfers.retain(|transfer| transfer.direction() != Direction::Read);
         outcome.transfers.extend(salvager.transfers());
         outcome
-    });
-    let stopped =
-        |error| Outcome { result: Err(vec![Error::other(error).into()]), transfers: Vec::new(), wire_bytes: 0 };
-    tokio_util::task::AbortOnDropHandle::new(running).await.unwrap_or_else(stopped)
-}
+    }
 
-async fn run_on(context: &Context, node: NodeId, work: &BoundRecipe, slice_timeout: Duration) -> Result<Outcome> {
-    let request = v1::RunRequest {
-        directory_version: directory_version(&context.cluster.roster.directory()),
-        patience_ms: slice_timeout.as_millis() as u64,
-        rate_limit: context.pacer.rate().unwrap_or(0),
-        ..work.message()
-    };
-    let slowest =
-        context.pacer.rate().map_or(SLOWEST_RUN_BYTES_PER_SECOND, |rate| (rate / 2).min(SLOWEST_RUN_BYTES_PER_SECOND));
-    // The zeros that extend short shards are paced too.
-    let paced_bytes = work.longest_subsymbol_bytes() * work.subsymbol_count() as u64;
-    let limit = RUN_ALLOWANCE + slice_timeout + Duration::from_secs(paced_bytes / slowest);
-    let mut client = context.peers.node(node)?;
-    let answer =
-        timeout(limit, client.run(request)).await.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??;
-    Outcome::parse(answer.into_inner(), work)
+    async fn run_on(&self, node: NodeId, recipe: &BoundRecipe, slice_timeout: Duration) -> Result<Outcome> {
+        let request = v1::RunRequest {
+            directory_version: directory_version(&self.membership.table().directory()),
+            patience_ms: slice_timeout.as_millis() as u64,
+            rate_limit: self.pacer.rate().unwrap_or(0),
+            ..recipe.message()
+        };
+        let slowest = self.pacer.rate().map_or(u64::MAX, |rate| rate / 2).min(SLOWEST_RUN_BYTES_PER_SECOND);
+        // The zeros that extend short shards are paced too.
+        let paced_bytes = recipe.longest_subsymbol_bytes() * recipe.subsymbol_count() as u64;
+        let limit = RUN_ALLOWANCE + slice_timeout + Duration::from_secs(paced_bytes / slowest);
+        let answer = timeout(limit, self.peers.node(node)?.run(request)).await;
+        Outcome::parse(answer.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??.into_inner(), recipe)
+    }
+
+    /// Records bytes that were counted where they were read and written.
+    fn count(&self, task: &Task, transfers: Vec<v1::Transfer>, wire_bytes: u64) {
+        let events: Vec<Event> = transfers.into_iter().map(|transfer| self.event(task, transfer)).collect();
+        for Event { transfer, address, .. } in &events {
+            let Some(transfer) = transfer else { continue };
+            if task.runner.is_none() {
+                let direction = if transfer.direction() == Direction::Read { "received" } else { "sent" };
+                self.instance.metrics.count_payload(self.purpose.name(), direction, transfer.bytes);
+            }
+            let (direction, shard) = (transfer.direction(), ShardId::parse(&transfer.shard).unwrap_or_default());
+            tracing::debug!(?direction, address, %shard, subsymbols = ?transfer.subsymbols, payload_bytes = transfer.bytes, "moved");
+        }
+        (self.log)(events, wire_bytes);
+    }
+
+    /// For a dry run: logs what the tasks would move.
+    pub(super) fn rehearse(&self, tasks: &[Task]) {
+        for task in tasks {
+            let reads = task.recipe.reads.iter().map(|read| (Direction::Read, read.clone()));
+            let writes = task.recipe.writes.iter().map(|&shard| (Direction::Write, Read::whole(shard)));
+            let remote = reads.chain(writes).filter(|(_, part)| Some(part.shard.node) != task.runner);
+            (self.log)(
+                remote.map(|(direction, part)| self.event(task, part.transfer(direction, part.size_bytes()))).collect(),
+                0,
+            );
+        }
+    }
+
+    fn event(&self, task: &Task, mut transfer: v1::Transfer) -> Event {
+        if let TaskKind::Relocate = task.kind {
+            transfer.set_direction(Direction::Relocate);
+        }
+        let address = |node: Option<NodeId>| node.and_then(|node| self.peers.address(node)).unwrap_or_default();
+        Event {
+            address: address(NodeId::parse(&transfer.node).ok()),
+            runner: address(task.runner),
+            transfer: Some(transfer),
+        }
+    }
 }

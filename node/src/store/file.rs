@@ -114,7 +114,7 @@ impl ShardFile {
 
     /// A mismatch may be the caller's mistake, and so is no evidence against the file.
     pub fn check_digest(&self, shard: &Shard) -> Result<()> {
-        match (self.header.geometry, self.header.fingerprints.digest()) == (Geometry::of(shard), shard.digest) {
+        match (self.header.geometry, Some(self.header.fingerprints.digest())) == (Geometry::of(shard), shard.digest) {
             true => Ok(()),
             false => Err(Error::damaged("its file holds other contents than were acknowledged")),
         }

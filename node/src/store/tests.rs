@@ -26,7 +26,7 @@ fn open(folder: &std::path::Path, capacity_bytes: Option<u64>) -> Arc<Store> {
 }
 
 fn blank(alpha: usize, subsymbol_bytes: u64) -> Shard {
-    Shard { id: ShardId::random(&SystemHost), node: NodeId::default(), alpha, subsymbol_bytes, digest: 0 }
+    Shard { id: ShardId::random(&SystemHost), node: NodeId::default(), alpha, subsymbol_bytes, digest: None }
 }
 
 fn subsymbol(index: usize, length: u64) -> Bytes {
@@ -45,7 +45,7 @@ impl Fixture {
 
     async fn write(&self, shard: Shard) -> Result<Shard> {
         let fingerprints = self.store.write(shard, stream::iter([Ok(contents(&shard))])).await?;
-        Ok(Shard { digest: fingerprints.digest(), ..shard })
+        Ok(Shard { digest: Some(fingerprints.digest()), ..shard })
     }
 
     fn file(&self, shard: &Shard) -> std::path::PathBuf {
@@ -164,7 +164,7 @@ async fn a_newer_format_is_refused_by_name() {
 async fn a_caller_with_the_wrong_digest_or_shape_cannot_mark_a_shard_as_damaged() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(2, 500)).await.unwrap();
-    for mistaken in [Shard { digest: 0, ..shard }, Shard { alpha: 1, subsymbol_bytes: 1000, ..shard }] {
+    for mistaken in [Shard { digest: Some(0), ..shard }, Shard { alpha: 1, subsymbol_bytes: 1000, ..shard }] {
         assert!(fixture.store.check(vec![mistaken], Depth::Contents).await.unwrap()[0].is_err());
         assert!(fixture.store.check(vec![shard], Depth::Presence).await.unwrap()[0].is_ok());
     }

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, client::Grpc, codegen::http::uri::PathAndQuery};
 use tonic_prost::ProstCodec;
 
-use super::engine::{Condition, Engine, Entry, Expect, Key, Reply, Transaction, View};
+use super::engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View};
 
 /// One member gets this long, and all of them together get long enough for an election.
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -34,8 +34,8 @@ const NO_SUCH_REVISION: [&str; 2] = ["has been compacted", "is a future revision
 #[derive(Clone)]
 pub struct Etcd {
     shared: Arc<Shared>,
-    /// The revision that reads see, or 0 for the latest.
-    at: i64,
+    /// The revision that reads see, if it is not the latest.
+    at: Option<u64>,
 }
 
 struct Shared {
@@ -47,8 +47,7 @@ struct Shared {
     /// A revision, and when it was the latest.
     mark: Mutex<Option<(u64, Instant)>>,
     condition: Mutex<Condition>,
-    /// The quota in bytes, and when it was read.
-    quota: Mutex<Option<(u64, Instant)>>,
+    quota: quota::Quota,
 }
 
 impl Etcd {
@@ -63,9 +62,9 @@ impl Etcd {
             history,
             mark: Mutex::default(),
             condition: Mutex::default(),
-            quota: Mutex::default(),
+            quota: Default::default(),
         };
-        Ok(Self { shared: Arc::new(shared), at: 0 })
+        Ok(Self { shared: Arc::new(shared), at: None })
     }
 
     fn key(&self, key: &[u8]) -> Vec<u8> {
@@ -132,12 +131,12 @@ impl Etcd {
         }
     }
 
-    async fn read(&self, keys: Range<Key>, limit: usize) -> Result<wire::RangeResponse> {
+    async fn read(&self, keys: Range<RawKey>, limit: usize) -> Result<wire::RangeResponse> {
         let request = wire::RangeRequest {
             key: self.key(&keys.start),
             range_end: self.key(&keys.end),
             limit: limit as i64,
-            revision: self.at,
+            revision: self.at.unwrap_or(0) as i64,
         };
         self.call("/etcdserverpb.KV/Range", request).await
     }
@@ -145,7 +144,7 @@ impl Etcd {
 
 #[async_trait]
 impl View for Etcd {
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let entry = |mut found: wire::KeyValue| Entry {
             key: found.key.split_off(self.shared.prefix.len()),
             value: found.value,
@@ -158,9 +157,10 @@ impl View for Etcd {
 #[async_trait]
 impl Engine for Etcd {
     async fn send(&self, transaction: Transaction) -> Reply {
-        let compare = |(key, expect): (Key, Expect)| {
+        let compare = |(key, expect): (RawKey, Expect)| {
             let (result, revision) = match expect {
-                Expect::Revision(revision) => (wire::EQUAL, revision as i64),
+                Expect::Absent => (wire::EQUAL, 0),
+                Expect::At(revision) => (wire::EQUAL, revision as i64),
                 Expect::Present => (wire::GREATER, 0),
             };
             wire::Compare {
@@ -170,7 +170,7 @@ impl Engine for Etcd {
                 mod_revision: Some(revision),
             }
         };
-        let operation = |(key, value): (Key, Option<Vec<u8>>)| match value {
+        let operation = |(key, value): (RawKey, Option<Vec<u8>>)| match value {
             Some(value) => wire::Operation { put: Some(wire::Write { key: self.key(&key), value }), delete: None },
             None => wire::Operation { put: None, delete: Some(wire::Write { key: self.key(&key), value: Vec::new() }) },
         };
@@ -186,11 +186,11 @@ impl Engine for Etcd {
     }
 
     async fn revision(&self) -> Result<u64> {
-        Ok(self.read(Key::new()..vec![0], 1).await?.header.revision as u64)
+        Ok(self.read(RawKey::new()..vec![0], 1).await?.header.revision as u64)
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {
-        Ok(Box::new(Self { at: self.revision().await? as i64, shared: self.shared.clone() }))
+        Ok(Box::new(Self { at: Some(self.revision().await?), shared: self.shared.clone() }))
     }
 
     fn is_exclusive(&self) -> bool {
@@ -202,7 +202,13 @@ impl Engine for Etcd {
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.examine().await;
+        let (Shared { dialer, quota, condition, .. }, member) = (&*self.shared, self.current_member());
+        let found = match self.call_member(member, "/etcdserverpb.Maintenance/Status", ()).await {
+            Ok(status) => quota.judge(dialer, member, &status).await,
+            // A proxy may not pass this call on. The next write then tells whether etcd is still full.
+            Err(_) => Condition::Sound,
+        };
+        *condition.lock() = found;
         self.compact().await
     }
 }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use http_body_util::BodyExt;
+use parking_lot::Mutex;
 use restripe_common::{Error, Result};
+use restripe_rpc::Dialer;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{Instant, timeout},
@@ -11,7 +13,7 @@ use tokio::{
 use tonic::{body::Body, codegen::http};
 use tower::ServiceExt;
 
-use super::{Etcd, MEMBER_TIMEOUT, wire};
+use super::wire;
 use crate::catalog::engine::Condition;
 
 /// What etcd says of a write at its quota.
@@ -23,27 +25,23 @@ const DEFAULT_BYTES: u64 = 2 << 30;
 const WARNING_PERCENT: u64 = 75;
 const METRIC: &str = "etcd_server_quota_backend_bytes ";
 const METRICS_INTERVAL: Duration = Duration::from_secs(60);
+const METRICS_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_METRICS_BYTES: usize = 16 << 20;
 
-impl Etcd {
-    /// Brings the condition up to date, if the member in use answers.
-    pub(super) async fn examine(&self) {
-        let member = self.current_member();
-        let status = self.call_member::<(), wire::StatusResponse>(member, "/etcdserverpb.Maintenance/Status", ()).await;
-        let condition = match status {
-            Ok(status) if status.errors.iter().any(|error| error.contains("NOSPACE")) => {
-                Condition::Unwritable(FULL.to_owned())
-            }
-            Ok(status) => self.judge_size(member, &status).await,
-            // A proxy may not pass this call on. The next write then tells whether etcd is still full.
-            Err(_) => Condition::Sound,
-        };
-        *self.shared.condition.lock() = condition;
-    }
+/// What is known of etcd's quota.
+#[derive(Default)]
+pub struct Quota {
+    /// In bytes, and when that was read from the metrics.
+    known: Mutex<Option<(u64, Instant)>>,
+}
 
-    async fn judge_size(&self, member: &str, status: &wire::StatusResponse) -> Condition {
+impl Quota {
+    pub async fn judge(&self, dialer: &Dialer, member: &str, status: &wire::StatusResponse) -> Condition {
+        if status.errors.iter().any(|error| error.contains("NOSPACE")) {
+            return Condition::Unwritable(FULL.to_owned());
+        }
         let quota_bytes = match status.db_size_quota {
-            ..=0 => self.quota_from_metrics(member).await,
+            ..=0 => self.read_from_metrics(dialer, member).await,
             told => told as u64,
         };
         let percent = |bytes: i64| (bytes.max(0) as u64).saturating_mul(100) / quota_bytes;
@@ -59,30 +57,30 @@ impl Etcd {
     }
 
     /// Before 3.6, etcd tells its quota only among its metrics.
-    async fn quota_from_metrics(&self, member: &str) -> u64 {
-        let known = *self.shared.quota.lock();
+    async fn read_from_metrics(&self, dialer: &Dialer, member: &str) -> u64 {
+        let known = *self.known.lock();
         if let Some((bytes, _)) = known.filter(|(_, read)| read.elapsed() < METRICS_INTERVAL) {
             return bytes;
         }
-        let metrics = timeout(MEMBER_TIMEOUT, self.metrics(member)).await.ok().and_then(Result::ok).unwrap_or_default();
+        let metrics =
+            timeout(METRICS_TIMEOUT, metrics(dialer, member)).await.ok().and_then(Result::ok).unwrap_or_default();
         let told = String::from_utf8_lossy(&metrics).lines().find_map(|line| line.strip_prefix(METRIC)?.parse().ok());
         let bytes = told.filter(|&bytes: &f64| bytes >= 1.0).map_or(DEFAULT_BYTES, |bytes| bytes as u64);
-        *self.shared.quota.lock() = Some((bytes, Instant::now()));
+        *self.known.lock() = Some((bytes, Instant::now()));
         bytes
     }
+}
 
-    /// On a port without TLS, etcd takes all HTTP/2 for gRPC, and serves its metrics over HTTP/1 alone.
-    async fn metrics(&self, member: &str) -> Result<Vec<u8>> {
-        let dialer = &self.shared.dialer;
-        if dialer.security().dials_with_tls() {
-            let request = http::Request::get("/metrics").body(Body::empty()).map_err(Error::other)?;
-            let response = dialer.link(member, &[])?.oneshot(request).await.map_err(Error::other)?;
-            let body = http_body_util::Limited::new(response.into_body(), MAX_METRICS_BYTES);
-            return Ok(body.collect().await.map_err(Error::other)?.to_bytes().into());
-        }
-        let (mut socket, mut response) = (dialer.host().connect(member).await?, Vec::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
-        socket.take(MAX_METRICS_BYTES as u64).read_to_end(&mut response).await?;
-        Ok(response)
+/// On a port without TLS, etcd takes all HTTP/2 for gRPC, and serves its metrics over HTTP/1 alone.
+async fn metrics(dialer: &Dialer, member: &str) -> Result<Vec<u8>> {
+    if dialer.security().dials_with_tls() {
+        let request = http::Request::get("/metrics").body(Body::empty()).map_err(Error::other)?;
+        let response = dialer.link(member, &[])?.oneshot(request).await.map_err(Error::other)?;
+        let body = http_body_util::Limited::new(response.into_body(), MAX_METRICS_BYTES);
+        return Ok(body.collect().await.map_err(Error::other)?.to_bytes().into());
     }
+    let (mut socket, mut response) = (dialer.host().connect(member).await?, Vec::new());
+    socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+    socket.take(MAX_METRICS_BYTES as u64).read_to_end(&mut response).await?;
+    Ok(response)
 }

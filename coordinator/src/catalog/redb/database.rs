@@ -15,7 +15,7 @@ use redb::{ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, Tab
 use restripe_common::Error;
 
 use super::overlay::Overlay;
-use crate::catalog::engine::{Entry, Expect, Key, Reply, Transaction};
+use crate::catalog::engine::{Entry, Expect, RawKey, Reply, Transaction};
 
 const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
 const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
@@ -140,8 +140,12 @@ impl Database {
                 for transaction in batch {
                     let mut holds = true;
                     for (key, expect) in &transaction.expectations {
-                        let found = entries.get(key.as_slice())?.map_or(0, |stored| stored.value().0);
-                        holds &= *expect == Expect::Revision(found) || (*expect == Expect::Present && found > 0);
+                        let found = entries.get(key.as_slice())?.map(|stored| stored.value().0);
+                        holds &= match *expect {
+                            Expect::Absent => found.is_none(),
+                            Expect::Present => found.is_some(),
+                            Expect::At(revision) => found == Some(revision),
+                        };
                     }
                     revision += u64::from(holds);
                     for (key, value) in transaction.writes.iter().filter(|_| holds) {
@@ -170,7 +174,7 @@ impl Database {
     }
 }
 
-pub fn range(reading: &ReadTransaction, keys: &Range<Key>, limit: usize) -> Result<Vec<Entry>, Failure> {
+pub fn range(reading: &ReadTransaction, keys: &Range<RawKey>, limit: usize) -> Result<Vec<Entry>, Failure> {
     guarded(|| {
         let mut entries = Vec::new();
         for found in reading.open_table(ENTRIES)?.range(keys.start.as_slice()..keys.end.as_slice())?.take(limit) {

@@ -15,7 +15,6 @@ use parking_lot::Mutex;
 use redb::StorageBackend;
 use restripe_common::{Error, Result};
 
-use super::Storage;
 use crate::catalog::engine::Condition;
 
 const FILE: &str = "catalog.redb";
@@ -26,6 +25,12 @@ const RESERVE_BYTES: u64 = 4 << 20;
 const LOW_BYTES: u64 = 1 << 30;
 /// Less than this is not worth trying a transaction in.
 const LEAST_BYTES: u64 = 32 << 10;
+
+/// The catalog's file, behind an interface that a simulation can stand in for.
+pub trait Storage: StorageBackend {
+    /// How much room there is. Sets the reserve aside again, if that can be done.
+    fn examine(&self) -> Condition;
+}
 
 #[derive(Debug)]
 pub struct CatalogFile {

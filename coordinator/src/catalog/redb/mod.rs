@@ -10,8 +10,9 @@ mod overlay;
 use std::{ops::Range, path::Path, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
+pub use file::Storage;
 use parking_lot::{Mutex, RwLock};
-use redb::{ReadTransaction, StorageBackend};
+use redb::ReadTransaction;
 use restripe_common::{Error, Host, Result, blocking};
 use tokio::{sync::oneshot, time::Instant};
 
@@ -19,16 +20,10 @@ use self::{
     database::{Database, Failure},
     file::CatalogFile,
 };
-use super::engine::{Condition, Engine, Entry, Key, Reply, Transaction, View};
+use super::engine::{Condition, Engine, Entry, RawKey, Reply, Transaction, View};
 
 /// Opening the file again reads all of it, and takes at most this share of the time.
 const REOPENING_DUTY: u32 = 10;
-
-/// The catalog's file, behind an interface that a simulation can stand in for.
-pub trait Storage: StorageBackend {
-    /// How much room there is. Sets the reserve aside again, if that can be done.
-    fn examine(&self) -> Condition;
-}
 
 type Waiting = (Transaction, oneshot::Sender<Reply>);
 
@@ -178,7 +173,7 @@ struct Snapshot {
 
 #[async_trait]
 impl View for Snapshot {
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let reading = self.reading.clone();
         Ok(blocking(&*self.host, move || database::range(&reading, &keys, limit)).await?)
     }
@@ -186,7 +181,7 @@ impl View for Snapshot {
 
 #[async_trait]
 impl View for Redb {
-    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<Entry>> {
+    async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         self.read(move |open| database::range(&open.begin_read()?, &keys, limit)).await
     }
 }

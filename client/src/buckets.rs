@@ -1,0 +1,46 @@
+//! Buckets and their lifecycle rules.
+
+use futures::TryStreamExt;
+use restripe_model::RuleSet;
+use restripe_proto::v1;
+use restripe_rpc::call;
+
+use crate::{Client, Result};
+
+fn named(name: &str) -> v1::Bucket {
+    v1::Bucket { name: name.to_owned(), created_ms: 0 }
+}
+
+#[doc(hidden)]
+impl Client {
+    pub async fn create_bucket(&self, name: &str) -> Result<()> {
+        call!(self, create_bucket, named(name)).await.map(drop)
+    }
+
+    pub async fn bucket_created_ms(&self, name: &str) -> Result<u64> {
+        Ok(call!(self, get_bucket, named(name)).await?.created_ms)
+    }
+
+    /// Each bucket's name, and when it was created.
+    pub async fn buckets(&self) -> Result<Vec<(String, u64)>> {
+        let buckets = call!(self, list_buckets, v1::Empty {}).await?.buckets;
+        Ok(buckets.into_iter().map(|bucket| (bucket.name, bucket.created_ms)).collect())
+    }
+
+    pub async fn delete_bucket(&self, name: &str) -> Result<()> {
+        call!(self, delete_bucket, named(name)).await.map(drop)
+    }
+
+    pub async fn rule_sets(&self) -> Result<Vec<RuleSet>> {
+        let sets: Vec<v1::RuleSet> = call!(self, list_rules, v1::Empty {}).await?.try_collect().await?;
+        sets.into_iter().map(RuleSet::parse).collect()
+    }
+
+    pub async fn rules(&self, bucket: &str) -> Result<RuleSet> {
+        RuleSet::parse(call!(self, get_rules, named(bucket)).await?)
+    }
+
+    pub async fn set_rules(&self, set: &RuleSet) -> Result<()> {
+        call!(self, set_rules, set.message()).await.map(drop)
+    }
+}

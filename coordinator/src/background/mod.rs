@@ -1,0 +1,221 @@
+//! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair and scrub.
+//!
+//! Each is a loop that only decides when. A failure is logged, and the next round tries again.
+
+mod lifecycle;
+mod monitor;
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+pub use lifecycle::Lifecycle;
+pub use monitor::Monitor;
+use restripe_common::Result;
+use restripe_model::{JobId, JobKind};
+use restripe_proto::v1::{self, job_spec::Work};
+use tokio::time::{Instant, sleep, timeout};
+
+use self::monitor::{SCAN_DUTY, SCAN_INTERVAL};
+use crate::{
+    Config,
+    catalog::{Catalog, Transaction, keys},
+    garbage::{Collected, Collector},
+    health::Health,
+    instance::Instance,
+    intents::Intents,
+    jobs::{Scheduler, records},
+    membership::Membership,
+};
+
+const TICK: Duration = Duration::from_secs(1);
+const TRASH_INTERVAL: Duration = Duration::from_secs(30);
+/// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
+const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
+
+fn log_failure<T>(what: &str, result: Result<T>) -> Option<T> {
+    result.inspect_err(|error| tracing::warn!("cannot {what}: {error}")).ok()
+}
+
+#[derive(derive_new::new)]
+pub struct Background {
+    instance: Arc<Instance>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    intents: Arc<Intents>,
+    collector: Arc<Collector>,
+    scheduler: Arc<Scheduler>,
+    health: Arc<Health>,
+}
+
+impl Background {
+    pub fn start(self: Arc<Self>, lifecycle: Lifecycle, config: Config) -> Monitor {
+        let monitor = Monitor::new(self.catalog.clone(), self.health.clone());
+        self.instance.spawn(self.clone().watch_nodes(monitor.clone()));
+        self.instance.spawn(self.clone().watch_jobs());
+        self.instance.spawn(self.clone().collect_garbage());
+        self.instance.spawn(self.clone().watch_catalog());
+        self.instance.spawn(self.clone().watch_health(config));
+        self.instance.spawn(self.clone().apply_rules(Arc::new(lifecycle)));
+        monitor
+    }
+
+    async fn watch_nodes(self: Arc<Self>, monitor: Monitor) {
+        let nodes = self.instance.metrics.gauges("nodes", "Nodes, by state");
+        let space =
+            self.instance.metrics.gauges("space_bytes", "Payload stored on nodes that are up, and room for more");
+        loop {
+            let (up, down): (Vec<_>, Vec<_>) =
+                self.membership.table().directory().nodes.into_iter().partition(|node| node.up);
+            nodes.set(&[("state", "up")], up.len() as u64);
+            nodes.set(&[("state", "down")], down.len() as u64);
+            space.set(&[("state", "stored")], up.iter().map(|node| node.stored_bytes).sum());
+            space.set(&[("state", "free")], up.iter().map(|node| node.free_bytes).sum());
+            sleep(TICK).await;
+            let probed = log_failure("look at the nodes", self.membership.probe_nodes().await);
+            monitor.has_lost_catalog.store(probed.is_none(), Ordering::Relaxed);
+        }
+    }
+
+    async fn watch_jobs(self: Arc<Self>) {
+        let running = self.instance.metrics.gauge("jobs_running", "Jobs that this coordinator runs");
+        let progress =
+            self.instance.metrics.gauges("job_bytes", "Object bytes that a running job has done, and has in all");
+        loop {
+            log_failure("look for jobs", self.scheduler.adopt_orphans().await);
+            let jobs = self.scheduler.running();
+            running.set(jobs.len() as i64);
+            progress.clear();
+            for job in jobs {
+                let (id, kind) = (JobId::parse(&job.id).unwrap_or_default().to_string(), JobKind::of(&job).name());
+                let v1::Report { done_bytes, total_bytes, .. } = job.report.unwrap_or_default();
+                progress.set(&[("job", &id), ("kind", kind), ("state", "done")], done_bytes);
+                progress.set(&[("job", &id), ("kind", kind), ("state", "total")], total_bytes);
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    async fn watch_catalog(self: Arc<Self>) {
+        let is_short =
+            self.instance.metrics.gauge("catalog_short_of_space", "1 while the catalog is full or nearly so");
+        let mut had_warning = false;
+        loop {
+            let failure = self.catalog.tidy().await.err().map(|error| format!("cannot tidy the catalog: {error}"));
+            let warning = self.catalog.condition().warning().map(str::to_owned);
+            is_short.set(warning.is_some().into());
+            // Only changes are logged: such a state can last for days, and the log may be on the same disk.
+            let warning = warning.or(failure);
+            if std::mem::replace(&mut had_warning, warning.is_some()) != warning.is_some() {
+                tracing::warn!("{}", warning.as_deref().unwrap_or("the catalog is well again"));
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    async fn collect_garbage(self: Arc<Self>) {
+        let table = self.membership.table();
+        let (mut changes, mut nodes_changed, mut last) = (table.changes(), false, None::<Instant>);
+        loop {
+            if !table.is_restoring() && !self.catalog.condition().is_unwritable() {
+                let has_expired =
+                    table.is_witnessed() && log_failure("expire writes", self.intents.expire().await) > Some(0);
+                if has_expired || nodes_changed || last.is_none_or(|last| last.elapsed() >= TRASH_INTERVAL) {
+                    log_failure("collect garbage", self.collector.collect_all(&mut Collected::default()).await);
+                    log_failure(
+                        "trim the list of jobs",
+                        records::trim_history(&self.catalog, self.instance.host.now_ms()).await,
+                    );
+                    log_failure("close old lanes", self.catalog.close_abandoned_lanes().await);
+                    last = Some(Instant::now());
+                }
+            }
+            nodes_changed = timeout(TICK, changes.changed()).await.is_ok();
+        }
+    }
+
+    async fn apply_rules(self: Arc<Self>, lifecycle: Arc<Lifecycle>) {
+        let (table, mut last_pass) = (self.membership.table(), Default::default());
+        loop {
+            sleep(TICK).await;
+            if table.is_witnessed() && !table.is_restoring() {
+                log_failure("apply the lifecycle rules", lifecycle.apply(&mut last_pass).await);
+            }
+        }
+    }
+
+    async fn watch_health(self: Arc<Self>, config: Config) {
+        let gauges = [
+            ("objects", "Objects stored"),
+            ("degraded_stripes", "Stripes that lack some shards"),
+            ("lost_stripes", "Stripes that cannot be read"),
+            ("misplaced_stripes", "Stripes with too many shards in a zone"),
+            ("damaged_records", "Catalog records that fail their check"),
+        ]
+        .map(|(name, help)| self.instance.metrics.gauge(name, help));
+        let by_code = self.instance.metrics.gauges("code_stored_bytes", "Payload stored, by code");
+        let interval = config.repair_after.map_or(SCAN_INTERVAL, |after| (after / 2).clamp(TICK, SCAN_INTERVAL));
+        let (mut changes, mut degraded_since) = (self.membership.table().changes(), None::<Instant>);
+        loop {
+            let began = Instant::now();
+            if let Some(status) = log_failure("scan the cluster", self.health.scan(drop).await) {
+                let v1::ClusterStatus { degraded_stripes, lost_stripes, misplaced_stripes, .. } = status;
+                let values =
+                    [status.objects, degraded_stripes, lost_stripes, misplaced_stripes, status.damaged_records];
+                gauges.iter().zip(values).for_each(|(gauge, value)| _ = gauge.set(value as i64));
+                by_code.clear();
+                status.codes.iter().for_each(|(code, usage)| by_code.set(&[("code", code)], usage.stored_bytes));
+                // Lost stripes count too: after a restore, a repair may find their shards.
+                degraded_since =
+                    (degraded_stripes + misplaced_stripes + lost_stripes > 0).then(|| degraded_since.unwrap_or(began));
+                self.start_upkeep(config, degraded_since, status.codes.values().map(|usage| usage.stored_bytes).sum())
+                    .await;
+            }
+            sleep((began.elapsed() * SCAN_DUTY).clamp(TICK, 10 * SCAN_INTERVAL)).await;
+            timeout(interval - TICK, changes.changed()).await.ok();
+        }
+    }
+
+    async fn start_upkeep(&self, config: Config, degraded_since: Option<Instant>, stored_bytes: u64) {
+        match (degraded_since, config.repair_after) {
+            (None, _) => _ = log_failure("confirm a new disk", self.membership.confirm_lone_replacement(false).await),
+            (Some(since), Some(after)) if since.elapsed() >= after => {
+                let repair = Work::Repair(v1::job_spec::Repair { spare_down_under_ms: after.as_millis() as u64 });
+                log_failure("start a repair", self.start_if_due(JobKind::Repair, repair, 0, after).await);
+            }
+            _ => {}
+        }
+        if let Some(every) = config.scrub_every {
+            let rate = (2 * stored_bytes / every.as_secs().max(1)).max(SLOWEST_SCRUB_BYTES_PER_SECOND);
+            log_failure(
+                "start a scrub",
+                self.start_if_due(JobKind::Scrub, Work::Scrub(Default::default()), rate, every).await,
+            );
+        }
+    }
+
+    /// Starts `work` unless it is running or last began less than `interval` ago. Of several coordinators, one wins.
+    async fn start_if_due(&self, kind: JobKind, work: Work, rate_limit: u64, interval: Duration) -> Result<()> {
+        let (key, now_ms) = (keys::SCHEDULES.key(kind.name()), self.instance.host.now_ms());
+        let (revision, before) = self.catalog.get_replaceable(&key).await?;
+        if before.is_some_and(|before| is_recent(before.last_ms, now_ms, interval))
+            || self.catalog.all(keys::JOBS).await?.iter().any(|job| JobKind::of(&job.value) == kind)
+        {
+            return Ok(());
+        }
+        let claim = Transaction::default().if_as_read(&key, revision).put(&key, &v1::Schedule { last_ms: now_ms });
+        // A new cluster has nothing to scrub, so its first record only starts the clock.
+        if self.catalog.commit(claim).await?.is_applied() && (revision.is_some() || kind != JobKind::Scrub) {
+            let spec = v1::JobSpec { work: Some(work), rate_limit, automatic: true };
+            self.scheduler.start(JobId::random(&*self.instance.host), spec).await?;
+        }
+        Ok(())
+    }
+}
+
+fn is_recent(then_ms: u64, now_ms: u64, interval: Duration) -> bool {
+    let limit = if then_ms > now_ms { interval.min(CLOCK_SKEW) } else { interval };
+    Duration::from_millis(then_ms.abs_diff(now_ms)) < limit
+}

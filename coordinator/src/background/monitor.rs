@@ -1,0 +1,52 @@
+//! What the coordinator's own process may ask of it, for its health check and its status page.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use derive_new::new;
+use restripe_common::{Error, Result};
+use restripe_proto::v1;
+use tokio::{sync::Mutex, time::Instant};
+
+use crate::{catalog::Catalog, health::Health, jobs::records};
+
+pub const SCAN_INTERVAL: Duration = Duration::from_secs(30);
+/// Health scans of a large cluster take at most this share of the time.
+pub const SCAN_DUTY: u32 = 20;
+
+#[derive(Clone, new)]
+pub struct Monitor {
+    catalog: Arc<Catalog>,
+    health: Arc<Health>,
+    #[new(default)]
+    pub(super) has_lost_catalog: Arc<AtomicBool>,
+    /// The latest scan made for [`Monitor::overview`], and when it goes stale.
+    #[new(default)]
+    scanned: Arc<Mutex<Option<(v1::ClusterStatus, Instant)>>>,
+}
+
+impl Monitor {
+    /// Fails if the catalog cannot be read, or has no room for more.
+    pub fn health(&self) -> Result<()> {
+        if self.has_lost_catalog.load(Ordering::Relaxed) {
+            return Err(Error::unreachable("the catalog cannot be read"));
+        }
+        self.catalog.condition().check_room()
+    }
+
+    /// The status and the jobs. Any number of watchers share one scan.
+    pub async fn overview(&self) -> Result<(v1::ClusterStatus, Vec<v1::Job>)> {
+        let (mut scanned, began) = (self.scanned.lock().await, Instant::now());
+        let (status, stale_at) = match scanned.take().filter(|(_, stale_at)| began < *stale_at) {
+            Some(fresh) => fresh,
+            None => (self.health.scan(drop).await?, began + (began.elapsed() * SCAN_DUTY).min(SCAN_INTERVAL)),
+        };
+        let status = scanned.insert((status, stale_at)).0.clone();
+        Ok((status, records::list(&self.catalog).await?))
+    }
+}

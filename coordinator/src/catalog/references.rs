@@ -1,0 +1,56 @@
+//! How groups and the records that own them refer to each other.
+//!
+//! A content is owned by its put's intent, then by its upload if it is being assembled from parts, and at last by its
+//! object or part. Each group carries the key, so its possible owners can be looked up without a scan.
+
+use restripe_common::{ErrorKind, Result};
+use restripe_model::{ContentId, Group, Object, Upload};
+
+use super::{Catalog, Intent, Key, Stored, keys, record};
+
+/// The records that may own a group.
+pub struct Owners(ContentId, Key<Intent>, Key<Upload>, Key<Object>);
+
+impl Owners {
+    pub fn of(content: ContentId, Group { key, part, .. }: &Group) -> Self {
+        Self(content, keys::INTENTS.key(content), keys::upload(key, content), keys::object_or_part(key, *part))
+    }
+
+    pub fn keys(&self) -> [&[u8]; 3] {
+        [&self.1, &self.2, &self.3]
+    }
+}
+
+impl Catalog {
+    /// They are read in the order in which a content passes between them, so a commit meanwhile cannot hide it.
+    pub async fn any_owns(&self, Owners(content, intent, upload, object): &Owners, except: &[u8]) -> Result<bool> {
+        Ok((**intent != *except && self.entry(intent).await?.is_some())
+            || (**upload != *except && self.get(upload).await?.is_some())
+            || (**object != *except && self.get(object).await?.is_some_and(|found| found.value.content == *content)))
+    }
+
+    pub async fn is_owned(&self, content: ContentId, group: &Group) -> Result<bool> {
+        self.any_owns(&Owners::of(content, group), b"").await
+    }
+
+    /// Whether this is still the record of a group that has been written and is wanted.
+    pub async fn is_current(&self, group: &Stored<Group>) -> Result<bool> {
+        let is_owned = match self.is_owned(keys::content_of_group(&group.key)?, &group.value).await {
+            // While its owner's record is damaged, its shards are kept safe.
+            Err(error) if error.kind() == ErrorKind::Damaged => true,
+            is_owned => is_owned?,
+        };
+        Ok(group.value.is_sealed() && is_owned && self.revision_of(&group.key).await? == Some(group.revision))
+    }
+
+    /// Fails if an object's groups do not end where it does, or if it has been deleted since it was read.
+    pub async fn check_size(&self, object: &Stored<Object>) -> Result<()> {
+        let Object { content, size_bytes, .. } = object.value;
+        let last = keys::group(content, size_bytes).to_vec();
+        let from_last = self.entries(last.clone()..keys::GROUPS.under(content).raw.end, 2).await?;
+        match from_last.iter().map(|entry| &entry.key).eq((size_bytes > 0).then_some(&last)) {
+            true => Ok(()),
+            false => Err(record::damaged(&object.key, format!("its groups do not add up to its {size_bytes} bytes"))),
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! The types of the catalog's records, and their stored form.
+//!
+//! Records are stored as protobuf messages, where a variant can only be told by which fields are empty. They are
+//! parsed here, once, and a record that fits no variant counts as damaged.
+
+use prost::Message;
+use restripe_codes::Code;
+use restripe_common::{Error, Result};
+use restripe_model::{
+    ClusterId, ContentId, Group, NodeId, Object, PartId, RecordId, RuleSet, Shard, Upload, code_error,
+};
+use restripe_proto::v1;
+
+pub trait Record: Clone + Send + Sync + 'static {
+    fn to_bytes(&self) -> Vec<u8>;
+    fn from_bytes(bytes: &[u8]) -> Result<Self>;
+}
+
+/// Each entry gives a type, how to make its message, and how to parse one.
+macro_rules! records {
+    ($($name:ty: $message:expr, $parse:expr;)*) => {$(
+        impl Record for $name {
+            fn to_bytes(&self) -> Vec<u8> {
+                $message(self).encode_to_vec()
+            }
+
+            fn from_bytes(bytes: &[u8]) -> Result<Self> {
+                Message::decode(bytes).map_err(Error::damaged).and_then($parse)
+            }
+        }
+    )*};
+}
+
+records! {
+    ClusterRecord: Self::message, Self::parse;
+    Group: Self::message, |group| Self::parse(&group);
+    Intent: Self::message, Self::parse;
+    NodeRecord: Self::message, Self::parse;
+    Object: Self::message, Self::parse;
+    RuleSet: Self::message, Self::parse;
+    Trash: Self::message, Self::parse;
+    Upload: Self::message, Self::parse;
+    v1::AssembleRequest: Self::clone, Ok;
+    v1::Bucket: Self::clone, Ok;
+    v1::Job: Self::clone, Ok;
+    v1::Lane: Self::clone, Ok;
+    v1::Schedule: Self::clone, Ok;
+    v1::Sweep: Self::clone, Ok;
+}
+
+impl Record for Code {
+    fn to_bytes(&self) -> Vec<u8> {
+        self.to_bytes()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Self::from_bytes(bytes).map_err(code_error)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Open,
+    /// A backup is being written into the catalog. Until that ends, nothing that it says may be acted on.
+    Restoring,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ClusterRecord {
+    pub id: ClusterId,
+    pub phase: Phase,
+    /// Rises each time the catalog is restored, or is found to have been rolled back.
+    pub epoch: u64,
+    /// While this is behind `epoch`, shards that the catalog does not know may belong to a newer copy of it.
+    pub settled_epoch: u64,
+}
+
+impl ClusterRecord {
+    fn parse(v1::ClusterRecord { id, epoch, restoring, settled_epoch }: v1::ClusterRecord) -> Result<Self> {
+        let phase = if restoring { Phase::Restoring } else { Phase::Open };
+        Ok(Self { id: ClusterId::parse(&id)?, phase, epoch, settled_epoch })
+    }
+
+    fn message(&self) -> v1::ClusterRecord {
+        let Self { id, phase, epoch, settled_epoch } = *self;
+        v1::ClusterRecord { id: id.to_vec(), epoch, restoring: phase == Phase::Restoring, settled_epoch }
+    }
+}
+
+/// What is intended for a node. How it is doing is observed, and never stored.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct NodeRecord {
+    pub id: NodeId,
+    pub address: String,
+    pub zone: String,
+    pub folder: String,
+    pub draining: bool,
+    /// Nodes that were down when this one first appeared in their place.
+    pub replaces: Vec<NodeId>,
+}
+
+impl NodeRecord {
+    fn parse(v1::NodeInfo { id, address, zone, folder, draining, replaces, .. }: v1::NodeInfo) -> Result<Self> {
+        let replaces = replaces.iter().map(|id| NodeId::parse(id)).collect::<Result<_>>()?;
+        Ok(Self { id: NodeId::parse(&id)?, address, zone, folder, draining, replaces })
+    }
+
+    fn message(&self) -> v1::NodeInfo {
+        let Self { id, address, zone, folder, draining, replaces } = self.clone();
+        let replaces = replaces.into_iter().map(NodeId::to_vec).collect();
+        v1::NodeInfo { id: id.to_vec(), address, zone, folder, draining, replaces, ..Default::default() }
+    }
+}
+
+/// A write in progress.
+#[derive(Clone, Debug)]
+pub enum Intent {
+    /// A client is writing the groups of this object, which is still empty.
+    Put { object: Object, part: Option<PartId> },
+    /// This run of a coordinator is writing new shards for some groups.
+    Rework { shards: Vec<Shard>, owner: RecordId },
+}
+
+impl Intent {
+    /// The content of a put.
+    pub fn content(&self) -> Option<ContentId> {
+        if let Self::Put { object, .. } = self { Some(object.content) } else { None }
+    }
+
+    /// The shards that no group names yet. A put has none: it records each group before writing it.
+    pub fn shards(&self) -> &[Shard] {
+        if let Self::Rework { shards, .. } = self { shards } else { &[] }
+    }
+
+    fn parse(intent: v1::Intent) -> Result<Self> {
+        Ok(match intent.upload {
+            Some(object) => Self::Put { object: Object::parse(object)?, part: PartId::from_key(&intent.part)? },
+            None => Self::Rework { shards: Shard::parse_all(&intent.shards)?, owner: RecordId::parse(&intent.owner)? },
+        })
+    }
+
+    fn message(&self) -> v1::Intent {
+        let mut intent =
+            v1::Intent { shards: self.shards().iter().map(Shard::message).collect(), ..Default::default() };
+        match self {
+            Self::Put { object, part } => {
+                (intent.upload, intent.part) = (Some(object.message()), part.map_or(vec![], PartId::to_key))
+            }
+            Self::Rework { owner, .. } => intent.owner = owner.to_vec(),
+        }
+        intent
+    }
+}
+
+/// What becomes of the shards of records that are dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Disposal {
+    DeleteShards,
+    /// This catalog is an old copy, and a newer one may have committed them.
+    KeepShards,
+}
+
+/// What nothing refers to any more.
+#[derive(Clone, Debug)]
+pub enum Trash {
+    Shards(Vec<Shard>),
+    /// All the groups of one content.
+    Content(ContentId, Disposal),
+    /// The parts of an upload that has ended, and one content: its own if it was aborted, or the one it replaced.
+    Upload {
+        id: ContentId,
+        content: Option<ContentId>,
+        disposal: Disposal,
+    },
+}
+
+impl Trash {
+    pub fn content(&self) -> Option<ContentId> {
+        match *self {
+            Self::Shards(_) => None,
+            Self::Content(content, _) => Some(content),
+            Self::Upload { content, .. } => content,
+        }
+    }
+
+    pub fn shards(&self) -> &[Shard] {
+        if let Self::Shards(shards) = self { shards } else { &[] }
+    }
+
+    fn parse(trash: v1::Trash) -> Result<Self> {
+        let id = |bytes: &[u8]| (!bytes.is_empty()).then(|| ContentId::parse(bytes)).transpose();
+        let disposal = if trash.keep_shards { Disposal::KeepShards } else { Disposal::DeleteShards };
+        Ok(match (id(&trash.upload)?, id(&trash.content)?) {
+            (Some(id), content) => Self::Upload { id, content, disposal },
+            (None, Some(content)) => Self::Content(content, disposal),
+            (None, None) => Self::Shards(Shard::parse_all(&trash.shards)?),
+        })
+    }
+
+    fn message(&self) -> v1::Trash {
+        v1::Trash {
+            shards: self.shards().iter().map(Shard::message).collect(),
+            content: self.content().map_or(vec![], ContentId::to_vec),
+            upload: if let Self::Upload { id, .. } = self { id.to_vec() } else { vec![] },
+            keep_shards: matches!(
+                self,
+                Self::Content(_, Disposal::KeepShards) | Self::Upload { disposal: Disposal::KeepShards, .. }
+            ),
+        }
+    }
+}

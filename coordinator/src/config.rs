@@ -1,0 +1,21 @@
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// How long stripes stay degraded before a repair starts by itself. None for never.
+    pub repair_after: Option<Duration>,
+    /// How often a slow scrub starts by itself. None for never.
+    pub scrub_every: Option<Duration>,
+    /// The bytes a second that a lifecycle rule's conversion may read and write.
+    pub lifecycle_rate: u64,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            repair_after: Some(Duration::from_secs(600)),
+            scrub_every: Some(Duration::from_secs(14 * 24 * 3600)),
+            lifecycle_rate: 100 << 20,
+        }
+    }
+}

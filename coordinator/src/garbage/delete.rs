@@ -1,0 +1,65 @@
+//! Asks nodes to delete files. It takes only [`Garbage`], so nothing gets here unscreened.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use futures::future::join_all;
+use restripe_common::{Error, Result};
+use restripe_model::NodeId;
+use restripe_proto::v1;
+use tokio::time::timeout;
+
+use super::screening::Garbage;
+use crate::membership::{Membership, inspect::ShardFile};
+
+const DELETE_TIMEOUT: Duration = Duration::from_secs(8);
+/// Shards in one request. Unlinking a large file takes a while.
+const DELETE_BATCH: usize = 64;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Collected {
+    pub shards: u64,
+    pub bytes: u64,
+    /// On nodes that did not answer, or spared for now.
+    pub waiting_shards: u64,
+}
+
+/// The one way to a node's Delete. Returns the files that are still there.
+pub async fn delete(membership: &Membership, garbage: Garbage, collected: &mut Collected) -> BTreeSet<ShardFile> {
+    let (epoch, mut by_node) = (garbage.epoch(), BTreeMap::<NodeId, Vec<ShardFile>>::new());
+    garbage.files().iter().for_each(|&file| by_node.entry(file.node).or_default().push(file));
+    let calls: Vec<_> = by_node.iter().map(|(&node, files)| delete_on(membership, node, files, epoch)).collect();
+    let mut left = BTreeSet::new();
+    for (files, answer) in by_node.values().zip(join_all(calls).await) {
+        match answer {
+            Ok(deleted) => {
+                collected.shards += deleted.len() as u64;
+                collected.bytes += deleted.iter().map(|file| file.size_bytes).sum::<u64>();
+            }
+            Err(_) => left.extend(files),
+        }
+    }
+    left
+}
+
+/// Returns the files that were there.
+async fn delete_on(
+    membership: &Membership,
+    node: NodeId,
+    files: &[ShardFile],
+    epoch: u64,
+) -> Result<Vec<v1::ShardFile>> {
+    if !membership.table().is_up(node) {
+        return Err(Error::unreachable("the node is down"));
+    }
+    let (mut client, mut deleted) = (membership.peers().node(node)?, Vec::new());
+    for batch in files.chunks(DELETE_BATCH) {
+        let files = batch.iter().map(|file| v1::ShardFile { id: file.id.to_vec(), size_bytes: file.size_bytes });
+        let request = v1::ShardFiles { files: files.collect(), epoch: Some(epoch) };
+        let answer = timeout(DELETE_TIMEOUT, client.delete(request)).await;
+        deleted.extend(answer.map_err(|_| Error::slow("no answer"))??.into_inner().files);
+    }
+    Ok(deleted)
+}

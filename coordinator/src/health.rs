@@ -1,0 +1,218 @@
+//! The health scan: walks the catalog and asks the nodes, to learn which stripes are whole.
+//!
+//! The catalog records only where shards should be. So a 6+3 stripe with one node down and one file missing shows as
+//! degraded, with a margin of 1, only because both nodes were asked. `status`, the metrics and repair all use this scan.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use derive_new::new;
+use futures::TryStreamExt;
+use restripe_codes::Scheme;
+use restripe_common::{ErrorKind, Result};
+use restripe_model::{ContentId, Group, NodeId, Object, Shard, Stripe, code_error};
+use restripe_proto::{v1, v1::check_request::Depth};
+
+use crate::{
+    catalog::{Catalog, Entry, Key, Stored, Transaction, engine::Expect, key, keys, record},
+    membership::{Membership, inspect::Findings},
+    placement::{Candidates, StripeNodes},
+};
+
+const LISTED_NAMES: usize = 20;
+
+/// A group that needs work.
+#[derive(new)]
+pub struct Degraded {
+    pub key: Key<Group>,
+    pub length: u64,
+    /// How many more losses its weakest readable stripe would survive.
+    #[new(value = "usize::MAX")]
+    pub margin: usize,
+    /// The nodes of its unsound shards.
+    #[new(default)]
+    pub nodes: BTreeSet<NodeId>,
+    #[new(default)]
+    pub stripes: StripeCounts,
+}
+
+#[derive(Default)]
+pub struct StripeCounts {
+    pub lost: u64,
+    degraded: u64,
+    misplaced: u64,
+}
+
+/// One walk over the whole catalog.
+struct Scan<'a> {
+    catalog: &'a Catalog,
+    membership: &'a Membership,
+    candidates: &'a Candidates,
+    empty_stripes: BTreeMap<Scheme, StripeNodes<'a>>,
+    /// Contents that are still being uploaded, or have been deleted.
+    invisible: BTreeSet<ContentId>,
+    /// Contents with a damaged group record. Groups sort before objects, which then give them their names.
+    damaged: BTreeSet<ContentId>,
+    /// A node that hangs is waited for once, not once for every page.
+    silent: Vec<NodeId>,
+    status: v1::ClusterStatus,
+}
+
+#[derive(new)]
+pub struct Health {
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+}
+
+impl Health {
+    /// The cluster's health. `on_degraded` is told of every group with a degraded, lost or misplaced stripe.
+    pub async fn scan(&self, mut on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
+        self.catalog.open_cluster().await?;
+        let mut scan = Scan {
+            catalog: &self.catalog,
+            membership: &self.membership,
+            candidates: &self.membership.table().candidates(&[]),
+            empty_stripes: BTreeMap::new(),
+            invisible: self.invisible_contents().await?,
+            damaged: BTreeSet::new(),
+            silent: Vec::new(),
+            status: v1::ClusterStatus::default(),
+        };
+        let mut pages = self.catalog.pages(key::under(b""));
+        while let Some(page) = pages.try_next().await? {
+            let groups = page.iter().filter_map(|entry| scan.read(entry)).collect();
+            scan.check_groups(groups).await?.into_iter().for_each(&mut on_degraded);
+            self.save_corrections(&page).await;
+        }
+        let warnings = self.catalog.condition().warning().map(str::to_owned).into_iter();
+        let warnings = warnings.chain(self.membership.replacement_warnings()).collect();
+        Ok(v1::ClusterStatus { directory: Some(self.membership.table().directory()), warnings, ..scan.status })
+    }
+
+    async fn invisible_contents(&self) -> Result<BTreeSet<ContentId>> {
+        let intents = self.catalog.all(keys::INTENTS).await?;
+        let mut contents: BTreeSet<ContentId> = intents.iter().filter_map(|intent| intent.value.content()).collect();
+        let mut entries = self.catalog.scan(keys::TRASH.all());
+        while let Some(trash) = entries.try_next().await? {
+            contents.extend(trash.value.content());
+        }
+        Ok(contents)
+    }
+
+    /// Writes back records in which one flipped bit was put right, before a second can join it.
+    async fn save_corrections(&self, page: &[Entry]) {
+        for Entry { key, value, revision } in page {
+            if let Some(value) = record::corrected(key, value) {
+                let saved = self
+                    .catalog
+                    .commit(Transaction::default().expect(key, Expect::At(*revision)).put_value(key, value))
+                    .await;
+                tracing::warn!(?saved, "the catalog record {} had a flipped bit. Check its disk", keys::name(key));
+            }
+        }
+    }
+}
+
+impl Scan<'_> {
+    /// Takes in one entry. Returns it if it is a group whose shards should be there.
+    fn read(&mut self, entry: &Entry) -> Option<Stored<Group>> {
+        if let Some(group) = keys::GROUPS.parse(entry) {
+            let content = keys::content_of_group(&entry.key).unwrap_or_default();
+            match group {
+                Ok(group) => return (group.value.is_sealed() && !self.invisible.contains(&content)).then_some(group),
+                Err(_) => _ = self.damaged.insert(content),
+            }
+        } else if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
+            self.status.objects += 1;
+            let object = Stored::<Object>::parse(entry).map(|object| object.value);
+            if object.as_ref().ok().is_none_or(|object| self.damaged.contains(&object.content)) {
+                self.note_unreadable(&String::from_utf8_lossy(key));
+            }
+            if let Ok(object) = object {
+                self.status.codes.entry(object.code.to_string()).or_default().objects += 1;
+                return None;
+            }
+        } else if record::check(entry).is_ok() {
+            return None;
+        }
+        self.status.damaged_records += 1;
+        if self.status.damaged_record_names.len() < LISTED_NAMES {
+            self.status.damaged_record_names.push(keys::name(&entry.key));
+        }
+        None
+    }
+
+    fn note_unreadable(&mut self, key: &str) {
+        if self.status.lost_keys.len() < LISTED_NAMES && !self.status.lost_keys.iter().any(|known| known == key) {
+            self.status.lost_keys.push(key.to_owned());
+        }
+    }
+
+    async fn inspect(&mut self, shards: impl Iterator<Item = &Shard>, depth: Depth) -> Findings {
+        let shards = shards.filter(|shard| !self.silent.contains(&shard.node)).copied().collect();
+        let findings = self.membership.inspect(self.membership.peers(), shards, depth).await;
+        self.silent.extend(&findings.silent);
+        findings
+    }
+
+    async fn check_groups(&mut self, groups: Vec<Stored<Group>>) -> Result<Vec<Degraded>> {
+        let shards: Vec<Shard> = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
+        let (findings, mut found) = (self.inspect(shards.iter(), Depth::Presence).await, Vec::new());
+        for group in groups {
+            let report = self.diagnose(&group, &findings).await?;
+            // Shards that a conversion or a delete has just removed are not missed.
+            if report.is_some() && !self.catalog.is_current(&group).await? {
+                continue;
+            }
+            let usage = self.status.codes.entry(group.value.scheme.to_string()).or_default();
+            usage.size_bytes += group.value.length();
+            usage.stored_bytes += group.value.stored_bytes();
+            self.status.stripes += group.value.stripes.len() as u64;
+            let Some(report) = report else { continue };
+            self.status.degraded_stripes += report.stripes.degraded;
+            self.status.lost_stripes += report.stripes.lost;
+            self.status.misplaced_stripes += report.stripes.misplaced;
+            if report.stripes.lost > 0 {
+                self.note_unreadable(&group.value.key);
+            }
+            found.push(report);
+        }
+        Ok(found)
+    }
+
+    async fn diagnose(&mut self, stored: &Stored<Group>, findings: &Findings) -> Result<Option<Degraded>> {
+        let (group, candidates) = (&stored.value, self.candidates);
+        let mut report = Degraded::new(stored.key.clone(), group.length());
+        for stripe in &group.stripes {
+            let (sound, unsound): (Vec<Shard>, Vec<Shard>) =
+                group.shards_of(stripe).into_iter().partition(|shard| findings.is_sound(shard));
+            let scheme = Scheme::new(stripe.members.len(), stripe.parities.len()).map_err(code_error)?;
+            let empty = self.empty_stripes.entry(scheme).or_insert_with(|| candidates.stripe(scheme));
+            report.stripes.misplaced += u64::from(empty.clashes(sound.iter().map(|shard| shard.node)) > 0);
+            report.nodes.extend(unsound.iter().map(|shard| shard.node));
+            if unsound.len() <= scheme.r() || self.can_recover(group, stripe).await? {
+                report.margin = report.margin.min(scheme.r().saturating_sub(unsound.len()));
+                report.stripes.degraded += u64::from(!unsound.is_empty());
+            } else {
+                report.stripes.lost += 1;
+            }
+        }
+        let needs_work = report.stripes.misplaced > 0 || !report.nodes.is_empty();
+        Ok(needs_work.then_some(report))
+    }
+
+    /// Takes a closer look at a stripe with more than r unsound shards, whose damage may lie in different blocks.
+    async fn can_recover(&mut self, group: &Group, stripe: &Stripe) -> Result<bool> {
+        let shards = group.shards_of(stripe);
+        if shards.iter().filter(|shard| self.silent.contains(&shard.node)).count() > stripe.parities.len() {
+            return Ok(false);
+        }
+        match self.catalog.code(stripe.code).await {
+            Ok(code) => Ok(self.inspect(shards.iter(), Depth::Header).await.can_recover(&code, &shards)),
+            Err(error) if error.kind() == ErrorKind::Damaged => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+}

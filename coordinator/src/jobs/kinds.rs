@@ -1,0 +1,59 @@
+//! Hands a job to the code for its kind. A new kind of job is added here.
+
+use std::{sync::Arc, time::Duration};
+
+use derive_new::new;
+use restripe_common::{Error, Result};
+use restripe_proto::v1::{self, job_spec::Work};
+use tokio::time::{Instant, sleep};
+
+use super::{Converter, Gc, Repairer, context::Context, gc::Unknown, scrub};
+use crate::{catalog::Catalog, membership::Membership};
+
+/// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
+const NODE_GRACE: Duration = Duration::from_secs(10);
+
+#[derive(new)]
+pub struct Kinds {
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    converter: Converter,
+    repairer: Repairer,
+    gc: Gc,
+}
+
+impl Kinds {
+    /// Checks a new job, and pins down what it names, so that it means the same if it is resumed later.
+    pub async fn prepare(&self, spec: &mut v1::JobSpec) -> Result<()> {
+        match spec.work.as_mut().ok_or_else(|| Error::invalid("the job names no work that this coordinator knows"))? {
+            Work::Convert(convert) => self.converter.prepare(convert).await?,
+            Work::Drain(drain) => {
+                self.membership.load().await?;
+                drain.node = self.membership.table().find(&drain.node)?.to_string();
+            }
+            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) => {}
+        }
+        Ok(())
+    }
+
+    pub async fn run(&self, context: &Context) -> Result<()> {
+        let v1::Job { spec, resumes, .. } = context.snapshot();
+        self.membership.probe_absent_nodes().await?;
+        let give_up = Instant::now() + NODE_GRACE;
+        let may_return = || self.membership.table().outages().values().any(|&outage| outage < NODE_GRACE);
+        while resumes > 0 && Instant::now() < give_up && may_return() {
+            sleep(Duration::from_millis(200)).await;
+        }
+        let v1::JobSpec { work, automatic, .. } = spec.unwrap_or_default();
+        match work.ok_or_else(|| Error::refused("this job needs a newer restripe"))? {
+            Work::Convert(spec) => self.converter.run(context, &spec).await,
+            Work::Repair(spec) => {
+                self.repairer.repair(context, Duration::from_millis(spec.spare_down_under_ms)).await?;
+                self.membership.confirm_lone_replacement(!automatic).await
+            }
+            Work::Drain(spec) => self.repairer.drain(context, spec.node.parse()?).await,
+            Work::Scrub(_) => scrub::run(&self.catalog, &self.membership, context).await,
+            Work::Gc(spec) => self.gc.run(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await,
+        }
+    }
+}

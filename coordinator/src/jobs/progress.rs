@@ -1,0 +1,152 @@
+//! A running job's report and events, which its work adds to and its watchers read.
+
+use std::collections::VecDeque;
+
+use parking_lot::Mutex;
+use restripe_common::{Error, Result};
+use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::rework::Outcome;
+
+const KEPT_EVENTS: usize = 8192;
+const LISTED_FAILURES: usize = 10;
+
+pub struct Progress {
+    state: Mutex<State>,
+    pub has_ended: CancellationToken,
+}
+
+#[derive(Default)]
+struct State {
+    job: v1::Job,
+    events: VecDeque<Event>,
+    /// All events so far, of which the latest are kept.
+    event_count: usize,
+    ended: Option<Instant>,
+    /// The new bytes of the largest reworks, for as many as can be under way together.
+    largest: Vec<u64>,
+    first_failure: Option<Error>,
+}
+
+impl Progress {
+    pub fn new(job: v1::Job, concurrent_reworks: usize) -> Self {
+        let state = State { job, largest: vec![0; concurrent_reworks], ..State::default() };
+        Self { state: Mutex::new(state), has_ended: CancellationToken::new() }
+    }
+
+    pub fn report<T>(&self, change: impl FnOnce(&mut v1::Report) -> T) -> T {
+        change(self.state.lock().job.report.get_or_insert_default())
+    }
+
+    pub fn snapshot(&self) -> v1::Job {
+        self.state.lock().job.clone()
+    }
+
+    /// The job, and its events after the first `seen`, which is brought up to date.
+    pub fn update(&self, seen: &mut usize) -> v1::JobUpdate {
+        let state = self.state.lock();
+        let unseen = state.event_count.saturating_sub(std::mem::replace(seen, state.event_count));
+        let events = state.events.iter().skip(state.events.len().saturating_sub(unseen)).cloned().collect();
+        v1::JobUpdate { job: Some(state.job.clone()), events }
+    }
+
+    pub fn ended(&self) -> Option<Instant> {
+        self.state.lock().ended
+    }
+
+    pub fn end(&self, job: v1::Job) {
+        let mut state = self.state.lock();
+        (state.job, state.ended) = (job, Some(Instant::now()));
+        self.has_ended.cancel();
+    }
+
+    /// Where the work left off. Progress goes back to what it was there.
+    pub fn resume_point(&self) -> Vec<u8> {
+        let job = &mut self.state.lock().job;
+        job.report.get_or_insert_default().done_bytes = job.cursor_bytes;
+        job.cursor.clone()
+    }
+
+    /// Everything up to `cursor` is done, which is `bytes` more than up to the last one.
+    pub fn advance(&self, cursor: Vec<u8>, bytes: u64) {
+        let job = &mut self.state.lock().job;
+        (job.cursor, job.cursor_bytes) = (cursor, job.cursor_bytes + bytes);
+    }
+
+    /// Notes a failure that does not stop the rest of the job.
+    pub fn fail(&self, key: &str, error: Error) {
+        let error = error.within(format!("{key:?}"));
+        tracing::warn!("{error}");
+        self.report(|report| {
+            report.failure_count += 1;
+            if report.failures.len() < LISTED_FAILURES && !report.failures.contains(&error.to_string()) {
+                report.failures.push(error.to_string());
+            }
+        });
+        self.state.lock().first_failure.get_or_insert(error);
+    }
+
+    /// An error if anything failed along the way.
+    pub fn check_failures(&self) -> Result<()> {
+        let (count, first) = self.report(|report| (report.failure_count, report.failures.first().cloned()));
+        let error = self.state.lock().first_failure.clone().or(first.map(Error::other));
+        error.map_or(Ok(()), |error| {
+            Err(if count == 1 { error } else { error.within(format!("{count} failures, the first")) })
+        })
+    }
+
+    pub fn add_traffic(&self, transfers: Vec<Event>, wire_bytes: u64) {
+        let State { job, events, event_count, .. } = &mut *self.state.lock();
+        let report = job.report.get_or_insert_default();
+        report.wire_bytes += wire_bytes;
+        for Event { transfer, address, .. } in &transfers {
+            let Some(transfer) = transfer else { continue };
+            let (total, of_node) = match transfer.direction() {
+                Direction::Relocate => (&mut report.relocated_bytes, &mut 0),
+                Direction::Read => {
+                    (&mut report.read_bytes, &mut report.nodes.entry(address.clone()).or_default().read_bytes)
+                }
+                Direction::Write => {
+                    (&mut report.written_bytes, &mut report.nodes.entry(address.clone()).or_default().written_bytes)
+                }
+            };
+            (*total, *of_node) = (*total + transfer.bytes, *of_node + transfer.bytes);
+        }
+        // A dry run has totals, and no transfers to show.
+        if !matches!(&job.spec, Some(v1::JobSpec { work: Some(v1::job_spec::Work::Convert(spec)), .. }) if spec.dry_run)
+        {
+            *event_count += transfers.len();
+            events.extend(transfers);
+            events.drain(..events.len().saturating_sub(KEPT_EVENTS));
+        }
+    }
+
+    /// Adds a finished rework of groups that stored `stored_before_bytes`.
+    pub fn add_rework(&self, outcome: &Outcome, stored_before_bytes: u64) {
+        let State { job, largest, .. } = &mut *self.state.lock();
+        largest[0] = largest[0].max(outcome.new_bytes);
+        largest.sort_unstable();
+        let (report, estimate) = (job.report.get_or_insert_default(), &outcome.estimate);
+        report.bound_bytes += estimate.bound_bytes;
+        report.bound_is_unknown |= estimate.bound_is_unknown;
+        report.reencode_bytes += estimate.reencode_bytes;
+        report.planned_bytes += estimate.planned_bytes;
+        for (cause, count) in &estimate.readings {
+            *report.readings.entry(cause.name().to_owned()).or_default() += count;
+        }
+        if let Some((plan, saved_bytes)) = &estimate.better_plan {
+            report.better_plan = plan.targets().iter().map(ToString::to_string).collect::<Vec<String>>().join(",");
+            report.better_plan_saves_bytes += saved_bytes;
+        }
+        let growth = report.stored_after_bytes.saturating_sub(report.stored_before_bytes);
+        report.peak_extra_bytes = report.peak_extra_bytes.max(growth + largest.iter().sum::<u64>());
+        report.stored_before_bytes += stored_before_bytes;
+        report.stored_after_bytes += outcome.stored_after_bytes;
+        report.rebuilt_shards += outcome.rebuilt_shards;
+        report.moved_shards += outcome.moved_shards;
+        report.found_shards += outcome.found_shards;
+        report.lost_stripes += outcome.lost_stripes;
+    }
+}

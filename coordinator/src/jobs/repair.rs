@@ -1,0 +1,138 @@
+//! Repair and drain. Both rework each group that needs it at the code that it has.
+
+use std::{sync::Arc, time::Duration};
+
+use derive_new::new;
+use futures::{StreamExt, TryStreamExt, future::ready, stream};
+use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
+use restripe_model::{Group, NodeId};
+
+use super::{
+    context::{CONCURRENT_REWORKS, Context},
+    relink::find_copies,
+};
+use crate::{
+    catalog::{Catalog, Key, keys},
+    garbage::{Collected, Collector},
+    health::{Degraded, Health},
+    membership::Membership,
+    rework::Options,
+};
+
+/// Rounds that a job makes over groups that keep changing under it, or that a put has yet to finish.
+const MAX_ROUNDS: usize = 60;
+
+/// Repairs one group as far as it can. False if the group has changed or is not yet visible, and needs another look.
+pub async fn repair_group(catalog: &Catalog, context: &Context, key: Key<Group>, options: &Options) -> Result<bool> {
+    let _turn = context.reworks.acquire().await;
+    let Some(group) = catalog.get(&key).await? else { return Ok(false) };
+    if !catalog.is_current(&group).await? {
+        return Ok(false);
+    }
+    let problem = match context.rework(std::slice::from_ref(&group), options, None).await {
+        Err(error) if error.kind() == ErrorKind::Conflict => return Ok(false),
+        Err(error) => Some(error),
+        Ok(outcome) => {
+            context.progress.add_rework(&outcome, group.value.stored_bytes());
+            outcome.check_whole(group.value.scheme).err()
+        }
+    };
+    problem.into_iter().for_each(|error| context.progress.fail(&group.value.key, error));
+    context.progress.report(|report| report.done_bytes += group.value.length());
+    Ok(true)
+}
+
+#[derive(new)]
+pub struct Repairer {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    collector: Arc<Collector>,
+    health: Arc<Health>,
+}
+
+impl Repairer {
+    /// Leaves a group alone if all that it lacks is on nodes that have been down for less than `grace`.
+    pub async fn repair(&self, context: &Context, grace: Duration) -> Result<()> {
+        for _ in 0..MAX_ROUNDS {
+            self.membership.probe_disks().await?;
+            let (outages, mut degraded) = (self.membership.table().outages(), Vec::<Degraded>::new());
+            self.health.scan(|group| degraded.push(group)).await?;
+            let (mut options, mut of_lost) = (Options::repair(None), Vec::new());
+            for group in degraded.iter().filter(|group| group.stripes.lost > 0) {
+                of_lost.extend(self.catalog.get(&group.key).await?.iter().flat_map(|group| group.value.shards()));
+            }
+            if !of_lost.is_empty() && self.host.has_safeguard(Safeguard::Relink) {
+                options.copies = Arc::new(find_copies(&self.membership, &context.executor.peers, of_lost).await);
+            }
+            let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < grace);
+            let may_be_found = |group: &Degraded| group.stripes.lost > 0 && !options.copies.is_empty();
+            degraded
+                .retain(|group| group.nodes.is_empty() || may_be_found(group) || !group.nodes.iter().all(may_return));
+            degraded.sort_by_key(|group| group.margin);
+            let is_settled = self
+                .repair_all(context, degraded.into_iter().map(|group| (group.key, group.length)).collect(), &options)
+                .await?;
+            if is_settled {
+                return Ok(());
+            }
+        }
+        Err(Error::conflict("the objects to repair keep changing. Try again"))
+    }
+
+    /// Repairs `(key, length)` groups in order. False if some need another look.
+    async fn repair_all(&self, context: &Context, groups: Vec<(Key<Group>, u64)>, options: &Options) -> Result<bool> {
+        let (keys, lengths): (Vec<Key<Group>>, Vec<u64>) = groups.into_iter().unzip();
+        context.progress.report(|report| report.total_bytes = report.done_bytes + lengths.iter().sum::<u64>());
+        let repairs = stream::iter(keys).map(|key| repair_group(&self.catalog, context, key, options));
+        let is_settled = repairs
+            .buffer_unordered(CONCURRENT_REWORKS)
+            .boxed()
+            .try_fold(true, |all, one| ready(Ok(all && one)))
+            .await?;
+        context.progress.check_failures().map(|()| is_settled)
+    }
+
+    pub async fn drain(&self, context: &Context, node: NodeId) -> Result<()> {
+        let was_draining = self.membership.set_draining(node, true).await?;
+        let outcome = self.empty(context, node).await;
+        let has_begun = context.progress.report(|report| report.moved_shards + report.rebuilt_shards) > 0;
+        if outcome.is_err() && !was_draining && !has_begun {
+            self.membership.set_draining(node, false).await?;
+        }
+        outcome?;
+        // A node that is empty and stopped has left for good.
+        self.membership.probe_nodes().await?;
+        if !self.membership.table().is_up(node) {
+            self.membership.remove_node(node).await?;
+            // What it held is garbage that need no longer be listed.
+            self.collector.collect_all(&mut Collected::default()).await.ok();
+        }
+        Ok(())
+    }
+
+    async fn empty(&self, context: &Context, node: NodeId) -> Result<()> {
+        if !self.catalog.engine().is_exclusive() {
+            // Other coordinators learn of the drain with their next probe of the nodes.
+            tokio::time::sleep(Duration::from_secs(4)).await;
+        }
+        for _ in 0..MAX_ROUNDS {
+            // Read first, because a conversion's shards pass from its intent into a group.
+            let intents = self.catalog.all(keys::INTENTS).await?;
+            let is_awaited = intents.iter().flat_map(|intent| intent.value.shards()).any(|shard| shard.node == node);
+            let (mut groups, mut holding) = (self.catalog.scan(keys::GROUPS.all()), Vec::new());
+            while let Some(group) = groups.try_next().await? {
+                if group.value.shards().any(|shard| shard.node == node) {
+                    holding.push((group.key, group.value.length()));
+                }
+            }
+            if holding.is_empty() && !is_awaited {
+                return Ok(());
+            }
+            if !self.repair_all(context, holding, &Options::repair(Some(node))).await? || is_awaited {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+        Err(Error::conflict("a put or a conversion is still writing to the node. Drain it again when that has ended"))
+    }
+}

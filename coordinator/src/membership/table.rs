@@ -1,0 +1,221 @@
+//! This coordinator's view of the nodes. It does no I/O.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use parking_lot::Mutex;
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{NodeId, non_empty};
+use restripe_proto::v1;
+use restripe_rpc::normalise_address;
+use tokio::{sync::watch, time::Instant};
+
+use crate::{
+    catalog::{ClusterRecord, NodeRecord, Phase},
+    placement::{Candidate, Candidates},
+};
+
+#[derive(Clone)]
+struct Member {
+    /// As the catalog has it.
+    record: NodeRecord,
+    /// Where it is now, if the catalog could not be told.
+    unsaved_address: Option<String>,
+    /// Its latest answer to a probe.
+    answer: v1::ProbeResponse,
+    /// Why its latest probe failed. None while it is up.
+    failure: Option<Error>,
+    /// When the probe that found it up or down began.
+    since: Instant,
+    /// When the latest probe to have ended began. An older probe that ends later is ignored.
+    probed: Instant,
+}
+
+impl Member {
+    fn new() -> Self {
+        Self {
+            record: NodeRecord::default(),
+            unsaved_address: None,
+            answer: v1::ProbeResponse::default(),
+            failure: Some(Error::unreachable("it has not been asked yet")),
+            since: Instant::now(),
+            probed: Instant::now(),
+        }
+    }
+
+    fn is_up(&self) -> bool {
+        self.failure.is_none()
+    }
+
+    fn address(&self) -> &String {
+        self.unsaved_address.as_ref().unwrap_or(&self.record.address)
+    }
+
+    /// What its disk keeps it from doing. A node that does not answer at all has no such cause to give.
+    fn problem(&self) -> Option<String> {
+        match &self.failure {
+            None => non_empty(self.answer.write_problem.clone()),
+            Some(error) => (error.kind() == ErrorKind::Other).then(|| error.to_string()),
+        }
+    }
+
+    fn info(&self) -> v1::NodeInfo {
+        v1::NodeInfo {
+            id: self.record.id.to_vec(),
+            address: self.address().clone(),
+            zone: self.record.zone.clone(),
+            draining: self.record.draining,
+            up: self.is_up(),
+            stored_bytes: self.answer.stored_bytes,
+            free_bytes: self.answer.free_bytes,
+            problem: self.problem().unwrap_or_default(),
+            ..Default::default()
+        }
+    }
+}
+
+/// Whether two nodes have been run at one address, or on one folder of one machine.
+fn share_a_place(a: &NodeRecord, b: &NodeRecord) -> bool {
+    let machine = |node: &NodeRecord| node.address.rsplit_once(':').map(|(machine, _)| machine.to_owned());
+    a.address == b.address || (!a.folder.is_empty() && a.folder == b.folder && machine(a) == machine(b))
+}
+
+type Members = BTreeMap<NodeId, Member>;
+
+/// The nodes whose place `member` has taken, and that the cluster still counts on.
+fn replaced_by(member: &Member, members: &Members) -> Vec<NodeId> {
+    let named = member.record.replaces.iter().copied();
+    named.filter(|id| members.get(id).is_some_and(|old| share_a_place(&old.record, &member.record))).collect()
+}
+
+#[derive(Default)]
+pub struct NodeTable {
+    state: Mutex<(ClusterRecord, Members)>,
+    changes: watch::Sender<()>,
+}
+
+impl NodeTable {
+    pub(super) fn load(&self, cluster: ClusterRecord, records: impl Iterator<Item = NodeRecord>) {
+        let state = &mut *self.state.lock();
+        let mut known = std::mem::take(&mut state.1);
+        let with_observations = |record: NodeRecord| {
+            let member = known.remove(&record.id).unwrap_or_else(Member::new);
+            let unsaved_address = member.unsaved_address.filter(|_| record.address == member.record.address);
+            (record.id, Member { record, unsaved_address, ..member })
+        };
+        *state = (cluster, records.map(with_observations).collect());
+    }
+
+    pub(super) fn note_unsaved_address(&self, node: NodeId, address: &str) {
+        self.state.lock().1.entry(node).and_modify(|member| member.unsaved_address = Some(address.to_owned()));
+    }
+
+    pub(super) fn observe(&self, node: NodeId, began: Instant, answer: &Result<v1::ProbeResponse>) {
+        let members = &mut self.state.lock().1;
+        let Some(member) = members.get_mut(&node).filter(|member| member.probed <= began) else { return };
+        let was_up = member.is_up();
+        (member.probed, member.failure) = (began, answer.as_ref().err().cloned());
+        if let Ok(answer) = answer {
+            member.answer = answer.clone();
+        }
+        if member.is_up() != was_up {
+            member.since = began;
+            tracing::info!(%node, address = member.address(), "node is {}", if was_up { "down" } else { "up" });
+            self.changes.send_replace(());
+        }
+    }
+
+    pub fn directory(&self) -> v1::Directory {
+        let (record, members) = &*self.state.lock();
+        v1::Directory { cluster: record.id.to_vec(), nodes: members.values().map(Member::info).collect() }
+    }
+
+    pub fn get(&self, node: NodeId) -> Option<v1::NodeInfo> {
+        self.state.lock().1.get(&node).map(Member::info)
+    }
+
+    pub fn is_up(&self, node: NodeId) -> bool {
+        self.state.lock().1.get(&node).is_some_and(Member::is_up)
+    }
+
+    pub fn nodes_up(&self) -> Vec<NodeId> {
+        self.state.lock().1.iter().filter(|(_, member)| member.is_up()).map(|(&id, _)| id).collect()
+    }
+
+    /// Until some node has been heard from, this catalog may be an old copy, and nothing should be undone on its word.
+    pub fn is_witnessed(&self) -> bool {
+        self.state.lock().1.values().any(Member::is_up)
+    }
+
+    /// Whether this very process is the one that answered the latest probe.
+    pub(super) fn is_up_as(&self, node: NodeId, run: &[u8]) -> bool {
+        self.state.lock().1.get(&node).is_some_and(|member| member.is_up() && member.answer.run == run)
+    }
+
+    /// How long each node that is down has been so.
+    pub fn outages(&self) -> BTreeMap<NodeId, Duration> {
+        let members = &self.state.lock().1;
+        members.iter().filter(|(_, member)| !member.is_up()).map(|(&id, member)| (id, member.since.elapsed())).collect()
+    }
+
+    /// Whether a node has been removed, has been down for `long`, or is down with another running in its place.
+    pub fn is_dead(&self, node: NodeId, long: Duration) -> bool {
+        let members = &self.state.lock().1;
+        let Some(member) = members.get(&node) else { return true };
+        let has_its_place = |other: &Member| other.is_up() && share_a_place(&other.record, &member.record);
+        !member.is_up() && (member.since.elapsed() >= long || members.values().any(has_its_place))
+    }
+
+    pub(super) fn sharing_a_place_with(&self, newcomer: &NodeRecord) -> Vec<NodeId> {
+        let members = &self.state.lock().1;
+        members.iter().filter(|(_, member)| share_a_place(&member.record, newcomer)).map(|(&id, _)| id).collect()
+    }
+
+    /// Each provisional node that is up, with the nodes that it stands in for.
+    pub(super) fn replacements(&self) -> Vec<(NodeId, Vec<NodeId>)> {
+        let members = &self.state.lock().1;
+        let up = members.iter().filter(|(_, member)| member.is_up());
+        up.map(|(&id, member)| (id, replaced_by(member, members))).filter(|(_, old)| !old.is_empty()).collect()
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.state.lock().0.phase == Phase::Restoring
+    }
+
+    /// Changes whenever a node goes up or down.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    /// The nodes as placement sees them. Those in `avoid` have just failed the caller, and get no new shards.
+    pub fn candidates(&self, avoid: &[NodeId]) -> Candidates {
+        let members = &self.state.lock().1;
+        let candidate = |(&id, member): (&NodeId, &Member)| {
+            let is_full = member.is_up() && member.answer.free_bytes == 0;
+            let has_failed =
+                (member.is_up() && avoid.contains(&id)).then(|| "it has just failed a transfer".to_owned());
+            let obstacle = member.problem().or(has_failed).filter(|_| !is_full && !member.record.draining);
+            Candidate {
+                id,
+                zone: member.record.zone.clone(),
+                is_open: member.is_up() && !member.record.draining && obstacle.is_none(),
+                obstacle: obstacle.map(|obstacle| format!("node {}: {obstacle}", member.address())),
+                is_provisional: !replaced_by(member, members).is_empty(),
+                free_bytes: member.answer.free_bytes,
+            }
+        };
+        Candidates::new(members.iter().map(candidate).collect())
+    }
+
+    /// A node by its id or its address. Where a replacement has taken over an address, it names the one that is down.
+    pub fn find(&self, name: &str) -> Result<NodeId> {
+        let address = normalise_address(name).unwrap_or_default();
+        let is_named = |id: &NodeId, member: &Member| {
+            *member.address() == address || (name.len() >= 8 && id.to_string().starts_with(name))
+        };
+        let members = &self.state.lock().1;
+        let found = members.iter().filter(|(id, member)| is_named(id, member)).min_by_key(|(_, member)| member.is_up());
+        found
+            .map(|(&id, _)| id)
+            .ok_or_else(|| Error::not_found(format!("no node has the id or address {name:?}. See `restripe status`")))
+    }
+}

@@ -1,0 +1,65 @@
+//! Buckets: names for the first segment of keys.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use restripe_common::{Error, Host, Result};
+use restripe_model::limits;
+use restripe_proto::v1;
+
+use super::Uploads;
+use crate::catalog::{Catalog, Transaction, keys};
+
+#[derive(new)]
+pub struct Buckets {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    uploads: Arc<Uploads>,
+}
+
+impl Buckets {
+    /// A bucket that only the keys of objects imply is recorded when it is first asked for.
+    pub async fn get(&self, name: &str) -> Result<v1::Bucket> {
+        limits::check_bucket(name)?;
+        match self.catalog.get(&keys::BUCKETS.key(name)).await? {
+            Some(bucket) => Ok(bucket.value),
+            None if self.catalog.holds_any(keys::OBJECTS.under(format!("{name}/"))).await? => self.create(name).await,
+            None => Err(Error::not_found(format!("there is no bucket {name:?}"))),
+        }
+    }
+
+    pub async fn list(&self) -> Result<Vec<v1::Bucket>> {
+        Ok(self.catalog.all(keys::BUCKETS).await?.into_iter().map(|bucket| bucket.value).collect())
+    }
+
+    pub async fn create(&self, name: &str) -> Result<v1::Bucket> {
+        limits::check_bucket(name)?;
+        loop {
+            if let Some(bucket) = self.catalog.get(&keys::BUCKETS.key(name)).await? {
+                return Ok(bucket.value);
+            }
+            limits::at_most("the number of buckets", self.list().await?.len() + 1, limits::MAX_BUCKETS)?;
+            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms() };
+            _ = self.catalog.commit(Transaction::replacing(&keys::BUCKETS.key(name), None, &bucket)).await?;
+        }
+    }
+
+    /// A put that races with this is not lost: its key implies the bucket again.
+    pub async fn delete(&self, name: &str) -> Result<()> {
+        limits::check_bucket(name)?;
+        let prefix = format!("{name}/");
+        if self.catalog.holds_any(keys::OBJECTS.under(&prefix)).await? {
+            return Err(Error::refused("the bucket still holds objects"));
+        }
+        self.uploads.abort_all(&prefix, |_| true).await?;
+        loop {
+            let mut change = Transaction::default();
+            for key in [keys::BUCKETS.key(name).to_vec(), keys::RULES.key(name).to_vec()] {
+                change = change.if_as_read(&key, self.catalog.revision_of(&key).await?).delete(&key);
+            }
+            if self.catalog.commit(change).await?.is_applied() {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Removes catalog records that are damaged. None of this touches a sound one.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use derive_new::new;
+use futures::TryStreamExt;
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{ContentId, limits};
+
+use super::Objects;
+use crate::{
+    catalog::{Catalog, Disposal, Entry, Owners, Transaction, Trash, engine::Expect, key, keys, record},
+    garbage::{Collector, Scope},
+};
+
+#[derive(new)]
+pub struct DamagedRecords {
+    catalog: Arc<Catalog>,
+    collector: Arc<Collector>,
+    objects: Arc<Objects>,
+}
+
+impl DamagedRecords {
+    /// Deletes an object that cannot be looked up because of damage.
+    pub async fn delete_object(&self, key: &str) -> Result<()> {
+        limits::check_key(key)?;
+        let Some(entry) = self.catalog.entry(&keys::OBJECTS.key(key)).await? else { return Ok(()) };
+        match self.objects.get(key).await {
+            Err(error) if error.kind() == ErrorKind::Damaged => self.remove(&entry).await,
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            found => found.and(Err(Error::conflict("the object is not damaged"))),
+        }
+    }
+
+    /// Removes the damaged record that `status` calls `name`.
+    pub async fn discard(&self, name: &str) -> Result<()> {
+        let mut pages = self.catalog.pages(key::under(b""));
+        while let Some(page) = pages.try_next().await? {
+            if let Some(entry) = page.iter().find(|entry| keys::name(&entry.key) == name) {
+                if record::check(entry).is_ok() {
+                    return Err(Error::refused(format!("the record {name:?} is not damaged")));
+                }
+                self.refuse_to_leave_a_hole(entry).await?;
+                return self.remove(entry).await;
+            }
+        }
+        Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")))
+    }
+
+    /// Without its record, a group or a code would still be missed, and `status` could no longer say so.
+    async fn refuse_to_leave_a_hole(&self, entry: &Entry) -> Result<()> {
+        if keys::CODES.holds(&entry.key) {
+            return Err(Error::refused(
+                "a code's record cannot be removed. Any put at that code and plan writes it anew",
+            ));
+        }
+        let content = keys::content_of_group(&entry.key).ok().filter(|_| keys::GROUPS.holds(&entry.key));
+        let Some(content) = content else { return Ok(()) };
+        let mut objects = self.catalog.scan(keys::OBJECTS.all());
+        while let Some(object) = objects.try_next().await? {
+            if object.value.content == content {
+                let key = object.value.key;
+                return Err(Error::refused(format!(
+                    "that record is part of {key:?}. Remove the object with `restripe rm`"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    async fn remove(&self, entry: &Entry) -> Result<()> {
+        let change = Transaction::default().expect(&entry.key, Expect::At(entry.revision)).delete(&entry.key);
+        let orphans = self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS - 1);
+        let trash = orphans.map(|content| Trash::Content(content, Disposal::DeleteShards)).collect();
+        let is_applied = self.collector.discard(change, trash, &Scope::All).await?;
+        is_applied.then_some(()).ok_or_else(|| Error::conflict("the record changed meanwhile"))
+    }
+
+    /// The contents that only this record can have named. It cannot be asked, but their groups point back at it.
+    async fn orphans_of(&self, entry: &Entry) -> Result<BTreeSet<ContentId>> {
+        let (mut groups, mut orphans) = (self.catalog.scan(keys::GROUPS.all()), BTreeSet::new());
+        while let Some(group) = groups.try_next().await? {
+            let content = keys::content_of_group(&group.key)?;
+            let owners = Owners::of(content, &group.value);
+            if owners.keys().contains(&&entry.key[..])
+                && !orphans.contains(&content)
+                && !self.catalog.any_owns(&owners, &entry.key).await?
+            {
+                orphans.insert(content);
+            }
+        }
+        Ok(orphans)
+    }
+}

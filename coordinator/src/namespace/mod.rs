@@ -1,0 +1,27 @@
+//! What users name: objects, the puts and multipart uploads that make them, and buckets with their rules.
+//!
+//! A key points to a *content*, and the content's groups point to shards:
+//!
+//! ```text
+//! object/photo  ->  content c7
+//! group/c7/0..32 MiB, group/c7/32..64 MiB  ->  shards on nodes
+//! ```
+//!
+//! A put builds a new content that no key points to yet, and its commit moves the pointer. So readers see all of the
+//! old object or all of the new one, and a put that fails leaves the key as it was.
+
+mod buckets;
+mod damage;
+mod objects;
+mod puts;
+mod rules;
+mod uploads;
+mod whole;
+
+pub use buckets::Buckets;
+pub use damage::DamagedRecords;
+pub use objects::Objects;
+pub use puts::{Allocation, Puts};
+pub use rules::{ActiveRules, Rules};
+pub use uploads::Uploads;
+pub use whole::Wholeness;

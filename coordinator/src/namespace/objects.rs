@@ -1,0 +1,113 @@
+//! Looking objects up, and deleting them.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use restripe_common::{Error, Result};
+use restripe_model::{ContentId, Group, ListEntry, Object, Precondition, limits};
+use restripe_proto::v1;
+
+use crate::{
+    catalog::{Catalog, Disposal, Stored, Transaction, Trash, key, keys, scan},
+    garbage::{Collector, Scope},
+};
+
+const PAGE_OBJECTS: usize = 1000;
+const PAGE_ROLLED_UP: usize = 32;
+const PAGE_GROUPS: usize = 32;
+
+#[derive(new)]
+pub struct Objects {
+    catalog: Arc<Catalog>,
+    collector: Arc<Collector>,
+}
+
+impl Objects {
+    async fn record(&self, key: &str) -> Result<Stored<Object>> {
+        limits::check_key(key)?;
+        let found = self.catalog.get(&keys::OBJECTS.key(key)).await?;
+        found.ok_or_else(|| Error::not_found(format!("there is no object {key:?}")))
+    }
+
+    /// An object, if its groups add up to its size. A reader that went by a wrong size would return short bytes.
+    pub async fn get(&self, key: &str) -> Result<Object> {
+        loop {
+            let object = self.record(key).await?;
+            match self.catalog.check_size(&object).await {
+                Ok(()) => return Ok(object.value),
+                Err(error) if self.record(key).await?.revision == object.revision => return Err(error),
+                // It was overwritten or deleted meanwhile.
+                Err(_) => {}
+            }
+        }
+    }
+
+    pub async fn list(
+        &self,
+        v1::ListRequest { prefix, after, delimiter, limit }: v1::ListRequest,
+    ) -> Result<Vec<ListEntry>> {
+        [&prefix, &after, &delimiter].into_iter().try_for_each(|text| limits::check_prefix(text))?;
+        let limit = if limit == 0 { PAGE_OBJECTS } else { PAGE_OBJECTS.min(limit as usize) };
+        let (mut range, mut listed) = (keys::OBJECTS.under(&prefix).after(&keys::OBJECTS.key(&after)).raw, Vec::new());
+        // Most of a large page could fall under one rolled-up entry.
+        let page_size = if delimiter.is_empty() { limit } else { limit.min(PAGE_ROLLED_UP) };
+        while listed.len() < limit
+            && let page = self.catalog.entries(range.clone(), page_size).await?
+            && !page.is_empty()
+        {
+            let next_page = scan::after_page(&page, &range);
+            for Stored { key, value: object, .. } in scan::sound::<Object>(&page) {
+                let cut = object.key[prefix.len()..].find(&delimiter).filter(|_| !delimiter.is_empty());
+                match cut.map(|cut| &object.key[..prefix.len() + cut + delimiter.len()]) {
+                    _ if *key < *range.start => {}
+                    Some(common) => {
+                        range.start = keys::OBJECTS.under(common).raw.end;
+                        listed.extend((*common > *after).then(|| ListEntry::Prefix(common.into())));
+                    }
+                    None => {
+                        range.start = key::successor(&key);
+                        listed.push(ListEntry::Object(object));
+                    }
+                }
+            }
+            range.start = range.start.max(next_page);
+        }
+        listed.truncate(limit);
+        Ok(listed)
+    }
+
+    pub async fn set_attributes(&self, v1::Object { key, content, attributes, .. }: v1::Object) -> Result<Object> {
+        limits::check_attributes("", &attributes)?;
+        loop {
+            let before = self.record(&key).await?;
+            Precondition::parse(Some(&content))?.check(Some(&before.value))?;
+            let object = Object { attributes: attributes.clone(), ..before.value.clone() };
+            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
+                return Ok(object);
+            }
+        }
+    }
+
+    /// A page of groups, from the one that holds `offset`.
+    pub async fn groups_from(&self, content: ContentId, offset: u64) -> Result<Vec<Group>> {
+        let range = keys::GROUPS.under(content).after(&keys::group(content, offset));
+        let page = self.catalog.entries(range.raw, PAGE_GROUPS).await?;
+        // A damaged record fails only the read that gets to it.
+        page.first().map(Stored::<Group>::parse).transpose()?;
+        Ok(page.iter().map_while(|entry| Some(Stored::parse(entry).ok()?.value)).collect())
+    }
+
+    /// Deletes one version of an object. A repeated or delayed call cannot touch a newer one.
+    pub async fn delete(&self, key: &str, content: ContentId) -> Result<()> {
+        limits::check_key(key)?;
+        while let Some(object) =
+            self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|own| own.value.content == content)
+        {
+            let trash = vec![Trash::Content(content, Disposal::DeleteShards)];
+            if self.collector.discard(Transaction::default().remove(&object), trash, &Scope::All).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,216 @@
+//! The coordinator's side of a put. The bytes go from the client straight to the nodes.
+//!
+//! A put of 8 MiB at 4+1, planned for 8+2, is one group and four calls:
+//!
+//! 1. `begin` records an intent, under a new content id that no key points to.
+//! 2. `allocate` picks ten nodes and shard ids, and records them as an unsealed group. The client writes the shards.
+//! 3. `seal` takes the fingerprints that the nodes returned, and checks that both parities belong to their data.
+//! 4. `commit` asks the nodes whether all ten are still there. Then one transaction points the key at the content,
+//!    removes the intent, and puts what the key held before in the trash.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use restripe_codes::Plan;
+use restripe_common::{Error, Host, Result};
+use restripe_model::{
+    Commit, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, PartId, Shard, ShardId, Stripe, limits,
+};
+use restripe_proto::v1;
+
+use super::{Uploads, Wholeness};
+use crate::{
+    catalog::{Catalog, Disposal, Intent, Transaction, Trash, code_id, keys},
+    garbage::{Collector, Scope},
+    intents::{self, Intents, expired},
+    membership::{
+        Membership,
+        inspect::{FingerprintMap, wrong_parities},
+    },
+    placement::GroupNodes,
+};
+
+/// A client's request for the shards of one group.
+pub struct Allocation {
+    content: ContentId,
+    /// The group's place among its object's groups.
+    index: u64,
+    offset: u64,
+    length: u64,
+    subsymbol_bytes: u64,
+    avoid: Vec<NodeId>,
+}
+
+impl Allocation {
+    pub fn parse(
+        v1::AllocateRequest { upload, offset, length, subsymbol_bytes, avoid, index }: v1::AllocateRequest,
+    ) -> Result<Self> {
+        limits::at_most("the number of nodes to avoid", avoid.len(), limits::MAX_NODES)?;
+        let avoid = avoid.iter().map(|node| NodeId::parse(node)).collect::<Result<_>>()?;
+        Ok(Self {
+            content: ContentId::parse(&upload)?,
+            index: index % (1 << 40),
+            offset,
+            length,
+            subsymbol_bytes,
+            avoid,
+        })
+    }
+}
+
+#[derive(new)]
+pub struct Puts {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    intents: Arc<Intents>,
+    collector: Arc<Collector>,
+    wholeness: Arc<Wholeness>,
+    uploads: Arc<Uploads>,
+}
+
+impl Puts {
+    pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>) -> Result<ContentId> {
+        self.catalog.check_room().await?;
+        self.membership.require_nodes(spec.plan.written()).await?;
+        let content = ContentId::random(&*self.host);
+        let object = spec.empty_object(content);
+        self.uploads.admit_part(part, &object).await?;
+        self.intents.begin(&keys::INTENTS.key(content), &Intent::Put { object, part }).await?;
+        self.host.failpoint("put.after_intent").await;
+        Ok(content)
+    }
+
+    pub async fn renew(&self, content: ContentId) -> Result<()> {
+        self.intents.renew(content.into()).await
+    }
+
+    pub async fn abort(&self, content: ContentId) -> Result<()> {
+        self.collector.collect_now(self.intents.abandon(content.into()).await?, &Scope::All).await;
+        Ok(())
+    }
+
+    async fn in_progress(&self, content: ContentId) -> Result<Option<(Object, Option<PartId>)>> {
+        match self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value) {
+            Some(Intent::Put { object, part }) => Ok(Some((object, part))),
+            _ => Ok(None),
+        }
+    }
+
+    /// Chooses ids and nodes for one group. A second call for the same bytes discards the first choice.
+    pub async fn allocate(&self, request: Allocation) -> Result<Group> {
+        let Allocation { content, offset, length, subsymbol_bytes, .. } = request;
+        let (Object { key, plan, .. }, part) = self.in_progress(content).await?.ok_or_else(expired)?;
+        Shard::check_shape(plan.alpha(), subsymbol_bytes)?;
+        let (alpha, shard_bytes, width) = (plan.alpha(), plan.alpha() as u64 * subsymbol_bytes, plan.group_width());
+        if !(1..=shard_bytes * width as u64).contains(&length) || offset > i64::MAX as u64 {
+            return Err(Error::invalid("a group's bytes must fit its data shards"));
+        }
+        let (nodes, matrix, scheme) = (self.place(&plan, &request, shard_bytes).await?, plan.code(), plan.written());
+        let shard =
+            |&node: &NodeId| Shard { id: ShardId::random(&*self.host), node, alpha, subsymbol_bytes, digest: None };
+        let (code, data) = (code_id(&matrix), nodes.data.iter().map(shard).collect());
+        let stripe = |first: usize| Stripe {
+            code,
+            members: (first..first + scheme.k()).collect(),
+            parities: nodes.parities.iter().map(shard).collect(),
+        };
+        let stripes = (0..width).step_by(scheme.k()).map(stripe).collect();
+        let used_bytes =
+            (0..width as u64).map(|index| length.saturating_sub(index * shard_bytes).min(shard_bytes)).collect();
+        let group = Group { key, part, offset, scheme, data, used_bytes, stripes };
+
+        let key = keys::group(content, group.end());
+        let before = self.catalog.get(&key).await?;
+        if before.as_ref().is_some_and(|before| before.value.is_sealed()) {
+            return Err(Error::invalid("these bytes have already been stored"));
+        }
+        let change = Transaction::replacing(&key, before.as_ref(), &group).if_present(&keys::INTENTS.key(content));
+        let change = self.catalog.with_codes(change, &[&matrix]).await?;
+        let trash = Vec::from_iter(before.map(|before| Trash::Shards(before.value.shards().copied().collect())));
+        let is_applied = self.collector.discard(change, trash, &Scope::bytes(content, offset..group.end())).await?;
+        self.host.failpoint("put.after_allocate").await;
+        is_applied.then_some(group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
+    }
+
+    async fn place(&self, plan: &Plan, request: &Allocation, shard_bytes: u64) -> Result<GroupNodes> {
+        let seed = request.content.as_bytes().iter().fold(0, |seed: u64, &byte| seed.rotate_left(8) ^ u64::from(byte));
+        let candidates = || self.membership.table().candidates(&request.avoid).with_room_for(shard_bytes);
+        if candidates().require(plan.written()).is_err() {
+            self.membership.probe_disks().await?;
+        }
+        candidates().place_group(plan, seed, request.index)
+    }
+
+    /// Accepts a written group, if the fingerprints from its nodes show that its parities belong to its data.
+    pub async fn seal(&self, content: ContentId, end: u64, written: Vec<v1::seal_request::Written>) -> Result<()> {
+        let stored = self.catalog.get(&keys::group(content, end)).await?.ok_or_else(expired)?;
+        let (mut group, mut fingerprints) = (stored.value.clone(), FingerprintMap::new());
+        if !group.shards().map(|shard| shard.id.as_ref()).eq(written.iter().map(|written| &written.shard[..])) {
+            return Err(Error::conflict("these are not the shards that were allocated"));
+        }
+        if group.is_sealed() {
+            return Ok(());
+        }
+        for (shard, written) in group.shards_mut().zip(written) {
+            let own = Fingerprints::from_bytes(&written.fingerprints.unwrap_or_default().values, shard.alpha)?;
+            shard.digest = Some(own.digest());
+            fingerprints.insert(shard.id, own);
+        }
+        for stripe in &group.stripes {
+            if !wrong_parities(&self.catalog.code(stripe.code).await?, &group.shards_of(stripe), &fingerprints)
+                .is_empty()
+            {
+                return Err(Error::damaged("the parities that were written do not match the data"));
+            }
+        }
+        self.host.failpoint("put.before_seal").await;
+        let change = Transaction::replacing(&stored.key, Some(&stored), &group).if_present(&keys::INTENTS.key(content));
+        // The caller repeats a call that is unavailable, and then learns what became of the group.
+        if !self.catalog.commit(change).await?.is_applied() {
+            self.in_progress(content).await?.ok_or_else(expired)?;
+            return Err(Error::unreachable("the upload changed meanwhile"));
+        }
+        Ok(())
+    }
+
+    pub async fn commit(
+        &self,
+        content: ContentId,
+        name: &str,
+        part: Option<PartId>,
+        size_bytes: u64,
+        commit: Commit,
+    ) -> Result<Object> {
+        limits::check_key(name)?;
+        let key = keys::object_or_part(name, part);
+        loop {
+            // In this order, so that a repeated call whose first copy commits meanwhile finds one or the other.
+            let (begun, before) = (self.in_progress(content).await?, self.catalog.get(&key).await?);
+            let replaced = before.as_ref().map(|before| &before.value);
+            if let Some(committed) = replaced.filter(|object| object.content == content) {
+                return Ok(committed.clone());
+            }
+            let gone = || {
+                Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
+            };
+            let (mut object, _) = begun.filter(|(object, own)| object.key == name && *own == part).ok_or_else(gone)?;
+            commit.precondition.check(replaced)?;
+            let has_all_groups = self.wholeness.check_complete(content, size_bytes).await?;
+
+            (object.size_bytes, object.modified_ms, object.etag) =
+                (size_bytes, self.host.now_ms(), commit.etag.clone());
+            object.attributes.extend(commit.attributes.clone());
+            limits::check_attributes(object.etag.as_deref().unwrap_or_default(), &object.attributes)?;
+            self.wholeness.make_whole(content).await?;
+            let change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
+            let change = intents::finish(change, content).and(self.uploads.admit_part(part, &object).await?);
+            let trash = Vec::from_iter(replaced.map(|old| Trash::Content(old.content, Disposal::DeleteShards)));
+            self.host.failpoint("put.before_commit").await;
+            if self.collector.discard(change, trash, &Scope::All).await? {
+                self.host.failpoint("put.after_commit").await;
+                return Ok(object);
+            }
+        }
+    }
+}

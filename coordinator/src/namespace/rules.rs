@@ -1,0 +1,144 @@
+//! Keeps lifecycle rules, and says what they call for.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use derive_new::new;
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use restripe_codes::Scheme;
+use restripe_common::{Error, Result};
+use restripe_model::{Object, Rule, RuleSet, Upload, limits};
+
+use crate::catalog::{Catalog, Transaction, keys};
+
+/// How the protocol writes the version of a bucket that has no rules.
+const NO_RULES: u64 = 0;
+
+fn check_rule(rule: &mut Rule, bucket: &str) -> Result<()> {
+    limits::check_prefix(&rule.prefix)?;
+    limits::at_most("the length of a rule's name", rule.name.len(), 255)?;
+    limits::at_most("the number of transitions in a rule", rule.transitions.len(), 16)?;
+    if rule.bucket() != bucket || rule.name.is_empty() {
+        return Err(Error::invalid("a rule needs a name, and a prefix inside its bucket"));
+    }
+    if rule.transitions.is_empty() && rule.abort_uploads_after_seconds.is_none() {
+        return Err(Error::invalid(format!("the rule {:?} does nothing", rule.name)));
+    }
+    rule.transitions.sort_by_key(|transition| transition.after_seconds);
+    match rule.transitions.is_sorted_by(|a, b| a.after_seconds < b.after_seconds && a.to.k() <= b.to.k()) {
+        true => Ok(()),
+        false => Err(Error::invalid("a rule's transitions need different ages, and codes that never get narrower")),
+    }
+}
+
+#[derive(new)]
+pub struct Rules {
+    catalog: Arc<Catalog>,
+}
+
+impl Rules {
+    pub fn all(&self) -> BoxStream<'static, Result<RuleSet>> {
+        self.catalog.scan(keys::RULES.all()).map_ok(|set| RuleSet { version: Some(set.revision), ..set.value }).boxed()
+    }
+
+    pub async fn of(&self, bucket: String) -> Result<RuleSet> {
+        limits::check_prefix(&bucket)?;
+        let (revision, set) = self.catalog.get_replaceable(&keys::RULES.key(&bucket)).await?;
+        Ok(RuleSet { bucket, rules: set.map_or(Vec::new(), |set| set.rules), version: revision.or(Some(NO_RULES)) })
+    }
+
+    /// Replaces a bucket's rules.
+    pub async fn set(&self, mut set: RuleSet) -> Result<()> {
+        if !set.bucket.is_empty() {
+            limits::check_bucket(&set.bucket)?;
+        }
+        limits::at_most("the number of rules", set.rules.len(), limits::MAX_RULES)?;
+        set.rules.iter_mut().try_for_each(|rule| check_rule(rule, &set.bucket))?;
+        if set.rules.iter().map(|rule| &rule.name).collect::<BTreeSet<&String>>().len() < set.rules.len() {
+            return Err(Error::invalid("two rules have the same name"));
+        }
+        let (key, expected) = (keys::RULES.key(&set.bucket), set.version.take());
+        loop {
+            let revision = self.catalog.revision_of(&key).await?;
+            if expected.is_some_and(|expected| expected != revision.unwrap_or(NO_RULES)) {
+                return Err(Error::conflict("the rules changed meanwhile"));
+            }
+            let change = Transaction::default().if_as_read(&key, revision);
+            let change = if set.rules.is_empty() { change.delete(&key) } else { change.put(&key, &set) };
+            if self.catalog.commit(change).await?.is_applied() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub async fn active(&self, now_ms: u64) -> Result<ActiveRules> {
+        let rules = self.all().map_ok(|set| set.rules).try_concat().await?;
+        Ok(ActiveRules { rules: rules.into_iter().filter(|rule| !rule.disabled).collect(), now_ms })
+    }
+}
+
+/// The enabled rules, at one moment.
+pub struct ActiveRules {
+    pub rules: Vec<Rule>,
+    now_ms: u64,
+}
+
+impl ActiveRules {
+    fn matching(&self, key: &str) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().filter(move |rule| key.starts_with(&rule.prefix))
+    }
+
+    fn age_seconds(&self, since_ms: u64) -> u64 {
+        self.now_ms.saturating_sub(since_ms) / 1000
+    }
+
+    /// The widest code that an object is old enough for, unless it has that or a wider one.
+    pub fn due(&self, object: &Object) -> Option<Scheme> {
+        let transitions = self.matching(&object.key).flat_map(|rule| &rule.transitions);
+        let reached = transitions.filter(|transition| transition.after_seconds <= self.age_seconds(object.modified_ms));
+        let to = reached.max_by_key(|transition| (transition.to.k(), transition.after_seconds, transition.to))?.to;
+        (object.target_code().k() <= to.k() && !object.is_at(to)).then_some(to)
+    }
+
+    pub fn is_abandoned(&self, upload: &Upload) -> bool {
+        let mut limits = self.matching(&upload.spec.key).filter_map(|rule| rule.abort_uploads_after_seconds);
+        limits.any(|seconds| seconds <= self.age_seconds(upload.started_ms))
+    }
+
+    pub fn shortest_age(&self) -> Duration {
+        let transitions =
+            self.rules.iter().flat_map(|rule| &rule.transitions).map(|transition| transition.after_seconds);
+        let aborts = self.rules.iter().filter_map(|rule| rule.abort_uploads_after_seconds);
+        Duration::from_secs(transitions.chain(aborts).min().unwrap_or(u64::MAX))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_object_goes_to_the_widest_code_that_is_due_and_never_back() {
+        let rule = |prefix: &str, after_seconds, to: &str| Rule {
+            prefix: prefix.to_owned(),
+            transitions: vec![restripe_model::Transition { after_seconds, to: to.parse().unwrap() }],
+            ..Default::default()
+        };
+        let rules = ActiveRules { rules: vec![rule("a/", 20, "12+3"), rule("a/cold", 10, "24+4")], now_ms: 100_000 };
+        for (key, age, code, converting_to, expected) in [
+            ("a/x", 19, "6+3", "", None),
+            ("a/x", 20, "6+3", "", Some("12+3")),
+            ("b/x", 99, "6+3", "", None),
+            ("a/cold", 30, "6+3", "", Some("24+4")),
+            ("a/x", 30, "12+3", "", None),
+            ("a/x", 30, "6+3", "12+3", Some("12+3")),
+            ("a/x", 30, "24+4", "", None),
+            ("a/x", 30, "6+3", "24+4", None),
+        ] {
+            let (plan, attributes) = (restripe_codes::Plan::pairs(code.parse().unwrap()), Default::default());
+            let mut object =
+                restripe_model::ObjectSpec { key: key.into(), plan, attributes }.empty_object(Default::default());
+            (object.converting_to, object.modified_ms) = (converting_to.parse().ok(), (100 - age) * 1000);
+            assert_eq!(rules.due(&object).map(|to| to.to_string()).as_deref(), expected, "{object:?}");
+        }
+    }
+}

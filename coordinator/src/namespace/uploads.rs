@@ -1,0 +1,190 @@
+//! Multipart uploads. Each part is put as an object of its own, cut to fit the plan, and is repaired like one.
+//!
+//! Assembly moves no bytes. It freezes the choice of parts, and then moves their group records under the upload's id
+//! a page at a time: of two 8 MiB parts, the second's group for bytes 0..8 MiB becomes the object's for 8..16 MiB. So
+//! each shard has exactly one record throughout, and a repeated call carries on.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use derive_new::new;
+use futures::{StreamExt, TryStreamExt};
+use restripe_common::{Error, Host, Result};
+use restripe_model::{Commit, ContentId, Group, Object, ObjectSpec, Part, PartId, Upload, UploadName, limits};
+use restripe_proto::v1::{self, assemble_request::Choice};
+
+use super::Wholeness;
+use crate::{
+    catalog::{Catalog, Disposal, Stored, Transaction, Trash, keys},
+    garbage::{Collector, Scope},
+    intents::Intents,
+    membership::Membership,
+};
+
+const PAGE_RECORDS: usize = 1000;
+const MOVED_GROUPS: usize = 48;
+
+fn no_such_upload() -> Error {
+    Error::not_found("there is no such upload: it may have been completed or aborted")
+}
+
+fn frozen() -> Error {
+    Error::conflict("the upload is already being completed, with other parts")
+}
+
+fn part_from(Stored { key, value: object, .. }: Stored<Object>) -> Part {
+    Part { number: key.last_chunk().copied().map_or(0, u32::from_be_bytes), object }
+}
+
+#[derive(new)]
+pub struct Uploads {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    intents: Arc<Intents>,
+    collector: Arc<Collector>,
+    wholeness: Arc<Wholeness>,
+}
+
+impl Uploads {
+    pub async fn begin(&self, spec: ObjectSpec) -> Result<Upload> {
+        self.catalog.check_room().await?;
+        self.membership.require_nodes(spec.plan.written()).await?;
+        // Ids start with the time, so that a key's uploads are listed oldest first.
+        let (started_ms, random) = (self.host.now_ms(), ContentId::random(&*self.host));
+        let id = ContentId::parse(&[&started_ms.to_be_bytes()[2..], &random.as_ref()[6..]].concat())?;
+        let upload = Upload { id, started_ms, spec };
+        self.intents.begin(&keys::upload(&upload.spec.key, id), &upload).await.map(|()| upload)
+    }
+
+    async fn record(&self, key: &str, id: ContentId) -> Result<Stored<Upload>> {
+        self.catalog.get(&keys::upload(key, id)).await?.ok_or_else(no_such_upload)
+    }
+
+    pub async fn list(&self, request: v1::ListUploadsRequest) -> Result<Vec<Upload>> {
+        let after = request.after.unwrap_or_default();
+        limits::check_prefix(&request.prefix).and(limits::check_prefix(&after.key))?;
+        let id = ContentId::parse(if after.id.is_empty() { &[0xff; 16] } else { &after.id })?;
+        let range = keys::UPLOADS.under(&request.prefix).after(&keys::upload(&after.key, id));
+        self.catalog.scan(range).take(PAGE_RECORDS).map_ok(|upload| upload.value).try_collect().await
+    }
+
+    /// The upload, and a page of its parts after `number`.
+    pub async fn parts(&self, UploadName { key, id }: UploadName, number: u32) -> Result<(Upload, Vec<Part>)> {
+        let (upload, range) =
+            (self.record(&key, id).await?, keys::PARTS.under(id).after(&keys::part(PartId { upload: id, number })));
+        Ok((upload.value, self.catalog.page(range, PAGE_RECORDS).await?.into_iter().map(part_from).collect()))
+    }
+
+    /// If `object` is a part, checks that its upload takes it, and returns what must go with the write of its record.
+    pub async fn admit_part(&self, part: Option<PartId>, object: &Object) -> Result<Transaction> {
+        let Some(PartId { upload: id, .. }) = part else { return Ok(Transaction::default()) };
+        let (upload, assembly) = (self.record(&object.key, id).await?, keys::ASSEMBLIES.key(id));
+        if object.plan != upload.value.spec.plan {
+            return Err(Error::invalid("a part must have its upload's key, code and plan"));
+        }
+        if self.catalog.get(&assembly).await?.is_some() {
+            return Err(frozen());
+        }
+        // Rewriting the upload's record tells an assembly that is about to begin that the parts have changed.
+        Ok(Transaction::default().if_present(&upload.key).put(&upload.key, &upload.value).if_as_read(&assembly, None))
+    }
+
+    pub async fn assemble(
+        &self,
+        UploadName { key: name, id }: UploadName,
+        choices: &[Choice],
+        commit: Commit,
+    ) -> Result<Object> {
+        limits::at_most("the number of parts", choices.len(), limits::MAX_PARTS as usize)?;
+        limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &commit.attributes)?;
+        let key = keys::OBJECTS.key(&name);
+        loop {
+            let (upload, before) = (self.record(&name, id).await, self.catalog.get(&key).await?);
+            let replaced = before.as_ref().map(|before| &before.value);
+            if let Some(assembled) = replaced.filter(|object| object.content == id) {
+                return Ok(assembled.clone());
+            }
+            let upload = upload?;
+            commit.precondition.check(replaced)?;
+            let Some(parts) = self.freeze(&upload, choices).await? else { continue };
+            let mut size_bytes = 0;
+            for part in parts {
+                self.move_groups(&part.object, &upload, size_bytes).await?;
+                size_bytes += part.object.size_bytes;
+            }
+            let has_all_groups = self.wholeness.check_complete(id, size_bytes).await?;
+            self.wholeness.make_whole(id).await?;
+            let (etag, modified_ms) = (commit.etag.clone(), self.host.now_ms());
+            let object = Object { size_bytes, etag, modified_ms, ..upload.value.spec.empty_object(id) };
+            let change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
+            let change = change.if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
+            let trash =
+                Trash::Upload { id, content: replaced.map(|old| old.content), disposal: Disposal::DeleteShards };
+            self.host.failpoint("assemble.before_commit").await;
+            if self.collector.discard(change, vec![trash], &Scope::All).await? {
+                return Ok(object);
+            }
+        }
+    }
+
+    /// The chosen parts, which from now on cannot change. None if they did just now.
+    async fn freeze(&self, upload: &Stored<Upload>, choices: &[Choice]) -> Result<Option<Vec<Part>>> {
+        if !choices.is_sorted_by(|a, b| a.number < b.number) {
+            return Err(Error::invalid("the parts' numbers must rise"));
+        }
+        let stored = self.catalog.scan(keys::PARTS.under(upload.value.id)).map_ok(part_from);
+        let mut stored: BTreeMap<u32, Part> = stored.map_ok(|part| (part.number, part)).try_collect().await?;
+        let chosen = |Choice { number, content }: &Choice| {
+            let part = stored.remove(number).filter(|part| part.object.content.as_ref() == &content[..]);
+            part.ok_or_else(|| Error::conflict(format!("part {number} is missing, or has been replaced")))
+        };
+        let parts: Vec<Part> = choices.iter().map(chosen).collect::<Result<_>>()?;
+        let (key, assembly) = (
+            keys::ASSEMBLIES.key(upload.value.id),
+            v1::AssembleRequest { parts: choices.to_vec(), ..Default::default() },
+        );
+        if let Some(earlier) = self.catalog.get(&key).await? {
+            return (earlier.value == assembly).then_some(Some(parts)).ok_or_else(frozen);
+        }
+        // Until the parts are frozen, one that has been lost can be sent again.
+        for Part { number, object } in &parts {
+            self.wholeness.make_whole(object.content).await.map_err(|error| error.within(format!("part {number}")))?;
+        }
+        let change = Transaction::replacing(&key, None, &assembly).if_unchanged(upload);
+        Ok(self.catalog.commit(change).await?.is_applied().then_some(parts))
+    }
+
+    async fn move_groups(&self, part: &Object, upload: &Stored<Upload>, offset: u64) -> Result<()> {
+        while let page @ [_, ..] = &self.catalog.page(keys::GROUPS.under(part.content), MOVED_GROUPS).await?[..] {
+            let mut change = Transaction::default().if_present(&upload.key);
+            for old in page {
+                let group = Group { offset: offset + old.value.offset, part: None, ..old.value.clone() };
+                if change.size_bytes() < Transaction::MAX_BYTES / 4 {
+                    change = change.remove(old).put(&keys::group(upload.value.id, group.end()), &group);
+                }
+            }
+            if !self.catalog.commit(change).await?.is_applied() {
+                self.catalog.get(&upload.key).await?.ok_or_else(no_such_upload)?;
+            }
+            self.host.failpoint("assemble.after_move").await;
+        }
+        Ok(())
+    }
+
+    pub async fn abort(&self, UploadName { key, id }: UploadName) -> Result<()> {
+        let trash = self.intents.revoke_upload(&self.record(&key, id).await?, Disposal::DeleteShards).await?;
+        self.collector.collect_now(trash.ok_or_else(no_such_upload)?, &Scope::All).await;
+        Ok(())
+    }
+
+    pub async fn abort_all(&self, prefix: &str, is_due: impl Fn(&Upload) -> bool) -> Result<()> {
+        let mut uploads = self.catalog.scan(keys::UPLOADS.under(prefix));
+        while let Some(upload) = uploads.try_next().await? {
+            if is_due(&upload.value) {
+                let trash = self.intents.revoke_upload(&upload, Disposal::DeleteShards).await?;
+                self.collector.collect_now(trash.unwrap_or_default(), &Scope::All).await;
+            }
+        }
+        Ok(())
+    }
+}

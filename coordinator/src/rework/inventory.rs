@@ -1,0 +1,80 @@
+//! The old stripes, and what their nodes say of each shard. A design depends on nothing else that is stored.
+
+use std::collections::BTreeMap;
+
+use restripe_codes::Code;
+use restripe_model::{CodeId, Group, Shard, ShardId};
+
+use super::{Goal, Options, grouping::FullStripe};
+use crate::membership::inspect::{Findings, wrong_parities};
+
+/// What can be done with an old shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Sound,
+    /// It is missing, and one of [`Options::copies`] stands in its place. That can be read, and must not be kept.
+    Found,
+    /// Its stripe has more than r unsound shards, whose good blocks together are still enough.
+    Salvageable,
+    Unreadable,
+}
+
+/// The old stripes, and the state of their shards.
+#[derive(Clone)]
+pub struct Inventory {
+    pub stripes: Vec<FullStripe>,
+    /// Only those that are not [`State::Sound`].
+    pub states: BTreeMap<ShardId, State>,
+    /// For each copy that stands in `stripes`, the shard that the record names in its place.
+    pub recorded: BTreeMap<ShardId, Shard>,
+}
+
+impl Inventory {
+    /// As it would be if every shard could be read.
+    pub fn new(groups: &[Group], codes: &BTreeMap<CodeId, Code>, options: &Options) -> Self {
+        let (mut stripes, mut recorded, mut first) = (Vec::new(), BTreeMap::new(), 0);
+        for group in groups {
+            stripes.extend(group.stripes.iter().map(|stripe| FullStripe {
+                code: codes[&stripe.code].clone(),
+                members: stripe.members.iter().map(|member| first + member).collect(),
+                shards: group.shards_of(stripe),
+            }));
+            first += group.data.len();
+        }
+        for shard in stripes.iter_mut().flat_map(|stripe| &mut stripe.shards) {
+            if let Some(&copy) = options.copies.get(&shard.id) {
+                recorded.insert(copy.id, std::mem::replace(shard, copy));
+            }
+        }
+        Self { stripes, states: recorded.keys().map(|&copy| (copy, State::Found)).collect(), recorded }
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = &Shard> {
+        self.stripes.iter().flat_map(|stripe| &stripe.shards)
+    }
+
+    pub fn state(&self, shard: &Shard) -> State {
+        self.states.get(&shard.id).copied().unwrap_or(State::Sound)
+    }
+
+    /// A node finds nothing wrong with a parity that was computed wrongly. Only its fingerprints show that.
+    pub fn distrust_wrong_parities(&self, findings: &mut Findings) {
+        for FullStripe { code, shards, .. } in &self.stripes {
+            wrong_parities(code, shards, &findings.sound)
+                .iter()
+                .for_each(|parity| _ = findings.sound.remove(&parity.id));
+        }
+    }
+
+    /// Marks the shards that were not found sound. A conversion salvages nothing: it leaves that to a repair.
+    pub fn with_findings(mut self, findings: &Findings, goal: &Goal) -> Self {
+        for FullStripe { code, shards, .. } in &self.stripes {
+            let unsound: Vec<&Shard> = shards.iter().filter(|shard| !findings.is_sound(shard)).collect();
+            let is_salvageable =
+                !goal.is_conversion() && unsound.len() > code.r() && findings.can_recover(code, shards);
+            let state = if is_salvageable { State::Salvageable } else { State::Unreadable };
+            self.states.extend(unsound.iter().map(|shard| (shard.id, state)));
+        }
+        self
+    }
+}

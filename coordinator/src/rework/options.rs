@@ -1,0 +1,71 @@
+//! What a rework is asked to do, and what it reports.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use restripe_codes::{Method, Plan, Scheme};
+use restripe_common::{Error, Result};
+use restripe_model::{NodeId, Shard, ShardId};
+
+use super::estimate::Estimate;
+
+#[derive(Clone, Debug)]
+pub enum Goal {
+    /// All or nothing. `plan` is the one that the object was written with.
+    Convert { to: Scheme, method: Method, plan: Plan },
+    /// Rebuilds what is unsound, moves what is misplaced, and empties `evict`. Does as much of that as it can.
+    Repair { evict: Option<NodeId> },
+    /// A repair that does nothing unless some stripe can be recovered only block by block.
+    Salvage,
+}
+
+impl Goal {
+    pub fn is_conversion(&self) -> bool {
+        matches!(self, Self::Convert { .. })
+    }
+}
+
+/// For shards that are missing, files with the same bytes that no record names.
+pub type Copies = BTreeMap<ShardId, Shard>;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub goal: Goal,
+    /// Recipes run on the nodes, and not on the coordinator.
+    pub is_direct: bool,
+    /// Nodes read their shards through before anything is planned.
+    pub verify: bool,
+    pub is_dry_run: bool,
+    /// These are read in the place of the shards that they stand for, and never become part of a record.
+    pub copies: Arc<Copies>,
+}
+
+impl Options {
+    pub fn repair(evict: Option<NodeId>) -> Self {
+        Self { goal: Goal::Repair { evict }, is_direct: true, verify: false, is_dry_run: false, copies: Arc::default() }
+    }
+}
+
+/// What a rework did, or would do.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub estimate: Estimate,
+    pub stored_after_bytes: u64,
+    /// New shards, which exist beside the old ones until the swap.
+    pub new_bytes: u64,
+    pub rebuilt_shards: u64,
+    pub moved_shards: u64,
+    pub found_shards: u64,
+    pub lost_stripes: u64,
+    /// Why some shards of a repair found no node.
+    pub shortfall: Option<Error>,
+}
+
+impl Outcome {
+    /// Fails if a repair has left its group less than whole.
+    pub fn check_whole(self, scheme: Scheme) -> Result<()> {
+        match self.lost_stripes {
+            0 => self.shortfall.map_or(Ok(()), Err),
+            lost => Err(Error::damaged(format!("{lost} of its stripes have lost more than {} shards", scheme.r()))),
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Builds each part from those below it, and starts serving.
+
+use std::{sync::Arc, time::Duration};
+
+use restripe_common::{Listener, Result};
+use restripe_model::RecordId;
+use restripe_proto::v1::coordinator_server::CoordinatorServer;
+use restripe_rpc::{Dialer, Running, serve};
+use restripe_transfer::Peers;
+
+use crate::{
+    Config,
+    background::{Background, Lifecycle, Monitor},
+    backup::Backups,
+    catalog::{Catalog, engine::Engine},
+    garbage::{Collector, Screener, Sweeper},
+    health::Health,
+    instance::Instance,
+    intents::Intents,
+    jobs::{Converter, Gc, Kinds, Repairer, Scheduler},
+    membership::Membership,
+    namespace::{Buckets, DamagedRecords, Objects, Puts, Rules, Uploads, Wholeness},
+    rework::{Reworker, Swapper},
+    service::Service,
+};
+
+/// When a node counts as dead, if no `--repair-after` says so.
+const DEAD_AFTER: Duration = Duration::from_secs(600);
+
+pub struct Coordinator {
+    pub running: Running,
+    pub monitor: Monitor,
+}
+
+/// `part!(Health, catalog, membership)` is `Health::new(catalog.clone(), membership.clone())`.
+macro_rules! part {
+    ($part:ident, $($with:expr),*) => { $part::new($($with.clone()),*) };
+}
+
+/// Serves the catalog in `engine`, making a new cluster if it is empty.
+pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
+    let (host, is_alone) = (dialer.host().clone(), engine.is_exclusive());
+    let catalog = Arc::new(part!(Catalog, host, engine));
+    catalog.create_cluster_if_empty().await?;
+    if let Err(error) = catalog.migrate().await {
+        tracing::warn!("the catalog keeps its old format until the next start: {error}");
+    }
+    let instance = Arc::new(part!(Instance, RecordId::random(&*host), host, is_alone));
+    let intents = Arc::new(part!(Intents, instance, catalog));
+    let membership = Arc::new(part!(Membership, catalog, intents, part!(Peers, dialer)));
+    membership.probe_nodes().await?;
+
+    let (screener, dead_after) =
+        (part!(Screener, host, catalog, membership), config.repair_after.unwrap_or(DEAD_AFTER));
+    let sweeper = Arc::new(part!(Sweeper, catalog, membership, screener));
+    let collector = Arc::new(part!(Collector, instance, catalog, membership, screener, sweeper, dead_after));
+    let swapper = part!(Swapper, instance, catalog, intents, collector);
+    let reworker = Arc::new(part!(Reworker, instance, catalog, membership, swapper));
+
+    let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
+    let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
+    let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
+    let health = Arc::new(part!(Health, catalog, membership));
+
+    let converter = part!(Converter, host, catalog, membership, objects, rules);
+    let repairer = part!(Repairer, host, catalog, membership, collector, health);
+    let gc = part!(Gc, membership, intents, collector, sweeper);
+    let kinds = Kinds::new(catalog.clone(), membership.clone(), converter, repairer, gc);
+    let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
+
+    let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, scheduler, config.lifecycle_rate);
+    let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
+    let puts = part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads);
+    let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
+    let damaged = part!(DamagedRecords, catalog, collector, objects);
+    let service =
+        Service { catalog, membership, objects, puts, uploads, buckets, rules, damaged, health, scheduler, backups };
+    let (service, metrics) = (CoordinatorServer::new(service), instance.metrics.clone());
+    let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
+    Ok(Coordinator { running, monitor: background.start(lifecycle, config) })
+}

@@ -1,0 +1,37 @@
+use restripe_proto::v1::{self, job_spec::Work};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JobKind {
+    Convert,
+    Repair,
+    Scrub,
+    Gc,
+    Drain,
+    /// A newer release started it.
+    Unknown,
+}
+
+impl JobKind {
+    pub fn of(job: &v1::Job) -> Self {
+        match job.spec.as_ref().and_then(|spec| spec.work.as_ref()) {
+            Some(Work::Convert(_)) => Self::Convert,
+            Some(Work::Repair(_)) => Self::Repair,
+            Some(Work::Scrub(_)) => Self::Scrub,
+            Some(Work::Gc(_)) => Self::Gc,
+            Some(Work::Drain(_)) => Self::Drain,
+            None => Self::Unknown,
+        }
+    }
+
+    /// As it appears in JSON, metrics and catalog keys.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Convert => "convert",
+            Self::Repair => "repair",
+            Self::Scrub => "scrub",
+            Self::Gc => "gc",
+            Self::Drain => "drain",
+            Self::Unknown => "unknown",
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Objects, and what a put asks for.
+
+use std::collections::BTreeMap;
+
+use restripe_codes::{Plan, Scheme};
+use restripe_common::{Error, Result};
+use restripe_proto::v1;
+
+use crate::{ContentId, check_plan, limits, parse_plan, parse_scheme};
+
+/// Names and values that are kept with an object. The S3 gateway keeps its headers here.
+pub type Attributes = BTreeMap<String, String>;
+
+/// All that is chosen about an object before its bytes are written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ObjectSpec {
+    pub key: String,
+    pub plan: Plan,
+    pub attributes: Attributes,
+}
+
+impl ObjectSpec {
+    pub fn parse(request: v1::BeginPutRequest) -> Result<Self> {
+        limits::check_key(&request.key)?;
+        limits::check_attributes("", &request.attributes)?;
+        let plan = parse_plan(&request.code, &request.plan)?;
+        check_plan(&plan)?;
+        Ok(Self { key: request.key, plan, attributes: request.attributes })
+    }
+
+    pub fn message(&self) -> v1::BeginPutRequest {
+        let v1::Object { key, code, plan, attributes, .. } = self.empty_object(ContentId::default()).message();
+        v1::BeginPutRequest { key, code, plan, attributes, part: None }
+    }
+
+    /// The object as it is before it has any bytes.
+    pub fn empty_object(&self, content: ContentId) -> Object {
+        let (Self { key, plan, attributes }, code) = (self.clone(), self.plan.written());
+        Object { key, content, size_bytes: 0, modified_ms: 0, code, converting_to: None, plan, etag: None, attributes }
+    }
+}
+
+/// One stored version of a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Object {
+    pub key: String,
+    /// Names this version's groups. An overwrite makes a new one.
+    pub content: ContentId,
+    pub size_bytes: u64,
+    pub modified_ms: u64,
+    pub code: Scheme,
+    /// The code that some of its groups already have, while a conversion has begun and not ended.
+    pub converting_to: Option<Scheme>,
+    /// The plan that it was written with, which no conversion changes.
+    pub plan: Plan,
+    /// Only an object that came through S3 has one.
+    pub etag: Option<String>,
+    pub attributes: Attributes,
+}
+
+impl Object {
+    /// Whether all of it has this code.
+    pub fn is_at(&self, code: Scheme) -> bool {
+        self.code == code && self.converting_to.is_none()
+    }
+
+    /// The code that it has, or will have when its conversion ends.
+    pub fn target_code(&self) -> Scheme {
+        self.converting_to.unwrap_or(self.code)
+    }
+
+    pub fn into_spec(self) -> ObjectSpec {
+        ObjectSpec { key: self.key, plan: self.plan, attributes: self.attributes }
+    }
+
+    pub fn parse(object: v1::Object) -> Result<Self> {
+        Ok(Self {
+            content: ContentId::parse(&object.content)?,
+            size_bytes: object.size_bytes,
+            modified_ms: object.modified_ms,
+            code: parse_scheme(&object.code)?,
+            converting_to: non_empty(object.converting_to).as_deref().map(parse_scheme).transpose()?,
+            plan: parse_plan(&object.written_code, &object.plan)?,
+            etag: non_empty(object.etag),
+            attributes: object.attributes,
+            key: object.key,
+        })
+    }
+
+    pub fn message(&self) -> v1::Object {
+        v1::Object {
+            key: self.key.clone(),
+            content: self.content.to_vec(),
+            size_bytes: self.size_bytes,
+            modified_ms: self.modified_ms,
+            code: self.code.to_string(),
+            converting_to: self.converting_to.map(|to| to.to_string()).unwrap_or_default(),
+            written_code: self.plan.written().to_string(),
+            plan: self.plan.targets().iter().map(Scheme::to_string).collect(),
+            etag: self.etag.clone().unwrap_or_default(),
+            attributes: self.attributes.clone(),
+        }
+    }
+}
+
+/// Protobuf writes an absent string as an empty one.
+pub fn non_empty(text: String) -> Option<String> {
+    (!text.is_empty()).then_some(text)
+}
+
+/// One line of a listing.
+#[derive(Clone, Debug)]
+pub enum ListEntry {
+    Object(Object),
+    /// Stands for all the keys that begin with it, as a folder does.
+    Prefix(String),
+}
+
+impl ListEntry {
+    pub fn key(&self) -> &str {
+        match self {
+            Self::Object(Object { key, .. }) | Self::Prefix(key) => key,
+        }
+    }
+
+    pub fn parse(entry: v1::Object) -> Result<Self> {
+        if entry.content.is_empty() { Ok(Self::Prefix(entry.key)) } else { Object::parse(entry).map(Self::Object) }
+    }
+
+    pub fn message(&self) -> v1::Object {
+        match self {
+            Self::Object(object) => v1::Object { attributes: Attributes::new(), ..object.message() },
+            Self::Prefix(key) => v1::Object { key: key.clone(), ..Default::default() },
+        }
+    }
+}
+
+/// What a key must hold for a write to it to go ahead.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Precondition {
+    #[default]
+    Anything,
+    Nothing,
+    Content(ContentId),
+}
+
+impl Precondition {
+    pub fn check(self, found: Option<&Object>) -> Result<()> {
+        let actual = found.map_or(Self::Nothing, |object| Self::Content(object.content));
+        let holds = self == Self::Anything || self == actual;
+        holds.then_some(()).ok_or_else(|| Error::conflict("the key was written or deleted meanwhile"))
+    }
+
+    pub fn parse(replaces: Option<&[u8]>) -> Result<Self> {
+        match replaces {
+            None => Ok(Self::Anything),
+            Some([]) => Ok(Self::Nothing),
+            Some(content) => ContentId::parse(content).map(Self::Content),
+        }
+    }
+
+    pub fn message(self) -> Option<Vec<u8>> {
+        match self {
+            Self::Anything => None,
+            Self::Nothing => Some(Vec::new()),
+            Self::Content(content) => Some(content.to_vec()),
+        }
+    }
+}
+
+/// What the last step of a put adds to the object, once its bytes are known.
+#[derive(Clone, Debug, Default)]
+pub struct Commit {
+    pub etag: Option<String>,
+    /// Beside those in its [`ObjectSpec`].
+    pub attributes: Attributes,
+    pub precondition: Precondition,
+}

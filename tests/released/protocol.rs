@@ -1,0 +1,138 @@
+//! The released `.proto` files, against the ones that are served now.
+
+use prost_reflect::{DescriptorPool, DynamicMessage, Value};
+use tonic::{
+    Request, Status,
+    client::Grpc,
+    codec::{Codec, DecodeBuf, Decoder},
+};
+
+use crate::{RELEASES, support::*};
+
+fn compile(release: &str) -> DescriptorPool {
+    let files = ["restripe/v1/coordinator.proto", "restripe/v1/records.proto"];
+    DescriptorPool::from_file_descriptor_set(
+        protox::compile(files, [format!("tests/released/{release}/proto")]).unwrap(),
+    )
+    .unwrap()
+}
+
+/// One line for each thing that a caller may rely on.
+fn promises(pool: &DescriptorPool) -> Vec<String> {
+    let mut lines = Vec::new();
+    for field in pool.all_messages().flat_map(|message| message.fields().collect::<Vec<_>>()) {
+        let (proto, oneof) =
+            (field.field_descriptor_proto(), field.containing_oneof().map(|oneof| oneof.name().to_owned()));
+        lines.push(format!(
+            "{} = {} {:?} {:?} {} {oneof:?}",
+            field.full_name(),
+            field.number(),
+            proto.label(),
+            proto.r#type(),
+            proto.type_name()
+        ));
+    }
+    for value in pool.all_enums().flat_map(|values| values.values().collect::<Vec<_>>()) {
+        lines.push(format!("{} = {}", value.full_name(), value.number()));
+    }
+    for method in pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()) {
+        let streams = (method.is_client_streaming(), method.is_server_streaming());
+        lines.push(format!(
+            "{}({}) {} {streams:?}",
+            method.full_name(),
+            method.input().full_name(),
+            method.output().full_name()
+        ));
+    }
+    lines
+}
+
+#[test]
+fn every_released_field_value_and_call_is_unchanged() {
+    let now = promises(&DescriptorPool::decode(restripe_proto::v1::DESCRIPTORS).unwrap());
+    for released in RELEASES.map(compile).map(|pool| promises(&pool)) {
+        let broken: Vec<&String> = released.iter().filter(|line| !now.contains(line)).collect();
+        assert!(released.len() > 200 && broken.is_empty(), "{broken:#?}");
+    }
+}
+
+/// Reads answers as this message.
+#[derive(Clone)]
+struct Answers(prost_reflect::MessageDescriptor);
+
+impl Codec for Answers {
+    type Encode = DynamicMessage;
+    type Decode = DynamicMessage;
+    type Encoder = tonic_prost::ProstEncoder<DynamicMessage>;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self::Encoder {
+        tonic_prost::ProstEncoder::new(Default::default())
+    }
+
+    fn decoder(&mut self) -> Self {
+        self.clone()
+    }
+}
+
+impl Decoder for Answers {
+    type Item = DynamicMessage;
+    type Error = Status;
+
+    fn decode(&mut self, bytes: &mut DecodeBuf<'_>) -> Result<Option<DynamicMessage>, Status> {
+        Ok(Some(DynamicMessage::decode(self.0.clone(), bytes).unwrap()))
+    }
+}
+
+/// Makes a call with a request in protobuf's text format. Returns the last answer.
+async fn call(pool: &DescriptorPool, link: restripe_rpc::Link, name: &str, request: &str) -> DynamicMessage {
+    let (service, method) = name.split_once('/').unwrap();
+    let service = pool.get_service_by_name(&format!("restripe.v1.{service}")).unwrap();
+    let method = service.methods().find(|own| own.name() == method).unwrap();
+    let (request, mut client) = (DynamicMessage::parse_text_format(method.input(), request).unwrap(), Grpc::new(link));
+    client.ready().await.unwrap();
+    let path = format!("/restripe.v1.{name}").parse().unwrap();
+    let answers = client.server_streaming(Request::new(request), path, Answers(method.output())).await;
+    futures::TryStreamExt::try_collect::<Vec<_>>(answers.unwrap().into_inner()).await.unwrap().pop().unwrap()
+}
+
+/// Follows names and indices, as in `groups 0 data`.
+fn field(message: &DynamicMessage, path: &str) -> Value {
+    path.split(' ').fold(Value::Message(message.clone()), |value, step| match step.parse::<usize>() {
+        Ok(index) => value.as_list().unwrap()[index].clone(),
+        Err(_) => value.as_message().unwrap().get_field_by_name(step).unwrap().into_owned(),
+    })
+}
+
+#[tokio::test]
+async fn a_caller_with_only_the_released_files_converts_and_reads() {
+    for pool in RELEASES.map(compile) {
+        let cluster = Cluster::of(5).await;
+        let bytes = cluster.put("x", 4000, "2+1,4+1", 1000).await;
+        let ask = async |name: &str, request: &str| {
+            call(&pool, cluster.dialer.link(&cluster.address, &[]).unwrap(), &format!("Coordinator/{name}"), request)
+                .await
+        };
+        ask("StartJob", r#"id: "sixteen bytes ok" spec { convert { key: "x" to: "4+1" } }"#).await;
+        let update = ask("WatchJob", r#"id: "sixteen bytes ok""#).await;
+        assert_eq!(
+            [field(&update, "job state"), field(&update, "job report read_bytes")],
+            [Value::EnumNumber(1), Value::U64(2000)]
+        );
+
+        let object = ask("Stat", r#"key: "x""#).await;
+        let groups = ask("ListGroups", &format!("content: {}", field(&object, "content"))).await;
+        let shard = field(&groups, "groups 0 data 0").as_message().unwrap().clone();
+        let id = |value: Value| uuid::Uuid::from_slice(value.as_bytes().unwrap()).unwrap().to_string();
+        let headers = [
+            ("restripe-cluster", id(field(&groups, "directory cluster"))),
+            ("restripe-node", id(field(&shard, "node"))),
+        ];
+        let link = cluster.dialer.link(&cluster.stripes("x").await[0][0].address, &headers).unwrap();
+        let request = format!("shard {{ {} }} subsymbols: 0 end: 1000 slice_bytes: 16384", shard.to_text_format());
+        assert_eq!(
+            field(&call(&pool, link, "Node/Read", &request).await, "pieces 0").as_bytes().unwrap(),
+            &bytes[..1000]
+        );
+    }
+}
