@@ -1,4 +1,4 @@
-//! The product beside its peers and the machine's limits, taking turns within one run. Fingerprints Markdown.
+//! The product beside its peers and the machine's limits, taking turns within one run. Prints Markdown.
 
 mod cluster;
 mod kernels;
