@@ -11,6 +11,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .bytes(".restripe.v1.Slice")
         .bytes(".restripe.v1.Chunk")
+        .bytes(".restripe.v1.AppendCopyRequest")
+        .bytes(".restripe.v1.CopyBytes")
         .btree_map(".")
         .compile_fds(served)?;
     Ok(())

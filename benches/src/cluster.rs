@@ -75,6 +75,14 @@ impl Cluster {
         anyhow::bail!("the nodes did not register")
     }
 
+    /// Kills the coordinator, and starts one at its address with these flags.
+    pub fn replace_coordinator(&mut self, flags: &str) -> Result<()> {
+        self.services.remove(0);
+        let coordinator = self.serve_at(0, &format!("coordinator {flags}"), &self.coordinator)?;
+        self.services.insert(0, coordinator);
+        Ok(())
+    }
+
     fn command_at(&self, site: usize, words: &str) -> Command {
         let prefix = self.sites[site].0.iter().flat_map(|namespace| ["ip", "netns", "exec", namespace]);
         let mut command = Command::new("env");
@@ -89,7 +97,11 @@ impl Cluster {
     }
 
     fn serve(&self, site: usize, words: &str) -> Result<Service> {
-        let child = self.command_at(site, &format!("{words} --listen {}:0", self.sites[site].1)).spawn()?;
+        self.serve_at(site, words, &format!("{}:0", self.sites[site].1))
+    }
+
+    fn serve_at(&self, site: usize, words: &str, address: &str) -> Result<Service> {
+        let child = self.command_at(site, &format!("{words} --listen {address}")).spawn()?;
         let (mut service, mut line) = (Service { child, address: String::new() }, String::new());
         BufReader::new(service.child.stdout.as_mut().context("no output")?).read_line(&mut line)?;
         service.address = serde_json::from_str::<Value>(&line)?["address"].as_str().context("no address")?.to_owned();

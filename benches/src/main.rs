@@ -1,5 +1,6 @@
 //! The product beside its peers and the machine's limits, taking turns within one run. Prints Markdown.
 
+mod catalog;
 mod cluster;
 mod kernels;
 mod limits;
@@ -17,7 +18,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 8] = [
+const SECTIONS: [Section; 9] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("gateway", transfers::gateway),
@@ -25,6 +26,7 @@ const SECTIONS: [Section; 8] = [
     ("latency", scale::latency),
     ("memory", memory::run),
     ("objects", scale::objects),
+    ("catalog", catalog::run),
     ("plans", scale::plans),
 ];
 

@@ -11,7 +11,7 @@ use crate::{
 
 const LIMIT_MIB: f64 = 256.0;
 
-fn peak_mib(child: &Child) -> f64 {
+pub fn peak_mib(child: &Child) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
     let kib =
         status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok());

@@ -1,4 +1,4 @@
-//! Backing the catalog up, restoring it, and clearing it of damage.
+//! Backing the catalog up, restoring or recovering it, and clearing it of damage.
 
 use std::{
     fs::{File, Permissions},
@@ -35,7 +35,39 @@ fn upload(path: &Path) -> impl Stream<Item = v1::Chunk> + Send + use<> {
     stream::iter(chunks).map(|data| v1::Chunk { data: data.into() })
 }
 
+/// How to recover a catalog.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct RecoverOptions {
+    /// Go on even if nodes that do not answer may have a newer copy.
+    pub force: bool,
+    /// Take the copy of this epoch, as a warning in [`Client::status`] gives it, and not the newest.
+    pub epoch: Option<u64>,
+}
+
+/// What a recovery brought back.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct Recovered {
+    /// The number of objects.
+    pub objects: u64,
+    /// Every write that was acknowledged is there. If not, run [`Client::repair`], as after a restore.
+    pub complete: bool,
+    /// For a catalog that was on etcd: when its snapshot was taken, in milliseconds since 1970.
+    pub taken_ms: Option<u64>,
+    /// The addresses of the nodes that did not answer.
+    pub silent_nodes: Vec<String>,
+}
+
 impl Client {
+    /// Fills an empty or damaged catalog from the copies that the nodes keep. The catalog's old coordinator, if it is
+    /// still running or comes back, is refused by the nodes from then on.
+    pub async fn recover_catalog(&self, RecoverOptions { force, epoch }: RecoverOptions) -> Result<Recovered> {
+        let v1::RecoverResponse { objects, is_complete, taken_ms, silent_nodes } =
+            call!(self, recover, v1::RecoverRequest { force, epoch }).await?;
+        Ok(Recovered { objects, complete: is_complete, taken_ms, silent_nodes })
+    }
+
     /// Writes the catalog, as it is at one moment, to a file. Returns the file's size.
     pub async fn backup_catalog(&self, path: &Path) -> Result<u64> {
         for _ in 1..MAX_ATTEMPTS {

@@ -31,9 +31,10 @@ mod put;
 mod status;
 mod uploads;
 
+pub use backup::{RecoverOptions, Recovered};
 pub use client::{Builder, Client};
 pub use get::Download;
-pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Route, Traffic, Upkeep};
+pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
 pub use objects::{Layout, Object, Role, ShardInfo, StripeInfo};
 pub use put::PutOptions;
 #[doc(hidden)]

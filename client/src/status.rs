@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::{Client, Result};
 
-/// What the nodes hold right now, against what the catalog says they should.
+/// What the nodes hold, against what the catalog says they should.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Status {
@@ -33,6 +33,14 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// What is stored at each code.
     pub codes: Vec<CodeUsage>,
+    /// In a large cluster, the counts come from a check that began this long ago, and from the nodes lost since.
+    pub check_age_ms: Option<u64>,
+    /// The first such check has not finished, so the counts cover only part of the cluster.
+    pub partial: bool,
+    /// Some nodes are much fuller than others, and [`Client::rebalance`] could change that.
+    pub rebalance_would_help: bool,
+    /// The addresses of the nodes that are up with a complete copy of the catalog.
+    pub catalog_copies: Vec<String>,
 }
 
 /// One node.
@@ -109,12 +117,21 @@ impl Status {
             damaged_record_names: status.damaged_record_names,
             warnings: status.warnings,
             codes,
+            check_age_ms: status.check_age_ms,
+            partial: status.is_partial,
+            rebalance_would_help: status.rebalance_would_help,
+            catalog_copies: status.catalog_copies,
         })
     }
 }
 
 impl Client {
     /// Has the coordinator ask every node about every shard, so this takes longer the more there are.
+    pub async fn full_status(&self) -> Result<Status> {
+        Status::new(call!(self, check_status, v1::Empty {}).await?)
+    }
+
+    /// The same as [`Client::full_status`] while that is quick. Past that, see [`Status::check_age_ms`].
     pub async fn status(&self) -> Result<Status> {
         Status::new(call!(self, get_status, v1::Empty {}).await?)
     }

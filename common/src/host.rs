@@ -33,6 +33,8 @@ pub enum Safeguard {
     CheckWhole,
     /// Repair looks for shards that were moved since a backup.
     Relink,
+    /// A write is acknowledged, and its garbage deleted, only once the nodes have a copy of it.
+    WaitForCopies,
 }
 
 #[async_trait]

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
+pub use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::{
     metrics::{
         counter::Counter,
         family::Family,
-        gauge::Gauge,
         histogram::{Histogram, exponential_buckets},
     },
     registry::Registry,

@@ -13,11 +13,7 @@ use restripe_model::{
 };
 
 use crate::{
-    catalog::{
-        Catalog, ClusterRecord, Entry, Phase, RawKey, Stored, Transaction,
-        engine::{Expect, View},
-        key, keys, record, scan,
-    },
+    catalog::{Catalog, ClusterRecord, Entry, Loader, Phase, Stored, engine::View, key, keys, record, scan},
     membership::Membership,
 };
 
@@ -83,119 +79,51 @@ impl Backups {
     pub async fn restore(&self, chunks: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
         let record = self.catalog.cluster().await?;
         if record.value.phase == Phase::Open {
-            self.check_empty().await?;
+            self.catalog.check_empty().await?;
         }
         let (mut chunks, mut decoder) = (std::pin::pin!(chunks), Decoder::default());
-        let mut restore: Option<Restore> = None;
+        let (mut begun, mut objects) = (None, 0);
         while let Some(chunk) = chunks.try_next().await? {
             for next in decoder.feed(&chunk)? {
-                match &mut restore {
-                    Some(restore) => restore.add(next).await?,
-                    None => restore = Some(Restore::begin(self, &record, next).await?),
+                let Some((loader, _)) = &mut begun else {
+                    begun = Some(self.begin(&record, next).await?);
+                    continue;
+                };
+                let Record { key, value } = next;
+                if !is_kept(&key) {
+                    return Err(Error::invalid(format!(
+                        "the backup has a record of an unknown kind: {}",
+                        key.escape_ascii()
+                    )));
                 }
+                objects += u64::from(keys::OBJECTS.holds(&key));
+                // A record that was damaged when it was backed up comes back as it is, for `status` to name.
+                let value = record::unchecked_body(&value).map(|body| record::wrap(&key, body)).unwrap_or(value);
+                loader.write(key, Some(value)).await?;
             }
         }
         decoder.finish()?;
-        restore.ok_or_else(|| Error::invalid("the backup is empty"))?.finish().await
+        let (loader, restored) = begun.ok_or_else(|| Error::invalid("the backup is empty"))?;
+        // The same backup may have been restored before, and the date sets this time apart from that one.
+        let epoch =
+            self.host.now_ms().max(restored.epoch.max(self.membership.callers().furthest_epoch(restored.id)) + 1);
+        loader.finish(ClusterRecord { epoch, superseded_epoch: None, ..restored }).await?;
+        self.membership.probe_nodes().await?;
+        // Nodes that have joined or moved since the backup hold shards that the next repair has to find.
+        tokio::time::sleep(limits::REGISTRATION_INTERVAL + Duration::from_secs(1)).await;
+        Ok(objects)
     }
 
-    async fn check_empty(&self) -> Result<()> {
-        // In the order in which a put passes through them.
-        for range in [keys::INTENTS.all().raw, keys::UPLOADS.all().raw, keys::OBJECTS.all().raw] {
-            if !self.catalog.entries(range, 1).await?.is_empty() {
-                return Err(Error::refused(
-                    "this catalog holds objects, which a restore would lose. Restore into a coordinator with an empty one",
-                ));
-            }
-        }
-        Ok(())
-    }
-}
-
-struct Restore<'a> {
-    backups: &'a Backups,
-    /// The cluster record's revision. Each batch rewrites that record, so a second restore or a rollback stops this one.
-    fence: u64,
-    /// A batch with nothing in it but that write.
-    empty_batch: Transaction,
-    restored: ClusterRecord,
-    batch: Transaction,
-    objects: u64,
-}
-
-impl<'a> Restore<'a> {
     /// `first` is the backup's cluster record, which sorts before all others.
-    async fn begin(backups: &'a Backups, before: &Stored<ClusterRecord>, first: Record) -> Result<Self> {
-        if first.key != keys::CLUSTER.prefix {
-            return Err(Error::invalid("the backup does not begin with its cluster's record"));
-        }
+    async fn begin(&self, before: &Stored<ClusterRecord>, first: Record) -> Result<(Loader<'_>, ClusterRecord)> {
+        let restored = keys::CLUSTER.parse(&Entry { key: first.key, value: first.value, revision: 0 });
         let restored =
-            Stored::<ClusterRecord>::parse(&Entry { key: first.key, value: first.value, revision: 0 })?.value;
+            restored.ok_or_else(|| Error::invalid("the backup does not begin with its cluster's record"))??.value;
         if restored.phase == Phase::Restoring {
             return Err(Error::invalid("the backup was taken in the middle of a restore"));
         }
-        let marked = ClusterRecord { phase: Phase::Restoring, ..before.value };
-        let fence = backups.catalog.commit(Transaction::replacing(&keys::cluster(), Some(before), &marked)).await?;
-        let fence = fence.revision().ok_or_else(overtaken)?;
-        // No put can begin now, but one may have since the first look.
-        if before.value.phase == Phase::Open
-            && let Err(error) = backups.check_empty().await
-        {
-            let unmarked =
-                Transaction::default().expect(&keys::cluster(), Expect::At(fence)).put(&keys::cluster(), &before.value);
-            return backups.catalog.commit(unmarked).await.and(Err(error));
-        }
-        let batch = Transaction::default().put(&keys::cluster(), &marked);
-        let mut restore = Self { backups, fence, empty_batch: batch.clone(), restored, batch, objects: 0 };
-        for prefix in KEPT.into_iter().filter(|&prefix| prefix != keys::CODES.prefix) {
-            let mut pages = backups.catalog.pages(key::under(prefix));
-            while let Some(page) = pages.try_next().await? {
-                for entry in page {
-                    restore.write(entry.key, None).await?;
-                }
-            }
-        }
-        backups.membership.load().await.map(|()| restore)
+        let mut loader = Loader::begin_if_empty(&self.catalog, before).await?;
+        loader.clear(|key| !keys::CODES.holds(key) && !keys::LANES.holds(key)).await?;
+        self.membership.load().await.map(|()| (loader, restored))
     }
-
-    async fn add(&mut self, Record { key, value }: Record) -> Result<()> {
-        if !is_kept(&key) {
-            return Err(Error::invalid(format!("the backup has a record of an unknown kind: {}", key.escape_ascii())));
-        }
-        self.objects += u64::from(keys::OBJECTS.holds(&key));
-        // A record that was damaged when it was backed up comes back as it is, for `status` to name.
-        let value = record::unchecked_body(&value).map(|body| record::wrap(&key, body)).unwrap_or(value);
-        self.write(key, Some(value)).await
-    }
-
-    async fn write(&mut self, key: RawKey, value: Option<Vec<u8>>) -> Result<()> {
-        if !self.batch.has_room_for(&key, value.as_deref().unwrap_or_default()) {
-            self.flush().await?;
-        }
-        self.batch.writes.insert(key, value);
-        Ok(())
-    }
-
-    async fn flush(&mut self) -> Result<()> {
-        let batch = std::mem::replace(&mut self.batch, self.empty_batch.clone())
-            .expect(&keys::cluster(), Expect::At(self.fence));
-        self.fence = self.backups.catalog.commit(batch).await?.revision().ok_or_else(overtaken)?;
-        Ok(())
-    }
-
-    async fn finish(mut self) -> Result<u64> {
-        self.flush().await?;
-        // The same backup may have been restored before, and the date sets this time apart from that one.
-        self.restored.epoch = self.backups.host.now_ms().max(self.restored.epoch + 1);
-        self.batch = Transaction::default().put(&keys::cluster(), &self.restored);
-        self.flush().await?;
-        self.backups.membership.probe_nodes().await?;
-        // Nodes that have joined or moved since the backup hold shards that the next repair has to find.
-        tokio::time::sleep(limits::REGISTRATION_INTERVAL + Duration::from_secs(1)).await;
-        Ok(self.objects)
-    }
-}
-
-fn overtaken() -> Error {
-    Error::conflict("another restore has begun, or the catalog was rolled back")
 }

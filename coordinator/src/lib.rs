@@ -8,6 +8,7 @@
 //! | [`intents`] | the record of a write in progress |
 //! | [`placement`] | which node gets which shard |
 //! | [`membership`] | which nodes there are, and how they are doing |
+//! | [`copies`] | copies of the catalog on the nodes, and recovery from them |
 //! | [`garbage`] | deleting shards that nothing needs |
 //! | [`rework`] | replacing some of a group's shards: the heart of convert, repair and drain |
 //! | [`namespace`] | objects, puts, uploads, buckets and rules |
@@ -21,6 +22,7 @@ mod background;
 mod backup;
 mod catalog;
 mod config;
+mod copies;
 mod garbage;
 mod health;
 mod instance;
@@ -36,4 +38,5 @@ mod start;
 pub use background::Monitor;
 pub use catalog::{Etcd, Redb, Storage, engine, record};
 pub use config::Config;
+pub use copies::format as copy_format;
 pub use start::{Coordinator, start};

@@ -15,6 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::{
     backup::Backups,
     catalog::Catalog,
+    copies::Recovery,
     health::Health,
     jobs::{Scheduler, records},
     membership::Membership,
@@ -35,9 +36,20 @@ pub struct Service {
     pub health: Arc<Health>,
     pub scheduler: Arc<Scheduler>,
     pub backups: Backups,
+    pub recovery: Recovery,
 }
 
 impl Service {
+    /// Makes a change, and returns only once it would survive the loss of the catalog's disk.
+    async fn safely<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
+        self.membership.check_catalog_is_not_lost().await?;
+        self.catalog.copied().check_clear().await?;
+        let outcome = change.await?;
+        let unsafe_yet =
+            |error: Error| error.within("the change has been made, and would be lost with the coordinator's disk");
+        self.catalog.wait_until_safe().await.map(|()| outcome).map_err(unsafe_yet)
+    }
+
     async fn with_directory(&self, groups: &[Group]) -> Reply<v1::Groups> {
         let messages = fitting_a_message(groups.iter().map(Group::message));
         let directory = Some(self.membership.directory_for(&groups[..messages.len()]).await?);
@@ -78,13 +90,21 @@ impl Coordinator for Service {
     }
 
     async fn undrain(&self, request: Request<v1::job_spec::Drain>) -> Reply<Empty> {
-        done(self.membership.set_draining(self.membership.table().find(&request.get_ref().node)?, false).await)
+        done(
+            self.safely(self.membership.set_draining(self.membership.table().find(&request.get_ref().node)?, false))
+                .await,
+        )
     }
 
     async fn get_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
-        self.membership.probe_disks().await?;
+        self.membership.probe_quickly().await?;
         // What this finds out shows among the warnings.
         self.catalog.engine().tidy().await.ok();
+        reply(self.health.status().await?)
+    }
+
+    async fn check_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
+        self.membership.probe_disks().await?;
         reply(self.health.scan(drop).await?)
     }
 
@@ -108,7 +128,9 @@ impl Coordinator for Service {
         let commit =
             Commit { etag: non_empty(etag), attributes, precondition: Precondition::parse(replaces.as_deref())? };
         let part = part.map(PartId::parse).transpose()?;
-        reply(self.puts.commit(ContentId::parse(&upload)?, &key, part, size_bytes, commit).await?.message())
+        reply(
+            self.safely(self.puts.commit(ContentId::parse(&upload)?, &key, part, size_bytes, commit)).await?.message(),
+        )
     }
 
     async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
@@ -120,6 +142,7 @@ impl Coordinator for Service {
     }
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
+        self.membership.check_catalog_is_not_lost().await?;
         reply(self.objects.get(&request.get_ref().key).await?.message())
     }
 
@@ -133,40 +156,44 @@ impl Coordinator for Service {
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
+        self.membership.check_catalog_is_not_lost().await?;
         let entries = self.objects.list(request.into_inner()).await?;
         reply(v1::ListResponse { objects: entries.iter().map(ListEntry::message).collect() })
     }
 
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
         let v1::Object { key, content, .. } = request.into_inner();
+        self.membership.check_has_nodes().await?;
         match content.is_empty() {
-            true => done(self.damaged.delete_object(&key).await),
-            false => done(self.objects.delete(&key, ContentId::parse(&content)?).await),
+            true => done(self.safely(self.damaged.delete_object(&key)).await),
+            false => done(self.safely(self.objects.delete(&key, ContentId::parse(&content)?)).await),
         }
     }
 
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
-        reply(self.objects.set_attributes(request.into_inner()).await?.message())
+        reply(self.safely(self.objects.set_attributes(request.into_inner())).await?.message())
     }
 
     async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
-        reply(self.buckets.create(&request.get_ref().name).await?)
+        reply(self.safely(self.buckets.create(&request.get_ref().name)).await?)
     }
 
     async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
+        self.membership.check_catalog_is_not_lost().await?;
         reply(self.buckets.get(&request.get_ref().name).await?)
     }
 
     async fn list_buckets(&self, _: Request<Empty>) -> Reply<v1::Buckets> {
+        self.membership.check_catalog_is_not_lost().await?;
         reply(v1::Buckets { buckets: self.buckets.list().await? })
     }
 
     async fn delete_bucket(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
-        done(self.buckets.delete(&request.get_ref().name).await)
+        done(self.safely(self.buckets.delete(&request.get_ref().name)).await)
     }
 
     async fn begin_upload(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::Object> {
-        reply(self.uploads.begin(ObjectSpec::parse(request.into_inner())?).await?.message())
+        reply(self.safely(self.uploads.begin(ObjectSpec::parse(request.into_inner())?)).await?.message())
     }
 
     async fn list_uploads(&self, request: Request<v1::ListUploadsRequest>) -> Reply<v1::ListResponse> {
@@ -184,11 +211,11 @@ impl Coordinator for Service {
         let v1::AssembleRequest { upload, parts, etag, replaces } = request.into_inner();
         let precondition = Precondition::parse(replaces.as_deref())?;
         let commit = Commit { etag: non_empty(etag), precondition, ..Default::default() };
-        reply(self.uploads.assemble(UploadName::parse(upload)?, &parts, commit).await?.message())
+        reply(self.safely(self.uploads.assemble(UploadName::parse(upload)?, &parts, commit)).await?.message())
     }
 
     async fn abort_upload(&self, request: Request<v1::UploadName>) -> Reply<Empty> {
-        done(self.uploads.abort(UploadName::parse(Some(request.into_inner()))?).await)
+        done(self.safely(self.uploads.abort(UploadName::parse(Some(request.into_inner()))?)).await)
     }
 
     async fn list_rules(&self, _: Request<Empty>) -> Reply<Self::ListRulesStream> {
@@ -200,7 +227,7 @@ impl Coordinator for Service {
     }
 
     async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
-        done(self.rules.set(RuleSet::parse(request.into_inner())?).await)
+        done(self.safely(self.rules.set(RuleSet::parse(request.into_inner())?)).await)
     }
 
     async fn start_job(&self, request: Request<v1::StartJobRequest>) -> Reply<v1::Job> {
@@ -229,7 +256,15 @@ impl Coordinator for Service {
         reply(v1::RestoreResponse { objects: self.backups.restore(chunks).await? })
     }
 
+    async fn recover(&self, request: Request<v1::RecoverRequest>) -> Reply<v1::RecoverResponse> {
+        let is_damaged = self.health.status().await.is_ok_and(|status| status.damaged_records > 0);
+        let recovered = self.recovery.recover(request.into_inner(), is_damaged).await?;
+        // With too few nodes up for new copies, the old ones stand, and `status` says so.
+        self.catalog.wait_until_safe().await.ok();
+        reply(recovered)
+    }
+
     async fn discard_record(&self, request: Request<v1::RecordName>) -> Reply<Empty> {
-        done(self.damaged.discard(&request.get_ref().name).await)
+        done(self.safely(self.damaged.discard(&request.get_ref().name)).await)
     }
 }

@@ -13,6 +13,7 @@ use crate::{
     background::{Background, Lifecycle, Monitor},
     backup::Backups,
     catalog::{Catalog, engine::Engine},
+    copies::{Copier, Recovery},
     garbage::{Collector, Screener, Sweeper},
     health::Health,
     instance::Instance,
@@ -60,22 +61,39 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
     let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
     let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
-    let health = Arc::new(part!(Health, catalog, membership));
+    let copier = Arc::new(part!(Copier, host, catalog, membership));
+    let health = Arc::new(part!(Health, host, catalog, membership, copier, config.scrub_every));
 
     let converter = part!(Converter, host, catalog, membership, objects, rules);
-    let repairer = part!(Repairer, host, catalog, membership, collector, health);
+    let repairer = part!(Repairer, host, catalog, membership, collector, health, copier);
     let gc = part!(Gc, membership, intents, collector, sweeper);
-    let kinds = Kinds::new(catalog.clone(), membership.clone(), converter, repairer, gc);
+    let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
     let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, scheduler, config.lifecycle_rate);
-    let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
+    let background =
+        Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health, copier));
     let puts = part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads);
     let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
+    let recovery = part!(Recovery, host, catalog, membership, intents);
+    let fenced = catalog.clone();
+    let unless_fenced = move |request| Ok(fenced.check_not_fenced().map(|()| request)?);
     let damaged = part!(DamagedRecords, catalog, collector, objects);
-    let service =
-        Service { catalog, membership, objects, puts, uploads, buckets, rules, damaged, health, scheduler, backups };
-    let (service, metrics) = (CoordinatorServer::new(service), instance.metrics.clone());
+    let service = Service {
+        catalog,
+        membership,
+        objects,
+        puts,
+        uploads,
+        buckets,
+        rules,
+        damaged,
+        health,
+        scheduler,
+        backups,
+        recovery,
+    };
+    let (service, metrics) = (CoordinatorServer::with_interceptor(service, unless_fenced), instance.metrics.clone());
     let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
     Ok(Coordinator { running, monitor: background.start(lifecycle, config) })
 }

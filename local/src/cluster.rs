@@ -28,15 +28,22 @@ struct LocalNode {
 }
 
 impl LocalNode {
-    async fn start(&mut self, coordinator: SocketAddr, security: &Security) -> Result<()> {
+    async fn start(&mut self, coordinator: &Coordinator, security: &Security) -> Result<()> {
         let listener = restripe_rpc::listen(&SystemHost, &self.address.to_string(), security).await?;
-        let config = restripe_node::Config { coordinators: coordinator.to_string(), ..Default::default() };
+        let coordinators = reachable(coordinator.running.address()).to_string();
+        let config = restripe_node::Config { coordinators, ..Default::default() };
         let node =
             restripe_node::start(Dialer::system(security.clone()), self.folder.clone(), listener, config).await?;
         (self.address, self.running) = (node.running.address(), Some(node.running));
-        // Its coordinator is in this process, so there is nothing to wait long for.
-        let outcome = tokio::time::timeout(JOIN_TIMEOUT, node.joining.outcome()).await;
-        outcome.unwrap_or_else(|_| Err(Error::unreachable("a node cannot register. The lines above say why")))
+        // Its coordinator is in this process, so only an operator is worth a long wait.
+        let mut outcome = std::pin::pin!(node.joining.outcome());
+        loop {
+            match tokio::time::timeout(JOIN_TIMEOUT, &mut outcome).await {
+                Ok(outcome) => return outcome,
+                Err(_) if coordinator.monitor.is_awaiting_recovery() => {}
+                Err(_) => return Err(Error::unreachable("a node cannot register. The lines above say why")),
+            }
+        }
     }
 }
 
@@ -76,7 +83,7 @@ impl LocalCluster {
             Ok(LocalNode { folder, address: SocketAddr::new(address.ip(), 0), running: None })
         };
         let mut nodes = (0..count).map(node).collect::<Result<Vec<LocalNode>>>()?;
-        try_join_all(nodes.iter_mut().map(|node| node.start(address, security))).await?;
+        try_join_all(nodes.iter_mut().map(|node| node.start(&coordinator, security))).await?;
         Ok(Self { coordinator, nodes, security: security.clone() })
     }
 
@@ -91,7 +98,7 @@ impl LocalCluster {
 
     pub async fn revive_node(&mut self, address: &str) -> Result<()> {
         match self.nodes.iter_mut().find(|node| node.address.to_string() == address && node.running.is_none()) {
-            Some(node) => node.start(reachable(self.coordinator.running.address()), &self.security).await,
+            Some(node) => node.start(&self.coordinator, &self.security).await,
             None => Ok(()),
         }
     }

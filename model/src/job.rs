@@ -7,6 +7,7 @@ pub enum JobKind {
     Scrub,
     Gc,
     Drain,
+    Rebalance,
     /// A newer release started it.
     Unknown,
 }
@@ -19,6 +20,7 @@ impl JobKind {
             Some(Work::Scrub(_)) => Self::Scrub,
             Some(Work::Gc(_)) => Self::Gc,
             Some(Work::Drain(_)) => Self::Drain,
+            Some(Work::Rebalance(_)) => Self::Rebalance,
             None => Self::Unknown,
         }
     }
@@ -31,7 +33,16 @@ impl JobKind {
             Self::Scrub => "scrub",
             Self::Gc => "gc",
             Self::Drain => "drain",
+            Self::Rebalance => "rebalance",
             Self::Unknown => "unknown",
         }
+    }
+}
+
+pub fn is_dry_run(job: &v1::Job) -> bool {
+    match job.spec.as_ref().and_then(|spec| spec.work.as_ref()) {
+        Some(Work::Convert(convert)) => convert.dry_run,
+        Some(Work::Rebalance(rebalance)) => rebalance.dry_run,
+        _ => false,
     }
 }

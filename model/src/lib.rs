@@ -18,7 +18,7 @@ mod upload;
 
 pub use fingerprints::Fingerprints;
 pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, RecordId, ShardId};
-pub use job::JobKind;
+pub use job::{JobKind, is_dry_run};
 pub use layout::{Group, Shard, Stripe};
 pub use object::{Attributes, Commit, ListEntry, Object, ObjectSpec, Precondition, non_empty};
 pub use plans::{check_plan, code_error, parse_plan, parse_scheme, plan_for};

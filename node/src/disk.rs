@@ -14,6 +14,7 @@ use restripe_common::{Error, Result};
 pub const SHARDS: &str = "shards";
 pub const INCOMING: &str = "incoming";
 pub const DAMAGED: &str = "damaged";
+pub const COPIES: &str = "catalog";
 
 /// Left free on the file system, or a sixteenth of a small one. A catalog or a log may share it, and needs room for
 /// the very deletes that make more.
@@ -73,8 +74,8 @@ impl Folder {
         let unusable = |error: io::Error| Error::refused(format!("cannot use the folder {}: {error}", root.display()));
         let make = |folder: &str| fs::DirBuilder::new().recursive(true).mode(0o700).create(root.join(folder));
         make(SHARDS).map_err(unusable)?;
-        // Only writes need these two, and a write says what is wrong.
-        make(INCOMING).and_then(|()| make(DAMAGED)).ok();
+        // Only writes need these, and a write says what is wrong.
+        [INCOMING, DAMAGED, COPIES].into_iter().for_each(|folder| _ = make(folder));
         let shards = File::open(root.join(SHARDS)).map_err(unusable)?;
         let lock = File::create(root.join("lock")).or_else(|_| File::open(root.join("lock")));
         let lock = lock.or_else(|_| shards.try_clone()).map_err(unusable)?;

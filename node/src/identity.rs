@@ -7,13 +7,14 @@ use restripe_common::{Error, Host, Result, blocking};
 use restripe_model::{ClusterId, NodeId, RecordId};
 use restripe_proto::v1::CatalogPosition;
 use restripe_rpc::header;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tonic::metadata::MetadataMap;
 
 use crate::Disk;
 
 const FILE: &str = "node.json";
 const POSITION_FILE: &str = "catalog-position.json";
+const FENCE_FILE: &str = "catalog-fence.json";
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -33,6 +34,9 @@ pub struct Identity {
     cluster: Mutex<Option<ClusterId>>,
     /// The furthest `(epoch, revision)` that a coordinator has shown.
     furthest: Mutex<(u64, u64)>,
+    saved: Mutex<(u64, u64)>,
+    /// The epoch that the latest recovery of the catalog began.
+    fence: Mutex<u64>,
 }
 
 impl Identity {
@@ -41,9 +45,10 @@ impl Identity {
             Err(error) if error.kind() == io::ErrorKind::NotFound => (NodeId::random(&*host), None),
             bytes => parse(&bytes?).map_err(|error| error.within(format!("cannot use this folder's {FILE}")))?,
         };
-        let furthest = read(&*disk, POSITION_FILE).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        let (run, furthest) = (RecordId::random(&*host), Mutex::new(furthest.unwrap_or_default()));
-        Ok(Self { host, disk, node, run, cluster: Mutex::new(cluster), furthest })
+        let fence = load(&*disk, FENCE_FILE).unwrap_or(0);
+        let furthest = load(&*disk, POSITION_FILE).unwrap_or((0, 0)).max((fence, 0));
+        let (run, [furthest, saved]) = (RecordId::random(&*host), [furthest; 2].map(Mutex::new));
+        Ok(Self { host, disk, node, run, cluster: Mutex::new(cluster), furthest, saved, fence: Mutex::new(fence) })
     }
 
     pub fn node(&self) -> NodeId {
@@ -110,21 +115,47 @@ impl Identity {
         }
     }
 
-    /// Notes how far a coordinator's catalog has come, and returns the furthest yet.
-    pub fn record_position(self: &Arc<Self>, position: CatalogPosition) -> CatalogPosition {
-        let shown = (position.epoch, position.revision);
-        let before = {
-            let mut furthest = self.furthest.lock();
-            let latest = shown.max(*furthest);
-            std::mem::replace(&mut *furthest, latest)
-        };
-        if shown > before {
-            // Neither synced nor waited for: every node keeps a copy, and one is enough.
-            let identity = self.clone();
-            tokio::spawn(async move { identity.save(POSITION_FILE, &shown, false).await.ok() });
-        }
-        let (epoch, revision) = shown.max(before);
+    pub fn furthest(&self) -> CatalogPosition {
+        let (epoch, revision) = *self.furthest.lock();
         CatalogPosition { epoch, revision }
+    }
+
+    pub fn note_position(&self, CatalogPosition { epoch, revision }: CatalogPosition) {
+        let mut furthest = self.furthest.lock();
+        *furthest = (*furthest).max((epoch, revision));
+    }
+
+    /// Notes a position, and saves the furthest if it has not been saved.
+    pub fn record_position(self: &Arc<Self>, position: CatalogPosition) {
+        self.note_position(position);
+        let furthest = *self.furthest.lock();
+        if std::mem::replace(&mut *self.saved.lock(), furthest) != furthest {
+            self.remember(POSITION_FILE, furthest);
+        }
+    }
+
+    pub fn fence(&self) -> u64 {
+        *self.fence.lock()
+    }
+
+    /// Refuses catalogs with an earlier epoch from now on, even if this fails to save it.
+    pub async fn raise_fence(self: &Arc<Self>, epoch: u64) -> Result<()> {
+        if epoch <= self.fence() {
+            return Ok(());
+        }
+        self.note_position(CatalogPosition { epoch, revision: 0 });
+        *self.fence.lock() = epoch;
+        self.save(FENCE_FILE, &epoch, true).await
+    }
+
+    /// Saves a hint. It is neither synced nor waited for: every node keeps one, and any of them will do.
+    pub fn remember(self: &Arc<Self>, name: &'static str, value: impl Serialize + Send + Sync + 'static) {
+        let identity = self.clone();
+        tokio::spawn(async move { identity.save(name, &value, false).await.ok() });
+    }
+
+    pub fn recall<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        load(&*self.disk, name)
     }
 
     async fn save(self: &Arc<Self>, name: &'static str, value: &impl Serialize, is_durable: bool) -> Result<()> {
@@ -145,7 +176,11 @@ impl Identity {
 }
 
 fn read(disk: &dyn Disk, name: &str) -> io::Result<bytes::Bytes> {
-    disk.open(name)?.read_at(0, disk.length(name)?.min(4096) as usize)
+    disk.open(name)?.read_at(0, disk.length(name)?.min(64 << 10) as usize)
+}
+
+fn load<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Option<T> {
+    serde_json::from_slice(&read(disk, name).ok()?).ok()
 }
 
 fn parse(bytes: &[u8]) -> Result<(NodeId, Option<ClusterId>)> {

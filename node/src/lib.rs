@@ -2,6 +2,7 @@
 //!
 //! Internal: this crate's Rust items are not a stable interface.
 
+mod copies;
 mod disk;
 mod identity;
 mod registration;
@@ -21,7 +22,8 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    identity::Identity, registration::Registration, routes::Routes, runner::Runner, service::Service, store::Store,
+    copies::Copies, identity::Identity, registration::Registration, routes::Routes, runner::Runner, service::Service,
+    store::Store,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -77,13 +79,15 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let coordinators = Coordinators::new(&dialer, &config.coordinators)?;
     let (metrics, alive) = (Arc::new(Metrics::default()), CancellationToken::new());
     let identity = Arc::new(Identity::open(dialer.host().clone(), disk.clone())?);
+    let copies = Arc::new(Copies::open(dialer.host().clone(), disk.clone(), identity.clone()));
     let store = Arc::new(Store::open(dialer.host().clone(), disk, identity.clone(), config.capacity_bytes, &metrics)?);
     let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
-    let service = Service::new(identity.clone(), store, runner, metrics.clone());
+    let service = Service::new(identity.clone(), store, copies, runner, metrics.clone());
     let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);
-    let registration = Registration { identity, coordinators, address, zone: config.zone, outcome };
+    let registration =
+        Registration { identity, coordinators, addresses: config.coordinators, address, zone: config.zone, outcome };
     tokio::spawn(alive.run_until_cancelled_owned(registration.keep_registered()));
     Ok(Node { running, joining: Joining(joining) })
 }

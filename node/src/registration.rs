@@ -1,4 +1,4 @@
-//! Registers with the coordinator, and keeps doing so, in case its catalog is restored from an older backup.
+//! Registers with the coordinator, and keeps doing so, so that one that has lost its catalog learns of this node.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,11 +10,14 @@ use tokio::sync::watch;
 
 use crate::identity::Identity;
 
+const COORDINATORS_FILE: &str = "coordinators.json";
 const RETRY: Duration = Duration::from_millis(300);
 
 pub struct Registration {
     pub identity: Arc<Identity>,
     pub coordinators: Coordinators,
+    /// The coordinators', as they were given.
+    pub addresses: String,
     pub address: String,
     pub zone: String,
     pub outcome: watch::Sender<Option<Result<()>>>,
@@ -22,9 +25,13 @@ pub struct Registration {
 
 impl Registration {
     pub async fn keep_registered(self) {
-        let mut last = None;
+        let (mut last, mut is_returning) =
+            (None, self.identity.recall(COORDINATORS_FILE).as_ref() == Some(&self.addresses));
         loop {
-            let result = self.register().await;
+            let result = self.register(is_returning).await;
+            if result.is_ok() && !std::mem::replace(&mut is_returning, true) {
+                self.identity.remember(COORDINATORS_FILE, self.addresses.clone());
+            }
             if last.as_ref() != Some(&result) {
                 match &result {
                     Ok(()) => tracing::info!(node = %self.identity.node(), address = self.address, "registered"),
@@ -45,7 +52,7 @@ impl Registration {
         }
     }
 
-    async fn register(&self) -> Result<()> {
+    async fn register(&self, is_returning: bool) -> Result<()> {
         let call = |cluster: Option<ClusterId>| {
             let request = v1::RegisterRequest {
                 cluster: cluster.map(ClusterId::to_vec).unwrap_or_default(),
@@ -54,6 +61,9 @@ impl Registration {
                 zone: self.zone.clone(),
                 run: self.identity.run().to_vec(),
                 folder: self.identity.folder(),
+                keeps_copies: true,
+                is_returning,
+                epoch: self.identity.furthest().epoch,
             };
             self.coordinators
                 .call(request, |mut coordinator, request| async move { coordinator.register(request).await })

@@ -1,8 +1,9 @@
 //! The gRPC handlers: each checks its input, calls the store, and maps the error.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
+use parking_lot::Mutex;
 use restripe_common::{Error, Result, metrics::Metrics};
 use restripe_model::{Fingerprints, JobId, Shard, ShardId, limits};
 use restripe_proto::{
@@ -16,6 +17,7 @@ use tonic::{Request, Response, Status, Streaming};
 use tracing::{Instrument, Span};
 
 use crate::{
+    copies::Copies,
     identity::Identity,
     runner::Runner,
     store::{Fault, Store},
@@ -23,11 +25,19 @@ use crate::{
 
 type Reply<T> = Result<Response<T>, Status>;
 
+/// Payload that this run has served, by purpose.
+type Served = Arc<Mutex<BTreeMap<&'static str, u64>>>;
+
+#[derive(derive_new::new)]
 pub struct Service {
     identity: Arc<Identity>,
     store: Arc<Store>,
+    copies: Arc<Copies>,
     runner: Runner,
     metrics: Arc<Metrics>,
+    #[new(default)]
+    served: Served,
+    #[new(value = "Arc::new(Semaphore::new(limits::MAX_NODE_STREAMS))")]
     streams: Arc<Semaphore>,
 }
 
@@ -37,6 +47,7 @@ struct Tally {
     conversion: Option<JobId>,
     span: Span,
     metrics: Arc<Metrics>,
+    served: Served,
     direction: &'static str,
     bytes: u64,
     _permit: OwnedSemaphorePermit,
@@ -52,16 +63,13 @@ impl Tally {
 impl Drop for Tally {
     fn drop(&mut self) {
         if self.bytes > 0 {
+            *self.served.lock().entry(self.purpose.name()).or_default() += self.bytes;
             tracing::debug!(parent: &self.span, direction = self.direction, payload_bytes = self.bytes, "served");
         }
     }
 }
 
 impl Service {
-    pub fn new(identity: Arc<Identity>, store: Arc<Store>, runner: Runner, metrics: Arc<Metrics>) -> Self {
-        Self { identity, store, runner, metrics, streams: Arc::new(Semaphore::new(limits::MAX_NODE_STREAMS)) }
-    }
-
     pub async fn write_shard(&self, request: Request<Messages<v1::WriteRequest>>) -> Result<v1::Fingerprints> {
         let (mut steps, mut tally) = self.admit(request, "received")?;
         let Step::Start(shard) = next_step(&mut steps).await? else {
@@ -93,7 +101,16 @@ impl Service {
         let span = tracing::debug_span!("node", id = %self.identity.node(), purpose = purpose.name(), conversion_id);
         Ok((
             request,
-            Tally { purpose, conversion, span, metrics: self.metrics.clone(), direction, bytes: 0, _permit: permit },
+            Tally {
+                purpose,
+                conversion,
+                span,
+                metrics: self.metrics.clone(),
+                served: self.served.clone(),
+                direction,
+                bytes: 0,
+                _permit: permit,
+            },
         ))
     }
 }
@@ -140,13 +157,23 @@ fn listing(files: Vec<(ShardId, u64)>) -> v1::ShardFiles {
 impl Node for Service {
     type ReadStream = BoxStream<'static, Result<v1::Slice, Status>>;
     type ListStream = BoxStream<'static, Result<v1::ShardFiles, Status>>;
+    type ReadCopyStream = BoxStream<'static, Result<v1::CopyBytes, Status>>;
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Reply<v1::ProbeResponse> {
         let request = self.accept(request)?;
-        let furthest = Some(self.identity.record_position(request.position.unwrap_or_default()));
+        self.identity.record_position(request.position.unwrap_or_default());
+        // A node that cannot save it still serves reads, and is told again after a restart.
+        self.identity.raise_fence(request.fence).await.ok();
         self.runner.close_idle_connections();
         let health = self.store.health(request.test_disk).await?;
-        Ok(Response::new(v1::ProbeResponse { furthest, run: self.identity.run().to_vec(), ..health }))
+        Ok(Response::new(v1::ProbeResponse {
+            has_copy: self.copies.tidy(request.base).await?,
+            furthest: Some(self.identity.furthest()),
+            fence: self.identity.fence(),
+            run: self.identity.run().to_vec(),
+            served_bytes: self.served.lock().iter().map(|(&purpose, &bytes)| (purpose.to_owned(), bytes)).collect(),
+            ..health
+        }))
     }
 
     async fn write(&self, request: Request<Streaming<v1::WriteRequest>>) -> Reply<v1::Fingerprints> {
@@ -179,6 +206,22 @@ impl Node for Service {
     async fn list(&self, request: Request<v1::Empty>) -> Reply<Self::ListStream> {
         self.accept(request)?;
         Ok(Response::new(self.store.list().await?.map_ok(listing).err_into().boxed()))
+    }
+
+    async fn append_copy(&self, request: Request<v1::AppendCopyRequest>) -> Reply<v1::Empty> {
+        self.copies.append(self.accept(request)?).await?;
+        Ok(Response::new(v1::Empty {}))
+    }
+
+    async fn list_copies(&self, request: Request<v1::ListCopiesRequest>) -> Reply<v1::CopyFiles> {
+        // A disk that cannot save the fence takes no appends either.
+        self.identity.raise_fence(self.accept(request)?.fence).await.ok();
+        Ok(Response::new(self.copies.list().await?))
+    }
+
+    async fn read_copy(&self, request: Request<v1::CopyFile>) -> Reply<Self::ReadCopyStream> {
+        let pieces = self.copies.read(self.accept(request)?).await?;
+        Ok(Response::new(pieces.map_ok(|data| v1::CopyBytes { data }).err_into().boxed()))
     }
 
     async fn run(&self, request: Request<v1::RunRequest>) -> Reply<v1::RunResponse> {

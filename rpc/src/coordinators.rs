@@ -86,7 +86,8 @@ impl Coordinators {
 
     fn unreachable(&self, cause: &Error) -> Error {
         let hint = match cause.to_string().contains("refused") {
-            _ if is_bad_certificate(cause) => "",
+            // It has answered, and said what to do.
+            _ if is_bad_certificate(cause) || cause.to_string().contains("`restripe ") => "",
             true => ". Start one with `restripe cluster --dir DIR`, or pass --coordinator",
             false => ". Check --coordinator, and that both ends agree on TLS",
         };

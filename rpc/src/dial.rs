@@ -36,6 +36,7 @@ pub enum Purpose {
     Convert,
     Repair,
     Drain,
+    Rebalance,
     #[default]
     Other,
 }
@@ -48,12 +49,13 @@ impl Purpose {
             Self::Convert => "convert",
             Self::Repair => "repair",
             Self::Drain => "drain",
+            Self::Rebalance => "rebalance",
             Self::Other => "other",
         }
     }
 
     pub fn from_name(name: &str) -> Self {
-        let known = [Self::Put, Self::Get, Self::Convert, Self::Repair, Self::Drain];
+        let known = [Self::Put, Self::Get, Self::Convert, Self::Repair, Self::Drain, Self::Rebalance];
         known.into_iter().find(|purpose| purpose.name() == name).unwrap_or_default()
     }
 }

@@ -14,7 +14,7 @@ use restripe_model::limits;
 use restripe_proto::v1::DESCRIPTORS;
 use tokio::time::Instant;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use tonic::{Status, body::Body, server::NamedService, transport::Server};
+use tonic::{Status, body::Body, codegen, server::NamedService, transport::Server};
 use tower::Service;
 
 use crate::{Meter, Security, dial, meter::Metered};
@@ -59,7 +59,7 @@ impl Drop for Running {
 }
 
 /// Serves `service` on `listener`. `alive` is cancelled when the service stops.
-pub async fn serve<S>(
+pub async fn serve<S, B>(
     service: S,
     listener: Listener,
     security: &Security,
@@ -67,7 +67,8 @@ pub async fn serve<S>(
     alive: CancellationToken,
 ) -> Result<Running>
 where
-    S: Service<http::Request<Body>, Response = http::Response<Body>, Error = Infallible>,
+    S: Service<http::Request<Body>, Response = http::Response<B>, Error = Infallible>,
+    B: codegen::Body<Data = codegen::Bytes, Error: Into<codegen::StdError>> + Send + 'static,
     S: NamedService + Clone + Send + Sync + 'static,
     S::Future: Send,
 {

@@ -95,7 +95,13 @@ pub enum Command {
     )]
     Convert(Convert),
     /// Show the nodes, what is stored at each code, and any damage
-    Status(Verdict),
+    Status {
+        /// Check every shard now. Without this, a large cluster answers from its latest background check
+        #[arg(long)]
+        full: bool,
+        #[command(flatten)]
+        verdict: Verdict,
+    },
     /// List running and recent jobs, or watch or cancel one
     Jobs {
         #[command(subcommand)]
@@ -124,6 +130,14 @@ pub enum Command {
         /// Let the node take shards again
         #[arg(long)]
         undo: bool,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Move shards from full nodes to empty ones, as after adding nodes
+    Rebalance {
+        /// Show what would move, and change nothing
+        #[arg(long)]
+        dry_run: bool,
         #[command(flatten)]
         pace: Pace,
     },
@@ -330,6 +344,15 @@ pub enum JobAction {
 
 #[derive(Subcommand, Debug)]
 pub enum CatalogAction {
+    /// Get a lost or damaged catalog back from the copies that the nodes keep
+    Recover {
+        /// Go on even if nodes that do not answer may have a newer copy, whose latest changes are then missing
+        #[arg(long)]
+        force: bool,
+        /// Take the copy of this epoch, as a warning in `status` gives it, and not the newest
+        #[arg(long)]
+        epoch: Option<u64>,
+    },
     /// Write the catalog, as it is at one moment, to a file
     Backup {
         /// The file, or - for standard output

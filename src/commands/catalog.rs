@@ -1,7 +1,7 @@
 use std::io;
 
 use anyhow::Result;
-use restripe_client::Client;
+use restripe_client::{Client, RecoverOptions, Recovered};
 use serde_json::json;
 
 use super::input::{is_dash, spool};
@@ -32,9 +32,30 @@ pub async fn run(client: &Client, action: CatalogAction, as_json: bool) -> Resul
             };
             show::result(as_json, &json!({"objects": objects}), describe)
         }
+        CatalogAction::Recover { force, epoch } => {
+            let mut options = RecoverOptions::default();
+            (options.force, options.epoch) = (force, epoch);
+            show::result(as_json, &client.recover_catalog(options).await?, describe_recovery)
+        }
         CatalogAction::Discard { record } => {
             client.discard_record(&record).await?;
             show::result(as_json, &json!({"record": record}), |_| format!("Removed {}.", show::text(&record)))
         }
     }
+}
+
+fn describe_recovery(recovered: &Recovered) -> String {
+    let mut text = format!("Recovered {}", show::count(recovered.objects, "object"));
+    text += &match (recovered.complete, recovered.taken_ms) {
+        (true, _) => ", with every change that was acknowledged.".to_owned(),
+        (false, Some(taken_ms)) => format!(", as they were at {}.", show::time(taken_ms)),
+        (false, None) => ". The latest changes may be missing.".to_owned(),
+    };
+    if !recovered.complete {
+        text += " Run `restripe repair` to catch up with the shards that have moved or changed since.";
+    }
+    if !recovered.silent_nodes.is_empty() {
+        text += &format!("\nThese nodes did not answer: {}.", show::text(&recovered.silent_nodes.join(", ")));
+    }
+    text
 }

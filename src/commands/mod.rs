@@ -58,7 +58,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         Command::Rm { key } => {
             show::result(json, &client()?.delete(&key).await?, |object| format!("Deleted {}.", show::text(&object.key)))
         }
-        Command::Status(verdict) => status::run(&client()?, &verdict, json).await,
+        Command::Status { full, verdict } => status::run(&client()?, full, &verdict, json).await,
         Command::Convert(args) => jobs::convert(&client()?, args, json).await,
         Command::Jobs { action } => jobs::manage(&client()?, action, json).await,
         Command::Repair(pace) => {
@@ -75,6 +75,10 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             show::result(json, &serde_json::json!({"node": node, "draining": false}), |_| {
                 "The node takes shards again.".to_owned()
             })
+        }
+        Command::Rebalance { dry_run, pace } => {
+            jobs::follow(&client()?, async |client| client.rebalance(dry_run, pace.limit_rate).await, pace.detach, json)
+                .await
         }
         Command::Savings(args) => savings::run(args, json).await,
         Command::Lifecycle { action } => lifecycle::run(&client()?, action, json).await,

@@ -9,8 +9,12 @@ use crate::{
     show::{self, Table, bytes, count, text},
 };
 
-pub async fn run(client: &Client, verdict: &Verdict, as_json: bool) -> Result<()> {
-    let status = client.status().await?;
+pub async fn run(client: &Client, full: bool, verdict: &Verdict, as_json: bool) -> Result<()> {
+    let mut status = if full { client.full_status().await? } else { client.status().await? };
+    // A script must not be told that all is well on the strength of part of a check.
+    if status.partial && verdict.fail_on_damage {
+        status = client.full_status().await?;
+    }
     show::result(as_json, &status, describe)?;
     verdict.judge(status.degraded_stripes + status.lost_stripes + status.damaged_records)
 }
@@ -52,6 +56,21 @@ fn describe(status: &Status) -> String {
     if misplaced > 0 {
         summary += &format!(" Too many shards in one zone: {}.", count(misplaced, "stripe"));
     }
+    if status.partial {
+        summary += "\nThose counts cover only part of the cluster: its first check is under way. `status --full` waits for one.";
+    }
+    if let Some(age_ms) = status.check_age_ms {
+        summary += &format!(
+            "\nThe shards were checked {} ago. `status --full` checks them now.",
+            count(age_ms / 1000, "second")
+        );
+    }
+    if !status.catalog_copies.is_empty() {
+        summary += &format!("\nThe catalog is copied to {}.", text(&status.catalog_copies.join(", ")));
+    }
+    if status.rebalance_would_help {
+        summary += "\nSome nodes are much fuller than others. Run `restripe rebalance` to even them out.";
+    }
     if degraded + misplaced > 0 {
         summary += "\nRun `restripe repair`, or bring back any nodes that are down.";
     }
@@ -72,7 +91,7 @@ fn describe_trouble(status: &Status) -> String {
     lines.extend(status.damaged_record_names.iter().map(|name| format!("Damaged catalog record: {name}")));
     if status.damaged_records > 0 {
         lines.push(format!(
-            "The catalog has {}. Restore a backup, or remove objects with `restripe rm KEY` and other records with \
+            "The catalog has {}. Run `restripe catalog recover`, or remove objects with `restripe rm KEY` and other records with \
              `restripe catalog discard NAME`.",
             count(status.damaged_records, "damaged record")
         ));

@@ -1,6 +1,6 @@
 //! A job's report, for a person.
 
-use restripe_client::{Conversion, Job, JobState, Route};
+use restripe_client::{Conversion, Job, JobState, Rebalance, Route};
 
 use super::{Table, bar, bytes, bytes_or_dash, count, text};
 
@@ -126,6 +126,7 @@ fn describe_upkeep(job: &Job) -> String {
         {
             "Nothing to repair.".to_owned()
         }
+        "rebalance" => describe_rebalance(job),
         _ => format!(
             "Rebuilt {} and moved {}, with {moved} of traffic.",
             shards(found.rebuilt_shards),
@@ -145,4 +146,24 @@ fn describe_upkeep(job: &Job) -> String {
         remarks.iter().filter(|(number, _)| *number > 0).map(|(number, remark)| format!("{remark}: {number}.")),
     );
     lines.join("\n")
+}
+
+fn describe_rebalance(job: &Job) -> String {
+    let Some(Rebalance { dry_run, spread_before_percent: before, spread_after_percent: after, .. }) = job.rebalance
+    else {
+        return String::new();
+    };
+    let (shards, size) = (count(job.upkeep.moved_shards, "shard"), bytes(job.traffic.relocated_bytes));
+    let summary = match (job.upkeep.moved_shards, dry_run) {
+        _ if job.state != JobState::Done => return format!("Moved {shards} ({size})."),
+        (0, _) => format!("Nothing to move. The fullest and the emptiest node differ by {before}% of the mean."),
+        (_, true) => format!(
+            "Would move {shards} ({size}). The fullest and the emptiest node would differ by {after}% of the mean, not {before}%."
+        ),
+        (_, false) => format!(
+            "Moved {shards} ({size}). The fullest and the emptiest node now differ by {after}% of the mean, not {before}%."
+        ),
+    };
+    let limit = "\nThey come no closer, because shards move whole, and those of one stripe, now or as planned, need different nodes.";
+    summary + if after > 10 { limit } else { "" }
 }

@@ -65,12 +65,7 @@ async fn a_backup_brings_back_objects_whose_shards_have_all_moved_since() {
 #[tokio::test]
 async fn an_old_copy_of_the_catalog_spares_an_upload_that_has_since_committed() {
     use tokio::io::AsyncWriteExt;
-    let mut cluster = Cluster::of(0).await;
-    cluster.use_etcd(None);
-    cluster.start_coordinators_on("catalog");
-    for _ in 0..2 {
-        cluster.add_node("").await;
-    }
+    let mut cluster = Cluster::on_redb(2).await;
     let ((mut input, output), client) = (tokio::io::duplex(10_000), cluster.client.clone());
     let put = tokio::spawn(async move { client.put_stream("x", output, &written_at("1+1,1+1", 1000)).await });
     input.write_all(&[7; 1500]).await.unwrap();

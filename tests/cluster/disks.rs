@@ -66,6 +66,8 @@ async fn a_copy_of_a_running_nodes_folder_is_refused() {
 async fn nodes_whose_folders_are_swapped_under_them_accept_and_delete_nothing() {
     let mut cluster = Cluster::of(3).await;
     let bytes = cluster.put("x", 5000, "2+1", 1000).await;
+    // With this one, two nodes are left to copy the catalog to.
+    cluster.add_node("").await;
     let (files, [a, b]) = (cluster.files(), [0, 1].map(|index| cluster.nodes[index].folder.clone()));
     let swap = || {
         [(&a, &cluster.path("t")), (&b, &a), (&cluster.path("t"), &b)].map(|(from, to)| fs::rename(from, to).unwrap())
@@ -73,7 +75,7 @@ async fn nodes_whose_folders_are_swapped_under_them_accept_and_delete_nothing() 
     swap();
     assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 0);
     assert!(cluster.run("status").text().contains("is no longer the one that it opened"));
-    cluster.run("put node-2/node.json y --code 1+1").fails(1, "is no longer the one that it opened");
+    cluster.run("put node-2/node.json y --code 2+1").fails(1, "is no longer the one that it opened");
     swap();
     cluster.settle().await;
     assert_eq!(cluster.files(), files);

@@ -11,8 +11,7 @@ const NODES: usize = 15;
 
 /// A copy of the stored cluster, on nodes of the test's own.
 async fn open(version: &str, from_backup: bool) -> Cluster {
-    let mut cluster = Cluster::of(0).await;
-    cluster.use_etcd(None);
+    let mut cluster = Cluster::on_redb(0).await;
     copy_folder(&Path::new("tests/fixtures").join(version), &cluster.path(""));
     cluster.start_coordinators_on(if from_backup { "empty" } else { "coordinator" });
     if from_backup {
@@ -46,6 +45,33 @@ async fn every_version_opens_whole_and_converts_at_the_bound() {
         let uploads =
             restripe_rpc::call!(cluster.client, list_uploads, restripe_proto::v1::ListUploadsRequest::default());
         assert_eq!(uploads.await.unwrap().objects.len(), usize::from(!from_backup));
+    }
+}
+
+#[tokio::test]
+async fn an_upgraded_cluster_copies_its_catalog_to_the_nodes_unasked() {
+    let mut cluster = open("v1", false).await;
+    let (before, count) =
+        (cluster.run("ls").json(), async || cluster.client.status().await.unwrap().catalog_copies.len());
+    eventually("there are copies", async || count().await >= 3).await;
+    cluster.start_coordinators_on("empty");
+    assert_eq!(cluster.run("catalog recover").json()["complete"], true);
+    assert_eq!(cluster.run("ls").json(), before);
+    assert_eq!(cluster.run("scrub").json()["checked_shards"], 47);
+}
+
+/// The copies are of the v2 fixture's catalog. Their log has the deletion of `kept/empty`.
+#[tokio::test]
+async fn stored_copies_give_their_catalog_back() {
+    let mut cluster = Cluster::on_redb(0).await;
+    ["v2", "copies-v1"].iter().for_each(|name| copy_folder(&Path::new("tests/fixtures").join(name), &cluster.path("")));
+    cluster.run("catalog recover").fails(1, "no node is calling");
+    (0..NODES).for_each(|_| cluster.spawn_node(""));
+    let have_called = async || cluster.run("status").text().contains(&format!("({NODES} of "));
+    eventually("the nodes call", have_called).await;
+    assert_eq!(cluster.run("catalog recover").json()["objects"], 3);
+    for key in ["piggybacked", "cauchy", "parts"] {
+        cluster.audit(&format!("kept/{key}"), &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
     }
 }
 

@@ -14,7 +14,7 @@ fn any_code(rng: &mut StdRng) -> Scheme {
 async fn convert_and_measure(cluster: &Cluster, key: &str, target: Scheme, route: Route) {
     let options = to(&target.to_string());
     let through_coordinator = cluster.convert(key, options.clone().dry_run(true)).await.traffic;
-    cluster.take_wire();
+    let (copies, _) = (cluster.copy_files(), cluster.take_wire());
     let job = cluster.convert(key, options.route(route)).await;
     let wire: u64 = cluster.take_wire().values().flatten().sum();
     let (moved, conversion) = (job.traffic.read_bytes + job.traffic.written_bytes, job.conversion.unwrap());
@@ -22,7 +22,7 @@ async fn convert_and_measure(cluster: &Cluster, key: &str, target: Scheme, route
     assert_eq!(moved, conversion.planned_bytes);
     assert!(moved <= conversion.reencode_bytes && wire >= moved + job.traffic.relocated_bytes);
     assert!(
-        wire < job.traffic.wire_bytes + 100_000,
+        wire < job.traffic.wire_bytes + cluster.copied_since(&copies) + 100_000,
         "the relays saw {wire}, and the report {}",
         job.traffic.wire_bytes
     );

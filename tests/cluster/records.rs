@@ -7,16 +7,6 @@ use rustix::process::Signal;
 
 use crate::{catalog::copy_folder, support::*};
 
-async fn on_redb() -> Cluster {
-    let mut cluster = Cluster::of(0).await;
-    cluster.use_etcd(None);
-    cluster.start_coordinators_on("catalog");
-    for _ in 0..4 {
-        cluster.add_node("").await;
-    }
-    cluster
-}
-
 /// Changes the first record under `prefix`, in a catalog that no coordinator has open.
 fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mut Vec<u8>)) {
     let database = redb::Database::open(catalog.join("catalog.redb")).unwrap();
@@ -32,7 +22,7 @@ fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mu
     writing.commit().unwrap();
 }
 
-fn damage(cluster: &mut Cluster, prefix: &[u8]) {
+pub fn damage(cluster: &mut Cluster, prefix: &[u8]) {
     cluster.coordinators[0].kill();
     alter_record(&cluster.path("catalog"), prefix, |value| *value.last_mut().unwrap() ^= 2);
     cluster.coordinators[0].start();
@@ -40,7 +30,7 @@ fn damage(cluster: &mut Cluster, prefix: &[u8]) {
 
 #[tokio::test]
 async fn a_flipped_bit_of_a_size_is_named_and_removed_and_holds_up_no_other_object() {
-    let mut cluster = on_redb().await;
+    let mut cluster = Cluster::on_redb(4).await;
     cluster.put("bad", 3_000_000, "2+1", MIB).await;
     let good = cluster.put("good", 5000, "2+1", 1000).await;
     cluster.put("gone", 5000, "2+1", 1000).await;
@@ -74,7 +64,7 @@ async fn a_flipped_bit_of_a_size_is_named_and_removed_and_holds_up_no_other_obje
 
 #[tokio::test]
 async fn a_damaged_group_fails_its_own_object_and_stops_gc_of_unknown_shards() {
-    let mut cluster = on_redb().await;
+    let mut cluster = Cluster::on_redb(4).await;
     let bytes = cluster.put("x", 8000, "2+1,2+1", 1000).await;
     damage(&mut cluster, b"group/");
     let (files, status) = (cluster.files(), cluster.client.status().await.unwrap());
@@ -92,7 +82,7 @@ async fn a_damaged_group_fails_its_own_object_and_stops_gc_of_unknown_shards() {
 
 #[tokio::test]
 async fn damage_to_other_records_is_put_right_or_can_be_discarded() {
-    let mut cluster = on_redb().await;
+    let mut cluster = Cluster::on_redb(4).await;
     let bytes = cluster.put("x", 8000, "2+1", 1000).await;
     cluster.run("lifecycle set cool --prefix a/ --after 30d --to 4+1").text();
     cluster.repair().await;

@@ -119,6 +119,7 @@ async fn every_worked_conversion_holds_on_the_wire() {
             for step in &route[1..route.len() - 1] {
                 cluster.convert("x", to(&step.to_string())).await;
             }
+            let copies = cluster.copy_files();
             let (job, wire) = measure(&cluster, to(target).route(by)).await;
             let (traffic, planned) = (&job.traffic, in_bytes(read) + in_bytes(written));
             match by {
@@ -134,7 +135,8 @@ async fn every_worked_conversion_holds_on_the_wire() {
             );
             // The coordinator's probes of 64 nodes pass the relays too.
             let beyond_payload = total(&wire).checked_sub(payload(&job));
-            assert!(beyond_payload.is_some_and(|bytes| bytes < in_bytes("3/4")), "{row}: {beyond_payload:?}");
+            let allowed = in_bytes("3/4") + cluster.copied_since(&copies);
+            assert!(beyond_payload.is_some_and(|bytes| bytes < allowed), "{row}: {beyond_payload:?}");
             cluster.audit_alone("x", &bytes).await;
         }
     }

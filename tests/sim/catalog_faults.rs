@@ -13,7 +13,7 @@ use restripe_rpc::call;
 use crate::{
     cluster::{COORDINATOR, Cluster, Remedy, Setup},
     disk::Access,
-    inspector::records,
+    inspector::{paths_in, records},
     machine::{Fault, Trap},
     verification::Aftermath,
 };
@@ -177,4 +177,36 @@ fn a_catalog_that_cannot_be_written_serves_reads_restarts_and_comes_back() {
         cluster.act(async |user| user.put("y", 10, "2+1", 1000).await.unwrap());
         assert_sound(cluster);
     }
+}
+
+#[test]
+fn an_overwrite_survives_the_catalogs_disk_only_because_it_waits_for_the_copies() {
+    for without in [&[][..], &[Safeguard::WaitForCopies]] {
+        let mut cluster = Cluster::with(1, Setup { without, ..Setup::default() });
+        cluster.act(async |user| user.put("x", 3000, "2+1", 1000).await.unwrap());
+        cluster.run_for(Duration::from_secs(5));
+        cluster.act(async |user| user.put("x", 4000, "2+1", 1000).await.unwrap());
+        cluster.inflict(COORDINATOR, Fault::LostCatalog, Duration::ZERO);
+        cluster.run_for(Duration::from_secs(10));
+        let verdict = cluster.act(async |user| user.verify(Aftermath::Storm).await).unwrap();
+        assert_eq!(verdict.is_ok(), without.is_empty(), "{verdict:?}");
+    }
+}
+
+#[test]
+fn on_etcd_the_nodes_keep_a_snapshot_that_is_a_minute_old() {
+    let mut cluster = on_etcd(&[]);
+    cluster.act(async |user| user.put("x", 8000, "2+1,4+2", 1000).await.unwrap());
+    cluster.run_for(Duration::from_secs(65));
+    let snapshot_taken = cluster.world.model.lock().tick();
+    cluster.world.outdated.lock().extend(records(&cluster.world, b"group/").iter().flat_map(paths_in));
+    cluster.act(async |user| user.convert("x", "4+2", Route::Direct).await.unwrap());
+    cluster.lose_the_catalog();
+    cluster.run_for(Duration::from_secs(1));
+    cluster.act(async move |user| {
+        let recovered = user.client.recover_catalog(Default::default()).await.unwrap();
+        assert!(recovered.objects == 1 && !recovered.complete && recovered.taken_ms.is_some());
+        user.machine.world.model.lock().restore(snapshot_taken);
+    });
+    assert_eq!(cluster.act(async |user| user.verify(Aftermath::Storm).await), Some(Ok(())));
 }

@@ -13,7 +13,7 @@ use prost::Message;
 use restripe_common::{Host, Result, Safeguard};
 use restripe_coordinator::{
     Redb,
-    engine::{Condition, Engine, Entry, RawKey, Reply, Transaction, View},
+    engine::{Condition, Engine, Entry, Log, RawKey, Reply, Transaction, View},
     record,
 };
 use restripe_model::Shard;
@@ -111,6 +111,10 @@ impl Engine for HastyCatalog {
 
     fn is_exclusive(&self) -> bool {
         true
+    }
+
+    fn log(&self) -> Option<&dyn Log> {
+        self.0.log()
     }
 
     fn condition(&self) -> Condition {
@@ -234,6 +238,10 @@ impl Cluster {
 
     pub fn inflict(&mut self, name: &str, fault: Fault, outage: Duration) {
         self.world.note(format!("{:?} {name}: {fault:?} for {outage:?}", self.sim.elapsed()));
+        if fault == Fault::LostCatalog {
+            self.lose_the_catalog();
+            return drop(self.recover_the_catalog());
+        }
         for other in self.names.clone() {
             if fault == Fault::Pause && other != name {
                 self.sim.hold(name, other.as_str());

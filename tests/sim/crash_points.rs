@@ -1,4 +1,4 @@
-//! Every named step of put, convert, repair and gc, with the power cut there, and with its process paused there.
+//! Every named step of every operation, with the power cut there, its process paused there, and the catalog lost there.
 
 use std::{fs, path::Path, time::Duration};
 
@@ -7,7 +7,7 @@ use restripe_client::{Error, Route};
 use crate::{
     cluster::Cluster,
     machine::{Fault, Trap},
-    user::{User, path_of},
+    user::{User, eventually, path_of},
     verification::Aftermath,
 };
 
@@ -20,6 +20,7 @@ enum Operation {
     Delete,
     /// The collector finds an upload whose client has died.
     Expire,
+    Recover,
 }
 
 impl Operation {
@@ -32,6 +33,9 @@ impl Operation {
         } else if self == Self::Expire {
             *cluster.world.trap.lock() = Some(Trap { point: "client.before_commit", passes: 0, fault: Fault::Kill });
             assert_eq!(cluster.act(async |user| Self::Overwrite.perform(&user).await), None);
+        } else if self == Self::Recover {
+            cluster.lose_the_catalog();
+            cluster.run_for(Duration::from_secs(1));
         }
         cluster.world.reached.lock().clear();
         cluster
@@ -45,6 +49,7 @@ impl Operation {
             Self::Repair => user.finish(user.client.repair(None)).await.map(drop),
             Self::Delete if user.client.head("x").await.is_ok() => user.delete("x").await,
             Self::Delete => Ok(()),
+            Self::Recover => user.recover().await,
             Self::Expire => {
                 tokio::time::sleep(Duration::from_secs(40)).await;
                 user.finish(user.client.gc()).await.map(drop)
@@ -61,7 +66,8 @@ impl Operation {
 
     fn survive_every_point(self) {
         for (point, count) in self.points() {
-            for (fault, passes) in [(Fault::PowerCut, 0), (Fault::Blackout, count - 1), (Fault::Pause, count / 2)] {
+            let faults = [Fault::PowerCut, Fault::Blackout, Fault::Pause, Fault::LostCatalog];
+            for (fault, passes) in faults.into_iter().zip([0, count - 1, count / 2, count / 2]) {
                 println!("{self:?}: {fault:?} at {point}, after {passes}");
                 let mut cluster = self.prepare();
                 *cluster.world.trap.lock() = Some(Trap { point, passes, fault });
@@ -69,6 +75,9 @@ impl Operation {
                 assert!(cluster.world.trap.lock().is_none(), "the point was not reached");
                 cluster.heal();
                 let check = async move |user: User| {
+                    if self == Self::Recover {
+                        eventually("it is recovered", async || user.recover().await.is_ok()).await?;
+                    }
                     user.wait_for_calm().await.unwrap();
                     user.get("x").await.unwrap().unwrap();
                     if self != Self::Expire {
@@ -77,7 +86,8 @@ impl Operation {
                     if let Self::Convert(_) = self {
                         assert!(user.client.stat("x").await.unwrap().stripes.iter().all(|stripe| stripe.code == "4+2"));
                     }
-                    user.verify(Aftermath::Clean).await
+                    // A write that was never acknowledged may be lost with the catalog, and leave unknown shards.
+                    user.verify(if fault == Fault::LostCatalog { Aftermath::Storm } else { Aftermath::Clean }).await
                 };
                 assert_eq!(cluster.act(check), Some(Ok(())), "{}", cluster.world.journal.lock().join("\n"));
                 assert_eq!(cluster.world.verdict(), Ok(()));
@@ -100,7 +110,8 @@ operations!(
     convert_directly => Operation::Convert(Route::Direct),
     repair => Operation::Repair,
     delete => Operation::Delete,
-    gc => Operation::Expire
+    gc => Operation::Expire,
+    recover => Operation::Recover
 );
 
 fn points_named_in(path: &Path) -> Vec<String> {

@@ -31,6 +31,10 @@ pub fn groups_of(world: &World, object: &v1::Object) -> Vec<v1::Group> {
 
 /// At every moment, each shard of each visible object is on a disk, unless the simulation took it away.
 pub fn inspect(world: &World) -> Verdict {
+    // A recovery replays the catalog's past, and serves nothing meanwhile.
+    if records::<v1::ClusterRecord>(world, b"cluster").iter().any(|cluster| cluster.restoring) {
+        return Ok(());
+    }
     for object in records::<v1::Object>(world, b"object/") {
         let groups = groups_of(world, &object);
         if groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>() != object.size_bytes {

@@ -28,6 +28,8 @@ pub enum Fault {
     /// Every machine at once.
     Blackout,
     Pause,
+    /// The coordinator's disk dies, and an operator recovers the catalog from the nodes.
+    LostCatalog,
 }
 
 /// Springs on whichever process is the next to reach `point`, after `passes` have got by.

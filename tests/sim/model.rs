@@ -12,6 +12,14 @@ struct Write {
     began: u64,
     /// When it was known to have happened. One that failed may still take effect at any time.
     settled: u64,
+    /// To its writer. One that has only been seen may not have reached the copies of the catalog.
+    is_acknowledged: bool,
+}
+
+impl Write {
+    fn new(value: Value, began: u64) -> Self {
+        Self { value, began, settled: u64::MAX, is_acknowledged: false }
+    }
 }
 
 #[derive(Default)]
@@ -31,7 +39,9 @@ impl Model {
     }
 
     fn writes(&mut self, key: &str) -> &mut Vec<Write> {
-        self.keys.entry(key.to_owned()).or_insert_with(|| vec![Write { value: None, began: 0, settled: 0 }])
+        self.keys
+            .entry(key.to_owned())
+            .or_insert_with(|| vec![Write { value: None, began: 0, settled: 0, is_acknowledged: true }])
     }
 
     pub fn keys(&self) -> Vec<String> {
@@ -40,11 +50,16 @@ impl Model {
 
     pub fn begin_write(&mut self, key: &str, value: Value) -> usize {
         let began = self.tick();
-        self.writes(key).push(Write { value, began, settled: u64::MAX });
+        self.writes(key).push(Write::new(value, began));
         self.writes(key).len() - 1
     }
 
     pub fn acknowledge(&mut self, key: &str, write: usize) {
+        self.writes(key)[write].is_acknowledged = true;
+        self.settle(key, write);
+    }
+
+    fn settle(&mut self, key: &str, write: usize) {
         let now = self.tick();
         let Write { began, settled, .. } = &mut self.writes(key)[write];
         *settled = now.min(*settled);
@@ -57,6 +72,20 @@ impl Model {
         self.unsure_until = u64::MAX;
     }
 
+    pub fn is_catalog_lost(&self) -> bool {
+        self.unsure_until == u64::MAX
+    }
+
+    /// The catalog is back with every write that was acknowledged.
+    pub fn recover(&mut self) {
+        self.unsure_until = self.tick();
+        self.keys
+            .values_mut()
+            .flatten()
+            .filter(|write| !write.is_acknowledged)
+            .for_each(|write| write.settled = u64::MAX);
+    }
+
     /// The catalog is back as it was at some moment after `backed_up`.
     pub fn restore(&mut self, backed_up: u64) {
         self.unsure_until = self.tick();
@@ -64,8 +93,7 @@ impl Model {
             self.keys.iter_mut().filter(|(_, writes)| writes.iter().any(|write| write.settled > backed_up))
         {
             self.voided.insert(key.clone());
-            let again =
-                |write: &Write| Write { value: write.value.clone(), began: self.unsure_until, settled: u64::MAX };
+            let again = |write: &Write| Write::new(write.value.clone(), self.unsure_until);
             writes.extend(writes.iter().map(again).collect::<Vec<Write>>());
         }
     }
@@ -85,7 +113,7 @@ impl Model {
             (0..writes.len()).filter(|&index| writes[index].value == *value && !is_replaced(&writes[index])).collect();
         // A write that has been seen has happened.
         if let [only] = candidates[..] {
-            self.acknowledge(key, only);
+            self.settle(key, only);
         }
         !candidates.is_empty()
     }

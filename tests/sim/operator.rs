@@ -54,6 +54,20 @@ impl User {
         }
     }
 
+    pub async fn recover(&self) -> Result<(), Error> {
+        let outcome = self.client.recover_catalog(Default::default()).await;
+        self.machine.note(format!("recover: {outcome:?}"));
+        match outcome {
+            Ok(recovered) => assert!(recovered.complete),
+            // An earlier try has worked, and its answer was lost.
+            Err(error)
+                if ["holds objects", "nothing to recover"].iter().any(|text| error.to_string().contains(text)) => {}
+            Err(error) => return Err(error),
+        }
+        self.machine.world.model.lock().recover();
+        Ok(())
+    }
+
     /// Drains a node, and gives it back to the cluster unless it has been removed.
     pub async fn drain_and_undo(&self, address: &str) {
         self.finish(self.client.drain(address, None)).await.ok();
@@ -62,15 +76,29 @@ impl User {
 }
 
 impl Cluster {
-    /// Loses the catalog, and starts an operator who restores the latest backup and repairs. Returns that one's name.
-    pub fn restore_the_backup(&mut self) -> String {
-        let (world, backup) = (self.world.clone(), self.world.backup.lock().clone().unwrap());
+    pub fn lose_the_catalog(&mut self) {
+        let world = self.world.clone();
         world.note(format!("{:?} the catalog is lost", self.sim.elapsed()));
         world.model.lock().lose_the_catalog();
         world.setup.coordinators().iter().for_each(|name| self.inflict(name, Fault::Kill, Duration::from_millis(100)));
         world.etcd.lock().store = Store::default();
         world.drives[COORDINATOR].erase();
         world.drives[COORDINATOR].set_access(Access::Writable);
+    }
+
+    /// Starts an operator who keeps trying, and returns that one's name.
+    pub fn recover_the_catalog(&mut self) -> String {
+        self.spawn(async |user| {
+            while user.machine.world.model.lock().is_catalog_lost() && user.recover().await.is_err() {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        })
+    }
+
+    /// Loses the catalog, and starts an operator who restores the latest backup and repairs. Returns that one's name.
+    pub fn restore_the_backup(&mut self) -> String {
+        let (world, backup) = (self.world.clone(), self.world.backup.lock().clone().unwrap());
+        self.lose_the_catalog();
         for entry in
             Decoder::default().feed(&backup.file).unwrap().iter().filter(|entry| entry.key.starts_with(b"group/"))
         {

@@ -26,6 +26,8 @@ pub enum Ordeal {
     BareMounts,
     /// The catalog is lost and restored from a backup, or etcd is rolled back.
     OldCatalog,
+    /// The catalog's disk is lost, and the nodes give the catalog back.
+    LostCatalog,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +44,9 @@ impl Storm {
         let repair_after = rng.random_bool(0.3).then_some(Duration::from_secs(4));
         let ordeals = [Ordeal::BadDisk, Ordeal::OldCatalog, Ordeal::BadDisk, Ordeal::OldCatalog, Ordeal::BareMounts];
         let setup = Setup { has_etcd: seed % 2 == 1, repair_after, ..Setup::default() };
-        Self { setup, ordeal: ordeals[(seed % 5) as usize], skipped: None }
+        // Even seeds are on redb.
+        let ordeal = if seed % 6 == 2 { Ordeal::LostCatalog } else { ordeals[(seed % 5) as usize] };
+        Self { setup, ordeal, skipped: None }
     }
 
     /// The verdict, and all that happened.
@@ -100,7 +104,7 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
     let written = if ordeal == Ordeal::OldCatalog { format!("k{}", rng.random_range(2..4)) } else { key.clone() };
     let [code, planned, target] = [(); 3].map(|()| format!("{}+{}", rng.random_range(1..=4), rng.random_range(1..=2)));
     let route = if rng.random() { Route::Direct } else { Route::Coordinator };
-    match rng.random_range(0..25) {
+    match rng.random_range(0..26) {
         0 => _ = user.put_in_parts(&written, rng.random_iter().take(3000).collect(), false).await,
         1..4 => {
             let (length, shard_bytes) = (rng.random_range(0..30_000), rng.random_range(2000..9000));
@@ -123,6 +127,7 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
         20 => _ = user.finish(user.client.gc()).await,
         21 => _ = user.finish(user.client.gc_unknown()).await,
         22 if rng.random_bool(0.3) => _ = user.back_up().await,
+        23 => _ = user.finish(user.client.rebalance(false, None)).await,
         // Draining a node whose disk is only unmounted tells the cluster that the disk is gone.
         _ if ordeal != Ordeal::BareMounts => {
             user.drain_and_undo(&format!("{}:1", node(rng.random_range(0..NODES)))).await
@@ -167,6 +172,10 @@ impl Hand {
                     cluster.world.drives[name].take_out();
                 }
                 cluster.later(Duration::from_secs(rng.random_range(3..20)), Remedy::Mount(names));
+            }
+            Ordeal::LostCatalog => {
+                cluster.lose_the_catalog();
+                self.users.push(cluster.recover_the_catalog());
             }
             Ordeal::OldCatalog => {
                 match self.etcd_copy.take().filter(|_| cluster.world.setup.has_etcd && rng.random()) {

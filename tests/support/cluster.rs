@@ -26,6 +26,7 @@ pub struct Setup {
     pub coordinator_flags: &'static str,
     /// Keeps the catalog in this etcd.
     pub etcd: Option<String>,
+    pub is_on_redb: bool,
 }
 
 pub struct Node {
@@ -56,7 +57,7 @@ impl Setup {
 
     pub async fn start_coordinators(mut self, count: usize) -> Cluster {
         let wants_etcd = std::env::var("RESTRIPE_TEST_CATALOG").is_ok_and(|engine| engine == "etcd");
-        let etcd = (wants_etcd && self.etcd.is_none()).then(|| Etcd::start(1, &[]));
+        let etcd = (wants_etcd && self.etcd.is_none() && !self.is_on_redb).then(|| Etcd::start(1, &[]));
         self.etcd = self.etcd.or(etcd.as_ref().map(|etcd| etcd.addresses.clone()));
         let address = (0..count).map(|_| free_address()).collect::<Vec<_>>().join(",");
         let security = self.token.map_or(Security::default(), |token| Security::default().with_token(token).unwrap());
@@ -83,6 +84,11 @@ impl Setup {
 impl Cluster {
     pub async fn of(nodes: usize) -> Self {
         Setup { nodes, ..Setup::default() }.start().await
+    }
+
+    /// Whatever `RESTRIPE_TEST_CATALOG` says.
+    pub async fn on_redb(nodes: usize) -> Self {
+        Setup { nodes, is_on_redb: true, ..Setup::default() }.start().await
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -119,7 +125,7 @@ impl Cluster {
         self.setup.etcd = addresses;
     }
 
-    fn spawn_node(&mut self, flags: &str) {
+    pub fn spawn_node(&mut self, flags: &str) {
         let (index, listen) = (self.nodes.len(), free_address());
         let relay = self.setup.relays.then(|| Relay::before(&listen));
         let (name, address) = (format!("node-{index}"), relay.as_ref().map_or(&listen, |relay| &relay.address).clone());
@@ -174,6 +180,18 @@ impl Cluster {
     /// What each node has sent and received since the last call, as the relays saw it.
     pub fn take_wire(&self) -> BTreeMap<String, [u64; 2]> {
         self.nodes.iter().map(|node| (node.address.clone(), node.relay.as_ref().unwrap().take())).collect()
+    }
+
+    /// The size of each file of the catalog's copies.
+    pub fn copy_files(&self) -> BTreeMap<PathBuf, u64> {
+        let files = self.nodes.iter().flat_map(|node| fs::read_dir(node.folder.join("catalog")).into_iter().flatten());
+        let copies = files.flatten().filter(|file| file.path().extension().is_some());
+        copies.map(|file| (file.path(), file.metadata().map_or(0, |file| file.len()))).collect()
+    }
+
+    /// The bytes that those files have gained. More parities call for more holders, and so for a whole snapshot.
+    pub fn copied_since(&self, before: &BTreeMap<PathBuf, u64>) -> u64 {
+        self.copy_files().iter().map(|(path, size)| size.saturating_sub(*before.get(path).unwrap_or(&0))).sum()
     }
 
     /// Stores random bytes at the first of `codes`, planned for the rest.

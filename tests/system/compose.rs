@@ -101,7 +101,7 @@ fn convert_despite(cluster: &Containers, route: &str, victim: Option<&str>, harm
 }
 
 #[test]
-fn data_survives_failing_containers_a_rolling_restart_and_down_and_up() {
+fn data_survives_failing_containers_a_rolling_restart_down_and_up_and_the_loss_of_the_catalogs_volume() {
     let cluster = Containers::up("");
     for container in cluster.inspect().values() {
         assert_eq!(container["Config"]["User"], "65532:65532");
@@ -161,6 +161,16 @@ fn data_survives_failing_containers_a_rolling_restart_and_down_and_up() {
     aws("s3 cp file s3://films/one");
     aws("s3 cp s3://films/one s3://films/one --storage-class STANDARD_IA");
     assert_eq!(cluster.restripe("stat films/one")["code"], "12+3");
+
+    cluster.script("down").text();
+    docker(&format!("volume rm {}_coordinator", cluster.project));
+    let complaint = cluster.script("up").finish().stderr;
+    assert!(String::from_utf8_lossy(&complaint).contains("deploy/restripe catalog recover"));
+    assert_eq!(cluster.restripe("catalog recover")["complete"], true);
+    cluster.script("up").text();
+    cluster.assert_reads();
+    assert_eq!(cluster.restripe("stat films/one")["code"], "12+3");
+    assert!(aws("s3 ls").contains("films"));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The second suite: a real etcd, real mounts, and the compose cluster. A missing tool is a failure.
 
+mod alerts;
 mod compose;
 mod containers;
 mod engines;

@@ -90,7 +90,7 @@ async fn require_token(State(security): State<Security>, request: Request, next:
 async fn overview(monitor: &Monitor) -> restripe_common::Result<Json<Value>> {
     let (status, jobs) = monitor.overview().await?;
     let jobs = jobs.into_iter().map(Job::new).collect::<Result<Vec<Job>, _>>()?;
-    Ok(Json(json!({"status": Status::new(status)?, "jobs": jobs})))
+    Ok(Json(json!({"status": Status::new(status)?, "jobs": jobs, "traffic": monitor.traffic()})))
 }
 
 /// A listener, as axum wants it.

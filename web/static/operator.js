@@ -9,7 +9,8 @@ import { byId, bytes, input, make, meter, offerThemes, table } from "./page.js";
 /** @typedef {{code: string, objects: number, size_bytes: number, stored_bytes: number}} Usage */
 /**
  * @typedef {{nodes: StorageNode[], codes: Usage[], objects: number, degraded_stripes: number, lost_stripes: number,
- *   lost_keys: string[], damaged_record_names: string[], warnings: string[]}} Status
+ *   lost_keys: string[], damaged_record_names: string[], warnings: string[], check_age_ms: number | null,
+ *   partial: boolean, rebalance_would_help: boolean, catalog_copies: string[]}} Status
  */
 /**
  * @typedef {{kind: string, subject: string, state: string, error: string | null, started_ms: number, done_bytes: number,
@@ -39,7 +40,30 @@ function stateOf({ up, draining, problem, free_bytes }) {
 }
 
 /** @param {Status} status */
-function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, lost_keys, damaged_record_names, warnings }) {
+function describeHealth({ degraded_stripes, lost_stripes, lost_keys, check_age_ms, partial }) {
+  const age = check_age_ms === null ? "" : ` (checked ${Math.round(check_age_ms / 1000)} s ago)`;
+  if (lost_stripes || lost_keys.length) return `Unreadable: ${lost_keys.join(", ") || "some stripes"}${age}`;
+  if (degraded_stripes) return `Degraded, and readable${age}`;
+  return partial ? "The first check is under way" : `Every stripe is whole${age}`;
+}
+
+/** What deploy/alerts.yml warns of, and more. @param {Status} status */
+function troubleIn({ nodes, degraded_stripes, lost_stripes, damaged_record_names, warnings, rebalance_would_help }) {
+  const down = nodes.filter((node) => !node.up).map((node) => node.address);
+  return [
+    lost_stripes ? `Stripes that cannot be read: ${lost_stripes}. Start the nodes that are down.` : "",
+    degraded_stripes ? `Stripes that lack shards: ${degraded_stripes}. Start the nodes that are down, or run \`restripe repair\`.` : "",
+    down.length ? `Nodes that are down: ${down.join(", ")}` : "",
+    ...warnings,
+    ...damaged_record_names.map((name) => `Damaged catalog record: ${name}`),
+    ...nodes.filter((node) => node.problem).map((node) => `Node ${node.address}: ${node.problem}`),
+    rebalance_would_help ? "Some nodes are much fuller than others. Run `restripe rebalance` to even them out." : "",
+  ].filter((line) => line);
+}
+
+/** @param {Status} status */
+function drawStatus(status) {
+  const { nodes, codes, objects, degraded_stripes, lost_stripes, lost_keys, catalog_copies, partial } = status;
   const tile = (/** @type {string} */ name, /** @type {string | number} */ value, isBad = false) =>
     make("div", "card", make("strong", isBad ? "bad" : "", String(value)), make("span", "muted", name));
   const up = nodes.filter((node) => node.up).length;
@@ -49,15 +73,11 @@ function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, los
     tile("stored", bytes(codes.reduce((sum, usage) => sum + usage.stored_bytes, 0))),
     tile("degraded stripes", degraded_stripes, degraded_stripes > 0),
     tile("lost stripes", lost_stripes, lost_stripes > 0),
+    tile("copies of the catalog", catalog_copies.length),
   );
-  const health = lost_keys.length ? `Unreadable: ${lost_keys.join(", ")}` : degraded_stripes ? "Degraded, and readable" : "Every stripe is whole";
-  Object.assign(byId("health"), { textContent: health, className: lost_keys.length + degraded_stripes ? "bad" : "good" });
-  const trouble = [
-    ...warnings,
-    ...damaged_record_names.map((name) => `Damaged catalog record: ${name}`),
-    ...nodes.filter((node) => node.problem).map((node) => `Node ${node.address}: ${node.problem}`),
-  ];
-  byId("trouble").replaceChildren(...trouble.map((line) => make("p", "problem", userText(line))));
+  const className = lost_keys.length + lost_stripes + degraded_stripes ? "bad" : partial ? "muted" : "good";
+  Object.assign(byId("health"), { textContent: describeHealth(status), className });
+  byId("trouble").replaceChildren(...troubleIn(status).map((line) => make("p", "problem", userText(line))));
 
   const fullest = Math.max(...nodes.map((node) => node.stored_bytes));
   fill("nodes", ["Node", "Zone", "State", "Stored", "", "Free"], nodes.map((node) => [
@@ -68,6 +88,19 @@ function drawStatus({ nodes, codes, objects, degraded_stripes, lost_stripes, los
   ]));
   fill("usage", ["Code", "Objects", "Size", "Stored"], codes.map((usage) => [
     usage.code, usage.objects.toLocaleString("en"), bytes(usage.size_bytes), bytes(usage.stored_bytes),
+  ]));
+}
+
+/** One bar for each minute, on a scale that all purposes share. @param {Record<string, number[]>} traffic */
+function drawTraffic(traffic) {
+  const most = Math.max(...Object.values(traffic).flat());
+  const bar = (/** @type {number} */ value, /** @type {number} */ index, /** @type {number[]} */ all) => {
+    const element = Object.assign(make("span", ""), { title: `${bytes(value)}, ${all.length - 1 - index} min ago` });
+    element.style.height = value ? `max(2px, ${(100 * value) / most}%)` : "0";
+    return element;
+  };
+  fill("traffic", ["Purpose", "Sent by nodes", "By the minute, newest last"], Object.entries(traffic).map(([purpose, minutes]) => [
+    purpose, bytes(minutes.reduce((sum, value) => sum + value)), make("span", "minutes", ...minutes.map(bar)),
   ]));
 }
 
@@ -99,8 +132,9 @@ async function refresh() {
     byId("login").hidden = response.status !== 401;
     if (response.status === 401) throw new Error(token ? "That token is wrong." : "");
     if (!response.ok) throw new Error(await response.text());
-    const { status, jobs } = await response.json();
+    const { status, jobs, traffic } = await response.json();
     drawStatus(status);
+    drawTraffic(traffic);
     drawJobs(jobs);
     byId("overview").hidden = false;
     byId("problem").textContent = "";

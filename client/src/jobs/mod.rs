@@ -5,7 +5,7 @@ mod trace;
 
 use std::time::Duration;
 
-pub use report::{Conversion, Job, JobState, NodeTraffic, Route, Traffic, Upkeep};
+pub use report::{Conversion, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
 use restripe_model::JobId;
 use restripe_proto::v1::{self, job_spec, job_spec::Work};
 use restripe_rpc::call;
@@ -101,6 +101,11 @@ impl Client {
     /// Starts moving every shard off a node, named by its id or its address.
     pub async fn drain(&self, node: &str, bytes_per_second: Option<u64>) -> Result<Job> {
         self.start(Work::Drain(job_spec::Drain { node: node.to_owned() }), bytes_per_second).await
+    }
+
+    /// Starts moving shards from full nodes to empty ones. A dry run reports what it would move.
+    pub async fn rebalance(&self, dry_run: bool, bytes_per_second: Option<u64>) -> Result<Job> {
+        self.start(Work::Rebalance(job_spec::Rebalance { dry_run }), bytes_per_second).await
     }
 
     /// Starts collecting garbage.

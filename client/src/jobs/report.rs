@@ -35,13 +35,13 @@ pub enum JobState {
     Cancelled,
 }
 
-/// Work that runs on the coordinator: a conversion, repair, scrub, gc or drain.
+/// Work that runs on the coordinator: a conversion, repair, scrub, gc, drain or rebalance.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Job {
     /// Its id. For a conversion this is the `conversion_id` in traces.
     pub id: String,
-    /// `convert`, `repair`, `scrub`, `gc` or `drain`.
+    /// `convert`, `repair`, `scrub`, `gc`, `drain` or `rebalance`.
     pub kind: &'static str,
     /// The key, prefix or node that it works on, if any.
     pub subject: String,
@@ -68,6 +68,9 @@ pub struct Job {
     /// What only a conversion has.
     #[serde(flatten)]
     pub conversion: Option<Conversion>,
+    /// What only a rebalance has.
+    #[serde(flatten)]
+    pub rebalance: Option<Rebalance>,
     /// What it did to shards.
     #[serde(flatten)]
     pub upkeep: Upkeep,
@@ -154,6 +157,18 @@ pub struct Conversion {
     pub peak_extra_bytes: u64,
 }
 
+/// The figures of a rebalance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Rebalance {
+    /// Nothing was changed.
+    pub dry_run: bool,
+    /// The fullest node's share of its capacity less the emptiest's, in percent of the mean share.
+    pub spread_before_percent: u64,
+    /// The same at the end.
+    pub spread_after_percent: u64,
+}
+
 /// What a job found and did, in shards.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -210,6 +225,13 @@ impl Job {
             Some(Work::Drain(drain)) => (drain.node.clone(), None),
             _ => (String::new(), None),
         };
+        let v1::Report { spread_before_percent, spread_after_percent, .. } = report;
+        let rebalance = match spec.work {
+            Some(Work::Rebalance(v1::job_spec::Rebalance { dry_run })) => {
+                Some(Rebalance { dry_run, spread_before_percent, spread_after_percent })
+            }
+            _ => None,
+        };
         let node = |(address, node): (String, v1::NodeTraffic)| NodeTraffic {
             address,
             read_bytes: node.read_bytes,
@@ -230,6 +252,7 @@ impl Job {
             done_bytes: report.done_bytes.min(report.total_bytes),
             total_bytes: report.total_bytes,
             conversion,
+            rebalance,
             upkeep: Upkeep {
                 checked_shards: report.checked_shards,
                 damaged_shards: report.damaged_shards,

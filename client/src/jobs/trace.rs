@@ -40,7 +40,9 @@ impl Trace {
     /// Transfers on another coordinator, or from before the watch began, are known only by their totals.
     pub fn finish(self, job: &Job) {
         let conversion_id = job.id.as_str();
-        if job.conversion.as_ref().is_some_and(|conversion| conversion.dry_run) {
+        if job.conversion.as_ref().is_some_and(|conversion| conversion.dry_run)
+            || job.rebalance.is_some_and(|own| own.dry_run)
+        {
             return;
         }
         for node in &job.traffic.nodes {

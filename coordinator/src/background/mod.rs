@@ -2,6 +2,7 @@
 //!
 //! Each is a loop that only decides when. A failure is logged, and the next round tries again.
 
+mod gauges;
 mod lifecycle;
 mod monitor;
 
@@ -17,10 +18,11 @@ use restripe_model::{JobId, JobKind};
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep, timeout};
 
-use self::monitor::{SCAN_DUTY, SCAN_INTERVAL};
+use self::{gauges::Gauges, monitor::SCAN_DUTY};
 use crate::{
     Config,
     catalog::{Catalog, Transaction, keys},
+    copies::Copier,
     garbage::{Collected, Collector},
     health::Health,
     instance::Instance,
@@ -30,6 +32,7 @@ use crate::{
 };
 
 const TICK: Duration = Duration::from_secs(1);
+const SCAN_INTERVAL: Duration = Duration::from_secs(30);
 const TRASH_INTERVAL: Duration = Duration::from_secs(30);
 /// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
@@ -48,12 +51,15 @@ pub struct Background {
     collector: Arc<Collector>,
     scheduler: Arc<Scheduler>,
     health: Arc<Health>,
+    copier: Arc<Copier>,
 }
 
 impl Background {
     pub fn start(self: Arc<Self>, lifecycle: Lifecycle, config: Config) -> Monitor {
-        let monitor = Monitor::new(self.catalog.clone(), self.health.clone());
+        let monitor = Monitor::new(self.catalog.clone(), self.membership.clone(), self.health.clone());
         self.instance.spawn(self.clone().watch_nodes(monitor.clone()));
+        self.instance.spawn(self.copier.clone().run());
+        self.instance.spawn(self.clone().publish_gauges(Gauges::new(&self.instance.metrics), config));
         self.instance.spawn(self.clone().watch_jobs());
         self.instance.spawn(self.clone().collect_garbage());
         self.instance.spawn(self.clone().watch_catalog());
@@ -63,49 +69,41 @@ impl Background {
     }
 
     async fn watch_nodes(self: Arc<Self>, monitor: Monitor) {
-        let nodes = self.instance.metrics.gauges("nodes", "Nodes, by state");
-        let space =
-            self.instance.metrics.gauges("space_bytes", "Payload stored on nodes that are up, and room for more");
         loop {
-            let (up, down): (Vec<_>, Vec<_>) =
-                self.membership.table().directory().nodes.into_iter().partition(|node| node.up);
-            nodes.set(&[("state", "up")], up.len() as u64);
-            nodes.set(&[("state", "down")], down.len() as u64);
-            space.set(&[("state", "stored")], up.iter().map(|node| node.stored_bytes).sum());
-            space.set(&[("state", "free")], up.iter().map(|node| node.free_bytes).sum());
             sleep(TICK).await;
             let probed = log_failure("look at the nodes", self.membership.probe_nodes().await);
             monitor.has_lost_catalog.store(probed.is_none(), Ordering::Relaxed);
         }
     }
 
+    async fn publish_gauges(self: Arc<Self>, gauges: Gauges, config: Config) {
+        loop {
+            gauges.set_nodes(&self.membership.table().directory().nodes);
+            gauges.set_jobs(self.scheduler.running());
+            self.health.rolling().inspect(|status| gauges.set_health(status));
+            gauges.set("catalog_short_of_space", self.catalog.condition().warning().is_some().into());
+            gauges.set("catalog_copies", self.copier.holders().len() as u64);
+            gauges.set("catalog_copy_lag_seconds", self.copier.lag().map_or(0, |(lag, _)| lag.as_secs()));
+            gauges.set("scrub_interval_seconds", config.scrub_every.unwrap_or_default().as_secs());
+            if let Ok(Ok(Some(age))) = timeout(TICK, self.health.scrub_age()).await {
+                gauges.set("scrub_age_seconds", age.as_secs());
+            }
+            sleep(TICK / 2).await;
+        }
+    }
+
     async fn watch_jobs(self: Arc<Self>) {
-        let running = self.instance.metrics.gauge("jobs_running", "Jobs that this coordinator runs");
-        let progress =
-            self.instance.metrics.gauges("job_bytes", "Object bytes that a running job has done, and has in all");
         loop {
             log_failure("look for jobs", self.scheduler.adopt_orphans().await);
-            let jobs = self.scheduler.running();
-            running.set(jobs.len() as i64);
-            progress.clear();
-            for job in jobs {
-                let (id, kind) = (JobId::parse(&job.id).unwrap_or_default().to_string(), JobKind::of(&job).name());
-                let v1::Report { done_bytes, total_bytes, .. } = job.report.unwrap_or_default();
-                progress.set(&[("job", &id), ("kind", kind), ("state", "done")], done_bytes);
-                progress.set(&[("job", &id), ("kind", kind), ("state", "total")], total_bytes);
-            }
             sleep(TICK).await;
         }
     }
 
     async fn watch_catalog(self: Arc<Self>) {
-        let is_short =
-            self.instance.metrics.gauge("catalog_short_of_space", "1 while the catalog is full or nearly so");
         let mut had_warning = false;
         loop {
             let failure = self.catalog.tidy().await.err().map(|error| format!("cannot tidy the catalog: {error}"));
             let warning = self.catalog.condition().warning().map(str::to_owned);
-            is_short.set(warning.is_some().into());
             // Only changes are logged: such a state can last for days, and the log may be on the same disk.
             let warning = warning.or(failure);
             if std::mem::replace(&mut had_warning, warning.is_some()) != warning.is_some() {
@@ -147,34 +145,26 @@ impl Background {
     }
 
     async fn watch_health(self: Arc<Self>, config: Config) {
-        let gauges = [
-            ("objects", "Objects stored"),
-            ("degraded_stripes", "Stripes that lack some shards"),
-            ("lost_stripes", "Stripes that cannot be read"),
-            ("misplaced_stripes", "Stripes with too many shards in a zone"),
-            ("damaged_records", "Catalog records that fail their check"),
-        ]
-        .map(|(name, help)| self.instance.metrics.gauge(name, help));
-        let by_code = self.instance.metrics.gauges("code_stored_bytes", "Payload stored, by code");
         let interval = config.repair_after.map_or(SCAN_INTERVAL, |after| (after / 2).clamp(TICK, SCAN_INTERVAL));
         let (mut changes, mut degraded_since) = (self.membership.table().changes(), None::<Instant>);
         loop {
             let began = Instant::now();
             if let Some(status) = log_failure("scan the cluster", self.health.scan(drop).await) {
-                let v1::ClusterStatus { degraded_stripes, lost_stripes, misplaced_stripes, .. } = status;
-                let values =
-                    [status.objects, degraded_stripes, lost_stripes, misplaced_stripes, status.damaged_records];
-                gauges.iter().zip(values).for_each(|(gauge, value)| _ = gauge.set(value as i64));
-                by_code.clear();
-                status.codes.iter().for_each(|(code, usage)| by_code.set(&[("code", code)], usage.stored_bytes));
                 // Lost stripes count too: after a restore, a repair may find their shards.
-                degraded_since =
-                    (degraded_stripes + misplaced_stripes + lost_stripes > 0).then(|| degraded_since.unwrap_or(began));
+                let needs_repair = status.degraded_stripes + status.misplaced_stripes + status.lost_stripes > 0;
+                degraded_since = needs_repair.then(|| degraded_since.unwrap_or(began));
                 self.start_upkeep(config, degraded_since, status.codes.values().map(|usage| usage.stored_bytes).sum())
                     .await;
             }
-            sleep((began.elapsed() * SCAN_DUTY).clamp(TICK, 10 * SCAN_INTERVAL)).await;
-            timeout(interval - TICK, changes.changed()).await.ok();
+            let rest = async {
+                sleep((began.elapsed() * SCAN_DUTY).clamp(TICK, 10 * SCAN_INTERVAL)).await;
+                timeout(interval - TICK, changes.changed()).await.ok();
+            };
+            tokio::select! {
+                biased;
+                () = rest => {}
+                () = self.health.wants_scan.notified() => {}
+            }
         }
     }
 
@@ -188,6 +178,9 @@ impl Background {
             _ => {}
         }
         if let Some(every) = config.scrub_every {
+            if self.health.scrub_age().await == Ok(None) {
+                log_failure("start the clock for scrubs", self.health.note_scrub().await);
+            }
             let rate = (2 * stored_bytes / every.as_secs().max(1)).max(SLOWEST_SCRUB_BYTES_PER_SECOND);
             log_failure(
                 "start a scrub",

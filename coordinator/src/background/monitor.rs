@@ -1,6 +1,7 @@
 //! What the coordinator's own process may ask of it, for its health check and its status page.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -13,15 +14,17 @@ use restripe_common::{Error, Result};
 use restripe_proto::v1;
 use tokio::{sync::Mutex, time::Instant};
 
-use crate::{catalog::Catalog, health::Health, jobs::records};
+use crate::{catalog::Catalog, health::Health, jobs::records, membership::Membership};
 
-pub const SCAN_INTERVAL: Duration = Duration::from_secs(30);
+/// A node that goes down shows on the page within this time.
+const STALE_AFTER: Duration = Duration::from_secs(1);
 /// Health scans of a large cluster take at most this share of the time.
 pub const SCAN_DUTY: u32 = 20;
 
 #[derive(Clone, new)]
 pub struct Monitor {
     catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
     health: Arc<Health>,
     #[new(default)]
     pub(super) has_lost_catalog: Arc<AtomicBool>,
@@ -36,15 +39,27 @@ impl Monitor {
         if self.has_lost_catalog.load(Ordering::Relaxed) {
             return Err(Error::unreachable("the catalog cannot be read"));
         }
+        self.catalog.check_not_fenced()?;
         self.catalog.condition().check_room()
+    }
+
+    /// Whether nodes have been told to wait for `restripe catalog recover`.
+    pub fn is_awaiting_recovery(&self) -> bool {
+        self.membership.is_awaiting_recovery()
+    }
+
+    /// The bytes that nodes served in each of the last sixty minutes, by purpose.
+    pub fn traffic(&self) -> BTreeMap<&'static str, Vec<u64>> {
+        self.membership.table().traffic()
     }
 
     /// The status and the jobs. Any number of watchers share one scan.
     pub async fn overview(&self) -> Result<(v1::ClusterStatus, Vec<v1::Job>)> {
+        self.catalog.check_not_fenced()?;
         let (mut scanned, began) = (self.scanned.lock().await, Instant::now());
         let (status, stale_at) = match scanned.take().filter(|(_, stale_at)| began < *stale_at) {
             Some(fresh) => fresh,
-            None => (self.health.scan(drop).await?, began + (began.elapsed() * SCAN_DUTY).min(SCAN_INTERVAL)),
+            None => (self.health.status().await?, began + (began.elapsed() * SCAN_DUTY).min(STALE_AFTER)),
         };
         let status = scanned.insert((status, stale_at)).0.clone();
         Ok((status, records::list(&self.catalog).await?))

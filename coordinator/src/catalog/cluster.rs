@@ -17,14 +17,19 @@ impl Catalog {
     }
 
     pub async fn cluster(&self) -> Result<Stored<ClusterRecord>> {
-        let lost = || Error::damaged("the catalog has been emptied. Restart the coordinator, and restore a backup");
+        let lost = || {
+            Error::damaged("the catalog has been emptied. Restart the coordinator, and run `restripe catalog recover`")
+        };
         self.get(&keys::cluster()).await?.ok_or_else(lost)
     }
 
     /// Fails in the middle of a restore.
     pub async fn open_cluster(&self) -> Result<Stored<ClusterRecord>> {
-        let restoring =
-            || Error::refused("a restore of the catalog has not finished. Run `restripe catalog restore` again");
+        let restoring = || {
+            Error::refused(
+                "a restore of the catalog has not finished. Run `restripe catalog restore` or `recover` again",
+            )
+        };
         Some(self.cluster().await?).filter(|record| record.value.phase == Phase::Open).ok_or_else(restoring)
     }
 

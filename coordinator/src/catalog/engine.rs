@@ -27,9 +27,11 @@ pub enum Expect {
 #[derive(Clone, Debug, Default)]
 pub struct Transaction {
     pub expectations: Vec<(RawKey, Expect)>,
-    /// None deletes.
-    pub writes: BTreeMap<RawKey, Option<Vec<u8>>>,
+    pub writes: Writes,
 }
+
+/// None deletes.
+pub type Writes = BTreeMap<RawKey, Option<Vec<u8>>>;
 
 impl Transaction {
     /// etcd's defaults, less the room that a lane takes. They hold on both engines, so that a cluster can move from
@@ -89,6 +91,28 @@ impl Condition {
     }
 }
 
+/// How far the nodes' copies of the catalog reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub epoch: u64,
+    pub revision: u64,
+    /// The most parities of any stored stripe.
+    pub parities: usize,
+}
+
+/// The transactions that have been applied, kept until they have been copied.
+#[async_trait]
+pub trait Log: Send + Sync {
+    /// What some transactions after `revision` wrote, as much as fits one message, and the revision that they reach.
+    async fn read(&self, revision: u64) -> Result<(Writes, u64)>;
+
+    /// As it was last saved.
+    async fn mark(&self) -> Result<Option<Mark>>;
+
+    /// Drops the transactions up to `revision`, and saves `mark`. Both wait for the next write, and share its sync.
+    fn trim(&self, revision: u64, mark: Option<Mark>);
+}
+
 #[async_trait]
 pub trait View: Send + Sync {
     /// The first `limit` entries in `keys`, in order.
@@ -107,6 +131,11 @@ pub trait Engine: View + 'static {
 
     /// Whether the engine runs inside this process. It then has no other user, and no transaction lands late.
     fn is_exclusive(&self) -> bool;
+
+    /// None for an engine that keeps copies of its own.
+    fn log(&self) -> Option<&dyn Log> {
+        None
+    }
 
     /// As it was last seen.
     fn condition(&self) -> Condition;

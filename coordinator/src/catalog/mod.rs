@@ -17,12 +17,14 @@
 
 mod cluster;
 mod codes;
+mod copied;
 pub mod engine;
 mod etcd;
 mod idleness;
 pub mod key;
 pub mod keys;
 mod lanes;
+mod loader;
 mod migration;
 pub mod record;
 mod redb;
@@ -31,13 +33,17 @@ pub mod scan;
 mod schema;
 mod transaction;
 
-use std::{num::NonZero, ops::Range, sync::Arc};
+use std::{
+    num::NonZero,
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
 
 use futures::{TryStreamExt, stream::BoxStream};
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::Code;
-use restripe_common::{Host, Result, Safeguard};
+use restripe_common::{Error, Host, Result, Safeguard};
 use restripe_model::{CodeId, RecordId, limits};
 
 pub use self::{
@@ -46,12 +52,14 @@ pub use self::{
     etcd::Etcd,
     idleness::Idleness,
     key::{Key, KeyRange},
+    loader::Loader,
     record::Stored,
     redb::{Redb, Storage},
     references::Owners,
     schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},
 };
 use self::{
+    copied::Copied,
     engine::{Condition, Engine, Reply},
     lanes::Lanes,
     transaction::Outcome,
@@ -66,13 +74,23 @@ pub struct Catalog {
     lanes: Option<Lanes>,
     /// A code is named by its hash, so these cannot go stale. But a rollback may have taken them out of the catalog.
     codes: Mutex<LruCache<CodeId, Code>>,
+    copied: Copied,
+    /// Set once a recovery elsewhere is known to have replaced this catalog.
+    fenced: OnceLock<Error>,
 }
 
 impl Catalog {
     pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>) -> Self {
         let needs_lanes = !engine.is_exclusive() && host.has_safeguard(Safeguard::CommitOnce);
         let lanes = needs_lanes.then(|| Lanes::new(host.clone(), engine.clone()));
-        Self { host, engine, lanes, codes: Mutex::new(LruCache::new(CACHED_CODES)) }
+        Self {
+            host,
+            engine,
+            lanes,
+            codes: Mutex::new(LruCache::new(CACHED_CODES)),
+            copied: Copied::default(),
+            fenced: OnceLock::new(),
+        }
     }
 
     pub fn engine(&self) -> &Arc<dyn Engine> {
@@ -81,6 +99,32 @@ impl Catalog {
 
     pub fn condition(&self) -> Condition {
         self.engine.condition()
+    }
+
+    pub fn copied(&self) -> &Copied {
+        &self.copied
+    }
+
+    /// Returns once all that is in the catalog now would survive the loss of its disk. Nothing is acknowledged, and no
+    /// shard is deleted, before that.
+    pub async fn wait_until_safe(&self) -> Result<()> {
+        if self.engine.log().is_none() || !self.host.has_safeguard(Safeguard::WaitForCopies) {
+            return Ok(());
+        }
+        self.copied.wait_for(self.engine.revision().await?).await
+    }
+
+    /// Takes no more writes, for good.
+    pub fn fence(&self) {
+        const WHY: &str = "this coordinator's catalog has been replaced by `restripe catalog recover` on another. \
+            Stop this coordinator, and use that one";
+        if self.fenced.set(Error::unreachable(WHY)).is_ok() {
+            tracing::error!("{WHY}");
+        }
+    }
+
+    pub fn check_not_fenced(&self) -> Result<()> {
+        self.fenced.get().cloned().map_or(Ok(()), Err)
     }
 
     /// An entry, sound or not.
@@ -149,6 +193,7 @@ impl Catalog {
     /// a reason to undo anything, and each transaction must expect all that makes it right.
     pub async fn commit(&self, transaction: Transaction) -> Result<Outcome> {
         assert!(!transaction.expectations.is_empty(), "a transaction that expects nothing could undo a later one");
+        self.check_not_fenced()?;
         let operations = transaction.writes.len().max(transaction.expectations.len());
         limits::at_most("the number of records in a catalog transaction", operations, Transaction::MAX_OPERATIONS)?;
         limits::at_most("the size of a catalog transaction", transaction.size_bytes(), Transaction::MAX_BYTES)?;

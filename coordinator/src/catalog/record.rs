@@ -42,7 +42,7 @@ impl<T: Record> Stored<T> {
 
 pub fn damaged(key: &[u8], cause: impl std::fmt::Display) -> Error {
     let remedy = match keys::OBJECTS.holds(key) || keys::GROUPS.holds(key) {
-        true => "Remove the object with `restripe rm`, or restore a backup",
+        true => "Run `restripe catalog recover`, or remove the object with `restripe rm`",
         false => "See `restripe status`",
     };
     Error::damaged(format!("the catalog record {} is damaged: {cause}. {remedy}", keys::name(key)))

@@ -3,6 +3,7 @@
 //! A content is owned by its put's intent, then by its upload if it is being assembled from parts, and at last by its
 //! object or part. Each group carries the key, so its possible owners can be looked up without a scan.
 
+use restripe_codes::Plan;
 use restripe_common::{ErrorKind, Result};
 use restripe_model::{ContentId, Group, Object, Upload};
 
@@ -31,6 +32,12 @@ impl Catalog {
 
     pub async fn is_owned(&self, content: ContentId, group: &Group) -> Result<bool> {
         self.any_owns(&Owners::of(content, group), b"").await
+    }
+
+    /// The plan of the object or part that a group belongs to. None if no sound record of one names it.
+    pub async fn plan_of(&self, group: &Stored<Group>) -> Result<Option<Plan>> {
+        let (_, owner) = self.get_replaceable(&keys::object_or_part(&group.value.key, group.value.part)).await?;
+        Ok(owner.filter(|owner| keys::content_of_group(&group.key) == Ok(owner.content)).map(|owner| owner.plan))
     }
 
     /// Whether this is still the record of a group that has been written and is wanted.

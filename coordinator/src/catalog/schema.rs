@@ -74,17 +74,30 @@ pub struct ClusterRecord {
     pub epoch: u64,
     /// While this is behind `epoch`, shards that the catalog does not know may belong to a newer copy of it.
     pub settled_epoch: u64,
+    /// The epoch that the latest recovery began. Nodes turn away any catalog from before it.
+    pub fence: u64,
+    /// If this is an old copy that took over from a newer catalog: the epoch of that one, until this epoch is settled.
+    pub superseded_epoch: Option<u64>,
 }
 
 impl ClusterRecord {
-    fn parse(v1::ClusterRecord { id, epoch, restoring, settled_epoch }: v1::ClusterRecord) -> Result<Self> {
+    fn parse(
+        v1::ClusterRecord { id, epoch, restoring, settled_epoch, fence, superseded_epoch }: v1::ClusterRecord,
+    ) -> Result<Self> {
         let phase = if restoring { Phase::Restoring } else { Phase::Open };
-        Ok(Self { id: ClusterId::parse(&id)?, phase, epoch, settled_epoch })
+        Ok(Self { id: ClusterId::parse(&id)?, phase, epoch, settled_epoch, fence, superseded_epoch })
     }
 
     fn message(&self) -> v1::ClusterRecord {
-        let Self { id, phase, epoch, settled_epoch } = *self;
-        v1::ClusterRecord { id: id.to_vec(), epoch, restoring: phase == Phase::Restoring, settled_epoch }
+        let Self { id, phase, epoch, settled_epoch, fence, superseded_epoch } = *self;
+        v1::ClusterRecord {
+            id: id.to_vec(),
+            epoch,
+            restoring: phase == Phase::Restoring,
+            settled_epoch,
+            fence,
+            superseded_epoch,
+        }
     }
 }
 
@@ -96,20 +109,24 @@ pub struct NodeRecord {
     pub zone: String,
     pub folder: String,
     pub draining: bool,
+    /// False for a node of the first release.
+    pub keeps_copies: bool,
     /// Nodes that were down when this one first appeared in their place.
     pub replaces: Vec<NodeId>,
 }
 
 impl NodeRecord {
-    fn parse(v1::NodeInfo { id, address, zone, folder, draining, replaces, .. }: v1::NodeInfo) -> Result<Self> {
+    fn parse(
+        v1::NodeInfo { id, address, zone, folder, draining, keeps_copies, replaces, .. }: v1::NodeInfo,
+    ) -> Result<Self> {
         let replaces = replaces.iter().map(|id| NodeId::parse(id)).collect::<Result<_>>()?;
-        Ok(Self { id: NodeId::parse(&id)?, address, zone, folder, draining, replaces })
+        Ok(Self { id: NodeId::parse(&id)?, address, zone, folder, draining, keeps_copies, replaces })
     }
 
     fn message(&self) -> v1::NodeInfo {
-        let Self { id, address, zone, folder, draining, replaces } = self.clone();
+        let Self { id, address, zone, folder, draining, keeps_copies, replaces } = self.clone();
         let replaces = replaces.into_iter().map(NodeId::to_vec).collect();
-        v1::NodeInfo { id: id.to_vec(), address, zone, folder, draining, replaces, ..Default::default() }
+        v1::NodeInfo { id: id.to_vec(), address, zone, folder, draining, keeps_copies, replaces, ..Default::default() }
     }
 }
 

@@ -1,7 +1,8 @@
 //! Checks what is about to be deleted against the live records. Only this module can make [`Garbage`].
 //!
 //! A file is kept if a live record names its id, on whichever node. It is also kept while a live record names
-//! another copy of it that cannot be found: after a restore, the "garbage" may be the only copy there is.
+//! another copy of it that cannot be found: after a restore, the "garbage" may be the only copy there is. And nothing
+//! is deleted until the change that made it garbage is on the nodes, or a recovered catalog could still name it.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -111,6 +112,7 @@ impl Screener {
     async fn deleting_epoch(&self, view: &dyn View) -> Result<u64> {
         let record =
             scan::entry(view, &keys::cluster()).await?.and_then(|entry| keys::CLUSTER.parse(&entry)).transpose()?;
+        self.catalog.check_not_fenced()?;
         // A catalog that cannot be written may show a commit that is not on its disk.
         let condition = self.catalog.condition();
         if condition.is_unwritable() {
@@ -130,6 +132,7 @@ impl Screener {
         {
             return Ok(None);
         }
+        self.catalog.wait_until_safe().await?;
         // The catalog may have been emptied for a restore just now, and then names nothing.
         if self.deleting_epoch(&**self.catalog.engine()).await? != epoch {
             return Err(Error::conflict("the catalog was replaced meanwhile"));
@@ -167,6 +170,9 @@ impl Screener {
             for missing in walk.relatives.iter().filter(|relative| !findings.is_sound(relative)) {
                 walk.spared.extend(walk.doomed.remove(&missing.id.lineage()).into_iter().flatten());
             }
+        }
+        if !walk.doomed.is_empty() {
+            self.catalog.wait_until_safe().await?;
         }
         let garbage = Garbage { epoch, files: walk.doomed.into_values().flatten().collect() };
         assert_eq!(

@@ -59,7 +59,7 @@ impl Sweeper {
             && record.value.epoch == epoch
             && record.value.settled_epoch != epoch
         {
-            let settled = ClusterRecord { settled_epoch: epoch, ..record.value };
+            let settled = ClusterRecord { settled_epoch: epoch, superseded_epoch: None, ..record.value };
             _ = self.catalog.commit(Transaction::replacing(&record.key, Some(&record), &settled)).await?;
         }
         Ok(())

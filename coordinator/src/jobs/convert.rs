@@ -67,9 +67,11 @@ impl Converter {
     pub async fn run(&self, context: &Context, spec: &Convert) -> Result<()> {
         let (progress, to) = (&context.progress, parse_scheme(&spec.to)?);
         let (cursor, started_ms) = (progress.resume_point(), progress.snapshot().started_ms);
+        // Revisions say nothing once the catalog has been recovered.
+        let is_same_epoch = self.catalog.cluster().await?.value.epoch == context.started_at.epoch;
         // The revision alone also moves with a conversion, and the date alone may come from a wrong clock.
         let predates_job = |object: &Stored<Object>| {
-            object.revision <= context.started_at.revision || object.value.modified_ms <= started_ms
+            (is_same_epoch && object.revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
         };
         if !spec.is_prefix {
             // A job of the first release names no content.
@@ -132,7 +134,7 @@ impl Converter {
             is_direct: spec.direct,
             verify: spec.verify,
             is_dry_run: spec.dry_run,
-            copies: Arc::default(),
+            ..Options::repair(None)
         };
         let (is_unchanged, code) = (first.value.is_at(to), first.value.code);
         let pass =

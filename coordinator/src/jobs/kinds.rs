@@ -4,11 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
 use restripe_common::{Error, Result};
+use restripe_model::is_dry_run;
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
-use super::{Converter, Gc, Repairer, context::Context, gc::Unknown, scrub};
-use crate::{catalog::Catalog, membership::Membership};
+use super::{Converter, Gc, Repairer, context::Context, gc::Unknown, rebalance, scrub};
+use crate::{catalog::Catalog, health::Health, membership::Membership};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
 const NODE_GRACE: Duration = Duration::from_secs(10);
@@ -17,6 +18,7 @@ const NODE_GRACE: Duration = Duration::from_secs(10);
 pub struct Kinds {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
+    health: Arc<Health>,
     converter: Converter,
     repairer: Repairer,
     gc: Gc,
@@ -31,7 +33,7 @@ impl Kinds {
                 self.membership.load().await?;
                 drain.node = self.membership.table().find(&drain.node)?.to_string();
             }
-            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) => {}
+            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) | Work::Rebalance(_) => {}
         }
         Ok(())
     }
@@ -45,14 +47,25 @@ impl Kinds {
             sleep(Duration::from_millis(200)).await;
         }
         let v1::JobSpec { work, automatic, .. } = spec.unwrap_or_default();
-        match work.ok_or_else(|| Error::refused("this job needs a newer restripe"))? {
+        let work = work.ok_or_else(|| Error::refused("this job needs a newer restripe"))?;
+        let changes_records = !matches!(work, Work::Scrub(_) | Work::Gc(_)) && !is_dry_run(&context.snapshot());
+        self.dispatch(context, work, automatic).await?;
+        if changes_records { self.catalog.wait_until_safe().await } else { Ok(()) }
+    }
+
+    async fn dispatch(&self, context: &Context, work: Work, automatic: bool) -> Result<()> {
+        match work {
             Work::Convert(spec) => self.converter.run(context, &spec).await,
             Work::Repair(spec) => {
                 self.repairer.repair(context, Duration::from_millis(spec.spare_down_under_ms)).await?;
                 self.membership.confirm_lone_replacement(!automatic).await
             }
             Work::Drain(spec) => self.repairer.drain(context, spec.node.parse()?).await,
-            Work::Scrub(_) => scrub::run(&self.catalog, &self.membership, context).await,
+            Work::Rebalance(spec) => rebalance::run(&self.catalog, &self.membership, context, spec.dry_run).await,
+            Work::Scrub(_) => {
+                scrub::run(&self.catalog, &self.membership, context).await?;
+                self.health.note_scrub().await
+            }
             Work::Gc(spec) => self.gc.run(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await,
         }
     }

@@ -1,4 +1,4 @@
-//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc and drain.
+//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain and rebalance.
 //!
 //! A job is a catalog record. The coordinator that owns it rewrites the record every second, which saves its progress
 //! and renews its lease. If coordinator A is killed a third of the way through `convert --prefix logs/`, B sees the
@@ -14,6 +14,7 @@ mod gc;
 mod kinds;
 mod locks;
 mod progress;
+mod rebalance;
 pub mod records;
 mod relink;
 mod repair;

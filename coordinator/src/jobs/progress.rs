@@ -115,8 +115,7 @@ impl Progress {
             (*total, *of_node) = (*total + transfer.bytes, *of_node + transfer.bytes);
         }
         // A dry run has totals, and no transfers to show.
-        if !matches!(&job.spec, Some(v1::JobSpec { work: Some(v1::job_spec::Work::Convert(spec)), .. }) if spec.dry_run)
-        {
+        if !restripe_model::is_dry_run(job) {
             *event_count += transfers.len();
             events.extend(transfers);
             events.drain(..events.len().saturating_sub(KEPT_EVENTS));

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Key, keys},
+    copies::Copier,
     garbage::{Collected, Collector},
     health::{Degraded, Health},
     membership::Membership,
@@ -21,6 +22,8 @@ use crate::{
 
 /// Rounds that a job makes over groups that keep changing under it, or that a put has yet to finish.
 const MAX_ROUNDS: usize = 60;
+/// Bounds the memory of a repair. Repairing this many takes far longer than the scan that finds the next.
+const GROUPS_PER_ROUND: usize = 50_000;
 
 /// Repairs one group as far as it can. False if the group has changed or is not yet visible, and needs another look.
 pub async fn repair_group(catalog: &Catalog, context: &Context, key: Key<Group>, options: &Options) -> Result<bool> {
@@ -49,15 +52,19 @@ pub struct Repairer {
     membership: Arc<Membership>,
     collector: Arc<Collector>,
     health: Arc<Health>,
+    copier: Arc<Copier>,
 }
 
 impl Repairer {
     /// Leaves a group alone if all that it lacks is on nodes that have been down for less than `grace`.
     pub async fn repair(&self, context: &Context, grace: Duration) -> Result<()> {
-        for _ in 0..MAX_ROUNDS {
+        let mut rounds = 0;
+        while rounds < MAX_ROUNDS {
             self.membership.probe_disks().await?;
-            let (outages, mut degraded) = (self.membership.table().outages(), Vec::<Degraded>::new());
-            self.health.scan(|group| degraded.push(group)).await?;
+            let outages = self.membership.table().outages();
+            let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < grace);
+            let is_due = |group: &Degraded| group.nodes.is_empty() || !group.nodes.iter().all(may_return);
+            let (mut degraded, is_all) = self.most_endangered(|group| is_due(group) || group.stripes.lost > 0).await?;
             let (mut options, mut of_lost) = (Options::repair(None), Vec::new());
             for group in degraded.iter().filter(|group| group.stripes.lost > 0) {
                 of_lost.extend(self.catalog.get(&group.key).await?.iter().flat_map(|group| group.value.shards()));
@@ -65,19 +72,37 @@ impl Repairer {
             if !of_lost.is_empty() && self.host.has_safeguard(Safeguard::Relink) {
                 options.copies = Arc::new(find_copies(&self.membership, &context.executor.peers, of_lost).await);
             }
-            let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < grace);
-            let may_be_found = |group: &Degraded| group.stripes.lost > 0 && !options.copies.is_empty();
-            degraded
-                .retain(|group| group.nodes.is_empty() || may_be_found(group) || !group.nodes.iter().all(may_return));
-            degraded.sort_by_key(|group| group.margin);
-            let is_settled = self
-                .repair_all(context, degraded.into_iter().map(|group| (group.key, group.length)).collect(), &options)
-                .await?;
-            if is_settled {
+            degraded.retain(|group| is_due(group) || !options.copies.is_empty());
+            let repaired =
+                || context.progress.report(|report| report.rebuilt_shards + report.moved_shards + report.found_shards);
+            let (before, groups) = (repaired(), degraded.into_iter().map(|group| (group.key, group.length)).collect());
+            let outcome = self.repair_all(context, groups, &options).await;
+            let has_more = !is_all && repaired() > before;
+            if !has_more && outcome? {
                 return Ok(());
             }
+            rounds += usize::from(!has_more);
         }
         Err(Error::conflict("the objects to repair keep changing. Try again"))
+    }
+
+    /// The groups that need work, the weakest first, and whether that is all of them.
+    async fn most_endangered(&self, is_wanted: impl Fn(&Degraded) -> bool) -> Result<(Vec<Degraded>, bool)> {
+        let (mut degraded, mut count) = (Vec::<Degraded>::new(), 0);
+        let keep_weakest = |degraded: &mut Vec<Degraded>| {
+            degraded.sort_by_key(|group| group.margin);
+            degraded.truncate(GROUPS_PER_ROUND);
+        };
+        let note = |group: Degraded| {
+            count += usize::from(is_wanted(&group));
+            degraded.extend(Some(group).filter(&is_wanted));
+            if degraded.len() == 2 * GROUPS_PER_ROUND {
+                keep_weakest(&mut degraded);
+            }
+        };
+        self.health.scan(note).await?;
+        keep_weakest(&mut degraded);
+        Ok((degraded, count <= GROUPS_PER_ROUND))
     }
 
     /// Repairs `(key, length)` groups in order. False if some need another look.
@@ -101,6 +126,13 @@ impl Repairer {
             self.membership.set_draining(node, false).await?;
         }
         outcome?;
+        // Its copy of the catalog moves too, unless no other node can take it.
+        for _ in 0..300 {
+            if !self.copier.is_leaving(node) {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
         // A node that is empty and stopped has left for good.
         self.membership.probe_nodes().await?;
         if !self.membership.table().is_up(node) {

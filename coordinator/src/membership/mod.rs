@@ -4,14 +4,20 @@
 //! second, and keeps what it learns only in memory, in the [`NodeTable`]. So a node that is switched off changes no
 //! record: it is marked down here, placement passes it over, and clients are told to read around it.
 
+mod callers;
 pub mod inspect;
 mod probing;
 mod registration;
 mod replacements;
 mod table;
+mod traffic;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, atomic::AtomicBool},
+};
 
+use callers::Callers;
 use derive_new::new;
 use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
@@ -30,11 +36,19 @@ pub struct Membership {
     catalog: Arc<Catalog>,
     intents: Arc<Intents>,
     peers: Peers,
-    #[new(default)]
+    #[new(value = "NodeTable::new()")]
     table: NodeTable,
     /// Loads take turns, so that an older one cannot undo a newer.
     #[new(default)]
     loading: tokio::sync::Mutex<()>,
+    #[new(default)]
+    callers: Callers,
+    /// Nodes of any cluster are asked to wait, because an operator has asked for a recovery.
+    #[new(default)]
+    awaits_recovery: AtomicBool,
+    /// Passed on in each probe, so that nodes can drop older copies of the catalog.
+    #[new(default)]
+    copy_base: parking_lot::Mutex<Option<v1::CopyBase>>,
 }
 
 impl Membership {
@@ -44,6 +58,10 @@ impl Membership {
 
     pub fn peers(&self) -> &Peers {
         &self.peers
+    }
+
+    pub fn callers(&self) -> &Callers {
+        &self.callers
     }
 
     /// Reads the nodes' records, which another coordinator may have changed.

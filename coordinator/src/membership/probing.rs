@@ -12,6 +12,7 @@ use super::Membership;
 use crate::catalog::{ClusterRecord, Transaction};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+const QUICK_PROBE: Duration = Duration::from_millis(300);
 
 impl Membership {
     /// The routine probe, which leaves it to each node when to test its disk.
@@ -29,30 +30,57 @@ impl Membership {
         self.probe_where(|node| !node.up || !node.problem.is_empty(), true).await
     }
 
+    /// Like [`Self::probe_disks`], for a caller who should not be held up by nodes that are known to be down.
+    pub async fn probe_quickly(&self) -> Result<()> {
+        let absent = timeout(QUICK_PROBE, self.probe_where(|node| !node.up, true));
+        futures::join!(self.probe_where(|node| node.up, true), absent).0
+    }
+
+    pub fn announce_copies(&self, base: v1::CopyBase) {
+        *self.copy_base.lock() = Some(base);
+    }
+
     async fn probe_where(&self, is_wanted: fn(&v1::NodeInfo) -> bool, test_disk: bool) -> Result<()> {
         self.load().await?;
-        let request = v1::ProbeRequest { position: Some(self.catalog.position().await?), test_disk };
+        // Nodes would remember the position of a catalog that is only half there.
+        if self.table.is_restoring() {
+            return Ok(());
+        }
+        let request = self.probe_request(test_disk).await?;
         let nodes = self.table.directory().nodes.into_iter().filter(is_wanted);
         let ids = nodes.map(|node| NodeId::parse(&node.id)).collect::<Result<Vec<NodeId>>>()?;
-        join_all(ids.into_iter().map(|node| self.probe_with(node, request))).await;
+        join_all(ids.into_iter().map(|node| self.probe_with(node, &request))).await;
         Ok(())
     }
 
-    pub(super) async fn probe(&self, node: NodeId) -> Result<v1::ProbeResponse> {
-        self.probe_with(node, v1::ProbeRequest { position: Some(self.catalog.position().await?), test_disk: false })
-            .await
+    async fn probe_request(&self, test_disk: bool) -> Result<v1::ProbeRequest> {
+        let ClusterRecord { epoch, settled_epoch, fence, .. } = self.catalog.cluster().await?.value;
+        let position = Some(v1::CatalogPosition { epoch, revision: self.catalog.engine().revision().await? });
+        let base = self.copy_base.lock().clone().filter(|base| base.epoch == epoch);
+        Ok(v1::ProbeRequest {
+            position,
+            test_disk,
+            fence,
+            base: base.map(|base| v1::CopyBase { is_settled: settled_epoch == epoch, ..base }),
+        })
     }
 
-    async fn probe_with(&self, node: NodeId, request: v1::ProbeRequest) -> Result<v1::ProbeResponse> {
+    pub(super) async fn probe(&self, node: NodeId) -> Result<v1::ProbeResponse> {
+        self.probe_with(node, &self.probe_request(false).await?).await
+    }
+
+    async fn probe_with(&self, node: NodeId, request: &v1::ProbeRequest) -> Result<v1::ProbeResponse> {
         let began = Instant::now();
-        let call = async { Ok(self.peers.node(node)?.probe(request).await?.into_inner()) };
+        let call = async { Ok(self.peers.node(node)?.probe(request.clone()).await?.into_inner()) };
         let answer: Result<v1::ProbeResponse> =
             timeout(PROBE_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer")));
         match &answer {
-            Ok(v1::ProbeResponse { furthest: Some(furthest), .. }) if Some(*furthest) != request.position => {
+            Ok(v1::ProbeResponse { furthest: Some(furthest), fence, .. }) if Some(*furthest) != request.position => {
                 // A catalog that takes no writes cannot note a rollback, deletes nothing, and must go on serving reads.
                 let is_unwritable = || self.catalog.condition().is_unwritable();
-                self.check_for_rollback(*furthest).await.or_else(|error| is_unwritable().then_some(()).ok_or(error))?
+                self.check_for_rollback(*furthest, *fence)
+                    .await
+                    .or_else(|error| is_unwritable().then_some(()).ok_or(error))?
             }
             Ok(_) => {}
             // The address may have a new owner, or the name a new address.
@@ -64,13 +92,20 @@ impl Membership {
 
     /// A node that has seen more than the catalog holds shows that the catalog is an old copy. Writes that it
     /// believes unfinished may have been committed since, so their shards must not be collected.
-    async fn check_for_rollback(&self, furthest: v1::CatalogPosition) -> Result<()> {
+    ///
+    /// If the newer catalog came from a recovery, it is in use elsewhere, and this one must stop instead.
+    async fn check_for_rollback(&self, furthest: v1::CatalogPosition, fence: u64) -> Result<()> {
         let record = self.catalog.open_cluster().await?;
+        if record.value.epoch < fence {
+            self.catalog.fence();
+        }
+        self.catalog.check_not_fenced()?;
         if (furthest.epoch, furthest.revision) <= (record.value.epoch, self.catalog.engine().revision().await?) {
             return Ok(());
         }
         self.intents.forget_all().await?;
-        let renewed = ClusterRecord { epoch: furthest.epoch + 1, ..record.value };
+        let renewed =
+            ClusterRecord { epoch: furthest.epoch + 1, superseded_epoch: Some(furthest.epoch), ..record.value };
         if self.catalog.commit(Transaction::replacing(&record.key, Some(&record), &renewed)).await?.is_applied() {
             tracing::warn!(
                 "this catalog is older than one that the nodes have seen. Shards that it does not know are left alone"

@@ -1,5 +1,7 @@
 //! Admits a node, or tells it why not. A node is its folder: one id is one folder, served by one process.
 
+use std::{sync::atomic::Ordering, time::Duration};
+
 use restripe_common::{Error, Result};
 use restripe_model::{ClusterId, NodeId, limits};
 use restripe_proto::v1;
@@ -8,6 +10,7 @@ use restripe_rpc::normalise_address;
 use super::Membership;
 use crate::catalog::{NodeRecord, Transaction, keys};
 
+const EMPTY: &str = "the coordinator's catalog is empty. If it has been lost, run `restripe catalog recover`";
 const MAX_FOLDER_BYTES: usize = 4096;
 
 impl Membership {
@@ -15,23 +18,23 @@ impl Membership {
         let (node, address) = (NodeId::parse(&request.node)?, normalise_address(&request.address)?);
         limits::check_zone(&request.zone)?;
         limits::at_most("the length of a node's folder", request.folder.len(), MAX_FOLDER_BYTES)?;
+        let theirs = Some(&request.cluster).filter(|id| !id.is_empty()).map(|id| ClusterId::parse(id)).transpose()?;
+        theirs.inspect(|&theirs| self.callers.note(theirs, node, &address, request.epoch));
         let cluster = self.catalog.open_cluster().await?;
         let answer = |problem: String| Ok(v1::RegisterResponse { cluster: cluster.value.id.to_vec(), problem });
-        if request.cluster.is_empty() {
-            return answer(String::new());
-        }
-        let (theirs, ours) = (ClusterId::parse(&request.cluster)?, cluster.value.id);
-        if theirs != ours {
-            return Err(Error::conflict(format!(
-                "this node's folder belongs to cluster {theirs}, and the coordinator serves cluster {ours}. \
-                 Use an empty folder, or restore that cluster's catalog"
-            )));
+        match theirs {
+            None => return answer(String::new()),
+            Some(theirs) if theirs != cluster.value.id => {
+                return Err(self.turn_away(theirs, cluster.value.id, request.is_returning).await?);
+            }
+            Some(_) => {}
         }
 
         let key = keys::NODES.key(node);
         let (revision, before) = self.catalog.get_replaceable(&key).await?;
-        let v1::RegisterRequest { zone, folder, run, .. } = request;
-        let mut record = NodeRecord { id: node, address, zone, folder, ..before.clone().unwrap_or_default() };
+        let v1::RegisterRequest { zone, folder, run, keeps_copies, .. } = request;
+        let mut record =
+            NodeRecord { id: node, address, zone, folder, keeps_copies, ..before.clone().unwrap_or_default() };
         if before.as_ref() == Some(&record) && self.table.is_up_as(node, &run) {
             return answer(String::new());
         }
@@ -55,6 +58,71 @@ impl Membership {
             self.load().await?;
         }
         answer(self.probe(node).await.err().map(|error| error.to_string()).unwrap_or_default())
+    }
+
+    /// A refusal makes the node wait, and a conflict makes one that has only just started give up.
+    async fn turn_away(&self, theirs: ClusterId, ours: ClusterId, is_returning: bool) -> Result<Error> {
+        let is_empty = self.catalog.check_empty().await.is_ok();
+        if is_empty && (is_returning || self.is_awaiting_recovery()) {
+            self.await_recovery();
+            return Ok(Error::refused(EMPTY));
+        }
+        let advice = if is_empty {
+            "or run `restripe catalog recover` and start this node again"
+        } else {
+            "or that cluster's coordinator"
+        };
+        Ok(Error::conflict(format!(
+            "this node's folder belongs to cluster {theirs}, and the coordinator serves cluster {ours}. Use an empty folder, {advice}"
+        )))
+    }
+
+    pub fn await_recovery(&self) {
+        self.awaits_recovery.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_awaiting_recovery(&self) -> bool {
+        self.awaits_recovery.load(Ordering::Relaxed)
+    }
+
+    /// A lost catalog must not pass for an empty one: a tool that mirrors the store would delete its own files.
+    pub async fn check_catalog_is_not_lost(&self) -> Result<()> {
+        if self.has_nodes().await? {
+            return Ok(());
+        }
+        let has_node = async {
+            while self.table.is_empty() && !self.is_awaiting_recovery() {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! { biased; () = has_node => {}, () = self.callers.wait_for_all() => {} }
+        let is_lost = self.is_awaiting_recovery() && self.table.is_empty() && !self.callers.by_cluster().is_empty();
+        if is_lost { Err(Error::refused(EMPTY)) } else { Ok(()) }
+    }
+
+    /// For a delete that finds nothing. It may be a retry, whose first try was lost with the catalog.
+    pub async fn check_has_nodes(&self) -> Result<()> {
+        if self.has_nodes().await? { Ok(()) } else { Err(Error::refused(EMPTY)) }
+    }
+
+    async fn has_nodes(&self) -> Result<bool> {
+        if self.table.is_empty() {
+            self.load().await?;
+        }
+        Ok(!self.table.is_empty())
+    }
+
+    /// For `status`.
+    pub async fn caller_warnings(&self) -> Result<Vec<String>> {
+        let (ours, is_empty) = (self.catalog.cluster().await?.value.id, self.catalog.check_empty().await.is_ok());
+        let advice = match is_empty {
+            true => "If this coordinator has lost their catalog, run `restripe catalog recover`",
+            false => "Stop them, or point them at their own coordinator",
+        };
+        let others = self.callers.by_cluster().into_iter().filter(|(id, _)| *id != ours);
+        Ok(others
+            .map(|(id, nodes)| format!("nodes of another cluster are calling ({} of {id}). {advice}", nodes.len()))
+            .collect())
     }
 
     /// Fails if another process answers as this node at the address that it had.

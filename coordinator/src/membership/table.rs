@@ -9,9 +9,13 @@ use restripe_proto::v1;
 use restripe_rpc::normalise_address;
 use tokio::{sync::watch, time::Instant};
 
+use super::traffic::TrafficHistory;
 use crate::{
     catalog::{ClusterRecord, NodeRecord, Phase},
-    placement::{Candidate, Candidates},
+    placement::{
+        Candidate, Candidates,
+        balance::{Balancer, Load},
+    },
 };
 
 #[derive(Clone)]
@@ -68,6 +72,7 @@ impl Member {
             stored_bytes: self.answer.stored_bytes,
             free_bytes: self.answer.free_bytes,
             problem: self.problem().unwrap_or_default(),
+            keeps_copies: self.record.keeps_copies,
             ..Default::default()
         }
     }
@@ -87,10 +92,16 @@ fn replaced_by(member: &Member, members: &Members) -> Vec<NodeId> {
     named.filter(|id| members.get(id).is_some_and(|old| share_a_place(&old.record, &member.record))).collect()
 }
 
-#[derive(Default)]
+#[derive(derive_new::new)]
 pub struct NodeTable {
+    #[new(default)]
     state: Mutex<(ClusterRecord, Members)>,
+    #[new(default)]
     changes: watch::Sender<()>,
+    #[new(default)]
+    traffic: Mutex<TrafficHistory>,
+    #[new(value = "Instant::now()")]
+    started: Instant,
 }
 
 impl NodeTable {
@@ -115,6 +126,7 @@ impl NodeTable {
         let was_up = member.is_up();
         (member.probed, member.failure) = (began, answer.as_ref().err().cloned());
         if let Ok(answer) = answer {
+            self.traffic.lock().add(self.started.elapsed().as_secs() / 60, &member.answer, answer);
             member.answer = answer.clone();
         }
         if member.is_up() != was_up {
@@ -131,6 +143,10 @@ impl NodeTable {
 
     pub fn get(&self, node: NodeId) -> Option<v1::NodeInfo> {
         self.state.lock().1.get(&node).map(Member::info)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.state.lock().1.is_empty()
     }
 
     pub fn is_up(&self, node: NodeId) -> bool {
@@ -177,6 +193,20 @@ impl NodeTable {
         up.map(|(&id, member)| (id, replaced_by(member, members))).filter(|(_, old)| !old.is_empty()).collect()
     }
 
+    pub fn has_copy(&self, node: NodeId) -> bool {
+        self.state.lock().1.get(&node).is_some_and(|member| member.answer.has_copy)
+    }
+
+    pub fn is_provisional(&self, node: NodeId) -> bool {
+        let members = &self.state.lock().1;
+        members.get(&node).is_some_and(|member| !replaced_by(member, members).is_empty())
+    }
+
+    /// The bytes that nodes served in each of the last sixty minutes, by purpose.
+    pub fn traffic(&self) -> BTreeMap<&'static str, Vec<u64>> {
+        self.traffic.lock().until(self.started.elapsed().as_secs() / 60)
+    }
+
     pub fn is_restoring(&self) -> bool {
         self.state.lock().0.phase == Phase::Restoring
     }
@@ -204,6 +234,18 @@ impl NodeTable {
             }
         };
         Candidates::new(members.iter().map(candidate).collect())
+    }
+
+    /// Balances the nodes that are up and are to stay.
+    pub fn balancer(&self, tolerance: f64) -> Balancer {
+        let (candidates, members) = (self.candidates(&[]), &self.state.lock().1);
+        let load = |(&id, member): (&NodeId, &Member)| {
+            let v1::ProbeResponse { stored_bytes, free_bytes, .. } = member.answer;
+            let can_take = member.problem().is_none() && replaced_by(member, members).is_empty();
+            (id, Load { used_bytes: stored_bytes, capacity_bytes: stored_bytes + free_bytes, can_take })
+        };
+        let staying = members.iter().filter(|(_, member)| member.is_up() && !member.record.draining);
+        Balancer::new(candidates, staying.map(load).filter(|(_, load)| load.capacity_bytes > 0).collect(), tolerance)
     }
 
     /// A node by its id or its address. Where a replacement has taken over an address, it names the one that is down.

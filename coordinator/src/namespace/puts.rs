@@ -73,6 +73,7 @@ impl Puts {
     pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>) -> Result<ContentId> {
         self.catalog.check_room().await?;
         self.membership.require_nodes(spec.plan.written()).await?;
+        self.catalog.copied().check_clear().await?;
         let content = ContentId::random(&*self.host);
         let object = spec.empty_object(content);
         self.uploads.admit_part(part, &object).await?;

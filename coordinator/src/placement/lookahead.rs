@@ -16,22 +16,20 @@ pub struct GroupNodes {
 }
 
 /// Stripes as lists of the group's data shards.
-type Stripes = Vec<Vec<usize>>;
+pub type Stripes = Vec<Vec<usize>>;
 
 fn regrouped(stripes: &Stripes, k: usize) -> Stripes {
     let members = regroup(&stripes.iter().map(Vec::len).collect::<Vec<usize>>(), k);
     members.iter().map(|slots| slots.iter().map(|slot| stripes[slot.stripe][slot.shard]).collect()).collect()
 }
 
-/// The group's stripes as written, then at each planned code, reached in turn and reached at once.
-fn futures(plan: &Plan) -> Vec<(Scheme, Stripes)> {
-    let written: Stripes =
-        (0..plan.group_width()).collect::<Vec<usize>>().chunks(plan.written().k()).map(<[usize]>::to_vec).collect();
-    let mut futures = vec![(plan.written(), written.clone())];
-    for &target in plan.targets() {
+/// A group's stripes as they are, then at each of `targets`, reached in turn and reached at once.
+pub fn futures(scheme: Scheme, now: Stripes, targets: &[Scheme]) -> Vec<(Scheme, Stripes)> {
+    let mut futures = vec![(scheme, now.clone())];
+    for &target in targets {
         futures.push((target, regrouped(&futures[futures.len() - 1].1, target.k())));
     }
-    futures.extend(plan.targets().iter().skip(1).map(|&target| (target, regrouped(&written, target.k()))));
+    futures.extend(targets.iter().skip(1).map(|&target| (target, regrouped(&now, target.k()))));
     futures
 }
 
@@ -39,7 +37,8 @@ impl Candidates {
     /// Places group number `index` of the object that `seed` stands for.
     pub fn place_group(&self, plan: &Plan, seed: u64, index: u64) -> Result<GroupNodes> {
         self.require(plan.written())?;
-        let futures = futures(plan);
+        let written = Vec::from_iter(0..plan.group_width()).chunks(plan.written().k()).map(<[usize]>::to_vec).collect();
+        let futures = futures(plan.written(), written, plan.targets());
         // Neighbouring groups share an order and take turns along it, which spares unplanned merges their moves too.
         let usable = self.usable(plan.written());
         let neighbours = ((usable - plan.written().r()) / plan.group_width()).max(1) as u64;

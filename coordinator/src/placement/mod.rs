@@ -6,6 +6,7 @@
 //! A put also looks ahead. At 4+1, planned for 8+2, the two stripes of a group get eight different nodes for their data,
 //! and one node for both parities. The merge then moves no data shard, and that node can add its parities in place.
 
+pub mod balance;
 mod lookahead;
 #[cfg(test)]
 mod tests;

@@ -196,7 +196,9 @@ impl Designer<'_> {
             |node: &NodeId| !matches!(self.options.goal, Goal::Repair { evict: Some(evict) } if evict == *node);
         let sound = source.old.filter(|old| self.inventory.state(old) == State::Sound);
         let preferred = source.old.iter().chain(&source.old_parities).map(|shard| shard.node).filter(is_allowed);
-        ShardSlot { stays: sound.map(|old| old.node).filter(is_allowed), preferred: preferred.collect() }
+        let is_open = |node: &NodeId| self.candidates.open_nodes().any(|open| open == *node);
+        let node = sound.map(|old| self.options.moves.get(&old.id).copied().filter(is_open).unwrap_or(old.node));
+        ShardSlot { stays: node.filter(is_allowed), preferred: preferred.collect() }
     }
 
     /// Returns the shard for one place on `node`. If that is a new one, it gets a task or is added to `computed`.

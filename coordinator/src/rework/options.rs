@@ -7,6 +7,7 @@ use restripe_common::{Error, Result};
 use restripe_model::{NodeId, Shard, ShardId};
 
 use super::estimate::Estimate;
+use crate::placement::balance::Moves;
 
 #[derive(Clone, Debug)]
 pub enum Goal {
@@ -37,11 +38,20 @@ pub struct Options {
     pub is_dry_run: bool,
     /// These are read in the place of the shards that they stand for, and never become part of a record.
     pub copies: Arc<Copies>,
+    /// Sound shards that are to go to other nodes, if those can take them.
+    pub moves: Moves,
 }
 
 impl Options {
     pub fn repair(evict: Option<NodeId>) -> Self {
-        Self { goal: Goal::Repair { evict }, is_direct: true, verify: false, is_dry_run: false, copies: Arc::default() }
+        Self {
+            goal: Goal::Repair { evict },
+            is_direct: true,
+            verify: false,
+            is_dry_run: false,
+            copies: Arc::default(),
+            moves: Moves::new(),
+        }
     }
 }
 

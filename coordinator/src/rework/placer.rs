@@ -9,7 +9,7 @@ use crate::placement::Candidates;
 
 /// One shard of a new stripe, which needs a node.
 pub struct ShardSlot {
-    /// Where it is, if it may stay there.
+    /// Where it is, if it may stay there, or where it has been told to go.
     pub stays: Option<NodeId>,
     /// Where writing it would be cheapest.
     pub preferred: Vec<NodeId>,

@@ -1,12 +1,13 @@
 //! The catalog in etcd, for any number of coordinators.
 
 mod quota;
+mod window;
 mod wire;
 
 use std::{
     ops::Range,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering},
     },
     time::Duration,
@@ -48,6 +49,7 @@ struct Shared {
     mark: Mutex<Option<(u64, Instant)>>,
     condition: Mutex<Condition>,
     quota: quota::Quota,
+    windows: window::Windows,
 }
 
 impl Etcd {
@@ -63,6 +65,7 @@ impl Etcd {
             mark: Mutex::default(),
             condition: Mutex::default(),
             quota: Default::default(),
+            windows: Default::default(),
         };
         Ok(Self { shared: Arc::new(shared), at: None })
     }
@@ -131,12 +134,12 @@ impl Etcd {
         }
     }
 
-    async fn read(&self, keys: Range<RawKey>, limit: usize) -> Result<wire::RangeResponse> {
+    async fn read(&self, keys: Range<RawKey>, limit: usize, at: Option<u64>) -> Result<wire::RangeResponse> {
         let request = wire::RangeRequest {
             key: self.key(&keys.start),
             range_end: self.key(&keys.end),
             limit: limit as i64,
-            revision: self.at.unwrap_or(0) as i64,
+            revision: at.unwrap_or(0) as i64,
         };
         self.call("/etcdserverpb.KV/Range", request).await
     }
@@ -150,7 +153,14 @@ impl View for Etcd {
             value: found.value,
             revision: found.mod_revision as u64,
         };
-        Ok(self.read(keys, limit).await?.kvs.into_iter().map(entry).collect())
+        // One page may take several calls, which must all see the same revision.
+        let first = &OnceLock::new();
+        let fetch = |keys: Range<RawKey>, limit: usize| async move {
+            let answer = self.read(keys, limit, self.at.or(first.get().copied())).await?;
+            first.get_or_init(|| answer.header.revision as u64);
+            Ok((answer.kvs.into_iter().map(entry).collect(), answer.count as usize))
+        };
+        self.shared.windows.read(keys, limit, fetch).await
     }
 }
 
@@ -186,7 +196,7 @@ impl Engine for Etcd {
     }
 
     async fn revision(&self) -> Result<u64> {
-        Ok(self.read(RawKey::new()..vec![0], 1).await?.header.revision as u64)
+        Ok(self.read(RawKey::new()..vec![0], 1, self.at).await?.header.revision as u64)
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {

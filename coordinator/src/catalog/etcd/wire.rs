@@ -39,6 +39,9 @@ pub struct RangeResponse {
     pub header: Header,
     #[prost(message, repeated, tag = "2")]
     pub kvs: Vec<KeyValue>,
+    /// Of the whole range, whatever the limit.
+    #[prost(int64, tag = "4")]
+    pub count: i64,
 }
 
 pub const EQUAL: i32 = 0;

@@ -15,11 +15,23 @@ use redb::{ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, Tab
 use restripe_common::Error;
 
 use super::overlay::Overlay;
-use crate::catalog::engine::{Entry, Expect, RawKey, Reply, Transaction};
+use crate::catalog::engine::{Entry, Expect, Mark, RawKey, Reply, Transaction, Writes};
 
 const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
 const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
+/// What each transaction wrote, by revision.
+const LOG: TableDefinition<u64, Vec<Write>> = TableDefinition::new("log");
+const MARK: TableDefinition<(), (u64, u64, u64)> = TableDefinition::new("mark");
+/// One more transaction of the largest size still fits a message with this.
+const LOG_READ_BYTES: usize = 1 << 20;
+/// After a crash redb reads the whole file, unless each commit also saved its free lists, which costs a second sync.
+/// Up to this size the reading is quick.
+const QUICK_TO_READ_BYTES: u64 = 256 << 20;
 const CACHE_BYTES: usize = 32 << 20;
+
+type Write<'a> = (&'a [u8], Option<&'a [u8]>);
+/// The revision up to which the log can go, and the mark to save.
+pub type Trim = (u64, Option<Mark>);
 
 pub enum Failure {
     /// redb refuses everything from now on, until the file is opened again.
@@ -36,7 +48,7 @@ impl From<Failure> for Error {
 
 fn damaged(cause: &str) -> Failure {
     Failure::Other(Error::damaged(format!(
-        "the catalog's file is cut short or damaged ({cause}). Move it away, and run `restripe catalog restore`"
+        "the catalog's file is cut short or damaged ({cause}). Move it away, and run `restripe catalog recover`"
     )))
 }
 
@@ -105,15 +117,15 @@ impl StorageBackend for Borrowed {
     }
 }
 
-pub struct Database(redb::Database);
+pub struct Database(redb::Database, Arc<dyn StorageBackend>);
 
 impl Database {
     pub fn open(file: Arc<dyn StorageBackend>) -> Result<Self, Failure> {
-        let file = Borrowed { file, is_closed: AtomicBool::new(false) };
-        let builder = || Ok(redb::Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file)?);
-        let database = Self(guarded(builder)?);
+        let borrowed = Borrowed { file: file.clone(), is_closed: AtomicBool::new(false) };
+        let builder = || Ok(redb::Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(borrowed)?);
+        let database = Self(guarded(builder)?, file);
         // Makes the tables, and shows that a write works.
-        database.apply(&[]).map(|_| database)
+        database.apply(&[], None).map(|_| database)
     }
 
     /// Leaves the file as it is.
@@ -130,12 +142,23 @@ impl Database {
     }
 
     /// Applies each transaction whose expectations hold, all with one sync.
-    pub fn apply(&self, batch: &[Transaction]) -> Result<Vec<Reply>, Failure> {
+    pub fn apply(&self, batch: &[Transaction], trim: Option<Trim>) -> Result<Vec<Reply>, Failure> {
         guarded(|| {
-            let writing = self.0.begin_write()?;
+            let mut writing = self.0.begin_write()?;
+            writing.set_quick_repair(self.1.len()? > QUICK_TO_READ_BYTES);
             let mut replies = Vec::new();
             {
                 let (mut entries, mut counter) = (writing.open_table(ENTRIES)?, writing.open_table(REVISION)?);
+                let (mut log, mut marks) = (writing.open_table(LOG)?, writing.open_table(MARK)?);
+                if let Some((revision, mark)) = trim {
+                    log.retain_in(..=revision, |_, _| false)?;
+                    match mark {
+                        Some(Mark { epoch, revision, parities }) => {
+                            marks.insert((), (epoch, revision, parities as u64))?
+                        }
+                        None => marks.remove(())?,
+                    };
+                }
                 let mut revision = counter.get(())?.map_or(0, |stored| stored.value());
                 for transaction in batch {
                     let mut holds = true;
@@ -154,6 +177,12 @@ impl Database {
                             None => entries.remove(key.as_slice())?,
                         };
                     }
+                    if holds {
+                        log.insert(
+                            revision,
+                            Vec::from_iter(transaction.writes.iter().map(|(key, value)| (&key[..], value.as_deref()))),
+                        )?;
+                    }
                     replies.push(if holds { Reply::Applied(revision) } else { Reply::Unmet });
                 }
                 counter.insert((), revision)?;
@@ -161,6 +190,29 @@ impl Database {
             writing.commit()?;
             Ok(replies)
         })
+    }
+
+    pub fn read_log(&self, mut revision: u64) -> Result<(Writes, u64), Failure> {
+        guarded(|| {
+            let (mut writes, mut size_bytes) = (Writes::new(), 0);
+            for found in self.0.begin_read()?.open_table(LOG)?.range(revision + 1..)? {
+                let (own, written) = found?;
+                if own.value() != revision + 1 || size_bytes >= LOG_READ_BYTES {
+                    break;
+                }
+                for (key, value) in written.value() {
+                    size_bytes += key.len() + value.map_or(0, <[u8]>::len) + 16;
+                    writes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+                }
+                revision += 1;
+            }
+            Ok((writes, revision))
+        })
+    }
+
+    pub fn mark(&self) -> Result<Option<Mark>, Failure> {
+        let stored = guarded(|| Ok(self.0.begin_read()?.open_table(MARK)?.get(())?.map(|stored| stored.value())))?;
+        Ok(stored.map(|(epoch, revision, parities)| Mark { epoch, revision, parities: parities as usize }))
     }
 
     /// Saves what a clean stop would. Without that, redb verifies the whole file after a crash, and refuses all of it

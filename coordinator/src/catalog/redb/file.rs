@@ -58,7 +58,7 @@ impl CatalogFile {
         // redb would take it for a new catalog, and start a new cluster.
         if is_empty {
             return Err(Error::damaged(format!(
-                "{FILE} is cut short to nothing. Remove it, and run `restripe catalog restore` if the cluster held data"
+                "{FILE} is cut short to nothing. Remove it, and run `restripe catalog recover` if the cluster held data"
             )));
         }
         if read_only.is_none() {

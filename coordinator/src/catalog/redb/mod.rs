@@ -17,10 +17,10 @@ use restripe_common::{Error, Host, Result, blocking};
 use tokio::{sync::oneshot, time::Instant};
 
 use self::{
-    database::{Database, Failure},
+    database::{Database, Failure, Trim},
     file::CatalogFile,
 };
-use super::engine::{Condition, Engine, Entry, RawKey, Reply, Transaction, View};
+use super::engine::{Condition, Engine, Entry, Log, Mark, RawKey, Reply, Transaction, View, Writes};
 
 /// Opening the file again reads all of it, and takes at most this share of the time.
 const REOPENING_DUTY: u32 = 10;
@@ -39,6 +39,7 @@ struct Shared {
     condition: Mutex<Condition>,
     /// Transactions that arrive during one sync share the next.
     waiting: Mutex<Vec<Waiting>>,
+    trim: Mutex<Option<Trim>>,
     writer: Mutex<Writer>,
 }
 
@@ -63,6 +64,7 @@ impl Redb {
             database: RwLock::new(Err(Error::other("the catalog is not open"))),
             condition: Mutex::default(),
             waiting: Mutex::default(),
+            trim: Mutex::default(),
             writer: Mutex::new(Writer { failure: None, next_reopening: Instant::now(), written: None }),
         });
         shared.reopen(&mut shared.writer.lock());
@@ -147,7 +149,8 @@ impl Shared {
         if transactions.is_empty() {
             return;
         }
-        let replies = self.write(&mut writer, |database| database.apply(&transactions));
+        let trim = self.trim.lock().take();
+        let replies = self.write(&mut writer, |database| database.apply(&transactions, trim));
         writer.written = Some(Instant::now());
         let replies = replies.unwrap_or_else(|error| vec![Reply::Unknown(error); callers.len()]);
         callers.into_iter().zip(replies).for_each(|(caller, reply)| _ = caller.send(reply));
@@ -208,6 +211,10 @@ impl Engine for Redb {
         true
     }
 
+    fn log(&self) -> Option<&dyn Log> {
+        Some(self)
+    }
+
     fn condition(&self) -> Condition {
         self.shared.condition.lock().clone()
     }
@@ -215,5 +222,20 @@ impl Engine for Redb {
     async fn tidy(&self) -> Result<()> {
         let shared = self.shared.clone();
         blocking(&*self.host, move || shared.tidy()).await
+    }
+}
+
+#[async_trait]
+impl Log for Redb {
+    async fn read(&self, revision: u64) -> Result<(Writes, u64)> {
+        self.read(move |database| database.read_log(revision)).await
+    }
+
+    async fn mark(&self) -> Result<Option<Mark>> {
+        self.read(Database::mark).await
+    }
+
+    fn trim(&self, revision: u64, mark: Option<Mark>) {
+        *self.shared.trim.lock() = Some((revision, mark));
     }
 }

@@ -1,12 +1,6 @@
-//! The health scan: walks the catalog and asks the nodes, to learn which stripes are whole.
-//!
-//! The catalog records only where shards should be. So a 6+3 stripe with one node down and one file missing shows as
-//! degraded, with a margin of 1, only because both nodes were asked. `status`, the metrics and repair all use this scan.
+//! One walk over the catalog, which asks the nodes about every shard.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use derive_new::new;
 use futures::TryStreamExt;
@@ -45,8 +39,7 @@ pub struct StripeCounts {
     misplaced: u64,
 }
 
-/// One walk over the whole catalog.
-struct Scan<'a> {
+pub struct Scan<'a> {
     catalog: &'a Catalog,
     membership: &'a Membership,
     candidates: &'a Candidates,
@@ -57,38 +50,59 @@ struct Scan<'a> {
     damaged: BTreeSet<ContentId>,
     /// A node that hangs is waited for once, not once for every page.
     silent: Vec<NodeId>,
-    status: v1::ClusterStatus,
+    report: Report,
 }
 
-#[derive(new)]
-pub struct Health {
-    catalog: Arc<Catalog>,
-    membership: Arc<Membership>,
+/// What the loss of one node would add to a report.
+#[derive(Clone, Copy, Default)]
+pub struct Exposure {
+    /// Stripes with a shard there that lack no other, and those that can spare no other.
+    pub whole: u64,
+    pub at_limit: u64,
 }
 
-impl Health {
-    /// The cluster's health. `on_degraded` is told of every group with a degraded, lost or misplaced stripe.
-    pub async fn scan(&self, mut on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
-        self.catalog.open_cluster().await?;
+#[derive(Clone, Default)]
+pub struct Report {
+    pub status: v1::ClusterStatus,
+    pub exposure: BTreeMap<NodeId, Exposure>,
+    /// The fewest more losses that any readable stripe would survive.
+    pub margin: Option<usize>,
+    /// Records and shards that were checked.
+    pub cost: usize,
+}
+
+impl Scan<'_> {
+    /// Gives up once it has cost more than `budget`. `on_degraded` is told of every group that needs work.
+    pub async fn run(
+        catalog: &Catalog,
+        membership: &Membership,
+        budget: usize,
+        mut on_degraded: impl FnMut(Degraded),
+    ) -> Result<Report> {
+        catalog.open_cluster().await?;
         let mut scan = Scan {
-            catalog: &self.catalog,
-            membership: &self.membership,
-            candidates: &self.membership.table().candidates(&[]),
+            catalog,
+            membership,
+            candidates: &membership.table().candidates(&[]),
             empty_stripes: BTreeMap::new(),
-            invisible: self.invisible_contents().await?,
+            invisible: BTreeSet::new(),
             damaged: BTreeSet::new(),
             silent: Vec::new(),
-            status: v1::ClusterStatus::default(),
+            report: Report::default(),
         };
-        let mut pages = self.catalog.pages(key::under(b""));
+        scan.invisible = scan.invisible_contents().await?;
+        let mut pages = catalog.pages(key::under(b""));
         while let Some(page) = pages.try_next().await? {
+            if scan.report.cost > budget {
+                scan.report.status.is_partial = true;
+                break;
+            }
             let groups = page.iter().filter_map(|entry| scan.read(entry)).collect();
             scan.check_groups(groups).await?.into_iter().for_each(&mut on_degraded);
-            self.save_corrections(&page).await;
+            scan.save_corrections(&page).await;
+            scan.report.cost += page.len();
         }
-        let warnings = self.catalog.condition().warning().map(str::to_owned).into_iter();
-        let warnings = warnings.chain(self.membership.replacement_warnings()).collect();
-        Ok(v1::ClusterStatus { directory: Some(self.membership.table().directory()), warnings, ..scan.status })
+        Ok(scan.report)
     }
 
     async fn invisible_contents(&self) -> Result<BTreeSet<ContentId>> {
@@ -113,9 +127,7 @@ impl Health {
             }
         }
     }
-}
 
-impl Scan<'_> {
     /// Takes in one entry. Returns it if it is a group whose shards should be there.
     fn read(&mut self, entry: &Entry) -> Option<Stored<Group>> {
         if let Some(group) = keys::GROUPS.parse(entry) {
@@ -125,28 +137,30 @@ impl Scan<'_> {
                 Err(_) => _ = self.damaged.insert(content),
             }
         } else if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
-            self.status.objects += 1;
+            self.report.status.objects += 1;
             let object = Stored::<Object>::parse(entry).map(|object| object.value);
             if object.as_ref().ok().is_none_or(|object| self.damaged.contains(&object.content)) {
                 self.note_unreadable(&String::from_utf8_lossy(key));
             }
             if let Ok(object) = object {
-                self.status.codes.entry(object.code.to_string()).or_default().objects += 1;
+                self.report.status.codes.entry(object.code.to_string()).or_default().objects += 1;
                 return None;
             }
         } else if record::check(entry).is_ok() {
             return None;
         }
-        self.status.damaged_records += 1;
-        if self.status.damaged_record_names.len() < LISTED_NAMES {
-            self.status.damaged_record_names.push(keys::name(&entry.key));
+        self.report.status.damaged_records += 1;
+        if self.report.status.damaged_record_names.len() < LISTED_NAMES {
+            self.report.status.damaged_record_names.push(keys::name(&entry.key));
         }
         None
     }
 
     fn note_unreadable(&mut self, key: &str) {
-        if self.status.lost_keys.len() < LISTED_NAMES && !self.status.lost_keys.iter().any(|known| known == key) {
-            self.status.lost_keys.push(key.to_owned());
+        if self.report.status.lost_keys.len() < LISTED_NAMES
+            && !self.report.status.lost_keys.iter().any(|known| known == key)
+        {
+            self.report.status.lost_keys.push(key.to_owned());
         }
     }
 
@@ -160,20 +174,21 @@ impl Scan<'_> {
     async fn check_groups(&mut self, groups: Vec<Stored<Group>>) -> Result<Vec<Degraded>> {
         let shards: Vec<Shard> = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
         let (findings, mut found) = (self.inspect(shards.iter(), Depth::Presence).await, Vec::new());
+        self.report.cost += shards.len();
         for group in groups {
             let report = self.diagnose(&group, &findings).await?;
             // Shards that a conversion or a delete has just removed are not missed.
             if report.is_some() && !self.catalog.is_current(&group).await? {
                 continue;
             }
-            let usage = self.status.codes.entry(group.value.scheme.to_string()).or_default();
+            let usage = self.report.status.codes.entry(group.value.scheme.to_string()).or_default();
             usage.size_bytes += group.value.length();
             usage.stored_bytes += group.value.stored_bytes();
-            self.status.stripes += group.value.stripes.len() as u64;
+            self.report.status.stripes += group.value.stripes.len() as u64;
             let Some(report) = report else { continue };
-            self.status.degraded_stripes += report.stripes.degraded;
-            self.status.lost_stripes += report.stripes.lost;
-            self.status.misplaced_stripes += report.stripes.misplaced;
+            self.report.status.degraded_stripes += report.stripes.degraded;
+            self.report.status.lost_stripes += report.stripes.lost;
+            self.report.status.misplaced_stripes += report.stripes.misplaced;
             if report.stripes.lost > 0 {
                 self.note_unreadable(&group.value.key);
             }
@@ -193,7 +208,14 @@ impl Scan<'_> {
             report.stripes.misplaced += u64::from(empty.clashes(sound.iter().map(|shard| shard.node)) > 0);
             report.nodes.extend(unsound.iter().map(|shard| shard.node));
             if unsound.len() <= scheme.r() || self.can_recover(group, stripe).await? {
-                report.margin = report.margin.min(scheme.r().saturating_sub(unsound.len()));
+                let margin = scheme.r().saturating_sub(unsound.len());
+                (report.margin, self.report.margin) =
+                    (report.margin.min(margin), self.report.margin.into_iter().chain([margin]).min());
+                for shard in &sound {
+                    let exposure = self.report.exposure.entry(shard.node).or_default();
+                    exposure.whole += u64::from(unsound.is_empty());
+                    exposure.at_limit += u64::from(margin == 0);
+                }
                 report.stripes.degraded += u64::from(!unsound.is_empty());
             } else {
                 report.stripes.lost += 1;

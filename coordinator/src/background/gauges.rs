@@ -1,0 +1,83 @@
+//! The coordinator's gauges. docs/running.md lists them, and deploy/alerts.yml has rules for them.
+
+use std::collections::BTreeMap;
+
+use restripe_common::metrics::{self, Metrics};
+use restripe_model::{JobId, JobKind};
+use restripe_proto::v1;
+
+use crate::health::Health;
+
+const LABELLED: [(&str, &str); 4] = [
+    ("nodes", "Nodes, by state"),
+    ("space_bytes", "Payload stored on nodes that are up, and room for more"),
+    ("job_bytes", "Object bytes that a running job has done, and has in all"),
+    ("code_stored_bytes", "Payload stored, by code"),
+];
+const PLAIN: [(&str, &str); 14] = [
+    ("nodes_unwritable", "Nodes that are up, with a disk that is full or takes no writes"),
+    ("nodes_nearly_full", "Nodes that are over 90% full"),
+    ("jobs_running", "Jobs that this coordinator runs"),
+    ("objects", "Objects stored"),
+    ("degraded_stripes", "Stripes that lack some shards"),
+    ("lost_stripes", "Stripes that cannot be read"),
+    ("misplaced_stripes", "Stripes with too many shards in a zone"),
+    ("damaged_records", "Catalog records that fail their check"),
+    ("check_age_seconds", "Time since the check began that the counts of objects and stripes come from"),
+    ("catalog_short_of_space", "1 while the catalog is full or nearly so"),
+    ("catalog_copies", "Nodes that are up with a complete copy of the catalog"),
+    ("catalog_copy_lag_seconds", "How long those copies have been too few or out of date"),
+    ("scrub_age_seconds", "Time since a scrub last finished"),
+    ("scrub_interval_seconds", "How often a scrub starts by itself, or 0 for never"),
+];
+
+pub struct Gauges {
+    plain: BTreeMap<&'static str, metrics::Gauge>,
+    labelled: BTreeMap<&'static str, metrics::Gauges>,
+}
+
+impl Gauges {
+    pub fn new(metrics: &Metrics) -> Self {
+        let plain = PLAIN.map(|(name, help)| (name, metrics.gauge(name, help))).into();
+        Self { plain, labelled: LABELLED.map(|(name, help)| (name, metrics.gauges(name, help))).into() }
+    }
+
+    pub fn set(&self, name: &str, value: u64) {
+        self.plain[name].set(value as i64);
+    }
+
+    pub fn set_nodes(&self, nodes: &[v1::NodeInfo]) {
+        let up = || nodes.iter().filter(|node| node.up);
+        self.labelled["nodes"].set(&[("state", "up")], up().count() as u64);
+        self.labelled["nodes"].set(&[("state", "down")], (nodes.len() - up().count()) as u64);
+        self.labelled["space_bytes"].set(&[("state", "stored")], up().map(|node| node.stored_bytes).sum());
+        self.labelled["space_bytes"].set(&[("state", "free")], up().map(|node| node.free_bytes).sum());
+        self.set("nodes_unwritable", up().filter(|node| !node.problem.is_empty()).count() as u64);
+        self.set("nodes_nearly_full", up().filter(|node| Health::is_nearly_full(node)).count() as u64);
+    }
+
+    pub fn set_jobs(&self, jobs: Vec<v1::Job>) {
+        self.set("jobs_running", jobs.len() as u64);
+        self.labelled["job_bytes"].clear();
+        for job in jobs {
+            let (id, kind) = (JobId::parse(&job.id).unwrap_or_default().to_string(), JobKind::of(&job).name());
+            let v1::Report { done_bytes, total_bytes, .. } = job.report.unwrap_or_default();
+            self.labelled["job_bytes"].set(&[("job", &id), ("kind", kind), ("state", "done")], done_bytes);
+            self.labelled["job_bytes"].set(&[("job", &id), ("kind", kind), ("state", "total")], total_bytes);
+        }
+    }
+
+    pub fn set_health(&self, status: &v1::ClusterStatus) {
+        self.set("objects", status.objects);
+        self.set("degraded_stripes", status.degraded_stripes);
+        self.set("lost_stripes", status.lost_stripes);
+        self.set("misplaced_stripes", status.misplaced_stripes);
+        self.set("damaged_records", status.damaged_records);
+        self.set("check_age_seconds", status.check_age_ms.unwrap_or(0) / 1000);
+        self.labelled["code_stored_bytes"].clear();
+        status
+            .codes
+            .iter()
+            .for_each(|(code, usage)| self.labelled["code_stored_bytes"].set(&[("code", code)], usage.stored_bytes));
+    }
+}

@@ -1,0 +1,96 @@
+//! The files that hold a copy of the catalog. Each is a header, and then frames.
+//!
+//! ```text
+//! header:  "RSTRPCPY", version (u32)
+//! frame:   length (u32), CRC-32C of the length, CRC-32C of the body, body (a CopyFrame)
+//! ```
+//!
+//! The length has a checksum of its own, so that damage to it cannot pass for a write that was cut off.
+
+use bytes::{Buf, BufMut, BytesMut};
+use prost::Message;
+use restripe_common::{Error, Result};
+use restripe_model::limits;
+use restripe_proto::{checksum::crc, v1::CopyFrame};
+
+const MAGIC: &[u8; 8] = b"RSTRPCPY";
+const VERSION: u32 = 1;
+const HEADER_BYTES: usize = 12;
+
+/// The bytes to append to a file that has `length` so far.
+pub fn encode(frame: &CopyFrame, length: u64) -> Vec<u8> {
+    let mut bytes = if length == 0 { [&MAGIC[..], &VERSION.to_le_bytes()].concat() } else { Vec::new() };
+    let body = frame.encode_to_vec();
+    let length = (body.len() as u32).to_le_bytes();
+    bytes.put_slice(&length);
+    bytes.put_u32_le(crc(&length));
+    bytes.put_u32_le(crc(&body));
+    bytes.put_slice(&body);
+    bytes
+}
+
+/// Reads a file that arrives in pieces. A last frame that was cut off is never given: it was not acknowledged.
+#[derive(Default)]
+pub struct Decoder {
+    buffer: BytesMut,
+    has_header: bool,
+}
+
+impl Decoder {
+    pub fn feed(&mut self, bytes: &[u8]) {
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    /// None until more has been fed.
+    pub fn next_frame(&mut self) -> Result<Option<CopyFrame>> {
+        let damaged = || Error::damaged("a copy of the catalog fails its checksum");
+        let Some(mut header) = self.buffer.get(..HEADER_BYTES) else { return Ok(None) };
+        if !self.has_header {
+            match header.strip_prefix(MAGIC).ok_or_else(damaged)?.get_u32_le() {
+                VERSION => self.has_header = true,
+                version => return Err(Error::newer_format("a copy of the catalog", version, VERSION)),
+            }
+            self.buffer.advance(HEADER_BYTES);
+            return self.next_frame();
+        }
+        let (length, length_crc, body_crc) = (header.get_u32_le(), header.get_u32_le(), header.get_u32_le());
+        if crc(&length.to_le_bytes()) != length_crc || length as usize > limits::MAX_MESSAGE_BYTES {
+            return Err(damaged());
+        }
+        let Some(body) = self.buffer.get(HEADER_BYTES..HEADER_BYTES + length as usize) else { return Ok(None) };
+        let frame = Some(body).filter(|body| crc(body) == body_crc).and_then(|body| CopyFrame::decode(body).ok());
+        self.buffer.advance(HEADER_BYTES + length as usize);
+        frame.map(Some).ok_or_else(damaged)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decode(file: &[u8]) -> Result<Vec<u64>> {
+        let (mut decoder, mut revisions) = (Decoder::default(), Vec::new());
+        for piece in file.chunks(5) {
+            decoder.feed(piece);
+            while let Some(frame) = decoder.next_frame()? {
+                revisions.push(frame.revision);
+            }
+        }
+        Ok(revisions)
+    }
+
+    #[test]
+    fn a_cut_loses_only_the_last_frame_and_any_flipped_bit_is_noticed() {
+        let first = encode(&CopyFrame { revision: 7, ..Default::default() }, 0);
+        let file = [first.clone(), encode(&CopyFrame { revision: 9, after: 7, ..Default::default() }, 1)].concat();
+        assert_eq!(decode(&file), Ok(vec![7, 9]));
+        for place in 0..file.len() {
+            assert_eq!(decode(&file[..place]).unwrap().len(), usize::from(place >= first.len()));
+            for bit in 0..8 {
+                let mut flipped = file.clone();
+                flipped[place] ^= 1 << bit;
+                assert!(decode(&flipped).is_err(), "byte {place}");
+            }
+        }
+    }
+}

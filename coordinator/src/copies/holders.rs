@@ -1,0 +1,65 @@
+//! Chooses the nodes that hold the copies. A plain function of values.
+
+use restripe_model::NodeId;
+
+#[derive(Clone, Debug, Default)]
+pub struct Prospect {
+    pub id: NodeId,
+    pub zone: String,
+    /// It has just failed an append, is being drained, or may be running on a bare mount point.
+    pub is_last_resort: bool,
+    /// Every copy that a recovery could find lists it, so the recovery would miss it if it were silent.
+    pub is_listed: bool,
+    pub is_holder: bool,
+    pub has_problem: bool,
+    /// From before the coordinator's restart.
+    pub has_copy: bool,
+    pub free_bytes: u64,
+}
+
+/// Up to `count` nodes, in as many zones as can be. A holder stays one unless another node is better, since each change
+/// costs a snapshot.
+pub fn choose(mut prospects: Vec<Prospect>, count: usize) -> Vec<NodeId> {
+    let mut chosen: Vec<Prospect> = Vec::new();
+    while chosen.len() < count {
+        let cost = |(_, node): &(usize, &Prospect)| {
+            let in_its_zone = chosen.iter().filter(|other| !node.zone.is_empty() && other.zone == node.zone).count();
+            let room = std::cmp::Reverse(node.free_bytes);
+            (node.is_last_resort, !node.is_listed, in_its_zone, !node.is_holder, node.has_problem, !node.has_copy, room)
+        };
+        let Some((best, _)) = prospects.iter().enumerate().min_by_key(cost) else { break };
+        chosen.push(prospects.remove(best));
+    }
+    let mut holders: Vec<NodeId> = chosen.into_iter().map(|node| node.id).collect();
+    holders.sort_unstable();
+    holders
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holders_are_spread_over_zones_and_kept_while_they_serve() {
+        // Each node is its zone, with + for a holder, ! for a last resort and ? for one that is not listed.
+        for (nodes, count, expected) in [
+            ("a a b b c", 3, vec![0, 2, 4]),
+            ("a a+ b b+ c", 2, vec![1, 3]),
+            ("a+ a+ b", 2, vec![0, 2]),
+            ("a+ a+ b?", 2, vec![0, 1]),
+            ("a+! a b+", 2, vec![1, 2]),
+            ("a! b?", 3, vec![0, 1]),
+        ] {
+            let prospect = |(index, text): (usize, &str)| Prospect {
+                id: NodeId::parse(&[index as u8; 16]).unwrap(),
+                zone: text[..1].to_owned(),
+                is_holder: text.contains('+'),
+                is_last_resort: text.contains('!'),
+                is_listed: !text.contains('?'),
+                ..Default::default()
+            };
+            let chosen = choose(nodes.split(' ').enumerate().map(prospect).collect(), count);
+            assert_eq!(Vec::from_iter(chosen.iter().map(|id| id.as_bytes()[0])), expected, "{nodes}");
+        }
+    }
+}

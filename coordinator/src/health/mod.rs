@@ -1,0 +1,173 @@
+//! The cluster's health, as `status`, the operator's page, the metrics and repair see it.
+//!
+//! The catalog records only where shards should be. So a 6+3 stripe with one node down and one file missing shows as
+//! degraded only because both nodes were asked. While there are few shards, each `status` asks about all of them.
+//!
+//! Past that it answers from the latest check that was made in the background, and says how old that is. The check
+//! also counted each node's stripes. So if a node with 40,000 has gone down since, 40,000 show as degraded at once.
+
+mod scan;
+
+use std::{sync::Arc, time::Duration};
+
+use derive_new::new;
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use restripe_common::{Host, Result};
+use restripe_proto::v1;
+pub use scan::Degraded;
+use tokio::{sync::Notify, time::Instant};
+
+use self::scan::{Report, Scan};
+use crate::{
+    catalog::{Catalog, Transaction, keys},
+    copies::Copier,
+    membership::Membership,
+    placement::balance::TOLERANCE,
+};
+
+/// The records and shards that can be checked in a fraction of a second, on etcd too.
+const QUICK_COST: usize = 20_000;
+/// Groups that are tried, to tell whether a rebalance could move anything.
+const SAMPLED_GROUPS: usize = 64;
+/// The copies of the catalog are often behind for a moment.
+const NOTABLE_LAG: Duration = Duration::from_secs(5);
+const NEARLY_FULL_PERCENT: u64 = 90;
+const SCRUBBED: &str = "scrubbed";
+
+#[derive(new)]
+pub struct Health {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    copier: Arc<Copier>,
+    scrub_every: Option<Duration>,
+    /// The latest complete check, with its epoch and when it began.
+    #[new(default)]
+    latest: Mutex<Option<(Report, u64, Instant)>>,
+    /// Told when a caller had to make do with a check that is missing or badly out of date.
+    #[new(default)]
+    pub wants_scan: Notify,
+}
+
+impl Health {
+    /// Checks every shard. `on_degraded` is told of every group with a degraded, lost or misplaced stripe.
+    pub async fn scan(&self, on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
+        self.complete(self.scan_within(usize::MAX, on_degraded).await?).await
+    }
+
+    async fn scan_within(&self, budget: usize, on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
+        let (began, epoch) = (Instant::now(), self.catalog.cluster().await?.value.epoch);
+        let mut report = Scan::run(&self.catalog, &self.membership, budget, on_degraded).await?;
+        report.status.rebalance_would_help = self.would_rebalance_help().await?;
+        let mut latest = self.latest.lock();
+        if !report.status.is_partial && latest.as_ref().is_none_or(|(_, _, earlier)| *earlier <= began) {
+            *latest = Some((report.clone(), epoch, began));
+        }
+        Ok(report.status)
+    }
+
+    /// Answers quickly at any size.
+    pub async fn status(&self) -> Result<v1::ClusterStatus> {
+        let epoch = self.catalog.open_cluster().await?.value.epoch;
+        // A restore makes another catalog of it.
+        self.latest.lock().take_if(|(_, own, _)| *own != epoch);
+        let is_large = self.latest.lock().as_ref().is_some_and(|(report, ..)| report.cost > QUICK_COST);
+        let status = match self.rolling().filter(|_| is_large) {
+            Some(rolling) => rolling,
+            None => self.scan_within(QUICK_COST, drop).await?,
+        };
+        if status.is_partial {
+            self.wants_scan.notify_one();
+        }
+        self.complete(status).await
+    }
+
+    /// The latest complete check, and what the nodes that have gone down since are known to add to it.
+    pub fn rolling(&self) -> Option<v1::ClusterStatus> {
+        let (report, _, began) = self.latest.lock().clone()?;
+        let Report { mut status, mut exposure, margin, .. } = report;
+        exposure.retain(|&node, _| !self.membership.table().is_up(node));
+        // Stripes may be on several of these nodes, so the most on any one is all that is certain.
+        let lost = exposure.values().map(|node| node.at_limit).max().unwrap_or(0);
+        let degraded = exposure.values().map(|node| node.whole).max().unwrap_or(0);
+        (status.lost_stripes, status.degraded_stripes) =
+            (status.lost_stripes + lost, status.degraded_stripes.saturating_sub(lost) + degraded);
+        if margin.is_some_and(|margin| exposure.len() > margin.max(1)) {
+            let count = exposure.len();
+            status.warnings.push(format!(
+                "{count} nodes have gone down since the last check, so more stripes may be lost than are counted"
+            ));
+        }
+        Some(v1::ClusterStatus { check_age_ms: Some(began.elapsed().as_millis() as u64), ..status })
+    }
+
+    async fn would_rebalance_help(&self) -> Result<bool> {
+        // Twice what a rebalance leaves, so that the advice does not come straight back.
+        let mut balancer = self.membership.table().balancer(2.0 * TOLERANCE);
+        let mut groups =
+            self.catalog.scan(keys::GROUPS.all()).take(if balancer.is_balanced() { 0 } else { SAMPLED_GROUPS });
+        while let Some(group) = groups.try_next().await? {
+            if self.catalog.plan_of(&group).await?.is_some_and(|plan| !balancer.moves(&group.value, &plan).is_empty()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub async fn note_scrub(&self) -> Result<()> {
+        let key = keys::SCHEDULES.key(SCRUBBED);
+        let change = Transaction::default().if_as_read(&key, self.catalog.revision_of(&key).await?);
+        self.catalog.commit(change.put(&key, &v1::Schedule { last_ms: self.host.now_ms() })).await.map(drop)
+    }
+
+    /// The time since a scrub last got through everything, or since the cluster began to count.
+    pub async fn scrub_age(&self) -> Result<Option<Duration>> {
+        let (_, scrubbed) = self.catalog.get_replaceable(&keys::SCHEDULES.key(SCRUBBED)).await?;
+        Ok(scrubbed.map(|scrubbed| Duration::from_millis(self.host.now_ms().saturating_sub(scrubbed.last_ms))))
+    }
+
+    pub fn is_nearly_full(node: &v1::NodeInfo) -> bool {
+        node.up
+            && node.free_bytes.saturating_mul(NEARLY_FULL_PERCENT)
+                <= node.stored_bytes.saturating_mul(100 - NEARLY_FULL_PERCENT)
+    }
+
+    /// Adds what is known without a scan.
+    async fn complete(&self, mut status: v1::ClusterStatus) -> Result<v1::ClusterStatus> {
+        let (directory, warnings) = (self.membership.table().directory(), &mut status.warnings);
+        warnings.extend(self.catalog.condition().warning().map(str::to_owned));
+        warnings.extend(self.membership.replacement_warnings());
+        warnings.extend(self.membership.caller_warnings().await?);
+        if let count @ 1.. =
+            directory.nodes.iter().filter(|node| Self::is_nearly_full(node) && node.problem.is_empty()).count()
+        {
+            warnings.push(format!(
+                "nodes over {NEARLY_FULL_PERCENT}% full: {count}. Add nodes, and run `restripe rebalance`"
+            ));
+        }
+        if let count @ 1.. = directory.nodes.iter().filter(|node| node.up && !node.keeps_copies).count() {
+            warnings
+                .push(format!("nodes of an older release, which keep no copy of the catalog: {count}. Upgrade them"));
+        }
+        let lag = self.copier.lag().filter(|(lag, _)| *lag >= NOTABLE_LAG && !self.catalog.condition().is_unwritable());
+        warnings.extend(lag.map(|(lag, cause)| {
+            format!("the nodes' copies of the catalog have been behind for {} s: {cause}", lag.as_secs())
+        }));
+        if let (Some(age), Some(every)) = (self.scrub_age().await?, self.scrub_every)
+            && age > 2 * every
+        {
+            warnings.push(format!("no scrub has finished for {} hours. Run `restripe scrub`", age.as_secs() / 3600));
+        }
+        warnings.extend(self.catalog.cluster().await?.value.superseded_epoch.map(|epoch| {
+            format!(
+                "this catalog is an old copy, and lacks what was stored after it was made. To go back to the newer one, run \
+                 `restripe catalog recover --epoch {epoch}` on a coordinator with an empty catalog. To keep this one, run \
+                 `restripe repair` and `restripe gc --unknown`"
+            )
+        }));
+        let catalog_copies =
+            self.copier.holders().into_iter().filter_map(|node| self.membership.peers().address(node)).collect();
+        Ok(v1::ClusterStatus { directory: Some(directory), catalog_copies, ..status })
+    }
+}

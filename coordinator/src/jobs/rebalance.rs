@@ -1,0 +1,75 @@
+//! Moves shards from full nodes to empty ones. `placement::balance` decides which.
+
+use futures::{StreamExt, TryStreamExt, stream::FuturesUnordered};
+use restripe_common::Result;
+
+use super::{
+    context::{CONCURRENT_REWORKS, Context},
+    repair::repair_group,
+};
+use crate::{
+    catalog::{Catalog, keys},
+    membership::Membership,
+    placement::balance::{Balancer, Moves, TOLERANCE},
+    rework::Options,
+};
+
+/// Each pass but the first evens out the nodes that are left when others can take no more.
+const MAX_PASSES: usize = 4;
+
+pub async fn run(catalog: &Catalog, membership: &Membership, context: &Context, is_dry_run: bool) -> Result<()> {
+    membership.probe_disks().await?;
+    let mut balancer = membership.table().balancer(TOLERANCE);
+    context.progress.report(|report| {
+        report.total_bytes = report.relocated_bytes + balancer.excess_bytes();
+        report.spread_before_percent = report.spread_before_percent.max(balancer.spread_percent());
+    });
+    // A dry run has to remember its moves, since the records do not show them to its next pass.
+    let mut pretended = is_dry_run.then(Moves::new);
+    for _ in 0..MAX_PASSES {
+        pass(catalog, context, &mut balancer, &mut pretended).await?;
+        if balancer.is_balanced() || !balancer.set_saturated_aside() {
+            break;
+        }
+    }
+    if !is_dry_run {
+        membership.probe_quickly().await?;
+        balancer = membership.table().balancer(TOLERANCE);
+    }
+    context.progress.report(|report| {
+        (report.total_bytes, report.done_bytes) = (report.relocated_bytes, report.relocated_bytes);
+        report.spread_after_percent = balancer.spread_percent();
+    });
+    context.progress.check_failures()
+}
+
+async fn pass(
+    catalog: &Catalog,
+    context: &Context,
+    balancer: &mut Balancer,
+    pretended: &mut Option<Moves>,
+) -> Result<()> {
+    let (mut groups, mut running) = (catalog.scan(keys::GROUPS.all()), FuturesUnordered::new());
+    while !balancer.is_balanced()
+        && let Some(mut group) = groups.try_next().await?
+    {
+        let Some(plan) = catalog.plan_of(&group).await? else { continue };
+        for shard in group.value.shards_mut() {
+            shard.node = pretended.as_ref().and_then(|moves| moves.get(&shard.id).copied()).unwrap_or(shard.node);
+        }
+        let moves = balancer.moves(&group.value, &plan);
+        if moves.is_empty() {
+            continue;
+        }
+        pretended.iter_mut().for_each(|all| all.extend(&moves));
+        let options = Options { moves, is_dry_run: pretended.is_some(), ..Options::repair(None) };
+        // A group that has changed meanwhile is passed over.
+        running.push(async move { repair_group(catalog, context, group.key, &options).await });
+        if running.len() == CONCURRENT_REWORKS {
+            running.next().await.transpose()?;
+            context.progress.report(|report| report.done_bytes = report.relocated_bytes);
+        }
+    }
+    while running.next().await.transpose()?.is_some() {}
+    Ok(())
+}

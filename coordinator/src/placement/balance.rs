@@ -1,0 +1,168 @@
+//! Decides which shards to move so that every node uses about the same share of its capacity.
+//!
+//! Groups are taken one at a time. From each, shards go from its fullest nodes to the emptiest that can take them, for
+//! as long as one of the two is still far from the mean. Only nodes above the mean give, and only nodes below it take,
+//! so nothing is moved that did not have to be.
+//!
+//! A move must not spoil the placement that looks ahead. Two 4+1 stripes that are planned to merge have their data on
+//! eight nodes, and both parities on a ninth. So a data shard may go only to a tenth, and the parities move together.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use restripe_codes::Plan;
+use restripe_model::{Group, NodeId, Shard, ShardId};
+
+use super::{Candidates, lookahead::futures};
+
+/// How far from the mean share a node may stay. The fullest and the emptiest then differ by under a tenth.
+pub const TOLERANCE: f64 = 0.045;
+
+pub type Moves = BTreeMap<ShardId, NodeId>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+    /// False for a node whose disk takes no writes.
+    pub can_take: bool,
+}
+
+impl Load {
+    fn share_with(self, more_bytes: f64) -> f64 {
+        (self.used_bytes as f64 + more_bytes) / self.capacity_bytes.max(1) as f64
+    }
+}
+
+pub struct Balancer {
+    candidates: Candidates,
+    loads: BTreeMap<NodeId, Load>,
+    /// Nodes that the codes keep from taking their share. The mean is that of the others.
+    saturated: BTreeSet<NodeId>,
+    tolerance: f64,
+}
+
+impl Balancer {
+    pub fn new(candidates: Candidates, loads: BTreeMap<NodeId, Load>, tolerance: f64) -> Self {
+        Self { candidates, loads, saturated: BTreeSet::new(), tolerance }
+    }
+
+    fn share(&self, node: NodeId) -> f64 {
+        self.loads[&node].share_with(0.0)
+    }
+
+    fn counted(&self) -> impl Iterator<Item = NodeId> {
+        self.loads.keys().copied().filter(|node| !self.saturated.contains(node))
+    }
+
+    fn mean(&self) -> f64 {
+        let sum = |part: fn(&Load) -> u64| self.counted().map(|node| part(&self.loads[&node]) as f64).sum::<f64>();
+        sum(|load| load.used_bytes) / sum(|load| load.capacity_bytes).max(1.0)
+    }
+
+    pub fn is_balanced(&self) -> bool {
+        let mean = self.mean();
+        self.counted().all(|node| (self.share(node) - mean).abs() <= self.tolerance * mean)
+    }
+
+    /// How far apart the fullest and the emptiest node's shares are, in percent of the mean of all the shares.
+    pub fn spread_percent(&self) -> u64 {
+        let shares = || self.loads.keys().map(|&node| self.share(node));
+        let range = shares().fold(0.0, f64::max) - shares().fold(f64::MAX, f64::min);
+        (100.0 * range * self.loads.len() as f64 / shares().sum::<f64>().max(f64::MIN_POSITIVE)).round() as u64
+    }
+
+    /// The bytes above the mean, which is the most that will move.
+    pub fn excess_bytes(&self) -> u64 {
+        let mean = self.mean();
+        self.loads
+            .values()
+            .map(|load| (load.used_bytes as f64 - mean * load.capacity_bytes as f64).max(0.0) as u64)
+            .sum()
+    }
+
+    /// To be called after every group has been offered. Returns whether any node is left too empty.
+    pub fn set_saturated_aside(&mut self) -> bool {
+        let (least, before) = (self.mean() * (1.0 - self.tolerance), self.saturated.len());
+        self.saturated.extend(Vec::from_iter(self.counted().filter(|&node| self.share(node) < least)));
+        self.saturated.len() > before
+    }
+
+    /// The moves to make in one group, which are taken as made.
+    pub fn moves(&mut self, group: &Group, plan: &Plan) -> Moves {
+        let (mut group, mut moves) = (group.clone(), Moves::new());
+        // A group with a shard on a node that is down or draining is for repair or drain to deal with.
+        if !group.shards().all(|shard| self.loads.contains_key(&shard.node)) {
+            return moves;
+        }
+        let allowed = self.clashes(&group, plan);
+        while let Some((shards, to, moved)) = self.next_move(&group, plan, &allowed, &moves) {
+            for shard in shards {
+                self.loads
+                    .entry(shard.node)
+                    .and_modify(|load| load.used_bytes = load.used_bytes.saturating_sub(shard.size_bytes()));
+                self.loads.entry(to).and_modify(|load| load.used_bytes += shard.size_bytes());
+                moves.insert(shard.id, to);
+            }
+            group = moved;
+        }
+        moves
+    }
+
+    fn next_move(
+        &self,
+        group: &Group,
+        plan: &Plan,
+        allowed: &[usize],
+        made: &Moves,
+    ) -> Option<(Vec<Shard>, NodeId, Group)> {
+        let mean = self.mean();
+        let mut units = units(group);
+        units.retain(|unit| self.share(unit[0].node) > mean && !made.contains_key(&unit[0].id));
+        units.sort_by(|a, b| self.share(b[0].node).total_cmp(&self.share(a[0].node)));
+        let mut targets: Vec<NodeId> =
+            self.counted().filter(|&node| self.loads[&node].can_take && self.share(node) < mean).collect();
+        targets.sort_by(|&a, &b| self.share(a).total_cmp(&self.share(b)));
+
+        for (unit, &to) in units.iter().flat_map(|unit| targets.iter().map(move |to| (unit, to))) {
+            let (source, target, bytes) =
+                (self.loads[&unit[0].node], self.loads[&to], unit.iter().map(Shard::size_bytes).sum::<u64>());
+            let is_needed = (source.share_with(0.0) - mean).max(mean - target.share_with(0.0)) > self.tolerance * mean;
+            let brings_closer = source.share_with(bytes as f64 / -2.0) > target.share_with(bytes as f64 / 2.0);
+            if is_needed && brings_closer && target.used_bytes + bytes <= target.capacity_bytes {
+                let mut moved = group.clone();
+                moved.shards_mut().filter(|shard| unit.contains(shard)).for_each(|shard| shard.node = to);
+                if self.clashes(&moved, plan).iter().zip(allowed).all(|(clashes, allowed)| clashes <= allowed) {
+                    return Some((unit.clone(), to, moved));
+                }
+            }
+        }
+        None
+    }
+
+    /// For each stripe that the group has, or will have by its plan: how many of its shards share a node or crowd a zone.
+    fn clashes(&self, group: &Group, plan: &Plan) -> Vec<usize> {
+        let empty = self.candidates.stripe(group.scheme);
+        let mut clashes = Vec::from_iter(
+            group.stripes.iter().map(|stripe| empty.clashes(group.shards_of(stripe).iter().map(|shard| shard.node))),
+        );
+        let ahead = plan.targets().iter().position(|&target| target == group.scheme).map_or(0, |place| place + 1);
+        let now = group.stripes.iter().map(|stripe| stripe.members.clone()).collect();
+        for (scheme, stripes) in futures(group.scheme, now, &plan.targets()[ahead..]).into_iter().skip(1) {
+            let (empty, parities) = (self.candidates.stripe(scheme), group.stripes[0].parities.iter().take(scheme.r()));
+            let shards = |members: &Vec<usize>| {
+                Vec::from_iter(parities.clone().chain(members.iter().map(|&member| &group.data[member])))
+            };
+            clashes.extend(stripes.iter().map(|members| empty.clashes(shards(members).iter().map(|shard| shard.node))));
+        }
+        clashes
+    }
+}
+
+/// What moves as one: a data shard, or all of a group's parities of one number that share a node.
+fn units(group: &Group) -> Vec<Vec<Shard>> {
+    let mut parities: BTreeMap<(usize, NodeId), Vec<Shard>> = BTreeMap::new();
+    for (number, parity) in group.stripes.iter().flat_map(|stripe| stripe.parities.iter().enumerate()) {
+        parities.entry((number, parity.node)).or_default().push(*parity);
+    }
+    group.data.iter().map(|&shard| vec![shard]).chain(parities.into_values()).collect()
+}

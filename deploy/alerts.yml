@@ -1,0 +1,76 @@
+# Prometheus alert rules for a coordinator's /metrics. Name this file under `rule_files`.
+# Each metric is aggregated by `job`, so that the coordinators of one cluster raise one alert between them.
+groups:
+  - name: restripe
+    rules:
+      - alert: RestripeStripesLost
+        expr: max by (job) (restripe_lost_stripes) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Stripes that cannot be read: {{ $value }}. Start the nodes that are down."
+
+      # Repair begins by itself after ten minutes, unless --repair-after says otherwise.
+      - alert: RestripeStripesDegraded
+        expr: max by (job) (restripe_degraded_stripes) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Stripes that lack shards: {{ $value }}. See `restripe jobs` for why repair has not rebuilt them."
+
+      - alert: RestripeNodesDown
+        expr: max by (job) (restripe_nodes{state="down"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Nodes that are down: {{ $value }}. Start them, or remove them with `restripe drain`."
+
+      - alert: RestripeDisksNearlyFull
+        expr: max by (job) (restripe_nodes_nearly_full) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Nodes over 90% full: {{ $value }}. Add nodes, and run `restripe rebalance`."
+
+      - alert: RestripeDisksUnwritable
+        expr: max by (job) (restripe_nodes_unwritable) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Nodes whose disk is full or takes no writes: {{ $value }}. `restripe status` names them."
+
+      - alert: RestripeCatalogShortOfSpace
+        expr: max by (job) (restripe_catalog_short_of_space) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The catalog is full or nearly so. `restripe status` says what to do.
+
+      - alert: RestripeCatalogDamaged
+        expr: max by (job) (restripe_damaged_records) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Damaged catalog records: {{ $value }}. Run `restripe catalog recover`."
+
+      - alert: RestripeCatalogCopiesLag
+        expr: max by (job) (restripe_catalog_copy_lag_seconds) > 300
+        labels: {severity: critical}
+        annotations:
+          summary: The nodes' copies of the catalog are too few or out of date. `restripe status` says why.
+
+      # With no schedule, a scrub is overdue after 60 days.
+      - alert: RestripeScrubOverdue
+        expr: >-
+          min by (job) (restripe_scrub_age_seconds)
+          > (2 * max by (job) (restripe_scrub_interval_seconds > 0) or max by (job) (restripe_scrub_age_seconds) * 0 + 60 * 86400)
+        labels: {severity: warning}
+        annotations:
+          summary: No scrub has finished for too long. Run `restripe scrub`.
+
+      # Without this, a coordinator that has died would silence every rule above.
+      - alert: RestripeCoordinatorSilent
+        expr: absent(restripe_lost_stripes)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No coordinator reports its metrics.

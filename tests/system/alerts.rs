@@ -1,0 +1,31 @@
+//! The alert rules in deploy/, by Prometheus's own tool, and against a real coordinator's metrics.
+
+use std::process::Command;
+
+use crate::support::*;
+
+#[test]
+fn each_alert_fires_when_it_should_and_no_sooner() {
+    assert!(
+        Command::new("promtool").args(["test", "rules", "tests/system/alerts.test.yml"]).text().contains("SUCCESS")
+    );
+}
+
+#[tokio::test]
+async fn a_coordinator_reports_every_metric_that_a_rule_names() {
+    let mut cluster = Setup { nodes: 3, coordinator_flags: "--http 127.0.0.1:0", ..Setup::default() }.start().await;
+    cluster.put("x", 1000, "2+1,2+1", 1000).await;
+    let address = cluster.coordinators[0].start()["http"].as_str().unwrap().to_owned();
+    cluster.nodes[0].process.kill();
+    let rules = std::fs::read_to_string("deploy/alerts.yml").unwrap();
+    let words = rules.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
+    let mut lines: Vec<String> =
+        words.filter(|word| word.starts_with("restripe_")).map(|name| format!("\n{name}")).collect();
+    assert!(lines.len() > 10);
+    lines.extend(["\nrestripe_degraded_stripes 1".to_owned(), "\nrestripe_nodes{state=\"down\"} 1".to_owned()]);
+    let has_all = async || {
+        let metrics = http_get(&address, "/metrics", "").1;
+        lines.iter().all(|line| metrics.contains(line))
+    };
+    eventually("the metrics show the loss", has_all).await;
+}
