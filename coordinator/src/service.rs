@@ -43,11 +43,7 @@ impl Service {
     /// Makes a change, and returns only once it would survive the loss of the catalog's disk.
     async fn safely<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
         self.membership.check_catalog_is_not_lost().await?;
-        self.catalog.copied().check_clear().await?;
-        let outcome = change.await?;
-        let unsafe_yet =
-            |error: Error| error.within("the change has been made, and would be lost with the coordinator's disk");
-        self.catalog.wait_until_safe().await.map(|()| outcome).map_err(unsafe_yet)
+        self.catalog.safely(change).await
     }
 
     async fn with_directory(&self, groups: &[Group]) -> Reply<v1::Groups> {

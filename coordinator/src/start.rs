@@ -13,7 +13,7 @@ use crate::{
     background::{Background, Lifecycle, Monitor},
     backup::Backups,
     catalog::{Catalog, engine::Engine},
-    copies::{Copier, Recovery},
+    copies::{Copier, CopyTracker, Recovery},
     garbage::{Collector, Screener, Sweeper},
     health::Health,
     instance::Instance,
@@ -61,18 +61,18 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
     let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
     let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
-    let copier = Arc::new(part!(Copier, host, catalog, membership));
-    let health = Arc::new(part!(Health, host, catalog, membership, copier, config.scrub_every));
+    let copies = Arc::new(part!(CopyTracker, catalog, membership));
+    let copier = Arc::new(part!(Copier, host, catalog, membership, copies));
+    let health = Arc::new(part!(Health, host, catalog, membership, copies, config.scrub_every));
 
     let converter = part!(Converter, host, catalog, membership, objects, rules);
-    let repairer = part!(Repairer, host, catalog, membership, collector, health, copier);
+    let repairer = part!(Repairer, host, catalog, membership, collector, health, copies);
     let gc = part!(Gc, membership, intents, collector, sweeper);
     let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
     let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, scheduler, config.lifecycle_rate);
-    let background =
-        Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health, copier));
+    let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
     let puts = part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads);
     let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
     let recovery = part!(Recovery, host, catalog, membership, intents);
@@ -95,5 +95,6 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     };
     let (service, metrics) = (CoordinatorServer::with_interceptor(service, unless_fenced), instance.metrics.clone());
     let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
-    Ok(Coordinator { running, monitor: background.start(lifecycle, config) })
+    instance.spawn(copier.run());
+    Ok(Coordinator { running, monitor: background.start(lifecycle, copies, config) })
 }

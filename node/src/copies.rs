@@ -164,7 +164,7 @@ impl Copies {
         self.files().iter().filter(|file| is_old(file)).for_each(|file| _ = self.disk.remove(&path(file)));
     }
 
-    /// Removes what `base` has made needless. Returns whether any copy is left.
+    /// Removes what `base` has made needless. Returns whether any snapshot is left.
     pub async fn tidy(self: &Arc<Self>, base: Option<v1::CopyBase>) -> Result<bool> {
         self.blocking(move |copies| {
             if let Some(base) = base.filter(|base| copies.identity.check_epoch(base.epoch).is_ok()) {
@@ -178,7 +178,7 @@ impl Copies {
                 });
                 copies.note_base(base);
             }
-            Ok(!copies.files().is_empty())
+            Ok(copies.files().iter().any(|file| file.is_snapshot))
         })
         .await
     }

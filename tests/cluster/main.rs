@@ -10,6 +10,7 @@ mod figures;
 mod fixture;
 mod histories;
 mod jobs;
+mod large;
 mod lifecycle;
 mod liveness;
 mod objects;

@@ -227,3 +227,34 @@ fn a_local_cluster_waits_for_the_recovery() {
     assert_eq!(cluster.announcement()["nodes"], 3);
     assert_eq!(run("get x -").text(), "some words");
 }
+
+#[tokio::test]
+async fn a_blank_node_that_came_first_neither_hides_the_loss_nor_stops_the_recovery() {
+    let mut cluster = Cluster::on_redb(3).await;
+    let bytes = cluster.put("x", 4000, "2+1", 1000).await;
+    cluster.nodes.iter_mut().for_each(|node| node.process.kill());
+    cluster.start_coordinators_on("empty");
+    cluster.restart_on_an_empty_folder(0);
+    cluster.nodes[1..].iter_mut().for_each(|node| node.process.spawn());
+    warns(&cluster, "(2 of ").await;
+    cluster.run("ls").fails(1, "catalog recover");
+    assert_eq!(cluster.run("catalog recover").json()["complete"], true);
+    cluster.assert_reads("x", &bytes).await;
+}
+
+#[tokio::test]
+async fn a_node_that_was_down_when_a_copy_was_made_may_have_a_newer() {
+    let mut cluster = Cluster::on_redb(3).await;
+    cluster.nodes[2].process.kill();
+    cluster.settle().await;
+    cluster.put("x", 100, "1+1,1+1", 1000).await;
+    cluster.nodes[0].process.kill();
+    cluster.nodes[2].process.start();
+    cluster.settle().await;
+    cluster.client.delete("x").await.unwrap();
+    cluster.nodes.iter_mut().for_each(|node| node.process.kill());
+    cluster.start_coordinators_on("empty");
+    cluster.nodes[0].process.spawn();
+    warns(&cluster, "(1 of ").await;
+    cluster.run("catalog recover").fails(1, &cluster.nodes[2].address);
+}

@@ -210,3 +210,21 @@ fn on_etcd_the_nodes_keep_a_snapshot_that_is_a_minute_old() {
     });
     assert_eq!(cluster.act(async |user| user.verify(Aftermath::Storm).await), Some(Ok(())));
 }
+
+#[test]
+fn a_recovery_that_was_cut_off_serves_nothing() {
+    let mut cluster = Cluster::new(1);
+    cluster.act(async |user| user.put("x", 3000, "2+1", 1000).await.unwrap());
+    cluster.lose_the_catalog();
+    cluster.run_for(Duration::from_secs(1));
+    *cluster.world.trap.lock() = Some(Trap { point: "recover.before_finish", passes: 0, fault: Fault::Blackout });
+    assert_eq!(cluster.act(async |user| user.recover().await), None);
+    cluster.heal();
+    cluster.act(async |user| {
+        for key in ["x", "absent"] {
+            assert!(user.client.head(key).await.unwrap_err().to_string().contains("has not finished"));
+        }
+        user.recover().await.unwrap();
+    });
+    assert_sound(cluster);
+}

@@ -22,7 +22,7 @@ use self::{gauges::Gauges, monitor::SCAN_DUTY};
 use crate::{
     Config,
     catalog::{Catalog, Transaction, keys},
-    copies::Copier,
+    copies::CopyTracker,
     garbage::{Collected, Collector},
     health::Health,
     instance::Instance,
@@ -51,15 +51,13 @@ pub struct Background {
     collector: Arc<Collector>,
     scheduler: Arc<Scheduler>,
     health: Arc<Health>,
-    copier: Arc<Copier>,
 }
 
 impl Background {
-    pub fn start(self: Arc<Self>, lifecycle: Lifecycle, config: Config) -> Monitor {
+    pub fn start(self: Arc<Self>, lifecycle: Lifecycle, copies: Arc<CopyTracker>, config: Config) -> Monitor {
         let monitor = Monitor::new(self.catalog.clone(), self.membership.clone(), self.health.clone());
         self.instance.spawn(self.clone().watch_nodes(monitor.clone()));
-        self.instance.spawn(self.copier.clone().run());
-        self.instance.spawn(self.clone().publish_gauges(Gauges::new(&self.instance.metrics), config));
+        self.instance.spawn(self.clone().publish_gauges(Gauges::new(&self.instance.metrics), copies, config));
         self.instance.spawn(self.clone().watch_jobs());
         self.instance.spawn(self.clone().collect_garbage());
         self.instance.spawn(self.clone().watch_catalog());
@@ -76,14 +74,14 @@ impl Background {
         }
     }
 
-    async fn publish_gauges(self: Arc<Self>, gauges: Gauges, config: Config) {
+    async fn publish_gauges(self: Arc<Self>, gauges: Gauges, copies: Arc<CopyTracker>, config: Config) {
         loop {
             gauges.set_nodes(&self.membership.table().directory().nodes);
             gauges.set_jobs(self.scheduler.running());
             self.health.rolling().inspect(|status| gauges.set_health(status));
             gauges.set("catalog_short_of_space", self.catalog.condition().warning().is_some().into());
-            gauges.set("catalog_copies", self.copier.holders().len() as u64);
-            gauges.set("catalog_copy_lag_seconds", self.copier.lag().map_or(0, |(lag, _)| lag.as_secs()));
+            gauges.set("catalog_copies", copies.holders().len() as u64);
+            gauges.set("catalog_copy_lag_seconds", copies.lag().map_or(0, |(lag, _)| lag.as_secs()));
             gauges.set("scrub_interval_seconds", config.scrub_every.unwrap_or_default().as_secs());
             if let Ok(Ok(Some(age))) = timeout(TICK, self.health.scrub_age()).await {
                 gauges.set("scrub_age_seconds", age.as_secs());

@@ -114,6 +114,21 @@ impl Catalog {
         self.copied.wait_for(self.engine.revision().await?).await
     }
 
+    /// Makes a change, and returns only once it is safe.
+    pub async fn safely<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
+        if self.engine.log().is_none() {
+            return change.await;
+        }
+        self.copied.check_clear().await?;
+        let (epoch, outcome) = (self.open_cluster().await?.value.epoch, change.await?);
+        let unsafe_yet =
+            |error: Error| error.within("the change has been made, and would be lost with the coordinator's disk");
+        self.wait_until_safe().await.map_err(unsafe_yet)?;
+        // A recovery replaces a damaged catalog by its copy, which this change may not have reached.
+        let replaced = || Error::conflict("the catalog was replaced meanwhile, and may lack this change. Try again");
+        (self.open_cluster().await?.value.epoch == epoch).then_some(outcome).ok_or_else(replaced)
+    }
+
     /// Takes no more writes, for good.
     pub fn fence(&self) {
         const WHY: &str = "this coordinator's catalog has been replaced by `restripe catalog recover` on another. \

@@ -8,6 +8,8 @@ pub struct Prospect {
     pub zone: String,
     /// It has just failed an append, is being drained, or may be running on a bare mount point.
     pub is_last_resort: bool,
+    /// Its disk has turned a copy down, and is no better since.
+    pub is_unfit: bool,
     /// Every copy that a recovery could find lists it, so the recovery would miss it if it were silent.
     pub is_listed: bool,
     pub is_holder: bool,
@@ -25,7 +27,8 @@ pub fn choose(mut prospects: Vec<Prospect>, count: usize) -> Vec<NodeId> {
         let cost = |(_, node): &(usize, &Prospect)| {
             let in_its_zone = chosen.iter().filter(|other| !node.zone.is_empty() && other.zone == node.zone).count();
             let room = std::cmp::Reverse(node.free_bytes);
-            (node.is_last_resort, !node.is_listed, in_its_zone, !node.is_holder, node.has_problem, !node.has_copy, room)
+            let drawbacks = (node.is_last_resort, node.is_unfit, !node.is_listed);
+            (drawbacks, in_its_zone, !node.is_holder, node.has_problem, !node.has_copy, room)
         };
         let Some((best, _)) = prospects.iter().enumerate().min_by_key(cost) else { break };
         chosen.push(prospects.remove(best));
@@ -41,13 +44,15 @@ mod tests {
 
     #[test]
     fn holders_are_spread_over_zones_and_kept_while_they_serve() {
-        // Each node is its zone, with + for a holder, ! for a last resort and ? for one that is not listed.
+        // Each node is its zone, with + for a holder, ! for a last resort, - for an unfit disk and ? for one that is not listed.
         for (nodes, count, expected) in [
             ("a a b b c", 3, vec![0, 2, 4]),
             ("a a+ b b+ c", 2, vec![1, 3]),
             ("a+ a+ b", 2, vec![0, 2]),
             ("a+ a+ b?", 2, vec![0, 1]),
             ("a+! a b+", 2, vec![1, 2]),
+            ("a+ a+ b-", 2, vec![0, 1]),
+            ("a- a+- a+-", 2, vec![1, 2]),
             ("a! b?", 3, vec![0, 1]),
         ] {
             let prospect = |(index, text): (usize, &str)| Prospect {
@@ -55,6 +60,7 @@ mod tests {
                 zone: text[..1].to_owned(),
                 is_holder: text.contains('+'),
                 is_last_resort: text.contains('!'),
+                is_unfit: text.contains('-'),
                 is_listed: !text.contains('?'),
                 ..Default::default()
             };

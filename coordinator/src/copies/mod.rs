@@ -11,7 +11,7 @@
 //!    snapshot also ends its generation, which bounds the space.
 //! 3. The coordinator's disk dies, and so do A and C. [`Recovery`] loads D's snapshot, and replays its log.
 //!
-//! How does the recovery know that D's copy is the newest? The log lists the nodes that were up, and any later write
+//! How does the recovery know that D's copy is the newest? The log lists the cluster's nodes, and any later write
 //! would be on three of those. Only two are silent, so there was none. With three silent, it stops and names them.
 //!
 //! There is one writer, so no consensus is needed. A recovery begins a new epoch, and has each node refuse the old one
@@ -24,7 +24,9 @@ pub mod format;
 mod holders;
 mod recovery;
 mod search;
+mod tracker;
 mod writer;
 
 pub use copier::Copier;
 pub use recovery::Recovery;
+pub use tracker::CopyTracker;

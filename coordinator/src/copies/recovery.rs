@@ -5,6 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use futures::{TryStreamExt, future::ready};
 use restripe_common::{Error, Host, Result};
+use restripe_model::ClusterId;
 use restripe_proto::v1::{self, copy_frame::Write};
 
 use super::search::{Found, Search};
@@ -31,7 +32,7 @@ impl Recovery {
             self.catalog.check_empty().await?;
         }
         self.membership.await_recovery();
-        let mut search = self.callers().await?;
+        let mut search = self.callers(Some(before.value.id).filter(|_| must_be_empty)).await?;
         if before.value.phase == Phase::Open && (search.cluster == before.value.id) != is_damaged {
             return Err(Error::refused(match is_damaged {
                 true => "none of this cluster's nodes answers",
@@ -67,14 +68,17 @@ impl Recovery {
         Ok(v1::RecoverResponse { objects, is_complete, taken_ms: found.taken_ms, silent_nodes: found.silent })
     }
 
-    /// The one cluster whose nodes are calling.
-    async fn callers(&self) -> Result<Search> {
+    /// The one cluster whose nodes are calling. Blank nodes may have joined `empty`, and those do not count.
+    async fn callers(&self, empty: Option<ClusterId>) -> Result<Search> {
         self.membership.callers().wait_for_all().await;
         let mut searches = Vec::new();
         for (cluster, nodes) in self.membership.callers().by_cluster() {
             searches.push(Search::new(self.membership.peers().dialer(), cluster, nodes).await?);
         }
         searches.retain(|search| !search.listings.is_empty());
+        if searches.len() > 1 {
+            searches.retain(|search| Some(search.cluster) != empty);
+        }
         if let [first, second, ..] = &searches[..] {
             let (first, second) = (first.describe(), second.describe());
             return Err(Error::refused(format!(

@@ -21,7 +21,7 @@ use tokio::{sync::Notify, time::Instant};
 use self::scan::{Report, Scan};
 use crate::{
     catalog::{Catalog, Transaction, keys},
-    copies::Copier,
+    copies::CopyTracker,
     membership::Membership,
     placement::balance::TOLERANCE,
 };
@@ -40,7 +40,7 @@ pub struct Health {
     host: Arc<dyn Host>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
-    copier: Arc<Copier>,
+    copies: Arc<CopyTracker>,
     scrub_every: Option<Duration>,
     /// The latest complete check, with its epoch and when it began.
     #[new(default)]
@@ -150,7 +150,7 @@ impl Health {
             warnings
                 .push(format!("nodes of an older release, which keep no copy of the catalog: {count}. Upgrade them"));
         }
-        let lag = self.copier.lag().filter(|(lag, _)| *lag >= NOTABLE_LAG && !self.catalog.condition().is_unwritable());
+        let lag = self.copies.lag().filter(|(lag, _)| *lag >= NOTABLE_LAG && !self.catalog.condition().is_unwritable());
         warnings.extend(lag.map(|(lag, cause)| {
             format!("the nodes' copies of the catalog have been behind for {} s: {cause}", lag.as_secs())
         }));
@@ -167,7 +167,7 @@ impl Health {
             )
         }));
         let catalog_copies =
-            self.copier.holders().into_iter().filter_map(|node| self.membership.peers().address(node)).collect();
+            self.copies.holders().into_iter().filter_map(|node| self.membership.peers().address(node)).collect();
         Ok(v1::ClusterStatus { directory: Some(directory), catalog_copies, ..status })
     }
 }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Key, keys},
-    copies::Copier,
+    copies::CopyTracker,
     garbage::{Collected, Collector},
     health::{Degraded, Health},
     membership::Membership,
@@ -52,7 +52,7 @@ pub struct Repairer {
     membership: Arc<Membership>,
     collector: Arc<Collector>,
     health: Arc<Health>,
-    copier: Arc<Copier>,
+    copies: Arc<CopyTracker>,
 }
 
 impl Repairer {
@@ -128,7 +128,7 @@ impl Repairer {
         outcome?;
         // Its copy of the catalog moves too, unless no other node can take it.
         for _ in 0..300 {
-            if !self.copier.is_leaving(node) {
+            if !self.copies.is_leaving(node) {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(200)).await;

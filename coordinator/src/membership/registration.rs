@@ -23,7 +23,8 @@ impl Membership {
         let cluster = self.catalog.open_cluster().await?;
         let answer = |problem: String| Ok(v1::RegisterResponse { cluster: cluster.value.id.to_vec(), problem });
         match theirs {
-            None => return answer(String::new()),
+            // A blank node should join the cluster that is about to be recovered.
+            None => return self.check_no_nodes_wait().await.and_then(|()| answer(String::new())),
             Some(theirs) if theirs != cluster.value.id => {
                 return Err(self.turn_away(theirs, cluster.value.id, request.is_returning).await?);
             }
@@ -87,17 +88,29 @@ impl Membership {
 
     /// A lost catalog must not pass for an empty one: a tool that mirrors the store would delete its own files.
     pub async fn check_catalog_is_not_lost(&self) -> Result<()> {
-        if self.has_nodes().await? {
-            return Ok(());
+        if !self.has_nodes().await? {
+            let has_caller = async {
+                while self.table.is_empty() && !self.is_awaiting_recovery() {
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            };
+            tokio::select! { biased; () = has_caller => {}, () = self.callers.wait_for_all() => {} }
         }
-        let has_node = async {
-            while self.table.is_empty() && !self.is_awaiting_recovery() {
-                tokio::time::sleep(Duration::from_millis(20)).await;
+        // Nor may one that is half loaded.
+        if self.table.is_restoring() {
+            self.catalog.open_cluster().await?;
+        }
+        self.check_no_nodes_wait().await
+    }
+
+    async fn check_no_nodes_wait(&self) -> Result<()> {
+        if self.is_awaiting_recovery() && self.catalog.check_empty().await.is_ok() {
+            let ours = self.catalog.cluster().await?.value.id;
+            if self.callers.by_cluster().keys().any(|&theirs| theirs != ours) {
+                return Err(Error::refused(EMPTY));
             }
-        };
-        tokio::select! { biased; () = has_node => {}, () = self.callers.wait_for_all() => {} }
-        let is_lost = self.is_awaiting_recovery() && self.table.is_empty() && !self.callers.by_cluster().is_empty();
-        if is_lost { Err(Error::refused(EMPTY)) } else { Ok(()) }
+        }
+        Ok(())
     }
 
     /// For a delete that finds nothing. It may be a retry, whose first try was lost with the catalog.
