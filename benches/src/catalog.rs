@@ -119,7 +119,7 @@ fn measure(has_etcd: bool, groups: usize) -> Result<Figures> {
 }
 
 pub fn run() -> Result<()> {
-    for (engine, has_etcd) in [("redb", false), ("etcd", true)] {
+    for (engine, has_etcd) in [("etcd", true), ("redb", false)] {
         let (few, many) = (measure(has_etcd, 100_000)?, measure(has_etcd, 1_000_000)?);
         for (index, work) in WORK.into_iter().enumerate() {
             let work = format!("{work}, a million groups on {engine}");

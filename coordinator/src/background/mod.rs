@@ -161,7 +161,7 @@ impl Background {
             tokio::select! {
                 biased;
                 () = rest => {}
-                () = self.health.wants_scan.notified() => {}
+                () = self.health.until_scan_is_wanted() => {}
             }
         }
     }

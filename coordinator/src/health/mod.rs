@@ -47,7 +47,7 @@ pub struct Health {
     latest: Mutex<Option<(Report, u64, Instant)>>,
     /// Told when a caller had to make do with a check that is missing or badly out of date.
     #[new(default)]
-    pub wants_scan: Notify,
+    wants_scan: Notify,
 }
 
 impl Health {
@@ -72,8 +72,7 @@ impl Health {
         let epoch = self.catalog.open_cluster().await?.value.epoch;
         // A restore makes another catalog of it.
         self.latest.lock().take_if(|(_, own, _)| *own != epoch);
-        let is_large = self.latest.lock().as_ref().is_some_and(|(report, ..)| report.cost > QUICK_COST);
-        let status = match self.rolling().filter(|_| is_large) {
+        let status = match self.rolling().filter(|_| self.is_large()) {
             Some(rolling) => rolling,
             None => self.scan_within(QUICK_COST, drop).await?,
         };
@@ -81,6 +80,19 @@ impl Health {
             self.wants_scan.notify_one();
         }
         self.complete(status).await
+    }
+
+    /// Whether there is a complete check, and it cost too much to repeat for each caller.
+    fn is_large(&self) -> bool {
+        self.latest.lock().as_ref().is_some_and(|(report, ..)| report.cost > QUICK_COST)
+    }
+
+    /// Returns when `status` lacks a check to answer from. A caller who lacked one that has since ended does not count.
+    pub async fn until_scan_is_wanted(&self) {
+        self.wants_scan.notified().await;
+        while self.is_large() {
+            self.wants_scan.notified().await;
+        }
     }
 
     /// The latest complete check, and what the nodes that have gone down since are known to add to it.
