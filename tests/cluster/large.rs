@@ -59,4 +59,12 @@ async fn status_gives_the_age_of_its_check_and_still_shows_a_lost_node_at_once()
     stripe[1..3].iter().for_each(|shard| fs::remove_file(cluster.file_of(shard)).unwrap());
     let full = cluster.run("status --full").json();
     assert!(full["check_age_ms"].is_null() && full["lost_stripes"] == OBJECTS, "{full}");
+
+    // The advice to rebalance is as fresh as the nodes' figures, however old the check is.
+    cluster.revive_nodes().await;
+    cluster.put("y", 80_000, "4+2,4+2", 1000).await;
+    assert!(!cluster.run("status --full").json()["rebalance_would_help"].as_bool().unwrap());
+    cluster.add_node("").await;
+    let status = cluster.client.status().await.unwrap();
+    assert!(status.check_age_ms.is_some() && status.rebalance_would_help);
 }

@@ -21,9 +21,9 @@ async fn stored(cluster: &Cluster) -> Vec<u64> {
 #[tokio::test]
 async fn it_evens_out_shares_moves_little_and_keeps_planned_conversions_in_place() {
     let mut cluster = with_nodes(&["--capacity 100M"; 10]).await;
+    assert!(!cluster.client.status().await.unwrap().rebalance_would_help);
     let merged = cluster.put("merged", 40 * 8 * 4000, "4+2,8+2", 4000).await;
     let raised = cluster.put("raised", 40 * 8 * 4000, "4+1,8+2", 4000).await;
-    assert!(!cluster.client.status().await.unwrap().rebalance_would_help);
     for _ in 0..4 {
         cluster.add_node("--capacity 100M").await;
     }

@@ -41,7 +41,9 @@ async fn everything_comes_back_without_a_backup_and_with_r_holders_stopped() {
     holders[..2].iter().for_each(|address| cluster.node(address).process.kill());
     cluster.start_coordinators_on("catalog");
     warns(&cluster, "run `restripe catalog recover`").await;
-    ["ls", "get box/converted out"].iter().for_each(|words| cluster.run(words).fails(1, "catalog recover"));
+    for words in ["ls", "get box/converted out", "put /dev/null new"] {
+        cluster.run(words).fails(1, "catalog recover");
+    }
     let recovered = cluster.run("catalog recover").json();
     assert_eq!([&recovered["objects"], &recovered["complete"]], [&json!(2), &json!(true)]);
     assert_eq!(["ls", "lifecycle"].map(|words| cluster.run(words).json()), before);

@@ -47,7 +47,10 @@ function describeHealth({ degraded_stripes, lost_stripes, lost_keys, check_age_m
   return partial ? "The first check is under way" : `Every stripe is whole${age}`;
 }
 
-/** What deploy/alerts.yml warns of, and more. @param {Status} status */
+/**
+ * What deploy/alerts.yml warns of, and more.
+ * @param {Status} status
+ */
 function troubleIn({ nodes, degraded_stripes, lost_stripes, damaged_record_names, warnings, rebalance_would_help }) {
   const down = nodes.filter((node) => !node.up).map((node) => node.address);
   return [
@@ -91,7 +94,10 @@ function drawStatus(status) {
   ]));
 }
 
-/** One bar for each minute, on a scale that all purposes share. @param {Record<string, number[]>} traffic */
+/**
+ * One bar for each minute, on a scale that all purposes share.
+ * @param {Record<string, number[]>} traffic
+ */
 function drawTraffic(traffic) {
   const most = Math.max(...Object.values(traffic).flat());
   const bar = (/** @type {number} */ value, /** @type {number} */ index, /** @type {number[]} */ all) => {

@@ -45,7 +45,7 @@ pub struct Health {
     /// The latest complete check, with its epoch and when it began.
     #[new(default)]
     latest: Mutex<Option<(Report, u64, Instant)>>,
-    /// Told when a caller had to make do with a check that is missing or badly out of date.
+    /// Told when a caller had to make do with part of a check.
     #[new(default)]
     wants_scan: Notify,
 }
@@ -58,8 +58,7 @@ impl Health {
 
     async fn scan_within(&self, budget: usize, on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
         let (began, epoch) = (Instant::now(), self.catalog.cluster().await?.value.epoch);
-        let mut report = Scan::run(&self.catalog, &self.membership, budget, on_degraded).await?;
-        report.status.rebalance_would_help = self.would_rebalance_help().await?;
+        let report = Scan::run(&self.catalog, &self.membership, budget, on_degraded).await?;
         let mut latest = self.latest.lock();
         if !report.status.is_partial && latest.as_ref().is_none_or(|(_, _, earlier)| *earlier <= began) {
             *latest = Some((report.clone(), epoch, began));
@@ -180,6 +179,7 @@ impl Health {
         }));
         let catalog_copies =
             self.copies.holders().into_iter().filter_map(|node| self.membership.peers().address(node)).collect();
-        Ok(v1::ClusterStatus { directory: Some(directory), catalog_copies, ..status })
+        let rebalance_would_help = self.would_rebalance_help().await?;
+        Ok(v1::ClusterStatus { directory: Some(directory), catalog_copies, rebalance_would_help, ..status })
     }
 }

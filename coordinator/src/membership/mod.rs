@@ -86,6 +86,7 @@ impl Membership {
     pub async fn require_nodes(&self, scheme: Scheme) -> Result<()> {
         let require = || self.table.candidates(&[]).with_room_for(1).require(scheme);
         if require().is_err() {
+            self.check_no_nodes_wait().await?;
             self.probe_absent_nodes().await?;
         }
         require()

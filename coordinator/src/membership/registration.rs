@@ -103,7 +103,7 @@ impl Membership {
         self.check_no_nodes_wait().await
     }
 
-    async fn check_no_nodes_wait(&self) -> Result<()> {
+    pub(super) async fn check_no_nodes_wait(&self) -> Result<()> {
         if self.is_awaiting_recovery() && self.catalog.check_empty().await.is_ok() {
             let ours = self.catalog.cluster().await?.value.id;
             if self.callers.by_cluster().keys().any(|&theirs| theirs != ours) {
