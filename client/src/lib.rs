@@ -23,6 +23,7 @@
 mod backup;
 mod buckets;
 mod client;
+mod compare;
 mod draft;
 mod get;
 mod jobs;

@@ -184,6 +184,17 @@ impl Client {
         model::Object::parse(self.record_of(key).await?)
     }
 
+    /// Unlike [`Client::list`], this includes the keys of objects whose records are damaged.
+    pub fn keys(&self, prefix: &str) -> impl Stream<Item = Result<String>> + Send + Unpin + use<> {
+        let next_page = |(client, request): (Self, v1::ListKeysRequest)| async move {
+            let v1::Keys { keys, cursor } = call!(client, list_keys, request.clone()).await?;
+            let next = (!cursor.is_empty()).then_some((client, v1::ListKeysRequest { cursor, ..request }));
+            Ok::<_, Error>(next.map(|next| (stream::iter(keys.into_iter().map(Ok)), next)))
+        };
+        let first = v1::ListKeysRequest { prefix: prefix.to_owned(), cursor: Vec::new() };
+        stream::try_unfold((self.clone(), first), next_page).try_flatten().boxed()
+    }
+
     /// More than `count` objects and rolled-up prefixes, if there are so many.
     pub async fn entries(
         &self,

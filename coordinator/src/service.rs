@@ -157,6 +157,11 @@ impl Coordinator for Service {
         reply(v1::ListResponse { objects: entries.iter().map(ListEntry::message).collect() })
     }
 
+    async fn list_keys(&self, request: Request<v1::ListKeysRequest>) -> Reply<v1::Keys> {
+        self.membership.check_catalog_is_not_lost().await?;
+        reply(self.objects.list_keys(request.into_inner()).await?)
+    }
+
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
         let v1::Object { key, content, .. } = request.into_inner();
         self.membership.check_has_nodes().await?;

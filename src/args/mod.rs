@@ -1,6 +1,7 @@
 //! The command line. Scripts rely on these names, so none may change.
 
 pub mod lifecycle;
+pub mod objects;
 pub mod security;
 pub mod services;
 
@@ -8,7 +9,7 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
 use restripe_codes::Scheme;
-use restripe_units::parse::{self, ByteRange, Codes};
+use restripe_units::parse::{self, Codes};
 
 /// An erasure-coded storage cluster that changes the code of stored data with the least network traffic.
 #[derive(Parser, Debug)]
@@ -70,16 +71,16 @@ pub enum Command {
     /// Measure what merges save on a throwaway cluster, and plot it over the theory
     #[command(after_help = "Example:\n  restripe savings --svg savings.svg --csv savings.csv")]
     Savings(Savings),
-    /// Store a file
+    /// Store a file or a folder
     #[command(
-        after_help = "Examples:\n  restripe put film.mkv films/one --code 6+2 --plan 12+3,24+4\n  tar c photos | restripe put - photos.tar"
+        after_help = "Examples:\n  restripe put film.mkv films/one --code 6+2 --plan 12+3,24+4\n  tar c photos | restripe put - photos.tar\n  restripe put --recursive photos photos/"
     )]
-    Put(Put),
-    /// Read an object into a file
+    Put(objects::Put),
+    /// Read an object into a file, or many into a folder
     #[command(
-        after_help = "Examples:\n  restripe get films/one film.mkv\n  restripe get films/one - --range 0-1023 | xxd"
+        after_help = "Examples:\n  restripe get films/one film.mkv\n  restripe get films/one - --range 0-1023 | xxd\n  restripe get --recursive photos/ copy"
     )]
-    Get(Get),
+    Get(objects::Get),
     /// List objects
     Ls {
         /// Only keys that start with this
@@ -87,8 +88,9 @@ pub enum Command {
     },
     /// Show an object's stripes, and where their shards are
     Stat { key: String },
-    /// Delete an object
-    Rm { key: String },
+    /// Delete an object, or all under a prefix
+    #[command(after_help = "Examples:\n  restripe rm films/one\n  restripe rm --prefix photos/2019/ --dry-run")]
+    Rm(objects::Rm),
     /// Change the code of stored objects
     #[command(
         after_help = "Examples:\n  restripe convert films/one --to 12+3\n  restripe convert --prefix films/ --to 12+3 --dry-run\n  restripe convert --prefix films/ --to 12+3 --route direct --limit-rate 50MiB"
@@ -251,34 +253,6 @@ pub struct Plan {
     /// Draw the information-flow graph of the first step in this file
     #[arg(long, value_name = "FILE")]
     pub svg: Option<PathBuf>,
-}
-
-#[derive(clap::Args, Debug)]
-pub struct Put {
-    /// The file, or - for standard input
-    pub file: PathBuf,
-    /// The object's name: any text of up to 1,024 bytes
-    pub key: String,
-    /// The code to write
-    #[arg(long, default_value = "4+2")]
-    pub code: Scheme,
-    /// The codes that it may later become [default: merging stripes in pairs]
-    #[arg(long, value_name = "CODES", value_parser = parse::codes)]
-    pub plan: Vec<Codes>,
-    /// The largest shard
-    #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse::size)]
-    pub shard_size: u64,
-}
-
-#[derive(clap::Args, Debug)]
-pub struct Get {
-    /// The object's name
-    pub key: String,
-    /// The file, or - for standard output
-    pub file: PathBuf,
-    /// Only these bytes, counted from 0 with both ends included
-    #[arg(long, value_name = "FIRST-LAST", value_parser = parse::range)]
-    pub range: Option<ByteRange>,
 }
 
 #[derive(clap::Args, Debug)]

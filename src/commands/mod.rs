@@ -3,6 +3,7 @@
 mod catalog;
 mod demo;
 mod explain;
+mod folders;
 mod health;
 mod input;
 mod jobs;
@@ -22,7 +23,7 @@ use restripe_rpc::Dialer;
 pub use verdict::DamageFound;
 
 use crate::{
-    args::{Args, Command, Global},
+    args::{Args, Command, Global, objects::Rm},
     services, show, signals,
 };
 
@@ -51,13 +52,16 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
     let json = global.json;
     match command {
         Command::Demo(args) => demo::run(args, json).await,
+        Command::Put(args) if args.recursive => folders::put(&client()?, args, json).await,
         Command::Put(args) => objects::put(&client()?, args, json).await,
+        Command::Get(args) if args.recursive => folders::get(&client()?, args, json).await,
         Command::Get(args) => objects::get(&client()?, args, json).await,
         Command::Ls { prefix } => objects::list(&client()?, &prefix.unwrap_or_default(), json).await,
         Command::Stat { key } => objects::stat(&client()?, &key, json).await,
-        Command::Rm { key } => {
-            show::result(json, &client()?.delete(&key).await?, |object| format!("Deleted {}.", show::text(&object.key)))
+        Command::Rm(Rm { prefix: Some(prefix), dry_run, .. }) => {
+            folders::delete(&client()?, &prefix, dry_run, json).await
         }
+        Command::Rm(Rm { key, .. }) => objects::delete(&client()?, &key.unwrap_or_default(), json).await,
         Command::Status { full, verdict } => status::run(&client()?, full, &verdict, json).await,
         Command::Convert(args) => jobs::convert(&client()?, args, json).await,
         Command::Jobs { action } => jobs::manage(&client()?, action, json).await,

@@ -1,15 +1,15 @@
-//! put, get, ls and stat.
+//! put, get and rm of one object, and ls and stat.
 
 use std::io::Write;
 
 use anyhow::Result;
 use futures::TryStreamExt;
-use restripe_client::{Client, Layout, Object, PutOptions, Role, Scheme};
+use restripe_client::{Client, Layout, Object, Role};
 use serde_json::json;
 
 use super::input::is_dash;
 use crate::{
-    args::{Get, Put},
+    args::objects::{Get, Put},
     show::{self, Table, bytes, text},
 };
 
@@ -20,12 +20,10 @@ pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
     let size_bytes =
         args.file.metadata().ok().filter(|file| file.is_file() && !is_dash(&args.file)).map(|file| file.len());
     let bar = show::progress("Storing", size_bytes);
-    let plan: Vec<Scheme> = args.plan.into_iter().flat_map(|codes| codes.0).collect();
-    let options =
-        PutOptions::new(args.code).plan(&plan).shard_size(args.shard_size).on_progress(move |bytes| bar.inc(bytes));
+    let (key, options) = (args.key()?, args.options().on_progress(move |bytes| bar.inc(bytes)));
     let object = match is_dash(&args.file) {
-        true => client.put_stream(&args.key, tokio::io::stdin(), &options).await?,
-        false => client.put_file(&args.key, &args.file, &options).await?,
+        true => client.put_stream(&key, tokio::io::stdin(), &options).await?,
+        false => client.put_file(&key, &args.file, &options).await?,
     };
     drop(options);
     show::result(as_json, &object, |object| {
@@ -42,8 +40,9 @@ fn code(object: &Object) -> String {
 }
 
 pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
+    let file = args.file()?;
     let range = args.range.map_or(0..=u64::MAX, |range| range.first..=range.last);
-    if is_dash(&args.file) {
+    if is_dash(&file) {
         let mut download = client.get(&args.key, range).await?;
         // Unbuffered, because the standard handle looks for newlines in everything that it is given.
         let mut output = std::fs::File::from(std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned()?);
@@ -57,14 +56,18 @@ pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
         bar.set_length(total);
         bar.set_position(done);
     };
-    let size_bytes = client.get_file(&args.key, range, &args.file, advance).await?;
-    let summary = format!("Wrote {} ({}).", text(&args.file.to_string_lossy()), bytes(size_bytes));
+    let size_bytes = client.get_file(&args.key, range, &file, advance).await?;
+    let summary = format!("Wrote {} ({}).", text(&file.to_string_lossy()), bytes(size_bytes));
     // The file may be /dev/stdout, where a summary would join the object's bytes.
-    if args.file.starts_with("/dev") && !as_json {
+    if file.starts_with("/dev") && !as_json {
         show::note(&summary);
         return Ok(());
     }
     show::result(as_json, &json!({"key": args.key, "size_bytes": size_bytes}), |_| summary)
+}
+
+pub async fn delete(client: &Client, key: &str, as_json: bool) -> Result<()> {
+    show::result(as_json, &client.delete(key).await?, |object| format!("Deleted {}.", text(&object.key)))
 }
 
 pub async fn list(client: &Client, prefix: &str, as_json: bool) -> Result<()> {

@@ -8,6 +8,7 @@ mod damage;
 mod disks;
 mod figures;
 mod fixture;
+mod folders;
 mod histories;
 mod jobs;
 mod large;

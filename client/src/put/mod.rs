@@ -7,7 +7,7 @@
 mod group_writer;
 mod source;
 
-use std::{fs::File, path::Path, sync::Arc};
+use std::{fs::File, io::Cursor, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
@@ -15,7 +15,7 @@ use restripe_codes::Scheme;
 use restripe_model::{self as model, Commit, ObjectSpec, PartId, check_plan, limits, plan_for};
 use restripe_proto::v1;
 use restripe_rpc::call;
-use tokio::io::AsyncRead;
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
@@ -26,6 +26,8 @@ use crate::{Client, Error, Object, Result};
 
 /// While one group is synced and sealed, the next is already on its way.
 const CONCURRENT_GROUPS: usize = 2;
+/// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
+const PAGE_BYTES: u64 = 4096;
 
 /// How to store an object.
 #[derive(Clone)]
@@ -71,14 +73,22 @@ impl Client {
     /// Stores a file, of any size.
     pub async fn put_file(&self, key: &str, path: &Path, options: &PutOptions) -> Result<Object> {
         let unreadable = |error: std::io::Error| Error::from(error).within(format!("cannot read {}", path.display()));
-        let file = tokio::fs::File::open(path).await.map_err(unreadable)?;
+        let mut file = tokio::fs::File::open(path).await.map_err(unreadable)?;
         let metadata = file.metadata().await.map_err(unreadable)?;
         if metadata.is_dir() {
             return Err(Error::invalid(format!("{} is a folder, not a file", path.display())));
         }
-        // Pipes, devices and the small files in /proc and /sys do not know their length.
-        if !metadata.is_file() || metadata.len() == 0 || metadata.len() == 4096 {
+        if !metadata.is_file() {
             return self.put_stream(key, file, options).await;
+        }
+        if matches!(metadata.len(), 0 | PAGE_BYTES) {
+            let mut start = Vec::new();
+            (&mut file).take(PAGE_BYTES + 1).read_to_end(&mut start).await.map_err(unreadable)?;
+            // A stream would set a whole group's memory aside, and so hold up the puts beside it.
+            return match start.len() as u64 <= PAGE_BYTES {
+                true => self.put_bytes(key, start, options).await,
+                false => self.put_stream(key, Cursor::new(start).chain(file), options).await,
+            };
         }
         let file: File = file.into_std().await;
         self.put(key, Source::Sized { store: Store::File(Arc::new(file)), size_bytes: metadata.len() }, options).await

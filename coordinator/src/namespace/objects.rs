@@ -76,6 +76,19 @@ impl Objects {
         Ok(listed)
     }
 
+    /// A page of keys, whether their records are sound or not.
+    pub async fn list_keys(&self, v1::ListKeysRequest { prefix, cursor }: v1::ListKeysRequest) -> Result<v1::Keys> {
+        limits::check_prefix(&prefix)?;
+        let mut range = keys::OBJECTS.under(&prefix).raw;
+        range.start = range.start.max(cursor);
+        let page =
+            if range.is_empty() { Vec::new() } else { self.catalog.entries(range.clone(), PAGE_OBJECTS).await? };
+        let in_range = page.iter().filter(|entry| range.contains(&entry.key));
+        let keys = in_range.map(|entry| String::from_utf8_lossy(&entry.key[keys::OBJECTS.prefix.len()..]).into());
+        let cursor = if page.is_empty() { Vec::new() } else { scan::after_page(&page, &range) };
+        Ok(v1::Keys { keys: keys.collect(), cursor })
+    }
+
     pub async fn set_attributes(&self, v1::Object { key, content, attributes, .. }: v1::Object) -> Result<Object> {
         limits::check_attributes("", &attributes)?;
         loop {

@@ -1,0 +1,97 @@
+//! The flags of put, get and rm, and the names that they assume when one is left out.
+
+use std::{
+    ffi::OsStr,
+    path::{Path, PathBuf},
+};
+
+use clap::ArgGroup;
+use restripe_client::{Error, PutOptions};
+use restripe_codes::Scheme;
+use restripe_units::parse::{self, ByteRange, Codes};
+
+#[derive(clap::Args, Debug)]
+pub struct Put {
+    /// The file, or - for standard input. With --recursive, the folder
+    pub file: PathBuf,
+    /// The object's name: any text of up to 1,024 bytes. With --recursive, what each key starts with [default: the
+    /// file's name, or the folder's name and a slash]
+    pub key: Option<String>,
+    /// The code to write
+    #[arg(long, default_value = "4+2")]
+    pub code: Scheme,
+    /// The codes that it may later become [default: merging stripes in pairs]
+    #[arg(long, value_name = "CODES", value_parser = parse::codes)]
+    pub plan: Vec<Codes>,
+    /// The largest shard
+    #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse::size)]
+    pub shard_size: u64,
+    /// Store every file in a folder that differs from its object
+    #[arg(long, short)]
+    pub recursive: bool,
+    /// List what --recursive would store, and change nothing
+    #[arg(long, requires = "recursive")]
+    pub dry_run: bool,
+}
+
+impl Put {
+    /// The key, or with `--recursive` the prefix.
+    pub fn key(&self) -> Result<String, Error> {
+        match (&self.key, self.file.file_name().and_then(OsStr::to_str)) {
+            (Some(key), _) => Ok(key.clone()),
+            (None, Some(name)) if self.recursive => Ok(format!("{name}/")),
+            (None, Some(name)) if self.file != Path::new("-") => Ok(name.to_owned()),
+            (None, _) => Err(Error::invalid(format!("no key can be made of {:?}: give one after it", self.file))),
+        }
+    }
+
+    pub fn planned_codes(&self) -> Vec<Scheme> {
+        self.plan.iter().flat_map(|codes| &codes.0).copied().collect()
+    }
+
+    pub fn options(&self) -> PutOptions {
+        PutOptions::new(self.code).plan(&self.planned_codes()).shard_size(self.shard_size)
+    }
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Get {
+    /// The object's name. With --recursive, what each key starts with
+    pub key: String,
+    /// The file, or - for standard output. With --recursive, the folder [default: the last part of the key]
+    pub file: Option<PathBuf>,
+    /// Only these bytes, counted from 0 with both ends included
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse::range, conflicts_with = "recursive")]
+    pub range: Option<ByteRange>,
+    /// Read every object under a prefix that differs from its file
+    #[arg(long, short)]
+    pub recursive: bool,
+    /// List what --recursive would read, and change nothing
+    #[arg(long, requires = "recursive")]
+    pub dry_run: bool,
+}
+
+impl Get {
+    /// The file, or with `--recursive` the folder.
+    pub fn file(&self) -> Result<PathBuf, Error> {
+        let key = if self.recursive { self.key.trim_end_matches('/') } else { &self.key };
+        match (&self.file, key.rsplit('/').next()) {
+            (Some(file), _) => Ok(file.clone()),
+            (None, Some(name)) if !matches!(name, "" | "." | ".." | "-") => Ok(name.into()),
+            (None, _) => Err(Error::invalid(format!("no file name can be made of {:?}: give one after it", self.key))),
+        }
+    }
+}
+
+#[derive(clap::Args, Debug)]
+#[command(group = ArgGroup::new("objects").required(true).args(["key", "prefix"]))]
+pub struct Rm {
+    /// The object's name
+    pub key: Option<String>,
+    /// Every object whose key starts with this
+    #[arg(long)]
+    pub prefix: Option<String>,
+    /// List what --prefix would delete, and change nothing
+    #[arg(long, conflicts_with = "key")]
+    pub dry_run: bool,
+}

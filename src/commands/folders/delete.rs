@@ -1,0 +1,25 @@
+//! Deletes every object under a prefix.
+
+use anyhow::Result;
+use restripe_client::{Client, Error, ErrorKind};
+
+use super::{
+    batch::{Batch, Failure, sizes_under},
+    summary::{Action, Outcome},
+};
+
+pub async fn delete(client: &Client, prefix: &str, dry_run: bool, as_json: bool) -> Result<()> {
+    // It is what a script passes when its variable is not set.
+    if prefix.is_empty() {
+        return Err(Error::invalid("an empty prefix would delete every object. Give the start of the keys").into());
+    }
+    let batch = Batch::new(Action::Delete, dry_run, sizes_under(client, prefix)).await;
+    let work = async |key: String, _| match if dry_run { client.head(&key).await } else { client.delete(&key).await } {
+        Ok(object) => Ok(Outcome::Done { size_bytes: object.size_bytes }),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Outcome::Skipped("it was deleted meanwhile")),
+        // An object whose record is damaged can be deleted, but not described.
+        Err(error) if error.kind() == ErrorKind::Damaged && dry_run => Ok(Outcome::Done { size_bytes: 0 }),
+        Err(error) => Err(Failure::judge(error)),
+    };
+    batch.run(client.keys(prefix), String::clone, work).await?.show(as_json)
+}
