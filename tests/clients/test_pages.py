@@ -169,6 +169,6 @@ def test_the_operators_view_needs_the_token_and_shows_keys_as_text(page, restrip
     expect(page.locator("#usage td")).to_have_text(["8+2", "1", "8.00 KiB", "10.00 KiB"])
     expect(page.locator("#nodes tbody tr")).to_have_count(10)
     expect(page.locator("img, #overview button")).to_have_count(0)
-    expect(page.locator("#traffic tr", has_text="convert")).to_contain_text("6.00 KiB", timeout=20_000)
+    expect(page.locator("#traffic tr", has_text="convert")).to_contain_text("8.00 KiB", timeout=20_000)
     expect(page.locator("#traffic .minutes").first.locator("span")).to_have_count(60)
     expect(page.locator("#tiles .card").last).to_have_text("3copies of the catalog")

@@ -105,7 +105,7 @@ function drawTraffic(traffic) {
     element.style.height = value ? `max(2px, ${(100 * value) / most}%)` : "0";
     return element;
   };
-  fill("traffic", ["Purpose", "Sent by nodes", "By the minute, newest last"], Object.entries(traffic).map(([purpose, minutes]) => [
+  fill("traffic", ["Purpose", "Payload moved", "By the minute, newest last"], Object.entries(traffic).map(([purpose, minutes]) => [
     purpose, bytes(minutes.reduce((sum, value) => sum + value)), make("span", "minutes", ...minutes.map(bar)),
   ]));
 }
