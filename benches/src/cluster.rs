@@ -15,7 +15,7 @@ use tokio::runtime::Runtime;
 
 use crate::{limits::settle_disk, report::seconds};
 
-const SECRET: &str = "benchmark";
+pub const SECRET: &str = "benchmark";
 
 pub fn binary() -> String {
     std::env::var("RESTRIPE_BINARY").unwrap_or_else(|_| "restripe".to_owned())
@@ -96,7 +96,7 @@ impl Cluster {
         self.command_at(1, words)
     }
 
-    fn serve(&self, site: usize, words: &str) -> Result<Service> {
+    pub fn serve(&self, site: usize, words: &str) -> Result<Service> {
         self.serve_at(site, words, &format!("{}:0", self.sites[site].1))
     }
 

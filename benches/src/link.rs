@@ -1,47 +1,31 @@
 //! The coordinator behind a full-duplex 1 Gbit/s link, between two network namespaces. Needs root.
 
-use std::process::Command;
-
 use anyhow::{Context, Result};
 
 use crate::{
-    cluster::{Cluster, Site, finish},
+    cluster::Cluster,
     limits,
+    namespace::{Namespace, shell},
     report::{GIB, Target, medians, times},
 };
 
 const BYTES_PER_SECOND: f64 = 125e6;
 const ADDRESSES: [&str; 2] = ["10.77.0.1", "10.77.0.2"];
 
-fn shell(words: &str) -> Result<()> {
-    finish(Command::new("env").args(words.split(' '))).map(drop)
-}
-
-struct Link([String; 2]);
-
-impl Link {
-    fn new() -> Result<Self> {
-        let link = Self(["a", "b"].map(|side| format!("restripe-{}-{side}", std::process::id())));
-        link.0.iter().try_for_each(|name| shell(&format!("ip netns add {name}")))?;
-        shell(&format!("ip link add wire netns {} type veth peer name wire netns {}", link.0[0], link.0[1]))?;
-        for (name, address) in link.0.iter().zip(ADDRESSES) {
-            shell(&format!("ip -n {name} address add {address}/24 dev wire"))?;
-            ["wire", "lo"].iter().try_for_each(|device| shell(&format!("ip -n {name} link set {device} up")))?;
-            shell(&format!("tc -n {name} qdisc add dev wire root tbf rate 1gbit burst 512kb latency 20ms"))?;
-        }
-        Ok(link)
+fn link() -> Result<[Namespace; 2]> {
+    let sides = [Namespace::new("a")?, Namespace::new("b")?];
+    shell(&format!("ip link add wire netns {} type veth peer name wire netns {}", sides[0].0, sides[1].0))?;
+    for (Namespace(name), address) in sides.iter().zip(ADDRESSES) {
+        shell(&format!("ip -n {name} address add {address}/24 dev wire"))?;
+        shell(&format!("ip -n {name} link set wire up"))?;
+        shell(&format!("tc -n {name} qdisc add dev wire root tbf rate 1gbit burst 512kb latency 20ms"))?;
     }
-}
-
-impl Drop for Link {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|name| _ = shell(&format!("ip netns delete {name}")));
-    }
+    Ok(sides)
 }
 
 pub fn run() -> Result<()> {
-    let link = Link::new()?;
-    let cluster = Cluster::start_at(16, [0, 1].map(|side| Site(Some(link.0[side].clone()), ADDRESSES[side])))?;
+    let sides = link()?;
+    let cluster = Cluster::start_at(16, [0, 1].map(|side| sides[side].site(ADDRESSES[side])))?;
     limits::write_file(&cluster.path("file"), GIB)?;
     for (from, to) in [("6+3", "12+3"), ("6+2", "12+4")] {
         let (put, convert) = (format!("put file x --code {from} --plan {to}"), format!("convert x --to {to}"));

@@ -6,6 +6,9 @@ mod kernels;
 mod limits;
 mod link;
 mod memory;
+mod namespace;
+mod packs;
+mod peers;
 mod report;
 mod scale;
 mod transfers;
@@ -18,13 +21,15 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 9] = [
+const SECTIONS: [Section; 11] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("gateway", transfers::gateway),
     ("link", link::run),
     ("latency", scale::latency),
     ("memory", memory::run),
+    ("peers", peers::run),
+    ("packs", packs::run),
     ("objects", scale::objects),
     ("catalog", catalog::run),
     ("plans", scale::plans),

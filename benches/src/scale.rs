@@ -9,6 +9,7 @@ use restripe_client::{ConvertOptions, JobState, PutOptions};
 use crate::{
     cluster::{Cluster, binary, finish},
     limits,
+    memory::peak_mib,
     report::{GIB, MIB, Target, medians, quantile, row, seconds, times},
 };
 
@@ -40,25 +41,28 @@ pub fn latency() -> Result<()> {
     Ok(())
 }
 
-/// Seconds to put, list, convert and restart. A restart ends with a `status`, which asks after every shard.
-fn life_of_many(count: usize) -> Result<[f64; 4]> {
+/// Seconds to put, list, compact and convert, and the coordinator's peak memory in MiB.
+fn life_of_many(count: usize) -> Result<([f64; 4], f64)> {
     let mut cluster = Cluster::start(10)?;
+    cluster.replace_coordinator("--dir catalog --compact-every never")?;
     let (client, options) = (&cluster.client()?, &PutOptions::new("4+2".parse()?));
     let put =
-        |index: usize| async move { client.put_bytes(&format!("{index:06}"), vec![1; 4096], options).await.map(drop) };
+        |index: usize| async move { client.put_bytes(&format!("{index:07}"), vec![1; 4096], options).await.map(drop) };
     limits::settle_disk()?;
     let put = seconds(|| {
-        Ok(cluster.runtime.block_on(stream::iter(0..count).map(put).buffer_unordered(64).try_collect::<()>())?)
+        Ok(cluster.runtime.block_on(stream::iter(0..count).map(put).buffer_unordered(256).try_collect::<()>())?)
     })?;
-    let (list, convert) = (cluster.time("ls")?, cluster.time("convert --prefix= --to 8+2")?);
-    Ok([put, list, convert, seconds(|| cluster.restart(10))?])
+    let (list, compact) = (cluster.time("ls")?, cluster.time("gc")?);
+    Ok(([put, list, compact, cluster.time("convert --prefix= --to 8+2")?], peak_mib(&cluster.services[0].child)))
 }
 
 pub fn objects() -> Result<()> {
-    let (few, many) = (life_of_many(10_000)?, life_of_many(100_000)?);
-    for (index, work) in ["put", "list", "convert", "restart with"].into_iter().enumerate() {
-        times(&format!("{work} 100,000 objects of 4 KiB"), many[index], "10,000", few[index], Target::AtMost(12.0));
+    let ((few, few_mib), (many, many_mib)) = (life_of_many(100_000)?, life_of_many(1_000_000)?);
+    for (index, work) in ["put", "list", "compact", "convert"].into_iter().enumerate() {
+        times(&format!("{work} a million objects of 4 KiB"), many[index], "100,000", few[index], Target::AtMost(12.0));
     }
+    let (ours, beside) = (format!("{many_mib:.0} MiB"), format!("100,000: {few_mib:.0} MiB"));
+    row("the coordinator's peak memory", &ours, &beside, many_mib / few_mib, Target::AtMost(1.5));
     Ok(())
 }
 

@@ -2,26 +2,19 @@
 //!
 //! Methods that are hidden from the documentation serve restripe's own gateway and command, and are not stable.
 
-use std::{collections::BTreeMap, num::NonZero, sync::Arc};
+use std::{num::NonZero, sync::Arc};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use restripe_codes::{Code, Recipe, Selection};
 use restripe_common::Host;
-use restripe_model::{CodeId, NodeId, code_error};
-use restripe_proto::v1;
-use restripe_rpc::{Coordinators, Dialer, Security, call};
-use restripe_transfer::{Multiplier, Peers};
+use restripe_model::ContentId;
+use restripe_rpc::{Coordinators, Dialer, Security};
+use restripe_transfer::{ContentStore, GroupPage, Peers, RemoteLayouts};
 use tokio::{sync::Semaphore, time::Instant};
 
-use crate::Result;
+use crate::{Result, put::Queues};
 
-const CACHED_CODES: NonZero<usize> = NonZero::new(64).unwrap();
-const CACHED_DECODERS: NonZero<usize> = NonZero::new(256).unwrap();
-
-/// A code, the subsymbols that are wanted, and the shards that are missing.
-type DecoderKey = (CodeId, Vec<Selection>, Vec<usize>);
-pub type Decoder = Arc<(Recipe, Multiplier)>;
+const CACHED_PACKS: NonZero<usize> = NonZero::new(1024).unwrap();
 
 /// A handle on a cluster. Clones share their connections.
 #[derive(Clone)]
@@ -32,13 +25,12 @@ pub struct Client {
 pub struct Shared {
     pub coordinators: Coordinators,
     pub peers: Peers,
-    codes: Mutex<LruCache<CodeId, Code>>,
-    pub decoders: Mutex<LruCache<DecoderKey, Decoder>>,
+    pub store: Arc<ContentStore>,
+    pub pack_layouts: Mutex<LruCache<ContentId, (Arc<GroupPage>, Instant)>>,
+    pub queues: Queues,
     /// Bytes of memory that all reads share for reading ahead, and that all streamed puts share for their groups.
     pub read_ahead: Arc<Semaphore>,
     pub put_buffers: Arc<Semaphore>,
-    /// Nodes that were slow or unreachable, and when.
-    pub suspects: Mutex<BTreeMap<NodeId, Instant>>,
 }
 
 /// The settings of a [`Client`].
@@ -73,14 +65,16 @@ impl Client {
 
     #[doc(hidden)]
     pub fn with_dialer(dialer: Dialer, coordinators: &str) -> Result<Self> {
+        let (coordinators, peers) = (Coordinators::new(&dialer, coordinators)?, Peers::new(dialer));
+        let layouts = Arc::new(RemoteLayouts::new(coordinators.clone(), peers.clone()));
         let shared = Shared {
-            coordinators: Coordinators::new(&dialer, coordinators)?,
-            peers: Peers::new(dialer),
-            codes: Mutex::new(LruCache::new(CACHED_CODES)),
-            decoders: Mutex::new(LruCache::new(CACHED_DECODERS)),
+            store: Arc::new(ContentStore::new(layouts, &peers)),
+            coordinators,
+            peers,
+            pack_layouts: Mutex::new(LruCache::new(CACHED_PACKS)),
+            queues: Queues::default(),
             read_ahead: Arc::new(Semaphore::new(64 << 20)),
             put_buffers: Arc::new(Semaphore::new(96 << 20)),
-            suspects: Mutex::default(),
         };
         Ok(Self { shared: Arc::new(shared) })
     }
@@ -92,15 +86,5 @@ impl Client {
 
     pub(crate) fn host(&self) -> &dyn Host {
         &**self.shared.peers.dialer().host()
-    }
-
-    /// The stored matrix is the truth of a code, so it is fetched and never derived.
-    pub(crate) async fn code(&self, id: CodeId) -> Result<Code> {
-        if let Some(code) = self.shared.codes.lock().get(&id) {
-            return Ok(code.clone());
-        }
-        let matrix = call!(self, get_code, v1::Id { id: id.to_vec() }).await?;
-        let code = Code::from_bytes(&matrix.stored).map_err(code_error)?;
-        Ok(self.shared.codes.lock().get_or_insert(id, || code).clone())
     }
 }

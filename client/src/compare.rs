@@ -2,7 +2,7 @@
 //!
 //! The catalog keeps a digest of each shard's fingerprints. So the file is cut as the object was, and each piece's
 //! digest is compared with its data shard's. That works for any object, however it was stored or converted. A shard
-//! that differs passes for equal once in 2^32.
+//! that differs passes for equal once in 2^32. A packed object has a checksum of its own, which is as long.
 
 use std::{fs::File, io, path::Path, sync::Arc};
 
@@ -40,8 +40,13 @@ impl Client {
             return Ok(false);
         }
         let (file, mut offset) = (Arc::new(file.into_std().await), 0);
+        if let Some(extent) = object.extent {
+            let length = object.size_bytes as usize;
+            let bytes = blocking(self.host(), move || read_exact_at(&file, 0, length)).await.map_err(unreadable)?;
+            return Ok(extent.check(&bytes).is_ok());
+        }
         while offset < object.size_bytes {
-            let groups = match self.groups_from(object.content, offset).await {
+            let groups = match self.shared.store.layouts.groups_from(object.content, offset).await {
                 // The object was replaced meanwhile, or the catalog cannot say what it holds.
                 Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => return Ok(false),
                 page => page?.groups,

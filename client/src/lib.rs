@@ -28,6 +28,7 @@ mod draft;
 mod get;
 mod jobs;
 mod objects;
+mod packs;
 mod put;
 mod status;
 mod uploads;
@@ -36,7 +37,7 @@ pub use backup::{RecoverOptions, Recovered};
 pub use client::{Builder, Client};
 pub use get::Download;
 pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
-pub use objects::{Layout, Object, Role, ShardInfo, StripeInfo};
+pub use objects::{Layout, Object, PackInfo, Role, ShardInfo, StripeInfo};
 pub use put::PutOptions;
 #[doc(hidden)]
 pub use put::Staged;

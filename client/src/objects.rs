@@ -1,7 +1,7 @@
 //! Listing, describing and deleting objects.
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use restripe_model::{self as model, ContentId, Group, ListEntry, NodeId, limits, non_empty};
+use restripe_model::{self as model, ContentId, Group, ListEntry, limits, non_empty};
 use restripe_proto::v1;
 use restripe_rpc::call;
 use serde::Serialize;
@@ -40,10 +40,28 @@ pub struct Layout {
     /// The object.
     #[serde(flatten)]
     pub object: Object,
+    /// The payload of all its shards, or its share of its pack's.
+    pub stored_bytes: u64,
+    /// Its stripes, or its pack's.
+    pub stripes: Vec<StripeInfo>,
+    /// The pack that it shares with other small objects, if it is in one.
+    pub pack: Option<PackInfo>,
+}
+
+/// The pack of an object.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct PackInfo {
+    /// Its id.
+    pub id: String,
+    /// Where the object begins in it.
+    pub offset_bytes: u64,
+    /// The objects that are in it, this one included.
+    pub objects: u64,
     /// The payload of all its shards.
     pub stored_bytes: u64,
-    /// Its stripes.
-    pub stripes: Vec<StripeInfo>,
+    /// How much of that compaction would free.
+    pub reclaimable_bytes: u64,
 }
 
 /// One stripe of an object.
@@ -82,37 +100,11 @@ pub struct ShardInfo {
     pub size_bytes: u64,
 }
 
-/// Consecutive groups, and which of their nodes the coordinator takes to be down.
-pub(crate) struct GroupPage {
-    pub groups: Vec<Group>,
-    pub down: Vec<NodeId>,
-}
-
 impl Client {
     /// Left unparsed, so that an object at a code from a later release can still be described and deleted.
     async fn record_of(&self, key: &str) -> Result<v1::Object> {
         limits::check_key(key)?;
         call!(self, stat, v1::StatRequest { key: key.to_owned() }).await
-    }
-
-    pub(crate) fn accept_groups(&self, answer: v1::Groups) -> Result<GroupPage> {
-        let directory = answer.directory.unwrap_or_default();
-        self.shared.peers.learn(&directory)?;
-        let down = directory.nodes.iter().filter(|node| !node.up).map(|node| NodeId::parse(&node.id));
-        Ok(GroupPage {
-            groups: answer.groups.iter().map(Group::parse).collect::<Result<_>>()?,
-            down: down.collect::<Result<_>>()?,
-        })
-    }
-
-    /// One or more consecutive groups, of which the first holds the byte at `offset`.
-    pub(crate) async fn groups_from(&self, content: ContentId, offset: u64) -> Result<GroupPage> {
-        let page = self.accept_groups(
-            call!(self, list_groups, v1::ListGroupsRequest { content: content.to_vec(), offset }).await?,
-        )?;
-        let is_whole = page.groups.first().is_some_and(|first| (first.offset..first.end()).contains(&offset))
-            && page.groups.windows(2).all(|pair| pair[0].end() == pair[1].offset);
-        is_whole.then_some(page).ok_or_else(replaced)
     }
 
     /// Describes an object.
@@ -122,12 +114,27 @@ impl Client {
 
     /// Describes an object and every shard of it.
     pub async fn stat(&self, key: &str) -> Result<Layout> {
-        let object = self.record_of(key).await?;
-        let (content, mut groups) = (ContentId::parse(&object.content)?, Vec::<Group>::new());
+        let mut object = self.record_of(key).await?;
+        loop {
+            let error = match self.layout_of(object.clone()).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => error,
+                described => return described,
+            };
+            // Compaction may have moved it.
+            let before = std::mem::replace(&mut object, self.record_of(key).await?);
+            if before.extent == object.extent {
+                return Err(error);
+            }
+        }
+    }
+
+    async fn layout_of(&self, object: v1::Object) -> Result<Layout> {
+        let content = ContentId::parse(object.extent.as_ref().map_or(&object.content, |extent| &extent.pack))?;
+        let mut groups = Vec::<Group>::new();
         while let offset = groups.last().map_or(0, Group::end)
             && offset < object.size_bytes
         {
-            let page = self.groups_from(content, offset).await?.groups;
+            let page = self.shared.store.layouts.groups_from(content, offset).await?.groups;
             // A conversion may have joined the next group with some that were already read.
             groups.retain(|group| group.end() <= page[0].offset);
             match groups.last().map_or(0, Group::end) == page[0].offset {
@@ -150,7 +157,15 @@ impl Client {
                 shards: shards.collect(),
             });
         }
-        Ok(Layout { object: Object::new(object), stored_bytes: groups.iter().map(Group::stored_bytes).sum(), stripes })
+        let (mut stored_bytes, mut pack) = (groups.iter().map(Group::stored_bytes).sum(), None);
+        if let (Some(extent), Some(last)) = (&object.extent, groups.last()) {
+            let v1::PackInfo { objects, reclaimable_bytes, .. } =
+                call!(self, describe_pack, v1::Id { id: content.to_vec() }).await?;
+            let (id, offset_bytes) = (content.to_string(), extent.offset);
+            pack = Some(PackInfo { id, offset_bytes, objects, stored_bytes, reclaimable_bytes });
+            stored_bytes = stored_bytes * object.size_bytes / last.end();
+        }
+        Ok(Layout { object: Object::new(object), stored_bytes, stripes, pack })
     }
 
     /// The objects whose keys start with `prefix`, in the order of their bytes.
@@ -222,8 +237,4 @@ impl Client {
     pub async fn set_attributes(&self, object: &model::Object) -> Result<model::Object> {
         model::Object::parse(call!(self, set_attributes, object.message()).await?)
     }
-}
-
-pub(crate) fn replaced() -> Error {
-    Error::conflict("the object was overwritten or deleted while it was being read")
 }

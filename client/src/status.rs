@@ -41,6 +41,12 @@ pub struct Status {
     pub rebalance_would_help: bool,
     /// The addresses of the nodes that are up with a complete copy of the catalog.
     pub catalog_copies: Vec<String>,
+    /// The number of packs, in which small objects share their stripes.
+    pub packs: u64,
+    /// The objects in those.
+    pub packed_objects: u64,
+    /// The payload that compaction would free, as [`Client::gc`] does now.
+    pub reclaimable_bytes: u64,
 }
 
 /// One node.
@@ -121,6 +127,9 @@ impl Status {
             partial: status.is_partial,
             rebalance_would_help: status.rebalance_would_help,
             catalog_copies: status.catalog_copies,
+            packs: status.packs,
+            packed_objects: status.packed_objects,
+            reclaimable_bytes: status.reclaimable_bytes,
         })
     }
 }

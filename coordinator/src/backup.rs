@@ -19,13 +19,16 @@ use crate::{
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// What a backup holds beside the cluster's own record. Jobs and writes in progress would be wrong by the restore.
-const KEPT: [&[u8]; 8] = {
+const KEPT: [&[u8]; 11] = {
     use keys::*;
     [
         CODES.prefix,
         GROUPS.prefix,
         NODES.prefix,
         OBJECTS.prefix,
+        PACKS.prefix,
+        MEMBERS.prefix,
+        FILLING.prefix,
         TRASH.prefix,
         SWEEPS.prefix,
         BUCKETS.prefix,

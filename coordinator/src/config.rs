@@ -6,7 +6,9 @@ pub struct Config {
     pub repair_after: Option<Duration>,
     /// How often a slow scrub starts by itself. None for never.
     pub scrub_every: Option<Duration>,
-    /// The bytes a second that a lifecycle rule's conversion may read and write.
+    /// How often packs are compacted unasked, if they need it. None for never.
+    pub compact_every: Option<Duration>,
+    /// The bytes a second that such a compaction, or a lifecycle rule's conversion, may read and write.
     pub lifecycle_rate: u64,
 }
 
@@ -15,6 +17,7 @@ impl Default for Config {
         Self {
             repair_after: Some(Duration::from_secs(600)),
             scrub_every: Some(Duration::from_secs(14 * 24 * 3600)),
+            compact_every: Some(Duration::from_secs(600)),
             lifecycle_rate: 100 << 20,
         }
     }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, Result};
-use restripe_model::{RecordId, Upload, limits};
+use restripe_model::{Owner, RecordId, Upload, limits};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -114,9 +114,12 @@ impl Intents {
     async fn revoke(&self, intent: Stored<Intent>, disposal: Disposal) -> Result<Option<Vec<Stored<Trash>>>> {
         let change = Transaction::default().remove(&intent);
         let trash = match (intent.value, disposal) {
+            (Intent::Put { object, owner: Owner::GatheredPack }, Disposal::DeleteShards) => {
+                vec![Trash::Content(object.content, Disposal::KeepIfNeeded)]
+            }
             (Intent::Put { object, .. }, _) => vec![Trash::Content(object.content, disposal)],
             (Intent::Rework { shards, .. }, Disposal::DeleteShards) => vec![Trash::Shards(shards)],
-            (Intent::Rework { .. }, Disposal::KeepShards) => Vec::new(),
+            (Intent::Rework { .. }, _) => Vec::new(),
         };
         self.catalog.commit_with_trash(change, trash).await
     }

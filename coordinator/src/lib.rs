@@ -12,6 +12,7 @@
 //! | [`garbage`] | deleting shards that nothing needs |
 //! | [`rework`] | replacing some of a group's shards: the heart of convert, repair and drain |
 //! | [`namespace`] | objects, puts, uploads, buckets and rules |
+//! | [`packs`] | moving small objects into new packs |
 //! | [`health`], [`backup`] | reading the whole catalog |
 //! | [`jobs`] | long work that survives its coordinator |
 //! | [`background`], [`service`] | what starts all of that: timers, and gRPC calls |
@@ -30,6 +31,7 @@ mod intents;
 mod jobs;
 mod membership;
 mod namespace;
+mod packs;
 mod placement;
 mod rework;
 mod service;

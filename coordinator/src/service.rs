@@ -6,8 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use prost::Message;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    CodeId, Commit, ContentId, Group, JobId, ListEntry, ObjectSpec, Part, PartId, Precondition, RuleSet, Upload,
-    UploadName, limits, non_empty,
+    CodeId, Commit, ContentId, Group, JobId, ListEntry, ObjectSpec, Owner, Part, PartId, Precondition, RuleSet, Upload,
+    UploadName, check_plan, limits, non_empty, parse_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use tonic::{Request, Response, Status, Streaming};
@@ -19,7 +19,7 @@ use crate::{
     health::Health,
     jobs::{Scheduler, records},
     membership::Membership,
-    namespace::{Allocation, Buckets, DamagedRecords, Objects, Puts, Rules, Uploads},
+    namespace::{Allocation, Buckets, DamagedRecords, Objects, PackCommit, Packs, Puts, Rules, Uploads, Windows},
 };
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -28,7 +28,9 @@ pub struct Service {
     pub catalog: Arc<Catalog>,
     pub membership: Arc<Membership>,
     pub objects: Arc<Objects>,
-    pub puts: Puts,
+    pub puts: Arc<Puts>,
+    pub packs: Arc<Packs>,
+    pub windows: Windows,
     pub uploads: Arc<Uploads>,
     pub buckets: Buckets,
     pub rules: Arc<Rules>,
@@ -105,8 +107,15 @@ impl Coordinator for Service {
     }
 
     async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
-        let part = request.get_ref().part.clone().map(PartId::parse).transpose()?;
-        let content = self.puts.begin(ObjectSpec::parse(request.into_inner())?, part).await?;
+        let request = request.into_inner();
+        let content = if request.is_pack {
+            let plan = parse_plan(&request.code, &request.plan)?;
+            check_plan(&plan)?;
+            self.puts.begin_pack(plan, Owner::NewPack).await?
+        } else {
+            let part = request.part.clone().map(PartId::parse).transpose()?;
+            self.puts.begin(ObjectSpec::parse(request)?, part).await?
+        };
         reply(v1::BeginPutResponse { upload: content.to_vec() })
     }
 
@@ -115,8 +124,7 @@ impl Coordinator for Service {
     }
 
     async fn seal(&self, request: Request<v1::SealRequest>) -> Reply<Empty> {
-        let v1::SealRequest { upload, end, shards } = request.into_inner();
-        done(self.puts.seal(ContentId::parse(&upload)?, end, shards).await)
+        done(self.puts.seal(request.into_inner()).await)
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {
@@ -129,6 +137,16 @@ impl Coordinator for Service {
         )
     }
 
+    async fn commit_pack(&self, request: Request<v1::CommitPackRequest>) -> Reply<v1::CommitPackResponse> {
+        use v1::commit_pack_response::Outcome;
+        let outcomes = self.safely(self.packs.commit(PackCommit::parse(request.into_inner())?)).await?;
+        let outcomes = outcomes.into_iter().map(|outcome| match outcome {
+            Ok(object) => Outcome { object: Some(object.message()), ..Outcome::default() },
+            Err(error) => Outcome { object: None, error_code: error.code(), error: error.to_string() },
+        });
+        reply(v1::CommitPackResponse { outcomes: outcomes.collect() })
+    }
+
     async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
         done(self.puts.renew(ContentId::parse(&request.get_ref().id)?).await)
     }
@@ -139,16 +157,26 @@ impl Coordinator for Service {
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
         self.membership.check_catalog_is_not_lost().await?;
-        reply(self.objects.get(&request.get_ref().key).await?.message())
+        reply(self.objects.get(&request.get_ref().key).await.inspect(|object| self.windows.remember(object))?.message())
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
-        let v1::ListGroupsRequest { content, offset } = request.into_inner();
-        self.with_directory(&self.objects.groups_from(ContentId::parse(&content)?, offset).await?).await
+        let v1::ListGroupsRequest { content, offset, reads_packs } = request.into_inner();
+        let content = ContentId::parse(&content)?;
+        if !reads_packs && let Some(group) = self.windows.group(content, offset).await? {
+            return self.with_directory(&[group]).await;
+        }
+        self.with_directory(&self.objects.groups_from(content, offset).await?).await
+    }
+
+    async fn describe_pack(&self, request: Request<v1::Id>) -> Reply<v1::PackInfo> {
+        reply(self.packs.describe(ContentId::parse(&request.get_ref().id)?).await?)
     }
 
     async fn get_code(&self, request: Request<v1::Id>) -> Reply<v1::CodeMatrix> {
-        reply(v1::CodeMatrix { stored: self.catalog.code(CodeId::parse(&request.get_ref().id)?).await?.to_bytes() })
+        let id = CodeId::parse(&request.get_ref().id)?;
+        let code = self.catalog.code(id).await.or_else(|error| Windows::code(id).ok_or(error))?;
+        reply(v1::CodeMatrix { stored: code.to_bytes() })
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {

@@ -18,9 +18,10 @@ use crate::{
     health::Health,
     instance::Instance,
     intents::Intents,
-    jobs::{Converter, Gc, Kinds, Repairer, Scheduler},
+    jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
     membership::Membership,
-    namespace::{Buckets, DamagedRecords, Objects, Puts, Rules, Uploads, Wholeness},
+    namespace::{Buckets, DamagedRecords, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows},
+    packs::{Repacker, Rescuer},
     rework::{Reworker, Swapper},
     service::Service,
 };
@@ -61,19 +62,24 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
     let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
     let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
+    let puts = Arc::new(part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads));
+    let packs = Arc::new(part!(Packs, host, catalog, collector, wholeness, puts));
+    let repacker = Arc::new(part!(Repacker, instance, catalog, membership, intents, collector, objects, puts, packs));
     let copies = Arc::new(part!(CopyTracker, catalog, membership));
     let copier = Arc::new(part!(Copier, host, catalog, membership, copies));
     let health = Arc::new(part!(Health, host, catalog, membership, copies, config.scrub_every));
 
-    let converter = part!(Converter, host, catalog, membership, objects, rules);
-    let repairer = part!(Repairer, host, catalog, membership, collector, health, copies);
-    let gc = part!(Gc, membership, intents, collector, sweeper);
-    let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc);
+    let converter = part!(Converter, host, catalog, membership, objects, rules, repacker);
+    let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
+    let repairer = part!(Repairer, host, catalog, membership, collector, health, copies, rescuer);
+    let compactor = Arc::new(part!(Compactor, host, catalog, collector, rules, repacker));
+    let gc = part!(Gc, membership, intents, collector, sweeper, compactor, copies);
+    let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
     let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, scheduler, config.lifecycle_rate);
     let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
-    let puts = part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads);
+    let windows = part!(Windows, host, catalog, membership);
     let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
     let recovery = part!(Recovery, host, catalog, membership, intents);
     let fenced = catalog.clone();
@@ -84,6 +90,8 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         membership,
         objects,
         puts,
+        packs,
+        windows,
         uploads,
         buckets,
         rules,

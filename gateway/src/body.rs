@@ -167,7 +167,7 @@ impl Body {
         }
     }
 
-    /// The bytes on the nodes, and the commit that gives them their ETag and checksums.
+    /// The bytes, ready to be made visible, and the commit that gives them their ETag and checksums.
     pub async fn stage(
         mut self,
         client: &Client,
@@ -181,7 +181,11 @@ impl Body {
                 Err(failure) => Err(io::Error::other(body.failure.insert(failure).to_string())),
             }
         });
-        let staged = client.stage_stream(spec, part, StreamReader::new(pieces.boxed()), size_bytes).await;
+        let reader = StreamReader::new(pieces.boxed());
+        let staged = match part {
+            None => client.stage_object(spec, reader, size_bytes).await,
+            part => client.stage_stream(spec, part, reader, size_bytes).await,
+        };
         self.failure.take().map_or(Ok(()), Err)?;
         let staged = staged.map_err(meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchUpload))?;
         // Trailers come after the last byte.

@@ -56,7 +56,7 @@ ids!(
     NodeId,
     ShardId,
     JobId,
-    /// One version of an object's bytes.
+    /// One version of an object's bytes, or a pack.
     ContentId,
     /// The hash of a code's matrix.
     CodeId,
@@ -85,6 +85,51 @@ impl ShardId {
         let mut bytes = *Self::random(host).as_bytes();
         bytes[..Lineage::BYTES].copy_from_slice(&self.lineage().0);
         Self(Uuid::from_bytes(bytes))
+    }
+}
+
+/// The first half of a pack's id, which the ids of a gathered pack's data shards have too.
+pub type PackPrefix = [u8; 8];
+
+/// An id's UUID version says what it is. All ids are random but those below.
+const RANDOM: u8 = 4;
+const GATHERED: u8 = 8;
+/// The three windows of a stripe have this and the next two.
+const WINDOW: u8 = 13;
+
+fn with_version(mut bytes: [u8; 16], version: u8) -> Uuid {
+    bytes[6] = version << 4 | bytes[6] & 0xf;
+    Uuid::from_bytes(bytes)
+}
+
+impl ContentId {
+    pub fn prefix(self) -> PackPrefix {
+        std::array::from_fn(|index| self.as_bytes()[index])
+    }
+}
+
+impl ShardId {
+    /// For a gathered pack's data shard. Its lineage says where it belongs, so the pack can be read with no catalog.
+    pub fn in_gathered_pack(pack: ContentId, index: usize, host: &dyn Host) -> Self {
+        let mut bytes = *Self::random(host).as_bytes();
+        bytes[..8].copy_from_slice(&pack.prefix());
+        bytes[8..Lineage::BYTES].copy_from_slice(&(0x8000 | index as u16).to_be_bytes());
+        Self(with_version(bytes, GATHERED))
+    }
+
+    /// The pack and the index, if this is such a shard.
+    pub fn place_in_gathered_pack(self) -> Option<(PackPrefix, usize)> {
+        let (bytes, is_gathered) = (*self.as_bytes(), self.0.get_version_num() == usize::from(GATHERED));
+        let index = u16::from_be_bytes([bytes[8], bytes[9]]) & 0x3fff;
+        is_gathered.then(|| (ContentId(with_version(bytes, RANDOM)).prefix(), index.into()))
+    }
+
+    pub(crate) fn of_window(pack: ContentId, copy: usize) -> Self {
+        Self(with_version(*pack.as_bytes(), WINDOW + copy as u8))
+    }
+
+    pub(crate) fn window_onto(self) -> Option<ContentId> {
+        (self.0.get_version_num() >= WINDOW.into()).then(|| ContentId(with_version(*self.as_bytes(), RANDOM)))
     }
 }
 

@@ -8,6 +8,7 @@ pub enum JobKind {
     Gc,
     Drain,
     Rebalance,
+    Compact,
     /// A newer release started it.
     Unknown,
 }
@@ -21,6 +22,7 @@ impl JobKind {
             Some(Work::Gc(_)) => Self::Gc,
             Some(Work::Drain(_)) => Self::Drain,
             Some(Work::Rebalance(_)) => Self::Rebalance,
+            Some(Work::Compact(_)) => Self::Compact,
             None => Self::Unknown,
         }
     }
@@ -34,6 +36,7 @@ impl JobKind {
             Self::Gc => "gc",
             Self::Drain => "drain",
             Self::Rebalance => "rebalance",
+            Self::Compact => "compact",
             Self::Unknown => "unknown",
         }
     }

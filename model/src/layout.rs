@@ -78,12 +78,52 @@ pub struct Stripe {
     pub parities: Vec<Shard>,
 }
 
+/// What a content is written for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Object,
+    /// Until its upload is assembled.
+    Part(PartId),
+    /// Small objects that a client was given together.
+    NewPack,
+    /// Small objects that were stored elsewhere before.
+    GatheredPack,
+}
+
+impl Owner {
+    pub fn is_pack(self) -> bool {
+        matches!(self, Self::NewPack | Self::GatheredPack)
+    }
+
+    pub fn part(self) -> Option<PartId> {
+        if let Self::Part(part) = self { Some(part) } else { None }
+    }
+
+    pub fn parse(part: &[u8], pack: v1::PackKind) -> Result<Self> {
+        Ok(match pack {
+            v1::PackKind::NoPack => PartId::from_key(part)?.map_or(Self::Object, Self::Part),
+            v1::PackKind::NewPack => Self::NewPack,
+            v1::PackKind::GatheredPack => Self::GatheredPack,
+        })
+    }
+
+    /// The fields `part` and `pack` of a record.
+    pub fn fields(self) -> (Vec<u8>, i32) {
+        let pack = match self {
+            Self::Object | Self::Part(_) => v1::PackKind::NoPack,
+            Self::NewPack => v1::PackKind::NewPack,
+            Self::GatheredPack => v1::PackKind::GatheredPack,
+        };
+        (self.part().map(PartId::to_key).unwrap_or_default(), pack.into())
+    }
+}
+
 /// Consecutive data shards of an object, and the stripes that protect them. One catalog record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
+    /// Its object's, or for a pack a name to show in messages.
     pub key: String,
-    /// The part that it belongs to, until its upload is assembled.
-    pub part: Option<PartId>,
+    pub owner: Owner,
     pub offset: u64,
     pub scheme: Scheme,
     pub data: Vec<Shard>,
@@ -99,6 +139,11 @@ impl Group {
 
     pub fn end(&self) -> u64 {
         self.offset + self.length()
+    }
+
+    /// Whether it may hold small objects, which compaction could have moved to other shards.
+    pub fn may_be_repacked(&self) -> bool {
+        self.owner.is_pack() || self.end() <= limits::MAX_SMALL_BYTES
     }
 
     /// Whether all its shards have been written and proved.
@@ -131,7 +176,7 @@ impl Group {
         };
         let mut parsed = Self {
             key: group.key.clone(),
-            part: PartId::from_key(&group.part)?,
+            owner: Owner::parse(&group.part, group.pack())?,
             offset: group.offset,
             scheme: parse_scheme(&group.code)?,
             data: Shard::parse_all(&group.data)?,
@@ -156,9 +201,11 @@ impl Group {
             members: stripe.members.iter().map(|&member| member as u32).collect(),
             parities: stripe.parities.iter().map(Shard::message).collect(),
         };
+        let (part, pack) = self.owner.fields();
         v1::Group {
             key: self.key.clone(),
-            part: self.part.map(PartId::to_key).unwrap_or_default(),
+            part,
+            pack,
             offset: self.offset,
             code: self.scheme.to_string(),
             sealed: self.is_sealed(),

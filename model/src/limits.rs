@@ -6,6 +6,13 @@ use std::{collections::BTreeMap, time::Duration};
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_SHARD_BYTES: u64 = 1 << 30;
+/// The largest object that is packed. docs/packs.md says why.
+pub const MAX_SMALL_BYTES: u64 = 256 << 10;
+/// The objects in a pack, and the whole pack with its manifest and gaps.
+pub const FULL_PACK_BYTES: u64 = 4 << 20;
+pub const MAX_PACK_BYTES: u64 = 8 << 20;
+/// Objects that enter a pack in one catalog transaction. Each may take two of its operations.
+pub const MAX_PACK_COMMIT: usize = 60;
 /// The payload of one slice, over all its subsymbols.
 pub const MAX_SLICE_BYTES: usize = 1 << 20;
 /// Shards named in one check, delete or page of a listing.

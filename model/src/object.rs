@@ -1,12 +1,12 @@
 //! Objects, and what a put asks for.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{ContentId, check_plan, limits, parse_plan, parse_scheme};
+use crate::{ContentId, Extent, check_plan, limits, parse_plan, parse_scheme};
 
 /// Names and values that are kept with an object. The S3 gateway keeps its headers here.
 pub type Attributes = BTreeMap<String, String>;
@@ -30,21 +30,32 @@ impl ObjectSpec {
 
     pub fn message(&self) -> v1::BeginPutRequest {
         let v1::Object { key, code, plan, attributes, .. } = self.empty_object(ContentId::default()).message();
-        v1::BeginPutRequest { key, code, plan, attributes, part: None }
+        v1::BeginPutRequest { key, code, plan, attributes, ..Default::default() }
     }
 
     /// The object as it is before it has any bytes.
     pub fn empty_object(&self, content: ContentId) -> Object {
         let (Self { key, plan, attributes }, code) = (self.clone(), self.plan.written());
-        Object { key, content, size_bytes: 0, modified_ms: 0, code, converting_to: None, plan, etag: None, attributes }
+        Object {
+            key,
+            content,
+            size_bytes: 0,
+            modified_ms: 0,
+            code,
+            converting_to: None,
+            plan,
+            etag: None,
+            attributes,
+            extent: None,
+        }
     }
 }
 
-/// One stored version of a key.
+/// One stored version of a key. A part and a pack each have such a record too.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Object {
     pub key: String,
-    /// Names this version's groups. An overwrite makes a new one.
+    /// Names this version, and its groups if it has any. An overwrite makes a new one.
     pub content: ContentId,
     pub size_bytes: u64,
     pub modified_ms: u64,
@@ -56,9 +67,22 @@ pub struct Object {
     /// Only an object that came through S3 has one.
     pub etag: Option<String>,
     pub attributes: Attributes,
+    /// None if it has groups of its own.
+    pub extent: Option<Extent>,
 }
 
 impl Object {
+    /// The content whose groups hold its bytes: its own, or its pack.
+    pub fn holder(&self) -> ContentId {
+        self.extent.map_or(self.content, |extent| extent.pack)
+    }
+
+    /// Where its bytes are in that content.
+    pub fn bytes_in_holder(&self) -> Range<u64> {
+        let offset = self.extent.map_or(0, |extent| extent.offset);
+        offset..offset + self.size_bytes
+    }
+
     /// Whether all of it has this code.
     pub fn is_at(&self, code: Scheme) -> bool {
         self.code == code && self.converting_to.is_none()
@@ -83,6 +107,7 @@ impl Object {
             plan: parse_plan(&object.written_code, &object.plan)?,
             etag: non_empty(object.etag),
             attributes: object.attributes,
+            extent: object.extent.map(Extent::parse).transpose()?,
             key: object.key,
         })
     }
@@ -99,6 +124,7 @@ impl Object {
             plan: self.plan.targets().iter().map(Scheme::to_string).collect(),
             etag: self.etag.clone().unwrap_or_default(),
             attributes: self.attributes.clone(),
+            extent: self.extent.map(Extent::message),
         }
     }
 }

@@ -16,6 +16,16 @@ pub fn plan_for(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
     if targets.is_empty() { Ok(Plan::pairs(written)) } else { Plan::new(written, targets).map_err(code_error) }
 }
 
+/// The plan for writing anew, at `code`, what was first written with `plan`: whatever of that lies ahead.
+pub fn plan_from(plan: &Plan, code: Scheme) -> Plan {
+    let ahead = plan.targets().iter().position(|&target| target == code).map(|place| &plan.targets()[place + 1..]);
+    match ahead {
+        _ if code == plan.written() => plan.clone(),
+        Some(ahead) => plan_for(code, ahead).ok().filter(|rest| check_plan(rest).is_ok()).unwrap_or(Plan::pairs(code)),
+        None => Plan::pairs(code),
+    }
+}
+
 pub fn parse_plan(written: &str, targets: &[String]) -> Result<Plan> {
     let targets = targets.iter().map(|target| parse_scheme(target)).collect::<Result<Vec<Scheme>>>()?;
     plan_for(parse_scheme(written)?, &targets)

@@ -10,6 +10,7 @@ mod routes;
 mod runner;
 mod service;
 mod store;
+mod windows;
 
 use std::sync::Arc;
 
@@ -23,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     copies::Copies, identity::Identity, registration::Registration, routes::Routes, runner::Runner, service::Service,
-    store::Store,
+    store::Store, windows::Windows,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -82,7 +83,8 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let copies = Arc::new(Copies::open(dialer.host().clone(), disk.clone(), identity.clone()));
     let store = Arc::new(Store::open(dialer.host().clone(), disk, identity.clone(), config.capacity_bytes, &metrics)?);
     let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
-    let service = Service::new(identity.clone(), store, copies, runner, metrics.clone());
+    let windows = Windows::new(&dialer, coordinators.clone());
+    let service = Service::new(identity.clone(), store, copies, runner, windows, metrics.clone());
     let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
 use restripe_common::{Error, Result, metrics::Metrics};
-use restripe_model::{Fingerprints, JobId, Shard, ShardId, limits};
+use restripe_model::{Fingerprints, JobId, Shard, ShardId, Window, limits};
 use restripe_proto::{
     checksum::RunningCrc,
     v1::{self, check_response::Finding, node_server::Node, write_request::Step},
@@ -21,6 +21,7 @@ use crate::{
     identity::Identity,
     runner::Runner,
     store::{Fault, Store},
+    windows::Windows,
 };
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -34,6 +35,7 @@ pub struct Service {
     store: Arc<Store>,
     copies: Arc<Copies>,
     runner: Runner,
+    windows: Windows,
     metrics: Arc<Metrics>,
     #[new(default)]
     served: Served,
@@ -81,7 +83,11 @@ impl Service {
     pub async fn read_shard(&self, request: Request<v1::ReadRequest>) -> Result<Messages<v1::Slice>> {
         let (request, mut tally) = self.admit(request, "sent")?;
         let read = Read::parse(request.shard.as_ref(), &request.subsymbols)?;
-        let slices = self.store.read(read, request.start..request.end, request.slice_bytes as usize).await?;
+        let (range, slice_bytes) = (request.start..request.end, request.slice_bytes as usize);
+        let slices = match Window::of(&read.shard)? {
+            None => self.store.read(read, range, slice_bytes).await?,
+            Some(window) => self.windows.read(window, range, slice_bytes).await?,
+        };
         Ok(slices.inspect_ok(move |slice| tally.count(slice)).boxed())
     }
 
@@ -206,6 +212,11 @@ impl Node for Service {
     async fn list(&self, request: Request<v1::Empty>) -> Reply<Self::ListStream> {
         self.accept(request)?;
         Ok(Response::new(self.store.list().await?.map_ok(listing).err_into().boxed()))
+    }
+
+    async fn describe(&self, request: Request<v1::ShardFile>) -> Reply<v1::Shard> {
+        let v1::ShardFile { id, size_bytes } = self.accept(request)?;
+        Ok(Response::new(self.store.describe(ShardId::parse(&id)?, size_bytes).await?.message()))
     }
 
     async fn append_copy(&self, request: Request<v1::AppendCopyRequest>) -> Reply<v1::Empty> {

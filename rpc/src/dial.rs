@@ -37,6 +37,7 @@ pub enum Purpose {
     Repair,
     Drain,
     Rebalance,
+    Compact,
     #[default]
     Other,
 }
@@ -50,12 +51,13 @@ impl Purpose {
             Self::Repair => "repair",
             Self::Drain => "drain",
             Self::Rebalance => "rebalance",
+            Self::Compact => "compact",
             Self::Other => "other",
         }
     }
 
     pub fn from_name(name: &str) -> Self {
-        let known = [Self::Put, Self::Get, Self::Convert, Self::Repair, Self::Drain, Self::Rebalance];
+        let known = [Self::Put, Self::Get, Self::Convert, Self::Repair, Self::Drain, Self::Rebalance, Self::Compact];
         known.into_iter().find(|purpose| purpose.name() == name).unwrap_or_default()
     }
 }

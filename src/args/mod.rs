@@ -119,11 +119,14 @@ pub enum Command {
         #[command(flatten)]
         verdict: Verdict,
     },
-    /// Delete the shards of deleted objects and abandoned writes
+    /// Delete the shards of deleted objects and abandoned writes, and gather small objects into full packs
     Gc {
         /// Also delete shards that the catalog does not know. After a restore, that is all stored since the backup
         #[arg(long)]
         unknown: bool,
+        /// Also rewrite every pack that holds any bytes of a deleted object
+        #[arg(long, conflicts_with = "unknown")]
+        purge: bool,
     },
     /// Move every shard off a node. A node that is down is rebuilt elsewhere, and removed
     Drain {

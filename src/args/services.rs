@@ -34,7 +34,10 @@ pub struct Coordinating {
     /// Scrub slowly in the background this often, or `never`
     #[arg(long, env = "RESTRIPE_SCRUB_EVERY", default_value = "14d", value_name = "TIME", value_parser = parse::period)]
     pub scrub_every: Period,
-    /// The bytes a second that a lifecycle rule's conversion may read and write
+    /// Compact packs in the background this often if they need it, or `never`
+    #[arg(long, env = "RESTRIPE_COMPACT_EVERY", default_value = "10m", value_name = "TIME", value_parser = parse::period)]
+    pub compact_every: Period,
+    /// The bytes a second that a lifecycle rule's conversion, or a compaction in the background, may read and write
     #[arg(long, env = "RESTRIPE_LIFECYCLE_RATE", default_value = "100MiB", value_name = "RATE", value_parser = parse::rate)]
     pub lifecycle_rate: u64,
 }

@@ -69,8 +69,9 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             jobs::follow(&client()?, async |client| client.repair(pace.limit_rate).await, pace.detach, json).await
         }
         Command::Scrub { pace, verdict } => jobs::scrub(&client()?, &pace, &verdict, json).await,
-        Command::Gc { unknown: false } => jobs::follow(&client()?, Client::gc, false, json).await,
-        Command::Gc { unknown: true } => jobs::follow(&client()?, Client::gc_unknown, false, json).await,
+        Command::Gc { purge: true, .. } => jobs::follow(&client()?, Client::gc_purge, false, json).await,
+        Command::Gc { unknown: true, .. } => jobs::follow(&client()?, Client::gc_unknown, false, json).await,
+        Command::Gc { .. } => jobs::follow(&client()?, Client::gc, false, json).await,
         Command::Drain { node, undo: false, pace } => {
             jobs::follow(&client()?, async |client| client.drain(&node, pace.limit_rate).await, pace.detach, json).await
         }

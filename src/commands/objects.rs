@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use futures::TryStreamExt;
-use restripe_client::{Client, Layout, Object, Role};
+use restripe_client::{Client, Layout, Object, PackInfo, Role};
 use serde_json::json;
 
 use super::input::is_dash;
@@ -104,7 +104,7 @@ pub async fn stat(client: &Client, key: &str, as_json: bool) -> Result<()> {
     show::result(as_json, &client.stat(key).await?, describe_layout)
 }
 
-fn describe_layout(Layout { object, stored_bytes, stripes, .. }: &Layout) -> String {
+fn describe_layout(Layout { object, stored_bytes, stripes, pack, .. }: &Layout) -> String {
     let mut table = Table::new(&[">STRIPE", "CODE", ">α", "ROLE", ">SIZE", "NODE", "SHARD"]);
     for (index, stripe) in stripes.iter().enumerate() {
         for shard in &stripe.shards {
@@ -120,7 +120,7 @@ fn describe_layout(Layout { object, stored_bytes, stripes, .. }: &Layout) -> Str
             ]);
         }
     }
-    let summary = format!(
+    let mut summary = format!(
         "{}: {} at {}{}, put {}.\nStored: {} in {}.",
         text(&object.key),
         bytes(object.size_bytes),
@@ -130,5 +130,12 @@ fn describe_layout(Layout { object, stored_bytes, stripes, .. }: &Layout) -> Str
         bytes(*stored_bytes),
         show::count(stripes.len() as u64, "stripe")
     );
+    if let Some(PackInfo { id, objects, stored_bytes, reclaimable_bytes, .. }) = pack {
+        let (objects, stored) = (show::count(*objects, "object"), bytes(*stored_bytes));
+        summary += &format!("\nThat is its share of pack {id}, which stores {stored} for {objects}.");
+        if *reclaimable_bytes > 0 {
+            summary += &format!(" `restripe gc` would free {} of it.", bytes(*reclaimable_bytes));
+        }
+    }
     if stripes.is_empty() { summary } else { format!("{table}\n\n{summary}") }
 }

@@ -56,6 +56,14 @@ fn describe(status: &Status) -> String {
     if misplaced > 0 {
         summary += &format!(" Too many shards in one zone: {}.", count(misplaced, "stripe"));
     }
+    if status.packs > 0 {
+        let (objects, packs) = (count(status.packed_objects, "small object"), count(status.packs, "pack"));
+        summary += &format!("\nPacked: {objects} in {packs}.");
+    }
+    if status.reclaimable_bytes > 0 {
+        summary +=
+            &format!(" Compaction will free {}, and `restripe gc` does it now.", bytes(status.reclaimable_bytes));
+    }
     if status.partial {
         summary += "\nThose counts cover only part of the cluster: its first check is under way. `status --full` waits for one.";
     }

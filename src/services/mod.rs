@@ -35,6 +35,7 @@ impl services::Coordinating {
         restripe_coordinator::Config {
             repair_after: self.repair_after.0,
             scrub_every: self.scrub_every.0,
+            compact_every: self.compact_every.0,
             lifecycle_rate: self.lifecycle_rate,
         }
     }

@@ -54,6 +54,13 @@ fn describe_conversion(job: &Job, conversion: &Conversion) -> Vec<String> {
         heading += &format!("\n  {}: {}.", count(stripes, "stripe"), reason(reading));
     }
 
+    if job.upkeep.repacked_objects > 0 {
+        let objects = count(job.upkeep.repacked_objects, "small object");
+        heading += &format!(
+            "\n  {objects}: read and written anew, because the rest of the pack keeps its code or is deleted."
+        );
+    }
+
     let mut nodes = Table::new(&["NODE", ">PULLED", ">PUSHED"]);
     traffic.nodes.iter().for_each(|node| {
         nodes.row([text(&node.address), bytes_or_dash(node.read_bytes), bytes_or_dash(node.written_bytes)])
@@ -120,9 +127,10 @@ fn describe_upkeep(job: &Job) -> String {
             found.damaged_shards,
             bytes(job.traffic.wire_bytes)
         ),
-        "gc" => format!("Deleted {} ({}).", shards(found.deleted_shards), bytes(found.deleted_bytes)),
+        "gc" | "compact" => format!("Deleted {} ({}).", shards(found.deleted_shards), bytes(found.deleted_bytes)),
         "repair"
-            if found.rebuilt_shards + found.moved_shards + found.found_shards == 0 && job.state == JobState::Done =>
+            if found.rebuilt_shards + found.moved_shards + found.found_shards + found.repacked_objects == 0
+                && job.state == JobState::Done =>
         {
             "Nothing to repair.".to_owned()
         }
@@ -133,7 +141,13 @@ fn describe_upkeep(job: &Job) -> String {
             found.moved_shards
         ),
     }];
+    if found.repacked_objects > found.found_objects {
+        let (objects, packs) = (count(found.repacked_objects, "small object"), count(found.written_packs, "pack"));
+        lines.push(format!("Gathered {objects} into {packs}, which store {}.", bytes(job.traffic.written_bytes)));
+    }
+    lines.extend(found.compaction_problem.iter().map(|problem| format!("Not compacted: {}.", text(problem))));
     let remarks = [
+        (found.found_objects, "Small objects that had moved since the backup, and were found again"),
         (found.damaged_shards, "Run `restripe repair` to rebuild the damaged shards"),
         (found.damaged_records, "Damaged catalog records, which `restripe status` names"),
         (found.found_shards, "Shards that had moved since the backup, and were found again"),

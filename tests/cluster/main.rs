@@ -16,6 +16,8 @@ mod lifecycle;
 mod liveness;
 mod objects;
 mod operations;
+mod pack_faults;
+mod packs;
 mod rebalance;
 mod records;
 mod recovery;

@@ -136,3 +136,48 @@ async fn a_caller_with_only_the_released_files_converts_and_reads() {
         );
     }
 }
+
+/// Reads as the release's client does: Stat, ListGroups, and then any one shard of the stripe that it is given.
+#[tokio::test]
+async fn a_caller_that_knows_no_packs_reads_a_packed_object_with_nodes_down() {
+    for pool in RELEASES.map(compile) {
+        let mut cluster = Cluster::of(6).await;
+        let objects = small_objects("", 20, 20_000);
+        cluster.put_together(&objects, "4+2").await;
+        cluster.nodes[..2].iter_mut().for_each(|node| node.process.kill());
+        cluster.settle().await;
+        let ask = async |name: &str, request: &str| {
+            call(&pool, cluster.dialer.link(&cluster.address, &[]).unwrap(), &format!("Coordinator/{name}"), request)
+                .await
+        };
+        let id = |value: Value| uuid::Uuid::from_slice(value.as_bytes().unwrap()).unwrap().to_string();
+        let (listed, nodes) = (ask("List", "").await, cluster.client.status().await.unwrap().nodes);
+        for (index, (key, bytes)) in objects.iter().enumerate() {
+            // A caller may also take the content from a listing, which the coordinator does not remember.
+            if index % 2 == 0 {
+                ask("Stat", &format!("key: {key:?}")).await;
+            }
+            let groups =
+                ask("ListGroups", &format!("content: {}", field(&listed, &format!("objects {index} content")))).await;
+            let matrix = ask("GetCode", &format!("id: {}", field(&groups, "groups 0 stripes 0 code"))).await;
+            let code = restripe_codes::Code::from_bytes(field(&matrix, "stored").as_bytes().unwrap()).unwrap();
+            if field(&groups, "groups 0 data").as_list().unwrap().len() > 1 {
+                assert_eq!(cluster.client.stat(key).await.unwrap().pack, None);
+                continue;
+            }
+            assert_eq!(code.encoder().apply(|_| bytes, 1), [bytes.clone(), bytes.clone()]);
+            for place in ["data 0", "stripes 0 parities 0", "stripes 0 parities 1"] {
+                let shard = field(&groups, &format!("groups 0 {place}")).as_message().unwrap().clone();
+                let node = nodes.iter().find(|node| node.id == id(field(&shard, "node"))).unwrap();
+                let headers =
+                    [("restripe-cluster", id(field(&groups, "directory cluster"))), ("restripe-node", node.id.clone())];
+                let request =
+                    format!("shard {{ {} }} subsymbols: 0 end: 20000 slice_bytes: 32768", shard.to_text_format());
+                let answer =
+                    call(&pool, cluster.dialer.link(&node.address, &headers).unwrap(), "Node/Read", &request).await;
+                assert!(field(&answer, "pieces 0").as_bytes().unwrap() == bytes, "{key}");
+            }
+        }
+        assert!(cluster.client.status().await.unwrap().packed_objects >= 18);
+    }
+}

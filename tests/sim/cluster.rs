@@ -41,6 +41,7 @@ pub struct Setup {
     pub has_etcd: bool,
     pub repair_after: Option<Duration>,
     pub scrub_every: Option<Duration>,
+    pub compact_every: Option<Duration>,
     /// For a broken build.
     pub without: &'static [Safeguard],
     pub deletes_before_the_swap: bool,
@@ -151,9 +152,9 @@ async fn coordinator(machine: Machine) -> turmoil::Result {
 }
 
 async fn run_coordinator(machine: &Machine) -> turmoil::Result {
-    let Setup { repair_after, scrub_every, .. } = machine.world.setup;
-    let (config, engine) =
-        (restripe_coordinator::Config { repair_after, scrub_every, ..Default::default() }, open_catalog(machine)?);
+    let Setup { repair_after, scrub_every, compact_every, .. } = machine.world.setup;
+    let config = restripe_coordinator::Config { repair_after, scrub_every, compact_every, ..Default::default() };
+    let engine = open_catalog(machine)?;
     let listener = machine.listen("0.0.0.0:1").await?;
     let _running = restripe_coordinator::start(machine.dialer(), engine, listener, config).await?;
     std::future::pending().await

@@ -7,7 +7,7 @@ use restripe_client::{Error, Route};
 use crate::{
     cluster::Cluster,
     machine::{Fault, Trap},
-    user::{User, eventually, path_of},
+    user::{User, eventually, path_of, small_keys},
     verification::Aftermath,
 };
 
@@ -21,6 +21,11 @@ enum Operation {
     /// The collector finds an upload whose client has died.
     Expire,
     Recover,
+    PutTogether,
+    /// Of more objects than one transaction can move, from thin packs and from groups of their own.
+    Compact,
+    /// Of one object, which has to leave its pack.
+    ConvertPacked,
 }
 
 impl Operation {
@@ -36,6 +41,13 @@ impl Operation {
         } else if self == Self::Recover {
             cluster.lose_the_catalog();
             cluster.run_for(Duration::from_secs(1));
+        } else if matches!(self, Self::PutTogether | Self::Compact | Self::ConvertPacked) {
+            cluster.act(async move |user| {
+                let keys = small_keys(0..if self == Self::Compact { 63 } else { 4 });
+                user.put_together(&keys, "2+1,4+2").await.unwrap();
+                user.delete("s01").await.unwrap();
+            });
+            cluster.run_for(Duration::from_secs(2));
         }
         cluster.world.reached.lock().clear();
         cluster
@@ -50,6 +62,15 @@ impl Operation {
             Self::Delete if user.client.head("x").await.is_ok() => user.delete("x").await,
             Self::Delete => Ok(()),
             Self::Recover => user.recover().await,
+            Self::PutTogether => {
+                user.put_together(&small_keys(0..4), "2+1,4+2").await?;
+                user.finish(user.client.gc()).await.map(drop)
+            }
+            Self::Compact => user.finish(user.client.gc_purge()).await.map(drop),
+            Self::ConvertPacked => {
+                user.convert("s02", "4+2", Route::Direct).await?;
+                user.finish(user.client.gc()).await.map(drop)
+            }
             Self::Expire => {
                 tokio::time::sleep(Duration::from_secs(40)).await;
                 user.finish(user.client.gc()).await.map(drop)
@@ -65,7 +86,10 @@ impl Operation {
     }
 
     fn survive_every_point(self) {
-        for (point, count) in self.points() {
+        // Those on packs leave the steps of writing and deleting a shard to the others.
+        let is_on_packs = matches!(self, Self::PutTogether | Self::Compact | Self::ConvertPacked);
+        let is_own = |point: &str| !is_on_packs || point.contains("pack.") || point == "put.after_write";
+        for (point, count) in self.points().into_iter().filter(|(point, _)| is_own(point)) {
             let faults = [Fault::PowerCut, Fault::Blackout, Fault::Pause, Fault::LostCatalog];
             for (fault, passes) in faults.into_iter().zip([0, count - 1, count / 2, count / 2]) {
                 println!("{self:?}: {fault:?} at {point}, after {passes}");
@@ -111,7 +135,10 @@ operations!(
     repair => Operation::Repair,
     delete => Operation::Delete,
     gc => Operation::Expire,
-    recover => Operation::Recover
+    recover => Operation::Recover,
+    put_together => Operation::PutTogether,
+    compact => Operation::Compact,
+    convert_packed => Operation::ConvertPacked
 );
 
 fn points_named_in(path: &Path) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! Looks straight into the catalog and the disks, because a later repair would hide a passing loss from users.
 
+use std::collections::BTreeSet;
+
 use futures::FutureExt;
 use prost::Message;
 use restripe_coordinator::record;
@@ -26,7 +28,17 @@ pub fn paths_in(group: &v1::Group) -> Vec<String> {
 }
 
 pub fn groups_of(world: &World, object: &v1::Object) -> Vec<v1::Group> {
-    records(world, &[b"group/", &object.content[..]].concat())
+    records(world, &[b"group/", holder_of(object)].concat())
+}
+
+fn holder_of(object: &v1::Object) -> &[u8] {
+    object.extent.as_ref().map_or(&object.content, |extent| &extent.pack)
+}
+
+/// The files that the visible objects need.
+pub fn needed_paths(world: &World) -> BTreeSet<String> {
+    let objects = records::<v1::Object>(world, b"object/");
+    objects.iter().flat_map(|object| groups_of(world, object)).flat_map(|group| paths_in(&group)).collect()
 }
 
 /// At every moment, each shard of each visible object is on a disk, unless the simulation took it away.
@@ -35,9 +47,16 @@ pub fn inspect(world: &World) -> Verdict {
     if records::<v1::ClusterRecord>(world, b"cluster").iter().any(|cluster| cluster.restoring) {
         return Ok(());
     }
+    let mut seen = BTreeSet::new();
     for object in records::<v1::Object>(world, b"object/") {
+        if !seen.insert(holder_of(&object).to_vec()) {
+            continue;
+        }
+        let pack = || records::<v1::Object>(world, &[b"pack/", holder_of(&object)].concat()).pop();
+        let size_bytes =
+            if object.extent.is_some() { pack().map(|pack| pack.size_bytes) } else { Some(object.size_bytes) };
         let groups = groups_of(world, &object);
-        if groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>() != object.size_bytes {
+        if Some(groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>()) != size_bytes {
             return Err(format!("a group of {} is lost while the catalog names it", object.key));
         }
         for path in groups.iter().flat_map(paths_in) {

@@ -10,7 +10,7 @@ use crate::{
     disk::{Access, Skip},
     machine::{Fault, Trap, Verdict},
     operator::EtcdCopy,
-    user::User,
+    user::{User, small_keys},
     verification::{Aftermath, BAD_NODE},
 };
 
@@ -34,6 +34,8 @@ pub enum Ordeal {
 pub struct Storm {
     pub setup: Setup,
     pub ordeal: Ordeal,
+    /// This many small objects are put together at the start, and half of the work is on those.
+    pub small_objects: usize,
     /// A sync that a broken build of the nodes leaves out.
     pub skipped: Option<Skip>,
 }
@@ -43,10 +45,13 @@ impl Storm {
         let mut rng = StdRng::seed_from_u64(seed ^ 0x5eed);
         let repair_after = rng.random_bool(0.3).then_some(Duration::from_secs(4));
         let ordeals = [Ordeal::BadDisk, Ordeal::OldCatalog, Ordeal::BadDisk, Ordeal::OldCatalog, Ordeal::BareMounts];
-        let setup = Setup { has_etcd: seed % 2 == 1, repair_after, ..Setup::default() };
+        // Over 60 take more than one transaction to move.
+        let small_objects = [0, 10, 0, 10, 0, 10, 66][(seed / 2 % 7) as usize];
+        let compact_every = (small_objects > 0 && rng.random()).then_some(Duration::from_secs(2));
+        let setup = Setup { has_etcd: seed % 2 == 1, repair_after, compact_every, ..Setup::default() };
         // Even seeds are on redb.
         let ordeal = if seed % 6 == 2 { Ordeal::LostCatalog } else { ordeals[(seed % 5) as usize] };
-        Self { setup, ordeal, skipped: None }
+        Self { setup, ordeal, small_objects, skipped: None }
     }
 
     /// The verdict, and all that happened.
@@ -56,7 +61,8 @@ impl Storm {
         if let Some(sync) = self.skipped {
             (0..NODES).for_each(|index| cluster.world.drives[&node(index)].skip(sync));
         }
-        cluster.act(async |user| {
+        cluster.act(async move |user| {
+            user.put_together(&small_keys(0..self.small_objects), "2+1,4+2").await.unwrap();
             for (key, codes) in [("k0", "2+1,4+2"), ("k1", "2+2"), ("k2", "4+1,2+2"), ("k3", "3+2,4+2")] {
                 user.put(key, 20_000, codes, 3000).await.unwrap();
             }
@@ -90,7 +96,10 @@ impl Storm {
             async move {
                 let mut rng = StdRng::from_rng(&mut *user.machine.world.rng.lock());
                 while !is_over.get() {
-                    user.machine.world.judge(one_operation(&user, self.ordeal, &mut rng).await);
+                    user.machine.world.judge(match self.small_objects > 0 && rng.random() {
+                        true => one_small_operation(&user, self, &mut rng).await,
+                        false => one_operation(&user, self.ordeal, &mut rng).await,
+                    });
                     tokio::time::sleep(Duration::from_millis(rng.random_range(0..500))).await;
                 }
             }
@@ -133,6 +142,23 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
             user.drain_and_undo(&format!("{}:1", node(rng.random_range(0..NODES)))).await
         }
         _ => {}
+    }
+    Ok(())
+}
+
+async fn one_small_operation(user: &User, storm: Storm, rng: &mut StdRng) -> Verdict {
+    let keys = small_keys(0..storm.small_objects);
+    // As above, some keys are never written again.
+    let written = &keys[keys.len() - if storm.ordeal == Ordeal::OldCatalog { 5 } else { 10 }..];
+    let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2", "3+1"].choose(rng).unwrap());
+    match rng.random_range(0..14) {
+        0..3 => _ = user.put_together(&Vec::from_iter(written.choose_multiple(rng, 4).cloned()), "2+1,4+2").await,
+        3..6 => _ = user.get(key).await?,
+        6..8 => _ = user.delete(written.choose(rng).unwrap()).await,
+        8 => _ = user.convert(key, target, Route::Direct).await,
+        9..11 => _ = user.convert_prefix(&key[..rng.random_range(1..3)], target).await,
+        11 => _ = user.finish(user.client.gc()).await,
+        _ => _ = user.finish(user.client.gc_purge()).await,
     }
     Ok(())
 }

@@ -23,7 +23,7 @@ fn slowly_to(code: &str) -> ConvertOptions {
 #[test]
 fn a_scrub_beside_a_put_finds_no_damage() {
     let mut cluster = Cluster::new(1);
-    *cluster.world.trap.lock() = Some(Trap { point: "client.after_write", passes: 0, fault: Fault::Pause });
+    *cluster.world.trap.lock() = Some(Trap { point: "put.after_write", passes: 0, fault: Fault::Pause });
     cluster.spawn(async |user| _ = user.put("x", 8000, "2+1", 2000).await);
     cluster.run_for(2 * SECOND);
     let scrub = cluster.act(async |user| user.finish(user.client.scrub(None)).await.unwrap()).unwrap();

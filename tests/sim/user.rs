@@ -25,6 +25,10 @@ fn spec(key: &str, codes: &str) -> ObjectSpec {
     ObjectSpec { key: key.into(), plan: plan_for(codes[0], &codes[1..]).unwrap(), attributes: Default::default() }
 }
 
+pub fn small_keys(numbers: std::ops::Range<usize>) -> Vec<String> {
+    numbers.map(|number| format!("s{number:02}")).collect()
+}
+
 pub struct User {
     pub machine: Machine,
     pub client: Client,
@@ -68,6 +72,19 @@ impl User {
         self.machine.world.rng.lock().fill_bytes(&mut bytes);
         let options = PutOptions::new(codes[0]).plan(&codes[1..]).shard_size(shard_bytes);
         self.write(key, Some(bytes.clone().into()), self.client.put_bytes(key, bytes, &options)).await
+    }
+
+    /// Puts small objects at the same moment, so that they share packs.
+    pub async fn put_together(&self, keys: &[String], codes: &str) -> Result<(), Error> {
+        let put = |(index, key): (usize, &String)| {
+            let key = key.clone();
+            async move { self.put(&key, 500 + 100 * (index % 7), codes, 4 << 20).await }
+        };
+        futures::future::join_all(keys.iter().enumerate().map(put)).await.into_iter().collect()
+    }
+
+    pub async fn convert_prefix(&self, prefix: &str, to: &str) -> Result<Job, Error> {
+        self.finish(self.client.convert_prefix(prefix, &ConvertOptions::new(to.parse().unwrap()))).await
     }
 
     /// Stores `bytes`, and runs `meanwhile` between their writing and the commit.

@@ -46,6 +46,11 @@ impl User {
                 Err(error) => return Err(format!("{key} is lost: {error}")),
             }
         }
+        if world.setup.compact_every.is_some() {
+            // So that no compaction in the background moves objects while their files are looked at.
+            self.finish(self.client.gc()).await.map_err(failed)?;
+            self.wait_for_calm().await?;
+        }
         let nodes = self.client.status().await.map_err(failed)?.nodes;
         for (key, _) in &objects {
             self.check_files(key, &nodes, aftermath).await?;
@@ -96,13 +101,12 @@ impl User {
 
     /// Every shard equals a fresh encoding, and in time the disks hold nothing else.
     async fn check_shards(&self, objects: &[(String, Bytes)], nodes: &[NodeStatus], aftermath: Aftermath) -> Verdict {
-        let (world, mut count) = (&self.machine.world, 0);
+        let world = &self.machine.world;
         for (key, bytes) in objects {
             let file =
                 |shard: &Shard| world.drives[machine_of(nodes, shard).unwrap()].contents(&path_of(shard)).unwrap();
-            let (stored, shards) = audit::audit(self.client.coordinators(), key, file).await;
+            let (stored, _) = audit::audit(self.client.coordinators(), key, file).await;
             ensure(stored == *bytes, format!("the data shards of {key} are wrong"))?;
-            count += shards.len();
         }
         // The expiry of an intent is when a wrong one would do its harm.
         eventually("no write is in progress", async || inspector::records::<v1::Intent>(world, b"intent/").is_empty())
@@ -110,7 +114,9 @@ impl User {
         let is_clean = async || {
             // A write can land after both its collection and a restart of its node, and is then unknown.
             let is_collected = aftermath == Aftermath::Clean || self.finish(self.client.gc_unknown()).await.is_ok();
-            is_collected && world.drives.values().map(|drive| drive.shards().len()).sum::<usize>() == count
+            let mut paths = Vec::from_iter(world.drives.values().flat_map(|drive| drive.shards()));
+            paths.sort();
+            is_collected && paths == Vec::from_iter(inspector::needed_paths(world))
         };
         eventually("the garbage is gone", is_clean).await
     }

@@ -3,18 +3,23 @@
 use std::collections::BTreeSet;
 
 use restripe_codes::{Code, Selection, Slot};
-use restripe_model::{Group, Shard};
+use restripe_model::{Group, Object, Shard};
 use restripe_proto::v1;
 use restripe_rpc::Coordinators;
 
-pub async fn groups(coordinators: &Coordinators, key: &str) -> Vec<Group> {
+async fn find(coordinators: &Coordinators, key: &str) -> Object {
     let request = v1::StatRequest { key: key.to_owned() };
-    let object = coordinators.call(request, async |mut at, request| at.stat(request).await).await.unwrap();
+    Object::parse(coordinators.call(request, async |mut at, request| at.stat(request).await).await.unwrap()).unwrap()
+}
+
+/// The object's groups, or its pack's.
+pub async fn groups(coordinators: &Coordinators, key: &str) -> Vec<Group> {
+    let object = find(coordinators, key).await;
     let mut groups: Vec<Group> = Vec::new();
     while let offset = groups.last().map_or(0, Group::end)
         && offset < object.size_bytes
     {
-        let request = v1::ListGroupsRequest { content: object.content.clone(), offset };
+        let request = v1::ListGroupsRequest { content: object.holder().to_vec(), offset, reads_packs: true };
         let page = coordinators.call(request, async |mut at, request| at.list_groups(request).await).await.unwrap();
         assert!(!page.groups.is_empty(), "{key} has no group at {offset}");
         groups.extend(page.groups.iter().map(|group| Group::parse(group).unwrap()));
@@ -49,6 +54,9 @@ pub async fn audit(coordinators: &Coordinators, key: &str, file: impl Fn(&Shard)
             }
         }
         all.extend(group.shards().copied());
+    }
+    if let object @ Object { extent: Some(extent), .. } = find(coordinators, key).await {
+        bytes = bytes[extent.offset as usize..][..object.size_bytes as usize].to_vec();
     }
     (bytes, all)
 }

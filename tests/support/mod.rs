@@ -7,6 +7,7 @@ mod command;
 mod etcd;
 mod process;
 mod relay;
+mod small;
 mod tls;
 
 use std::time::{Duration, Instant};
@@ -17,6 +18,7 @@ pub use etcd::Etcd;
 pub use process::{Process, free_address};
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use restripe_client::{ConvertOptions, PutOptions, Route, Scheme};
+pub use small::{Objects, small_objects};
 pub use tls::write_certificates;
 
 pub const KIB: usize = 1 << 10;

@@ -4,6 +4,7 @@
 //! Internal: this crate's Rust items are not a stable interface.
 
 mod bound_recipe;
+mod content;
 mod executor;
 mod multiplier;
 mod pacer;
@@ -15,6 +16,9 @@ mod shards;
 mod writer;
 
 pub use bound_recipe::BoundRecipe;
+pub use content::{
+    ContentStore, Fetch, GroupData, GroupPage, GroupWriter, Input, Layouts, RemoteLayouts, Unit, replaced,
+};
 pub use executor::{Options, Outcome, run, slice_bytes};
 pub use multiplier::Multiplier;
 pub use pacer::Pacer;

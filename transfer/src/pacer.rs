@@ -10,7 +10,7 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    /// BoundRecipe that fell behind may catch up by this much.
+    /// A transfer that fell behind may catch up by this much.
     const BURST: Duration = Duration::from_millis(100);
 
     /// A rate of 0 is no limit.

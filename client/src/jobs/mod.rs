@@ -108,16 +108,21 @@ impl Client {
         self.start(Work::Rebalance(job_spec::Rebalance { dry_run }), bytes_per_second).await
     }
 
-    /// Starts collecting garbage.
+    /// Starts collecting garbage, and compacting packs that are thin or tiny.
     pub async fn gc(&self) -> Result<Job> {
-        self.start(Work::Gc(job_spec::Gc { unknown: false }), None).await
+        self.start(Work::Gc(job_spec::Gc::default()), None).await
     }
 
     /// Like [`Client::gc`], and also deletes every shard that the catalog does not know.
     ///
     /// After a restore, those include the shards of all objects stored since the backup.
     pub async fn gc_unknown(&self) -> Result<Job> {
-        self.start(Work::Gc(job_spec::Gc { unknown: true }), None).await
+        self.start(Work::Gc(job_spec::Gc { unknown: true, purge: false }), None).await
+    }
+
+    /// Like [`Client::gc`], and also rewrites every pack that holds any bytes of a deleted object.
+    pub async fn gc_purge(&self) -> Result<Job> {
+        self.start(Work::Gc(job_spec::Gc { unknown: false, purge: true }), None).await
     }
 
     /// Running and recent jobs, without their traffic by node.

@@ -35,13 +35,13 @@ pub enum JobState {
     Cancelled,
 }
 
-/// Work that runs on the coordinator: a conversion, repair, scrub, gc, drain or rebalance.
+/// Work that runs on the coordinator: a conversion, repair, scrub, gc, drain, rebalance or compaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Job {
     /// Its id. For a conversion this is the `conversion_id` in traces.
     pub id: String,
-    /// `convert`, `repair`, `scrub`, `gc`, `drain` or `rebalance`.
+    /// `convert`, `repair`, `scrub`, `gc`, `drain`, `rebalance` or `compact`.
     pub kind: &'static str,
     /// The key, prefix or node that it works on, if any.
     pub subject: String,
@@ -141,7 +141,7 @@ pub struct Conversion {
     /// What faults and retries added to that.
     pub extra_bytes: u64,
     /// The number of old stripes read in each way: `nothing`, `parities`, `piggybacks`, `data`, `unplanned_raise`
-    /// or `decode`.
+    /// or `decode`. Objects that had to leave their packs are counted in [`Upkeep::repacked_objects`].
     pub readings: BTreeMap<String, u64>,
     /// A plan that would have made this cheaper, had it been given to `put`.
     pub better_plan: Option<String>,
@@ -197,6 +197,14 @@ pub struct Upkeep {
     pub found_shards: u64,
     /// Catalog records that a scrub found damaged.
     pub damaged_records: u64,
+    /// Small objects that were moved into new packs.
+    pub repacked_objects: u64,
+    /// Those packs.
+    pub written_packs: u64,
+    /// Small objects that were found in newer packs, after a restore.
+    pub found_objects: u64,
+    /// Why compaction left some of its work undone.
+    pub compaction_problem: Option<String>,
 }
 
 impl Job {
@@ -266,6 +274,10 @@ impl Job {
                 unknown_shards: report.unknown_shards,
                 found_shards: report.found_shards,
                 damaged_records: report.damaged_records,
+                repacked_objects: report.repacked_objects,
+                written_packs: report.written_packs,
+                found_objects: report.found_objects,
+                compaction_problem: non_empty(report.compaction_problem),
             },
             traffic: Traffic {
                 read_bytes: report.read_bytes,

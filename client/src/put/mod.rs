@@ -1,31 +1,31 @@
 //! Stores an object. Its bytes go straight to the nodes, and the coordinator only keeps the books.
-//!
-//! A 100 MiB file at 4+1, planned for 8+2, is cut into four groups of eight data shards. For each group, the
-//! coordinator allocates ten shards, the client encodes and writes them, and the coordinator seals the group once their
-//! fingerprints prove the parities right. Then one commit makes all four groups visible together.
 
-mod group_writer;
+mod alone;
+mod lease;
+mod queue;
+mod small;
 mod source;
 
 use std::{fs::File, io::Cursor, path::Path, sync::Arc};
 
 use bytes::Bytes;
-use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+pub use queue::Queues;
 use restripe_codes::Scheme;
-use restripe_model::{self as model, Commit, ObjectSpec, PartId, check_plan, limits, plan_for};
-use restripe_proto::v1;
-use restripe_rpc::call;
-use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio_util::task::AbortOnDropHandle;
+use restripe_common::blocking;
+use restripe_model::{self as model, Commit, ObjectSpec, PartId, check_plan, is_small, limits, plan_for};
+use restripe_transfer::Input;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    sync::OwnedSemaphorePermit,
+};
 
 use self::{
-    group_writer::GroupWriter,
-    source::{Source, Splitter, Store},
+    alone::Written,
+    queue::SmallPut,
+    source::{Source, Splitter, unreadable},
 };
 use crate::{Client, Error, Object, Result};
 
-/// While one group is synced and sealed, the next is already on its way.
-const CONCURRENT_GROUPS: usize = 2;
 /// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
 const PAGE_BYTES: u64 = 4096;
 
@@ -51,6 +51,8 @@ impl PutOptions {
     }
 
     /// The largest shard, up to 1 GiB. A size so small that the object would take absurdly many files is refused.
+    ///
+    /// With less than the default, a small object is not packed with others as it is put.
     pub fn shard_size(self, max_shard_bytes: u64) -> Self {
         Self { max_shard_bytes, ..self }
     }
@@ -65,9 +67,11 @@ impl Client {
     /// Stores bytes under `key`, replacing what was there. Every shard is in place when this returns.
     ///
     /// On failure the key keeps its old contents, unless only the answer to the last step was lost.
+    ///
+    /// Objects of up to 256 KiB that are put at the same time, through this client and its clones, share their shards.
     pub async fn put_bytes(&self, key: &str, bytes: impl Into<Bytes>, options: &PutOptions) -> Result<Object> {
         let bytes = bytes.into();
-        self.put(key, Source::Sized { size_bytes: bytes.len() as u64, store: Store::Memory(bytes) }, options).await
+        self.put(key, Source::Sized { size_bytes: bytes.len() as u64, input: Input::Memory(bytes) }, options).await
     }
 
     /// Stores a file, of any size.
@@ -91,7 +95,7 @@ impl Client {
             };
         }
         let file: File = file.into_std().await;
-        self.put(key, Source::Sized { store: Store::File(Arc::new(file)), size_bytes: metadata.len() }, options).await
+        self.put(key, Source::Sized { input: Input::File(Arc::new(file)), size_bytes: metadata.len() }, options).await
     }
 
     /// Stores all that `reader` gives. A group's data is kept to 32 MiB, which can mean smaller shards.
@@ -114,110 +118,81 @@ impl Client {
         size_bytes: u64,
     ) -> Result<Staged> {
         let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
-        self.stage(&spec, part, source, &PutOptions::new(spec.plan.written())).await
+        let splitter = self.split(&spec, source, &PutOptions::new(spec.plan.written()))?;
+        Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?)))
+    }
+
+    /// The same for a whole object. A small one is only read, and is written when it is committed.
+    #[doc(hidden)]
+    pub async fn stage_object(
+        &self,
+        spec: ObjectSpec,
+        reader: impl AsyncRead + Send + Unpin,
+        size_bytes: u64,
+    ) -> Result<Staged> {
+        if !is_small(size_bytes) {
+            return self.stage_stream(spec, None, reader, size_bytes).await;
+        }
+        check_spec(&spec)?;
+        let (memory, mut bytes) = (self.reserve(size_bytes).await?, vec![0; size_bytes as usize]);
+        reader.take(size_bytes).read_exact(&mut bytes).await.map_err(unreadable)?;
+        Ok(Staged(Stage::Held { client: self.clone(), spec, bytes: bytes.into(), _memory: memory }))
     }
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
         let plan = plan_for(options.code, &options.plan)?;
-        let spec = ObjectSpec { key: key.to_owned(), plan, attributes: Default::default() };
-        let object = self.stage(&spec, None, source, options).await?.commit(Commit::default()).await?;
+        let (spec, commit) =
+            (ObjectSpec { key: key.to_owned(), plan, attributes: Default::default() }, Commit::default());
+        let may_pack = (limits::FULL_PACK_BYTES..=limits::MAX_SHARD_BYTES).contains(&options.max_shard_bytes);
+        let object = match source {
+            Source::Sized { input, size_bytes } if may_pack && is_small(size_bytes) => {
+                check_spec(&spec)?;
+                let _memory = self.reserve(size_bytes).await?;
+                let bytes = match input {
+                    Input::Memory(bytes) => bytes,
+                    file => blocking(self.host(), move || file.read(0, size_bytes as usize)).await?,
+                };
+                small::put(self, SmallPut { spec, bytes, commit })
+                    .await
+                    .inspect(|_| (options.on_progress)(size_bytes))?
+            }
+            source => {
+                let splitter = self.split(&spec, source, options)?.peek().await?;
+                Written::write(self, &spec, None, splitter, options.on_progress.clone()).await?.commit(commit).await?
+            }
+        };
         Ok(Object::new(object.message()))
     }
 
-    async fn stage(
-        &self,
-        spec: &ObjectSpec,
-        part: Option<PartId>,
-        source: Source<'_>,
-        options: &PutOptions,
-    ) -> Result<Staged> {
-        limits::check_key(&spec.key)?;
-        check_plan(&spec.plan)?;
-        let splitter =
-            Splitter::new(source, &spec.plan, options.max_shard_bytes, self.shared.put_buffers.clone())?.peek().await?;
-        let part = part.map(|part| part.message(&spec.key));
-        let id = call!(self, begin_put, v1::BeginPutRequest { part: part.clone(), ..spec.message() }).await?.upload;
+    fn split<'a>(&self, spec: &ObjectSpec, source: Source<'a>, options: &PutOptions) -> Result<Splitter<'a>> {
+        check_spec(spec)?;
+        Splitter::new(source, &spec.plan, options.max_shard_bytes, self.shared.put_buffers.clone())
+    }
 
-        let lease = Lease::hold(self, &id);
-        let writer = Arc::new(GroupWriter::new(self.clone(), id.clone(), options.code, options.on_progress.clone()));
-        let request = v1::CommitRequest { upload: id, key: spec.key.clone(), part, ..Default::default() };
-        match store_groups(&writer, splitter).await {
-            Ok(size_bytes) => Ok(Staged { lease, request: v1::CommitRequest { size_bytes, ..request } }),
-            Err(error) => Err(lease.give_up(error).await),
-        }
+    async fn reserve(&self, size_bytes: u64) -> Result<OwnedSemaphorePermit> {
+        self.shared.put_buffers.clone().acquire_many_owned(size_bytes as u32).await.map_err(Error::other)
     }
 }
 
-/// Bytes that are on the nodes and not yet visible. Dropping this abandons them.
-pub struct Staged {
-    lease: Lease,
-    request: v1::CommitRequest,
+fn check_spec(spec: &ObjectSpec) -> Result<()> {
+    limits::check_key(&spec.key)?;
+    check_plan(&spec.plan)
+}
+
+/// Bytes that have been taken and are not yet visible. Dropping this abandons them.
+pub struct Staged(Stage);
+
+enum Stage {
+    Written(Written),
+    Held { client: Client, spec: ObjectSpec, bytes: Bytes, _memory: OwnedSemaphorePermit },
 }
 
 impl Staged {
     /// Makes the bytes visible.
-    pub async fn commit(self, Commit { etag, attributes, precondition }: Commit) -> Result<model::Object> {
-        let (mut lease, etag, replaces) = (self.lease, etag.unwrap_or_default(), precondition.message());
-        lease.client.host().failpoint("client.before_commit").await;
-        match call!(lease.client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request }).await {
-            Ok(object) => {
-                lease.put = None;
-                model::Object::parse(object)
-            }
-            Err(error) => Err(lease.give_up(error).await),
-        }
-    }
-}
-
-/// Returns the object's size.
-async fn store_groups(writer: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> Result<u64> {
-    let mut storing = FuturesUnordered::new();
-    let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
-    while let Some(data) = splitter.next().await? {
-        storing.push(AbortOnDropHandle::new(tokio::spawn(writer.clone().store(data))).map(joined));
-        if storing.len() == CONCURRENT_GROUPS {
-            storing.next().await.transpose()?;
-        }
-    }
-    while storing.next().await.transpose()?.is_some() {}
-    Ok(splitter.offset)
-}
-
-/// Keeps the shards of a put from being collected, and abandons them if the put is dropped.
-struct Lease {
-    client: Client,
-    put: Option<v1::Id>,
-    _renewing: AbortOnDropHandle<()>,
-}
-
-impl Lease {
-    fn hold(client: &Client, put: &[u8]) -> Self {
-        let put = v1::Id { id: put.to_vec() };
-        let (renewer, renewed) = (client.clone(), put.clone());
-        let renewing = tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(limits::INTENT_RENEWAL).await;
-                // If the put does lapse, its next step finds out.
-                call!(renewer, renew, renewed.clone()).await.ok();
-            }
-        });
-        Self { client: client.clone(), put: Some(put), _renewing: AbortOnDropHandle::new(renewing) }
-    }
-
-    /// Frees the put's space now if it can, and else leaves it to expire.
-    async fn give_up(mut self, cause: Error) -> Error {
-        if let Some(put) = self.put.take() {
-            tokio::time::timeout(limits::INTENT_RENEWAL, call!(self.client, abort, put)).await.ok();
-        }
-        cause
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        if let (Some(put), Ok(runtime)) = (self.put.take(), tokio::runtime::Handle::try_current()) {
-            let client = self.client.clone();
-            runtime.spawn(async move { call!(client, abort, put).await });
+    pub async fn commit(self, commit: Commit) -> Result<model::Object> {
+        match self.0 {
+            Stage::Written(written) => written.commit(commit).await,
+            Stage::Held { client, spec, bytes, _memory } => small::put(&client, SmallPut { spec, bytes, commit }).await,
         }
     }
 }

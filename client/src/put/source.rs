@@ -1,13 +1,13 @@
 //! Cuts an object into groups that fit its plan, and hands out their bytes.
 
-use std::{fs::File, io, sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use restripe_codes::Plan;
 use restripe_model::limits;
+use restripe_transfer::{GroupData, Input};
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::Semaphore,
 };
 
 use crate::{Error, Result};
@@ -19,47 +19,8 @@ const FILE_LIMITS: [(u64, u64); 2] = [(4 << 10, 1 << 16), (256 << 10, 1 << 22)];
 /// How long a stream gets to show at its start that it is too long for its shard size.
 const PEEK_TIME: Duration = Duration::from_millis(200);
 
-/// Bytes that can be read in any order, and again if a write fails.
-#[derive(Clone)]
-pub enum Store {
-    Memory(Bytes),
-    File(Arc<File>),
-}
-
-/// The bytes of one group.
-#[derive(Clone)]
-pub struct GroupData {
-    pub index: u64,
-    /// Where it starts in the object.
-    pub offset: u64,
-    pub length: u64,
-    pub subsymbol_bytes: u64,
-    store: Store,
-    /// Where it starts in the store.
-    start: u64,
-    _memory: Option<Arc<OwnedSemaphorePermit>>,
-}
-
-impl GroupData {
-    /// `length` bytes from `at`, with zeros past the group's end. Blocks.
-    pub fn read(&self, at: u64, length: usize) -> Result<Bytes> {
-        let held = self.length.saturating_sub(at).min(length as u64) as usize;
-        let start = self.start + at.min(self.length);
-        let bytes = match &self.store {
-            Store::Memory(bytes) => bytes.slice(start as usize..start as usize + held),
-            Store::File(file) => {
-                restripe_common::read_exact_at(file, start, held).map_err(|error| match error.kind() {
-                    io::ErrorKind::UnexpectedEof => Error::other("the file became shorter while it was being read"),
-                    _ => Error::other(format!("cannot read the file: {error}")),
-                })?
-            }
-        };
-        Ok(if held == length { bytes } else { [&bytes[..], &vec![0; length - held]].concat().into() })
-    }
-}
-
 pub enum Source<'a> {
-    Sized { store: Store, size_bytes: u64 },
+    Sized { input: Input, size_bytes: u64 },
     Stream { reader: Box<dyn AsyncRead + Send + Unpin + 'a>, size_bytes: Option<u64> },
 }
 
@@ -77,7 +38,7 @@ pub struct Splitter<'a> {
     pub offset: u64,
 }
 
-fn unreadable(error: io::Error) -> Error {
+pub fn unreadable(error: io::Error) -> Error {
     Error::from(error).within("cannot read the input")
 }
 
@@ -144,17 +105,17 @@ impl<'a> Splitter<'a> {
 
     pub async fn next(&mut self) -> Result<Option<GroupData>> {
         let capacity = self.subsymbols * self.subsymbol_bytes;
-        let (store, start, length, _memory) = match &mut self.source {
+        let (input, start, length, memory) = match &mut self.source {
             _ if self.has_ended => return Ok(None),
-            Source::Sized { store, size_bytes } => {
-                (store.clone(), self.offset, capacity.min(*size_bytes - self.offset), None)
+            Source::Sized { input, size_bytes } => {
+                (input.clone(), self.offset, capacity.min(*size_bytes - self.offset), None)
             }
             Source::Stream { reader, size_bytes } => {
                 let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
                 let memory = self.memory.clone().acquire_many_owned(wanted as u32).await.map_err(Error::other)?;
                 let (mut reader, mut buffer) = (reader.take(wanted), Vec::with_capacity(wanted as usize));
                 while reader.limit() > 0 && reader.read_buf(&mut buffer).await.map_err(unreadable)? > 0 {}
-                (Store::Memory(buffer.into()), 0, wanted - reader.limit(), Some(Arc::new(memory)))
+                (Input::Memory(buffer.into()), 0, wanted - reader.limit(), Some(Arc::new(memory)))
             }
         };
         self.check_length(self.offset + length)?;
@@ -162,7 +123,7 @@ impl<'a> Splitter<'a> {
         // A last group that is nearly full keeps the common length, so that it can later join the others evenly.
         let subsymbol_bytes =
             if capacity - length <= capacity / 100 { self.subsymbol_bytes } else { length.div_ceil(self.subsymbols) };
-        let data = GroupData { index: self.index, offset: self.offset, length, subsymbol_bytes, store, start, _memory };
+        let data = GroupData { index: self.index, offset: self.offset, length, subsymbol_bytes, input, start, memory };
         self.index += 1;
         self.offset += length;
         Ok(Some(data).filter(|_| length > 0))

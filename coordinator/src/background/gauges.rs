@@ -14,11 +14,13 @@ const LABELLED: [(&str, &str); 4] = [
     ("job_bytes", "Object bytes that a running job has done, and has in all"),
     ("code_stored_bytes", "Payload stored, by code"),
 ];
-const PLAIN: [(&str, &str); 14] = [
+const PLAIN: [(&str, &str); 16] = [
     ("nodes_unwritable", "Nodes that are up, with a disk that is full or takes no writes"),
     ("nodes_nearly_full", "Nodes that are over 90% full"),
     ("jobs_running", "Jobs that this coordinator runs"),
     ("objects", "Objects stored"),
+    ("packs", "Packs of small objects"),
+    ("reclaimable_bytes", "Payload that compaction would free"),
     ("degraded_stripes", "Stripes that lack some shards"),
     ("lost_stripes", "Stripes that cannot be read"),
     ("misplaced_stripes", "Stripes with too many shards in a zone"),
@@ -69,6 +71,8 @@ impl Gauges {
 
     pub fn set_health(&self, status: &v1::ClusterStatus) {
         self.set("objects", status.objects);
+        self.set("packs", status.packs);
+        self.set("reclaimable_bytes", status.reclaimable_bytes);
         self.set("degraded_stripes", status.degraded_stripes);
         self.set("lost_stripes", status.lost_stripes);
         self.set("misplaced_stripes", status.misplaced_stripes);

@@ -75,9 +75,9 @@ impl Lifecycle {
         prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter.as_str()));
         let mut due = BTreeSet::new();
         for prefix in prefixes {
-            let mut objects = self.catalog.scan(keys::OBJECTS.under(prefix));
+            let mut objects = self.catalog.scan_objects(keys::OBJECTS.under(prefix));
             while let Some(object) = objects.try_next().await? {
-                due.extend(active.due(&object.value).map(|to| (prefix.clone(), to)));
+                due.extend(active.due(object.value()).map(|to| (prefix.clone(), to)));
             }
         }
         Ok(due)

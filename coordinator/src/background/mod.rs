@@ -1,4 +1,5 @@
-//! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair and scrub.
+//! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, scrub and
+//! compact.
 //!
 //! Each is a loop that only decides when. A failure is logged, and the next round tries again.
 
@@ -29,6 +30,7 @@ use crate::{
     intents::Intents,
     jobs::{Scheduler, records},
     membership::Membership,
+    packs::bins::MIN_SOURCES,
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -37,6 +39,8 @@ const TRASH_INTERVAL: Duration = Duration::from_secs(30);
 /// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
+/// How many intervals pass before a compaction that changed nothing is tried again.
+const FRUITLESS_COMPACTION_DELAY: u32 = 36;
 
 fn log_failure<T>(what: &str, result: Result<T>) -> Option<T> {
     result.inspect_err(|error| tracing::warn!("cannot {what}: {error}")).ok()
@@ -118,6 +122,7 @@ impl Background {
             if !table.is_restoring() && !self.catalog.condition().is_unwritable() {
                 let has_expired =
                     table.is_witnessed() && log_failure("expire writes", self.intents.expire().await) > Some(0);
+                log_failure("delete empty packs", self.collector.retire_deserted_packs().await);
                 if has_expired || nodes_changed || last.is_none_or(|last| last.elapsed() >= TRASH_INTERVAL) {
                     log_failure("collect garbage", self.collector.collect_all(&mut Collected::default()).await);
                     log_failure(
@@ -145,6 +150,7 @@ impl Background {
     async fn watch_health(self: Arc<Self>, config: Config) {
         let interval = config.repair_after.map_or(SCAN_INTERVAL, |after| (after / 2).clamp(TICK, SCAN_INTERVAL));
         let (mut changes, mut degraded_since) = (self.membership.table().changes(), None::<Instant>);
+        let mut left_by_compaction = None;
         loop {
             let began = Instant::now();
             if let Some(status) = log_failure("scan the cluster", self.health.scan(drop).await) {
@@ -153,6 +159,7 @@ impl Background {
                 degraded_since = needs_repair.then(|| degraded_since.unwrap_or(began));
                 self.start_upkeep(config, degraded_since, status.codes.values().map(|usage| usage.stored_bytes).sum())
                     .await;
+                self.start_compaction(config, &status, &mut left_by_compaction).await;
             }
             let rest = async {
                 sleep((began.elapsed() * SCAN_DUTY).clamp(TICK, 10 * SCAN_INTERVAL)).await;
@@ -187,22 +194,35 @@ impl Background {
         }
     }
 
+    /// `before` is how things stood when the last one started. While that has not changed, another would do no better.
+    async fn start_compaction(&self, config: Config, status: &v1::ClusterStatus, before: &mut Option<(u64, u64)>) {
+        let now = (status.reclaimable_bytes, status.tiny_packs);
+        let Some(every) = config.compact_every.filter(|_| now.0 > 0 || now.1 >= MIN_SOURCES as u64) else { return };
+        let every = if *before == Some(now) { every.saturating_mul(FRUITLESS_COMPACTION_DELAY) } else { every };
+        let started =
+            self.start_if_due(JobKind::Compact, Work::Compact(Default::default()), config.lifecycle_rate, every);
+        if log_failure("start a compaction", started.await) == Some(true) {
+            *before = Some(now);
+        }
+    }
+
     /// Starts `work` unless it is running or last began less than `interval` ago. Of several coordinators, one wins.
-    async fn start_if_due(&self, kind: JobKind, work: Work, rate_limit: u64, interval: Duration) -> Result<()> {
+    async fn start_if_due(&self, kind: JobKind, work: Work, rate_limit: u64, interval: Duration) -> Result<bool> {
         let (key, now_ms) = (keys::SCHEDULES.key(kind.name()), self.instance.host.now_ms());
         let (revision, before) = self.catalog.get_replaceable(&key).await?;
         if before.is_some_and(|before| is_recent(before.last_ms, now_ms, interval))
             || self.catalog.all(keys::JOBS).await?.iter().any(|job| JobKind::of(&job.value) == kind)
         {
-            return Ok(());
+            return Ok(false);
         }
         let claim = Transaction::default().if_as_read(&key, revision).put(&key, &v1::Schedule { last_ms: now_ms });
-        // A new cluster has nothing to scrub, so its first record only starts the clock.
-        if self.catalog.commit(claim).await?.is_applied() && (revision.is_some() || kind != JobKind::Scrub) {
+        // Only a repair is urgent. For the others, the first record only starts the clock.
+        let is_ours = self.catalog.commit(claim).await?.is_applied() && (revision.is_some() || kind == JobKind::Repair);
+        if is_ours {
             let spec = v1::JobSpec { work: Some(work), rate_limit, automatic: true };
             self.scheduler.start(JobId::random(&*self.instance.host), spec).await?;
         }
-        Ok(())
+        Ok(is_ours)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use restripe_codes::Code;
 use restripe_common::Result;
-use restripe_model::{ContentId, Group, Object, PartId, RecordId, RuleSet, Upload};
+use restripe_model::{ContentId, Group, Object, Owner, PartId, RecordId, RuleSet, Upload};
 use restripe_proto::v1;
 
 use super::{
@@ -18,11 +18,14 @@ pub const SCHEDULES: Table<v1::Schedule> = Table::new(b"schedule/");
 /// By id.
 pub const ASSEMBLIES: Table<v1::AssembleRequest> = Table::new(b"multipart/assembly/");
 pub const CODES: Table<Code> = Table::new(b"code/");
+pub const FILLING: Table<v1::Filling> = Table::new(b"filling/");
 pub const HISTORY: Table<v1::Job> = Table::new(b"history/");
 pub const INTENTS: Table<Intent> = Table::new(b"intent/");
 pub const JOBS: Table<v1::Job> = Table::new(b"job/");
 pub const LANES: Table<v1::Lane> = Table::new(b"lane/");
+pub const MEMBERS: Table<v1::PackMembers> = Table::new(b"members/");
 pub const NODES: Table<NodeRecord> = Table::new(b"node/");
+pub const PACKS: Table<Object> = Table::new(b"pack/");
 pub const SWEEPS: Table<v1::Sweep> = Table::new(b"sweep/");
 pub const TRASH: Table<Trash> = Table::new(b"trash/");
 /// By the functions below.
@@ -48,9 +51,19 @@ pub fn part(part: PartId) -> Key<Object> {
     Key::of_stored(part.to_key())
 }
 
-/// Where a put's commit writes: the record of the part, if it is one, and else of the object.
-pub fn object_or_part(key: &str, part: Option<PartId>) -> Key<Object> {
-    part.map_or_else(|| OBJECTS.key(key), self::part)
+/// The record that owns a content once its put has been committed.
+pub fn owner(content: ContentId, key: &str, owner: Owner) -> Key<Object> {
+    match owner {
+        Owner::Object => OBJECTS.key(key),
+        Owner::Part(id) => part(id),
+        Owner::NewPack | Owner::GatheredPack => PACKS.key(content),
+    }
+}
+
+/// The pack, if this is the key of one of a pack's own records.
+pub fn pack_of(key: &[u8]) -> Option<ContentId> {
+    let id = [PACKS.prefix, MEMBERS.prefix, FILLING.prefix].into_iter().find_map(|prefix| key.strip_prefix(prefix));
+    ContentId::parse(id?).ok()
 }
 
 pub fn upload(key: &str, id: ContentId) -> Key<Upload> {
@@ -59,7 +72,8 @@ pub fn upload(key: &str, id: ContentId) -> Key<Upload> {
 
 /// A key as an operator reads and types it, such as `object/films/one` or `group/<content>/4194304`.
 pub fn name(key: &[u8]) -> String {
-    let with_id = "code/ group/ history/ intent/ job/ lane/ multipart/assembly/ multipart/part/ node/ sweep/ trash/";
+    let with_id = "code/ filling/ group/ history/ intent/ job/ lane/ members/ multipart/assembly/ multipart/part/ node/ \
+        pack/ sweep/ trash/";
     let spelled = |prefix: &str| {
         let (id, rest) = key.strip_prefix(prefix.as_bytes())?.split_at_checked(16)?;
         let number = rest.iter().fold(0_u64, |number, &byte| number << 8 | u64::from(byte));

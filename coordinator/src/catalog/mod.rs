@@ -15,6 +15,7 @@
 //! A read of one record fails if that is damaged. A scan passes over damaged records, so that one of them holds up no
 //! other object, and the health scan reports them.
 
+mod census;
 mod cluster;
 mod codes;
 mod copied;
@@ -26,6 +27,7 @@ pub mod keys;
 mod lanes;
 mod loader;
 mod migration;
+mod packs;
 pub mod record;
 mod redb;
 mod references;
@@ -47,12 +49,14 @@ use restripe_common::{Error, Host, Result, Safeguard};
 use restripe_model::{CodeId, RecordId, limits};
 
 pub use self::{
+    census::{Census, PackUsage, weight},
     codes::code_id,
     engine::{Entry, RawKey, Transaction},
     etcd::Etcd,
     idleness::Idleness,
     key::{Key, KeyRange},
     loader::Loader,
+    packs::Located,
     record::Stored,
     redb::{Redb, Storage},
     references::Owners,
@@ -196,10 +200,19 @@ impl Catalog {
         change: Transaction,
         trash: Vec<Trash>,
     ) -> Result<Option<Vec<Stored<Trash>>>> {
+        Ok(self.commit_with_trash_at(change, trash).await?.map(|(_, trash)| trash))
+    }
+
+    /// The same, and also returns the revision.
+    pub async fn commit_with_trash_at(
+        &self,
+        change: Transaction,
+        trash: Vec<Trash>,
+    ) -> Result<Option<(u64, Vec<Stored<Trash>>)>> {
         let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.host))).collect();
         let change = keys.iter().zip(&trash).fold(change, |change, (key, value)| change.put(key, value));
         let Some(revision) = self.commit(change).await?.revision() else { return Ok(None) };
-        Ok(Some(keys.into_iter().zip(trash).map(|(key, value)| Stored { key, revision, value }).collect()))
+        Ok(Some((revision, keys.into_iter().zip(trash).map(|(key, value)| Stored { key, revision, value }).collect())))
     }
 
     /// Applies a transaction at most once.

@@ -1,7 +1,7 @@
 //! How groups and the records that own them refer to each other.
 //!
 //! A content is owned by its put's intent, then by its upload if it is being assembled from parts, and at last by its
-//! object or part. Each group carries the key, so its possible owners can be looked up without a scan.
+//! object, part or pack. Each group carries the key, so its possible owners can be looked up without a scan.
 
 use restripe_codes::Plan;
 use restripe_common::{ErrorKind, Result};
@@ -13,8 +13,8 @@ use super::{Catalog, Intent, Key, Stored, keys, record};
 pub struct Owners(ContentId, Key<Intent>, Key<Upload>, Key<Object>);
 
 impl Owners {
-    pub fn of(content: ContentId, Group { key, part, .. }: &Group) -> Self {
-        Self(content, keys::INTENTS.key(content), keys::upload(key, content), keys::object_or_part(key, *part))
+    pub fn of(content: ContentId, Group { key, owner, .. }: &Group) -> Self {
+        Self(content, keys::INTENTS.key(content), keys::upload(key, content), keys::owner(content, key, *owner))
     }
 
     pub fn keys(&self) -> [&[u8]; 3] {
@@ -27,17 +27,18 @@ impl Catalog {
     pub async fn any_owns(&self, Owners(content, intent, upload, object): &Owners, except: &[u8]) -> Result<bool> {
         Ok((**intent != *except && self.entry(intent).await?.is_some())
             || (**upload != *except && self.get(upload).await?.is_some())
-            || (**object != *except && self.get(object).await?.is_some_and(|found| found.value.content == *content)))
+            || (**object != *except && self.get(object).await?.is_some_and(|found| found.value.holder() == *content)))
     }
 
     pub async fn is_owned(&self, content: ContentId, group: &Group) -> Result<bool> {
         self.any_owns(&Owners::of(content, group), b"").await
     }
 
-    /// The plan of the object or part that a group belongs to. None if no sound record of one names it.
+    /// The plan of the object, part or pack that a group belongs to. None if no sound record of one names it.
     pub async fn plan_of(&self, group: &Stored<Group>) -> Result<Option<Plan>> {
-        let (_, owner) = self.get_replaceable(&keys::object_or_part(&group.value.key, group.value.part)).await?;
-        Ok(owner.filter(|owner| keys::content_of_group(&group.key) == Ok(owner.content)).map(|owner| owner.plan))
+        let content = keys::content_of_group(&group.key)?;
+        let (_, owner) = self.get_replaceable(&keys::owner(content, &group.value.key, group.value.owner)).await?;
+        Ok(owner.filter(|owner| owner.holder() == content).map(|owner| owner.plan))
     }
 
     /// Whether this is still the record of a group that has been written and is wanted.
@@ -52,7 +53,8 @@ impl Catalog {
 
     /// Fails if an object's groups do not end where it does, or if it has been deleted since it was read.
     pub async fn check_size(&self, object: &Stored<Object>) -> Result<()> {
-        let Object { content, size_bytes, .. } = object.value;
+        // A packed object's own checksum vouches for its size.
+        let Object { content, size_bytes, extent: None, .. } = object.value else { return Ok(()) };
         let last = keys::group(content, size_bytes).to_vec();
         let from_last = self.entries(last.clone()..keys::GROUPS.under(content).raw.end, 2).await?;
         match from_last.iter().map(|entry| &entry.key).eq((size_bytes > 0).then_some(&last)) {

@@ -7,7 +7,7 @@ use prost::Message;
 use restripe_codes::Code;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    ClusterId, ContentId, Group, NodeId, Object, PartId, RecordId, RuleSet, Shard, Upload, code_error,
+    ClusterId, ContentId, Group, NodeId, Object, Owner, RecordId, RuleSet, Shard, Upload, code_error,
 };
 use restripe_proto::v1;
 
@@ -42,8 +42,10 @@ records! {
     Upload: Self::message, Self::parse;
     v1::AssembleRequest: Self::clone, Ok;
     v1::Bucket: Self::clone, Ok;
+    v1::Filling: Self::clone, Ok;
     v1::Job: Self::clone, Ok;
     v1::Lane: Self::clone, Ok;
+    v1::PackMembers: Self::clone, Ok;
     v1::Schedule: Self::clone, Ok;
     v1::Sweep: Self::clone, Ok;
 }
@@ -133,8 +135,8 @@ impl NodeRecord {
 /// A write in progress.
 #[derive(Clone, Debug)]
 pub enum Intent {
-    /// A client is writing the groups of this object, which is still empty.
-    Put { object: Object, part: Option<PartId> },
+    /// The groups of this object, part or pack are being written. Its record is still empty.
+    Put { object: Object, owner: Owner },
     /// This run of a coordinator is writing new shards for some groups.
     Rework { shards: Vec<Shard>, owner: RecordId },
 }
@@ -151,8 +153,9 @@ impl Intent {
     }
 
     fn parse(intent: v1::Intent) -> Result<Self> {
+        let owner = Owner::parse(&intent.part, intent.pack())?;
         Ok(match intent.upload {
-            Some(object) => Self::Put { object: Object::parse(object)?, part: PartId::from_key(&intent.part)? },
+            Some(object) => Self::Put { object: Object::parse(object)?, owner },
             None => Self::Rework { shards: Shard::parse_all(&intent.shards)?, owner: RecordId::parse(&intent.owner)? },
         })
     }
@@ -161,8 +164,8 @@ impl Intent {
         let mut intent =
             v1::Intent { shards: self.shards().iter().map(Shard::message).collect(), ..Default::default() };
         match self {
-            Self::Put { object, part } => {
-                (intent.upload, intent.part) = (Some(object.message()), part.map_or(vec![], PartId::to_key))
+            Self::Put { object, owner } => {
+                (intent.upload, (intent.part, intent.pack)) = (Some(object.message()), owner.fields())
             }
             Self::Rework { owner, .. } => intent.owner = owner.to_vec(),
         }
@@ -176,6 +179,9 @@ pub enum Disposal {
     DeleteShards,
     /// This catalog is an old copy, and a newer one may have committed them.
     KeepShards,
+    /// They are of a gathered pack that was not finished. If this catalog is an old copy, it may have been finished
+    /// since, and be the only place of some objects. So they are kept if any small object is lost.
+    KeepIfNeeded,
 }
 
 /// What nothing refers to any more.
@@ -193,6 +199,12 @@ pub enum Trash {
 }
 
 impl Trash {
+    /// What objects leave when their records stop naming their bytes. One in a pack leaves nothing.
+    pub fn groups_of(objects: &[&Object]) -> Vec<Self> {
+        let with_groups = objects.iter().filter(|object| object.extent.is_none());
+        with_groups.map(|object| Self::Content(object.content, Disposal::DeleteShards)).collect()
+    }
+
     pub fn content(&self) -> Option<ContentId> {
         match *self {
             Self::Shards(_) => None,
@@ -207,7 +219,11 @@ impl Trash {
 
     fn parse(trash: v1::Trash) -> Result<Self> {
         let id = |bytes: &[u8]| (!bytes.is_empty()).then(|| ContentId::parse(bytes)).transpose();
-        let disposal = if trash.keep_shards { Disposal::KeepShards } else { Disposal::DeleteShards };
+        let disposal = match (trash.keep_shards, trash.keep_if_needed) {
+            (true, _) => Disposal::KeepShards,
+            (_, true) => Disposal::KeepIfNeeded,
+            _ => Disposal::DeleteShards,
+        };
         Ok(match (id(&trash.upload)?, id(&trash.content)?) {
             (Some(id), content) => Self::Upload { id, content, disposal },
             (None, Some(content)) => Self::Content(content, disposal),
@@ -220,6 +236,7 @@ impl Trash {
             shards: self.shards().iter().map(Shard::message).collect(),
             content: self.content().map_or(vec![], ContentId::to_vec),
             upload: if let Self::Upload { id, .. } = self { id.to_vec() } else { vec![] },
+            keep_if_needed: matches!(self, Self::Content(_, Disposal::KeepIfNeeded)),
             keep_shards: matches!(
                 self,
                 Self::Content(_, Disposal::KeepShards) | Self::Upload { disposal: Disposal::KeepShards, .. }

@@ -224,6 +224,11 @@ impl Copier {
     ) -> Result<(), Failure> {
         let mut sent_quorum = None;
         while writer.length <= *limit.lock() {
+            self.tracker.state().log_bytes = writer.length;
+            // Not while this log's own snapshot is still being written.
+            if *limit.lock() < u64::MAX && std::mem::take(&mut self.tracker.state().wants_snapshot) {
+                break;
+            }
             let (latest, (writes, revision)) = (self.catalog.engine().revision().await?, log.read(copied).await?);
             // Read after the log, so that no write of a later epoch, or of a restore, goes into this one's copy.
             let cluster = self.catalog.cluster().await?.value;

@@ -8,14 +8,28 @@
 //! The length has a checksum of its own, so that damage to it cannot pass for a write that was cut off.
 
 use bytes::{Buf, BufMut, BytesMut};
+use miniz_oxide::{deflate::compress_to_vec, inflate::decompress_to_vec_with_limit};
 use prost::Message;
 use restripe_common::{Error, Result};
 use restripe_model::limits;
 use restripe_proto::{checksum::crc, v1::CopyFrame};
 
 const MAGIC: &[u8; 8] = b"RSTRPCPY";
-const VERSION: u32 = 1;
+/// Version 1 has no compressed frames.
+const VERSION: u32 = 2;
 const HEADER_BYTES: usize = 12;
+
+/// Neighbouring records are much alike, so even the quickest compression leaves well under half of a snapshot.
+pub fn deflated(frame: &CopyFrame) -> CopyFrame {
+    CopyFrame { deflated: compress_to_vec(&frame.encode_to_vec(), 1), ..Default::default() }
+}
+
+fn inflated(frame: CopyFrame) -> Option<CopyFrame> {
+    if frame.deflated.is_empty() {
+        return Some(frame);
+    }
+    CopyFrame::decode(&decompress_to_vec_with_limit(&frame.deflated, limits::MAX_MESSAGE_BYTES).ok()?[..]).ok()
+}
 
 /// The bytes to append to a file that has `length` so far.
 pub fn encode(frame: &CopyFrame, length: u64) -> Vec<u8> {
@@ -47,7 +61,7 @@ impl Decoder {
         let Some(mut header) = self.buffer.get(..HEADER_BYTES) else { return Ok(None) };
         if !self.has_header {
             match header.strip_prefix(MAGIC).ok_or_else(damaged)?.get_u32_le() {
-                VERSION => self.has_header = true,
+                1..=VERSION => self.has_header = true,
                 version => return Err(Error::newer_format("a copy of the catalog", version, VERSION)),
             }
             self.buffer.advance(HEADER_BYTES);
@@ -58,7 +72,8 @@ impl Decoder {
             return Err(damaged());
         }
         let Some(body) = self.buffer.get(HEADER_BYTES..HEADER_BYTES + length as usize) else { return Ok(None) };
-        let frame = Some(body).filter(|body| crc(body) == body_crc).and_then(|body| CopyFrame::decode(body).ok());
+        let frame =
+            Some(body).filter(|body| crc(body) == body_crc).and_then(|body| inflated(CopyFrame::decode(body).ok()?));
         self.buffer.advance(HEADER_BYTES + length as usize);
         frame.map(Some).ok_or_else(damaged)
     }
@@ -82,7 +97,8 @@ mod tests {
     #[test]
     fn a_cut_loses_only_the_last_frame_and_any_flipped_bit_is_noticed() {
         let first = encode(&CopyFrame { revision: 7, ..Default::default() }, 0);
-        let file = [first.clone(), encode(&CopyFrame { revision: 9, after: 7, ..Default::default() }, 1)].concat();
+        let file =
+            [first.clone(), encode(&deflated(&CopyFrame { revision: 9, after: 7, ..Default::default() }), 1)].concat();
         assert_eq!(decode(&file), Ok(vec![7, 9]));
         for place in 0..file.len() {
             assert_eq!(decode(&file[..place]).unwrap().len(), usize::from(place >= first.len()));

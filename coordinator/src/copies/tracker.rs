@@ -21,6 +21,9 @@ use crate::{catalog::Catalog, membership::Membership};
 
 /// How long a holder that has failed is a last resort.
 const SHUNNED: Duration = Duration::from_secs(20);
+const SHORT_LOG_BYTES: u64 = 128 << 10;
+/// After this, a snapshot that was asked for goes on in the background.
+const SNAPSHOT_WAIT: Duration = Duration::from_secs(10);
 const DAMAGED: &str = "no snapshot is taken while a record is damaged, so that the good copy is kept";
 const NO_ROOM: &str = "too few nodes have room for a snapshot. Delete objects, or add nodes";
 
@@ -38,6 +41,11 @@ pub(super) struct State {
     pub complete: Vec<NodeId>,
     /// The nodes that every quorum since the last acknowledged one has named.
     pub listed: BTreeSet<NodeId>,
+    /// The latest snapshot's generation and size, and the size of the log that is being written.
+    snapshot: (u64, u64),
+    pub log_bytes: u64,
+    /// The log is to end now, however short it is.
+    pub wants_snapshot: bool,
     failed: BTreeMap<NodeId, Instant>,
     behind_since: Option<Instant>,
     /// Why the last snapshot was given up.
@@ -73,6 +81,24 @@ impl CopyTracker {
     /// Whether a node still has a copy that another is to take over.
     pub fn is_leaving(&self, node: NodeId) -> bool {
         self.holders().contains(&node) && !self.choose().0.contains(&node)
+    }
+
+    /// Has a long log replaced by a snapshot, which frees the space of all the records that have changed or gone.
+    pub async fn shorten_log(&self) {
+        let before = {
+            let mut state = self.state.lock();
+            if state.behind_since.is_some() || state.log_bytes <= SHORT_LOG_BYTES.max(state.snapshot.1 / 2) {
+                return;
+            }
+            state.wants_snapshot = true;
+            state.snapshot
+        };
+        let give_up = Instant::now() + SNAPSHOT_WAIT;
+        while self.state.lock().snapshot == before && Instant::now() < give_up {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        // The nodes drop the old files when they hear of the new ones.
+        self.membership.probe_nodes().await.ok();
     }
 
     /// How long the copies have been short or out of date, and why.
@@ -135,7 +161,7 @@ impl CopyTracker {
         state.hindrance = taken.is_damaged.then_some(DAMAGED);
         if !taken.is_damaged {
             (state.parities, state.complete) = (taken.parities.max(state.recent_parities), holders.to_vec());
-            state.behind_since = None;
+            (state.behind_since, state.snapshot) = (None, (generation, taken.size_bytes));
             let holders = holders.iter().filter_map(|&node| self.membership.peers().address(node)).collect();
             self.membership.announce_copies(v1::CopyBase { epoch, generation, holders, is_settled: false });
         }

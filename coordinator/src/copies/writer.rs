@@ -40,6 +40,7 @@ pub struct CopyWriter<'a> {
 #[derive(Default)]
 pub struct Snapshot {
     pub revision: u64,
+    /// Of its records, before they are compressed.
     pub size_bytes: u64,
     pub parities: usize,
     /// It was given up, because it would have replaced good records by damaged ones.
@@ -64,7 +65,8 @@ impl<'a> CopyWriter<'a> {
     }
 
     pub async fn append(&mut self, frame: &CopyFrame, completes: bool) -> Result<(), Failure> {
-        let data = Bytes::from(format::encode(frame, self.length));
+        let deflated = self.file.is_snapshot.then(|| format::deflated(frame));
+        let data = Bytes::from(format::encode(deflated.as_ref().unwrap_or(frame), self.length));
         let request = v1::AppendCopyRequest {
             file: Some(self.file),
             offset: self.length,
@@ -107,12 +109,12 @@ impl<'a> CopyWriter<'a> {
                 frame.writes.push(Write { key: entry.key, value: Some(entry.value) });
                 if frame_bytes >= FRAME_BYTES {
                     self.append(&std::mem::take(&mut frame), false).await?;
-                    frame_bytes = 0;
+                    taken.size_bytes += std::mem::take(&mut frame_bytes) as u64;
                 }
             }
         }
         self.append(&CopyFrame { writes: frame.writes, after: taken.revision, revision: taken.revision, ..last }, true)
             .await?;
-        Ok(Snapshot { size_bytes: self.length, ..taken })
+        Ok(Snapshot { size_bytes: taken.size_bytes + frame_bytes as u64, ..taken })
     }
 }

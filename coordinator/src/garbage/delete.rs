@@ -26,6 +26,14 @@ pub struct Collected {
     pub waiting_shards: u64,
 }
 
+impl std::ops::AddAssign for Collected {
+    fn add_assign(&mut self, other: Self) {
+        self.shards += other.shards;
+        self.bytes += other.bytes;
+        self.waiting_shards += other.waiting_shards;
+    }
+}
+
 /// The one way to a node's Delete. Returns the files that are still there.
 pub async fn delete(membership: &Membership, garbage: Garbage, collected: &mut Collected) -> BTreeSet<ShardFile> {
     let (epoch, mut by_node) = (garbage.epoch(), BTreeMap::<NodeId, Vec<ShardFile>>::new());

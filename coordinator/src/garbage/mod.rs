@@ -11,6 +11,7 @@
 //! Ids are never used again, so trash stays true. Step 2's check is a second defence, in case it is wrong all the same.
 
 mod delete;
+mod packs;
 mod screening;
 mod unlisted;
 
@@ -18,7 +19,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 pub use delete::Collected;
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, future::join_all};
 use restripe_common::{Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId, Shard, limits};
 pub use screening::{Scope, Screener};
@@ -47,6 +48,9 @@ pub struct Collector {
     sweeper: Arc<Sweeper>,
     /// How long a node is down before the trash stops listing its files.
     dead_after: Duration,
+    /// Packs that objects have left, and that may be empty now.
+    #[new(default)]
+    deserted: parking_lot::Mutex<BTreeSet<ContentId>>,
 }
 
 impl Collector {
@@ -58,15 +62,20 @@ impl Collector {
     }
 
     /// Collects trash that this coordinator has just made. A failure here only leaves it for later.
-    pub async fn collect_now(self: &Arc<Self>, entries: Vec<Stored<Trash>>, scope: &Scope) {
-        for trash in entries {
-            let (collector, scope) = (self.clone(), scope.clone());
-            let collecting =
-                self.instance.spawn(async move { collector.collect(trash, &scope, &mut Collected::default()).await });
-            if let Ok(Ok(Some(Err(error)))) = tokio::time::timeout(COURTESY_WAIT, collecting).await {
-                tracing::debug!(%error, "garbage is left for later");
+    pub async fn collect_now(self: &Arc<Self>, entries: Vec<Stored<Trash>>, scope: &Scope) -> Collected {
+        let start = |trash: Stored<Trash>| {
+            let (collector, scope, mut collected) = (self.clone(), scope.clone(), Collected::default());
+            let collect = async move { collector.collect(trash, &scope, &mut collected).await.map(|()| collected) };
+            tokio::time::timeout(COURTESY_WAIT, self.instance.spawn(collect))
+        };
+        let mut all = Collected::default();
+        for outcome in join_all(entries.into_iter().map(start)).await.into_iter().flatten().flatten().flatten() {
+            match outcome {
+                Ok(collected) => all += collected,
+                Err(error) => tracing::debug!(%error, "garbage is left for later"),
             }
         }
+        all
     }
 
     /// One entry that fails holds up no other. The first failure is returned at the end.
@@ -157,8 +166,9 @@ impl Collector {
                 return self.shrink(trash, Vec::new()).await;
             };
             let left = match disposal {
-                Disposal::DeleteShards => delete(&self.membership, garbage, collected).await,
                 Disposal::KeepShards => BTreeSet::new(),
+                Disposal::KeepIfNeeded if self.screener.is_anything_small_lost().await? => BTreeSet::new(),
+                Disposal::DeleteShards | Disposal::KeepIfNeeded => delete(&self.membership, garbage, collected).await,
             };
             let left = self.keep_waiting(left, collected).await?;
             let waiting = shards_among(groups.iter().flat_map(Group::shards), &left);

@@ -1,8 +1,9 @@
 //! Checks what is about to be deleted against the live records. Only this module can make [`Garbage`].
 //!
 //! A file is kept if a live record names its id, on whichever node. It is also kept while a live record names
-//! another copy of it that cannot be found: after a restore, the "garbage" may be the only copy there is. And nothing
-//! is deleted until the change that made it garbage is on the nodes, or a recovered catalog could still name it.
+//! another copy of it that cannot be found: after a restore, the "garbage" may be the only copy there is. For the same
+//! reason a gathered pack that the catalog does not know is kept while any small object is lost. And nothing is deleted
+//! until the change that made it garbage is on the nodes, or a recovered catalog could still name it.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,7 +14,7 @@ use std::{
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, Host, Result, Safeguard};
-use restripe_model::{ContentId, Group, Lineage, Shard};
+use restripe_model::{ContentId, Group, Lineage, Shard, Stripe};
 use restripe_proto::v1::check_request::Depth;
 
 use crate::{
@@ -140,6 +141,27 @@ impl Screener {
         Ok(Some(Garbage { epoch, files: groups.iter().flat_map(Group::shards).map(ShardFile::from).collect() }))
     }
 
+    /// Whether a stripe that holds small objects lacks more shards than it can spare.
+    pub async fn is_anything_small_lost(&self) -> Result<bool> {
+        let mut pages = self.catalog.pages(keys::GROUPS.all().raw);
+        while let Some(page) = pages.try_next().await? {
+            let mut groups = scan::sound::<Group>(&page);
+            groups.retain(|group| group.value.is_sealed() && group.value.may_be_repacked());
+            let shards = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
+            let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Presence).await;
+            for group in &groups {
+                let is_lost = |stripe: &Stripe| {
+                    group.value.shards_of(stripe).iter().filter(|shard| !findings.is_sound(shard)).count()
+                        > stripe.parities.len()
+                };
+                if group.value.stripes.iter().any(is_lost) && self.catalog.is_current(group).await? {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
     pub async fn screen(&self, files: BTreeSet<ShardFile>, scope: &Scope) -> Result<Screened> {
         let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
         let epoch = self.deleting_epoch(&*view).await?;
@@ -170,6 +192,13 @@ impl Screener {
             for missing in walk.relatives.iter().filter(|relative| !findings.is_sound(relative)) {
                 walk.spared.extend(walk.doomed.remove(&missing.id.lineage()).into_iter().flatten());
             }
+        }
+        let is_gathered = |files: &[ShardFile]| files.iter().any(|file| file.id.place_in_gathered_pack().is_some());
+        if matches!(scope, Scope::AllOrNothing)
+            && walk.doomed.values().any(|files| is_gathered(files))
+            && self.is_anything_small_lost().await?
+        {
+            walk.spared.extend(walk.doomed.extract_if(.., |_, files| is_gathered(files)).flat_map(|(_, files)| files));
         }
         if !walk.doomed.is_empty() {
             self.catalog.wait_until_safe().await?;

@@ -10,7 +10,7 @@ use restripe_model::{ContentId, Group, NodeId, Object, Shard, Stripe, code_error
 use restripe_proto::{v1, v1::check_request::Depth};
 
 use crate::{
-    catalog::{Catalog, Entry, Key, Stored, Transaction, engine::Expect, key, keys, record},
+    catalog::{Catalog, Census, Entry, Key, Stored, Transaction, engine::Expect, key, keys, record},
     membership::{Membership, inspect::Findings},
     placement::{Candidates, StripeNodes},
 };
@@ -46,8 +46,10 @@ pub struct Scan<'a> {
     empty_stripes: BTreeMap<Scheme, StripeNodes<'a>>,
     /// Contents that are still being uploaded, or have been deleted.
     invisible: BTreeSet<ContentId>,
-    /// Contents with a damaged group record. Groups sort before objects, which then give them their names.
+    /// Contents with a damaged group record, and packs with a lost stripe. Groups sort before objects, which then give
+    /// them their names.
     damaged: BTreeSet<ContentId>,
+    census: Census,
     /// A node that hangs is waited for once, not once for every page.
     silent: Vec<NodeId>,
     report: Report,
@@ -87,6 +89,7 @@ impl Scan<'_> {
             empty_stripes: BTreeMap::new(),
             invisible: BTreeSet::new(),
             damaged: BTreeSet::new(),
+            census: Census::default(),
             silent: Vec::new(),
             report: Report::default(),
         };
@@ -97,11 +100,13 @@ impl Scan<'_> {
                 scan.report.status.is_partial = true;
                 break;
             }
-            let groups = page.iter().filter_map(|entry| scan.read(entry)).collect();
+            let groups = page.iter().filter_map(|entry| scan.read_group(entry)).collect();
             scan.check_groups(groups).await?.into_iter().for_each(&mut on_degraded);
+            page.iter().filter(|entry| !keys::GROUPS.holds(&entry.key)).for_each(|entry| scan.read_other(entry));
             scan.save_corrections(&page).await;
             scan.report.cost += page.len();
         }
+        scan.report.status.tiny_packs += scan.census.loose_objects;
         Ok(scan.report)
     }
 
@@ -128,32 +133,54 @@ impl Scan<'_> {
         }
     }
 
-    /// Takes in one entry. Returns it if it is a group whose shards should be there.
-    fn read(&mut self, entry: &Entry) -> Option<Stored<Group>> {
-        if let Some(group) = keys::GROUPS.parse(entry) {
-            let content = keys::content_of_group(&entry.key).unwrap_or_default();
-            match group {
-                Ok(group) => return (group.value.is_sealed() && !self.invisible.contains(&content)).then_some(group),
-                Err(_) => _ = self.damaged.insert(content),
-            }
-        } else if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
+    /// Returns the entry if it is a group whose shards should be there.
+    fn read_group(&mut self, entry: &Entry) -> Option<Stored<Group>> {
+        let (group, content) = (keys::GROUPS.parse(entry)?, keys::content_of_group(&entry.key).unwrap_or_default());
+        if group.is_err() {
+            self.damaged.insert(content);
+            self.note_damaged(entry);
+        }
+        group.ok().filter(|group| group.value.is_sealed() && !self.invisible.contains(&content))
+    }
+
+    fn read_other(&mut self, entry: &Entry) {
+        if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
             self.report.status.objects += 1;
             let object = Stored::<Object>::parse(entry).map(|object| object.value);
-            if object.as_ref().ok().is_none_or(|object| self.damaged.contains(&object.content)) {
+            if object.as_ref().ok().is_none_or(|object| self.damaged.contains(&object.holder())) {
                 self.note_unreadable(&String::from_utf8_lossy(key));
             }
-            if let Ok(object) = object {
+            let Ok(object) = object else { return self.note_damaged(entry) };
+            self.census.note_object(&object);
+            if object.extent.is_none() {
                 self.report.status.codes.entry(object.code.to_string()).or_default().objects += 1;
-                return None;
             }
-        } else if record::check(entry).is_ok() {
-            return None;
+        } else if let Some(Ok(members)) = keys::MEMBERS.parse(entry) {
+            self.census.note_members(&members);
+        } else if let Some(Ok(pack)) = keys::PACKS.parse(entry) {
+            self.count_pack(&pack.value);
+        } else if record::check(entry).is_err() {
+            self.note_damaged(entry);
         }
+    }
+
+    /// Packs sort after objects, which have been added up by now.
+    fn count_pack(&mut self, pack: &Object) {
+        let (usage, status) = (self.census.packs.remove(&pack.content).unwrap_or_default(), &mut self.report.status);
+        status.packs += 1;
+        status.packed_objects += usage.objects;
+        status.tiny_packs += u64::from(usage.is_tiny());
+        status.reclaimable_bytes += usage.reclaimable_bytes(pack);
+        let at_code = status.codes.entry(pack.code.to_string()).or_default();
+        at_code.objects += usage.objects;
+        at_code.size_bytes += usage.object_bytes;
+    }
+
+    fn note_damaged(&mut self, entry: &Entry) {
         self.report.status.damaged_records += 1;
         if self.report.status.damaged_record_names.len() < LISTED_NAMES {
             self.report.status.damaged_record_names.push(keys::name(&entry.key));
         }
-        None
     }
 
     fn note_unreadable(&mut self, key: &str) {
@@ -182,14 +209,16 @@ impl Scan<'_> {
                 continue;
             }
             let usage = self.report.status.codes.entry(group.value.scheme.to_string()).or_default();
-            usage.size_bytes += group.value.length();
+            usage.size_bytes += if group.value.owner.is_pack() { 0 } else { group.value.length() };
             usage.stored_bytes += group.value.stored_bytes();
             self.report.status.stripes += group.value.stripes.len() as u64;
             let Some(report) = report else { continue };
             self.report.status.degraded_stripes += report.stripes.degraded;
             self.report.status.lost_stripes += report.stripes.lost;
             self.report.status.misplaced_stripes += report.stripes.misplaced;
-            if report.stripes.lost > 0 {
+            if report.stripes.lost > 0 && group.value.owner.is_pack() {
+                self.damaged.insert(keys::content_of_group(&group.key)?);
+            } else if report.stripes.lost > 0 {
                 self.note_unreadable(&group.value.key);
             }
             found.push(report);

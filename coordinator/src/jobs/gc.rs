@@ -1,12 +1,14 @@
-//! Collects garbage now, and counts or deletes the shards that the catalog does not know.
+//! Frees space now: collects garbage, counts or deletes the shards that the catalog does not know, and compacts.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use restripe_common::Result;
+use restripe_proto::v1::job_spec;
 
-use super::context::Context;
+use super::{Compactor, compact::Reach, context::Context};
 use crate::{
+    copies::CopyTracker,
     garbage::{Collected, Collector, Sweeper},
     intents::Intents,
     membership::Membership,
@@ -17,7 +19,7 @@ const SHARDS_PER_WALK: usize = 500_000;
 
 /// What to do about shards that are on a node and in no record.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Unknown {
+enum Unknown {
     Count,
     Delete,
 }
@@ -28,21 +30,34 @@ pub struct Gc {
     intents: Arc<Intents>,
     collector: Arc<Collector>,
     sweeper: Arc<Sweeper>,
+    compactor: Arc<Compactor>,
+    copies: Arc<CopyTracker>,
 }
 
 impl Gc {
-    pub async fn run(&self, context: &Context, unknown: Unknown) -> Result<()> {
+    pub async fn run(&self, context: &Context, spec: job_spec::Gc) -> Result<()> {
+        self.collect(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await?;
+        let compacted = self.compactor.run(context, if spec.purge { Reach::Purge } else { Reach::Thin }).await;
+        self.copies.shorten_log().await;
+        // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
+        if let (Err(problem), false) = (&compacted, spec.purge) {
+            context.progress.report(|report| report.compaction_problem = problem.to_string());
+            return Ok(());
+        }
+        compacted
+    }
+
+    async fn collect(&self, context: &Context, unknown: Unknown) -> Result<()> {
         if self.membership.table().is_witnessed() {
             self.intents.expire().await?;
         }
         let mut collected = Collected::default();
         let trash_outcome = self.collector.collect_all(&mut collected).await;
         let left = self.settle_unknown(context, unknown, &mut collected).await;
-        context.progress.report(|report| {
-            report.deleted_shards += collected.shards;
-            report.deleted_bytes += collected.bytes;
-            (report.waiting_shards, report.unknown_shards) = (collected.waiting_shards, *left.as_ref().unwrap_or(&0));
-        });
+        context
+            .progress
+            .report(|report| (report.waiting_shards, report.unknown_shards) = (0, *left.as_ref().unwrap_or(&0)));
+        context.progress.add_collected(collected);
         trash_outcome.and(left.map(drop))
     }
 

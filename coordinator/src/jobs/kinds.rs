@@ -8,7 +8,7 @@ use restripe_model::is_dry_run;
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
-use super::{Converter, Gc, Repairer, context::Context, gc::Unknown, rebalance, scrub};
+use super::{Compactor, Converter, Gc, Repairer, compact::Reach, context::Context, rebalance, scrub};
 use crate::{catalog::Catalog, health::Health, membership::Membership};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
@@ -22,6 +22,7 @@ pub struct Kinds {
     converter: Converter,
     repairer: Repairer,
     gc: Gc,
+    compactor: Arc<Compactor>,
 }
 
 impl Kinds {
@@ -33,7 +34,7 @@ impl Kinds {
                 self.membership.load().await?;
                 drain.node = self.membership.table().find(&drain.node)?.to_string();
             }
-            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) | Work::Rebalance(_) => {}
+            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) | Work::Rebalance(_) | Work::Compact(_) => {}
         }
         Ok(())
     }
@@ -66,7 +67,8 @@ impl Kinds {
                 scrub::run(&self.catalog, &self.membership, context).await?;
                 self.health.note_scrub().await
             }
-            Work::Gc(spec) => self.gc.run(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await,
+            Work::Compact(_) => self.compactor.run(context, Reach::Thin).await,
+            Work::Gc(spec) => self.gc.run(context, spec).await,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain and rebalance.
+//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain, rebalance and compact.
 //!
 //! A job is a catalog record. The coordinator that owns it rewrites the record every second, which saves its progress
 //! and renews its lease. If coordinator A is killed a third of the way through `convert --prefix logs/`, B sees the
@@ -8,6 +8,7 @@
 //! job makes to the catalog expects the records that it read.
 
 mod batches;
+mod compact;
 mod context;
 mod convert;
 mod gc;
@@ -21,6 +22,7 @@ mod repair;
 mod scheduler;
 mod scrub;
 
+pub use compact::Compactor;
 pub use convert::Converter;
 pub use gc::Gc;
 pub use kinds::Kinds;

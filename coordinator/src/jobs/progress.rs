@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
+use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::rework::Outcome;
+use crate::{garbage::Collected, packs::Repacked, rework::Outcome};
 
 const KEPT_EVENTS: usize = 8192;
 const LISTED_FAILURES: usize = 10;
@@ -120,6 +121,31 @@ impl Progress {
             events.extend(transfers);
             events.drain(..events.len().saturating_sub(KEPT_EVENTS));
         }
+    }
+
+    /// Notes a code that a conversion has met.
+    pub fn note_source(&self, code: Scheme) {
+        self.report(|report| {
+            if !report.from.contains(&code.to_string()) && report.from.len() < 16 {
+                report.from.push(code.to_string());
+            }
+        });
+    }
+
+    pub fn add_collected(&self, collected: Collected) {
+        self.report(|report| {
+            report.deleted_shards += collected.shards;
+            report.deleted_bytes += collected.bytes;
+            report.waiting_shards += collected.waiting_shards;
+        });
+    }
+
+    pub fn add_repack(&self, repacked: &Repacked) {
+        self.add_collected(repacked.collected);
+        self.report(|report| {
+            report.repacked_objects += repacked.moved.len() as u64;
+            report.written_packs += u64::from(!repacked.moved.is_empty());
+        });
     }
 
     /// Adds a finished rework of groups that stored `stored_before_bytes`.

@@ -1,11 +1,11 @@
 //! Repair and drain. Both rework each group that needs it at the code that it has.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
-use restripe_model::{Group, NodeId};
+use restripe_model::{ContentId, Group, NodeId};
 
 use super::{
     context::{CONCURRENT_REWORKS, Context},
@@ -17,6 +17,7 @@ use crate::{
     garbage::{Collected, Collector},
     health::{Degraded, Health},
     membership::Membership,
+    packs::{Repacked, Rescuer},
     rework::Options,
 };
 
@@ -53,6 +54,7 @@ pub struct Repairer {
     collector: Arc<Collector>,
     health: Arc<Health>,
     copies: Arc<CopyTracker>,
+    rescuer: Arc<Rescuer>,
 }
 
 impl Repairer {
@@ -65,12 +67,16 @@ impl Repairer {
             let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < grace);
             let is_due = |group: &Degraded| group.nodes.is_empty() || !group.nodes.iter().all(may_return);
             let (mut degraded, is_all) = self.most_endangered(|group| is_due(group) || group.stripes.lost > 0).await?;
-            let (mut options, mut of_lost) = (Options::repair(None), Vec::new());
-            for group in degraded.iter().filter(|group| group.stripes.lost > 0) {
-                of_lost.extend(self.catalog.get(&group.key).await?.iter().flat_map(|group| group.value.shards()));
+            let (mut options, mut of_lost, mut small) = (Options::repair(None), Vec::new(), BTreeMap::new());
+            for lost in degraded.iter().filter(|group| group.stripes.lost > 0) {
+                let Some(group) = self.catalog.get(&lost.key).await? else { continue };
+                of_lost.extend(group.value.shards());
+                small
+                    .extend(group.value.may_be_repacked().then_some((keys::content_of_group(&lost.key)?, group.value)));
             }
             if !of_lost.is_empty() && self.host.has_safeguard(Safeguard::Relink) {
                 options.copies = Arc::new(find_copies(&self.membership, &context.executor.peers, of_lost).await);
+                self.rescue(context, small, &options).await?;
             }
             degraded.retain(|group| is_due(group) || !options.copies.is_empty());
             let repaired =
@@ -84,6 +90,32 @@ impl Repairer {
             rounds += usize::from(!has_more);
         }
         Err(Error::conflict("the objects to repair keep changing. Try again"))
+    }
+
+    /// `lost` has a group with a lost stripe for each content that may hold small objects.
+    async fn rescue(&self, context: &Context, lost: BTreeMap<ContentId, Group>, options: &Options) -> Result<()> {
+        let Context { progress, executor, .. } = context;
+        let count = |repacked: &Repacked| {
+            progress.add_repack(repacked);
+            let failure = repacked.failure.clone().filter(|error| error.kind() != ErrorKind::Conflict);
+            failure.into_iter().for_each(|error| progress.fail("small objects of a lost stripe", error));
+        };
+        let count_found = |repacked: &Repacked| {
+            count(repacked);
+            progress.report(|report| report.found_objects += repacked.moved.len() as u64);
+        };
+        if !lost.is_empty() {
+            self.rescuer.find_moved(executor, &lost.keys().copied().collect(), count_found).await?;
+        }
+        for (id, group) in lost.into_iter().filter(|(_, group)| group.owner.is_pack()) {
+            if group.shards().any(|shard| options.copies.contains_key(&shard.id)) {
+                // Its shards have only been moved, and the repair will find them.
+                self.collector.retire_if_empty(id).await?;
+            } else {
+                self.rescuer.evacuate(executor, id, &group, count).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The groups that need work, the weakest first, and whether that is all of them.

@@ -19,8 +19,8 @@ pub async fn run(catalog: &Catalog, membership: &Membership, context: &Context) 
     let (mut pages, mut total_bytes, mut damaged_records) = (catalog.pages(key::under(b"")), 0, 0);
     while let Some(page) = pages.try_next().await? {
         damaged_records += page.iter().filter(|entry| record::check(entry).is_err()).count() as u64;
-        let objects = page.iter().filter_map(|entry| keys::OBJECTS.parse(entry)?.ok());
-        total_bytes += objects.map(|object| object.value.size_bytes).sum::<u64>();
+        let groups = page.iter().filter_map(|entry| keys::GROUPS.parse(entry)?.ok());
+        total_bytes += groups.map(|group| group.value.length()).sum::<u64>();
     }
     context.progress.report(|report| (report.total_bytes, report.damaged_records) = (total_bytes, damaged_records));
 

@@ -47,7 +47,7 @@ impl DamagedRecords {
         Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")))
     }
 
-    /// Without its record, a group or a code would still be missed, and `status` could no longer say so.
+    /// Without its record, a group, a pack or a code would still be missed, and `status` could no longer say so.
     async fn refuse_to_leave_a_hole(&self, entry: &Entry) -> Result<()> {
         if keys::CODES.holds(&entry.key) {
             return Err(Error::refused(
@@ -55,10 +55,10 @@ impl DamagedRecords {
             ));
         }
         let content = keys::content_of_group(&entry.key).ok().filter(|_| keys::GROUPS.holds(&entry.key));
-        let Some(content) = content else { return Ok(()) };
+        let Some(content) = content.or(keys::pack_of(&entry.key)) else { return Ok(()) };
         let mut objects = self.catalog.scan(keys::OBJECTS.all());
         while let Some(object) = objects.try_next().await? {
-            if object.value.content == content {
+            if object.value.holder() == content {
                 let key = object.value.key;
                 return Err(Error::refused(format!(
                     "that record is part of {key:?}. Remove the object with `restripe rm`"
@@ -70,8 +70,13 @@ impl DamagedRecords {
 
     async fn remove(&self, entry: &Entry) -> Result<()> {
         let change = Transaction::default().expect(&entry.key, Expect::At(entry.revision)).delete(&entry.key);
-        let orphans = self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS - 1);
-        let trash = orphans.map(|content| Trash::Content(content, Disposal::DeleteShards)).collect();
+        let (change, trash) = match keys::pack_of(&entry.key) {
+            Some(pack) => (change.delete_pack(pack), vec![Trash::Content(pack, Disposal::KeepIfNeeded)]),
+            None => {
+                let orphans = self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS - 1);
+                (change, orphans.map(|content| Trash::Content(content, Disposal::DeleteShards)).collect())
+            }
+        };
         let is_applied = self.collector.discard(change, trash, &Scope::All).await?;
         is_applied.then_some(()).ok_or_else(|| Error::conflict("the record changed meanwhile"))
     }

@@ -8,20 +8,25 @@
 //! ```
 //!
 //! A put builds a new content that no key points to yet, and its commit moves the pointer. So readers see all of the
-//! old object or all of the new one, and a put that fails leaves the key as it was.
+//! old object or all of the new one, and a put that fails leaves the key as it was. A small object may point into
+//! a pack instead, which is a content that many share.
 
 mod buckets;
 mod damage;
 mod objects;
+mod packs;
 mod puts;
 mod rules;
 mod uploads;
 mod whole;
+mod windows;
 
 pub use buckets::Buckets;
 pub use damage::DamagedRecords;
 pub use objects::Objects;
+pub use packs::{PackCommit, Packs};
 pub use puts::{Allocation, Puts};
-pub use rules::{ActiveRules, Rules};
+pub use rules::{ActiveRules, Cohort, Rules};
 pub use uploads::Uploads;
 pub use whole::Wholeness;
+pub use windows::Windows;

@@ -8,8 +8,8 @@ use restripe_model::{ContentId, Group, ListEntry, Object, Precondition, limits};
 use restripe_proto::v1;
 
 use crate::{
-    catalog::{Catalog, Disposal, Stored, Transaction, Trash, key, keys, scan},
-    garbage::{Collector, Scope},
+    catalog::{Catalog, Located, Stored, Transaction, key, keys, scan},
+    garbage::Collector,
 };
 
 const PAGE_OBJECTS: usize = 1000;
@@ -25,7 +25,7 @@ pub struct Objects {
 impl Objects {
     async fn record(&self, key: &str) -> Result<Stored<Object>> {
         limits::check_key(key)?;
-        let found = self.catalog.get(&keys::OBJECTS.key(key)).await?;
+        let found = self.catalog.locate(key).await?.map(|found| found.object);
         found.ok_or_else(|| Error::not_found(format!("there is no object {key:?}")))
     }
 
@@ -56,7 +56,9 @@ impl Objects {
             && !page.is_empty()
         {
             let next_page = scan::after_page(&page, &range);
-            for Stored { key, value: object, .. } in scan::sound::<Object>(&page) {
+            for Located { object: Stored { key, value: object, .. }, .. } in
+                self.catalog.locate_all(scan::sound(&page)).await?
+            {
                 let cut = object.key[prefix.len()..].find(&delimiter).filter(|_| !delimiter.is_empty());
                 match cut.map(|cut| &object.key[..prefix.len() + cut + delimiter.len()]) {
                     _ if *key < *range.start => {}
@@ -116,8 +118,7 @@ impl Objects {
         while let Some(object) =
             self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|own| own.value.content == content)
         {
-            let trash = vec![Trash::Content(content, Disposal::DeleteShards)];
-            if self.collector.discard(Transaction::default().remove(&object), trash, &Scope::All).await? {
+            if self.collector.discard_objects(Transaction::default().remove(&object), &[&object.value]).await? {
                 break;
             }
         }

@@ -14,13 +14,13 @@ use derive_new::new;
 use restripe_codes::Plan;
 use restripe_common::{Error, Host, Result};
 use restripe_model::{
-    Commit, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, PartId, Shard, ShardId, Stripe, limits,
+    Commit, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe, limits,
 };
 use restripe_proto::v1;
 
 use super::{Uploads, Wholeness};
 use crate::{
-    catalog::{Catalog, Disposal, Intent, Transaction, Trash, code_id, keys},
+    catalog::{Catalog, Intent, Transaction, Trash, code_id, keys},
     garbage::{Collector, Scope},
     intents::{self, Intents, expired},
     membership::{
@@ -29,6 +29,10 @@ use crate::{
     },
     placement::GroupNodes,
 };
+
+pub fn no_longer_open() -> Error {
+    Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
+}
 
 /// A client's request for the shards of one group.
 pub struct Allocation {
@@ -71,13 +75,22 @@ pub struct Puts {
 
 impl Puts {
     pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>) -> Result<ContentId> {
-        self.catalog.check_room().await?;
-        self.membership.require_nodes(spec.plan.written()).await?;
-        self.catalog.copied().check_clear().await?;
+        self.begin_for(spec.empty_object(ContentId::random(&*self.host)), part.map_or(Owner::Object, Owner::Part)).await
+    }
+
+    pub async fn begin_pack(&self, plan: Plan, kind: Owner) -> Result<ContentId> {
         let content = ContentId::random(&*self.host);
-        let object = spec.empty_object(content);
-        self.uploads.admit_part(part, &object).await?;
-        self.intents.begin(&keys::INTENTS.key(content), &Intent::Put { object, part }).await?;
+        let spec = ObjectSpec { key: format!("pack {content}"), plan, attributes: Default::default() };
+        self.begin_for(spec.empty_object(content), kind).await
+    }
+
+    async fn begin_for(&self, object: Object, owner: Owner) -> Result<ContentId> {
+        self.catalog.check_room().await?;
+        self.membership.require_nodes(object.code).await?;
+        self.catalog.copied().check_clear().await?;
+        self.uploads.admit_part(owner.part(), &object).await?;
+        let content = object.content;
+        self.intents.begin(&keys::INTENTS.key(content), &Intent::Put { object, owner }).await?;
         self.host.failpoint("put.after_intent").await;
         Ok(content)
     }
@@ -91,9 +104,9 @@ impl Puts {
         Ok(())
     }
 
-    async fn in_progress(&self, content: ContentId) -> Result<Option<(Object, Option<PartId>)>> {
+    pub(super) async fn in_progress(&self, content: ContentId) -> Result<Option<(Object, Owner)>> {
         match self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value) {
-            Some(Intent::Put { object, part }) => Ok(Some((object, part))),
+            Some(Intent::Put { object, owner }) => Ok(Some((object, owner))),
             _ => Ok(None),
         }
     }
@@ -101,7 +114,7 @@ impl Puts {
     /// Chooses ids and nodes for one group. A second call for the same bytes discards the first choice.
     pub async fn allocate(&self, request: Allocation) -> Result<Group> {
         let Allocation { content, offset, length, subsymbol_bytes, .. } = request;
-        let (Object { key, plan, .. }, part) = self.in_progress(content).await?.ok_or_else(expired)?;
+        let (Object { key, plan, .. }, owner) = self.in_progress(content).await?.ok_or_else(expired)?;
         Shard::check_shape(plan.alpha(), subsymbol_bytes)?;
         let (alpha, shard_bytes, width) = (plan.alpha(), plan.alpha() as u64 * subsymbol_bytes, plan.group_width());
         if !(1..=shard_bytes * width as u64).contains(&length) || offset > i64::MAX as u64 {
@@ -110,7 +123,10 @@ impl Puts {
         let (nodes, matrix, scheme) = (self.place(&plan, &request, shard_bytes).await?, plan.code(), plan.written());
         let shard =
             |&node: &NodeId| Shard { id: ShardId::random(&*self.host), node, alpha, subsymbol_bytes, digest: None };
-        let (code, data) = (code_id(&matrix), nodes.data.iter().map(shard).collect());
+        let (code, mut data) = (code_id(&matrix), Vec::from_iter(nodes.data.iter().map(shard)));
+        for (index, shard) in data.iter_mut().enumerate().filter(|_| owner == Owner::GatheredPack) {
+            shard.id = ShardId::in_gathered_pack(content, index, &*self.host);
+        }
         let stripe = |first: usize| Stripe {
             code,
             members: (first..first + scheme.k()).collect(),
@@ -119,7 +135,7 @@ impl Puts {
         let stripes = (0..width).step_by(scheme.k()).map(stripe).collect();
         let used_bytes =
             (0..width as u64).map(|index| length.saturating_sub(index * shard_bytes).min(shard_bytes)).collect();
-        let group = Group { key, part, offset, scheme, data, used_bytes, stripes };
+        let group = Group { key, owner, offset, scheme, data, used_bytes, stripes };
 
         let key = keys::group(content, group.end());
         let before = self.catalog.get(&key).await?;
@@ -144,7 +160,8 @@ impl Puts {
     }
 
     /// Accepts a written group, if the fingerprints from its nodes show that its parities belong to its data.
-    pub async fn seal(&self, content: ContentId, end: u64, written: Vec<v1::seal_request::Written>) -> Result<()> {
+    pub async fn seal(&self, v1::SealRequest { upload, end, shards: written }: v1::SealRequest) -> Result<()> {
+        let content = ContentId::parse(&upload)?;
         let stored = self.catalog.get(&keys::group(content, end)).await?.ok_or_else(expired)?;
         let (mut group, mut fingerprints) = (stored.value.clone(), FingerprintMap::new());
         if !group.shards().map(|shard| shard.id.as_ref()).eq(written.iter().map(|written| &written.shard[..])) {
@@ -184,7 +201,8 @@ impl Puts {
         commit: Commit,
     ) -> Result<Object> {
         limits::check_key(name)?;
-        let key = keys::object_or_part(name, part);
+        let owner = part.map_or(Owner::Object, Owner::Part);
+        let key = keys::owner(content, name, owner);
         loop {
             // In this order, so that a repeated call whose first copy commits meanwhile finds one or the other.
             let (begun, before) = (self.in_progress(content).await?, self.catalog.get(&key).await?);
@@ -192,10 +210,8 @@ impl Puts {
             if let Some(committed) = replaced.filter(|object| object.content == content) {
                 return Ok(committed.clone());
             }
-            let gone = || {
-                Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
-            };
-            let (mut object, _) = begun.filter(|(object, own)| object.key == name && *own == part).ok_or_else(gone)?;
+            let (mut object, _) =
+                begun.filter(|(object, own)| object.key == name && *own == owner).ok_or_else(no_longer_open)?;
             commit.precondition.check(replaced)?;
             let has_all_groups = self.wholeness.check_complete(content, size_bytes).await?;
 
@@ -206,9 +222,8 @@ impl Puts {
             self.wholeness.make_whole(content).await?;
             let change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
             let change = intents::finish(change, content).and(self.uploads.admit_part(part, &object).await?);
-            let trash = Vec::from_iter(replaced.map(|old| Trash::Content(old.content, Disposal::DeleteShards)));
             self.host.failpoint("put.before_commit").await;
-            if self.collector.discard(change, trash, &Scope::All).await? {
+            if self.collector.discard_objects(change, replaced.as_slice()).await? {
                 self.host.failpoint("put.after_commit").await;
                 return Ok(object);
             }

@@ -6,7 +6,7 @@ use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
-use restripe_model::{Object, Rule, RuleSet, Upload, limits};
+use restripe_model::{Object, Rule, RuleSet, Transition, Upload, limits};
 
 use crate::catalog::{Catalog, Transaction, keys};
 
@@ -76,6 +76,16 @@ impl Rules {
     }
 }
 
+/// The next conversion that the rules have for an object, and when. Small objects that agree in it can share a pack.
+pub type Cohort = Option<(u64, Scheme)>;
+
+/// When a packed object is due for a transition: its age, rounded up by at most a tenth. Objects that were put at
+/// about the same time are then due at the same moment, so their pack is converted whole.
+fn packed_due_ms(object: &Object, transition: &Transition) -> u64 {
+    let after_ms = transition.after_seconds.saturating_mul(1000);
+    object.modified_ms.saturating_add(after_ms).checked_next_multiple_of((after_ms / 10).max(1)).unwrap_or(u64::MAX)
+}
+
 /// The enabled rules, at one moment.
 pub struct ActiveRules {
     pub rules: Vec<Rule>,
@@ -94,9 +104,18 @@ impl ActiveRules {
     /// The widest code that an object is old enough for, unless it has that or a wider one.
     pub fn due(&self, object: &Object) -> Option<Scheme> {
         let transitions = self.matching(&object.key).flat_map(|rule| &rule.transitions);
-        let reached = transitions.filter(|transition| transition.after_seconds <= self.age_seconds(object.modified_ms));
+        let reached = transitions.filter(|transition| match object.extent {
+            Some(_) => packed_due_ms(object, transition) <= self.now_ms,
+            None => transition.after_seconds <= self.age_seconds(object.modified_ms),
+        });
         let to = reached.max_by_key(|transition| (transition.to.k(), transition.after_seconds, transition.to))?.to;
         (object.target_code().k() <= to.k() && !object.is_at(to)).then_some(to)
+    }
+
+    pub fn cohort(&self, object: &Object) -> Cohort {
+        let (transitions, code) = (self.matching(&object.key).flat_map(|rule| &rule.transitions), object.target_code());
+        let ahead = transitions.filter(|transition| code.k() <= transition.to.k() && code != transition.to);
+        ahead.map(|transition| (packed_due_ms(object, transition).max(self.now_ms), transition.to)).min()
     }
 
     pub fn is_abandoned(&self, upload: &Upload) -> bool {
@@ -120,7 +139,7 @@ mod tests {
     fn an_object_goes_to_the_widest_code_that_is_due_and_never_back() {
         let rule = |prefix: &str, after_seconds, to: &str| Rule {
             prefix: prefix.to_owned(),
-            transitions: vec![restripe_model::Transition { after_seconds, to: to.parse().unwrap() }],
+            transitions: vec![Transition { after_seconds, to: to.parse().unwrap() }],
             ..Default::default()
         };
         let rules = ActiveRules { rules: vec![rule("a/", 20, "12+3"), rule("a/cold", 10, "24+4")], now_ms: 100_000 };

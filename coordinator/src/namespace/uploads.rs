@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, Host, Result};
-use restripe_model::{Commit, ContentId, Group, Object, ObjectSpec, Part, PartId, Upload, UploadName, limits};
+use restripe_model::{Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, Upload, UploadName, limits};
 use restripe_proto::v1::{self, assemble_request::Choice};
 
 use super::Wholeness;
@@ -122,6 +122,7 @@ impl Uploads {
                 Trash::Upload { id, content: replaced.map(|old| old.content), disposal: Disposal::DeleteShards };
             self.host.failpoint("assemble.before_commit").await;
             if self.collector.discard(change, vec![trash], &Scope::All).await? {
+                replaced.inspect(|old| self.collector.note_departure(old));
                 return Ok(object);
             }
         }
@@ -158,7 +159,7 @@ impl Uploads {
         while let page @ [_, ..] = &self.catalog.page(keys::GROUPS.under(part.content), MOVED_GROUPS).await?[..] {
             let mut change = Transaction::default().if_present(&upload.key);
             for old in page {
-                let group = Group { offset: offset + old.value.offset, part: None, ..old.value.clone() };
+                let group = Group { offset: offset + old.value.offset, owner: Owner::Object, ..old.value.clone() };
                 if change.size_bytes() < Transaction::MAX_BYTES / 4 {
                     change = change.remove(old).put(&keys::group(upload.value.id, group.end()), &group);
                 }

@@ -68,7 +68,7 @@ impl Executor {
                 return;
             }
             let outcome = self.run(task, slice_timeout).await;
-            self.count(task, outcome.transfers, outcome.wire_bytes);
+            self.count(Some(task), outcome.transfers, outcome.wire_bytes);
             match outcome.result {
                 Ok(fingerprints) => {
                     written.lock().extend(task.recipe.writes.iter().map(|shard| shard.id).zip(fingerprints))
@@ -120,11 +120,11 @@ impl Executor {
     }
 
     /// Records bytes that were counted where they were read and written.
-    fn count(&self, task: &Task, transfers: Vec<v1::Transfer>, wire_bytes: u64) {
+    fn count(&self, task: Option<&Task>, transfers: Vec<v1::Transfer>, wire_bytes: u64) {
         let events: Vec<Event> = transfers.into_iter().map(|transfer| self.event(task, transfer)).collect();
         for Event { transfer, address, .. } in &events {
             let Some(transfer) = transfer else { continue };
-            if task.runner.is_none() {
+            if task.is_none_or(|task| task.runner.is_none()) {
                 let direction = if transfer.direction() == Direction::Read { "received" } else { "sent" };
                 self.instance.metrics.count_payload(self.purpose.name(), direction, transfer.bytes);
             }
@@ -141,20 +141,32 @@ impl Executor {
             let writes = task.recipe.writes.iter().map(|&shard| (Direction::Write, Read::whole(shard)));
             let remote = reads.chain(writes).filter(|(_, part)| Some(part.shard.node) != task.runner);
             (self.log)(
-                remote.map(|(direction, part)| self.event(task, part.transfer(direction, part.size_bytes()))).collect(),
+                remote
+                    .map(|(direction, part)| self.event(Some(task), part.transfer(direction, part.size_bytes())))
+                    .collect(),
                 0,
             );
         }
     }
 
-    fn event(&self, task: &Task, mut transfer: v1::Transfer) -> Event {
-        if let TaskKind::Relocate = task.kind {
+    /// Records what the coordinator has read and written for the job, outside any task.
+    pub fn count_own(&self, transfers: Vec<v1::Transfer>) {
+        self.count(None, transfers, 0);
+    }
+
+    /// The same for a dry run.
+    pub fn rehearse_own(&self, transfers: Vec<v1::Transfer>) {
+        (self.log)(transfers.into_iter().map(|transfer| self.event(None, transfer)).collect(), 0);
+    }
+
+    fn event(&self, task: Option<&Task>, mut transfer: v1::Transfer) -> Event {
+        if let Some(TaskKind::Relocate) = task.map(|task| &task.kind) {
             transfer.set_direction(Direction::Relocate);
         }
         let address = |node: Option<NodeId>| node.and_then(|node| self.peers.address(node)).unwrap_or_default();
         Event {
             address: address(NodeId::parse(&transfer.node).ok()),
-            runner: address(task.runner),
+            runner: address(task.and_then(|task| task.runner)),
             transfer: Some(transfer),
         }
     }

@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use restripe_codes::{Method, Plan, Scheme};
+use restripe_codes::{Method, Plan, Scheme, bounds};
 use restripe_common::{Error, Result};
-use restripe_model::{NodeId, Shard, ShardId};
+use restripe_model::{NodeId, Object, Shard, ShardId};
 
 use super::estimate::Estimate;
 use crate::placement::balance::Moves;
@@ -71,6 +71,30 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// For objects that are read out of their packs and written anew. Also returns their share of what those store.
+    pub fn of_repack<'a>(
+        objects: impl Iterator<Item = &'a Object>,
+        to: Scheme,
+        read_bytes: u64,
+        written_bytes: u64,
+    ) -> (Self, u64) {
+        let (mut estimate, mut stored_bytes) =
+            (Estimate { planned_bytes: read_bytes + written_bytes, ..Estimate::default() }, 0);
+        for Object { size_bytes, code, .. } in objects {
+            let stored_at = |code: Scheme| size_bytes * code.n() as u64 / code.k() as u64;
+            (stored_bytes, estimate.reencode_bytes) =
+                (stored_bytes + stored_at(*code), estimate.reencode_bytes + stored_at(to));
+            match bounds::bandwidth(*code, to) {
+                Some(shards) => estimate.bound_bytes += (shards * *size_bytes / to.k() as u64).to_integer(),
+                None => estimate.bound_is_unknown = true,
+            }
+        }
+        (
+            Self { estimate, stored_after_bytes: written_bytes, new_bytes: written_bytes, ..Self::default() },
+            stored_bytes,
+        )
+    }
+
     /// Fails if a repair has left its group less than whole.
     pub fn check_whole(self, scheme: Scheme) -> Result<()> {
         match self.lost_stripes {

@@ -64,7 +64,7 @@ fn group(plan: &Plan, stripes: &[&[u8]]) -> Group {
         parities: nodes[k..].iter().map(shard).collect(),
     };
     let (stripes, used_bytes) = (stripes.iter().enumerate().map(stripe).collect(), vec![SHARD_BYTES; data.len()]);
-    Group { key: "x".into(), part: None, offset: 0, scheme, data, used_bytes, stripes }
+    Group { key: "x".into(), owner: restripe_model::Owner::Object, offset: 0, scheme, data, used_bytes, stripes }
 }
 
 fn convert(plan: &Plan, to: &str, is_direct: bool) -> Options {

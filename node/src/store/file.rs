@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use bytes::Bytes;
 use restripe_codes::{Fingerprinter, MAX_ALPHA};
 use restripe_common::{Error, Result};
-use restripe_model::{Fingerprints, Shard, limits};
+use restripe_model::{Fingerprints, NodeId, Shard, ShardId, limits};
 use restripe_proto::{
     checksum::BLOCK_BYTES,
     v1::{Slice, check_response::Block},
@@ -103,13 +103,19 @@ impl From<Error> for Fault {
 }
 
 impl ShardFile {
-    /// Checks that this is the file of the shard's id. See also [`Self::check_digest`].
-    pub fn open(file: Box<dyn DiskFile>, shard: &Shard) -> Result<Self> {
+    /// Checks that this is the file of this id. See also [`Self::check_digest`].
+    pub fn open(file: Box<dyn DiskFile>, id: ShardId) -> Result<Self> {
         let header = read_header(&*file)?;
-        match header.id == shard.id {
+        match header.id == id {
             true => Ok(Self { file, header }),
             false => Err(Error::damaged("its file holds another shard")),
         }
+    }
+
+    /// By the file's own word.
+    pub fn shard(&self, node: NodeId) -> Shard {
+        let Header { id, geometry: Geometry { alpha, subsymbol_bytes }, ref fingerprints } = self.header;
+        Shard { id, node, alpha, subsymbol_bytes, digest: Some(fingerprints.digest()) }
     }
 
     /// A mismatch may be the caller's mistake, and so is no evidence against the file.

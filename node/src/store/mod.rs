@@ -93,7 +93,7 @@ impl Store {
         if is_partial {
             file.expect_partial_reads();
         }
-        let file = self.noting_damage(shard, ShardFile::open(file, shard))?;
+        let file = self.noting_damage(shard, ShardFile::open(file, shard.id))?;
         file.check_digest(shard).map(|()| file)
     }
 
@@ -122,6 +122,15 @@ impl Store {
             async move { if is_cached { read(&store) } else { store.blocking(read).await } }
         });
         Ok(slices.boxed())
+    }
+
+    /// The shard that a file says it holds.
+    pub async fn describe(self: &Arc<Self>, id: ShardId, size_bytes: u64) -> Result<Shard> {
+        let describe = move |store: &Self| {
+            let file = store.disk.open(&path(id, size_bytes)).map_err(missing)?;
+            Ok(ShardFile::open(file, id)?.shard(store.identity.node()))
+        };
+        self.blocking(describe).await
     }
 
     /// Returns the shards that were there. `epoch` is that of the catalog that called them garbage.

@@ -87,8 +87,9 @@ async fn a_partial_read_touches_only_its_subsymbols() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(4, 100_000)).await.unwrap();
     let count = Arc::new(AtomicUsize::new(0));
-    let file = ShardFile::open(Box::new(Counted(fs::File::open(fixture.file(&shard)).unwrap(), count.clone())), &shard)
-        .unwrap();
+    let file =
+        ShardFile::open(Box::new(Counted(fs::File::open(fixture.file(&shard)).unwrap(), count.clone())), shard.id)
+            .unwrap();
     assert_eq!(file.read(&[2], 0, 100_000).unwrap().pieces, [subsymbol(2, 100_000)]);
     assert!((100_000..101_200).contains(&count.load(Ordering::Relaxed)));
 }

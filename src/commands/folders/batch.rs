@@ -12,16 +12,18 @@ use anyhow::{Result, bail};
 use futures::{Stream, StreamExt, future::ready};
 use indicatif::ProgressBar;
 use restripe_client::{Client, Error, ErrorKind};
-use restripe_model::Object;
+use restripe_model::{Object, is_small};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::summary::{Action, Outcome, Summary};
 use crate::show;
 
-/// Small files wait for syncs and round trips, so many go at once.
-const SLOTS: usize = 32;
-/// A large file fills the link and its own buffers, so it takes a slot for each MiB, up to half of them.
-const SLOT_BYTES: u64 = 1 << 20;
+/// Small files wait for syncs and round trips, so many go at once. Small puts fill their packs best with this many.
+const SLOTS: u64 = 256;
+/// What any other file takes at least.
+const FILE_SLOTS: u64 = 8;
+/// A large file fills the link and its own buffers, so it takes more for each MiB, up to half of all slots.
+const FILE_BYTES: u64 = 1 << 20;
 
 pub enum Failure {
     /// The batch goes on with the other names.
@@ -93,12 +95,15 @@ impl Batch {
         if !bar.is_hidden() {
             sizes.for_each(async |size_bytes| bar.inc_length(size_bytes)).await;
         }
-        Self { action, dry_run, bar, slots: Semaphore::new(SLOTS) }
+        Self { action, dry_run, bar, slots: Semaphore::new(SLOTS as usize) }
     }
 
     /// Waits until a file of this size may be moved.
     pub async fn admit(&self, size_bytes: u64) -> Result<SemaphorePermit<'_>, Error> {
-        let slots = size_bytes.div_ceil(SLOT_BYTES).clamp(1, SLOTS as u64 / 2);
+        let slots = match self.action {
+            Action::Store if is_small(size_bytes) => 1,
+            _ => (size_bytes.div_ceil(FILE_BYTES) * FILE_SLOTS).clamp(FILE_SLOTS, SLOTS / 2),
+        };
         self.slots.acquire_many(slots as u32).await.map_err(Error::other)
     }
 
@@ -119,7 +124,8 @@ impl Batch {
             Ok::<_, Error>((name, result))
         };
         let items = items.take_while(|_| ready(!is_stopped.load(Relaxed)));
-        let mut attempts = pin!(items.map(&attempt).buffer_unordered(SLOTS));
+        let at_once = if matches!(self.action, Action::Store) { SLOTS } else { SLOTS / FILE_SLOTS };
+        let mut attempts = pin!(items.map(&attempt).buffer_unordered(at_once as usize));
         while let Some(attempt) = attempts.next().await {
             match attempt {
                 Ok((name, Ok(outcome))) => summary.add(name, outcome),

@@ -1,35 +1,35 @@
-//! Fetches a span of an object, turning to parity for shards that are missing, damaged or slow.
+//! Fetches a span of a content, turning to parity for shards that are missing, damaged or slow.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{ContentId, Group, NodeId, Shard, code_error};
-use restripe_proto::checksum::BLOCK_BYTES;
-use restripe_rpc::Purpose;
-use restripe_transfer::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 use tokio::time::Instant;
 
-use super::unit::Unit;
-use crate::{Client, Error, ErrorKind, Result, client::Decoder, objects::replaced};
+use super::{ContentStore, Unit, store::Decoder};
+use crate::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 
 /// How long a shard may take over one slice: while others could stand in for it, and once none can.
 const SLICE_TIMEOUT: Duration = Duration::from_secs(2);
 const LAST_TIMEOUT: Duration = Duration::from_secs(15);
-/// How long a node that failed is passed over.
-const SUSPICION: Duration = Duration::from_secs(15);
 /// Each reload follows a change to the group, or gives the nodes a last chance.
 const MAX_RELOADS: usize = 8;
 
 pub struct Fetch {
-    pub client: Client,
+    pub store: Arc<ContentStore>,
     pub content: ContentId,
     pub group: Arc<Group>,
     pub down: Vec<NodeId>,
 }
 
-impl Client {
-    pub(super) fn is_suspect(&self, node: NodeId) -> bool {
-        self.shared.suspects.lock().get(&node).is_some_and(|since| since.elapsed() < SUSPICION)
+impl ContentStore {
+    /// Reads bytes that are few enough to hold in memory.
+    pub async fn read(self: &Arc<Self>, content: ContentId, bytes: Range<u64>) -> Result<Bytes> {
+        let mut page = self.layouts.groups_from(content, bytes.start).await?;
+        let fetch =
+            Fetch { store: self.clone(), content, group: Arc::new(page.groups.swap_remove(0)), down: page.down };
+        Ok(fetch.span(bytes).await?.concat().into())
     }
 }
 
@@ -68,7 +68,7 @@ impl Fetch {
             } else {
                 let causes: Vec<&Error> = shards.iter().filter_map(|shard| retries.error_of(shard)).collect();
                 let Some(more) = self.salvage(&unit, &shards, &causes).await? else {
-                    return Err(self.explain_loss(&unit, &causes).await);
+                    return Err(self.explain_loss(&unit, &causes));
                 };
                 pieces.extend(more);
                 (bytes.start, reloads) = (bytes.start + unit.size_bytes(), 0);
@@ -78,12 +78,12 @@ impl Fetch {
     }
 
     fn is_out(&self, shard: &Shard, retries: &Retries) -> bool {
-        let seems_down = self.down.contains(&shard.node) || self.client.is_suspect(shard.node);
+        let seems_down = self.down.contains(&shard.node) || self.store.is_suspect(shard.node);
         retries.error_of(shard).is_some() || (seems_down && !retries.is_second_chance())
     }
 
     fn nodes(&self) -> Arc<dyn Shards> {
-        Arc::new(self.client.shared.peers.labelled(Purpose::Get, None))
+        Arc::new(self.store.for_reads.clone())
     }
 
     /// The last resort, where shards are there and damaged: their bad blocks may be different ones.
@@ -91,8 +91,7 @@ impl Fetch {
         if !causes.iter().any(|error| error.kind() == ErrorKind::Damaged) {
             return Ok(None);
         }
-        let (host, code) =
-            (self.client.shared.peers.dialer().host().clone(), self.client.code(unit.stripe.code).await?);
+        let (host, code) = (self.store.host().clone(), self.store.layouts.code(unit.stripe.code).await?);
         let salvager = Arc::new(Salvager::new(host, self.nodes(), code, shards.to_vec()));
         let copier = self.decoder(unit, Vec::new()).await?;
         Ok(self.read(salvager, unit, shards, &copier, Salvager::SLICE_TIMEOUT).await.ok())
@@ -100,7 +99,7 @@ impl Fetch {
 
     /// Returns whether the group has changed.
     async fn reload(&mut self, offset: u64) -> Result<bool> {
-        let mut page = self.client.groups_from(self.content, offset).await?;
+        let mut page = self.store.layouts.groups_from(self.content, offset).await?;
         let before = std::mem::replace(&mut self.group, Arc::new(page.groups.swap_remove(0)));
         self.down = page.down;
         Ok(before != self.group)
@@ -108,19 +107,14 @@ impl Fetch {
 
     fn record(&self, failure: Failure, retries: &mut Retries) {
         let Some(shard) = failure.shard else { return };
-        let error = retries.record(&self.client.shared.peers, failure);
+        let error = retries.record(&self.store.for_reads, failure);
         if matches!(error.kind(), ErrorKind::Slow | ErrorKind::Unreachable | ErrorKind::Refused) {
-            self.client.shared.suspects.lock().insert(shard.node, Instant::now());
+            self.store.suspects.lock().insert(shard.node, Instant::now());
         }
         tracing::debug!(shard = %shard.id, %error, "reading around a shard");
     }
 
-    async fn explain_loss(&self, unit: &Unit<'_>, causes: &[&Error]) -> Error {
-        match self.client.find(&self.group.key).await {
-            Ok(object) if object.content != self.content => return replaced(),
-            Err(error) if error.kind() == ErrorKind::NotFound => return replaced(),
-            _ => {}
-        }
+    fn explain_loss(&self, unit: &Unit<'_>, causes: &[&Error]) -> Error {
         let causes: Vec<String> = causes.iter().map(ToString::to_string).collect();
         let (k, r) = (unit.stripe.members.len(), unit.stripe.parities.len());
         Error::damaged(format!(
@@ -132,11 +126,12 @@ impl Fetch {
     }
 
     async fn decoder(&self, unit: &Unit<'_>, missing: Vec<usize>) -> Result<Decoder> {
-        let (cache, key) = (&self.client.shared.decoders, (unit.stripe.code, unit.wanted.clone(), missing));
+        let (cache, key) = (&self.store.decoders, (unit.stripe.code, unit.wanted.clone(), missing));
         if let Some(decoder) = cache.lock().get(&key) {
             return Ok(decoder.clone());
         }
-        let recipe = self.client.code(unit.stripe.code).await?.decoder(&unit.wanted, &key.2).map_err(code_error)?;
+        let recipe =
+            self.store.layouts.code(unit.stripe.code).await?.decoder(&unit.wanted, &key.2).map_err(code_error)?;
         let multiplier = Multiplier::new(recipe.rows());
         Ok(cache.lock().get_or_insert(key, || Arc::new((recipe, multiplier))).clone())
     }
@@ -155,19 +150,20 @@ impl Fetch {
             .iter()
             .map(|read| Read { shard: shards[read.slot.shard], subsymbols: read.subsymbols.clone() })
             .collect();
-        let (block, longest) =
-            (BLOCK_BYTES as u64, reads.iter().map(|read| read.shard.subsymbol_bytes).max().unwrap_or(0));
-        let blocks = unit.range.start / block * block..unit.range.end.next_multiple_of(block).min(longest);
+        let blocks = unit.blocks(reads.iter().map(|read| read.shard.subsymbol_bytes).max().unwrap_or(0));
         let step = slice_bytes(recipe.input_count(), shards[0].alpha, None);
         let (mut at, mut reader) = (blocks.start, Reader::new(nodes, &reads, blocks, step, slice_timeout));
 
         let mut subsymbols = vec![Vec::new(); unit.subsymbol_count()];
         while let length @ 1.. = reader.next_length() {
-            let outputs = multiplier.apply(self.client.host(), &reader.next().await?, length);
+            let inputs =
+                reader.next().await.inspect_err(|_| (self.store.on_transfers)(reader.transfers().collect()))?;
+            let outputs = multiplier.apply(&**self.store.host(), &inputs, length);
             let kept = unit.range.start.saturating_sub(at) as usize..(unit.range.end - at).min(length as u64) as usize;
             subsymbols.iter_mut().zip(outputs).for_each(|(pieces, output)| pieces.push(output.slice(kept.clone())));
             at += length as u64;
         }
+        (self.store.on_transfers)(reader.transfers().collect());
         Ok(subsymbols.concat())
     }
 }

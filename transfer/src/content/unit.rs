@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use restripe_codes::{Selection, Slot};
 use restripe_model::{Group, Stripe};
+use restripe_proto::{checksum::BLOCK_BYTES, v1};
+
+use crate::Read;
 
 pub struct Unit<'a> {
     pub stripe: &'a Stripe,
@@ -50,6 +53,23 @@ impl<'a> Unit<'a> {
             }
         }
         Self { stripe, wanted, range }
+    }
+
+    /// The whole blocks around its range, in subsymbols of this length.
+    pub fn blocks(&self, subsymbol_bytes: u64) -> Range<u64> {
+        let block = BLOCK_BYTES as u64;
+        self.range.start / block * block..self.range.end.next_multiple_of(block).min(subsymbol_bytes)
+    }
+
+    /// What reading it moves while all is well. `group` is the one that it lies in.
+    pub fn transfers(&self, group: &Group) -> Vec<v1::Transfer> {
+        let transfer = |Selection { slot, subsymbols }: &Selection| {
+            let shard = group.data[self.stripe.members[slot.shard]];
+            let Range { start, end } = self.blocks(shard.subsymbol_bytes);
+            let read = Read { shard, subsymbols: subsymbols.clone() };
+            read.transfer(v1::transfer::Direction::Read, subsymbols.len() as u64 * (end - start))
+        };
+        self.wanted.iter().map(transfer).collect()
     }
 
     pub fn subsymbol_count(&self) -> usize {

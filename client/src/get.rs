@@ -3,9 +3,6 @@
 //! The coordinator says only where the shards are. The range is cut into spans of a few MiB, each within one stripe,
 //! and several spans are fetched ahead of the caller. While all is well a span is a plain copy from data shards.
 
-mod fetch;
-mod unit;
-
 use std::{
     collections::VecDeque,
     fs::{self, Permissions},
@@ -18,11 +15,11 @@ use std::{
 
 use bytes::Bytes;
 use restripe_common::blocking;
-use restripe_model::{self as model, ContentId, Group, NodeId, Stripe};
+use restripe_model::{self as model, Group, NodeId, Stripe};
+use restripe_transfer::{Fetch, Unit, replaced};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{fetch::Fetch, unit::Unit};
 use crate::{Client, Error, ErrorKind, Object, Result, draft::Draft};
 
 const SPAN_BYTES: u64 = 4 << 20;
@@ -39,9 +36,11 @@ const MAX_RESTARTS: usize = 5;
 pub struct Download {
     client: Client,
     object: Object,
-    content: ContentId,
+    /// Says where the bytes are, which compaction may change during the read.
+    record: model::Object,
     range: Range<u64>,
-    /// Where the next span to fetch begins.
+    /// Where the next span to hand out begins, and the next to fetch.
+    delivered: u64,
     next: u64,
     groups: VecDeque<Arc<Group>>,
     down: Vec<NodeId>,
@@ -87,13 +86,41 @@ impl Download {
     }
 
     async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
+        loop {
+            match self.try_next_span().await {
+                Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => {
+                    self.follow(error).await?
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Finds out why shards are missing. If the object has only been moved to another pack, the read goes on there.
+    async fn follow(&mut self, error: Error) -> Result<()> {
+        (self.next, self.groups, self.fetching) = (self.delivered, VecDeque::new(), VecDeque::new());
+        match self.client.find(&self.record.key).await {
+            Ok(now) if now.content != self.record.content => Err(replaced()),
+            Ok(now) if now.extent != self.record.extent => {
+                self.record = now;
+                Ok(())
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(replaced()),
+            _ if self.record.extent.is_some() => Err(error.within(format!("cannot read {:?}", self.record.key))),
+            _ => Err(error),
+        }
+    }
+
+    async fn try_next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
         self.memory = None;
         while self.next < self.range.end && self.has_room() && self.fetch_more().await? {}
         // Awaited in place, so that a caller who stops waiting loses nothing.
         let Some(span) = self.fetching.front_mut() else { return Ok(None) };
-        let fetched = (&mut span.pieces).await;
+        let (fetched, size_bytes) = ((&mut span.pieces).await, span.size_bytes);
         self.memory = self.fetching.pop_front().and_then(|span| span.memory);
-        fetched.map_err(Error::other)?.map(Some)
+        let pieces = fetched.map_err(Error::other)??;
+        self.delivered += size_bytes;
+        Ok(Some(pieces))
     }
 
     fn has_room(&self) -> bool {
@@ -103,15 +130,20 @@ impl Download {
 
     /// False if there is no memory to spare for it.
     async fn fetch_more(&mut self) -> Result<bool> {
+        if let Some(extent) = self.record.extent {
+            let read = self.client.clone().read_packed(extent, self.record.size_bytes, self.next..self.range.end);
+            self.start_span(self.range.end - self.next, None, read);
+            return Ok(true);
+        }
+        let (store, content) = (self.client.shared.store.clone(), self.record.content);
         self.groups.retain(|group| group.end() > self.next);
         if self.groups.is_empty() {
-            let page = self.client.groups_from(self.content, self.next).await?;
+            let page = store.layouts.groups_from(content, self.next).await?;
             (self.groups, self.down) = (page.groups.into_iter().map(Arc::new).collect(), page.down);
         }
         let group = self.groups[0].clone();
-        let is_away = |&member: &usize| {
-            self.down.contains(&group.data[member].node) || self.client.is_suspect(group.data[member].node)
-        };
+        let is_away =
+            |&member: &usize| self.down.contains(&group.data[member].node) || store.is_suspect(group.data[member].node);
         let budget =
             |stripe: &Stripe| if stripe.members.iter().any(is_away) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
         let mut size_bytes = Unit::first(&group, self.next..self.range.end, budget).size_bytes();
@@ -121,11 +153,19 @@ impl Download {
             None => size_bytes = size_bytes.min(LEAN_SPAN_BYTES),
             Some(_) => {}
         }
-        let fetch = Fetch { client: self.client.clone(), content: self.content, group, down: self.down.clone() };
-        let pieces = AbortOnDropHandle::new(tokio::spawn(fetch.span(self.next..self.next + size_bytes)));
-        self.fetching.push_back(Span { size_bytes, memory, pieces });
-        self.next += size_bytes;
+        let fetch = Fetch { store, content, group, down: self.down.clone() };
+        self.start_span(size_bytes, memory, fetch.span(self.next..self.next + size_bytes));
         Ok(true)
+    }
+
+    fn start_span(
+        &mut self,
+        size_bytes: u64,
+        memory: Option<OwnedSemaphorePermit>,
+        read: impl Future<Output = Result<Vec<Bytes>>> + Send + 'static,
+    ) {
+        self.fetching.push_back(Span { size_bytes, memory, pieces: AbortOnDropHandle::new(tokio::spawn(read)) });
+        self.next += size_bytes;
     }
 }
 
@@ -172,8 +212,9 @@ impl Client {
         let range = resolve(&range, object.size_bytes)?;
         Ok(Download {
             client: self.clone(),
-            content: object.content,
+            record: object.clone(),
             object: Object::new(object.message()),
+            delivered: range.start,
             next: range.start,
             range,
             groups: VecDeque::new(),

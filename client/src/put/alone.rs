@@ -1,0 +1,67 @@
+//! Stores an object in groups of its own.
+//!
+//! A 100 MiB file at 4+1, planned for 8+2, is cut into four groups of eight data shards. For each group, the
+//! coordinator allocates ten shards, the client encodes and writes them, and the coordinator seals the group once their
+//! fingerprints prove the parities right. Then one commit makes all four groups visible together.
+
+use std::sync::Arc;
+
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use restripe_model::{Commit, Object, ObjectSpec, PartId};
+use restripe_proto::v1;
+use restripe_rpc::call;
+use restripe_transfer::GroupWriter;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{lease::Lease, source::Splitter};
+use crate::{Client, Error, Result};
+
+/// While one group is synced and sealed, the next is already on its way.
+const CONCURRENT_GROUPS: usize = 2;
+
+/// Groups that are on the nodes and not yet visible. Dropping this abandons them.
+pub struct Written {
+    lease: Lease,
+    request: v1::CommitRequest,
+}
+
+impl Written {
+    pub async fn write(
+        client: &Client,
+        spec: &ObjectSpec,
+        part: Option<PartId>,
+        splitter: Splitter<'_>,
+        on_progress: Arc<dyn Fn(u64) + Send + Sync>,
+    ) -> Result<Self> {
+        let part = part.map(|part| part.message(&spec.key));
+        let lease = Lease::begin(client, v1::BeginPutRequest { part: part.clone(), ..spec.message() }).await?;
+        let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), on_progress);
+        let request = v1::CommitRequest { upload: lease.id.clone(), key: spec.key.clone(), part, ..Default::default() };
+        match store_groups(&writer, splitter).await {
+            Ok(size_bytes) => Ok(Self { lease, request: v1::CommitRequest { size_bytes, ..request } }),
+            Err(error) => Err(lease.give_up(error).await),
+        }
+    }
+
+    pub async fn commit(self, Commit { etag, attributes, precondition }: Commit) -> Result<Object> {
+        let (lease, etag, replaces) = (self.lease, etag.unwrap_or_default(), precondition.message());
+        lease.client.host().failpoint("client.before_commit").await;
+        let outcome =
+            call!(lease.client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request }).await;
+        Object::parse(lease.end(outcome).await?)
+    }
+}
+
+/// Returns the object's size.
+async fn store_groups(writer: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> Result<u64> {
+    let mut storing = FuturesUnordered::new();
+    let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
+    while let Some(data) = splitter.next().await? {
+        storing.push(AbortOnDropHandle::new(tokio::spawn(writer.clone().store(data))).map(joined));
+        if storing.len() == CONCURRENT_GROUPS {
+            storing.next().await.transpose()?;
+        }
+    }
+    while storing.next().await.transpose()?.is_some() {}
+    Ok(splitter.offset)
+}

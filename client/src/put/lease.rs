@@ -1,0 +1,57 @@
+//! Keeps the shards of a put from being collected, and abandons them if the put is dropped.
+
+use restripe_model::limits;
+use restripe_proto::v1;
+use restripe_rpc::call;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{Client, Error, Result};
+
+pub struct Lease {
+    pub client: Client,
+    /// Names the content that is being written.
+    pub id: Vec<u8>,
+    is_open: bool,
+    _renewing: AbortOnDropHandle<()>,
+}
+
+impl Lease {
+    pub async fn begin(client: &Client, request: v1::BeginPutRequest) -> Result<Self> {
+        let id = call!(client, begin_put, request).await?.upload;
+        let (renewer, renewed) = (client.clone(), v1::Id { id: id.clone() });
+        let renewing = tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(limits::INTENT_RENEWAL).await;
+                // If the put does lapse, its next step finds out.
+                call!(renewer, renew, renewed.clone()).await.ok();
+            }
+        });
+        Ok(Self { client: client.clone(), id, is_open: true, _renewing: AbortOnDropHandle::new(renewing) })
+    }
+
+    /// Ends the lease with the outcome of the put's commit.
+    pub async fn end<T>(mut self, outcome: Result<T>) -> Result<T> {
+        match outcome {
+            Ok(_) => self.is_open = false,
+            Err(error) => return Err(self.give_up(error).await),
+        }
+        outcome
+    }
+
+    /// Frees the put's space now if it can, and else leaves it to expire.
+    pub async fn give_up(mut self, cause: Error) -> Error {
+        self.is_open = false;
+        let abort = call!(self.client, abort, v1::Id { id: self.id.clone() });
+        tokio::time::timeout(limits::INTENT_RENEWAL, abort).await.ok();
+        cause
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let (true, Ok(runtime)) = (self.is_open, tokio::runtime::Handle::try_current()) {
+            let (client, id) = (self.client.clone(), std::mem::take(&mut self.id));
+            runtime.spawn(async move { call!(client, abort, v1::Id { id }).await });
+        }
+    }
+}

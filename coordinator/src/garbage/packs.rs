@@ -1,0 +1,73 @@
+//! A pack becomes garbage when its last object has left it.
+//!
+//! A delete does not stop to find that out. It only notes the pack, which is looked at within a second. After a crash
+//! the note is lost, and compaction finds the empty pack instead.
+
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use restripe_common::{ErrorKind, Result};
+use restripe_model::{ContentId, Object};
+
+use super::{Collected, Collector, Scope};
+use crate::catalog::{Disposal, Transaction, Trash, keys};
+
+impl Collector {
+    /// Commits a change that deletes or overwrites `objects`, and frees their space. False if it was rejected.
+    pub async fn discard_objects(self: &Arc<Self>, change: Transaction, objects: &[&Object]) -> Result<bool> {
+        let is_applied = self.discard(change, Trash::groups_of(objects), &Scope::All).await?;
+        objects.iter().for_each(|object| self.note_departure(object));
+        Ok(is_applied)
+    }
+
+    /// Has the object's pack looked at soon, if it has one.
+    pub fn note_departure(&self, object: &Object) {
+        self.deserted.lock().extend(object.extent.map(|extent| extent.pack));
+    }
+
+    pub async fn retire_deserted_packs(self: &Arc<Self>) -> Result<()> {
+        let deserted = std::mem::take(&mut *self.deserted.lock());
+        for pack in deserted {
+            self.retire_if_empty(pack).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes a pack, unless an object is in it, or a damaged record leaves that in doubt.
+    pub async fn retire_if_empty(self: &Arc<Self>, id: ContentId) -> Result<Collected> {
+        let (filling_key, nothing) = (keys::FILLING.key(id), Ok(Collected::default()));
+        // Read first: each move into the pack rewrites it, and so rejects the change below.
+        let filling = self.catalog.revision_of(&filling_key).await?;
+        if !self.is_surely_empty(id).await? {
+            return nothing;
+        }
+        let (Some(mut revision), Some(pack)) = self.catalog.get_replaceable(&keys::PACKS.key(id)).await? else {
+            return nothing;
+        };
+        let key = keys::PACKS.key(id);
+        if !self.catalog.engine().is_exclusive() {
+            // A rollback could bring its objects back. It would now undo this write as well.
+            let touch = Transaction::default().if_as_read(&key, Some(revision)).put(&key, &pack);
+            match self.catalog.commit(touch).await?.revision() {
+                Some(touched) if self.is_surely_empty(id).await? => revision = touched,
+                _ => return nothing,
+            }
+        }
+        let change = Transaction::default().if_as_read(&key, Some(revision)).if_as_read(&filling_key, filling);
+        let disposal = if filling.is_some() { Disposal::KeepIfNeeded } else { Disposal::DeleteShards };
+        self.instance.host.failpoint("pack.before_retire").await;
+        let trash = self.catalog.commit_with_trash(change.delete_pack(id), vec![Trash::Content(id, disposal)]).await?;
+        Ok(self.collect_now(trash.unwrap_or_default(), &Scope::All).await)
+    }
+
+    async fn is_surely_empty(&self, pack: ContentId) -> Result<bool> {
+        let first_member = async {
+            let keys = self.catalog.member_list(pack).await?.unwrap_or_default().keys;
+            self.catalog.members(pack, keys).try_next().await
+        };
+        match first_member.await {
+            Err(error) if error.kind() == ErrorKind::Damaged => Ok(false),
+            first => Ok(first?.is_none()),
+        }
+    }
+}

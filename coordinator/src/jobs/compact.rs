@@ -1,0 +1,159 @@
+//! Gathers small objects into full packs: those in thin packs, in tiny packs, and in none.
+//!
+//! Each pass counts what is left in every pack, and then walks the objects in the order of their keys. Those that have
+//! the same code and plan, and that the lifecycle rules will convert at the same moment, may share a pack.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use derive_new::new;
+use futures::{StreamExt, TryStreamExt, future::ready, stream};
+use restripe_common::{Error, ErrorKind, Host, Result};
+use restripe_model::{ContentId, Object, is_small};
+
+use super::context::Context;
+use crate::{
+    catalog::{Catalog, Census, Located, PackUsage, keys},
+    garbage::Collector,
+    namespace::{Cohort, Rules},
+    packs::{Repacker, bins, by_plan},
+};
+
+/// A pass can leave a pack thin, where only some of its objects were worth moving. The next one sees to that.
+const MAX_PASSES: usize = 3;
+/// Objects that are sorted into packs together, which bounds the memory of a pass.
+const ROUND_OBJECTS: usize = 16_384;
+/// Each holds a few copies of a pack in memory.
+const CONCURRENT_PACKS: usize = 2;
+
+/// Which packs have to go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    Thin,
+    /// Every one that holds any deleted bytes.
+    Purge,
+}
+
+impl Reach {
+    fn covers(self, usage: &PackUsage) -> bool {
+        usage.is_thin() || (self == Self::Purge && usage.deleted_bytes() > 0)
+    }
+}
+
+#[derive(new)]
+pub struct Compactor {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    collector: Arc<Collector>,
+    rules: Arc<Rules>,
+    repacker: Arc<Repacker>,
+    /// Two at once would be safe, but would copy the same objects.
+    #[new(default)]
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl Compactor {
+    /// Does all that it can, and returns the first reason why some of it could not be done.
+    pub async fn run(&self, context: &Context, reach: Reach) -> Result<()> {
+        let (_turn, mut outcome) = (self.turn.lock().await, Ok(()));
+        for _ in 0..MAX_PASSES {
+            let census = self.catalog.census().await?;
+            for (&pack, _) in census.packs.iter().filter(|(_, usage)| usage.objects == 0) {
+                context.progress.add_collected(self.collector.retire_if_empty(pack).await?);
+            }
+            let pass = self.pass(context, reach, census).await?;
+            outcome = pass.problem.map_or(Ok(()), Err);
+            if !pass.has_tried {
+                break;
+            }
+        }
+        outcome
+    }
+
+    async fn pass(&self, context: &Context, reach: Reach, census: Census) -> Result<Pass> {
+        let is_wanted = |usage: &PackUsage| usage.objects > 0 && (reach.covers(usage) || usage.is_tiny());
+        let wanted: BTreeMap<ContentId, PackUsage> =
+            census.packs.into_iter().filter(|(_, usage)| is_wanted(usage)).collect();
+        let mut pass =
+            Pass { left: wanted.iter().map(|(&pack, usage)| (pack, usage.objects)).collect(), ..Pass::default() };
+        if wanted.is_empty() && census.loose_objects == 0 {
+            return Ok(pass);
+        }
+        if self.catalog.cluster().await?.value.superseded_epoch.is_some() {
+            return Err(Error::refused(
+                "this catalog is an old copy, and the newer one may need the packs as they are",
+            ));
+        }
+        let rules = self.rules.active(self.host.now_ms()).await?;
+        let is_candidate = |object: &Located| match object.value().extent {
+            Some(extent) => ready(wanted.contains_key(&extent.pack) && object.pack.is_some()),
+            None => ready(is_small(object.value().size_bytes)),
+        };
+        let must_leave = |pack: ContentId| wanted.get(&pack).is_some_and(|usage| reach.covers(usage));
+        let mut rounds =
+            self.catalog.scan_objects(keys::OBJECTS.all()).try_filter(is_candidate).try_chunks(ROUND_OBJECTS).boxed();
+        while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
+            let mut cohorts: BTreeMap<Cohort, Vec<Located>> = BTreeMap::new();
+            round.into_iter().for_each(|object| cohorts.entry(rules.cohort(object.value())).or_default().push(object));
+            let mut chosen = Vec::new();
+            for (plan, objects) in cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code)) {
+                let worthwhile = bins::partition(objects).into_iter().map(|bin| bins::worthwhile(bin, must_leave));
+                chosen.extend(worthwhile.filter(|bin| !bin.is_empty()).map(|bin| (plan.clone(), bin)));
+            }
+            self.gather(context, chosen, &mut pass).await?;
+        }
+        Ok(pass)
+    }
+
+    async fn gather(
+        &self,
+        context: &Context,
+        bins: Vec<(restripe_codes::Plan, Vec<Located>)>,
+        pass: &mut Pass,
+    ) -> Result<()> {
+        let size_of = |bin: &[Located]| bin.iter().map(|object| object.value().size_bytes).sum::<u64>();
+        context.progress.report(|report| report.total_bytes += bins.iter().map(|(_, bin)| size_of(bin)).sum::<u64>());
+        let repacks = bins.into_iter().map(|(plan, bin)| async move {
+            let _turn = context.reworks.acquire().await;
+            (size_of(&bin), self.repacker.repack(&context.executor, bin, &plan).await)
+        });
+        let mut repacks = stream::iter(Vec::from_iter(repacks)).buffered(CONCURRENT_PACKS);
+        let mut emptied = Vec::new();
+        while let Some((size_bytes, repacked)) = repacks.next().await {
+            context.progress.add_repack(&repacked);
+            context.progress.report(|report| report.done_bytes += size_bytes);
+            let unreadable = repacked
+                .unreadable
+                .into_iter()
+                .map(|(object, error)| error.within(format!("{:?}", object.value().key)));
+            let mut problems = repacked.failure.into_iter().chain(unreadable).peekable();
+            pass.has_tried |=
+                !repacked.moved.is_empty() || problems.peek().is_none_or(|error| error.kind() == ErrorKind::Conflict);
+            pass.problem = pass.problem.take().or(problems.find(|error| error.kind() != ErrorKind::Conflict));
+            emptied.extend(repacked.moved.iter().filter_map(|object| pass.note_departure(object.value().holder())));
+        }
+        let retirements = Vec::from_iter(emptied.into_iter().map(|pack| self.collector.retire_if_empty(pack)));
+        let mut retirements = stream::iter(retirements).buffered(super::context::CONCURRENT_REWORKS);
+        while let Some(collected) = retirements.try_next().await? {
+            context.progress.add_collected(collected);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct Pass {
+    /// How many objects are still in each pack that is being emptied.
+    left: BTreeMap<ContentId, u64>,
+    /// Some objects were moved, or changed as they were about to be. Either may have left work for another pass.
+    has_tried: bool,
+    problem: Option<Error>,
+}
+
+impl Pass {
+    /// Returns the pack if that was its last object.
+    fn note_departure(&mut self, pack: ContentId) -> Option<ContentId> {
+        let left = self.left.get_mut(&pack)?;
+        *left = left.saturating_sub(1);
+        (*left == 0).then_some(pack)
+    }
+}

@@ -1,0 +1,206 @@
+//! Converts the groups of one object, or of one pack.
+//!
+//! The groups are reworked a batch at a time, and each batch is swapped on its own. Until the last is done the record
+//! says `converting_to`, and has groups at both codes. It can be read throughout, and a job that is taken over passes
+//! by the groups that already have the new code.
+
+use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
+use restripe_codes::{Method, Scheme};
+use restripe_common::{Error, ErrorKind, Host, Result, blocking};
+use restripe_model::{ContentId, Group, Object, limits};
+use restripe_proto::v1::job_spec::{Convert, convert};
+
+use crate::{
+    catalog::{Catalog, Entry, Stored, Transaction, keys},
+    jobs::{
+        batches::{MAX_GROUPS, next_batch},
+        context::{CONCURRENT_REWORKS, Context},
+        locks::KeyLocks,
+    },
+    membership::Membership,
+    rework::{Fence, Goal, Options},
+};
+
+/// A pass starts again when a repair, a compaction or another conversion changes something under it.
+pub const MAX_PASSES: usize = 8;
+
+pub fn gone(key: &str) -> Error {
+    Error::not_found(format!("{key:?} was overwritten or deleted during its conversion"))
+}
+
+pub fn keeps_changing() -> Error {
+    Error::conflict("the object keeps changing. Try again")
+}
+
+fn changed() -> Error {
+    Error::conflict("the object changed meanwhile")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Converted,
+    /// It had the new code already.
+    Unchanged,
+    /// The object is in a pack now, and has no groups of its own to convert.
+    Packed,
+}
+
+/// One running job.
+pub struct InPlace<'a> {
+    pub host: &'a dyn Host,
+    pub catalog: &'a Catalog,
+    pub membership: &'a Membership,
+    pub locks: &'a KeyLocks,
+    pub context: &'a Context,
+    pub spec: &'a Convert,
+    pub to: Scheme,
+}
+
+impl InPlace<'_> {
+    /// The record as it is now, unless other contents have taken its key.
+    async fn reread(&self, record: &Stored<Object>) -> Result<Stored<Object>> {
+        let now = self.catalog.get(&record.key).await?;
+        now.filter(|now| now.value.content == record.value.content).ok_or_else(|| gone(&record.value.key))
+    }
+
+    /// `on_bytes` is told of each further part that has been converted.
+    pub async fn convert(&self, chosen: &Stored<Object>, on_bytes: &(dyn Fn(u64) + Sync)) -> Result<Ending> {
+        let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&chosen.value.key).await) };
+        let first = self.reread(chosen).await?;
+        if first.value.extent.is_some() {
+            return Ok(Ending::Packed);
+        }
+        if first.value.is_at(self.to) || first.value.size_bytes == 0 {
+            self.context.progress.note_source(first.value.code);
+        }
+        if first.value.is_at(self.to) {
+            return Ok(Ending::Unchanged);
+        }
+        let method = match self.spec.method() {
+            convert::Method::Optimal => Method::Optimal,
+            convert::Method::WholeShards => Method::WholeShards,
+            convert::Method::Reencode => Method::Reencode,
+        };
+        let options = Options {
+            goal: Goal::Convert { to: self.to, method, plan: first.value.plan.clone() },
+            is_direct: self.spec.direct,
+            verify: self.spec.verify,
+            is_dry_run: self.spec.dry_run,
+            ..Options::repair(None)
+        };
+        Pass { job: self, options, fence: Fence::new(first), on_bytes }.repeat_until_done(chosen).await
+    }
+}
+
+/// A walk over one content's groups.
+struct Pass<'a> {
+    job: &'a InPlace<'a>,
+    options: Options,
+    fence: Fence,
+    on_bytes: &'a (dyn Fn(u64) + Sync),
+}
+
+impl Pass<'_> {
+    async fn repeat_until_done(&self, record: &Stored<Object>) -> Result<Ending> {
+        for _ in 0..MAX_PASSES {
+            match self.walk(record.value.content).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                outcome => return outcome.map(|()| Ending::Converted),
+            }
+            let (now, mut fence) = (self.job.reread(record).await?, self.fence.lock().await);
+            if now.value.extent.is_some() {
+                return Ok(Ending::Packed);
+            }
+            let is_as_we_left_it =
+                (now.value.code, now.value.converting_to) == (fence.value.code, fence.value.converting_to);
+            if !is_as_we_left_it && now.value.target_code() != self.job.to {
+                return Err(Error::conflict(format!(
+                    "another conversion, to {}, has taken over",
+                    now.value.target_code()
+                )));
+            }
+            *fence = now;
+        }
+        Err(keeps_changing())
+    }
+
+    async fn walk(&self, content: ContentId) -> Result<()> {
+        let InPlace { host, catalog, membership, .. } = self.job;
+        let parse = |page: Vec<Entry>| stream::iter(page).map(|entry| Stored::<Group>::parse(&entry));
+        let mut groups = catalog.pages(keys::GROUPS.under(content).raw).map_ok(parse).try_flatten().boxed().fuse();
+        let (mut ahead, mut running) = (Vec::<Stored<Group>>::new(), FuturesUnordered::new());
+        // After a failure, what has begun is allowed to end, so that it leaves no garbage behind.
+        let (mut outcome, mut covered) = (Ok(()), 0);
+        while outcome.is_ok() {
+            while ahead.len() < MAX_GROUPS
+                && let Some(group) = groups.try_next().await?
+            {
+                // Another conversion has joined or cut records between two pages.
+                if group.value.offset != std::mem::replace(&mut covered, group.value.end()) {
+                    return Err(changed());
+                }
+                ahead.push(group);
+            }
+            let Some(first) = ahead.first() else { break };
+            if first.value.scheme == self.job.to {
+                ahead.remove(0);
+                continue;
+            }
+            let due: Vec<Group> = ahead
+                .iter()
+                .map(|group| &group.value)
+                .take_while(|group| group.scheme != self.job.to)
+                .cloned()
+                .collect();
+            let (to, candidates) = (self.job.to, membership.table().candidates(&[]));
+            let count = blocking(*host, move || next_batch(&due, to, &candidates)).await;
+            running.push(self.convert_batch(ahead.drain(..count).collect()));
+            if running.len() == CONCURRENT_REWORKS {
+                outcome = running.next().await.unwrap_or(Ok(()));
+            }
+        }
+        while let Some(next) = running.next().await {
+            outcome = outcome.and(next);
+        }
+        if outcome.is_err() || self.options.is_dry_run {
+            return outcome;
+        }
+        host.failpoint("convert.before_finish").await;
+        let object = self.fence.lock().await;
+        let finished = Object { code: self.job.to, converting_to: None, ..object.value.clone() };
+        catalog.commit(Transaction::replacing(&object.key, Some(&object), &finished)).await?.or_fail(changed)
+    }
+
+    async fn convert_batch(&self, batch: Vec<Stored<Group>>) -> Result<()> {
+        let (_turn, groups) = (self.job.context.reworks.acquire().await, || batch.iter().map(|group| &group.value));
+        let width: usize = groups().map(|group| group.data.len()).sum();
+        let shard_count = width + width.div_ceil(self.job.to.k()) * self.job.to.r();
+        limits::at_most("the number of shards in a group", shard_count, limits::MAX_GROUP_SHARDS)?;
+        groups().for_each(|group| self.job.context.progress.note_source(group.scheme));
+        let outcome = match self.job.context.rework(&batch, &self.options, Some(&self.fence)).await {
+            Err(error) if error.kind() == ErrorKind::Damaged && !self.options.is_dry_run => {
+                // The conflict makes the pass start again, on the repaired groups.
+                return Err(if self.salvage(&batch).await {
+                    Error::conflict("the object was repaired meanwhile")
+                } else {
+                    error
+                });
+            }
+            outcome => outcome?,
+        };
+        self.job.context.progress.add_rework(&outcome, groups().map(Group::stored_bytes).sum());
+        (self.on_bytes)(groups().map(Group::length).sum());
+        Ok(())
+    }
+
+    /// Only a repair can gather a stripe block by block. Returns whether one did.
+    async fn salvage(&self, batch: &[Stored<Group>]) -> bool {
+        let (options, mut rebuilt_shards) = (Options { goal: Goal::Salvage, ..Options::repair(None) }, 0);
+        for group in batch.chunks(1) {
+            rebuilt_shards +=
+                self.job.context.rework(group, &options, None).await.map_or(0, |outcome| outcome.rebuilt_shards);
+        }
+        self.job.context.progress.report(|report| report.rebuilt_shards += rebuilt_shards);
+        rebuilt_shards > 0
+    }
+}

@@ -1,0 +1,186 @@
+//! Converts one object, or all under a prefix.
+//!
+//! This chooses the objects, and keeps the job's count. One with groups of its own goes to [`in_place`], and those in
+//! packs go to [`packed`]. A prefix is walked once for each kind, in that order, because compaction can turn an object
+//! of the first kind into one of the second at any moment.
+
+mod in_place;
+mod packed;
+
+use std::sync::Arc;
+
+use derive_new::new;
+use futures::{FutureExt, StreamExt, TryStreamExt, future::ready};
+use parking_lot::Mutex;
+use restripe_common::{ErrorKind, Host, Result};
+use restripe_model::{ContentId, Object, limits, parse_scheme};
+use restripe_proto::v1::job_spec::Convert;
+
+use self::{
+    in_place::{Ending, InPlace, gone},
+    packed::{Failures, Packed},
+};
+use super::{
+    context::{CONCURRENT_REWORKS, Context},
+    locks::KeyLocks,
+};
+use crate::{
+    catalog::{Catalog, Located, Stored, keys},
+    membership::Membership,
+    namespace::{Objects, Rules},
+    packs::Repacker,
+};
+
+/// Packed objects that are taken together, which bounds the memory of a job.
+const ROUND_OBJECTS: usize = 4096;
+/// A cursor in the second walk is this, and then a catalog key. It sorts after every cursor of the first walk.
+const SECOND_WALK: &[u8] = b"packed ";
+
+#[derive(new)]
+pub struct Converter {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    objects: Arc<Objects>,
+    rules: Arc<Rules>,
+    repacker: Arc<Repacker>,
+    #[new(default)]
+    locks: KeyLocks,
+}
+
+impl Converter {
+    /// Refuses at once what could never work. Puts the code in its usual spelling, and notes what a single key holds.
+    pub async fn prepare(&self, spec: &mut Convert) -> Result<()> {
+        let to = parse_scheme(&spec.to)?;
+        spec.to = to.to_string();
+        limits::check_prefix(&spec.key)?;
+        if !spec.is_prefix {
+            let object = self.objects.get(&spec.key).await?;
+            spec.content = object.content.to_vec();
+            if object.is_at(to) {
+                return Ok(());
+            }
+        }
+        self.membership.require_nodes(to).await
+    }
+
+    pub async fn run(&self, context: &Context, spec: &Convert) -> Result<()> {
+        let (to, started_ms) = (parse_scheme(&spec.to)?, context.progress.snapshot().started_ms);
+        // Revisions say nothing once the catalog has been recovered.
+        let is_same_epoch = self.catalog.cluster().await?.value.epoch == context.started_at.epoch;
+        // The revision alone also moves with a conversion, and the date alone may come from a wrong clock.
+        let predates_job = |object: &Stored<Object>| {
+            (is_same_epoch && object.revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
+        };
+        let rules = if spec.by_rules { Some(self.rules.active(self.host.now_ms()).await?) } else { None };
+        let is_chosen = |object: &Stored<Object>| match (spec.is_prefix, &rules, ContentId::parse(&spec.content)) {
+            (false, _, Ok(content)) => object.value.content == content,
+            // A job of the first release names no content.
+            (false, _, Err(_)) => object.value.key == spec.key && predates_job(object),
+            (true, ..) if !object.value.key.starts_with(&spec.key) => false,
+            (true, Some(rules), _) => rules.due(&object.value) == Some(to),
+            (true, None, _) => predates_job(object),
+        };
+        let Self { host, catalog, membership, repacker, locks, .. } = self;
+        let in_place = &InPlace { host: &**host, catalog, membership, locks, context, spec, to };
+        let job = Job(Packed { in_place, repacker, is_chosen: &is_chosen, converted: Mutex::default() });
+        let cursor = context.progress.resume_point();
+        if spec.is_prefix { job.convert_prefix(&cursor).await } else { job.convert_key().await }
+    }
+}
+
+struct Job<'a>(Packed<'a>);
+
+impl Job<'_> {
+    async fn convert_key(&self) -> Result<()> {
+        let InPlace { catalog, context, spec, .. } = self.0.in_place;
+        let find = async || {
+            let found = catalog.locate(&spec.key).await?;
+            found.filter(|found| (self.0.is_chosen)(&found.object)).ok_or_else(|| gone(&spec.key))
+        };
+        let found = find().await?;
+        context.progress.report(|report| report.total_bytes = found.value().size_bytes);
+        if self.convert_own_groups(&found.object).await? != Ending::Packed {
+            return Ok(());
+        }
+        let failure = self.convert_packed(vec![find().await?]).await?.into_values().next();
+        failure.map_or(Ok(()), Err).and(find().await.map(drop))
+    }
+
+    async fn convert_prefix(&self, cursor: &[u8]) -> Result<()> {
+        let InPlace { catalog, context: Context { progress, .. }, spec, .. } = self.0.in_place;
+        // By the rules, an object is no longer due once its pack has been converted, and still has to be counted.
+        let is_ours = |object: &Located| {
+            (self.0.is_chosen)(&object.object)
+                || (spec.by_rules && self.0.converted.lock().contains(&object.value().holder()))
+        };
+        let walk = |is_packed: bool| {
+            let cursor = if is_packed { cursor.strip_prefix(SECOND_WALK).unwrap_or_default() } else { cursor };
+            let objects = catalog.scan_objects(keys::OBJECTS.under(&spec.key).after(cursor));
+            objects
+                .try_filter(move |object| ready(object.value().extent.is_some() == is_packed && is_ours(object)))
+                .boxed()
+        };
+        let add = |total: u64, object: Located| ready(Ok(total + object.value().size_bytes));
+        let remaining_bytes = walk(false).chain(walk(true)).try_fold(0, add).boxed().await?;
+        progress.report(|report| report.total_bytes = report.done_bytes + remaining_bytes);
+
+        let convert = |Located { object, .. }: Located| async move {
+            // An object that was deleted or overwritten meanwhile is no longer this job's to convert.
+            let failure =
+                self.convert_own_groups(&object).await.err().filter(|error| error.kind() != ErrorKind::NotFound);
+            failure.into_iter().for_each(|error| progress.fail(&object.value.key, error));
+            Ok(object)
+        };
+        // Results come in order, so that the cursor never passes an object that is not done.
+        let mut converted = walk(false).map_ok(convert).try_buffered(2 * CONCURRENT_REWORKS).boxed();
+        while let Some(object) = converted.try_next().await? {
+            progress.advance(object.key.to_vec(), object.value.size_bytes);
+        }
+
+        let mut rounds = walk(true).try_chunks(ROUND_OBJECTS).boxed();
+        while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
+            let cursor = [SECOND_WALK, &round[round.len() - 1].object.key].concat();
+            let size_bytes = round.iter().map(|object| object.value().size_bytes).sum();
+            self.convert_packed(round).await?.into_iter().for_each(|(key, error)| progress.fail(&key, error));
+            progress.advance(cursor, size_bytes);
+        }
+        progress.check_failures()
+    }
+
+    async fn convert_own_groups(&self, object: &Stored<Object>) -> Result<Ending> {
+        let (progress, counted_bytes) = (&self.0.in_place.context.progress, Mutex::new(0));
+        let on_bytes = |bytes: u64| {
+            *counted_bytes.lock() += bytes;
+            progress.report(|report| report.done_bytes += bytes);
+        };
+        let ending = self.0.in_place.convert(object, &on_bytes).await;
+        if ending != Ok(Ending::Packed) {
+            progress.report(|report| {
+                report.done_bytes += object.value.size_bytes.saturating_sub(*counted_bytes.lock());
+                report.objects += u64::from(ending == Ok(Ending::Converted));
+                report.unchanged_objects += u64::from(ending == Ok(Ending::Unchanged));
+            });
+        }
+        ending
+    }
+
+    async fn convert_packed(&self, objects: Vec<Located>) -> Result<Failures> {
+        let InPlace { context: Context { progress, .. }, to, .. } = self.0.in_place;
+        let is_unchanged = |object: &&Located| {
+            object.value().is_at(*to) && !self.0.converted.lock().contains(&object.value().holder())
+        };
+        let (count, unchanged) = (objects.len(), objects.iter().filter(is_unchanged).count());
+        if unchanged > 0 {
+            progress.note_source(*to);
+        }
+        let size_bytes: u64 = objects.iter().map(|object| object.value().size_bytes).sum();
+        let failures = self.0.convert(objects).await?;
+        progress.report(|report| {
+            report.done_bytes += size_bytes;
+            report.objects += (count - unchanged - failures.len()) as u64;
+            report.unchanged_objects += unchanged as u64;
+        });
+        Ok(failures)
+    }
+}

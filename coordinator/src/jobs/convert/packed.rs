@@ -1,0 +1,154 @@
+//! Converts objects that are in packs.
+//!
+//! A pack whose objects are all to be converted is converted in place, at the bound, like any object. From any other
+//! pack the chosen objects are read out, and written into a new pack at the new code.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use restripe_codes::Plan;
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{ContentId, Object};
+use restripe_proto::v1;
+
+use super::in_place::{InPlace, MAX_PASSES, keeps_changing};
+use crate::{
+    catalog::{Located, Stored, Transaction, keys},
+    jobs::context::CONCURRENT_REWORKS,
+    packs::{Repacker, bins, by_plan},
+    rework::Outcome,
+};
+
+/// Reading and writing an object moves about three times what its share of a merge does. So a pack that is mostly
+/// deleted is cheaper to leave.
+const REPACK_COST: u64 = 3;
+
+/// The objects that could not be converted, by key.
+pub type Failures = BTreeMap<String, Error>;
+
+pub struct Packed<'a> {
+    pub in_place: &'a InPlace<'a>,
+    pub repacker: &'a Repacker,
+    /// Whether the job is to convert an object.
+    pub is_chosen: &'a (dyn Fn(&Stored<Object>) -> bool + Sync),
+    /// The packs that this job has converted in place.
+    pub converted: Mutex<BTreeSet<ContentId>>,
+}
+
+impl Packed<'_> {
+    /// Of each object that has not been deleted or overwritten, this either changes the code or gives the failure.
+    pub async fn convert(&self, mut pending: Vec<Located>) -> Result<Failures> {
+        let (InPlace { catalog, spec, to, .. }, mut failures) = (self.in_place, Failures::new());
+        for _ in 0..MAX_PASSES {
+            pending.retain(|object| !object.value().is_at(*to) && !failures.contains_key(&object.value().key));
+            let contents =
+                BTreeMap::from_iter(pending.iter().map(|object| (object.value().key.clone(), object.value().content)));
+            if pending.is_empty() || self.pass(pending, &mut failures).await.map(|()| spec.dry_run)? {
+                return Ok(failures);
+            }
+            // Compaction may have moved some of them to another pack at the old code.
+            let mut now: Vec<Stored<Object>> =
+                catalog.look_up(contents.keys().cloned().collect()).try_collect().await?;
+            now.retain(|object| contents[&object.value.key] == object.value.content);
+            pending = catalog.locate_all(now).await?;
+        }
+        for object in pending.iter().filter(|object| !object.value().is_at(*to)) {
+            failures.entry(object.value().key.clone()).or_insert_with(keeps_changing);
+        }
+        Ok(failures)
+    }
+
+    async fn pass(&self, pending: Vec<Located>, failures: &mut Failures) -> Result<()> {
+        let mut by_pack: BTreeMap<ContentId, Vec<Located>> = BTreeMap::new();
+        pending.into_iter().for_each(|object| by_pack.entry(object.value().holder()).or_default().push(object));
+        let attempts = by_pack.into_values().map(|objects| async move { (self.convert_pack(&objects).await, objects) });
+        let (mut attempts, mut leaving) =
+            (stream::iter(Vec::from_iter(attempts)).buffered(2 * CONCURRENT_REWORKS), Vec::new());
+        while let Some((outcome, objects)) = attempts.next().await {
+            match outcome {
+                Ok(false) => leaving.extend(objects),
+                // If the pack has gone, the next pass finds out where they are.
+                Err(error) if error.kind() != ErrorKind::NotFound => fail_all(failures, &objects, &error),
+                _ => {}
+            }
+        }
+        for (plan, objects) in by_plan(leaving, |_| self.in_place.to) {
+            for bin in bins::partition(objects) {
+                self.repack(bin, &plan, failures).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Converts the pack that `objects` are in. False if they have to leave it instead.
+    async fn convert_pack(&self, objects: &[Located]) -> Result<bool> {
+        let Some(pack) = &objects[0].pack else { return Ok(false) };
+        if self.in_place.spec.dry_run && self.converted.lock().contains(&pack.value.content) {
+            return Ok(true);
+        }
+        match self.is_all_chosen(pack, objects).await {
+            Ok(true) => self.in_place.convert(pack, &drop).await?,
+            Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
+            _ => return Ok(false),
+        };
+        self.converted.lock().insert(pack.value.content);
+        Ok(true)
+    }
+
+    async fn is_all_chosen(&self, pack: &Stored<Object>, known: &[Located]) -> Result<bool> {
+        let (catalog, id) = (self.in_place.catalog, pack.value.content);
+        // Rewriting this stops a compaction that would go on to move other objects in.
+        let filling = keys::FILLING.key(id);
+        if !self.in_place.spec.dry_run && catalog.entry(&filling).await?.is_some() {
+            _ = catalog.commit(Transaction::default().if_present(&filling).put(&filling, &v1::Filling {})).await?;
+        }
+        let known_keys: BTreeSet<&String> = known.iter().map(|object| &object.value().key).collect();
+        let mut keys = catalog.member_list(id).await?.unwrap_or_default().keys;
+        keys.retain(|key| !known_keys.contains(key));
+        let mut size_bytes: u64 = known.iter().map(|object| object.value().size_bytes).sum();
+        let mut others = catalog.members(id, keys);
+        while let Some(other) = others.try_next().await? {
+            size_bytes += other.value.size_bytes;
+            if !(self.is_chosen)(&Located::new(other, known[0].pack.clone()).object) {
+                return Ok(false);
+            }
+        }
+        Ok(REPACK_COST * size_bytes >= pack.value.size_bytes)
+    }
+
+    async fn repack(&self, objects: Vec<Located>, plan: &Plan, failures: &mut Failures) -> Result<()> {
+        let InPlace { context, spec, to, .. } = self.in_place;
+        let (reads, written_bytes) = self.repacker.estimate(objects.clone(), plan).await?;
+        let read_bytes = reads.iter().map(|read| read.bytes).sum();
+        objects.iter().for_each(|object| context.progress.note_source(object.value().code));
+        let (outcome, stored_before_bytes) =
+            Outcome::of_repack(objects.iter().map(Located::value), *to, read_bytes, written_bytes);
+        if spec.dry_run {
+            context.executor.rehearse_own(reads);
+            context.progress.add_rework(&outcome, stored_before_bytes);
+            context.progress.report(|report| {
+                report.written_bytes += written_bytes;
+                report.repacked_objects += objects.len() as u64;
+            });
+            return Ok(());
+        }
+        let repacked = self.repacker.repack(&context.executor, objects.clone(), plan).await;
+        context.progress.add_repack(&repacked);
+        if !repacked.moved.is_empty() {
+            context.progress.add_rework(&outcome, stored_before_bytes);
+        }
+        // A conflict means that something has changed, and the next pass looks again.
+        let is_final = |error: &Error| error.kind() != ErrorKind::Conflict;
+        for (object, error) in repacked.unreadable.iter().filter(|(_, error)| is_final(error)) {
+            failures.insert(object.value().key.clone(), error.clone());
+        }
+        repacked.failure.iter().filter(|error| is_final(error)).for_each(|error| fail_all(failures, &objects, error));
+        repacked.moved.iter().for_each(|object| _ = failures.remove(&object.value().key));
+        self.repacker.retire_packs_of(&repacked.moved).await.map(drop)
+    }
+}
+
+fn fail_all(failures: &mut Failures, objects: &[Located], error: &Error) {
+    failures.extend(objects.iter().map(|object| (object.value().key.clone(), error.clone())));
+}

@@ -1,0 +1,46 @@
+//! Answers the coordinator's own reads and writes as it would a client's, with no gRPC in between.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use derive_new::new;
+use restripe_codes::Code;
+use restripe_common::Result;
+use restripe_model::{CodeId, ContentId, Group};
+use restripe_proto::v1;
+use restripe_transfer::{GroupPage, Layouts};
+
+use crate::{
+    catalog::Catalog,
+    membership::Membership,
+    namespace::{Allocation, Objects, Puts},
+};
+
+#[derive(new)]
+pub struct LocalLayouts {
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    objects: Arc<Objects>,
+    puts: Arc<Puts>,
+}
+
+#[async_trait]
+impl Layouts for LocalLayouts {
+    async fn code(&self, id: CodeId) -> Result<Code> {
+        self.catalog.code(id).await
+    }
+
+    async fn groups_from(&self, content: ContentId, offset: u64) -> Result<GroupPage> {
+        let groups = self.objects.groups_from(content, offset).await?;
+        let directory = self.membership.directory_for(&groups).await?;
+        GroupPage::starting_at(offset, groups, &directory)
+    }
+
+    async fn allocate(&self, request: v1::AllocateRequest) -> Result<Group> {
+        self.puts.allocate(Allocation::parse(request)?).await
+    }
+
+    async fn seal(&self, request: v1::SealRequest) -> Result<()> {
+        self.puts.seal(request).await
+    }
+}

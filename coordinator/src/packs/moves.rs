@@ -1,0 +1,102 @@
+//! Points the records of objects at a new pack that holds their bytes.
+//!
+//! That takes several transactions. The first makes the pack, and from then until the last the catalog also has the
+//! record `filling/<pack>`. Each rewrites it, so the moves stop if anyone else has touched it, or after a rollback.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use restripe_common::{Error, Host, Result};
+use restripe_model::{ContentId, Extent, Object, Owner, limits};
+use restripe_proto::v1;
+
+use crate::{
+    catalog::{Catalog, Located, Transaction, Trash, keys},
+    garbage::{Collected, Collector, Scope},
+    namespace::Packs,
+};
+
+/// An object as it was before its bytes were read, and where they have been written.
+pub type Move = (Located, Extent);
+
+/// A pack that has been made: its record, and the revision of its `filling`.
+type Opened = (Object, u64);
+
+#[derive(new)]
+pub struct Mover {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    collector: Arc<Collector>,
+    packs: Arc<Packs>,
+}
+
+impl Mover {
+    /// Ends the put of a pack. Adds the objects that it has moved to `moved`, even if it then fails.
+    pub async fn move_all(
+        &self,
+        (id, size_bytes): (ContentId, u64),
+        mut moves: Vec<Move>,
+        moved: &mut Vec<Located>,
+        collected: &mut Collected,
+    ) -> Result<()> {
+        let list = v1::PackMembers {
+            keys: moves.iter().map(|(from, _)| from.value().key.clone()).collect(),
+            size_bytes: moves.iter().map(|(from, _)| from.value().size_bytes).sum(),
+        };
+        let (filling, mut opened) = (keys::FILLING.key(id), None::<Opened>);
+        loop {
+            let (pack, change) = match &opened {
+                None => self.packs.prepare((id, Owner::GatheredPack), size_bytes, &list).await?.ok_or_else(stopped)?,
+                Some((pack, revision)) => (pack.clone(), Transaction::default().if_as_read(&filling, Some(*revision))),
+            };
+            let count = moves.len().min(limits::MAX_PACK_COMMIT);
+            let is_last = count == moves.len();
+            let change = if is_last { change.delete(&filling) } else { change.put(&filling, &v1::Filling {}) };
+            let change = moves[..count].iter().fold(change, |change, one| with_move(change, one, &pack));
+            let trash = Trash::groups_of(&Vec::from_iter(moves[..count].iter().map(|(from, _)| from.value())));
+
+            self.host.failpoint("repack.before_move").await;
+            let Some((revision, trash)) = self.catalog.commit_with_trash_at(change, trash).await? else {
+                if let Some((_, revision)) = opened
+                    && self.catalog.revision_of(&filling).await? != Some(revision)
+                {
+                    return Err(stopped());
+                }
+                let unchanged = self.unchanged(moves.drain(..count).collect()).await?;
+                moves.splice(..0, unchanged);
+                continue;
+            };
+            moved.extend(moves.drain(..count).map(|(from, _)| from));
+            self.host.failpoint("repack.after_move").await;
+            *collected += self.collector.collect_now(trash, &Scope::All).await;
+            if is_last {
+                return Ok(());
+            }
+            opened = Some((pack, revision));
+        }
+    }
+
+    /// Leaves out the objects that have been deleted, overwritten, converted or moved since they were read.
+    async fn unchanged(&self, moves: Vec<Move>) -> Result<Vec<Move>> {
+        let mut unchanged = Vec::new();
+        for (from, extent) in moves {
+            let mut is_unchanged = true;
+            for record in from.pack.as_deref().into_iter().chain([&from.object]) {
+                is_unchanged &= self.catalog.revision_of(&record.key).await? == Some(record.revision);
+            }
+            unchanged.extend(is_unchanged.then_some((from, extent)));
+        }
+        Ok(unchanged)
+    }
+}
+
+fn stopped() -> Error {
+    Error::conflict("the new pack was converted, deleted or given up meanwhile")
+}
+
+/// The move expects the old pack as well, or it could undo a conversion of that.
+fn with_move(change: Transaction, (from, extent): &Move, pack: &Object) -> Transaction {
+    let object = Object { extent: Some(*extent), code: pack.code, converting_to: None, ..from.value().clone() };
+    let change = from.pack.as_deref().into_iter().fold(change, Transaction::if_unchanged);
+    change.if_unchanged(&from.object).put(&from.object.key, &object)
+}

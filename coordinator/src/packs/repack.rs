@@ -1,0 +1,252 @@
+//! Reads small objects, and writes them into one new pack.
+
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use derive_new::new;
+use futures::{StreamExt, stream};
+use restripe_codes::{Plan, Scheme};
+use restripe_common::{Error, Result};
+use restripe_model::{ContentId, Extent, Object, Owner, PackLayout, manifest, plan_from};
+use restripe_proto::{
+    checksum::{BLOCK_BYTES, crc},
+    v1,
+};
+use restripe_transfer::{ContentStore, GroupData, GroupWriter, Layouts, Unit};
+
+use super::{layouts::LocalLayouts, moves::Mover};
+use crate::{
+    catalog::{Catalog, Located},
+    garbage::{Collected, Collector},
+    instance::Instance,
+    intents::Intents,
+    membership::Membership,
+    namespace::{Objects, Packs, Puts},
+    rework::Executor,
+};
+
+const CONCURRENT_READS: usize = 16;
+/// Objects that lie this close together are read in one go, or some blocks would be fetched twice.
+const MAX_GAP_BYTES: u64 = BLOCK_BYTES as u64;
+
+/// What one repack did. Objects that are neither moved nor unreadable have changed meanwhile.
+#[derive(Default)]
+pub struct Repacked {
+    /// As they were before.
+    pub moved: Vec<Located>,
+    pub unreadable: Vec<(Located, Error)>,
+    /// The groups of objects that had their own.
+    pub collected: Collected,
+    /// Why the new pack was not finished.
+    pub failure: Option<Error>,
+}
+
+/// Sorts objects by the plan of a pack that would hold them at `code`.
+pub fn by_plan<T: AsRef<Object>>(objects: Vec<T>, code: impl Fn(&Object) -> Scheme) -> Vec<(Plan, Vec<T>)> {
+    let mut sorted: Vec<(Plan, Vec<T>)> = Vec::new();
+    for object in objects {
+        let plan = plan_from(&object.as_ref().plan, code(object.as_ref()));
+        match sorted.iter_mut().find(|(known, _)| *known == plan) {
+            Some((_, alike)) => alike.push(object),
+            None => sorted.push((plan, vec![object])),
+        }
+    }
+    sorted
+}
+
+/// Objects that are read in one go.
+struct Run {
+    holder: ContentId,
+    bytes: Range<u64>,
+    objects: Vec<Located>,
+}
+
+fn runs(mut objects: Vec<Located>, max_gap: u64) -> Vec<Run> {
+    objects.sort_by_key(|object| (object.value().holder(), object.value().bytes_in_holder().start));
+    let mut runs: Vec<Run> = Vec::new();
+    for object in objects {
+        let (holder, bytes) = (object.value().holder(), object.value().bytes_in_holder());
+        match runs.last_mut().filter(|run| run.holder == holder && bytes.start <= run.bytes.end + max_gap) {
+            Some(run) => {
+                run.bytes.end = bytes.end;
+                run.objects.push(object);
+            }
+            None => runs.push(Run { holder, bytes, objects: vec![object] }),
+        }
+    }
+    runs
+}
+
+/// Where objects go in a gathered pack, and its manifest, which still lacks their checksums.
+fn lay_out<'a>(objects: impl Iterator<Item = &'a Object>, plan: &Plan) -> (PackLayout, v1::PackManifest) {
+    // A field that is 0 is left out, so these stand in for the real values while the length is taken.
+    let entry = |object: &Object| v1::pack_manifest::Entry {
+        key: object.key.clone(),
+        content: object.content.to_vec(),
+        size_bytes: object.size_bytes as u32,
+        offset: 1,
+        checksum: 1,
+    };
+    let mut list = v1::PackManifest { entries: objects.map(entry).collect() };
+    let sizes = Vec::from_iter(list.entries.iter().map(|entry| u64::from(entry.size_bytes)));
+    let layout = PackLayout::new(manifest::encode(&list).len() as u64, &sizes, plan);
+    list.entries.iter_mut().zip(&layout.offsets).for_each(|(entry, &offset)| entry.offset = offset as u32);
+    (layout, list)
+}
+
+#[derive(new)]
+pub struct Repacker {
+    instance: Arc<Instance>,
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    intents: Arc<Intents>,
+    collector: Arc<Collector>,
+    objects: Arc<Objects>,
+    puts: Arc<Puts>,
+    packs: Arc<Packs>,
+}
+
+impl Repacker {
+    fn layouts(&self) -> LocalLayouts {
+        LocalLayouts::new(self.catalog.clone(), self.membership.clone(), self.objects.clone(), self.puts.clone())
+    }
+
+    fn store(&self, executor: &Arc<Executor>) -> Arc<ContentStore> {
+        let counter = executor.clone();
+        let count = move |transfers| counter.count_own(transfers);
+        Arc::new(ContentStore::for_job(Arc::new(self.layouts()), &executor.peers, count))
+    }
+
+    /// What a repack reads, and how much it writes, when nothing fails.
+    pub async fn estimate(&self, mut objects: Vec<Located>, plan: &Plan) -> Result<(Vec<v1::Transfer>, u64)> {
+        objects.sort_by(|a, b| a.value().key.cmp(&b.value().key));
+        let (layout, _) = lay_out(objects.iter().map(Located::value), plan);
+        let shard_count = plan.group_width() / plan.written().k() * plan.written().n();
+        let mut reads = Vec::new();
+        for Run { holder, mut bytes, .. } in runs(objects, MAX_GAP_BYTES) {
+            // An object that has gone, or cannot be looked up, is not read.
+            let page = self.layouts().groups_from(holder, bytes.start).await;
+            for group in page.iter().flat_map(|page| &page.groups) {
+                while bytes.start < bytes.end.min(group.end()) {
+                    let unit = Unit::first(group, bytes.clone(), |_| u64::MAX);
+                    reads.extend(unit.transfers(group));
+                    bytes.start += unit.size_bytes();
+                }
+            }
+        }
+        Ok((reads, (shard_count * plan.alpha()) as u64 * layout.subsymbol_bytes))
+    }
+
+    /// Moves objects, which must fit in one pack, into a new one. Leaves it to the caller to retire the old packs.
+    pub async fn repack(&self, executor: &Arc<Executor>, objects: Vec<Located>, plan: &Plan) -> Repacked {
+        self.read_and_write(executor, objects, plan, MAX_GAP_BYTES).await
+    }
+
+    /// The same, for objects between which there may be bytes that cannot be read.
+    pub(super) async fn repack_around_losses(
+        &self,
+        executor: &Arc<Executor>,
+        objects: Vec<Located>,
+        plan: &Plan,
+    ) -> Repacked {
+        self.read_and_write(executor, objects, plan, 0).await
+    }
+
+    async fn read_and_write(
+        &self,
+        executor: &Arc<Executor>,
+        objects: Vec<Located>,
+        plan: &Plan,
+        max_gap: u64,
+    ) -> Repacked {
+        if let Err(error) = self.membership.require_nodes(plan.written()).await {
+            return Repacked { failure: Some(error), ..Repacked::default() };
+        }
+        let store = self.store(executor);
+        let read = async |run: Run| {
+            executor.pacer.take(run.bytes.end - run.bytes.start).await;
+            (store.read(run.holder, run.bytes.clone()).await, run)
+        };
+        let (mut sound, mut unreadable) = (Vec::new(), Vec::new());
+        let mut reads =
+            stream::iter(Vec::from_iter(runs(objects, max_gap).into_iter().map(&read))).buffered(CONCURRENT_READS);
+        while let Some((bytes, run)) = reads.next().await {
+            for object in run.objects {
+                match bytes
+                    .as_ref()
+                    .map_err(Error::clone)
+                    .and_then(|bytes| cut_out(object.value(), run.bytes.start, bytes))
+                {
+                    Ok(own) => sound.push((object, own)),
+                    Err(error) => unreadable.push((object, error)),
+                }
+            }
+        }
+        Repacked { unreadable, ..self.write(executor, sound, plan).await }
+    }
+
+    /// The second half of a repack, for objects whose bytes are at hand.
+    pub(super) async fn write(
+        &self,
+        executor: &Arc<Executor>,
+        mut objects: Vec<(Located, Bytes)>,
+        plan: &Plan,
+    ) -> Repacked {
+        objects.sort_by(|(a, _), (b, _)| a.value().key.cmp(&b.value().key));
+        let mut repacked = Repacked::default();
+        if !objects.is_empty() {
+            repacked.failure = self.write_and_move(executor, objects, plan, &mut repacked).await.err();
+        }
+        repacked
+    }
+
+    async fn write_and_move(
+        &self,
+        executor: &Arc<Executor>,
+        objects: Vec<(Located, Bytes)>,
+        plan: &Plan,
+        Repacked { moved, collected, .. }: &mut Repacked,
+    ) -> Result<()> {
+        let (layout, mut list) = lay_out(objects.iter().map(|(object, _)| object.value()), plan);
+        list.entries.iter_mut().zip(&objects).for_each(|(entry, (_, bytes))| entry.checksum = crc(bytes));
+        let bytes = layout.fill(&manifest::encode(&list), objects.iter().map(|(_, bytes)| bytes));
+        executor.pacer.take(layout.size_bytes * plan.written().n() as u64 / plan.written().k() as u64).await;
+
+        let pack = self.puts.begin_pack(plan.clone(), Owner::GatheredPack).await?;
+        let renewing = self.intents.keep_renewing(pack.into());
+        let extent =
+            |entry: &v1::pack_manifest::Entry| Extent { pack, offset: entry.offset.into(), checksum: entry.checksum };
+        let moves = objects.into_iter().map(|(object, _)| object).zip(list.entries.iter().map(extent)).collect();
+        let writer = GroupWriter::new(self.store(executor), pack.to_vec(), plan.written(), Arc::new(drop));
+        let mover =
+            Mover::new(self.instance.host.clone(), self.catalog.clone(), self.collector.clone(), self.packs.clone());
+        let outcome = match writer.store(GroupData::of_pack(&layout, bytes)).await {
+            Ok(()) => mover.move_all((pack, layout.size_bytes), moves, moved, collected).await,
+            Err(error) => Err(error),
+        };
+        drop(renewing);
+        if moved.is_empty() {
+            // Whichever of the two it has become. If these fail, it expires or the next compaction finds it.
+            self.puts.abort(pack).await.ok();
+            self.collector.retire_if_empty(pack).await.ok();
+        }
+        outcome
+    }
+
+    /// Deletes those of the objects' old packs that are now empty.
+    pub async fn retire_packs_of(&self, moved: &[Located]) -> Result<Collected> {
+        let packs: BTreeSet<ContentId> = moved.iter().filter_map(|from| Some(from.value().extent?.pack)).collect();
+        let mut collected = Collected::default();
+        for pack in packs {
+            collected += self.collector.retire_if_empty(pack).await?;
+        }
+        Ok(collected)
+    }
+}
+
+/// An object's bytes, from those of its holder that begin at `start`.
+fn cut_out(object: &Object, start: u64, bytes: &Bytes) -> Result<Bytes> {
+    let Range { start: first, end } = object.bytes_in_holder();
+    let own = bytes.slice((first - start) as usize..(end - start) as usize);
+    object.extent.map_or(Ok(()), |extent| extent.check(&own)).map(|()| own)
+}

@@ -1,0 +1,18 @@
+//! Reads and writes the bytes of a content, by where the coordinator says that its shards are.
+//!
+//! A client does this for every get and put. The coordinator does it to move small objects between packs, and a node
+//! to serve a packed object to a client of the first release.
+
+mod fetch;
+mod group_data;
+mod group_writer;
+mod layouts;
+mod store;
+mod unit;
+
+pub use fetch::Fetch;
+pub use group_data::{GroupData, Input};
+pub use group_writer::GroupWriter;
+pub use layouts::{GroupPage, Layouts, RemoteLayouts, replaced};
+pub use store::ContentStore;
+pub use unit::Unit;
