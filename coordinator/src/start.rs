@@ -21,7 +21,7 @@ use crate::{
     jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
     membership::Membership,
     namespace::{Buckets, DamagedRecords, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows},
-    packs::{Repacker, Rescuer},
+    packs::{LocalLayouts, Mover, Repacker, Rescuer},
     rework::{Reworker, Swapper},
     service::Service,
 };
@@ -64,7 +64,9 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
     let puts = Arc::new(part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads));
     let packs = Arc::new(part!(Packs, host, catalog, collector, wholeness, puts));
-    let repacker = Arc::new(part!(Repacker, instance, catalog, membership, intents, collector, objects, puts, packs));
+    let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
+    let mover = Arc::new(part!(Mover, host, catalog, collector, packs));
+    let repacker = Arc::new(part!(Repacker, membership, intents, collector, puts, layouts, mover));
     let copies = Arc::new(part!(CopyTracker, catalog, membership));
     let copier = Arc::new(part!(Copier, host, catalog, membership, copies));
     let health = Arc::new(part!(Health, host, catalog, membership, copies, config.scrub_every));

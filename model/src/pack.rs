@@ -29,6 +29,8 @@ pub struct Extent {
     pub offset: u64,
     /// CRC-32C of the object's bytes.
     pub checksum: u32,
+    /// The revision of its record before it was first moved, which tells a job whether it is older than that job.
+    pub first_revision: Option<u64>,
 }
 
 impl Extent {
@@ -38,13 +40,14 @@ impl Extent {
         (crc(bytes) == self.checksum).then_some(()).ok_or_else(wrong)
     }
 
-    pub fn parse(v1::Extent { pack, offset, checksum }: v1::Extent) -> Result<Self> {
+    pub fn parse(v1::Extent { pack, offset, checksum, first_revision }: v1::Extent) -> Result<Self> {
         limits::at_most("an offset in a pack", offset, limits::MAX_PACK_BYTES)?;
-        Ok(Self { pack: ContentId::parse(&pack)?, offset, checksum })
+        Ok(Self { pack: ContentId::parse(&pack)?, offset, checksum, first_revision })
     }
 
     pub fn message(self) -> v1::Extent {
-        v1::Extent { pack: self.pack.to_vec(), offset: self.offset, checksum: self.checksum }
+        let Self { pack, offset, checksum, first_revision } = self;
+        v1::Extent { pack: pack.to_vec(), offset, checksum, first_revision }
     }
 }
 

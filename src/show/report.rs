@@ -143,7 +143,7 @@ fn describe_upkeep(job: &Job) -> String {
     }];
     if found.repacked_objects > found.found_objects {
         let (objects, packs) = (count(found.repacked_objects, "small object"), count(found.written_packs, "pack"));
-        lines.push(format!("Gathered {objects} into {packs}, which store {}.", bytes(job.traffic.written_bytes)));
+        lines.push(format!("Gathered {objects} into {packs} ({}).", bytes(job.traffic.written_bytes)));
     }
     lines.extend(found.compaction_problem.iter().map(|problem| format!("Not compacted: {}.", text(problem))));
     let remarks = [

@@ -92,3 +92,28 @@ fn a_newer_node_folder_or_catalog_is_refused_by_name() {
     drop(database);
     restripe("coordinator --dir coordinator --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 3");
 }
+
+/// Six objects were put together and backed up. Then `1`, `3` and `5` were deleted, and `gc` gathered the others. The
+/// nodes have the catalog as it was after that.
+#[tokio::test]
+async fn stored_packs_come_back_from_their_copies_and_from_an_older_backup() {
+    for from_backup in [false, true] {
+        let mut cluster = Cluster::on_redb(0).await;
+        copy_folder(Path::new("tests/fixtures/packs-v1"), &cluster.path(""));
+        match from_backup {
+            true => _ = cluster.run("catalog restore backup").text(),
+            false => cluster.run("catalog recover").fails(1, "no node is calling"),
+        }
+        (0..3).for_each(|_| cluster.spawn_node(""));
+        if from_backup {
+            cluster.settle().await;
+            cluster.run("repair").finish();
+        } else {
+            eventually("the nodes call", async || cluster.run("status").text().contains("(3 of ")).await;
+            assert_eq!(cluster.run("catalog recover").json()["objects"], 3);
+        }
+        for key in ["0", "2", "4"] {
+            cluster.audit(key, &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
+        }
+    }
+}

@@ -91,6 +91,7 @@ async fn no_damaged_record_gets_a_pack_deleted_that_is_in_use() {
         let name = cluster.client.status().await.unwrap().damaged_record_names.remove(0);
         assert!(name.starts_with(table));
         cluster.gc().await;
+        assert!(cluster.finish(cluster.client.gc_purge()).await.is_err(), "{table}");
         if table != "object/" {
             cluster.assert_all_read(&objects).await;
             cluster.run(&format!("catalog discard {name}")).fails(1, "is part of \"0000\"");

@@ -12,6 +12,7 @@ mod inspector;
 mod machine;
 mod model;
 mod operator;
+mod packs;
 mod seeds;
 mod storm;
 mod upkeep;

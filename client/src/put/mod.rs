@@ -21,7 +21,6 @@ use tokio::{
 
 use self::{
     alone::Written,
-    queue::SmallPut,
     source::{Source, Splitter, unreadable},
 };
 use crate::{Client, Error, Object, Result};
@@ -152,9 +151,7 @@ impl Client {
                     Input::Memory(bytes) => bytes,
                     file => blocking(self.host(), move || file.read(0, size_bytes as usize)).await?,
                 };
-                small::put(self, SmallPut { spec, bytes, commit })
-                    .await
-                    .inspect(|_| (options.on_progress)(size_bytes))?
+                small::put(self, spec, bytes, commit).await.inspect(|_| (options.on_progress)(size_bytes))?
             }
             source => {
                 let splitter = self.split(&spec, source, options)?.peek().await?;
@@ -192,7 +189,7 @@ impl Staged {
     pub async fn commit(self, commit: Commit) -> Result<model::Object> {
         match self.0 {
             Stage::Written(written) => written.commit(commit).await,
-            Stage::Held { client, spec, bytes, _memory } => small::put(&client, SmallPut { spec, bytes, commit }).await,
+            Stage::Held { client, spec, bytes, _memory } => small::put(&client, spec, bytes, commit).await,
         }
     }
 }

@@ -15,6 +15,7 @@ use tokio::{
     sync::{Notify, oneshot},
     time::timeout,
 };
+use tokio_util::sync::CancellationToken;
 
 /// How long the callers of the last batch get to come back with their next puts, counted from the latest to do so.
 const RETURN_TIME: Duration = Duration::from_millis(5);
@@ -25,6 +26,8 @@ pub struct SmallPut {
     pub spec: ObjectSpec,
     pub bytes: Bytes,
     pub commit: Commit,
+    /// Cancelled when its caller has its answer, or has stopped waiting for one.
+    pub is_over: CancellationToken,
 }
 
 pub struct Waiting {

@@ -5,7 +5,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use restripe_model::{Commit, Object, PackLayout, limits};
+use bytes::Bytes;
+use futures::future::join_all;
+use restripe_model::{Commit, Object, ObjectSpec, PackLayout, limits};
 use restripe_proto::{checksum::crc, v1};
 use restripe_rpc::call;
 use restripe_transfer::{GroupData, GroupWriter, Input};
@@ -25,23 +27,23 @@ const MAX_WAIT: Duration = Duration::from_millis(200);
 /// How long a queue that has fallen idle remembers how many callers it had.
 const IDLE_QUEUE: Duration = Duration::from_millis(50);
 
-pub async fn put(client: &Client, put: SmallPut) -> Result<Object> {
+pub async fn put(client: &Client, spec: ObjectSpec, bytes: Bytes, commit: Commit) -> Result<Object> {
     // Checked here, because in a batch one bad put would fail them all.
-    let mut attributes = put.spec.attributes.clone();
-    attributes.extend(put.commit.attributes.clone());
-    limits::check_attributes(put.commit.etag.as_deref().unwrap_or_default(), &attributes)?;
+    let mut attributes = spec.attributes.clone();
+    attributes.extend(commit.attributes.clone());
+    limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &attributes)?;
 
-    let (put, (answer, answered)) = (Arc::new(put), oneshot::channel());
-    let (queue, is_over) = (client.shared.queues.join(Waiting { put: put.clone(), answer }), CancellationToken::new());
+    let put = Arc::new(SmallPut { spec, bytes, commit, is_over: CancellationToken::new() });
+    let (_guard, (answer, answered)) = (put.is_over.clone().drop_guard(), oneshot::channel());
+    let queue = client.shared.queues.join(Waiting { put: put.clone(), answer });
     // A task of its own, so that a caller who leaves does not take the rest of its batch along.
-    tokio::spawn(lead(client.clone(), queue, put, is_over.clone()));
-    let _guard = is_over.drop_guard();
+    tokio::spawn(lead(client.clone(), queue, put));
     answered.await.map_err(Error::other)?
 }
 
 /// Waits for a turn, and stores `put` with its companions, unless it has gone with an earlier put.
-async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>, is_over: CancellationToken) {
-    let turn = is_over.run_until_cancelled(timeout(MAX_WAIT, queue.turn.lock())).await;
+async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>) {
+    let turn = put.is_over.run_until_cancelled(timeout(MAX_WAIT, queue.turn.lock())).await;
     if matches!(turn, Some(Ok(_))) && queue.holds(&put) {
         queue.wait_for_returning_callers().await;
     }
@@ -49,21 +51,17 @@ async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>, is_over: Ca
     // Those that could not join this batch have nothing to wait for.
     let turn = turn.filter(|_| queue.is_empty());
     batch.sort_by(|a, b| a.put.spec.key.cmp(&b.put.spec.key));
-    let (puts, mut answers): (Vec<Arc<SmallPut>>, Vec<_>) = batch.into_iter().map(|one| (one.put, one.answer)).unzip();
+    let (puts, answers): (Vec<Arc<SmallPut>>, Vec<_>) = batch.into_iter().map(|one| (one.put, one.answer)).unzip();
     let store = async {
         match &puts[..] {
             [only] => Ok(vec![store_alone(&client, only).await]),
             _ => store_pack(&client, &puts).await,
         }
     };
-    let all_have_left = async {
-        for answer in &mut answers {
-            answer.closed().await;
-        }
-    };
+    let all_have_left = join_all(puts.iter().map(|put| put.is_over.cancelled()));
     let outcomes = tokio::select! {
         biased;
-        () = all_have_left => return,
+        _ = all_have_left => return,
         stored = store => stored.unwrap_or_else(|error| vec![Err(error); puts.len()]),
     };
     queue.note_answers(answers.len());
@@ -73,7 +71,7 @@ async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>, is_over: Ca
 }
 
 /// A pack of one would have the same shards, and more records.
-async fn store_alone(client: &Client, SmallPut { spec, bytes, commit }: &SmallPut) -> Result<Object> {
+async fn store_alone(client: &Client, SmallPut { spec, bytes, commit, .. }: &SmallPut) -> Result<Object> {
     let source = Source::Sized { input: Input::Memory(bytes.clone()), size_bytes: bytes.len() as u64 };
     let splitter = Splitter::new(source, &spec.plan, limits::FULL_PACK_BYTES, client.shared.put_buffers.clone())?;
     Written::write(client, spec, None, splitter, Arc::new(drop)).await?.commit(commit.clone()).await
@@ -85,22 +83,23 @@ async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Resul
     let data = GroupData::of_pack(&layout, layout.fill(&[], puts.iter().map(|put| &put.bytes)));
     let v1::BeginPutRequest { code, plan, .. } = spec.message();
     let lease = Lease::begin(client, v1::BeginPutRequest { code, plan, is_pack: true, ..Default::default() }).await?;
-    let members = puts.iter().zip(&layout.offsets).map(|(put, &offset)| member(put, offset)).collect();
-    let request = v1::CommitPackRequest { pack: lease.id.clone(), size_bytes: layout.size_bytes, members };
-
     let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), Arc::new(drop));
     let committed = async {
         writer.store(data).await?;
         client.host().failpoint("client.before_commit").await;
+        // Only now, since a caller who has given up meanwhile may have put something newer under its key.
+        let members = puts.iter().zip(&layout.offsets).map(|(put, &offset)| member(put, offset)).collect();
+        let request = v1::CommitPackRequest { pack: lease.id.clone(), size_bytes: layout.size_bytes, members };
         call!(client, commit_pack, request).await
     };
     let parse = |v1::commit_pack_response::Outcome { object, error_code, error }| {
         Object::parse(object.ok_or_else(|| Error::from_code(error_code, error))?)
     };
-    Ok(lease.end(committed.await).await?.outcomes.into_iter().map(parse).collect())
+    let committed = committed.await;
+    Ok(lease.end(committed).await?.outcomes.into_iter().map(parse).collect())
 }
 
-fn member(SmallPut { spec, bytes, commit }: &SmallPut, offset: u64) -> v1::commit_pack_request::Member {
+fn member(SmallPut { spec, bytes, commit, is_over }: &SmallPut, offset: u64) -> v1::commit_pack_request::Member {
     let Commit { etag, attributes, precondition } = commit.clone();
     v1::commit_pack_request::Member {
         key: spec.key.clone(),
@@ -110,5 +109,6 @@ fn member(SmallPut { spec, bytes, commit }: &SmallPut, offset: u64) -> v1::commi
         etag: etag.unwrap_or_default(),
         attributes: spec.attributes.clone().into_iter().chain(attributes).collect(),
         replaces: precondition.message(),
+        is_withdrawn: is_over.is_cancelled(),
     }
 }

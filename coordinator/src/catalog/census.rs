@@ -38,7 +38,12 @@ impl PackUsage {
         self.weight += weight(object);
     }
 
-    pub fn deleted_bytes(&self) -> u64 {
+    /// A pack whose list of members is damaged seems to have had nothing written into it, and may hold anything.
+    pub fn may_hold_deleted_bytes(&self) -> bool {
+        self.written_bytes != self.object_bytes
+    }
+
+    fn deleted_bytes(&self) -> u64 {
         self.written_bytes.saturating_sub(self.object_bytes)
     }
 

@@ -74,7 +74,7 @@ impl Catalog {
         Ok(None)
     }
 
-    /// Looks each pack up once. Leaves out objects that are found to have been deleted since they were read.
+    /// Looks each pack up once. If it has gone, the key is read again, and may hold another object by now.
     pub async fn locate_all(&self, objects: Vec<Stored<Object>>) -> Result<Vec<Located>> {
         let mut ids = Vec::from_iter(objects.iter().filter_map(|object| Some(object.value.extent?.pack)));
         ids.sort_unstable();

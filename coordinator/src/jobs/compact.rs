@@ -35,7 +35,7 @@ pub enum Reach {
 
 impl Reach {
     fn covers(self, usage: &PackUsage) -> bool {
-        usage.is_thin() || (self == Self::Purge && usage.deleted_bytes() > 0)
+        usage.is_thin() || (self == Self::Purge && usage.written_bytes > usage.object_bytes)
     }
 }
 
@@ -54,9 +54,13 @@ pub struct Compactor {
 impl Compactor {
     /// Does all that it can, and returns the first reason why some of it could not be done.
     pub async fn run(&self, context: &Context, reach: Reach) -> Result<()> {
-        let (_turn, mut outcome) = (self.turn.lock().await, Ok(()));
+        let (_turn, mut outcome, mut to_purge) = (self.turn.lock().await, Ok(()), None);
         for _ in 0..MAX_PASSES {
             let census = self.catalog.census().await?;
+            let is_to_purge = |usage: &PackUsage| reach == Reach::Purge && usage.may_hold_deleted_bytes();
+            to_purge.get_or_insert_with(|| {
+                Vec::from_iter(census.packs.iter().filter(|(_, usage)| is_to_purge(usage)).map(|(&pack, _)| pack))
+            });
             for (&pack, _) in census.packs.iter().filter(|(_, usage)| usage.objects == 0) {
                 context.progress.add_collected(self.collector.retire_if_empty(pack).await?);
             }
@@ -66,7 +70,16 @@ impl Compactor {
                 break;
             }
         }
-        outcome
+        outcome?;
+        for pack in to_purge.unwrap_or_default() {
+            context.progress.add_collected(self.collector.retire_if_empty(pack).await?);
+            if self.catalog.entry(&keys::PACKS.key(pack)).await?.is_some() {
+                return Err(Error::conflict(format!(
+                    "pack {pack} still holds deleted bytes. See whether `restripe status` names a damaged record, and try again"
+                )));
+            }
+        }
+        Ok(())
     }
 
     async fn pass(&self, context: &Context, reach: Reach, census: Census) -> Result<Pass> {

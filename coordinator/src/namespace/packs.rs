@@ -25,6 +25,7 @@ struct Member {
     size_bytes: u64,
     extent: Extent,
     commit: Commit,
+    is_withdrawn: bool,
 }
 
 pub struct PackCommit {
@@ -47,7 +48,16 @@ impl PackCommit {
     }
 
     fn add(&mut self, member: v1::commit_pack_request::Member) -> Result<()> {
-        let v1::commit_pack_request::Member { key, offset, size_bytes, checksum, etag, attributes, replaces } = member;
+        let v1::commit_pack_request::Member {
+            key,
+            offset,
+            size_bytes,
+            checksum,
+            etag,
+            attributes,
+            replaces,
+            is_withdrawn,
+        } = member;
         limits::check_key(&key)?;
         limits::check_attributes(&etag, &attributes)?;
         let free = self.members.last().map_or(0, |last| last.extent.offset + last.size_bytes);
@@ -56,10 +66,11 @@ impl PackCommit {
         }
         // Derived, so that a repeated call knows its own objects.
         let hash = Sha256::new().chain_update(self.pack).chain_update(offset.to_le_bytes()).finalize();
-        let (content, extent) = (ContentId::parse(&hash[..16])?, Extent { pack: self.pack, offset, checksum });
+        let (content, extent) =
+            (ContentId::parse(&hash[..16])?, Extent { pack: self.pack, offset, checksum, first_revision: None });
         let precondition = Precondition::parse(replaces.as_deref())?;
         let commit = Commit { etag: non_empty(etag), attributes, precondition };
-        self.members.push(Member { key, content, size_bytes, extent, commit });
+        self.members.push(Member { key, content, size_bytes, extent, commit, is_withdrawn });
         Ok(())
     }
 }
@@ -140,6 +151,9 @@ impl Packs {
 
     /// A member's new record, what that replaces, and the change that does so.
     async fn replacement(&self, member: &Member, pack: &Object) -> Result<(Object, Option<Object>, Transaction)> {
+        if member.is_withdrawn {
+            return Err(Error::conflict("the put was withdrawn"));
+        }
         let key = keys::OBJECTS.key(&member.key);
         let before = self.catalog.get(&key).await?;
         member.commit.precondition.check(before.as_ref().map(|before| &before.value))?;

@@ -18,5 +18,7 @@ mod repack;
 mod rescue;
 mod strays;
 
+pub use layouts::LocalLayouts;
+pub use moves::Mover;
 pub use repack::{Repacked, Repacker, by_plan};
 pub use rescue::Rescuer;

@@ -11,7 +11,7 @@ use restripe_model::{ContentId, Extent, Object, Owner, limits};
 use restripe_proto::v1;
 
 use crate::{
-    catalog::{Catalog, Located, Transaction, Trash, keys},
+    catalog::{Catalog, Located, Record, Transaction, Trash, keys},
     garbage::{Collected, Collector, Scope},
     namespace::Packs,
 };
@@ -49,7 +49,7 @@ impl Mover {
                 None => self.packs.prepare((id, Owner::GatheredPack), size_bytes, &list).await?.ok_or_else(stopped)?,
                 Some((pack, revision)) => (pack.clone(), Transaction::default().if_as_read(&filling, Some(*revision))),
             };
-            let count = moves.len().min(limits::MAX_PACK_COMMIT);
+            let count = fitting_a_transaction(&moves);
             let is_last = count == moves.len();
             let change = if is_last { change.delete(&filling) } else { change.put(&filling, &v1::Filling {}) };
             let change = moves[..count].iter().fold(change, |change, one| with_move(change, one, &pack));
@@ -90,13 +90,29 @@ impl Mover {
     }
 }
 
+/// How many of the first moves go together. Half of the transaction is kept for the pack's own records.
+fn fitting_a_transaction(moves: &[Move]) -> usize {
+    let mut size_bytes = 0;
+    let fits = |(from, _): &&Move| {
+        size_bytes += from.value().to_bytes().len() + 2 * from.object.key.len();
+        size_bytes <= Transaction::MAX_BYTES / 2
+    };
+    moves.iter().take(limits::MAX_PACK_COMMIT).take_while(fits).count()
+}
+
 fn stopped() -> Error {
     Error::conflict("the new pack was converted, deleted or given up meanwhile")
 }
 
 /// The move expects the old pack as well, or it could undo a conversion of that.
 fn with_move(change: Transaction, (from, extent): &Move, pack: &Object) -> Transaction {
-    let object = Object { extent: Some(*extent), code: pack.code, converting_to: None, ..from.value().clone() };
+    let first_revision = from.value().extent.and_then(|old| old.first_revision).or(Some(from.object.revision));
+    let object = Object {
+        extent: Some(Extent { first_revision, ..*extent }),
+        code: pack.code,
+        converting_to: None,
+        ..from.value().clone()
+    };
     let change = from.pack.as_deref().into_iter().fold(change, Transaction::if_unchanged);
     change.if_unchanged(&from.object).put(&from.object.key, &object)
 }

@@ -7,7 +7,7 @@ use derive_new::new;
 use futures::{StreamExt, stream};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
-use restripe_model::{ContentId, Extent, Object, Owner, PackLayout, manifest, plan_from};
+use restripe_model::{ContentId, Extent, Object, Owner, PackLayout, is_small, manifest, plan_from};
 use restripe_proto::{
     checksum::{BLOCK_BYTES, crc},
     v1,
@@ -16,12 +16,11 @@ use restripe_transfer::{ContentStore, GroupData, GroupWriter, Layouts, Unit};
 
 use super::{layouts::LocalLayouts, moves::Mover};
 use crate::{
-    catalog::{Catalog, Located},
+    catalog::Located,
     garbage::{Collected, Collector},
-    instance::Instance,
     intents::Intents,
     membership::Membership,
-    namespace::{Objects, Packs, Puts},
+    namespace::Puts,
     rework::Executor,
 };
 
@@ -96,25 +95,19 @@ fn lay_out<'a>(objects: impl Iterator<Item = &'a Object>, plan: &Plan) -> (PackL
 
 #[derive(new)]
 pub struct Repacker {
-    instance: Arc<Instance>,
-    catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
     collector: Arc<Collector>,
-    objects: Arc<Objects>,
     puts: Arc<Puts>,
-    packs: Arc<Packs>,
+    layouts: Arc<LocalLayouts>,
+    mover: Arc<Mover>,
 }
 
 impl Repacker {
-    fn layouts(&self) -> LocalLayouts {
-        LocalLayouts::new(self.catalog.clone(), self.membership.clone(), self.objects.clone(), self.puts.clone())
-    }
-
     fn store(&self, executor: &Arc<Executor>) -> Arc<ContentStore> {
         let counter = executor.clone();
         let count = move |transfers| counter.count_own(transfers);
-        Arc::new(ContentStore::for_job(Arc::new(self.layouts()), &executor.peers, count))
+        Arc::new(ContentStore::for_job(self.layouts.clone(), &executor.peers, count))
     }
 
     /// What a repack reads, and how much it writes, when nothing fails.
@@ -125,7 +118,7 @@ impl Repacker {
         let mut reads = Vec::new();
         for Run { holder, mut bytes, .. } in runs(objects, MAX_GAP_BYTES) {
             // An object that has gone, or cannot be looked up, is not read.
-            let page = self.layouts().groups_from(holder, bytes.start).await;
+            let page = self.layouts.groups_from(holder, bytes.start).await;
             for group in page.iter().flat_map(|page| &page.groups) {
                 while bytes.start < bytes.end.min(group.end()) {
                     let unit = Unit::first(group, bytes.clone(), |_| u64::MAX);
@@ -159,6 +152,7 @@ impl Repacker {
         plan: &Plan,
         max_gap: u64,
     ) -> Repacked {
+        assert!(objects.iter().all(|object| is_small(object.value().size_bytes)), "only small objects are packed");
         if let Err(error) = self.membership.require_nodes(plan.written()).await {
             return Repacked { failure: Some(error), ..Repacked::default() };
         }
@@ -214,14 +208,16 @@ impl Repacker {
 
         let pack = self.puts.begin_pack(plan.clone(), Owner::GatheredPack).await?;
         let renewing = self.intents.keep_renewing(pack.into());
-        let extent =
-            |entry: &v1::pack_manifest::Entry| Extent { pack, offset: entry.offset.into(), checksum: entry.checksum };
+        let extent = |entry: &v1::pack_manifest::Entry| Extent {
+            pack,
+            offset: entry.offset.into(),
+            checksum: entry.checksum,
+            first_revision: None,
+        };
         let moves = objects.into_iter().map(|(object, _)| object).zip(list.entries.iter().map(extent)).collect();
         let writer = GroupWriter::new(self.store(executor), pack.to_vec(), plan.written(), Arc::new(drop));
-        let mover =
-            Mover::new(self.instance.host.clone(), self.catalog.clone(), self.collector.clone(), self.packs.clone());
         let outcome = match writer.store(GroupData::of_pack(&layout, bytes)).await {
-            Ok(()) => mover.move_all((pack, layout.size_bytes), moves, moved, collected).await,
+            Ok(()) => self.mover.move_all((pack, layout.size_bytes), moves, moved, collected).await,
             Err(error) => Err(error),
         };
         drop(renewing);

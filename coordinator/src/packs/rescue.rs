@@ -98,8 +98,9 @@ impl Rescuer {
         // Damaged records are passed over, and `status` names them.
         let keys = self.catalog.member_list(id).await.ok().flatten().unwrap_or_default().keys;
         let members = self.catalog.members(id, keys).filter_map(|member| ready(member.ok()));
-        let readable = members.filter(|member| ready(is_readable(&member.value, pack, &findings))).collect().await;
-        for (plan, objects) in by_plan(self.catalog.locate_all(readable).await?, Object::target_code) {
+        let mut readable = self.catalog.locate_all(members.collect().await).await?;
+        readable.retain(|member| member.value().holder() == id && is_readable(member.value(), pack, &findings));
+        for (plan, objects) in by_plan(readable, Object::target_code) {
             on_repack(&self.repacker.repack_around_losses(executor, objects, &plan).await);
         }
         self.collector.retire_if_empty(id).await.map(drop)

@@ -70,7 +70,8 @@ impl Converter {
         let is_same_epoch = self.catalog.cluster().await?.value.epoch == context.started_at.epoch;
         // The revision alone also moves with a conversion, and the date alone may come from a wrong clock.
         let predates_job = |object: &Stored<Object>| {
-            (is_same_epoch && object.revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
+            let revision = object.value.extent.and_then(|extent| extent.first_revision).unwrap_or(object.revision);
+            (is_same_epoch && revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
         };
         let rules = if spec.by_rules { Some(self.rules.active(self.host.now_ms()).await?) } else { None };
         let is_chosen = |object: &Stored<Object>| match (spec.is_prefix, &rules, ContentId::parse(&spec.content)) {

@@ -48,10 +48,9 @@ impl Packed<'_> {
                 return Ok(failures);
             }
             // Compaction may have moved some of them to another pack at the old code.
-            let mut now: Vec<Stored<Object>> =
-                catalog.look_up(contents.keys().cloned().collect()).try_collect().await?;
-            now.retain(|object| contents[&object.value.key] == object.value.content);
+            let now = catalog.look_up(contents.keys().cloned().collect()).try_collect().await?;
             pending = catalog.locate_all(now).await?;
+            pending.retain(|object| contents[&object.value().key] == object.value().content);
         }
         for object in pending.iter().filter(|object| !object.value().is_at(*to)) {
             failures.entry(object.value().key.clone()).or_insert_with(keeps_changing);
