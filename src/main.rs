@@ -14,10 +14,6 @@ use restripe_client::{Error, ErrorKind};
 
 use crate::args::Args;
 
-/// Slices are allocated and freed at the rate of the network, and glibc hands each back to the kernel.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const WRONG_CALL: u8 = 2;
 const DAMAGE_FOUND: u8 = 3;
 
@@ -55,6 +51,7 @@ fn fail(message: &str, code: u8) -> ExitCode {
 
 fn run(args: Args) -> anyhow::Result<()> {
     logging::start(&args)?;
+    restripe_common::keep_freed_buffers();
     // A wide stripe takes a socket and a file for each shard, and the usual soft limit is 1,024.
     let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     files.current = files.maximum;

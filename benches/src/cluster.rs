@@ -149,13 +149,13 @@ pub fn finish(command: &mut Command) -> Result<Vec<u8>> {
 
 /// A signed request by curl, whose answer is dropped.
 pub fn s3(gateway: &Service, key: &str) -> Command {
-    let mut curl = Command::new("curl");
+    curl(Command::new("curl"), &gateway.address, key)
+}
+
+/// Gives a `curl` command the arguments for that.
+pub fn curl(mut curl: Command, address: &str, key: &str) -> Command {
     curl.args(["--silent", "--show-error", "--fail", "--noproxy", "*", "--output", "/dev/null"]);
     curl.args(["--aws-sigv4", "aws:amz:us-east-1:s3", "--user", &format!("{SECRET}:{SECRET}")]);
-    curl.args([
-        "--header",
-        "x-amz-content-sha256: UNSIGNED-PAYLOAD",
-        &format!("http://{}/bench/{key}", gateway.address),
-    ]);
+    curl.args(["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD", &format!("http://{address}/bench/{key}")]);
     curl
 }

@@ -15,10 +15,6 @@ mod transfers;
 
 use anyhow::{Result, ensure};
 
-/// As in the product, so that the client library is measured as the command runs it.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 type Section = (&'static str, fn() -> Result<()>);
 
 const SECTIONS: [Section; 11] = [
@@ -36,6 +32,8 @@ const SECTIONS: [Section; 11] = [
 ];
 
 fn main() -> Result<()> {
+    // So that the client library is measured as the command runs it.
+    restripe_common::keep_freed_buffers();
     let (wanted, names): (Vec<String>, _) = (std::env::args().skip(1).collect(), SECTIONS.map(|(name, _)| name));
     ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "the sections are {}", names.join(", "));
     let processor = std::fs::read_to_string("/proc/cpuinfo")?;

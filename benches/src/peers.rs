@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::{
-    cluster::{Cluster, SECRET, Service, finish},
+    cluster::{Cluster, SECRET, Service, curl, finish},
     limits::settle_disk,
     namespace::Namespace,
     packs::{disk_bytes, write_files},
@@ -72,7 +72,11 @@ impl Bench<'_> {
         let disk = (used_bytes()? - before) / (ROUNDS * OBJECTS * OBJECT_BYTES) as f64;
         let [alone] = medians(ROUNDS, || {
             round += 1;
-            Ok([seconds(|| s5cmd(1, &format!("cp ../few/* s3://bench/{round}/")))?])
+            // s5cmd never runs fewer than two workers. curl sends one file after another, on one connection.
+            let files = format!("../few/[0-{}]", LONE_OBJECTS - 1);
+            Ok([seconds(|| {
+                finish(curl(self.command("curl"), address, &format!("{round}/")).args(["--upload-file", &files]))
+            })?])
         })?;
         Ok([puts, gets, 1000.0 * alone / LONE_OBJECTS as f64, disk])
     }

@@ -1,6 +1,7 @@
 //! Buckets and their lifecycle rules.
 
 use futures::TryStreamExt;
+use futures::future::join_all;
 use restripe_model::RuleSet;
 use restripe_proto::v1;
 use restripe_rpc::call;
@@ -18,7 +19,12 @@ impl Client {
     }
 
     pub async fn bucket_created_ms(&self, name: &str) -> Result<u64> {
-        Ok(call!(self, get_bucket, named(name)).await?.created_ms)
+        let client = self.clone();
+        let look_up = async move |names: Vec<String>| {
+            let calls = Vec::from_iter(names.iter().map(|name| call!(client, get_bucket, named(name))));
+            Ok(join_all(calls).await.into_iter().map(|bucket| Ok(bucket?.created_ms)).collect())
+        };
+        self.shared.bucket_lookups.ask(name, look_up).await
     }
 
     /// Each bucket's name, and when it was created.

@@ -8,11 +8,12 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_common::Host;
 use restripe_model::ContentId;
+use restripe_proto::v1;
 use restripe_rpc::{Coordinators, Dialer, Security};
 use restripe_transfer::{ContentStore, GroupPage, Peers, RemoteLayouts};
 use tokio::{sync::Semaphore, time::Instant};
 
-use crate::{Result, put::Queues};
+use crate::{Result, batcher::Batcher, put::Queues};
 
 const CACHED_PACKS: NonZero<usize> = NonZero::new(1024).unwrap();
 
@@ -28,6 +29,8 @@ pub struct Shared {
     pub store: Arc<ContentStore>,
     pub pack_layouts: Mutex<LruCache<ContentId, (Arc<GroupPage>, Instant)>>,
     pub queues: Queues,
+    pub object_lookups: Arc<Batcher<v1::Object>>,
+    pub bucket_lookups: Arc<Batcher<u64>>,
     /// Bytes of memory that all reads share for reading ahead, and that all streamed puts share for their groups.
     pub read_ahead: Arc<Semaphore>,
     pub put_buffers: Arc<Semaphore>,
@@ -73,6 +76,8 @@ impl Client {
             peers,
             pack_layouts: Mutex::new(LruCache::new(CACHED_PACKS)),
             queues: Queues::default(),
+            object_lookups: Batcher::new(),
+            bucket_lookups: Batcher::new(),
             read_ahead: Arc::new(Semaphore::new(64 << 20)),
             put_buffers: Arc::new(Semaphore::new(96 << 20)),
         };

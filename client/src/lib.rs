@@ -21,6 +21,7 @@
 #![warn(missing_docs)]
 
 mod backup;
+mod batcher;
 mod buckets;
 mod client;
 mod compare;

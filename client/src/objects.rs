@@ -8,6 +8,10 @@ use serde::Serialize;
 
 use crate::{Client, Error, ErrorKind, Result};
 
+pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result<v1::Object> {
+    object.ok_or_else(|| Error::from_code(error_code, error))
+}
+
 /// A stored object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -104,7 +108,15 @@ impl Client {
     /// Left unparsed, so that an object at a code from a later release can still be described and deleted.
     async fn record_of(&self, key: &str) -> Result<v1::Object> {
         limits::check_key(key)?;
-        call!(self, stat, v1::StatRequest { key: key.to_owned() }).await
+        let client = self.clone();
+        self.shared.object_lookups.ask(key, |keys| client.records_of(keys)).await
+    }
+
+    async fn records_of(self, keys: Vec<String>) -> Result<Vec<Result<v1::Object>>> {
+        if let [key] = &keys[..] {
+            return Ok(vec![call!(self, stat, v1::StatRequest { key: key.clone() }).await]);
+        }
+        Ok(call!(self, stat_many, v1::StatManyRequest { keys }).await?.outcomes.into_iter().map(outcome).collect())
     }
 
     /// Describes an object.

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use restripe_model::{ContentId, Extent};
-use restripe_transfer::{Fetch, GroupPage};
+use restripe_transfer::GroupPage;
 use tokio::time::Instant;
 
 use crate::{Client, Result};
@@ -27,12 +27,14 @@ impl Client {
     /// `range` is of the object. Part of one is guarded by the blocks' checksums, and all of one by its own as well.
     pub(crate) async fn read_packed(self, extent: Extent, size_bytes: u64, range: Range<u64>) -> Result<Vec<Bytes>> {
         let page = self.pack_layout(extent.pack).await?;
-        let (group, down) = (Arc::new(page.groups[0].clone()), page.down.clone());
-        let fetch = Fetch { store: self.shared.store.clone(), content: extent.pack, group, down };
-        let bytes = fetch.span(extent.offset + range.start..extent.offset + range.end).await?.concat();
+        let bytes = self
+            .shared
+            .store
+            .read_by(extent.pack, &page, extent.offset + range.start..extent.offset + range.end)
+            .await?;
         if range == (0..size_bytes) {
             extent.check(&bytes)?;
         }
-        Ok(vec![bytes.into()])
+        Ok(vec![bytes])
     }
 }

@@ -78,6 +78,14 @@ pub async fn blocking<T: Send + 'static>(host: &dyn Host, work: impl FnOnce() ->
     }
 }
 
+/// The same for disk work with failpoints between its steps, which then needs only one change of thread.
+pub async fn blocking_steps<T: Send + 'static>(host: &dyn Host, steps: impl Future<Output = T> + Send + 'static) -> T {
+    if !host.has_threads() {
+        return steps.await;
+    }
+    blocking(host, || tokio::runtime::Handle::current().block_on(steps)).await
+}
+
 // tonic's own TCP_NODELAY setting does not apply to sockets that it is handed.
 async fn connect(address: &str) -> io::Result<TcpStream> {
     TcpStream::connect(address).await.and_then(|socket| socket.set_nodelay(true).map(|()| socket))

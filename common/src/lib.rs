@@ -2,11 +2,13 @@
 //!
 //! Internal: this crate's Rust items are not a stable interface, except where `restripe-client` exports them.
 
+mod allocator;
 mod error;
 mod file;
 mod host;
 pub mod metrics;
 
+pub use allocator::keep_freed_buffers;
 pub use error::{Error, ErrorKind, Result, is_bad_certificate};
 pub use file::read_exact_at;
-pub use host::{Host, Listener, Safeguard, Socket, SystemHost, blocking};
+pub use host::{Host, Listener, Safeguard, Socket, SystemHost, blocking, blocking_steps};

@@ -121,7 +121,7 @@ impl Intents {
             (Intent::Rework { shards, .. }, Disposal::DeleteShards) => vec![Trash::Shards(shards)],
             (Intent::Rework { .. }, _) => Vec::new(),
         };
-        self.catalog.commit_with_trash(change, trash).await
+        Ok(self.catalog.commit_with_trash(change, trash).await?.map(|committed| committed.trash))
     }
 
     /// Turns an upload into trash. None if it has already ended.
@@ -133,6 +133,7 @@ impl Intents {
         let id = upload.value.id;
         let change =
             Transaction::default().if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
-        self.catalog.commit_with_trash(change, vec![Trash::Upload { id, content: Some(id), disposal }]).await
+        let trash = vec![Trash::Upload { id, content: Some(id), disposal }];
+        Ok(self.catalog.commit_with_trash(change, trash).await?.map(|committed| committed.trash))
     }
 }

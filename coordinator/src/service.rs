@@ -6,8 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use prost::Message;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    CodeId, Commit, ContentId, Group, JobId, ListEntry, ObjectSpec, Owner, Part, PartId, Precondition, RuleSet, Upload,
-    UploadName, check_plan, limits, non_empty, parse_plan,
+    CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition, RuleSet,
+    Upload, UploadName, check_plan, limits, non_empty, parse_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use tonic::{Request, Response, Status, Streaming};
@@ -67,6 +67,14 @@ fn fitting_a_message<T: Message>(records: impl Iterator<Item = T>) -> Vec<T> {
 
 fn reply<T>(answer: T) -> Reply<T> {
     Ok(Response::new(answer))
+}
+
+fn outcomes(results: Vec<Result<Object>>) -> Reply<v1::Outcomes> {
+    let outcome = |result: Result<Object>| match result {
+        Ok(object) => v1::Outcome { object: Some(object.message()), ..Default::default() },
+        Err(error) => v1::Outcome { object: None, error_code: error.code(), error: error.to_string() },
+    };
+    reply(v1::Outcomes { outcomes: results.into_iter().map(outcome).collect() })
 }
 
 fn done(result: Result<impl Sized>) -> Reply<Empty> {
@@ -137,14 +145,8 @@ impl Coordinator for Service {
         )
     }
 
-    async fn commit_pack(&self, request: Request<v1::CommitPackRequest>) -> Reply<v1::CommitPackResponse> {
-        use v1::commit_pack_response::Outcome;
-        let outcomes = self.safely(self.packs.commit(PackCommit::parse(request.into_inner())?)).await?;
-        let outcomes = outcomes.into_iter().map(|outcome| match outcome {
-            Ok(object) => Outcome { object: Some(object.message()), ..Outcome::default() },
-            Err(error) => Outcome { object: None, error_code: error.code(), error: error.to_string() },
-        });
-        reply(v1::CommitPackResponse { outcomes: outcomes.collect() })
+    async fn commit_pack(&self, request: Request<v1::CommitPackRequest>) -> Reply<v1::Outcomes> {
+        outcomes(self.safely(self.packs.commit(PackCommit::parse(request.into_inner())?)).await?)
     }
 
     async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
@@ -158,6 +160,11 @@ impl Coordinator for Service {
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
         self.membership.check_catalog_is_not_lost().await?;
         reply(self.objects.get(&request.get_ref().key).await.inspect(|object| self.windows.remember(object))?.message())
+    }
+
+    async fn stat_many(&self, request: Request<v1::StatManyRequest>) -> Reply<v1::Outcomes> {
+        self.membership.check_catalog_is_not_lost().await?;
+        outcomes(self.objects.get_each(&request.get_ref().keys).await?)
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {

@@ -13,6 +13,8 @@ pub const FULL_PACK_BYTES: u64 = 4 << 20;
 pub const MAX_PACK_BYTES: u64 = 8 << 20;
 /// Objects that enter a pack in one catalog transaction. Each may take two of its operations.
 pub const MAX_PACK_COMMIT: usize = 60;
+/// Keys that are looked up in one call. Their records have to fit in its answer.
+pub const MAX_BATCHED_KEYS: usize = 128;
 /// The payload of one slice, over all its subsymbols.
 pub const MAX_SLICE_BYTES: usize = 1 << 20;
 /// Shards named in one check, delete or page of a listing.

@@ -25,6 +25,11 @@ pub trait Disk: Send + Sync + 'static {
     /// Replaces any file of that name.
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// The file, if it can be found without waiting for the device.
+    fn open_cached(&self, _path: &str) -> Option<Box<dyn DiskFile>> {
+        None
+    }
+
     fn length(&self, path: &str) -> io::Result<u64>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, path: &str) -> io::Result<()>;
@@ -98,6 +103,13 @@ impl Disk for Folder {
 
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
         Ok(Box::new(File::open(self.root.join(path))?))
+    }
+
+    #[cfg(target_os = "linux")]
+    fn open_cached(&self, path: &str) -> Option<Box<dyn DiskFile>> {
+        use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        Some(Box::new(File::from(openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok()?)))
     }
 
     fn length(&self, path: &str) -> io::Result<u64> {

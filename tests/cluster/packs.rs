@@ -266,3 +266,23 @@ async fn a_rule_converts_its_packs_in_place_and_compaction_keeps_them_apart() {
     assert_eq!((pack("log-0019").await, cluster.client.head("own-0007").await.unwrap().code), (before, "2+1".into()));
     cluster.assert_all_read(&objects).await;
 }
+
+#[tokio::test]
+async fn keys_that_are_looked_up_together_get_the_answers_that_they_get_alone() {
+    let cluster = Cluster::of(6).await;
+    let objects: Objects = (0..150).map(|index| (format!("b/{index}"), random_bytes(100, index))).collect();
+    cluster.put_together(&objects, "2+2,4+2").await;
+    cluster.finish(cluster.client.convert_prefix("b/", &to("4+2"))).await.unwrap();
+    cluster.put("large", MIB, "2+1", MIB).await;
+    cluster.put("empty", 0, "2+1", MIB).await;
+    let keys = Vec::from_iter(["large", "missing", "b/7", "empty"].into_iter().chain(objects.keys().map(|key| &**key)));
+    let together = join_all(keys.iter().map(|key| cluster.client.head(key))).await;
+    for (key, answer) in keys.iter().zip(&together) {
+        assert_eq!(*answer, cluster.client.head(key).await, "{key}");
+    }
+    assert_eq!(together[1].as_ref().unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(together[2].as_ref().unwrap().code, "4+2");
+
+    let too_many = v1::StatManyRequest { keys: objects.into_keys().collect() };
+    assert!(call!(cluster.client, stat_many, too_many).await.unwrap_err().to_string().contains("the limit is 128"));
+}

@@ -18,7 +18,3 @@ mod storm;
 mod upkeep;
 mod user;
 mod verification;
-
-/// The simulation spends much of its time allocating.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

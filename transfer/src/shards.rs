@@ -6,9 +6,25 @@ use async_trait::async_trait;
 use futures::stream::BoxStream;
 use restripe_common::{Error, Result};
 use restripe_model::{Fingerprints, Shard};
+use restripe_proto::checksum::BLOCK_BYTES;
 use restripe_proto::v1;
 
 pub type Slices = BoxStream<'static, Result<v1::Slice>>;
+
+/// Fails unless a read of `range`, from subsymbols of `length` bytes, can be checked block by block.
+pub fn check_blocks(range: &Range<u64>, slice_bytes: usize, length: u64) -> Result<()> {
+    let is_boundary = |at: u64| at.is_multiple_of(BLOCK_BYTES as u64);
+    let ends_well = range.end == length || (range.end < length && is_boundary(range.end));
+    match !range.is_empty()
+        && is_boundary(range.start)
+        && ends_well
+        && slice_bytes > 0
+        && is_boundary(slice_bytes as u64)
+    {
+        true => Ok(()),
+        false => Err(Error::invalid("a read must cover whole blocks inside the subsymbol")),
+    }
+}
 
 /// Some subsymbols of a shard.
 #[derive(Clone, Debug, PartialEq, Eq)]

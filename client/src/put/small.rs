@@ -92,9 +92,7 @@ async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Resul
         let request = v1::CommitPackRequest { pack: lease.id.clone(), size_bytes: layout.size_bytes, members };
         call!(client, commit_pack, request).await
     };
-    let parse = |v1::commit_pack_response::Outcome { object, error_code, error }| {
-        Object::parse(object.ok_or_else(|| Error::from_code(error_code, error))?)
-    };
+    let parse = |one: v1::Outcome| Object::parse(crate::objects::outcome(one)?);
     let committed = committed.await;
     Ok(lease.end(committed).await?.outcomes.into_iter().map(parse).collect())
 }

@@ -3,9 +3,19 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt, stream};
 use restripe_common::{Error, Result};
 
 pub type RawKey = Vec<u8>;
+
+/// Records that are looked up at once, which hides the round trips to etcd.
+const CONCURRENT_LOOKUPS: usize = 16;
+
+/// The range that holds this key and no other.
+pub fn only(key: RawKey) -> Range<RawKey> {
+    let end = [&key[..], &[0]].concat();
+    key..end
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -117,6 +127,12 @@ pub trait Log: Send + Sync {
 pub trait View: Send + Sync {
     /// The first `limit` entries in `keys`, in order.
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>>;
+
+    /// The entry under each of `keys`. They need not be read at one moment.
+    async fn entries(&self, keys: Vec<RawKey>) -> Result<Vec<Option<Entry>>> {
+        let lookups = stream::iter(keys).map(|key| async move { Ok(self.range(only(key), 1).await?.pop()) });
+        lookups.buffered(CONCURRENT_LOOKUPS).boxed().try_collect().await
+    }
 }
 
 #[async_trait]

@@ -71,6 +71,12 @@ use self::{
 
 const CACHED_CODES: NonZero<usize> = NonZero::new(256).unwrap();
 
+/// A change that has been applied.
+pub struct Committed {
+    pub revision: u64,
+    pub trash: Vec<Stored<Trash>>,
+}
+
 pub struct Catalog {
     host: Arc<dyn Host>,
     engine: Arc<dyn Engine>,
@@ -155,6 +161,15 @@ impl Catalog {
         self.entry(key).await?.as_ref().map(Stored::parse).transpose()
     }
 
+    /// What is under each of `keys`. A damaged record is an error in its own place only.
+    pub async fn get_each<T: Record>(
+        &self,
+        keys: impl IntoIterator<Item = Key<T>>,
+    ) -> Result<Vec<Result<Option<Stored<T>>>>> {
+        let entries = self.engine.entries(keys.into_iter().map(|key| key.to_vec()).collect()).await?;
+        Ok(entries.iter().map(|entry| entry.as_ref().map(Stored::parse).transpose()).collect())
+    }
+
     pub async fn revision_of(&self, key: &[u8]) -> Result<Option<u64>> {
         Ok(self.entry(key).await?.map(|entry| entry.revision))
     }
@@ -194,25 +209,13 @@ impl Catalog {
         self.scan(table.all()).try_collect().await
     }
 
-    /// Commits `change` together with the trash that it leaves. Returns that, or None if the change was rejected.
-    pub async fn commit_with_trash(
-        &self,
-        change: Transaction,
-        trash: Vec<Trash>,
-    ) -> Result<Option<Vec<Stored<Trash>>>> {
-        Ok(self.commit_with_trash_at(change, trash).await?.map(|(_, trash)| trash))
-    }
-
-    /// The same, and also returns the revision.
-    pub async fn commit_with_trash_at(
-        &self,
-        change: Transaction,
-        trash: Vec<Trash>,
-    ) -> Result<Option<(u64, Vec<Stored<Trash>>)>> {
+    /// Commits `change` together with the trash that it leaves. None if the change was rejected.
+    pub async fn commit_with_trash(&self, change: Transaction, trash: Vec<Trash>) -> Result<Option<Committed>> {
         let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.host))).collect();
         let change = keys.iter().zip(&trash).fold(change, |change, (key, value)| change.put(key, value));
         let Some(revision) = self.commit(change).await?.revision() else { return Ok(None) };
-        Ok(Some((revision, keys.into_iter().zip(trash).map(|(key, value)| Stored { key, revision, value }).collect())))
+        let trash = keys.into_iter().zip(trash).map(|(key, value)| Stored { key, revision, value }).collect();
+        Ok(Some(Committed { revision, trash }))
     }
 
     /// Applies a transaction at most once.

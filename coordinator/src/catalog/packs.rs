@@ -19,8 +19,8 @@ use restripe_proto::v1;
 
 use super::{Catalog, KeyRange, Stored, Transaction, keys, record, scan};
 
-/// Records that are looked up at once, which hides the round trips to etcd.
-const CONCURRENT_LOOKUPS: usize = 16;
+/// Keys that are looked up together.
+const PAGE_KEYS: usize = 64;
 
 /// An object with the code that it has now, and the record of its pack.
 #[derive(Clone, Debug)]
@@ -79,8 +79,8 @@ impl Catalog {
         let mut ids = Vec::from_iter(objects.iter().filter_map(|object| Some(object.value.extent?.pack)));
         ids.sort_unstable();
         ids.dedup();
-        let lookups = stream::iter(ids).map(|id| async move { self.sound_pack(id).await.map(|pack| (id, pack)) });
-        let packs: BTreeMap<ContentId, _> = lookups.buffered(CONCURRENT_LOOKUPS).boxed().try_collect().await?;
+        let found = self.get_each(Vec::from_iter(ids.iter().map(|id| keys::PACKS.key(id)))).await?;
+        let packs = BTreeMap::from_iter(ids.into_iter().zip(found.into_iter().map(|pack| pack.ok()?.map(Arc::new))));
         let mut located = Vec::new();
         for object in objects {
             match packs.get(&object.value.holder()).cloned() {
@@ -99,8 +99,9 @@ impl Catalog {
 
     /// The records of those of `keys` that hold an object. A damaged one is an error.
     pub fn look_up(&self, keys: Vec<String>) -> BoxStream<'_, Result<Stored<Object>>> {
-        let lookups = stream::iter(keys).map(move |key| async move { self.get(&keys::OBJECTS.key(key)).await });
-        lookups.buffered(CONCURRENT_LOOKUPS).try_filter_map(|found| ready(Ok(found))).boxed()
+        let pages =
+            stream::iter(keys).map(|key| keys::OBJECTS.key(key)).chunks(PAGE_KEYS).then(|page| self.get_each(page));
+        pages.map_ok(stream::iter).try_flatten().try_filter_map(|found| ready(Ok(found))).boxed()
     }
 
     /// All that was written into a pack. None if the pack has gone.

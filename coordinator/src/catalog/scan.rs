@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use restripe_common::Result;
 
 use super::{
-    engine::{Entry, RawKey, View},
+    engine::{Entry, RawKey, View, only},
     key::{KeyRange, successor},
     record::{self, Stored},
     schema::Record,
@@ -15,7 +15,7 @@ use super::{
 const PAGE_ENTRIES: usize = 128;
 
 pub async fn entry(view: &dyn View, key: &[u8]) -> Result<Option<Entry>> {
-    Ok(view.range(key.to_vec()..successor(key), 1).await?.pop())
+    Ok(view.range(only(key.to_vec()), 1).await?.pop())
 }
 
 /// Where the page after this one starts. A damaged key may be out of order, and would make a scan skip or loop.

@@ -56,8 +56,8 @@ pub struct Collector {
 impl Collector {
     /// Commits `change`, and deletes what it made garbage. False if it was rejected.
     pub async fn discard(self: &Arc<Self>, change: Transaction, trash: Vec<Trash>, scope: &Scope) -> Result<bool> {
-        let Some(trash) = self.catalog.commit_with_trash(change, trash).await? else { return Ok(false) };
-        self.collect_now(trash, scope).await;
+        let Some(committed) = self.catalog.commit_with_trash(change, trash).await? else { return Ok(false) };
+        self.collect_now(committed.trash, scope).await;
         Ok(true)
     }
 
@@ -132,7 +132,9 @@ impl Collector {
                     trash.push(Trash::Content(part.value.content, disposal));
                 }
             }
-            released.extend(self.catalog.commit_with_trash(change, trash).await?.into_iter().flatten());
+            released.extend(
+                self.catalog.commit_with_trash(change, trash).await?.into_iter().flat_map(|committed| committed.trash),
+            );
         }
         Ok(released)
     }

@@ -6,11 +6,15 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
+use futures::{StreamExt, stream};
 use restripe_common::{ErrorKind, Result};
 use restripe_model::{ContentId, Object};
 
 use super::{Collected, Collector, Scope};
 use crate::catalog::{Disposal, Transaction, Trash, keys};
+
+/// They share the syncs of the catalog and of the nodes.
+const CONCURRENT_RETIREMENTS: usize = 16;
 
 impl Collector {
     /// Commits a change that deletes or overwrites `objects`, and frees their space. False if it was rejected.
@@ -27,10 +31,18 @@ impl Collector {
 
     pub async fn retire_deserted_packs(self: &Arc<Self>) -> Result<()> {
         let deserted = std::mem::take(&mut *self.deserted.lock());
-        for pack in deserted {
-            self.retire_if_empty(pack).await?;
+        self.retire_empty(deserted).await.map(drop)
+    }
+
+    /// Deletes those of `packs` that are empty.
+    pub async fn retire_empty(self: &Arc<Self>, packs: impl IntoIterator<Item = ContentId>) -> Result<Collected> {
+        let retirements = Vec::from_iter(packs.into_iter().map(|pack| self.retire_if_empty(pack)));
+        let (mut retirements, mut all) =
+            (stream::iter(retirements).buffered(CONCURRENT_RETIREMENTS), Collected::default());
+        while let Some(collected) = retirements.try_next().await? {
+            all += collected;
         }
-        Ok(())
+        Ok(all)
     }
 
     /// Deletes a pack, unless an object is in it, or a damaged record leaves that in doubt.
@@ -56,8 +68,9 @@ impl Collector {
         let change = Transaction::default().if_as_read(&key, Some(revision)).if_as_read(&filling_key, filling);
         let disposal = if filling.is_some() { Disposal::KeepIfNeeded } else { Disposal::DeleteShards };
         self.instance.host.failpoint("pack.before_retire").await;
-        let trash = self.catalog.commit_with_trash(change.delete_pack(id), vec![Trash::Content(id, disposal)]).await?;
-        Ok(self.collect_now(trash.unwrap_or_default(), &Scope::All).await)
+        let committed =
+            self.catalog.commit_with_trash(change.delete_pack(id), vec![Trash::Content(id, disposal)]).await?;
+        Ok(self.collect_now(committed.map_or(Vec::new(), |committed| committed.trash), &Scope::All).await)
     }
 
     async fn is_surely_empty(&self, pack: ContentId) -> Result<bool> {

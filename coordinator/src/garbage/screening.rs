@@ -150,10 +150,7 @@ impl Screener {
             let shards = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
             let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Presence).await;
             for group in &groups {
-                let is_lost = |stripe: &Stripe| {
-                    group.value.shards_of(stripe).iter().filter(|shard| !findings.is_sound(shard)).count()
-                        > stripe.parities.len()
-                };
+                let is_lost = |stripe: &Stripe| findings.is_lost(&group.value, stripe);
                 if group.value.stripes.iter().any(is_lost) && self.catalog.is_current(group).await? {
                     return Ok(true);
                 }
@@ -166,7 +163,10 @@ impl Screener {
         let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
         let epoch = self.deleting_epoch(&*view).await?;
         let (mut walk, file_count) = (Walk::default(), files.len());
-        files.into_iter().for_each(|file| walk.doomed.entry(file.id.lineage()).or_default().push(file));
+        for file in files {
+            // Nearly all have one copy, and there may be half a million.
+            walk.doomed.entry(file.id.lineage()).or_insert_with(|| Vec::with_capacity(1)).push(file);
+        }
 
         let ranges = match scope {
             _ if walk.doomed.is_empty() => Vec::new(),

@@ -27,13 +27,14 @@ const CONCURRENT_PACKS: usize = 2;
 
 /// Which packs have to go.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
-    Thin,
+pub enum Mode {
+    /// The thin ones.
+    Routine,
     /// Every one that holds any deleted bytes.
     Purge,
 }
 
-impl Reach {
+impl Mode {
     fn covers(self, usage: &PackUsage) -> bool {
         usage.is_thin() || (self == Self::Purge && usage.written_bytes > usage.object_bytes)
     }
@@ -53,25 +54,29 @@ pub struct Compactor {
 
 impl Compactor {
     /// Does all that it can, and returns the first reason why some of it could not be done.
-    pub async fn run(&self, context: &Context, reach: Reach) -> Result<()> {
+    pub async fn run(&self, context: &Context, mode: Mode) -> Result<()> {
         let (_turn, mut outcome, mut to_purge) = (self.turn.lock().await, Ok(()), None);
         for _ in 0..MAX_PASSES {
             let census = self.catalog.census().await?;
-            let is_to_purge = |usage: &PackUsage| reach == Reach::Purge && usage.may_hold_deleted_bytes();
+            let is_to_purge = |usage: &PackUsage| mode == Mode::Purge && usage.may_hold_deleted_bytes();
             to_purge.get_or_insert_with(|| {
                 Vec::from_iter(census.packs.iter().filter(|(_, usage)| is_to_purge(usage)).map(|(&pack, _)| pack))
             });
-            for (&pack, _) in census.packs.iter().filter(|(_, usage)| usage.objects == 0) {
-                context.progress.add_collected(self.collector.retire_if_empty(pack).await?);
-            }
-            let pass = self.pass(context, reach, census).await?;
+            let empty =
+                Vec::from_iter(census.packs.iter().filter(|(_, usage)| usage.objects == 0).map(|(&pack, _)| pack));
+            context.progress.add_collected(self.collector.retire_empty(empty).await?);
+            let pass = self.pass(context, mode, census).await?;
             outcome = pass.problem.map_or(Ok(()), Err);
             if !pass.has_tried {
                 break;
             }
         }
         outcome?;
-        for pack in to_purge.unwrap_or_default() {
+        self.check_purged(context, to_purge.unwrap_or_default()).await
+    }
+
+    async fn check_purged(&self, context: &Context, packs: Vec<ContentId>) -> Result<()> {
+        for pack in packs {
             context.progress.add_collected(self.collector.retire_if_empty(pack).await?);
             if self.catalog.entry(&keys::PACKS.key(pack)).await?.is_some() {
                 return Err(Error::conflict(format!(
@@ -82,8 +87,8 @@ impl Compactor {
         Ok(())
     }
 
-    async fn pass(&self, context: &Context, reach: Reach, census: Census) -> Result<Pass> {
-        let is_wanted = |usage: &PackUsage| usage.objects > 0 && (reach.covers(usage) || usage.is_tiny());
+    async fn pass(&self, context: &Context, mode: Mode, census: Census) -> Result<Pass> {
+        let is_wanted = |usage: &PackUsage| usage.objects > 0 && (mode.covers(usage) || usage.is_tiny());
         let wanted: BTreeMap<ContentId, PackUsage> =
             census.packs.into_iter().filter(|(_, usage)| is_wanted(usage)).collect();
         let mut pass =
@@ -101,7 +106,7 @@ impl Compactor {
             Some(extent) => ready(wanted.contains_key(&extent.pack) && object.pack.is_some()),
             None => ready(is_small(object.value().size_bytes)),
         };
-        let must_leave = |pack: ContentId| wanted.get(&pack).is_some_and(|usage| reach.covers(usage));
+        let must_leave = |pack: ContentId| wanted.get(&pack).is_some_and(|usage| mode.covers(usage));
         let mut rounds =
             self.catalog.scan_objects(keys::OBJECTS.all()).try_filter(is_candidate).try_chunks(ROUND_OBJECTS).boxed();
         while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
@@ -144,11 +149,7 @@ impl Compactor {
             pass.problem = pass.problem.take().or(problems.find(|error| error.kind() != ErrorKind::Conflict));
             emptied.extend(repacked.moved.iter().filter_map(|object| pass.note_departure(object.value().holder())));
         }
-        let retirements = Vec::from_iter(emptied.into_iter().map(|pack| self.collector.retire_if_empty(pack)));
-        let mut retirements = stream::iter(retirements).buffered(super::context::CONCURRENT_REWORKS);
-        while let Some(collected) = retirements.try_next().await? {
-            context.progress.add_collected(collected);
-        }
+        context.progress.add_collected(self.collector.retire_empty(emptied).await?);
         Ok(())
     }
 }

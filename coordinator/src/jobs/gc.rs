@@ -6,7 +6,7 @@ use derive_new::new;
 use restripe_common::Result;
 use restripe_proto::v1::job_spec;
 
-use super::{Compactor, compact::Reach, context::Context};
+use super::{Compactor, compact::Mode, context::Context};
 use crate::{
     copies::CopyTracker,
     garbage::{Collected, Collector, Sweeper},
@@ -37,7 +37,7 @@ pub struct Gc {
 impl Gc {
     pub async fn run(&self, context: &Context, spec: job_spec::Gc) -> Result<()> {
         self.collect(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await?;
-        let compacted = self.compactor.run(context, if spec.purge { Reach::Purge } else { Reach::Thin }).await;
+        let compacted = self.compactor.run(context, if spec.purge { Mode::Purge } else { Mode::Routine }).await;
         self.copies.shorten_log().await;
         // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
         if let (Err(problem), false) = (&compacted, spec.purge) {

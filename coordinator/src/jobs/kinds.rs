@@ -8,7 +8,7 @@ use restripe_model::is_dry_run;
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
-use super::{Compactor, Converter, Gc, Repairer, compact::Reach, context::Context, rebalance, scrub};
+use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub};
 use crate::{catalog::Catalog, health::Health, membership::Membership};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
@@ -67,7 +67,7 @@ impl Kinds {
                 scrub::run(&self.catalog, &self.membership, context).await?;
                 self.health.note_scrub().await
             }
-            Work::Compact(_) => self.compactor.run(context, Reach::Thin).await,
+            Work::Compact(_) => self.compactor.run(context, Mode::Routine).await,
             Work::Gc(spec) => self.gc.run(context, spec).await,
         }
     }

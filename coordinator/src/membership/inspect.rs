@@ -8,7 +8,7 @@ use std::{
 use futures::future::join_all;
 use restripe_codes::{Code, Fingerprint, Selection, Slot};
 use restripe_common::{Error, Result};
-use restripe_model::{Fingerprints, NodeId, Shard, ShardId};
+use restripe_model::{Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
 use restripe_proto::{
     v1,
     v1::{check_request::Depth, check_response::Block},
@@ -55,6 +55,11 @@ pub struct Findings {
 impl Findings {
     pub fn is_sound(&self, shard: &Shard) -> bool {
         self.sound.contains_key(&shard.id)
+    }
+
+    /// Whether more of a stripe's shards are unsound than it has parities.
+    pub fn is_lost(&self, group: &Group, stripe: &Stripe) -> bool {
+        group.shards_of(stripe).iter().filter(|shard| !self.is_sound(shard)).count() > stripe.parities.len()
     }
 
     /// Whether every byte of a stripe can be had, block by block if need be. `shards` is its data, then its parities.

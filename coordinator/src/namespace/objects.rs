@@ -16,6 +16,10 @@ const PAGE_OBJECTS: usize = 1000;
 const PAGE_ROLLED_UP: usize = 32;
 const PAGE_GROUPS: usize = 32;
 
+fn not_found(key: &str) -> Error {
+    Error::not_found(format!("there is no object {key:?}"))
+}
+
 #[derive(new)]
 pub struct Objects {
     catalog: Arc<Catalog>,
@@ -26,7 +30,7 @@ impl Objects {
     async fn record(&self, key: &str) -> Result<Stored<Object>> {
         limits::check_key(key)?;
         let found = self.catalog.locate(key).await?.map(|found| found.object);
-        found.ok_or_else(|| Error::not_found(format!("there is no object {key:?}")))
+        found.ok_or_else(|| not_found(key))
     }
 
     /// An object, if its groups add up to its size. A reader that went by a wrong size would return short bytes.
@@ -40,6 +44,22 @@ impl Objects {
                 Err(_) => {}
             }
         }
+    }
+
+    /// The same for many keys. Packed objects, which are what is asked for in numbers, share their lookups.
+    pub async fn get_each(&self, names: &[String]) -> Result<Vec<Result<Object>>> {
+        limits::at_most("the number of keys to look up", names.len(), limits::MAX_BATCHED_KEYS)?;
+        names.iter().try_for_each(|name| limits::check_key(name))?;
+        let records = self.catalog.get_each(Vec::from_iter(names.iter().map(|name| keys::OBJECTS.key(name)))).await?;
+        let packed = records.iter().flatten().flatten().filter(|found| found.value.extent.is_some());
+        let located = self.catalog.locate_all(packed.cloned().collect()).await.unwrap_or_default();
+        let in_pack = |name: &str| located.iter().find(|found| found.value().key == name && found.pack.is_some());
+        let get = async |index: usize| match (&records[index], in_pack(&names[index])) {
+            (Ok(None), _) => Err(not_found(&names[index])),
+            (_, Some(found)) => Ok(found.value().clone()),
+            _ => self.get(&names[index]).await,
+        };
+        Ok(futures::future::join_all(Vec::from_iter((0..names.len()).map(&get))).await)
     }
 
     pub async fn list(

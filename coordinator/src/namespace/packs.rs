@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Puts, Wholeness, puts::no_longer_open};
 use crate::{
-    catalog::{Catalog, PackUsage, Transaction, keys},
+    catalog::{Catalog, PackUsage, Stored, Transaction, keys},
     garbage::Collector,
     intents,
 };
@@ -26,6 +26,31 @@ struct Member {
     extent: Extent,
     commit: Commit,
     is_withdrawn: bool,
+}
+
+impl Member {
+    /// Its new record, what that replaces, and the change that does so.
+    fn replacing(
+        &self,
+        before: Option<Stored<Object>>,
+        pack: &Object,
+    ) -> Result<(Object, Option<Object>, Transaction)> {
+        if self.is_withdrawn {
+            return Err(Error::conflict("the put was withdrawn"));
+        }
+        self.commit.precondition.check(before.as_ref().map(|before| &before.value))?;
+        let object = Object {
+            key: self.key.clone(),
+            content: self.content,
+            size_bytes: self.size_bytes,
+            etag: self.commit.etag.clone(),
+            attributes: self.commit.attributes.clone(),
+            extent: Some(self.extent),
+            ..pack.clone()
+        };
+        let change = Transaction::replacing(&keys::OBJECTS.key(&self.key), before.as_ref(), &object);
+        Ok((object, before.map(|before| before.value), change))
+    }
 }
 
 pub struct PackCommit {
@@ -117,9 +142,10 @@ impl Packs {
         };
         while let Some((pack, mut change)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
             let (mut outcomes, mut replaced) = (Vec::new(), Vec::new());
-            let lookups = members.iter().map(|member| self.replacement(member, &pack));
-            for replacement in futures::future::join_all(Vec::from_iter(lookups)).await {
-                match replacement {
+            let records =
+                self.catalog.get_each(Vec::from_iter(list.keys.iter().map(|key| keys::OBJECTS.key(key)))).await?;
+            for (member, before) in members.iter().zip(records) {
+                match before.and_then(|before| member.replacing(before, &pack)) {
                     Ok((object, before, own_change)) => {
                         change = change.and(own_change);
                         replaced.extend(before);
@@ -149,27 +175,6 @@ impl Packs {
         Ok(outcomes)
     }
 
-    /// A member's new record, what that replaces, and the change that does so.
-    async fn replacement(&self, member: &Member, pack: &Object) -> Result<(Object, Option<Object>, Transaction)> {
-        if member.is_withdrawn {
-            return Err(Error::conflict("the put was withdrawn"));
-        }
-        let key = keys::OBJECTS.key(&member.key);
-        let before = self.catalog.get(&key).await?;
-        member.commit.precondition.check(before.as_ref().map(|before| &before.value))?;
-        let object = Object {
-            key: member.key.clone(),
-            content: member.content,
-            size_bytes: member.size_bytes,
-            etag: member.commit.etag.clone(),
-            attributes: member.commit.attributes.clone(),
-            extent: Some(member.extent),
-            ..pack.clone()
-        };
-        let change = Transaction::replacing(&key, before.as_ref(), &object);
-        Ok((object, before.map(|before| before.value), change))
-    }
-
     pub async fn describe(&self, id: ContentId) -> Result<v1::PackInfo> {
         let gone = || Error::conflict("the pack has gone meanwhile");
         let pack = self.catalog.get(&keys::PACKS.key(id)).await?.ok_or_else(gone)?;
@@ -183,7 +188,6 @@ impl Packs {
                 Err(error) => return Err(error),
             }
         }
-        let PackUsage { objects, object_bytes, .. } = usage;
-        Ok(v1::PackInfo { objects, object_bytes, reclaimable_bytes: usage.reclaimable_bytes(&pack.value) })
+        Ok(v1::PackInfo { objects: usage.objects, reclaimable_bytes: usage.reclaimable_bytes(&pack.value) })
     }
 }

@@ -11,7 +11,7 @@ use restripe_model::{ContentId, Extent, Object, Owner, limits};
 use restripe_proto::v1;
 
 use crate::{
-    catalog::{Catalog, Located, Record, Transaction, Trash, keys},
+    catalog::{Catalog, Committed, Located, Record, Transaction, Trash, keys},
     garbage::{Collected, Collector, Scope},
     namespace::Packs,
 };
@@ -56,7 +56,7 @@ impl Mover {
             let trash = Trash::groups_of(&Vec::from_iter(moves[..count].iter().map(|(from, _)| from.value())));
 
             self.host.failpoint("repack.before_move").await;
-            let Some((revision, trash)) = self.catalog.commit_with_trash_at(change, trash).await? else {
+            let Some(Committed { revision, trash }) = self.catalog.commit_with_trash(change, trash).await? else {
                 if let Some((_, revision)) = opened
                     && self.catalog.revision_of(&filling).await? != Some(revision)
                 {

@@ -12,7 +12,7 @@ use restripe_proto::{
     checksum::{BLOCK_BYTES, crc},
     v1,
 };
-use restripe_transfer::{ContentStore, GroupData, GroupWriter, Layouts, Unit};
+use restripe_transfer::{GroupData, GroupWriter, Layouts, Unit};
 
 use super::{layouts::LocalLayouts, moves::Mover};
 use crate::{
@@ -104,12 +104,6 @@ pub struct Repacker {
 }
 
 impl Repacker {
-    fn store(&self, executor: &Arc<Executor>) -> Arc<ContentStore> {
-        let counter = executor.clone();
-        let count = move |transfers| counter.count_own(transfers);
-        Arc::new(ContentStore::for_job(self.layouts.clone(), &executor.peers, count))
-    }
-
     /// What a repack reads, and how much it writes, when nothing fails.
     pub async fn estimate(&self, mut objects: Vec<Located>, plan: &Plan) -> Result<(Vec<v1::Transfer>, u64)> {
         objects.sort_by(|a, b| a.value().key.cmp(&b.value().key));
@@ -156,7 +150,7 @@ impl Repacker {
         if let Err(error) = self.membership.require_nodes(plan.written()).await {
             return Repacked { failure: Some(error), ..Repacked::default() };
         }
-        let store = self.store(executor);
+        let store = executor.content_store(self.layouts.clone());
         let read = async |run: Run| {
             executor.pacer.take(run.bytes.end - run.bytes.start).await;
             (store.read(run.holder, run.bytes.clone()).await, run)
@@ -215,7 +209,12 @@ impl Repacker {
             first_revision: None,
         };
         let moves = objects.into_iter().map(|(object, _)| object).zip(list.entries.iter().map(extent)).collect();
-        let writer = GroupWriter::new(self.store(executor), pack.to_vec(), plan.written(), Arc::new(drop));
+        let writer = GroupWriter::new(
+            executor.content_store(self.layouts.clone()),
+            pack.to_vec(),
+            plan.written(),
+            Arc::new(drop),
+        );
         let outcome = match writer.store(GroupData::of_pack(&layout, bytes)).await {
             Ok(()) => self.mover.move_all((pack, layout.size_bytes), moves, moved, collected).await,
             Err(error) => Err(error),
@@ -232,11 +231,7 @@ impl Repacker {
     /// Deletes those of the objects' old packs that are now empty.
     pub async fn retire_packs_of(&self, moved: &[Located]) -> Result<Collected> {
         let packs: BTreeSet<ContentId> = moved.iter().filter_map(|from| Some(from.value().extent?.pack)).collect();
-        let mut collected = Collected::default();
-        for pack in packs {
-            collected += self.collector.retire_if_empty(pack).await?;
-        }
-        Ok(collected)
+        self.collector.retire_empty(packs).await
     }
 }
 

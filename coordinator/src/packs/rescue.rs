@@ -36,8 +36,9 @@ fn is_readable(object: &Object, pack: &Group, findings: &Findings) -> bool {
     while !bytes.is_empty() && bytes.end <= pack.end() {
         let unit = Unit::first(pack, bytes.clone(), |_| u64::MAX);
         let shards = pack.shards_of(unit.stripe);
-        let is_lost = shards.iter().filter(|shard| !findings.is_sound(shard)).count() > unit.stripe.parities.len();
-        if is_lost && !unit.wanted.iter().all(|wanted| findings.is_sound(&shards[wanted.slot.shard])) {
+        if findings.is_lost(pack, unit.stripe)
+            && !unit.wanted.iter().all(|wanted| findings.is_sound(&shards[wanted.slot.shard]))
+        {
             return false;
         }
         bytes.start += unit.size_bytes();

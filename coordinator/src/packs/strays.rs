@@ -34,15 +34,16 @@ impl StrayPack {
     pub async fn read(&mut self, peers: &Peers, range: Range<u64>) -> Result<Bytes> {
         let shard_bytes = self.files.values().flatten().map(|file| file.size_bytes).next().unwrap_or(0).max(1);
         let mut bytes = Vec::new();
-        for index in (range.start / shard_bytes..range.end.div_ceil(shard_bytes)).map(|index| index as usize) {
+        for index in range.start / shard_bytes..range.end.div_ceil(shard_bytes) {
+            let (start, index) = (index * shard_bytes, index as usize);
             if let btree_map::Entry::Vacant(vacant) = self.loaded.entry(index) {
                 vacant.insert(load_any(peers, self.files.get(&index).map_or(&[], Vec::as_slice)).await);
             }
-            bytes.extend_from_slice(self.loaded[&index].as_ref().map_err(Error::clone)?);
+            let within = range.start.saturating_sub(start) as usize..(range.end - start).min(shard_bytes) as usize;
+            let wanted = self.loaded[&index].as_ref().map_err(Error::clone)?.get(within);
+            bytes.extend_from_slice(wanted.ok_or_else(|| Error::damaged("the pack's shards differ in length"))?);
         }
-        let start = (range.start % shard_bytes) as usize;
-        let wanted = bytes.get(start..start + (range.end - range.start) as usize);
-        wanted.map(Bytes::copy_from_slice).ok_or_else(|| Error::damaged("the pack's shards differ in length"))
+        Ok(bytes.into())
     }
 
     pub async fn manifest(&mut self, peers: &Peers) -> Result<v1::PackManifest> {

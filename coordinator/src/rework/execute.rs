@@ -1,5 +1,6 @@
 //! Runs a design's tasks, on the coordinator or on nodes, and counts what they move.
 
+use std::sync::OnceLock;
 use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
@@ -10,7 +11,8 @@ use restripe_model::{NodeId, ShardId};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use restripe_rpc::Purpose;
 use restripe_transfer::{
-    self as transfer, BoundRecipe, Failure, Outcome, Pacer, Peers, Read, Salvager, directory_version,
+    self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Read, Salvager,
+    directory_version,
 };
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -45,6 +47,8 @@ pub struct Executor {
     /// Shared with other jobs of its kind.
     streams: Arc<Semaphore>,
     log: TrafficLog,
+    #[new(default)]
+    content_store: OnceLock<Arc<ContentStore>>,
 }
 
 fn failed(failure: Failure) -> Outcome {
@@ -149,12 +153,14 @@ impl Executor {
         }
     }
 
-    /// Records what the coordinator has read and written for the job, outside any task.
-    pub fn count_own(&self, transfers: Vec<v1::Transfer>) {
-        self.count(None, transfers, 0);
+    /// For the reads and writes that the coordinator makes outside any task. The job has one, which remembers slow nodes.
+    pub fn content_store(self: &Arc<Self>, layouts: Arc<dyn Layouts>) -> Arc<ContentStore> {
+        let executor = Arc::downgrade(self);
+        let count = move |transfers| _ = executor.upgrade().map(|executor| executor.count(None, transfers, 0));
+        self.content_store.get_or_init(|| Arc::new(ContentStore::for_job(layouts, &self.peers, count))).clone()
     }
 
-    /// The same for a dry run.
+    /// For a dry run: logs such reads.
     pub fn rehearse_own(&self, transfers: Vec<v1::Transfer>) {
         (self.log)(transfers.into_iter().map(|transfer| self.event(None, transfer)).collect(), 0);
     }

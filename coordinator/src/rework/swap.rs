@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{design::Design, prove::Proved, records::new_groups};
 use crate::{
-    catalog::{Catalog, Intent, Record, Stored, Transaction, Trash, keys},
+    catalog::{Catalog, Committed, Intent, Record, Stored, Transaction, Trash, keys},
     garbage::{Collector, Scope},
     instance::Instance,
     intents::{self, Intents},
@@ -113,18 +113,17 @@ impl Pending<'_> {
         let change = catalog.with_codes(intents::finish(change, self.id), &codes).await?;
 
         instance.host.failpoint("rework.before_swap").await;
-        let trash = match fence {
+        let committed = match fence {
             None => catalog.commit_with_trash(change, vec![trash]).await?,
             Some(fence) => {
                 let mut object = fence.lock().await;
                 let value = Object { converting_to: Some(self.scheme), ..object.value.clone() };
-                let trash = catalog
-                    .commit_with_trash(change.if_unchanged(&object).put(&object.key, &value), vec![trash])
-                    .await?;
-                trash.inspect(|trash| (object.revision, object.value) = (trash[0].revision, value))
+                let change = change.if_unchanged(&object).put(&object.key, &value);
+                let committed = catalog.commit_with_trash(change, vec![trash]).await?;
+                committed.inspect(|committed| (object.revision, object.value) = (committed.revision, value))
             }
         };
-        let Some(trash) = trash else {
+        let Some(Committed { trash, .. }) = committed else {
             self.abandon().await;
             return Err(Error::conflict("the object changed meanwhile"));
         };

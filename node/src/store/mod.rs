@@ -21,13 +21,13 @@ use restripe_common::{
     metrics::{Gauges, Metrics},
 };
 use restripe_model::{Shard, ShardId, limits};
-use restripe_proto::checksum::BLOCK_BYTES;
-use restripe_transfer::{Read, Slices};
+
+use restripe_transfer::{Read, Slices, check_blocks};
 
 pub use self::file::{Fault, check_file};
 use self::{file::ShardFile, ledger::Ledger, write_test::WriteTests};
 use crate::{
-    disk::{DAMAGED, Disk, INCOMING, SHARDS},
+    disk::{DAMAGED, Disk, DiskFile, INCOMING, SHARDS},
     identity::Identity,
 };
 
@@ -89,7 +89,10 @@ impl Store {
     }
 
     fn open_shard(&self, shard: &Shard, is_partial: bool) -> Result<ShardFile> {
-        let file = self.disk.open(&path(shard.id, shard.size_bytes())).map_err(missing)?;
+        self.read_header(self.disk.open(&path(shard.id, shard.size_bytes())).map_err(missing)?, shard, is_partial)
+    }
+
+    fn read_header(&self, file: Box<dyn DiskFile>, shard: &Shard, is_partial: bool) -> Result<ShardFile> {
         if is_partial {
             file.expect_partial_reads();
         }
@@ -98,25 +101,22 @@ impl Store {
     }
 
     pub async fn read(self: &Arc<Self>, read: Read, range: Range<u64>, slice_bytes: usize) -> Result<Slices> {
-        let (block, length) = (BLOCK_BYTES as u64, read.shard.subsymbol_bytes);
-        let ends_well = range.end == length || (range.end < length && range.end.is_multiple_of(block));
-        if range.is_empty()
-            || !range.start.is_multiple_of(block)
-            || !ends_well
-            || slice_bytes == 0
-            || !slice_bytes.is_multiple_of(BLOCK_BYTES)
-        {
-            return Err(Error::invalid("a read must cover whole blocks inside the subsymbol"));
-        }
+        let length = read.shard.subsymbol_bytes;
+        check_blocks(&range, slice_bytes, length)?;
         limits::at_most("a slice's size in bytes", slice_bytes * read.subsymbols.len(), limits::MAX_SLICE_BYTES)?;
         let is_partial = read.subsymbols.len() < read.shard.alpha || range != (0..length);
         let shard = read.shard;
-        let source = Arc::new((self.blocking(move |store| store.open_shard(&shard, is_partial)).await?, read));
+        // Handing cached work to another thread costs more than the work.
+        let file = match self.disk.open_cached(&path(shard.id, shard.size_bytes())).filter(|file| file.is_cached(0)) {
+            Some(file) => self.read_header(file, &shard, is_partial)?,
+            None => self.blocking(move |store| store.open_shard(&shard, is_partial)).await?,
+        };
+        let source = Arc::new((file, read));
         let (store, end) = (self.clone(), range.end);
         let slices = stream::iter(range.step_by(slice_bytes)).then(move |at| {
             let (store, source) = (store.clone(), source.clone());
             let length = (end - at).min(slice_bytes as u64) as usize;
-            // Handing a cached read to another thread costs more than the read.
+
             let is_cached = source.0.is_cached(&source.1.subsymbols, at, length);
             let read = move |store: &Self| store.noting_damage(&shard, source.0.read(&source.1.subsymbols, at, length));
             async move { if is_cached { read(&store) } else { store.blocking(read).await } }

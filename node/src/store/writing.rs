@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::{Stream, StreamExt};
-use restripe_common::{Error, ErrorKind, Result};
+use restripe_common::{Error, ErrorKind, Result, blocking_steps};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1::Slice;
 
@@ -52,6 +52,36 @@ impl Drop for Reservation {
     }
 }
 
+/// A write in progress. Its methods block.
+struct Writing {
+    /// Made when the first bytes come.
+    draft: Option<Draft>,
+    reservation: Reservation,
+}
+
+impl Writing {
+    fn draft(&mut self) -> Result<&mut Draft> {
+        let draft = self.draft.take().map_or_else(|| self.reservation.create_draft(), Ok)?;
+        Ok(self.draft.insert(draft))
+    }
+
+    fn append(&mut self, slices: &[Slice]) -> Result<()> {
+        slices.iter().try_for_each(|slice| self.draft()?.append(slice))
+    }
+
+    async fn finish(mut self, last: Option<Slice>) -> Result<Fingerprints> {
+        let store = self.reservation.store.clone();
+        self.append(last.as_slice())?;
+        store.host.failpoint("node.before_sync").await;
+        let fingerprints = self.draft()?.complete()?;
+        store.host.failpoint("node.before_rename").await;
+        self.reservation.publish()?;
+        store.disk.sync_folder(SHARDS)?;
+        // Had the folder been swapped just now, another one would have been synced.
+        store.identity.check_folder().map(|()| fingerprints)
+    }
+}
+
 impl Store {
     /// Stores the shard if `slices` holds all of it and ends without an error.
     pub async fn write(
@@ -76,27 +106,19 @@ impl Store {
         self.ledger.lock().begin_write(shard.id, shard.size_bytes(), self.capacity_bytes)?;
         // The reservation travels with the blocking work, which goes on even if this call is dropped.
         let reservation = Reservation { store: self.clone(), shard, is_renamed: false };
-        let mut writing = self.blocking(move |_| reservation.create_draft().map(|draft| (draft, reservation))).await?;
-
-        let mut slices = std::pin::pin!(slices);
+        let (mut writing, mut slices) = (Writing { draft: None, reservation }, std::pin::pin!(slices));
+        let (mut received_bytes, mut last) = (0, None);
         while let Some(slice) = slices.next().await.transpose()? {
-            writing = self.blocking(move |_| writing.0.append(&slice).map(|()| writing)).await?;
+            received_bytes += slice.payload_bytes();
+            if received_bytes == shard.size_bytes() && last.is_none() {
+                // It goes to the disk's thread with the sync, so that a small shard takes one change of thread.
+                last = Some(slice);
+            } else {
+                let slices = Vec::from_iter(last.take().into_iter().chain([slice]));
+                writing = self.blocking(move |_| writing.append(&slices).map(|()| writing)).await?;
+            }
         }
-        self.host.failpoint("node.before_sync").await;
-        let (fingerprints, mut reservation) = self
-            .blocking(move |_| {
-                let (mut draft, reservation) = writing;
-                draft.complete().map(|fingerprints| (fingerprints, reservation))
-            })
-            .await?;
-        self.host.failpoint("node.before_rename").await;
-        let publish = move |store: &Self| {
-            reservation.publish()?;
-            store.disk.sync_folder(SHARDS)?;
-            // Had the folder been swapped just now, another one would have been synced.
-            store.identity.check_folder()
-        };
-        self.blocking(publish).await?;
+        let fingerprints = blocking_steps(&*self.host, writing.finish(last)).await?;
         self.host.failpoint("node.before_answer").await;
         Ok(fingerprints)
     }

@@ -7,6 +7,7 @@ use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{ContentId, Group, NodeId, Shard, code_error};
 use tokio::time::Instant;
 
+use super::GroupPage;
 use super::{ContentStore, Unit, store::Decoder};
 use crate::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 
@@ -26,9 +27,13 @@ pub struct Fetch {
 impl ContentStore {
     /// Reads bytes that are few enough to hold in memory.
     pub async fn read(self: &Arc<Self>, content: ContentId, bytes: Range<u64>) -> Result<Bytes> {
-        let mut page = self.layouts.groups_from(content, bytes.start).await?;
+        self.read_by(content, &self.layouts.groups_from(content, bytes.start).await?, bytes).await
+    }
+
+    /// The same, for a caller who has the page that begins with their group.
+    pub async fn read_by(self: &Arc<Self>, content: ContentId, page: &GroupPage, bytes: Range<u64>) -> Result<Bytes> {
         let fetch =
-            Fetch { store: self.clone(), content, group: Arc::new(page.groups.swap_remove(0)), down: page.down };
+            Fetch { store: self.clone(), content, group: Arc::new(page.groups[0].clone()), down: page.down.clone() };
         Ok(fetch.span(bytes).await?.concat().into())
     }
 }

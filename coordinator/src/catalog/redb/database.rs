@@ -151,7 +151,12 @@ impl Database {
                 let (mut entries, mut counter) = (writing.open_table(ENTRIES)?, writing.open_table(REVISION)?);
                 let (mut log, mut marks) = (writing.open_table(LOG)?, writing.open_table(MARK)?);
                 if let Some((revision, mark)) = trim {
-                    log.retain_in(..=revision, |_, _| false)?;
+                    // `retain_in` would copy a path of the tree for each entry, and hold all those pages until it ends.
+                    while let Some(first) = { log.first()?.map(|(own, _)| own.value()) }
+                        && first <= revision
+                    {
+                        log.remove(first)?;
+                    }
                     match mark {
                         Some(Mark { epoch, revision, parities }) => {
                             marks.insert((), (epoch, revision, parities as u64))?
@@ -235,5 +240,17 @@ pub fn range(reading: &ReadTransaction, keys: &Range<RawKey>, limit: usize) -> R
             entries.push(Entry { key: key.value().to_vec(), value: value.to_vec(), revision });
         }
         Ok(entries)
+    })
+}
+
+pub fn entries(reading: &ReadTransaction, keys: &[RawKey]) -> Result<Vec<Option<Entry>>, Failure> {
+    guarded(|| {
+        let table = reading.open_table(ENTRIES)?;
+        let entry = |key: &RawKey| {
+            let stored = table.get(key.as_slice())?;
+            let found = stored.as_ref().map(|stored| stored.value());
+            Ok(found.map(|(revision, value)| Entry { key: key.clone(), value: value.to_vec(), revision }))
+        };
+        keys.iter().map(entry).collect()
     })
 }

@@ -11,9 +11,12 @@ use std::{ops::Range, path::Path, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 pub use file::Storage;
+use futures::FutureExt;
+use parking_lot::MutexGuard;
 use parking_lot::{Mutex, RwLock};
 use redb::ReadTransaction;
 use restripe_common::{Error, Host, Result, blocking};
+use tokio::sync::Semaphore;
 use tokio::{sync::oneshot, time::Instant};
 
 use self::{
@@ -25,10 +28,20 @@ use super::engine::{Condition, Engine, Entry, Log, Mark, RawKey, Reply, Transact
 /// Opening the file again reads all of it, and takes at most this share of the time.
 const REOPENING_DUTY: u32 = 10;
 
-type Waiting = (Transaction, oneshot::Sender<Reply>);
+/// Each read takes a thread, and a burst of calls would start hundreds.
+const CONCURRENT_READS: usize = 4;
+
+/// Transactions that arrive during one sync share the next.
+#[derive(Default)]
+struct Waiting {
+    transactions: Vec<(Transaction, oneshot::Sender<Reply>)>,
+    /// A thread is writing, and will come back for these.
+    has_writer: bool,
+}
 
 pub struct Redb {
     host: Arc<dyn Host>,
+    reads: Semaphore,
     shared: Arc<Shared>,
 }
 
@@ -37,8 +50,7 @@ struct Shared {
     /// An error if it could not be opened again, even for reads.
     database: RwLock<Result<Database>>,
     condition: Mutex<Condition>,
-    /// Transactions that arrive during one sync share the next.
-    waiting: Mutex<Vec<Waiting>>,
+    waiting: Mutex<Waiting>,
     trim: Mutex<Option<Trim>>,
     writer: Mutex<Writer>,
 }
@@ -69,14 +81,14 @@ impl Redb {
         });
         shared.reopen(&mut shared.writer.lock());
         let opened = shared.database.read().as_ref().map(drop).map_err(Error::clone);
-        opened.map(|()| Self { host, shared })
+        opened.map(|()| Self { host, reads: Semaphore::new(CONCURRENT_READS), shared })
     }
 
     async fn read<T: Send + 'static>(
         &self,
         read: impl Fn(&Database) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T> {
-        let shared = self.shared.clone();
+        let (shared, _turn) = (self.shared.clone(), self.reads.acquire().await);
         blocking(&*self.host, move || shared.read(read)).await
     }
 }
@@ -143,17 +155,23 @@ impl Shared {
         }
     }
 
+    /// Writes until no transaction is waiting.
     fn flush(&self) {
-        let mut writer = self.writer.lock();
-        let (transactions, callers): (Vec<Transaction>, Vec<_>) = self.waiting.lock().drain(..).unzip();
-        if transactions.is_empty() {
-            return;
+        loop {
+            let (mut writer, mut waiting) = (self.writer.lock(), self.waiting.lock());
+            let (transactions, callers): (Vec<Transaction>, Vec<_>) = waiting.transactions.drain(..).unzip();
+            if transactions.is_empty() {
+                waiting.has_writer = false;
+                return;
+            }
+            drop(waiting);
+            let trim = self.trim.lock().take();
+            let replies = self.write(&mut writer, |database| database.apply(&transactions, trim));
+            writer.written = Some(Instant::now());
+            let replies = replies.unwrap_or_else(|error| vec![Reply::Unknown(error); callers.len()]);
+            callers.into_iter().zip(replies).for_each(|(caller, reply)| _ = caller.send(reply));
+            MutexGuard::unlock_fair(writer);
         }
-        let trim = self.trim.lock().take();
-        let replies = self.write(&mut writer, |database| database.apply(&transactions, trim));
-        writer.written = Some(Instant::now());
-        let replies = replies.unwrap_or_else(|error| vec![Reply::Unknown(error); callers.len()]);
-        callers.into_iter().zip(replies).for_each(|(caller, reply)| _ = caller.send(reply));
     }
 
     fn tidy(&self) -> Result<()> {
@@ -187,14 +205,25 @@ impl View for Redb {
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         self.read(move |open| database::range(&open.begin_read()?, &keys, limit)).await
     }
+
+    async fn entries(&self, keys: Vec<RawKey>) -> Result<Vec<Option<Entry>>> {
+        self.read(move |open| database::entries(&open.begin_read()?, &keys)).await
+    }
 }
 
 #[async_trait]
 impl Engine for Redb {
     async fn send(&self, transaction: Transaction) -> Reply {
         let (shared, (caller, reply)) = (self.shared.clone(), oneshot::channel());
-        shared.waiting.lock().push((transaction, caller));
-        blocking(&*self.host, move || shared.flush()).await;
+        let has_writer = {
+            let mut waiting = shared.waiting.lock();
+            waiting.transactions.push((transaction, caller));
+            std::mem::replace(&mut waiting.has_writer, true)
+        };
+        if !has_writer {
+            // Started and not waited for, since it may go on with the transactions of others.
+            blocking(&*self.host, move || shared.flush()).now_or_never();
+        }
         reply.await.unwrap_or_else(|error| Reply::Unknown(Error::other(error)))
     }
 

@@ -115,15 +115,21 @@ impl Job<'_> {
             (self.0.is_chosen)(&object.object)
                 || (spec.by_rules && self.0.converted.lock().contains(&object.value().holder()))
         };
-        let walk = |is_packed: bool| {
-            let cursor = if is_packed { cursor.strip_prefix(SECOND_WALK).unwrap_or_default() } else { cursor };
-            let objects = catalog.scan_objects(keys::OBJECTS.under(&spec.key).after(cursor));
-            objects
-                .try_filter(move |object| ready(object.value().extent.is_some() == is_packed && is_ours(object)))
-                .boxed()
+        let packed_cursor = cursor.strip_prefix(SECOND_WALK).unwrap_or_default();
+        let ours_after = |cursor: &[u8]| {
+            catalog
+                .scan_objects(keys::OBJECTS.under(&spec.key).after(cursor))
+                .try_filter(|object| ready(is_ours(object)))
         };
-        let add = |total: u64, object: Located| ready(Ok(total + object.value().size_bytes));
-        let remaining_bytes = walk(false).chain(walk(true)).try_fold(0, add).boxed().await?;
+        let walk = |is_packed: bool| {
+            let objects = ours_after(if is_packed { packed_cursor } else { cursor });
+            objects.try_filter(move |object| ready(object.value().extent.is_some() == is_packed)).boxed()
+        };
+        let add = |total: u64, Located { object, .. }: Located| {
+            let is_ahead = object.value.extent.is_some() || *object.key > *cursor;
+            ready(Ok(total + if is_ahead { object.value.size_bytes } else { 0 }))
+        };
+        let remaining_bytes = ours_after(packed_cursor).try_fold(0, add).boxed().await?;
         progress.report(|report| report.total_bytes = report.done_bytes + remaining_bytes);
 
         let convert = |Located { object, .. }: Located| async move {
