@@ -16,7 +16,7 @@ use parking_lot::MutexGuard;
 use parking_lot::{Mutex, RwLock};
 use redb::ReadTransaction;
 use restripe_common::{Error, Host, Result, blocking};
-use tokio::sync::Semaphore;
+
 use tokio::{sync::oneshot, time::Instant};
 
 use self::{
@@ -28,9 +28,6 @@ use super::engine::{Condition, Engine, Entry, Log, Mark, RawKey, Reply, Transact
 /// Opening the file again reads all of it, and takes at most this share of the time.
 const REOPENING_DUTY: u32 = 10;
 
-/// Each read takes a thread, and a burst of calls would start hundreds.
-const CONCURRENT_READS: usize = 4;
-
 /// Transactions that arrive during one sync share the next.
 #[derive(Default)]
 struct Waiting {
@@ -41,7 +38,7 @@ struct Waiting {
 
 pub struct Redb {
     host: Arc<dyn Host>,
-    reads: Semaphore,
+
     shared: Arc<Shared>,
 }
 
@@ -81,14 +78,14 @@ impl Redb {
         });
         shared.reopen(&mut shared.writer.lock());
         let opened = shared.database.read().as_ref().map(drop).map_err(Error::clone);
-        opened.map(|()| Self { host, reads: Semaphore::new(CONCURRENT_READS), shared })
+        opened.map(|()| Self { host, shared })
     }
 
     async fn read<T: Send + 'static>(
         &self,
         read: impl Fn(&Database) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T> {
-        let (shared, _turn) = (self.shared.clone(), self.reads.acquire().await);
+        let shared = self.shared.clone();
         blocking(&*self.host, move || shared.read(read)).await
     }
 }
