@@ -52,12 +52,15 @@ fn life_of_many(count: usize) -> Result<([f64; 4], f64)> {
     let put = seconds(|| {
         Ok(cluster.runtime.block_on(stream::iter(0..count).map(put).buffer_unordered(256).try_collect::<()>())?)
     })?;
-    let (list, compact) = (cluster.time("ls")?, cluster.time("gc")?);
+    let ([list], compact) = (medians(3, || Ok([cluster.time("ls")?]))?, cluster.time("gc")?);
     Ok(([put, list, compact, cluster.time("convert --prefix= --to 8+2")?], peak_mib(&cluster.services[0].child)))
 }
 
 pub fn objects() -> Result<()> {
-    let ((few, few_mib), (many, many_mib)) = (life_of_many(100_000)?, life_of_many(1_000_000)?);
+    // The small run goes before and after the large one, which is long enough for the machine's speed to drift.
+    let ((before, few_mib), (many, many_mib)) = (life_of_many(100_000)?, life_of_many(1_000_000)?);
+    let (after, _) = life_of_many(100_000)?;
+    let few: [f64; 4] = std::array::from_fn(|index| before[index].midpoint(after[index]));
     for (index, work) in ["put", "list", "compact", "convert"].into_iter().enumerate() {
         times(&format!("{work} a million objects of 4 KiB"), many[index], "100,000", few[index], Target::AtMost(12.0));
     }
