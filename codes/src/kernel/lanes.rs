@@ -6,6 +6,7 @@ use super::pass::{MAX_OUTPUTS, Pass, Table};
 use crate::field::mul;
 
 /// How far ahead of its loads a sweep asks for memory. A wide code has more streams than the processor follows.
+#[cfg(target_arch = "x86_64")]
 const PREFETCH_BYTES: usize = 512;
 
 /// A vector of field elements.

@@ -10,7 +10,11 @@ mod avx2;
 mod avx512;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
+#[cfg(target_arch = "x86_64")]
+mod gfni256;
 mod lanes;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod pass;
 mod portable;
 #[cfg(test)]
@@ -48,12 +52,19 @@ impl Kernel {
             if has_avx512 && is_x86_feature_detected!("gfni") {
                 kernels.push(Self { name: "avx512-gfni", run: gfni::run });
             }
+            if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("gfni") {
+                kernels.push(Self { name: "avx2-gfni", run: gfni256::run });
+            }
             if has_avx512 {
                 kernels.push(Self { name: "avx512", run: avx512::run });
             }
             if is_x86_feature_detected!("avx2") {
                 kernels.push(Self { name: "avx2", run: avx2::run });
             }
+        }
+        #[cfg(target_arch = "aarch64")]
+        if std::arch::is_aarch64_feature_detected!("neon") {
+            kernels.push(Self { name: "neon", run: neon::run });
         }
         kernels.push(Self { name: "portable", run: portable::run });
         kernels

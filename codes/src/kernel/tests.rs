@@ -40,6 +40,12 @@ fn every_kernel_agrees_with_the_naive_one() {
     }
 }
 
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn arm_gets_the_neon_kernel() {
+    assert_eq!(Kernel::best().name(), "neon");
+}
+
 /// Checks the GFNI tables on machines without GFNI, by the instruction's definition.
 #[test]
 #[cfg(target_arch = "x86_64")]
