@@ -13,7 +13,11 @@ use restripe_rpc::{Coordinators, Dialer, Security};
 use restripe_transfer::{ContentStore, GroupPage, Peers, RemoteLayouts};
 use tokio::{sync::Semaphore, time::Instant};
 
-use crate::{Result, batcher::Batcher, put::Queues};
+use crate::{
+    Result,
+    batcher::Batcher,
+    put::{Queues, SharedPool},
+};
 
 const CACHED_PACKS: NonZero<usize> = NonZero::new(1024).unwrap();
 
@@ -34,6 +38,7 @@ pub struct Shared {
     /// Bytes of memory that all reads share for reading ahead, and that all streamed puts share for their groups.
     pub read_ahead: Arc<Semaphore>,
     pub put_buffers: Arc<Semaphore>,
+    pub put_chunks: SharedPool,
 }
 
 /// The settings of a [`Client`].
@@ -79,7 +84,8 @@ impl Client {
             object_lookups: Batcher::new(),
             bucket_lookups: Batcher::new(),
             read_ahead: Arc::new(Semaphore::new(64 << 20)),
-            put_buffers: Arc::new(Semaphore::new(96 << 20)),
+            put_buffers: Arc::new(Semaphore::new(80 << 20)),
+            put_chunks: SharedPool::default(),
         };
         Ok(Self { shared: Arc::new(shared) })
     }

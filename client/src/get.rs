@@ -142,8 +142,10 @@ impl Download {
             (self.groups, self.down) = (page.groups.into_iter().map(Arc::new).collect(), page.down);
         }
         let group = self.groups[0].clone();
-        let is_away =
-            |&member: &usize| self.down.contains(&group.data[member].node) || store.is_suspect(group.data[member].node);
+        let is_away = |&member: &usize| {
+            let node = group.data[member].node;
+            self.down.contains(&node) || store.is_suspect(node) || store.is_laggard(node)
+        };
         let budget =
             |stripe: &Stripe| if stripe.members.iter().any(is_away) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
         let mut size_bytes = Unit::first(&group, self.next..self.range.end, budget).size_bytes();

@@ -1,7 +1,7 @@
 //! Tunes the system's allocator for a process that moves data.
 
-/// Larger than any slice.
-const THRESHOLD_BYTES: usize = 8 << 20;
+/// Up to twice this is kept, which covers what a degraded get frees at once.
+const THRESHOLD_BYTES: usize = 16 << 20;
 
 /// Stops glibc from handing each freed slice back to the kernel, and faulting the next one in, which slows a get by half.
 ///

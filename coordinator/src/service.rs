@@ -1,6 +1,6 @@
 //! The gRPC handlers: each parses its request, calls one part, and writes the answer.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use prost::Message;
@@ -16,6 +16,7 @@ use crate::{
     backup::Backups,
     catalog::Catalog,
     copies::Recovery,
+    garbage::Collector,
     health::Health,
     jobs::{Scheduler, records},
     membership::Membership,
@@ -27,6 +28,7 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct Service {
     pub catalog: Arc<Catalog>,
     pub membership: Arc<Membership>,
+    pub collector: Arc<Collector>,
     pub objects: Arc<Objects>,
     pub puts: Arc<Puts>,
     pub packs: Arc<Packs>,
@@ -103,6 +105,8 @@ impl Coordinator for Service {
     }
 
     async fn get_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
+        // So that a conversion that has just ended shows the space that it gained.
+        self.collector.finish_deferred(Duration::from_secs(1)).await;
         self.membership.probe_quickly().await?;
         // What this finds out shows among the warnings.
         self.catalog.engine().tidy().await.ok();

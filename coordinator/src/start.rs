@@ -57,7 +57,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let sweeper = Arc::new(part!(Sweeper, catalog, membership, screener));
     let collector = Arc::new(part!(Collector, instance, catalog, membership, screener, sweeper, dead_after));
     let swapper = part!(Swapper, instance, catalog, intents, collector);
-    let reworker = Arc::new(part!(Reworker, instance, catalog, membership, swapper));
+    let reworker = Arc::new(part!(Reworker, instance, catalog, membership, collector, swapper));
 
     let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
     let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
@@ -90,6 +90,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let service = Service {
         catalog,
         membership,
+        collector,
         objects,
         puts,
         packs,

@@ -100,4 +100,8 @@ impl Shards for LocalOrRemote {
             false => self.peers.write(shard, slices).await,
         }
     }
+
+    async fn until_silent(&self, node: NodeId, limit: Duration) {
+        if node == self.node { std::future::pending().await } else { self.peers.until_silent(node, limit).await }
+    }
 }

@@ -1,6 +1,10 @@
 //! Outgoing connections, and the headers on every call.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::Arc,
+    time::Duration,
+};
 
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -11,6 +15,7 @@ use tonic::{
     service::{Interceptor, interceptor::InterceptedService},
     transport::{Channel, Endpoint},
 };
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::{Meter, Security, meter::Metered};
 
@@ -95,6 +100,13 @@ pub fn normalise_address(text: &str) -> Result<String> {
     }
 }
 
+/// A ping has a connection of its own, so that it never waits behind payload.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Use {
+    Calls,
+    Pings,
+}
+
 /// A pool of connections that share one meter. They are made on first use, and made again when they break.
 #[derive(Clone)]
 pub struct Dialer {
@@ -102,7 +114,7 @@ pub struct Dialer {
     security: Security,
     meter: Meter,
     silence: Duration,
-    channels: Arc<Mutex<BTreeMap<String, Channel>>>,
+    channels: Arc<Mutex<BTreeMap<(String, Use), Channel>>>,
 }
 
 impl Dialer {
@@ -149,19 +161,30 @@ impl Dialer {
 
     /// Makes the next call to this address connect anew, and look its name up again.
     pub fn forget(&self, address: &str) {
-        self.channels.lock().remove(address);
+        self.channels.lock().retain(|(own, _), _| own != address);
     }
 
     pub fn link(&self, address: &str, headers: &[(&'static str, String)]) -> Result<Link> {
+        self.link_for(Use::Calls, address, headers)
+    }
+
+    /// Returns when the service has answered anything at all, or its address has refused.
+    pub async fn ping(&self, address: &str) {
+        if let Ok(link) = self.link_for(Use::Pings, address, &[]) {
+            HealthClient::new(link).check(HealthCheckRequest::default()).await.ok();
+        }
+    }
+
+    fn link_for(&self, purpose: Use, address: &str, headers: &[(&'static str, String)]) -> Result<Link> {
         let mut label: Vec<_> = self.security.bearer.iter().map(|bearer| ("authorization", bearer.clone())).collect();
         for (name, value) in headers {
             label.push((name, value.parse().map_err(Error::invalid)?));
         }
-        let mut channels = self.channels.lock();
-        if !channels.contains_key(address) {
-            channels.insert(address.to_owned(), self.channel(address)?);
-        }
-        Ok(InterceptedService::new(channels[address].clone(), Label(label)))
+        let channel = match self.channels.lock().entry((address.to_owned(), purpose)) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(place) => place.insert(self.channel(address)?).clone(),
+        };
+        Ok(InterceptedService::new(channel, Label(label)))
     }
 
     fn channel(&self, address: &str) -> Result<Channel> {

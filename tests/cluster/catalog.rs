@@ -21,6 +21,7 @@ async fn an_empty_or_restored_catalog_collects_nothing_that_it_does_not_know() {
     cluster.run("catalog backup backup").text();
     cluster.run("catalog restore backup").fails(1, "this catalog holds objects");
     cluster.convert("x", to("4+2")).await;
+    cluster.run("gc").text();
     cluster.put("later", 100, "1+1,1+1", 1000).await;
     let files = cluster.files();
 

@@ -111,3 +111,16 @@ async fn a_disk_that_takes_no_writes_says_why_and_serves_reads() {
     cluster.revive_nodes().await;
     cluster.put("y", 10, "2+1", 1000).await;
 }
+
+#[tokio::test]
+async fn a_put_that_needs_the_space_of_old_parities_gets_it_at_once() {
+    let mut cluster = Cluster::of(0).await;
+    for _ in 0..3 {
+        cluster.add_node("--capacity 100000").await;
+    }
+    cluster.put("x", 1000, "1+2,1+1", 1000).await;
+    cluster.convert("x", to("1+1")).await;
+    cluster.client.delete("x").await.unwrap();
+    let bytes = cluster.put("y", 100_000, "1+2,1+2", 100_000).await;
+    cluster.audit_alone("y", &bytes).await;
+}

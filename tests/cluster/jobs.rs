@@ -31,7 +31,7 @@ async fn a_dry_run_foretells_a_prefix_conversion() {
     };
     let done = figures(done);
     assert_eq!(figures(foretold), done);
-    assert_eq!((done.1, done.2, done.3), (10, 400_000, 160_000));
+    assert_eq!((done.1, done.2, done.3), (10, 400_000, 400_000));
 
     let codes = cluster.client.status().await.unwrap().codes;
     let usage: Vec<_> = codes.iter().map(|usage| (usage.code.as_str(), usage.objects, usage.size_bytes)).collect();

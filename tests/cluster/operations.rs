@@ -49,7 +49,8 @@ async fn metrics_count_what_moved_and_logs_are_json() {
     ] {
         assert!(metrics(&coordinator).contains(line), "no {line}");
     }
-    assert!(metrics(&node).contains(r#"restripe_space_bytes{state="stored"} 10000"#));
+    let has_one_shard = async || metrics(&node).contains(r#"restripe_space_bytes{state="stored"} 10000"#);
+    eventually("the old parities are gone", has_one_shard).await;
     let log = cluster.coordinators[0].log();
     assert!(
         log.contains("conversion_id")

@@ -55,6 +55,8 @@ pub struct World {
     pub sabotaged: Mutex<BTreeSet<String>>,
     /// Shard files that a restored catalog names, and that may rightly have been replaced since its backup.
     pub outdated: Mutex<BTreeSet<String>>,
+    /// Addresses at which new connections hang.
+    pub silent: Mutex<BTreeSet<String>>,
     /// The first broken promise.
     pub complaint: Mutex<Option<String>>,
     /// How far each machine's clock is off, in milliseconds.
@@ -80,6 +82,7 @@ impl World {
             backup: Mutex::default(),
             sabotaged: Mutex::default(),
             outdated: Mutex::default(),
+            silent: Mutex::default(),
             complaint: Mutex::default(),
             clock_errors: Mutex::default(),
             model: Mutex::default(),
@@ -133,6 +136,9 @@ impl Machine {
 #[async_trait]
 impl Host for Machine {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Socket>> {
+        if self.world.silent.lock().contains(address) {
+            return std::future::pending().await;
+        }
         Ok(Box::new(TcpStream::connect(address).await?))
     }
 

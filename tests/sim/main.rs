@@ -14,6 +14,7 @@ mod model;
 mod operator;
 mod packs;
 mod seeds;
+mod silence;
 mod storm;
 mod upkeep;
 mod user;

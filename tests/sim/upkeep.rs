@@ -21,6 +21,31 @@ fn slowly_to(code: &str) -> ConvertOptions {
 }
 
 #[test]
+fn a_large_conversion_holds_no_more_space_than_its_dry_run_said_and_gives_it_back_soon() {
+    let mut cluster = Cluster::new(1);
+    let options = || ConvertOptions::new("4+2".parse().unwrap()).route(Route::Direct);
+    let dry_run = cluster.act(async move |user| {
+        user.put("x", 100 * 4000, "2+2", 1000).await.unwrap();
+        user.finish(user.client.convert("x", &options().dry_run(true))).await.unwrap()
+    });
+    let stored =
+        |cluster: &Cluster| 1000 * cluster.world.drives.values().map(|drive| drive.shards().len() as u64).sum::<u64>();
+    let (foretold, before) = (dry_run.unwrap().conversion.unwrap(), stored(&cluster));
+    assert!(foretold.peak_extra_bytes < 100 * 2000, "the limit is never reached");
+
+    let user = cluster.spawn(move |user| async move {
+        user.finish(user.client.convert("x", &options())).await.unwrap();
+    });
+    while cluster.sim.is_host_running(user.as_str()) {
+        cluster.step();
+        assert!(stored(&cluster) <= before + foretold.peak_extra_bytes);
+    }
+    assert!(stored(&cluster) > foretold.stored_after_bytes, "it waited for its old parities");
+    cluster.run_for(2 * SECOND);
+    assert_eq!(stored(&cluster), foretold.stored_after_bytes);
+}
+
+#[test]
 fn a_scrub_beside_a_put_finds_no_damage() {
     let mut cluster = Cluster::new(1);
     *cluster.world.trap.lock() = Some(Trap { point: "put.after_write", passes: 0, fault: Fault::Pause });

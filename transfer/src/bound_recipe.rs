@@ -34,11 +34,12 @@ impl BoundRecipe {
         bound
     }
 
-    /// The node that already holds the most of what is read and written, and so needs the least traffic to run it.
-    pub fn best_runner(&self) -> NodeId {
+    /// The nodes that already hold the most of what is read and written, and so need the least traffic to run it.
+    pub fn best_runners(&self) -> Vec<NodeId> {
         let mut held = std::collections::BTreeMap::<NodeId, u64>::new();
         self.sizes().for_each(|(node, bytes)| *held.entry(node).or_default() += bytes);
-        held.into_iter().max_by_key(|&(_, bytes)| bytes).unwrap_or_default().0
+        let most = held.values().copied().max();
+        held.into_iter().filter(|&(_, bytes)| Some(bytes) == most).map(|(node, _)| node).collect()
     }
 
     /// The length of the longest subsymbol, to which all others are extended with zeros.

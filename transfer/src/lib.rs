@@ -17,7 +17,7 @@ mod writer;
 
 pub use bound_recipe::BoundRecipe;
 pub use content::{
-    ContentStore, Fetch, GroupData, GroupPage, GroupWriter, Input, Layouts, RemoteLayouts, Unit, replaced,
+    CHUNK_BYTES, ContentStore, Fetch, GroupData, GroupPage, GroupWriter, Input, Layouts, RemoteLayouts, Unit, replaced,
 };
 pub use executor::{Options, Outcome, run, slice_bytes};
 pub use multiplier::Multiplier;
@@ -26,5 +26,5 @@ pub use peers::{Peers, directory_version};
 pub use reader::Reader;
 pub use retry::Retries;
 pub use salvage::Salvager;
-pub use shards::{Failure, Read, Shards, Slices, check_blocks};
+pub use shards::{Failure, Read, Shards, Slices, check_blocks, unless_silent};
 pub use writer::Writer;

@@ -1,5 +1,6 @@
 //! The nodes of a cluster, called by id.
 
+use std::time::Duration;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use async_trait::async_trait;
@@ -12,8 +13,12 @@ use restripe_proto::{
     v1::{self, node_client::NodeClient, write_request::Step},
 };
 use restripe_rpc::{Dialer, Link, Purpose, bulk, header};
+use tokio::time::{sleep, timeout};
 
 use crate::{Read, Shards, Slices};
+
+/// Most steps end sooner, and so cost no ping.
+const PING_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Changes whenever a node's address does.
 pub fn directory_version(directory: &v1::Directory) -> u32 {
@@ -117,6 +122,17 @@ impl Shards for Peers {
         let answers: Vec<v1::Fingerprints> = answers.try_collect().await?;
         Fingerprints::from_bytes(answers.first().map_or(&[], |answer| &answer.values), shard.alpha)
     }
+
+    async fn until_silent(&self, node: NodeId, limit: Duration) {
+        loop {
+            sleep(PING_INTERVAL).await;
+            if let Some(address) = self.address(node)
+                && timeout(limit, self.dialer.ping(&address)).await.is_err()
+            {
+                return;
+            }
+        }
+    }
 }
 
 fn write_requests(
@@ -138,7 +154,7 @@ fn write_requests(
 /// Under a low rate limit, one slice of a wide recipe takes longer than a node waits for a silent writer.
 fn with_waits(steps: impl Stream<Item = Step> + Unpin) -> impl Stream<Item = Step> {
     stream::unfold(steps, |mut steps| async move {
-        let step = tokio::time::timeout(limits::IDLE_WRITER / 3, steps.next()).await;
+        let step = timeout(limits::IDLE_WRITER / 3, steps.next()).await;
         Some((step.unwrap_or(Some(Step::Wait(v1::Empty {})))?, steps))
     })
 }

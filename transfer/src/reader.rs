@@ -7,6 +7,7 @@ use futures::{StreamExt, future::join_all};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
+use crate::shards::within;
 use crate::{Failure, Read, Shards, Slices};
 
 struct Source {
@@ -48,10 +49,14 @@ impl Reader {
         let length = self.next_length();
         let Self { shards, sources, remaining, slice_bytes, slice_timeout } = self;
         let pulls = sources.iter_mut().map(|source| async {
-            let pulled =
-                tokio::time::timeout(*slice_timeout, source.next(&**shards, remaining.clone(), *slice_bytes, length))
-                    .await;
-            let pulled = pulled.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {slice_timeout:?}"))));
+            let node = source.read.shard.node;
+            let pulled = within(
+                &**shards,
+                node,
+                *slice_timeout,
+                source.next(&**shards, remaining.clone(), *slice_bytes, length),
+            )
+            .await;
             pulled.map_err(|error| Failure { shard: Some(source.read.shard), error })
         });
         let (mut pieces, mut failures) = (Vec::new(), Vec::new());

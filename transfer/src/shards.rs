@@ -1,13 +1,17 @@
 //! What the executor needs of a shard store, near or far.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use restripe_common::{Error, Result};
-use restripe_model::{Fingerprints, Shard};
+use restripe_model::{Fingerprints, NodeId, Shard};
 use restripe_proto::checksum::BLOCK_BYTES;
 use restripe_proto::v1;
+use tokio::time::timeout;
+
+const LEAST_SILENCE: Duration = Duration::from_millis(2500);
 
 pub type Slices = BoxStream<'static, Result<v1::Slice>>;
 
@@ -82,4 +86,38 @@ pub trait Shards: Send + Sync + 'static {
 
     /// Stores a shard durably. Nothing is stored if `slices` ends early.
     async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints>;
+
+    /// Returns once a node has left a ping unanswered for `limit`.
+    async fn until_silent(&self, _node: NodeId, _limit: Duration) {
+        std::future::pending().await
+    }
+}
+
+/// Waits for a step on `node`, for at most `limit`.
+///
+/// A slow link needs a long limit, and a node that has stopped should not get all of it. Pings tell the two apart.
+pub async fn within<T>(
+    shards: &dyn Shards,
+    node: NodeId,
+    limit: Duration,
+    step: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    timeout(limit, unless_silent(shards, node, limit, step))
+        .await
+        .unwrap_or_else(|_| Err(Error::slow(format!("no answer in {limit:?}"))))
+}
+
+/// The same for work of any length, on a node that gets `slice_timeout` for each slice.
+pub async fn unless_silent<T>(
+    shards: &dyn Shards,
+    node: NodeId,
+    slice_timeout: Duration,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let limit = (slice_timeout / 4).max(LEAST_SILENCE);
+    tokio::select! {
+    biased;
+    outcome = work => outcome,
+    () = async { shards.until_silent(node, limit).await } => Err(Error::slow(format!("no answer in {limit:?}"))),
+    }
 }

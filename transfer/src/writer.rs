@@ -8,6 +8,7 @@ use restripe_common::{Error, Result};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1;
 
+use crate::shards::{unless_silent, within};
 use crate::{Failure, Read, Shards};
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -25,6 +26,7 @@ struct Target {
 
 /// Dropping it abandons the shards that are not complete.
 pub struct Writer {
+    shards: Arc<dyn Shards>,
     targets: Vec<Target>,
     slice_timeout: Duration,
 }
@@ -37,7 +39,7 @@ impl Writer {
             let stored = tokio::spawn(async move { shards.write(shard, slices.boxed()).await }.in_current_span());
             Target { shard, slices: Some(sender), stored: AbortOnDropHandle::new(stored), sent_bytes: 0 }
         };
-        Self { targets: writes.iter().map(start).collect(), slice_timeout }
+        Self { shards: shards.clone(), targets: writes.iter().map(start).collect(), slice_timeout }
     }
 
     /// Sends the next piece of every subsymbol of every shard. What lies past a shard's end is zeros, and is dropped.
@@ -45,17 +47,21 @@ impl Writer {
         let mut pieces = pieces.into_iter();
         let pushes = self.targets.iter_mut().map(|target| {
             let own = pieces.by_ref().take(target.shard.alpha).collect();
-            blame(target.shard, self.slice_timeout, target.push(own))
+            blame(target.shard, within(&*self.shards, target.shard.node, self.slice_timeout, target.push(own)))
         });
         all_or_failures(join_all(pushes).await).map(drop)
     }
 
     /// Waits until every shard is durable.
     pub async fn finish(&mut self) -> Result<Vec<Fingerprints>, Vec<Failure>> {
-        let finishes = self
-            .targets
-            .iter_mut()
-            .map(|target| blame(target.shard, self.slice_timeout + SYNC_ALLOWANCE, target.finish()));
+        let finishes = self.targets.iter_mut().map(|target| {
+            let (shard, limit) = (target.shard, self.slice_timeout + SYNC_ALLOWANCE);
+            let finish = timeout(limit, unless_silent(&*self.shards, shard.node, self.slice_timeout, target.finish()));
+            blame(
+                shard,
+                async move { finish.await.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {limit:?}")))) },
+            )
+        });
         all_or_failures(join_all(finishes).await)
     }
 
@@ -93,11 +99,8 @@ impl Target {
     }
 }
 
-async fn blame<T>(shard: Shard, slice_timeout: Duration, step: impl Future<Output = Result<T>>) -> Result<T, Failure> {
-    let result = timeout(slice_timeout, step)
-        .await
-        .unwrap_or_else(|_| Err(Error::slow(format!("no answer in {slice_timeout:?}"))));
-    result.map_err(|error| Failure { shard: Some(shard), error })
+async fn blame<T>(shard: Shard, step: impl Future<Output = Result<T>>) -> Result<T, Failure> {
+    step.await.map_err(|error| Failure { shard: Some(shard), error })
 }
 
 fn all_or_failures<T>(results: Vec<Result<T, Failure>>) -> Result<Vec<T>, Vec<Failure>> {

@@ -1,6 +1,7 @@
 //! Stores an object. Its bytes go straight to the nodes, and the coordinator only keeps the books.
 
 mod alone;
+mod chunks;
 mod lease;
 mod queue;
 mod small;
@@ -9,6 +10,7 @@ mod source;
 use std::{fs::File, io::Cursor, path::Path, sync::Arc};
 
 use bytes::Bytes;
+pub use chunks::SharedPool;
 pub use queue::Queues;
 use restripe_codes::Scheme;
 use restripe_common::blocking;
@@ -163,7 +165,7 @@ impl Client {
 
     fn split<'a>(&self, spec: &ObjectSpec, source: Source<'a>, options: &PutOptions) -> Result<Splitter<'a>> {
         check_spec(spec)?;
-        Splitter::new(source, &spec.plan, options.max_shard_bytes, self.shared.put_buffers.clone())
+        Splitter::new(source, &spec.plan, options.max_shard_bytes, &self.shared)
     }
 
     async fn reserve(&self, size_bytes: u64) -> Result<OwnedSemaphorePermit> {

@@ -10,6 +10,8 @@ use tokio::{
     sync::Semaphore,
 };
 
+use super::chunks::Pool;
+use crate::client::Shared;
 use crate::{Error, Result};
 
 /// A stream is held in memory a group at a time, so its shards are kept small enough for this.
@@ -27,6 +29,7 @@ pub enum Source<'a> {
 pub struct Splitter<'a> {
     source: Source<'a>,
     memory: Arc<Semaphore>,
+    pool: Arc<Pool>,
     /// Subsymbols in a group's data.
     subsymbols: u64,
     subsymbol_bytes: u64,
@@ -43,7 +46,7 @@ pub fn unreadable(error: io::Error) -> Error {
 }
 
 impl<'a> Splitter<'a> {
-    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64, memory: Arc<Semaphore>) -> Result<Self> {
+    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64, shared: &Shared) -> Result<Self> {
         limits::at_most("the shard size in bytes", max_shard_bytes, limits::MAX_SHARD_BYTES)?;
         let alpha = plan.alpha() as u64;
         if max_shard_bytes < alpha {
@@ -62,7 +65,8 @@ impl<'a> Splitter<'a> {
         let max_bytes = max_files.map_or(u64::MAX, |files| files / files_in_a_group * subsymbols * longest);
         let splitter = Self {
             source,
-            memory,
+            memory: shared.put_buffers.clone(),
+            pool: shared.put_chunks.get(),
             subsymbols,
             subsymbol_bytes,
             max_shard_bytes,
@@ -113,9 +117,9 @@ impl<'a> Splitter<'a> {
             Source::Stream { reader, size_bytes } => {
                 let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
                 let memory = self.memory.clone().acquire_many_owned(wanted as u32).await.map_err(Error::other)?;
-                let (mut reader, mut buffer) = (reader.take(wanted), Vec::with_capacity(wanted as usize));
-                while reader.limit() > 0 && reader.read_buf(&mut buffer).await.map_err(unreadable)? > 0 {}
-                (Input::Memory(buffer.into()), 0, wanted - reader.limit(), Some(Arc::new(memory)))
+                let chunks = self.pool.read(reader, wanted).await.map_err(unreadable)?;
+                let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+                (Input::Chunks(chunks.into()), 0, length, Some(Arc::new(memory)))
             }
         };
         self.check_length(self.offset + length)?;

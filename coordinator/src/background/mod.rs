@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+use futures::{FutureExt, StreamExt, stream};
 pub use lifecycle::Lifecycle;
 pub use monitor::Monitor;
 use restripe_common::Result;
@@ -34,6 +35,8 @@ use crate::{
 };
 
 const TICK: Duration = Duration::from_secs(1);
+/// One more than fit in a probe's timeout.
+const PROBE_ROUNDS: usize = 4;
 const SCAN_INTERVAL: Duration = Duration::from_secs(30);
 const TRASH_INTERVAL: Duration = Duration::from_secs(30);
 /// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
@@ -71,11 +74,13 @@ impl Background {
     }
 
     async fn watch_nodes(self: Arc<Self>, monitor: Monitor) {
-        loop {
-            sleep(TICK).await;
-            let probed = log_failure("look at the nodes", self.membership.probe_nodes().await);
+        // Rounds overlap, so that one silent node does not delay the news of another.
+        let ticks = stream::repeat(()).then(|()| sleep(TICK));
+        let round = async |()| {
+            let probed = log_failure("look at the nodes", self.membership.probe_routinely().await);
             monitor.has_lost_catalog.store(probed.is_none(), Ordering::Relaxed);
-        }
+        };
+        ticks.for_each_concurrent(PROBE_ROUNDS, &round).boxed().await;
     }
 
     async fn publish_gauges(self: Arc<Self>, gauges: Gauges, copies: Arc<CopyTracker>, config: Config) {

@@ -38,7 +38,10 @@ impl std::ops::AddAssign for Collected {
 pub async fn delete(membership: &Membership, garbage: Garbage, collected: &mut Collected) -> BTreeSet<ShardFile> {
     let (epoch, mut by_node) = (garbage.epoch(), BTreeMap::<NodeId, Vec<ShardFile>>::new());
     garbage.files().iter().for_each(|&file| by_node.entry(file.node).or_default().push(file));
-    let calls: Vec<_> = by_node.iter().map(|(&node, files)| delete_on(membership, node, files, epoch)).collect();
+    let calls = by_node
+        .iter()
+        .map(|(&node, files)| membership.table().while_up(node, delete_on(membership, node, files, epoch)));
+    let calls = Vec::from_iter(calls);
     let mut left = BTreeSet::new();
     for (files, answer) in by_node.values().zip(join_all(calls).await) {
         match answer {
@@ -59,9 +62,6 @@ async fn delete_on(
     files: &[ShardFile],
     epoch: u64,
 ) -> Result<Vec<v1::ShardFile>> {
-    if !membership.table().is_up(node) {
-        return Err(Error::unreachable("the node is down"));
-    }
     let (mut client, mut deleted) = (membership.peers().node(node)?, Vec::new());
     for batch in files.chunks(DELETE_BATCH) {
         let files = batch.iter().map(|file| v1::ShardFile { id: file.id.to_vec(), size_bytes: file.size_bytes });

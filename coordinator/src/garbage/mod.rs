@@ -10,6 +10,7 @@
 //!
 //! Ids are never used again, so trash stays true. Step 2's check is a second defence, in case it is wrong all the same.
 
+mod deferred;
 mod delete;
 mod packs;
 mod screening;
@@ -17,12 +18,14 @@ mod unlisted;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+pub use deferred::MAX_DEFERRED;
 pub use delete::Collected;
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::join_all};
 use restripe_common::{Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId, Shard, limits};
 pub use screening::{Scope, Screener};
+use tokio::sync::{Notify, Semaphore};
 pub use unlisted::Sweeper;
 
 use self::delete::delete;
@@ -33,7 +36,7 @@ use crate::{
 };
 
 /// How long a caller waits for the space that it freed, before that goes on in the background.
-const COURTESY_WAIT: Duration = Duration::from_secs(10);
+pub const COURTESY_WAIT: Duration = Duration::from_secs(10);
 const PAGE_GROUPS: usize = 32;
 const PAGE_PARTS: usize = 48;
 /// The catalog is walked once for about this many shards of trash, which bounds the memory that they take.
@@ -51,6 +54,13 @@ pub struct Collector {
     /// Packs that objects have left, and that may be empty now.
     #[new(default)]
     deserted: parking_lot::Mutex<BTreeSet<ContentId>>,
+    #[new(value = "Arc::new(Semaphore::new(MAX_DEFERRED))")]
+    deferred: Arc<Semaphore>,
+    #[new(default)]
+    hurry: Arc<Notify>,
+    /// Of writes that find no room, one empties the trash and the others wait for it.
+    #[new(default)]
+    making_room: tokio::sync::Mutex<()>,
 }
 
 impl Collector {

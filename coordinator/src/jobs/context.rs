@@ -4,18 +4,27 @@ use std::sync::Arc;
 
 use restripe_common::Result;
 use restripe_model::{Group, JobId, JobKind};
-use restripe_proto::v1;
+use restripe_proto::v1::{
+    self,
+    job_spec::{Convert, Work},
+};
 use restripe_rpc::Purpose;
 use tokio::sync::Semaphore;
 
 use super::progress::Progress;
 use crate::{
     catalog::Stored,
+    garbage::MAX_DEFERRED,
     rework::{Executor, Fence, Options, Outcome, Reworker},
 };
 
 /// Reworks that one job has under way, each with its new shards beside the old.
 pub const CONCURRENT_REWORKS: usize = 8;
+/// Where the nodes do the work, each needs a few running and as many ready, to keep its link busy.
+const REWORKS_PER_NODE: usize = 8;
+const MOST_REWORKS: usize = 256;
+/// The free space that allows each of those.
+const ROOM_PER_REWORK_BYTES: u64 = 256 << 20;
 
 pub struct Context {
     pub id: JobId,
@@ -25,6 +34,7 @@ pub struct Context {
     pub executor: Arc<Executor>,
     /// A permit for each rework that may be under way.
     pub reworks: Semaphore,
+    pub concurrent_reworks: usize,
     reworker: Arc<Reworker>,
 }
 
@@ -32,12 +42,31 @@ impl Context {
     pub fn new(reworker: Arc<Reworker>, id: JobId, job: v1::Job) -> Self {
         let (purpose, started_at) = (Purpose::from_name(JobKind::of(&job).name()), job.started_at.unwrap_or_default());
         let rate_limit = job.spec.as_ref().map_or(0, |spec| spec.rate_limit);
-        let at_once = if rate_limit > 0 { 1 } else { CONCURRENT_REWORKS };
-        let progress = Arc::new(Progress::new(job, at_once));
+        let (nodes, work) = (reworker.nodes(), job.spec.as_ref().and_then(|spec| spec.work.as_ref()));
+        let most = match work {
+            _ if rate_limit > 0 => 1,
+            Some(Work::Repair(_) | Work::Convert(Convert { direct: true, .. })) => {
+                (REWORKS_PER_NODE * nodes.len()).clamp(CONCURRENT_REWORKS, MOST_REWORKS)
+            }
+            _ => CONCURRENT_REWORKS,
+        };
+        let with_room =
+            nodes.iter().filter(|node| node.up).map(|node| node.free_bytes / ROOM_PER_REWORK_BYTES).sum::<u64>();
+        let at_once = most.min((with_room as usize).max(CONCURRENT_REWORKS));
+        // By `most`, so that a dry run's figure holds however much space has come free since.
+        let progress = Arc::new(Progress::new(job, if rate_limit > 0 { most } else { most + MAX_DEFERRED }));
         let log = progress.clone();
         let executor =
             reworker.executor(purpose, id, rate_limit, Box::new(move |events, wire| log.add_traffic(events, wire)));
-        Self { id, started_at, progress, executor, reworks: Semaphore::new(at_once), reworker }
+        Self {
+            id,
+            started_at,
+            progress,
+            executor,
+            reworks: Semaphore::new(at_once),
+            concurrent_reworks: at_once,
+            reworker,
+        }
     }
 
     pub fn snapshot(&self) -> v1::Job {

@@ -9,7 +9,7 @@ use restripe_proto::v1::job_spec;
 use super::{Compactor, compact::Mode, context::Context};
 use crate::{
     copies::CopyTracker,
-    garbage::{Collected, Collector, Sweeper},
+    garbage::{COURTESY_WAIT, Collected, Collector, Sweeper},
     intents::Intents,
     membership::Membership,
 };
@@ -51,6 +51,8 @@ impl Gc {
         if self.membership.table().is_witnessed() {
             self.intents.expire().await?;
         }
+        // That space counts as freed by its conversion.
+        self.collector.finish_deferred(COURTESY_WAIT).await;
         let mut collected = Collected::default();
         let trash_outcome = self.collector.collect_all(&mut collected).await;
         let left = self.settle_unknown(context, unknown, &mut collected).await;

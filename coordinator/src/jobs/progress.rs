@@ -26,14 +26,14 @@ struct State {
     /// All events so far, of which the latest are kept.
     event_count: usize,
     ended: Option<Instant>,
-    /// The new bytes of the largest reworks, for as many as can be under way together.
+    /// The new bytes of the largest reworks, for as many as can have their old shards beside them at once.
     largest: Vec<u64>,
     first_failure: Option<Error>,
 }
 
 impl Progress {
-    pub fn new(job: v1::Job, concurrent_reworks: usize) -> Self {
-        let state = State { job, largest: vec![0; concurrent_reworks], ..State::default() };
+    pub fn new(job: v1::Job, overlapping_reworks: usize) -> Self {
+        let state = State { job, largest: vec![0; overlapping_reworks], ..State::default() };
         Self { state: Mutex::new(state), has_ended: CancellationToken::new() }
     }
 

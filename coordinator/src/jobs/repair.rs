@@ -7,10 +7,7 @@ use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId};
 
-use super::{
-    context::{CONCURRENT_REWORKS, Context},
-    relink::find_copies,
-};
+use super::{context::Context, relink::find_copies};
 use crate::{
     catalog::{Catalog, Key, keys},
     copies::CopyTracker,
@@ -143,7 +140,7 @@ impl Repairer {
         context.progress.report(|report| report.total_bytes = report.done_bytes + lengths.iter().sum::<u64>());
         let repairs = stream::iter(keys).map(|key| repair_group(&self.catalog, context, key, options));
         let is_settled = repairs
-            .buffer_unordered(CONCURRENT_REWORKS)
+            .buffer_unordered(context.concurrent_reworks)
             .boxed()
             .try_fold(true, |all, one| ready(Ok(all && one)))
             .await?;

@@ -88,8 +88,10 @@ impl Membership {
     pub async fn inspect(&self, peers: &Peers, shards: Vec<Shard>, depth: Depth) -> Findings {
         let mut by_node: BTreeMap<NodeId, Vec<Shard>> = BTreeMap::new();
         shards.into_iter().for_each(|shard| by_node.entry(shard.node).or_default().push(shard));
-        let calls: Vec<_> =
-            by_node.iter().map(|(&node, shards)| self.inspect_node(peers, node, shards, depth)).collect();
+        let calls: Vec<_> = by_node
+            .iter()
+            .map(|(&node, shards)| self.table.while_up(node, inspect_node(peers, node, shards, depth)))
+            .collect();
         let mut findings = Findings::default();
         for (&node, answer) in by_node.keys().zip(join_all(calls).await) {
             match answer {
@@ -109,42 +111,41 @@ impl Membership {
     /// Tells `on_file` of every shard on a node.
     pub async fn list_files(&self, peers: &Peers, node: NodeId, mut on_file: impl FnMut(ShardFile)) -> Result<()> {
         let silent = |_| Error::slow("no answer");
-        let mut pages =
-            timeout(PAGE_TIMEOUT, peers.node(node)?.list(v1::Empty {})).await.map_err(silent)??.into_inner();
-        while let Some(page) = timeout(PAGE_TIMEOUT, pages.message()).await.map_err(silent)?? {
-            for file in page.files {
-                on_file(ShardFile { id: ShardId::parse(&file.id)?, node, size_bytes: file.size_bytes });
+        let list = async {
+            let mut pages =
+                timeout(PAGE_TIMEOUT, peers.node(node)?.list(v1::Empty {})).await.map_err(silent)??.into_inner();
+            while let Some(page) = timeout(PAGE_TIMEOUT, pages.message()).await.map_err(silent)?? {
+                for file in page.files {
+                    on_file(ShardFile { id: ShardId::parse(&file.id)?, node, size_bytes: file.size_bytes });
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        self.table.while_up(node, list).await
     }
+}
 
-    async fn inspect_node(&self, peers: &Peers, node: NodeId, shards: &[Shard], depth: Depth) -> Result<Findings> {
-        if !self.table.is_up(node) {
-            return Err(Error::unreachable("it is down"));
-        }
-        let Findings { mut sound, mut bad_blocks, .. } = Findings::default();
-        for batch in shards.chunks(CHECK_BATCH) {
-            let may_read: u64 = if depth == Depth::Presence { 0 } else { batch.iter().map(Shard::size_bytes).sum() };
-            let limit = CHECK_TIMEOUT + Duration::from_secs(may_read / SLOWEST_DISK_BYTES_PER_SECOND);
-            let request = v1::CheckRequest { shards: batch.iter().map(Shard::message).collect(), depth: depth.into() };
-            let answer =
-                timeout(limit, peers.node(node)?.check(request)).await.map_err(|_| Error::slow("no answer"))??;
-            for (shard, finding) in batch.iter().zip(answer.into_inner().findings) {
-                match finding.fingerprints {
-                    Some(_) if depth == Depth::Presence => _ = sound.insert(shard.id, Fingerprints::default()),
-                    Some(fingerprints) => {
-                        _ = sound.insert(shard.id, Fingerprints::from_bytes(&fingerprints.values, shard.alpha)?)
-                    }
-                    None => tracing::debug!(shard = %shard.id, %node, "unsound shard: {}", finding.problem),
+async fn inspect_node(peers: &Peers, node: NodeId, shards: &[Shard], depth: Depth) -> Result<Findings> {
+    let Findings { mut sound, mut bad_blocks, .. } = Findings::default();
+    for batch in shards.chunks(CHECK_BATCH) {
+        let may_read: u64 = if depth == Depth::Presence { 0 } else { batch.iter().map(Shard::size_bytes).sum() };
+        let limit = CHECK_TIMEOUT + Duration::from_secs(may_read / SLOWEST_DISK_BYTES_PER_SECOND);
+        let request = v1::CheckRequest { shards: batch.iter().map(Shard::message).collect(), depth: depth.into() };
+        let answer = timeout(limit, peers.node(node)?.check(request)).await.map_err(|_| Error::slow("no answer"))??;
+        for (shard, finding) in batch.iter().zip(answer.into_inner().findings) {
+            match finding.fingerprints {
+                Some(_) if depth == Depth::Presence => _ = sound.insert(shard.id, Fingerprints::default()),
+                Some(fingerprints) => {
+                    _ = sound.insert(shard.id, Fingerprints::from_bytes(&fingerprints.values, shard.alpha)?)
                 }
-                if !finding.bad_blocks.is_empty() {
-                    bad_blocks.insert(shard.id, finding.bad_blocks);
-                }
+                None => tracing::debug!(shard = %shard.id, %node, "unsound shard: {}", finding.problem),
+            }
+            if !finding.bad_blocks.is_empty() {
+                bad_blocks.insert(shard.id, finding.bad_blocks);
             }
         }
-        Ok(Findings { sound, bad_blocks, silent: Vec::new() })
     }
+    Ok(Findings { sound, bad_blocks, silent: Vec::new() })
 }
 
 /// The parities of a stripe whose fingerprints are not the code applied to its data's.

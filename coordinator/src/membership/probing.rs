@@ -15,40 +15,48 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const QUICK_PROBE: Duration = Duration::from_millis(300);
 
 impl Membership {
-    /// The routine probe, which leaves it to each node when to test its disk.
+    /// The routine probe. The others pass over nodes that are known to be silent, which this one is always asking.
+    pub async fn probe_routinely(&self) -> Result<()> {
+        self.probe_where(|_, _| true, false).await
+    }
+
+    /// Leaves it to each node when to test its disk.
     pub async fn probe_nodes(&self) -> Result<()> {
-        self.probe_where(|_| true, false).await
+        self.probe_where(|_, is_silent| !is_silent, false).await
     }
 
     /// Has every node try a write as well.
     pub async fn probe_disks(&self) -> Result<()> {
-        self.probe_where(|_| true, true).await
+        self.probe_where(|_, is_silent| !is_silent, true).await
     }
 
     /// Gives nodes that seem down or unwritable another chance, before something is refused or rebuilt for their sake.
     pub async fn probe_absent_nodes(&self) -> Result<()> {
-        self.probe_where(|node| !node.up || !node.problem.is_empty(), true).await
+        self.probe_where(|node, is_silent| !is_silent && (!node.up || !node.problem.is_empty()), true).await
     }
 
     /// Like [`Self::probe_disks`], for a caller who should not be held up by nodes that are known to be down.
     pub async fn probe_quickly(&self) -> Result<()> {
-        let absent = timeout(QUICK_PROBE, self.probe_where(|node| !node.up, true));
-        futures::join!(self.probe_where(|node| node.up, true), absent).0
+        let absent = timeout(QUICK_PROBE, self.probe_where(|node, _| !node.up, true));
+        futures::join!(self.probe_where(|node, _| node.up, true), absent).0
     }
 
     pub fn announce_copies(&self, base: v1::CopyBase) {
         *self.copy_base.lock() = Some(base);
     }
 
-    async fn probe_where(&self, is_wanted: fn(&v1::NodeInfo) -> bool, test_disk: bool) -> Result<()> {
+    async fn probe_where(&self, is_wanted: fn(&v1::NodeInfo, bool) -> bool, test_disk: bool) -> Result<()> {
         self.load().await?;
         // Nodes would remember the position of a catalog that is only half there.
         if self.table.is_restoring() {
             return Ok(());
         }
         let request = self.probe_request(test_disk).await?;
-        let nodes = self.table.directory().nodes.into_iter().filter(is_wanted);
-        let ids = nodes.map(|node| NodeId::parse(&node.id)).collect::<Result<Vec<NodeId>>>()?;
+        let mut ids = Vec::new();
+        for node in self.table.directory().nodes {
+            let id = NodeId::parse(&node.id)?;
+            ids.extend(is_wanted(&node, self.table.is_silent(id)).then_some(id));
+        }
         join_all(ids.into_iter().map(|node| self.probe_with(node, &request))).await;
         Ok(())
     }

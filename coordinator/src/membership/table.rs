@@ -18,6 +18,8 @@ use crate::{
     },
 };
 
+const PROMPT_REFUSAL: Duration = Duration::from_millis(300);
+
 #[derive(Clone)]
 struct Member {
     /// As the catalog has it.
@@ -32,6 +34,8 @@ struct Member {
     since: Instant,
     /// When the latest probe to have ended began. An older probe that ends later is ignored.
     probed: Instant,
+    /// That probe failed only after a wait, as when the node hangs or its packets vanish.
+    is_silent: bool,
 }
 
 impl Member {
@@ -43,6 +47,7 @@ impl Member {
             failure: Some(Error::unreachable("it has not been asked yet")),
             since: Instant::now(),
             probed: Instant::now(),
+            is_silent: false,
         }
     }
 
@@ -125,6 +130,7 @@ impl NodeTable {
         let Some(member) = members.get_mut(&node).filter(|member| member.probed <= began) else { return };
         let was_up = member.is_up();
         (member.probed, member.failure) = (began, answer.as_ref().err().cloned());
+        member.is_silent = answer.is_err() && began.elapsed() > PROMPT_REFUSAL;
         if let Ok(answer) = answer {
             self.traffic.lock().add(self.started.elapsed().as_secs() / 60, &member.answer, answer);
             member.answer = answer.clone();
@@ -151,6 +157,21 @@ impl NodeTable {
 
     pub fn is_up(&self, node: NodeId) -> bool {
         self.state.lock().1.get(&node).is_some_and(Member::is_up)
+    }
+
+    pub(super) fn is_silent(&self, node: NodeId) -> bool {
+        self.state.lock().1.get(&node).is_some_and(|member| member.is_silent)
+    }
+
+    /// Waits for a call to a node, unless the node is down or is found to be so meanwhile.
+    pub async fn while_up<T>(&self, node: NodeId, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut changes = self.changes();
+        let is_down = async { while self.is_up(node) && changes.changed().await.is_ok() {} };
+        tokio::select! {
+        biased;
+        () = is_down => Err(Error::unreachable("the node is down")),
+        outcome = call => outcome,
+        }
     }
 
     pub fn nodes_up(&self) -> Vec<NodeId> {

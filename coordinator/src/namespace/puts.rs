@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_codes::Plan;
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, ErrorKind, Host, Result};
 use restripe_model::{
     Commit, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe, limits,
 };
@@ -86,7 +86,7 @@ impl Puts {
 
     async fn begin_for(&self, object: Object, owner: Owner) -> Result<ContentId> {
         self.catalog.check_room().await?;
-        self.membership.require_nodes(object.code).await?;
+        self.collector.with_room(|| self.membership.require_nodes(object.code)).await?;
         self.catalog.copied().check_clear().await?;
         self.uploads.admit_part(owner.part(), &object).await?;
         let content = object.content;
@@ -153,10 +153,24 @@ impl Puts {
     async fn place(&self, plan: &Plan, request: &Allocation, shard_bytes: u64) -> Result<GroupNodes> {
         let seed = request.content.as_bytes().iter().fold(0, |seed: u64, &byte| seed.rotate_left(8) ^ u64::from(byte));
         let candidates = || self.membership.table().candidates(&request.avoid).with_room_for(shard_bytes);
-        if candidates().require(plan.written()).is_err() {
-            self.membership.probe_disks().await?;
+        if let Err(shortage) = candidates().require(plan.written()) {
+            if shortage.kind() == ErrorKind::Full {
+                self.discard_attempt(request).await?;
+            }
+            self.collector.make_room().await?;
         }
         candidates().place_group(plan, seed, request.index)
+    }
+
+    /// Frees what an earlier attempt at the same bytes has written, which may be all the room that its nodes had.
+    async fn discard_attempt(&self, &Allocation { content, offset, length, .. }: &Allocation) -> Result<()> {
+        let earlier = self.catalog.get(&keys::group(content, offset + length)).await?;
+        if let Some(earlier) = earlier.filter(|earlier| !earlier.value.is_sealed()) {
+            let trash = vec![Trash::Shards(earlier.value.shards().copied().collect())];
+            let scope = Scope::bytes(content, offset..offset + length);
+            self.collector.discard(Transaction::default().remove(&earlier), trash, &scope).await?;
+        }
+        Ok(())
     }
 
     /// Accepts a written group, if the fingerprints from its nodes show that its parities belong to its data.

@@ -48,7 +48,7 @@ pub struct Uploads {
 impl Uploads {
     pub async fn begin(&self, spec: ObjectSpec) -> Result<Upload> {
         self.catalog.check_room().await?;
-        self.membership.require_nodes(spec.plan.written()).await?;
+        self.collector.with_room(|| self.membership.require_nodes(spec.plan.written())).await?;
         // Ids start with the time, so that a key's uploads are listed oldest first.
         let (started_ms, random) = (self.host.now_ms(), ContentId::random(&*self.host));
         let id = ContentId::parse(&[&started_ms.to_be_bytes()[2..], &random.as_ref()[6..]].concat())?;

@@ -1,5 +1,6 @@
 //! Places a new group so that the conversions in its plan need not move any data shard.
 
+use rand::{Rng, SeedableRng, rngs::SmallRng};
 use restripe_codes::{Plan, Scheme, regroup};
 use restripe_common::Result;
 use restripe_model::NodeId;
@@ -44,7 +45,10 @@ impl Candidates {
         let neighbours = ((usable - plan.written().r()) / plan.group_width()).max(1) as u64;
         let skip = (index % neighbours) as usize * plan.group_width();
         let attempt = |number: u64| {
-            let order = self.clone().shuffled(seed.wrapping_add(index / neighbours * ATTEMPTS + number));
+            let mut order = self.clone().shuffled(seed.wrapping_add(index / neighbours * ATTEMPTS + number));
+            if number == 0 {
+                order.lead_in_turn(plan.written().r(), seed, index / neighbours);
+            }
             // Filling is greedy and may bend a zone's share, so the limit that must hold is kept out of its hands.
             order.with_provisional(plan.written().r()).fill(plan, &futures, skip)
         };
@@ -56,6 +60,29 @@ impl Candidates {
             }
         }
         Ok(best.1)
+    }
+
+    /// Moves to the front the `count` nodes whose `turn` it is to hold an object's parities.
+    ///
+    /// A direct conversion runs on those nodes, so chance alone would leave some with half as much work again as others.
+    /// Here the nodes stand on a circle, each as wide as its free space, and the turns go round it in equal steps.
+    fn lead_in_turn(&mut self, count: usize, seed: u64, turn: u64) {
+        let mut circle = Vec::from_iter(self.open.iter().map(|node| (node.id, node.free_bytes.max(1) as f64)));
+        circle.sort_by_key(|&(id, _)| id);
+        let (steps, total) = (circle.len() as u64, circle.iter().map(|(_, width)| width).sum::<f64>());
+        // Each lap starts at another point, or a narrow node might always be stepped over.
+        let start: f64 = SmallRng::seed_from_u64(seed.wrapping_sub(turn / steps + 1)).random();
+        for parity in (0..count).rev() {
+            let mut left =
+                total * (start + (turn % steps) as f64 / steps as f64 + parity as f64 / count as f64).fract();
+            let chosen = circle.iter().find(|(_, width)| {
+                left -= width;
+                left < 0.0
+            });
+            if let Some(place) = self.open.iter().position(|node| chosen.is_some_and(|&(id, _)| id == node.id)) {
+                self.open[..=place].rotate_right(1);
+            }
+        }
     }
 
     /// Returns the placement, and the number of moves that it leaves for later.

@@ -78,6 +78,22 @@ fn groups_spread_by_free_space() {
 }
 
 #[test]
+fn the_parities_of_one_object_go_round_the_nodes_by_free_space() {
+    let parities_on = |free_bytes: fn(usize) -> u64| {
+        let (candidates, mut counts) = (candidates(16, 0, free_bytes), [0; 16]);
+        for index in 0..320 {
+            let placed = candidates.place_group(&plan("4+1,8+2"), 5, index).unwrap();
+            counts[usize::from(placed.parities[0].as_bytes()[0])] += 1;
+        }
+        counts
+    };
+    assert_eq!(parities_on(|_| 1 << 30), [20; 16]);
+    let uneven = parities_on(|index| if index < 8 { 3 << 30 } else { 1 << 30 });
+    assert_eq!(uneven[..8].iter().sum::<u32>(), 240);
+    assert!(uneven.iter().all(|&count| count > 0));
+}
+
+#[test]
 fn too_few_nodes_is_refused_with_advice() {
     let error = candidates(11, 0, |_| 1).require("12+3".parse().unwrap()).unwrap_err();
     assert_eq!(

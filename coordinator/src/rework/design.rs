@@ -41,6 +41,16 @@ pub struct Task {
     pub runner: Option<NodeId>,
 }
 
+impl Task {
+    /// Its runner, and any others that would move no more bytes.
+    pub fn runners(&self) -> Vec<Option<NodeId>> {
+        match (&self.kind, self.runner) {
+            (TaskKind::Compute, Some(_)) => self.recipe.best_runners().into_iter().map(Some).collect(),
+            (_, runner) => vec![runner],
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Design {
     pub stripes: Vec<FullStripe>,
@@ -181,7 +191,7 @@ impl Designer<'_> {
             };
             let recipe = BoundRecipe::new(part, |slot| old[slot.stripe].shards[slot.shard], target);
             if !recipe.writes.is_empty() {
-                let runner = (self.options.is_direct && recipe.fits_a_message()).then(|| recipe.best_runner());
+                let runner = (self.options.is_direct && recipe.fits_a_message()).then(|| recipe.best_runners()[0]);
                 design.tasks.push(Task { kind: TaskKind::Compute, recipe, runner });
             }
         }

@@ -12,20 +12,18 @@ use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use restripe_rpc::Purpose;
 use restripe_transfer::{
     self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Read, Salvager,
-    directory_version,
+    directory_version, unless_silent,
 };
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::design::{Task, TaskKind};
+use super::streams::Streams;
 use crate::{
     instance::Instance,
     membership::{Membership, inspect::FingerprintMap},
 };
 
-/// Shard streams that conversions, or repairs, have open at once, each with up to a window of unread bytes.
-pub const MAX_STREAMS: usize = 64;
-const CONCURRENT_TASKS: usize = 24;
 /// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
 const SLOWEST_RUN_BYTES_PER_SECOND: u64 = 1 << 20;
 const RUN_ALLOWANCE: Duration = Duration::from_secs(30);
@@ -41,11 +39,12 @@ pub struct Executor {
     purpose: Purpose,
     /// Connections of this job's own, so that the bytes at their sockets are its bytes.
     pub peers: Peers,
-    #[new(value = "Semaphore::new(if pacer.rate().is_some() { 1 } else { CONCURRENT_TASKS })")]
-    tasks: Semaphore,
+    /// A job with a rate limit runs one task at a time.
+    #[new(default)]
+    paced_turn: tokio::sync::Mutex<()>,
     pub pacer: Pacer,
     /// Shared with other jobs of its kind.
-    streams: Arc<Semaphore>,
+    streams: Arc<Streams>,
     log: TrafficLog,
     #[new(default)]
     content_store: OnceLock<Arc<ContentStore>>,
@@ -64,10 +63,13 @@ impl Executor {
     ) -> Result<FingerprintMap, Vec<Failure>> {
         let (written, failures) = (Mutex::new(FingerprintMap::new()), Mutex::new(Vec::new()));
         let run = async |task: &Task| {
-            let _turn = self.tasks.acquire().await;
-            // A job with a rate limit runs one task at a time, and must not sit on streams that others could use.
-            let streams = if self.pacer.rate().is_some() { 0 } else { task.recipe.stream_count().min(MAX_STREAMS) };
-            let _streams = self.streams.acquire_many(streams as u32).await;
+            // A job with a rate limit must not sit on streams that others could use.
+            let (_turn, streams) = match self.pacer.rate() {
+                Some(_) => (Some(self.paced_turn.lock().await), 0),
+                None => (None, task.recipe.stream_count()),
+            };
+            let (runner, _streams) = self.streams.acquire(&task.runners(), streams).await;
+            let task = &Task { runner, ..task.clone() };
             if !failures.lock().is_empty() {
                 return;
             }
@@ -119,8 +121,9 @@ impl Executor {
         // The zeros that extend short shards are paced too.
         let paced_bytes = recipe.longest_subsymbol_bytes() * recipe.subsymbol_count() as u64;
         let limit = RUN_ALLOWANCE + slice_timeout + Duration::from_secs(paced_bytes / slowest);
-        let answer = timeout(limit, self.peers.node(node)?.run(request)).await;
-        Outcome::parse(answer.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??.into_inner(), recipe)
+        let run = async { Ok(self.peers.node(node)?.run(request).await?.into_inner()) };
+        let answer = timeout(limit, unless_silent(&self.peers, node, slice_timeout, run)).await;
+        Outcome::parse(answer.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??, recipe)
     }
 
     /// Records bytes that were counted where they were read and written.

@@ -23,6 +23,7 @@ mod placer;
 mod prove;
 mod recipes;
 mod records;
+mod streams;
 mod swap;
 #[cfg(test)]
 mod tests;
@@ -35,28 +36,29 @@ pub use grouping::moves_needed;
 pub use options::{Copies, Goal, Options, Outcome};
 use restripe_common::{Error, ErrorKind, Result, blocking};
 use restripe_model::{Group, JobId, NodeId, Shard};
-use restripe_proto::v1::check_request::Depth;
+use restripe_proto::v1::{NodeInfo, check_request::Depth};
 use restripe_rpc::Purpose;
 use restripe_transfer::{Failure, Pacer, Retries};
 pub use swap::{Fence, Swapper};
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::time::Instant;
 
 use self::{
     design::{Design, Designer},
-    execute::MAX_STREAMS,
     inventory::{Inventory, State},
     prove::Proved,
     recipes::Recipes,
+    streams::Streams,
 };
 use crate::{
     catalog::{Catalog, Stored},
+    garbage::Collector,
     instance::Instance,
     membership::{Membership, inspect::Findings},
 };
 
 const MAX_ATTEMPTS: usize = 6;
 /// How long a shard may take over one slice: at first, and once there is nothing left to turn to.
-const SLICE_TIMEOUT: Duration = Duration::from_secs(5);
+const SLICE_TIMEOUT: Duration = Duration::from_secs(10);
 const LAST_TIMEOUT: Duration = Duration::from_secs(45);
 /// If writing takes longer than this, the shards are looked for once more before the swap.
 const RECHECK_AFTER: Duration = Duration::from_secs(1);
@@ -66,12 +68,13 @@ pub struct Reworker {
     instance: Arc<Instance>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
+    collector: Arc<Collector>,
     swapper: Swapper,
     #[new(default)]
     recipes: Arc<Recipes>,
     /// For conversions, and for everything else. They are apart so that a repair never queues behind conversions.
-    #[new(value = "[MAX_STREAMS; 2].map(Semaphore::new).map(Arc::new)")]
-    streams: [Arc<Semaphore>; 2],
+    #[new(default)]
+    streams: [Arc<Streams>; 2],
 }
 
 impl Reworker {
@@ -81,6 +84,10 @@ impl Reworker {
         let (instance, membership) = (self.instance.clone(), self.membership.clone());
         let streams = self.streams[usize::from(purpose != Purpose::Convert)].clone();
         Arc::new(Executor::new(instance, membership, purpose, peers, Pacer::new(rate_limit), streams, log))
+    }
+
+    pub fn nodes(&self) -> Vec<NodeInfo> {
+        self.membership.table().directory().nodes
     }
 
     /// Reworks consecutive groups of one object. A [`ErrorKind::Conflict`] means that they changed meanwhile.
@@ -128,10 +135,18 @@ impl Reworker {
                 return Ok(Outcome::default());
             }
             let designed = self.design(inventory, options, [findings.silent, retries.nodes_to_avoid()].concat()).await;
-            let may_recover = retries.latest_error().is_some() || !self.membership.table().outages().is_empty();
+            let is_full = designed
+                .as_ref()
+                .map_or_else(Some, |design| design.outcome.shortfall.as_ref())
+                .is_some_and(|error| error.kind() == ErrorKind::Full);
+            let may_recover =
+                is_full || retries.latest_error().is_some() || !self.membership.table().outages().is_empty();
             if designed.as_ref().map_or(true, Design::falls_short) && may_recover && !retries.is_second_chance() {
                 retries.give_second_chance();
-                self.membership.probe_disks().await?;
+                match is_full && !options.is_dry_run {
+                    true => self.collector.make_room().await?,
+                    false => self.membership.probe_disks().await?,
+                }
                 continue;
             }
             let design = designed.map_err(|error| retries.latest_error().into_iter().fold(error, Error::after))?;
@@ -146,7 +161,8 @@ impl Reworker {
             let failures = match written.map(|written| Proved::new(&design, findings.sound, written)) {
                 Ok(Ok(proved)) => match self.recheck(executor, &proved, options, checked).await {
                     failures if failures.is_empty() => {
-                        return pending.swap(&proved, fence).await.map(|()| design.outcome);
+                        let may_defer = options.goal.is_conversion() && executor.pacer.rate().is_none();
+                        return pending.swap(&proved, fence, may_defer).await.map(|()| design.outcome);
                     }
                     failures => failures,
                 },

@@ -104,7 +104,8 @@ impl Pending<'_> {
         }
     }
 
-    pub async fn swap(mut self, proved: &Proved, fence: Option<&Fence>) -> Result<()> {
+    /// Unless `may_defer`, the old shards are gone when this returns.
+    pub async fn swap(mut self, proved: &Proved, fence: Option<&Fence>, may_defer: bool) -> Result<()> {
         let Swapper { instance, catalog, collector, .. } = self.swapper;
         let new = new_groups(&self.groups, proved.stripes(), self.scheme);
         assert_same_data(&self.groups, &new);
@@ -129,7 +130,10 @@ impl Pending<'_> {
         };
         self.renewing = None;
         instance.host.failpoint("rework.after_swap").await;
-        collector.collect_now(trash, &self.scope).await;
+        match may_defer {
+            true => collector.collect_soon(trash, &self.scope).await,
+            false => _ = collector.collect_now(trash, &self.scope).await,
+        }
         Ok(())
     }
 }

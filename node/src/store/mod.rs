@@ -12,6 +12,7 @@ mod tests;
 mod write_test;
 mod writing;
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, ops::Range, sync::Arc};
 
 use futures::{StreamExt, stream};
@@ -40,6 +41,9 @@ pub struct Store {
     ledger: Mutex<Ledger>,
     /// Held while a file gets or loses its name, so that a deletion cannot slip between a check and a rename.
     naming: Mutex<()>,
+    /// Syncs of the folder of shards: how many have been asked for, and how many of those have been served.
+    asked_syncs: AtomicU64,
+    served_syncs: Mutex<u64>,
     space: Gauges,
 }
 
@@ -76,7 +80,18 @@ impl Store {
         }
         let space = metrics.gauges("space_bytes", "Payload stored, and room for more");
         let (ledger, write_tests) = (Mutex::new(ledger), Arc::new(WriteTests::new(host.clone(), disk.clone())));
-        Ok(Self { host, disk, identity, capacity_bytes, write_tests, ledger, naming: Mutex::default(), space })
+        Ok(Self {
+            host,
+            disk,
+            identity,
+            capacity_bytes,
+            write_tests,
+            ledger,
+            naming: Mutex::default(),
+            asked_syncs: AtomicU64::new(0),
+            served_syncs: Mutex::new(0),
+            space,
+        })
     }
 
     pub fn host(&self) -> &dyn Host {
@@ -86,6 +101,20 @@ impl Store {
     async fn blocking<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let store = self.clone();
         blocking(&*self.host, move || work(&store)).await
+    }
+
+    /// Makes the shards' names durable. Callers who come during one sync share the next. Blocks.
+    fn sync_names(&self) -> Result<()> {
+        let own = self.asked_syncs.fetch_add(1, Ordering::SeqCst) + 1;
+        let mut served = self.served_syncs.lock();
+        if *served < own {
+            let asked = self.asked_syncs.load(Ordering::SeqCst);
+            self.disk.sync_folder(SHARDS)?;
+            // Had the folder been swapped just now, another one would have been synced, or have hidden a shard.
+            self.identity.check_folder()?;
+            *served = asked;
+        }
+        Ok(())
     }
 
     fn open_shard(&self, shard: &Shard, is_partial: bool) -> Result<ShardFile> {
@@ -158,9 +187,7 @@ impl Store {
                 store.clear_damage(id);
             }
             // The caller is about to forget these shards, so they must not come back after a crash.
-            store.disk.sync_folder(SHARDS)?;
-            // A shard that was not found may only have been hidden by another folder.
-            store.identity.check_folder().map(|()| deleted)
+            store.sync_names().map(|()| deleted)
         };
         self.blocking(delete).await
     }

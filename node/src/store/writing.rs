@@ -8,7 +8,6 @@ use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1::Slice;
 
 use super::{Store, draft_path, file::Draft, path};
-use crate::disk::SHARDS;
 
 /// Gives back the space of a write, however it ends.
 struct Reservation {
@@ -76,9 +75,7 @@ impl Writing {
         let fingerprints = self.draft()?.complete()?;
         store.host.failpoint("node.before_rename").await;
         self.reservation.publish()?;
-        store.disk.sync_folder(SHARDS)?;
-        // Had the folder been swapped just now, another one would have been synced.
-        store.identity.check_folder().map(|()| fingerprints)
+        store.sync_names().map(|()| fingerprints)
     }
 }
 

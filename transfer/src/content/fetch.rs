@@ -8,6 +8,7 @@ use restripe_model::{ContentId, Group, NodeId, Shard, code_error};
 use tokio::time::Instant;
 
 use super::GroupPage;
+use super::lag::{Watched, lagging};
 use super::{ContentStore, Unit, store::Decoder};
 use crate::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 
@@ -48,13 +49,22 @@ impl Fetch {
             let group = self.group.clone();
             let unit = Unit::first(&group, bytes.clone(), |_| u64::MAX);
             let shards = group.shards_of(unit.stripe);
-            let missing: Vec<usize> =
+            let mut missing: Vec<usize> =
                 (0..shards.len()).filter(|&place| self.is_out(&shards[place], &retries)).collect();
+            let mut nodes = self.nodes();
+            // With no parity to spare, a slow shard is better than none.
+            if missing.len() < unit.stripe.parities.len() {
+                let lags = |place: &usize| self.store.is_laggard(shards[*place].node) && !missing.contains(place);
+                match (0..shards.len()).find(lags) {
+                    Some(place) => missing.insert(missing.partition_point(|&other| other < place), place),
+                    None => nodes = Arc::new(Watched { nodes, speeds: self.store.speeds.clone() }),
+                }
+            }
             let needs_parity = unit.wanted.iter().any(|wanted| missing.contains(&wanted.slot.shard));
 
             if !needs_parity || missing.len() <= unit.stripe.parities.len() {
                 let decoder = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await?;
-                match self.read(self.nodes(), &unit, &shards, &decoder, retries.slice_timeout()).await {
+                match self.read(nodes, &unit, &shards, &decoder, retries.slice_timeout()).await {
                     Ok(more) => {
                         pieces.extend(more);
                         bytes.start += unit.size_bytes();
@@ -111,7 +121,7 @@ impl Fetch {
     }
 
     fn record(&self, failure: Failure, retries: &mut Retries) {
-        let Some(shard) = failure.shard else { return };
+        let Some(shard) = failure.shard.filter(|_| failure.error != lagging()) else { return };
         let error = retries.record(&self.store.for_reads, failure);
         if matches!(error.kind(), ErrorKind::Slow | ErrorKind::Unreachable | ErrorKind::Refused) {
             self.store.suspects.lock().insert(shard.node, Instant::now());

@@ -7,10 +7,14 @@ use restripe_common::{Error, Result, read_exact_at};
 use restripe_model::PackLayout;
 use tokio::sync::OwnedSemaphorePermit;
 
+pub const CHUNK_BYTES: usize = 1 << 20;
+
 /// Bytes that can be read in any order, and again if a write fails.
 #[derive(Clone)]
 pub enum Input {
     Memory(Bytes),
+    /// Each but the last has [`CHUNK_BYTES`].
+    Chunks(Arc<[Bytes]>),
     File(Arc<File>),
 }
 
@@ -19,6 +23,15 @@ impl Input {
     pub fn read(&self, start: u64, length: usize) -> Result<Bytes> {
         match self {
             Self::Memory(bytes) => Ok(bytes.slice(start as usize..start as usize + length)),
+            Self::Chunks(chunks) => {
+                let (start, end) = (start as usize, start as usize + length);
+                let part = |index: usize| {
+                    let base = index * CHUNK_BYTES;
+                    chunks[index].slice(start.saturating_sub(base)..CHUNK_BYTES.min(end - base))
+                };
+                let mut parts = Vec::from_iter((start / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES)).map(part));
+                Ok(if parts.len() == 1 { parts.swap_remove(0) } else { parts.concat().into() })
+            }
             Self::File(file) => read_exact_at(file, start, length).map_err(|error| match error.kind() {
                 io::ErrorKind::UnexpectedEof => Error::other("the file became shorter while it was being read"),
                 _ => Error::other(format!("cannot read the file: {error}")),

@@ -1,22 +1,28 @@
 //! Encodes one group and writes it, choosing other nodes if some fail.
 
+use std::collections::BTreeMap;
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::{FutureExt, StreamExt, future::ready, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::{Error, ErrorKind, Result, blocking};
-use restripe_model::{Fingerprints, Group, Shard};
+use restripe_model::{Fingerprints, Group, Shard, Stripe};
 use restripe_proto::v1;
 use tokio::sync::Semaphore;
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{ContentStore, GroupData};
 use crate::{Failure, Multiplier, Retries, Shards, Writer, slice_bytes};
 
 const MAX_ATTEMPTS: usize = 6;
+/// How long a shard may take over one slice: at first, and once there are no other nodes to turn to.
 const SLICE_TIMEOUT: Duration = Duration::from_secs(10);
+const LAST_TIMEOUT: Duration = Duration::from_secs(60);
+/// Failures that come this soon after the first are avoided by the same next attempt.
+const FAILURE_WINDOW: Duration = Duration::from_millis(100);
 /// Shards being written at once, each with a few slices in flight.
 const CONCURRENT_SHARDS: usize = 36;
 
@@ -27,6 +33,15 @@ pub struct GroupWriter {
     /// Shared by all groups, so that a node that failed one is not offered the next.
     retries: Mutex<Retries>,
     on_progress: Arc<dyn Fn(u64) + Send + Sync>,
+}
+
+/// Reports what a writer has sent, however it ends.
+struct Counted<'a>(Writer, &'a ContentStore);
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        (self.1.on_transfers)(self.0.transfers().collect());
+    }
 }
 
 impl GroupWriter {
@@ -40,7 +55,7 @@ impl GroupWriter {
             store,
             id,
             stripes: Semaphore::new((CONCURRENT_SHARDS / code.n()).clamp(1, 4)),
-            retries: Mutex::new(Retries::new(SLICE_TIMEOUT, SLICE_TIMEOUT)),
+            retries: Mutex::new(Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT)),
             on_progress,
         })
     }
@@ -63,8 +78,13 @@ impl GroupWriter {
             return Ok(retries.record(&self.store.for_writes, failure).clone());
         }
         match cause {
-            // Too few nodes are left to choose from, and one that failed may have been away only briefly.
-            Some(cause) if cause.kind() != ErrorKind::Full && retries.give_second_chance() => Ok(cause),
+            // Too few nodes are left to choose from, and one that failed may have been away only briefly. If it was full,
+            // the coordinator has just emptied the trash.
+            Some(cause)
+                if (cause.kind() != ErrorKind::Full || !retries.is_second_chance()) && retries.give_second_chance() =>
+            {
+                Ok(cause)
+            }
             Some(cause) => Err(Error::from_code(cause.code(), failure.error.after(&cause))),
             None => Err(failure.error),
         }
@@ -75,26 +95,25 @@ impl GroupWriter {
         let group = self.allocate(data).await.map_err(alone)?;
         let encoder = self.store.layouts.code(group.stripes[0].code).await.map_err(alone)?.encoder();
         let multiplier = Arc::new(Multiplier::new(encoder.rows()));
-        let writing = group.stripes.iter().map(|stripe| {
-            let write = self.clone().write_stripe(
-                data.clone(),
-                stripe.members.clone(),
-                group.shards_of(stripe),
-                multiplier.clone(),
-            );
-            AbortOnDropHandle::new(tokio::spawn(write))
-        });
-        let (mut written, mut failures) = (std::collections::BTreeMap::new(), Vec::new());
-        for (stripe, result) in group.stripes.iter().zip(join_all(writing.collect::<Vec<_>>()).await) {
-            match result.map_err(|error| alone(Error::other(error)))? {
-                Ok(fingerprints) => {
-                    written.extend(group.shards_of(stripe).iter().map(|shard| shard.id).zip(fingerprints))
+        let write = |stripe: &Stripe| {
+            let (members, shards) = (stripe.members.clone(), group.shards_of(stripe));
+            let ids = Vec::from_iter(shards.iter().map(|shard| shard.id));
+            let task = tokio::spawn(self.clone().write_stripe(data.clone(), members, shards, multiplier.clone()));
+            AbortOnDropHandle::new(task).map(move |ended| {
+                Ok::<_, Vec<Failure>>(ids.into_iter().zip(ended.map_err(|error| alone(Error::other(error)))??))
+            })
+        };
+        let mut writing = FuturesUnordered::from_iter(group.stripes.iter().map(write));
+        let mut written = BTreeMap::new();
+        while let Some(outcome) = writing.next().await {
+            match outcome {
+                Ok(fingerprints) => written.extend(fingerprints),
+                // The others are not waited for, or each stripe would meet a silent node in its turn.
+                Err(first) => {
+                    let others = writing.take_until(sleep(FAILURE_WINDOW)).filter_map(|other| ready(other.err()));
+                    return Err([first, others.concat().await].concat());
                 }
-                Err(more) => failures.extend(more),
             }
-        }
-        if !failures.is_empty() {
-            return Err(failures);
         }
         self.store.host().failpoint("put.after_write").await;
         let report = |shard: &Shard| v1::seal_request::Written {
@@ -122,10 +141,9 @@ impl GroupWriter {
     ) -> Result<Vec<Fingerprints>, Vec<Failure>> {
         let _turn = self.stripes.acquire().await;
         let nodes: Arc<dyn Shards> = Arc::new(self.store.for_writes.clone());
-        let mut writer = Writer::new(&nodes, &shards, SLICE_TIMEOUT);
-        let written = self.encode_into(&mut writer, &data, &members, &shards, &multiplier).await;
-        (self.store.on_transfers)(writer.transfers().collect());
-        written
+        let slice_timeout = self.retries.lock().slice_timeout();
+        let mut writer = Counted(Writer::new(&nodes, &shards, slice_timeout), &self.store);
+        self.encode_into(&mut writer.0, &data, &members, &shards, &multiplier).await
     }
 
     async fn encode_into(

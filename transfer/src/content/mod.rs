@@ -6,12 +6,13 @@
 mod fetch;
 mod group_data;
 mod group_writer;
+mod lag;
 mod layouts;
 mod store;
 mod unit;
 
 pub use fetch::Fetch;
-pub use group_data::{GroupData, Input};
+pub use group_data::{CHUNK_BYTES, GroupData, Input};
 pub use group_writer::GroupWriter;
 pub use layouts::{GroupPage, Layouts, RemoteLayouts, replaced};
 pub use store::ContentStore;

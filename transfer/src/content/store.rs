@@ -12,6 +12,7 @@ use restripe_rpc::Purpose;
 use tokio::time::Instant;
 
 use super::Layouts;
+use super::lag::Speeds;
 use crate::{Multiplier, Peers};
 
 const CACHED_DECODERS: NonZero<usize> = NonZero::new(256).unwrap();
@@ -31,6 +32,7 @@ pub struct ContentStore {
     pub(super) decoders: Mutex<LruCache<DecoderKey, Decoder>>,
     /// Nodes that were slow or unreachable, and when.
     pub(super) suspects: Mutex<BTreeMap<NodeId, Instant>>,
+    pub(super) speeds: Arc<Mutex<Speeds>>,
 }
 
 impl ContentStore {
@@ -43,6 +45,7 @@ impl ContentStore {
             on_transfers: Box::new(drop),
             decoders: Mutex::new(LruCache::new(CACHED_DECODERS)),
             suspects: Mutex::default(),
+            speeds: Arc::default(),
         }
     }
 
@@ -58,6 +61,10 @@ impl ContentStore {
 
     pub(super) fn host(&self) -> &Arc<dyn Host> {
         self.for_reads.dialer().host()
+    }
+
+    pub fn is_laggard(&self, node: NodeId) -> bool {
+        self.speeds.lock().laggard() == Some(node)
     }
 
     pub fn is_suspect(&self, node: NodeId) -> bool {

@@ -14,7 +14,7 @@ use crate::{
     catalog::{Catalog, Entry, Stored, Transaction, keys},
     jobs::{
         batches::{MAX_GROUPS, next_batch},
-        context::{CONCURRENT_REWORKS, Context},
+        context::Context,
         locks::KeyLocks,
     },
     membership::Membership,
@@ -155,7 +155,7 @@ impl Pass<'_> {
             let (to, candidates) = (self.job.to, membership.table().candidates(&[]));
             let count = blocking(*host, move || next_batch(&due, to, &candidates)).await;
             running.push(self.convert_batch(ahead.drain(..count).collect()));
-            if running.len() == CONCURRENT_REWORKS {
+            if running.len() >= self.job.context.concurrent_reworks {
                 outcome = running.next().await.unwrap_or(Ok(()));
             }
         }

@@ -20,10 +20,7 @@ use self::{
     in_place::{Ending, InPlace, gone},
     packed::{Failures, Packed},
 };
-use super::{
-    context::{CONCURRENT_REWORKS, Context},
-    locks::KeyLocks,
-};
+use super::{context::Context, locks::KeyLocks};
 use crate::{
     catalog::{Catalog, Located, Stored, keys},
     membership::Membership,
@@ -140,7 +137,8 @@ impl Job<'_> {
             Ok(object)
         };
         // Results come in order, so that the cursor never passes an object that is not done.
-        let mut converted = walk(false).map_ok(convert).try_buffered(2 * CONCURRENT_REWORKS).boxed();
+        let mut converted =
+            walk(false).map_ok(convert).try_buffered(2 * self.0.in_place.context.concurrent_reworks).boxed();
         while let Some(object) = converted.try_next().await? {
             progress.advance(object.key.to_vec(), object.value.size_bytes);
         }

@@ -15,7 +15,6 @@ use restripe_proto::v1;
 use super::in_place::{InPlace, MAX_PASSES, keeps_changing};
 use crate::{
     catalog::{Located, Stored, Transaction, keys},
-    jobs::context::CONCURRENT_REWORKS,
     packs::{Repacker, bins, by_plan},
     rework::Outcome,
 };
@@ -63,7 +62,7 @@ impl Packed<'_> {
         pending.into_iter().for_each(|object| by_pack.entry(object.value().holder()).or_default().push(object));
         let attempts = by_pack.into_values().map(|objects| async move { (self.convert_pack(&objects).await, objects) });
         let (mut attempts, mut leaving) =
-            (stream::iter(Vec::from_iter(attempts)).buffered(2 * CONCURRENT_REWORKS), Vec::new());
+            (stream::iter(Vec::from_iter(attempts)).buffered(2 * self.in_place.context.concurrent_reworks), Vec::new());
         while let Some((outcome, objects)) = attempts.next().await {
             match outcome {
                 Ok(false) => leaving.extend(objects),
