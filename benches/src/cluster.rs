@@ -34,24 +34,25 @@ impl Drop for Service {
 
 /// Where a process runs: its network namespace, if any, and its address there.
 #[derive(Clone)]
-pub struct Site(pub Option<String>, pub &'static str);
+pub struct Site(pub Option<String>, pub String);
 
 pub struct Cluster {
     /// The coordinator, then the nodes.
     pub services: Vec<Service>,
     pub runtime: Runtime,
-    /// Of the coordinator, and of everything else.
-    sites: [Site; 2],
+    /// Of the coordinator, of everything else, and then of each node if it has a site of its own.
+    sites: Vec<Site>,
     coordinator: String,
     pub folder: TempDir,
 }
 
 impl Cluster {
     pub fn start(nodes: usize) -> Result<Self> {
-        Self::start_at(nodes, [Site(None, "127.0.0.1"), Site(None, "127.0.0.1")])
+        Self::start_at(nodes, vec![Site(None, "127.0.0.1".to_owned()); 2])
     }
 
-    pub fn start_at(nodes: usize, sites: [Site; 2]) -> Result<Self> {
+    pub fn start_at(nodes: usize, sites: impl Into<Vec<Site>>) -> Result<Self> {
+        let sites = sites.into();
         let (runtime, folder) = (Runtime::new()?, tempfile::tempdir()?);
         let mut cluster = Self { services: Vec::new(), runtime, sites, coordinator: String::new(), folder };
         cluster.restart(nodes).map(|()| cluster)
@@ -63,7 +64,8 @@ impl Cluster {
         self.services.push(self.serve(0, "coordinator --dir catalog")?);
         self.coordinator = self.services[0].address.clone();
         for index in 0..nodes {
-            self.services.push(self.serve(1, &format!("node --dir node-{index}"))?);
+            let site = if self.sites.len() > 2 { 2 + index } else { 1 };
+            self.services.push(self.serve(site, &format!("node --dir node-{index}"))?);
         }
         for _ in 0..600 {
             let status = self.run("status")?;
@@ -73,6 +75,13 @@ impl Cluster {
             std::thread::sleep(Duration::from_millis(50));
         }
         anyhow::bail!("the nodes did not register")
+    }
+
+    /// Kills the last node, and returns the bytes that it stored.
+    pub fn lose_a_node(&mut self) -> Result<usize> {
+        let (status, lost) = (self.run("status")?, self.services.pop().context("no node")?);
+        let node = status["nodes"].as_array().into_iter().flatten().find(|node| node["address"] == lost.address);
+        Ok(node.and_then(|node| node["stored_bytes"].as_u64()).context("no size")? as usize)
     }
 
     /// Kills the coordinator, and starts one at its address with these flags.

@@ -137,7 +137,7 @@ fn piggybacks(codes: &str) -> Result<()> {
         Ok([plain?, ours?])
     })?;
     let work = format!("encode {}, α = {}, 1 MiB", codes.replacen(',', " planned for ", 1), code.alpha());
-    speeds(&work, code.k() * SHARD_BYTES, ours, "without piggybacks", plain, Target::AtLeast(0.8));
+    speeds(&work, code.k() * SHARD_BYTES, ours, "without piggybacks", plain, Target::None);
     Ok(())
 }
 

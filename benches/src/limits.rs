@@ -38,12 +38,6 @@ pub fn disk(folder: &Path, size_bytes: usize) -> Result<f64> {
     settle_disk().map(|()| time)
 }
 
-/// Seconds to delete one synced file.
-pub fn delete(folder: &Path, size_bytes: usize) -> Result<f64> {
-    write_file(&folder.join("raw"), size_bytes)?;
-    seconds(|| Ok(fs::remove_file(folder.join("raw"))?))
-}
-
 /// Seconds to send one block again and again over loopback.
 pub fn tcp(size_bytes: usize) -> Result<f64> {
     let listener = TcpListener::bind("127.0.0.1:0")?;

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod cluster;
+mod fabric;
 mod kernels;
 mod limits;
 mod link;
@@ -11,17 +12,21 @@ mod packs;
 mod peers;
 mod report;
 mod scale;
+mod scale_out;
+mod slow_node;
 mod transfers;
 
 use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 11] = [
+const SECTIONS: [Section; 13] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("gateway", transfers::gateway),
     ("link", link::run),
+    ("scale-out", scale_out::run),
+    ("slow-node", slow_node::run),
     ("latency", scale::latency),
     ("memory", memory::run),
     ("peers", peers::run),

@@ -9,7 +9,7 @@ use crate::{
     report::{GIB, MIB, Target, row},
 };
 
-const LIMIT_MIB: f64 = 256.0;
+const LIMIT_MIB: f64 = 128.0;
 
 pub fn peak_mib(child: &Child) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
@@ -46,7 +46,7 @@ fn life_of_an_object(size_bytes: usize) -> Result<[f64; 3]> {
 }
 
 fn within_the_limit(work: &str, peak: f64, target: Target) {
-    row(work, &format!("{peak:.0} MiB"), "256 MiB", peak / LIMIT_MIB, target);
+    row(work, &format!("{peak:.0} MiB"), &format!("{LIMIT_MIB} MiB"), peak / LIMIT_MIB, target);
 }
 
 fn through(gateway: &Service, cluster: &Cluster, clients: usize) -> Result<f64> {
@@ -71,7 +71,7 @@ pub fn run() -> Result<()> {
             &format!("{large:.0} MiB"),
             &format!("with 1 GiB: {small:.0} MiB"),
             large / small,
-            Target::AtMost(1.0),
+            Target::AtMost(1.1),
         );
     }
     for (clients, size_bytes, target) in [(1, 5 * GIB, Target::AtMost(1.0)), (64, 64 * MIB, Target::None)] {

@@ -20,8 +20,8 @@ impl Namespace {
         shell(&format!("ip -n {} link set lo up", namespace.0)).map(|()| namespace)
     }
 
-    pub fn site(&self, address: &'static str) -> Site {
-        Site(Some(self.0.clone()), address)
+    pub fn site(&self, address: &str) -> Site {
+        Site(Some(self.0.clone()), address.to_owned())
     }
 
     pub fn command(&self, words: &str) -> Command {

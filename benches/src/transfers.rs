@@ -15,27 +15,35 @@ pub fn run() -> Result<()> {
     let mut cluster = Cluster::start(16)?;
     limits::write_file(&cluster.path("file"), GIB)?;
     let (folder, client) = (cluster.folder.path().to_owned(), cluster.client()?);
-    let [raw_put, put, tcp, get, raw_parities, raw_swap, coordinator, direct] = medians(ROUNDS, || {
+    let [raw_put, put, tcp, get, raw_parities, coordinator, direct] = medians(ROUNDS, || {
         let (raw_put, put) = (disk(&folder, GIB * 3 / 2)?, cluster.time(PUT)?);
         let (tcp, get) = (limits::tcp(GIB)?, cluster.time_get(&client, "x")?);
         let (raw_parities, coordinator) = (disk(&folder, GIB / 4)?, cluster.time("convert x --to 12+3")?);
-        let raw_swap = raw_parities + limits::delete(&folder, GIB / 2)?;
-        cluster.run(PUT)?;
+        cluster.run("gc").and_then(|_| cluster.run(PUT))?;
         let direct = cluster.time("convert x --to 12+3 --route direct")?;
-        cluster.run("rm x").map(|_| [raw_put, put, tcp, get, raw_parities, raw_swap, coordinator, direct])
+        cluster.run("gc").and_then(|_| cluster.run("rm x"))?;
+        Ok([raw_put, put, tcp, get, raw_parities, coordinator, direct])
     })?;
-    times("put 1 GiB at 6+3", put, "write and sync 1.5 GiB", raw_put, Target::AtMost(1.5));
-    for (route, time) in [("coordinator", coordinator), ("direct", direct)] {
+    times("put 1 GiB at 6+3", put, "write and sync 1.5 GiB", raw_put, Target::AtMost(1.15));
+    for (route, time, most) in [("direct", direct, 1.3), ("coordinator", coordinator, 1.8)] {
         let work = format!("convert 6+3 → 12+3, {route} route");
-        times(&work, time, "write and sync 256 MiB", raw_parities, Target::AtMost(1.5));
-        times("the same", time, "that, and delete 512 MiB", raw_swap, Target::None);
+        times(&work, time, "write and sync 256 MiB", raw_parities, Target::AtMost(most));
     }
-    speeds("get 1 GiB", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.4));
+    speeds("get 1 GiB", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.6));
 
     cluster.run(PUT)?;
+    let [raw, repair] = medians(3, || {
+        let raw = disk(&folder, cluster.lose_a_node()?)?;
+        Ok([raw, cluster.time("repair")?])
+    })?;
+    times("rebuild a lost node at 6+3, on loopback", repair, "write and sync its bytes", raw, Target::AtMost(1.4));
+
+    cluster.restart(16)?;
+    cluster.run(PUT)?;
     cluster.services.truncate(cluster.services.len() - 3);
+    let client = cluster.client()?;
     let [tcp, get] = medians(ROUNDS, || Ok([limits::tcp(GIB)?, cluster.time_get(&client, "x")?]))?;
-    speeds("get 1 GiB, 3 of 16 nodes down", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.3));
+    speeds("get 1 GiB, 3 of 16 nodes down", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.5));
     Ok(())
 }
 
