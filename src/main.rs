@@ -51,7 +51,7 @@ fn fail(message: &str, code: u8) -> ExitCode {
 
 fn run(args: Args) -> anyhow::Result<()> {
     logging::start(&args)?;
-    restripe_common::keep_freed_buffers();
+    restripe_common::tune_allocator();
     // A wide stripe takes a socket and a file for each shard, and the usual soft limit is 1,024.
     let mut files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     files.current = files.maximum;

@@ -38,7 +38,7 @@ const SECTIONS: [Section; 13] = [
 
 fn main() -> Result<()> {
     // So that the client library is measured as the command runs it.
-    restripe_common::keep_freed_buffers();
+    restripe_common::tune_allocator();
     let (wanted, names): (Vec<String>, _) = (std::env::args().skip(1).collect(), SECTIONS.map(|(name, _)| name));
     ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "the sections are {}", names.join(", "));
     let processor = std::fs::read_to_string("/proc/cpuinfo")?;

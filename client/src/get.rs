@@ -16,6 +16,7 @@ use std::{
 use bytes::Bytes;
 use restripe_common::blocking;
 use restripe_model::{self as model, Group, NodeId, Stripe};
+use restripe_rpc::STREAM_WINDOW_BYTES;
 use restripe_transfer::{Fetch, Unit, replaced};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
@@ -146,10 +147,15 @@ impl Download {
             let node = group.data[member].node;
             self.down.contains(&node) || store.is_suspect(node) || store.is_laggard(node)
         };
-        let budget =
-            |stripe: &Stripe| if stripe.members.iter().any(is_away) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
-        let mut size_bytes = Unit::first(&group, self.next..self.range.end, budget).size_bytes();
-        let memory = self.client.shared.read_ahead.clone().try_acquire_many_owned(size_bytes as u32).ok();
+        let is_degraded = |stripe: &Stripe| stripe.members.iter().any(is_away);
+        let budget = |stripe: &Stripe| if is_degraded(stripe) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
+        let unit = Unit::first(&group, self.next..self.range.end, budget);
+        // Shards that are read only to decode others take memory too, while they are on their way.
+        let helpers = if is_degraded(unit.stripe) { unit.stripe.members.len() - unit.wanted.len() } else { 0 };
+        let mut size_bytes = unit.size_bytes();
+        let helper_bytes = (helpers as u64 * size_bytes.min(STREAM_WINDOW_BYTES.into())).min(DEGRADED_SPAN_BYTES);
+        let memory =
+            self.client.shared.read_ahead.clone().try_acquire_many_owned((size_bytes + helper_bytes) as u32).ok();
         match memory {
             None if !self.fetching.is_empty() => return Ok(false),
             None => size_bytes = size_bytes.min(LEAN_SPAN_BYTES),

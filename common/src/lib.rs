@@ -8,7 +8,7 @@ mod file;
 mod host;
 pub mod metrics;
 
-pub use allocator::keep_freed_buffers;
+pub use allocator::tune_allocator;
 pub use error::{Error, ErrorKind, Result, is_bad_certificate};
 pub use file::read_exact_at;
 pub use host::{Host, Listener, Safeguard, Socket, SystemHost, blocking, blocking_steps};

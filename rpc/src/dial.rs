@@ -28,7 +28,7 @@ pub mod header {
 
 pub(crate) const FRAME_BYTES: u32 = 1 << 20;
 /// What one stream may have unread, which bounds the memory of a recipe with many inputs.
-pub(crate) const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+pub const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// Streams are read in step, so those that are ahead must never use up the window of one that is behind.
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);

@@ -10,7 +10,7 @@ mod security;
 mod serve;
 
 pub use coordinators::{CoordinatorClient, Coordinators};
-pub use dial::{Dialer, Label, Link, Purpose, header, normalise_address};
+pub use dial::{Dialer, Label, Link, Purpose, STREAM_WINDOW_BYTES, header, normalise_address};
 pub use meter::Meter;
 pub use security::Security;
 pub use serve::{Running, listen, serve};

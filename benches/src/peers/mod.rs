@@ -21,8 +21,9 @@ pub fn run() -> Result<()> {
         fs::create_dir(&folder)?;
         store(&mut Bench { services: Vec::new(), network: &network, folder: &folder }).context(name)
     };
-    let (ours, ceph, weed) =
-        (measure("restripe", stores::restripe)?, measure("ceph", stores::ceph)?, measure("weed", stores::seaweedfs)?);
+    // restripe runs between the others, because the machine's speed drifts.
+    let ceph = measure("ceph", stores::ceph)?;
+    let (ours, weed) = (measure("restripe", stores::restripe)?, measure("weed", stores::seaweedfs)?);
     let compare =
         |work: &str, figure: fn(Figures) -> f64, digits: usize, better: fn(f64, f64) -> f64, target: Target| {
             let [ours, ceph, weed] = [ours, ceph, weed].map(figure);
