@@ -1,22 +1,43 @@
-//! Starts each store, and has it measured.
+//! Starts each store.
 
 use std::{fs, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 
-use super::bench::{Bench, Figures};
+use super::bench::Bench;
 use crate::{
     cluster::{Cluster, SECRET, finish},
     packs::disk_bytes,
 };
 
-pub fn restripe(bench: &mut Bench<'_>) -> Result<Figures> {
-    let cluster = Cluster::start_at(10, [0, 1].map(|_| bench.network.site("127.0.0.1")))?;
-    let gateway = cluster.serve(1, "gateway --code 4+2 --plan 8+2")?;
-    bench.measure(&gateway.address, true, || cluster.run("gc").and_then(|_| disk_bytes(cluster.folder.path())))
+type UsedBytes = Box<dyn Fn(&Bench) -> Result<f64>>;
+
+pub struct Store {
+    /// Of its S3 service.
+    pub address: String,
+    used_bytes: UsedBytes,
+    pub bench: Bench,
 }
 
-pub fn seaweedfs(bench: &mut Bench<'_>) -> Result<Figures> {
+impl Store {
+    fn new(bench: Bench, address: &str, used_bytes: impl Fn(&Bench) -> Result<f64> + 'static) -> Self {
+        Self { address: address.to_owned(), used_bytes: Box::new(used_bytes), bench }
+    }
+
+    pub fn used_bytes(&self) -> Result<f64> {
+        (self.used_bytes)(&self.bench)
+    }
+}
+
+pub fn restripe(mut bench: Bench) -> Result<Store> {
+    let cluster = Cluster::start_at(10, [0, 1].map(|_| bench.network.site("127.0.0.1")))?;
+    let gateway = cluster.serve(1, "gateway --code 4+2 --plan 8+2")?;
+    let address = gateway.address.clone();
+    bench.services.push(gateway);
+    Ok(Store::new(bench, &address, move |_| cluster.run("gc").and_then(|_| disk_bytes(cluster.folder.path()))))
+}
+
+pub fn seaweedfs(mut bench: Bench) -> Result<Store> {
     let (local, master) = ("-ip=127.0.0.1 -ip.bind=127.0.0.1", "127.0.0.1:9333");
     bench.run("mkdir -p store/master store/filer store/0 store/1 store/2")?;
     bench.start(&format!(
@@ -32,10 +53,10 @@ pub fn seaweedfs(bench: &mut Bench<'_>) -> Result<Figures> {
     fs::write(&script, "fs.configure -locationPrefix=/buckets/bench/ -fsync -apply\n")?;
     let told = finish(bench.command(&format!("weed shell -master={master}")).stdin(fs::File::open(script)?))?;
     ensure!(String::from_utf8(told)?.contains("\"fsync\":"), "SeaweedFS was not told to sync");
-    bench.measure("127.0.0.1:8333", false, || disk_bytes(&bench.folder.join("store")))
+    Ok(Store::new(bench, "127.0.0.1:8333", |bench| disk_bytes(&bench.folder.join("store"))))
 }
 
-pub fn ceph(bench: &mut Bench<'_>) -> Result<Figures> {
+pub fn ceph(mut bench: Bench) -> Result<Store> {
     let (root, uuid) = (bench.folder.display(), |number: usize| format!("00000000-0000-4000-8000-{:012}", number + 1));
     let settings = format!(
         "[global];fsid = {};mon_host = v2:127.0.0.1:3300;public_addr = 127.0.0.1;ms_bind_msgr1 = false;\
@@ -68,10 +89,10 @@ pub fn ceph(bench: &mut Bench<'_>) -> Result<Figures> {
     bench.run(&format!("radosgw-admin zonegroup placement add --rgw-zonegroup default {class}"))?;
     bench.run(&format!("radosgw-admin zone placement add --rgw-zone default {class} --data-pool cold"))?;
     bench.start("radosgw -d -n client.admin")?;
-    bench.measure("127.0.0.1:7480", true, || {
+    Ok(Store::new(bench, "127.0.0.1:7480", |bench| {
         // Its figures are some seconds behind.
         std::thread::sleep(Duration::from_secs(12));
         let usage: serde_json::Value = serde_json::from_slice(&bench.run("ceph df --format json")?)?;
         usage["stats"]["total_used_bytes"].as_f64().context("Ceph gave no size")
-    })
+    }))
 }
