@@ -1,7 +1,6 @@
 //! Buckets and their lifecycle rules.
 
-use futures::TryStreamExt;
-use futures::future::join_all;
+use futures::{TryStreamExt, future::join_all};
 use restripe_model::RuleSet;
 use restripe_proto::v1;
 use restripe_rpc::call;

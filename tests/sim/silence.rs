@@ -59,3 +59,17 @@ fn so_does_a_conversion_and_the_next_one_does_not_wait_at_all() {
         assert!(known < healthy + Duration::from_millis(500), "{known:?}, and {healthy:?} with all up");
     }
 }
+
+#[test]
+fn queued_work_does_not_wait_for_the_same_node_again() {
+    let mut cluster = Cluster::new(1);
+    time(&mut cluster, async |user| user.put("x", 56 * 4000, "2+1,4+2", 1000).await.unwrap());
+    cluster.spawn(async |user| _ = user.convert("x", "4+2", Route::Direct).await.unwrap());
+    let attempts = |cluster: &Cluster| cluster.world.reached.lock().get("rework.after_write").copied().unwrap_or(0);
+    while !cluster.world.reached.lock().contains_key("rework.after_intent") {
+        cluster.step();
+    }
+    silence(&mut cluster, &node(0));
+    cluster.run_for(Duration::from_secs(5));
+    assert!(attempts(&cluster) >= 56, "only {} first attempts have ended", attempts(&cluster));
+}

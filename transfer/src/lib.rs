@@ -26,5 +26,5 @@ pub use peers::{Peers, directory_version};
 pub use reader::Reader;
 pub use retry::Retries;
 pub use salvage::Salvager;
-pub use shards::{Failure, Read, Shards, Slices, check_blocks, unless_silent};
+pub use shards::{Failure, Read, Shards, Slices, check_blocks, in_time, unless_silent};
 pub use writer::Writer;

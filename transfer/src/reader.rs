@@ -7,8 +7,7 @@ use futures::{StreamExt, future::join_all};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::shards::within;
-use crate::{Failure, Read, Shards, Slices};
+use crate::{Failure, Read, Shards, Slices, shards::within};
 
 struct Source {
     read: Read,

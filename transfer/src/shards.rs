@@ -1,14 +1,12 @@
 //! What the executor needs of a shard store, near or far.
 
-use std::ops::Range;
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use restripe_common::{Error, Result};
 use restripe_model::{Fingerprints, NodeId, Shard};
-use restripe_proto::checksum::BLOCK_BYTES;
-use restripe_proto::v1;
+use restripe_proto::{checksum::BLOCK_BYTES, v1};
 use tokio::time::timeout;
 
 const LEAST_SILENCE: Duration = Duration::from_millis(2500);
@@ -102,12 +100,14 @@ pub async fn within<T>(
     limit: Duration,
     step: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    timeout(limit, unless_silent(shards, node, limit, step))
-        .await
-        .unwrap_or_else(|_| Err(Error::slow(format!("no answer in {limit:?}"))))
+    in_time(limit, unless_silent(shards, node, limit, step)).await
 }
 
-/// The same for work of any length, on a node that gets `slice_timeout` for each slice.
+pub async fn in_time<T>(limit: Duration, step: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(limit, step).await.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {limit:?}"))))
+}
+
+/// Like [`within`], for work of any length on a node that gets `slice_timeout` for each slice.
 pub async fn unless_silent<T>(
     shards: &dyn Shards,
     node: NodeId,

@@ -8,9 +8,11 @@ use restripe_common::{Error, Result};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1;
 
-use crate::shards::{unless_silent, within};
-use crate::{Failure, Read, Shards};
-use tokio::{sync::mpsc, time::timeout};
+use crate::{
+    Failure, Read, Shards,
+    shards::{in_time, unless_silent, within},
+};
+use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
@@ -55,12 +57,9 @@ impl Writer {
     /// Waits until every shard is durable.
     pub async fn finish(&mut self) -> Result<Vec<Fingerprints>, Vec<Failure>> {
         let finishes = self.targets.iter_mut().map(|target| {
-            let (shard, limit) = (target.shard, self.slice_timeout + SYNC_ALLOWANCE);
-            let finish = timeout(limit, unless_silent(&*self.shards, shard.node, self.slice_timeout, target.finish()));
-            blame(
-                shard,
-                async move { finish.await.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {limit:?}")))) },
-            )
+            let shard = target.shard;
+            let finish = unless_silent(&*self.shards, shard.node, self.slice_timeout, target.finish());
+            blame(shard, in_time(self.slice_timeout + SYNC_ALLOWANCE, finish))
         });
         all_or_failures(join_all(finishes).await)
     }

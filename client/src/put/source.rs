@@ -11,8 +11,7 @@ use tokio::{
 };
 
 use super::chunks::Pool;
-use crate::client::Shared;
-use crate::{Error, Result};
+use crate::{Error, Result, client::Shared};
 
 /// A stream is held in memory a group at a time, so its shards are kept small enough for this.
 const STREAM_GROUP_BYTES: u64 = 32 << 20;

@@ -5,8 +5,7 @@
 
 use std::sync::Arc;
 
-use futures::TryStreamExt;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use restripe_common::{ErrorKind, Result};
 use restripe_model::{ContentId, Object};
 

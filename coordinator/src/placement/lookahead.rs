@@ -64,7 +64,7 @@ impl Candidates {
 
     /// Moves to the front the `count` nodes whose `turn` it is to hold an object's parities.
     ///
-    /// A direct conversion runs on those nodes, so chance alone would leave some with half as much work again as others.
+    /// A direct conversion runs on those nodes, so chance alone would give some of them far more work than others.
     /// Here the nodes stand on a circle, each as wide as its free space, and the turns go round it in equal steps.
     fn lead_in_turn(&mut self, count: usize, seed: u64, turn: u64) {
         let mut circle = Vec::from_iter(self.open.iter().map(|node| (node.id, node.free_bytes.max(1) as f64)));

@@ -1,24 +1,29 @@
 //! Runs a design's tasks, on the coordinator or on nodes, and counts what they move.
 
-use std::sync::OnceLock;
-use std::{sync::Arc, time::Duration};
+use std::{
+    future::pending,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use derive_new::new;
 use futures::future::join_all;
 use parking_lot::Mutex;
-use restripe_common::{Error, Result};
-use restripe_model::{NodeId, ShardId};
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{NodeId, Shard, ShardId};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use restripe_rpc::Purpose;
 use restripe_transfer::{
     self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Read, Salvager,
-    directory_version, unless_silent,
+    directory_version, in_time, unless_silent,
 };
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::design::{Task, TaskKind};
-use super::streams::Streams;
+use super::{
+    design::{Task, TaskKind},
+    streams::Streams,
+};
 use crate::{
     instance::Instance,
     membership::{Membership, inspect::FingerprintMap},
@@ -26,6 +31,7 @@ use crate::{
 
 /// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
 const SLOWEST_RUN_BYTES_PER_SECOND: u64 = 1 << 20;
+const VERDICT_WAIT: Duration = Duration::from_secs(1);
 const RUN_ALLOWANCE: Duration = Duration::from_secs(30);
 
 /// Is told of transfers, and of the bytes that nodes counted at their sockets for them.
@@ -79,14 +85,32 @@ impl Executor {
                 Ok(fingerprints) => {
                     written.lock().extend(task.recipe.writes.iter().map(|shard| shard.id).zip(fingerprints))
                 }
-                Err(more) => failures.lock().extend(more),
+                Err(more) => {
+                    self.await_verdicts(&more).await;
+                    failures.lock().extend(more);
+                }
             }
         };
         join_all(Vec::from_iter(tasks.iter().map(&run))).await;
         if failures.lock().is_empty() { Ok(written.into_inner()) } else { Err(failures.into_inner()) }
     }
 
+    /// Gives the probes a moment to find silent nodes down, or the next tasks in line would each wait for them afresh.
+    async fn await_verdicts(&self, failures: &[Failure]) {
+        let silent = failures
+            .iter()
+            .filter(|failure| failure.error.kind() == ErrorKind::Slow)
+            .filter_map(|failure| failure.shard);
+        let until_down = |shard: Shard| self.membership.table().while_up(shard.node, pending::<Result<()>>());
+        timeout(VERDICT_WAIT, join_all(Vec::from_iter(silent.map(until_down)))).await.ok();
+    }
+
     async fn run(self: &Arc<Self>, task: &Task, slice_timeout: Duration) -> Outcome {
+        // It may have been queued for long. A salvage goes around missing shards by itself.
+        let lost = task.recipe.shards().find(|shard| !self.membership.table().is_up(shard.node));
+        if let Some(&shard) = lost.filter(|_| !matches!(task.kind, TaskKind::Salvage(_))) {
+            return failed(Failure { shard: Some(shard), error: Error::unreachable("the node is down") });
+        }
         let Some(node) = task.runner else {
             // Spawned, so that several recipes can use several cores.
             let running = AbortOnDropHandle::new(tokio::spawn(self.clone().run_here(task.clone(), slice_timeout)));
@@ -122,8 +146,7 @@ impl Executor {
         let paced_bytes = recipe.longest_subsymbol_bytes() * recipe.subsymbol_count() as u64;
         let limit = RUN_ALLOWANCE + slice_timeout + Duration::from_secs(paced_bytes / slowest);
         let run = async { Ok(self.peers.node(node)?.run(request).await?.into_inner()) };
-        let answer = timeout(limit, unless_silent(&self.peers, node, slice_timeout, run)).await;
-        Outcome::parse(answer.map_err(|_| Error::slow(format!("no answer in {limit:?}")))??, recipe)
+        Outcome::parse(in_time(limit, unless_silent(&self.peers, node, slice_timeout, run)).await?, recipe)
     }
 
     /// Records bytes that were counted where they were read and written.
@@ -156,7 +179,7 @@ impl Executor {
         }
     }
 
-    /// For the reads and writes that the coordinator makes outside any task. The job has one, which remembers slow nodes.
+    /// For what the coordinator reads and writes outside any task. The job has one, which remembers slow nodes.
     pub fn content_store(self: &Arc<Self>, layouts: Arc<dyn Layouts>) -> Arc<ContentStore> {
         let executor = Arc::downgrade(self);
         let count = move |transfers| _ = executor.upgrade().map(|executor| executor.count(None, transfers, 0));

@@ -12,8 +12,14 @@ mod tests;
 mod write_test;
 mod writing;
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::{io, ops::Range, sync::Arc};
+use std::{
+    io,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;

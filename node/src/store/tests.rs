@@ -9,8 +9,10 @@ use futures::TryStreamExt;
 use proptest::{prelude::*, test_runner::RngSeed};
 use restripe_common::{ErrorKind, SystemHost};
 use restripe_model::NodeId;
-use restripe_proto::checksum::BLOCK_BYTES;
-use restripe_proto::v1::{CatalogPosition, Slice, check_request::Depth, check_response::Block};
+use restripe_proto::{
+    checksum::BLOCK_BYTES,
+    v1::{CatalogPosition, Slice, check_request::Depth, check_response::Block},
+};
 
 use super::{checking::STALE_AFTER, *};
 use crate::{DiskFile, Folder};

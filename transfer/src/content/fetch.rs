@@ -7,9 +7,11 @@ use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{ContentId, Group, NodeId, Shard, code_error};
 use tokio::time::Instant;
 
-use super::GroupPage;
-use super::lag::{Watched, lagging};
-use super::{ContentStore, Unit, store::Decoder};
+use super::{
+    ContentStore, GroupPage, Unit,
+    lag::{Watched, lagging},
+    store::Decoder,
+};
 use crate::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 
 /// How long a shard may take over one slice: while others could stand in for it, and once none can.

@@ -1,7 +1,6 @@
 //! Encodes one group and writes it, choosing other nodes if some fail.
 
-use std::collections::BTreeMap;
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, future::ready, stream::FuturesUnordered};
@@ -10,8 +9,7 @@ use restripe_codes::Scheme;
 use restripe_common::{Error, ErrorKind, Result, blocking};
 use restripe_model::{Fingerprints, Group, Shard, Stripe};
 use restripe_proto::v1;
-use tokio::sync::Semaphore;
-use tokio::time::sleep;
+use tokio::{sync::Semaphore, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{ContentStore, GroupData};
@@ -78,8 +76,8 @@ impl GroupWriter {
             return Ok(retries.record(&self.store.for_writes, failure).clone());
         }
         match cause {
-            // Too few nodes are left to choose from, and one that failed may have been away only briefly. If it was full,
-            // the coordinator has just emptied the trash.
+            // Too few nodes are left to choose from, and one that failed may have been away only briefly. If it was
+            // full, the coordinator has just emptied the trash.
             Some(cause)
                 if (cause.kind() != ErrorKind::Full || !retries.is_second_chance()) && retries.give_second_chance() =>
             {

@@ -11,8 +11,7 @@ use restripe_proto::v1;
 use restripe_rpc::Purpose;
 use tokio::time::Instant;
 
-use super::Layouts;
-use super::lag::Speeds;
+use super::{Layouts, lag::Speeds};
 use crate::{Multiplier, Peers};
 
 const CACHED_DECODERS: NonZero<usize> = NonZero::new(256).unwrap();

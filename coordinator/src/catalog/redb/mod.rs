@@ -12,8 +12,7 @@ use std::{ops::Range, path::Path, sync::Arc, time::Duration};
 use async_trait::async_trait;
 pub use file::Storage;
 use futures::FutureExt;
-use parking_lot::MutexGuard;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use redb::ReadTransaction;
 use restripe_common::{Error, Host, Result, blocking};
 
