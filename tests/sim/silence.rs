@@ -62,14 +62,23 @@ fn so_does_a_conversion_and_the_next_one_does_not_wait_at_all() {
 
 #[test]
 fn queued_work_does_not_wait_for_the_same_node_again() {
-    let mut cluster = Cluster::new(1);
-    time(&mut cluster, async |user| user.put("x", 56 * 4000, "2+1,4+2", 1000).await.unwrap());
-    cluster.spawn(async |user| _ = user.convert("x", "4+2", Route::Direct).await.unwrap());
-    let attempts = |cluster: &Cluster| cluster.world.reached.lock().get("rework.after_write").copied().unwrap_or(0);
-    while !cluster.world.reached.lock().contains_key("rework.after_intent") {
-        cluster.step();
-    }
-    silence(&mut cluster, &node(0));
-    cluster.run_for(Duration::from_secs(5));
-    assert!(attempts(&cluster) >= 56, "only {} first attempts have ended", attempts(&cluster));
+    // The coordinator has streams for only seven of the eight groups at once.
+    let convert = |silent: Option<usize>| {
+        let mut cluster = Cluster::new(1);
+        time(&mut cluster, async |user| user.put("x", 8 * 4000, "2+1,4+2", 1000).await.unwrap());
+        let user = cluster.spawn(async |user| _ = user.convert("x", "4+2", Route::Coordinator).await.unwrap());
+        while !cluster.world.reached.lock().contains_key("rework.after_intent") {
+            cluster.step();
+        }
+        silent.into_iter().for_each(|index| silence(&mut cluster, &node(index)));
+        let began = cluster.sim.elapsed();
+        while cluster.sim.is_host_running(user.as_str()) {
+            cluster.step();
+        }
+        cluster.sim.elapsed() - began
+    };
+    // A second attempt follows the first, and also rebuilds what the node held.
+    let limit = 2 * convert(None) + Duration::from_secs(5);
+    let hindered = Vec::from_iter((0..NODES).map(Some).map(convert));
+    assert!(hindered.iter().all(|&time| time < limit), "{hindered:?}, and the limit is {limit:?}");
 }
