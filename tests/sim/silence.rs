@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::future::try_join_all;
 use restripe_client::Route;
 use tokio::time::Instant;
 
@@ -62,12 +63,16 @@ fn so_does_a_conversion_and_the_next_one_does_not_wait_at_all() {
 
 #[test]
 fn queued_work_does_not_wait_for_the_same_node_again() {
-    // The coordinator has streams for only seven of the eight groups at once.
+    // The coordinator has streams for only ten of the sixteen groups at once.
     let convert = |silent: Option<usize>| {
         let mut cluster = Cluster::new(1);
-        time(&mut cluster, async |user| user.put("x", 8 * 4000, "2+1,4+2", 1000).await.unwrap());
-        let user = cluster.spawn(async |user| _ = user.convert("x", "4+2", Route::Coordinator).await.unwrap());
-        while !cluster.world.reached.lock().contains_key("rework.after_intent") {
+        for key in ["x", "y"] {
+            time(&mut cluster, async move |user| user.put(key, 8 * 4000, "2+1,4+2", 1000).await.unwrap());
+        }
+        let user = cluster.spawn(async |user| {
+            _ = try_join_all(["x", "y"].map(|key| user.convert(key, "4+2", Route::Coordinator))).await.unwrap()
+        });
+        while cluster.world.reached.lock().get("rework.after_intent") < Some(&16) {
             cluster.step();
         }
         silent.into_iter().for_each(|index| silence(&mut cluster, &node(index)));
