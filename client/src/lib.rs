@@ -37,6 +37,8 @@ mod uploads;
 pub use backup::{RecoverOptions, Recovered};
 pub use client::{Builder, Client};
 pub use get::Download;
+#[doc(hidden)]
+pub use get::Version;
 pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
 pub use objects::{Layout, Object, PackInfo, Role, ShardInfo, StripeInfo};
 pub use put::PutOptions;

@@ -68,7 +68,7 @@ impl Intents {
         let intents = self.clone();
         AbortOnDropHandle::new(self.instance.spawn(async move {
             loop {
-                tokio::time::sleep(limits::INTENT_RENEWAL).await;
+                tokio::time::sleep(limits::LEASE_RENEWAL).await;
                 intents.renew(id).await.ok();
             }
         }))
@@ -90,7 +90,7 @@ impl Intents {
         for (intent, idle) in self.ages.observe(self.catalog.all(keys::INTENTS).await?) {
             let is_orphan =
                 matches!(&intent.value, Intent::Rework { owner, .. } if self.instance.has_replaced(owner.as_ref()));
-            if idle >= limits::INTENT_LIFETIME || is_orphan {
+            if idle >= limits::LEASE_LIFETIME || is_orphan {
                 count += usize::from(self.revoke(intent, Disposal::DeleteShards).await?.is_some());
                 self.instance.host.failpoint("gc.after_expiry").await;
             }

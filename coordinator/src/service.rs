@@ -6,8 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use prost::Message;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition, RuleSet,
-    Upload, UploadName, check_plan, limits, non_empty, parse_plan,
+    CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition,
+    RecordId, RuleSet, Upload, UploadName, check_plan, limits, non_empty, parse_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use tonic::{Request, Response, Status, Streaming};
@@ -20,7 +20,9 @@ use crate::{
     health::Health,
     jobs::{Scheduler, records},
     membership::Membership,
-    namespace::{Allocation, Buckets, DamagedRecords, Objects, PackCommit, Packs, Puts, Rules, Uploads, Windows},
+    namespace::{
+        Allocation, Buckets, DamagedRecords, Holds, Objects, PackCommit, Packs, Puts, Rules, Uploads, Windows,
+    },
 };
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -30,6 +32,7 @@ pub struct Service {
     pub membership: Arc<Membership>,
     pub collector: Arc<Collector>,
     pub objects: Arc<Objects>,
+    pub holds: Arc<Holds>,
     pub puts: Arc<Puts>,
     pub packs: Arc<Packs>,
     pub windows: Windows,
@@ -178,6 +181,21 @@ impl Coordinator for Service {
             return self.with_directory(&[group]).await;
         }
         self.with_directory(&self.objects.groups_from(content, offset).await?).await
+    }
+
+    async fn hold(&self, request: Request<v1::HoldName>) -> Reply<v1::Object> {
+        let v1::HoldName { key, id, holder } = request.into_inner();
+        if holder.is_empty() {
+            self.membership.check_catalog_is_not_lost().await?;
+            return reply(self.holds.take(&key, RecordId::parse(&id)?).await?.message());
+        }
+        self.holds.keep(&key, ContentId::parse(&holder)?, RecordId::parse(&id)?).await?;
+        reply(v1::Object::default())
+    }
+
+    async fn release(&self, request: Request<v1::HoldName>) -> Reply<Empty> {
+        let v1::HoldName { key, id, holder } = request.into_inner();
+        done(self.holds.release(&key, ContentId::parse(&holder)?, RecordId::parse(&id)?).await)
     }
 
     async fn describe_pack(&self, request: Request<v1::Id>) -> Reply<v1::PackInfo> {

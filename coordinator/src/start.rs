@@ -20,7 +20,7 @@ use crate::{
     intents::Intents,
     jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
     membership::Membership,
-    namespace::{Buckets, DamagedRecords, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows},
+    namespace::{Buckets, DamagedRecords, Holds, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows},
     packs::{LocalLayouts, Mover, Repacker, Rescuer},
     rework::{Reworker, Swapper},
     service::Service,
@@ -61,6 +61,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
 
     let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
     let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
+    let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
     let puts = Arc::new(part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads));
     let packs = Arc::new(part!(Packs, host, catalog, collector, wholeness, puts));
@@ -80,7 +81,8 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
     let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, scheduler, config.lifecycle_rate);
-    let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
+    let background =
+        Arc::new(part!(Background, instance, catalog, membership, intents, holds, collector, scheduler, health));
     let windows = part!(Windows, host, catalog, membership);
     let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
     let recovery = part!(Recovery, host, catalog, membership, intents);
@@ -92,6 +94,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         membership,
         collector,
         objects,
+        holds,
         puts,
         packs,
         windows,

@@ -149,8 +149,13 @@ impl Body {
     }
 
     /// Bytes of a stored object, for a copy.
-    pub fn copied(client: &Client, source: &Object, bytes: Range<u64>) -> S3Result<Self> {
-        let download = client.download(source, bytes.clone()).map_err(to_s3)?;
+    pub async fn copied(client: &Client, source: &Object, bytes: Range<u64>) -> S3Result<Self> {
+        let version = client.version(&source.key, false).await.map_err(to_s3)?;
+        let download = match version.object.content == source.content {
+            true => client.download(version, bytes.clone()).await.map_err(to_s3)?,
+            false => None,
+        };
+        let download = download.ok_or_else(|| s3_error!(OperationAborted, "the source was replaced meanwhile"))?;
         Self::new(pieces(download).map_err(to_s3).boxed(), bytes.end - bytes.start, HeaderMap::new())
     }
 

@@ -37,8 +37,10 @@ pub async fn copy_object(gateway: &Gateway, request: S3Request<CopyObjectInput>)
     let precondition = gateway.precondition(&spec.key, &request.headers).await?;
     let object = if source.key != spec.key {
         spec.attributes = headers.unwrap_or_else(|| source.attributes.clone());
-        let (staged, proof) =
-            Body::copied(&gateway.client, &source, 0..source.size_bytes)?.stage(&gateway.client, spec, None).await?;
+        let (staged, proof) = Body::copied(&gateway.client, &source, 0..source.size_bytes)
+            .await?
+            .stage(&gateway.client, spec, None)
+            .await?;
         commit(staged, Commit { precondition, ..proof }).await?
     } else if class.is_some() || headers.is_some() {
         gateway.change_in_place(source, class.map(StorageClass::as_str), headers).await?
@@ -70,7 +72,7 @@ pub async fn upload_part_copy(
     let bytes =
         bytes.ok_or_else(|| s3_error!(InvalidArgument, "the range must be bytes=FIRST-LAST, inside the source"))?;
     let reference = (source.key == spec.key).then(|| Reference { content: source.content, bytes: bytes.clone() });
-    let body = Body::copied(&gateway.client, &source, if reference.is_some() { 0..0 } else { bytes })?;
+    let body = Body::copied(&gateway.client, &source, if reference.is_some() { 0..0 } else { bytes }).await?;
     let (staged, proof) = body.stage(&gateway.client, spec, Some(part)).await?;
     let part = commit(staged, reference.as_ref().map_or(proof, Reference::to_commit)).await?;
     let (e_tag, last_modified) = (Some(etag(&part)), Some(time(part.modified_ms)));

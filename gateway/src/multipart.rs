@@ -49,7 +49,8 @@ async fn complete(
         for model::Part { number, object } in &mut parts {
             let Some(reference) = Reference::of(object) else { continue };
             let (spec, part) = part_of(&upload, *number);
-            let (staged, _) = Body::copied(client, &source, reference.bytes)?.stage(client, spec, Some(part)).await?;
+            let (staged, _) =
+                Body::copied(client, &source, reference.bytes).await?.stage(client, spec, Some(part)).await?;
             *object = commit(staged, Commit { etag: object.etag.clone(), ..Default::default() }).await?;
         }
     }

@@ -80,10 +80,13 @@ impl Description {
 
 pub async fn get_object(gateway: &Gateway, request: S3Request<GetObjectInput>) -> Answer<GetObjectOutput> {
     for _ in 0..MAX_RESTARTS {
-        let object = gateway.find(&request.input.bucket, &request.input.key).await?;
+        let key = gateway.find(&request.input.bucket, &request.input.key).await?.key;
+        let version = gateway.client.version(&key, false).await.map_err(to_s3)?;
+        let object = version.object.clone();
         let Description { bytes, content_range, storage_class, headers } =
             Description::new(gateway, &request, request.input.range, &object)?;
-        let mut rest = pieces(gateway.client.download(&object, bytes.clone()).map_err(to_s3)?);
+        let Some(download) = gateway.client.download(version, bytes.clone()).await.map_err(to_s3)? else { continue };
+        let mut rest = pieces(download);
         // Until the first byte, a failure can still be a proper error. Later it can only break the connection.
         let first = match rest.try_next().await {
             Err(error) if error.kind() == ErrorKind::Conflict => continue,

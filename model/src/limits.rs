@@ -41,9 +41,9 @@ pub const MAX_PARTS: u32 = 10_000;
 pub const MAX_RULES: usize = 1000;
 pub const MAX_ATTRIBUTE_BYTES: usize = 8 << 10;
 pub const MIN_RATE_LIMIT: u64 = 16 << 10;
-/// How long the record of a write in progress lasts unless it is renewed.
-pub const INTENT_LIFETIME: Duration = Duration::from_secs(30);
-pub const INTENT_RENEWAL: Duration = Duration::from_secs(5);
+/// How long the record of a write in progress, or of a reader's hold, lasts unless it is renewed.
+pub const LEASE_LIFETIME: Duration = Duration::from_secs(30);
+pub const LEASE_RENEWAL: Duration = Duration::from_secs(5);
 /// How often a node tells the coordinator where it is.
 pub const REGISTRATION_INTERVAL: Duration = Duration::from_secs(5);
 /// A node gives up a write whose sender has been silent for this long.

@@ -154,6 +154,7 @@ fn describe_upkeep(job: &Job) -> String {
         (found.unreachable_shards, "Shards not checked, because their nodes are down"),
         (found.lost_stripes, "Stripes that have lost more than r shards"),
         (found.waiting_shards, "Shards to delete when their nodes are back"),
+        (found.held_objects, "Old versions to delete when their readers have finished"),
         (found.unknown_shards, "Shards that the catalog does not know, left alone (see `restripe gc --help`)"),
     ];
     lines.extend(

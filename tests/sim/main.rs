@@ -13,6 +13,7 @@ mod machine;
 mod model;
 mod operator;
 mod packs;
+mod readers;
 mod seeds;
 mod silence;
 mod storm;

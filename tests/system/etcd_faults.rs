@@ -30,7 +30,7 @@ async fn a_member_that_is_paused_under_puts_brings_no_intent_back() {
         member.signal(Signal::CONT);
         objects.extend(keys.iter().cloned().zip(contents));
     }
-    tokio::time::sleep(restripe_model::limits::INTENT_LIFETIME + Duration::from_secs(5)).await;
+    tokio::time::sleep(restripe_model::limits::LEASE_LIFETIME + Duration::from_secs(5)).await;
     cluster.run("gc").text();
     for (key, bytes) in &objects {
         cluster.audit(key, bytes).await;

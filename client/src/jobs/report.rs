@@ -191,6 +191,8 @@ pub struct Upkeep {
     pub deleted_bytes: u64,
     /// Garbage on nodes that are down.
     pub waiting_shards: u64,
+    /// Objects that have been overwritten or deleted, and whose space a reader still holds.
+    pub held_objects: u64,
     /// On a node and not in the catalog, and left alone.
     pub unknown_shards: u64,
     /// Found under newer ids, after a restore.
@@ -271,6 +273,7 @@ impl Job {
                 deleted_shards: report.deleted_shards,
                 deleted_bytes: report.deleted_bytes,
                 waiting_shards: report.waiting_shards,
+                held_objects: report.held_objects,
                 unknown_shards: report.unknown_shards,
                 found_shards: report.found_shards,
                 damaged_records: report.damaged_records,

@@ -21,7 +21,7 @@ impl Lease {
         let (renewer, renewed) = (client.clone(), v1::Id { id: id.clone() });
         let renewing = tokio::spawn(async move {
             loop {
-                tokio::time::sleep(limits::INTENT_RENEWAL).await;
+                tokio::time::sleep(limits::LEASE_RENEWAL).await;
                 // If the put does lapse, its next step finds out.
                 call!(renewer, renew, renewed.clone()).await.ok();
             }
@@ -42,7 +42,7 @@ impl Lease {
     pub async fn give_up(mut self, cause: Error) -> Error {
         self.is_open = false;
         let abort = call!(self.client, abort, v1::Id { id: self.id.clone() });
-        tokio::time::timeout(limits::INTENT_RENEWAL, abort).await.ok();
+        tokio::time::timeout(limits::LEASE_RENEWAL, abort).await.ok();
         cause
     }
 }

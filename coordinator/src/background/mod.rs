@@ -31,6 +31,7 @@ use crate::{
     intents::Intents,
     jobs::{Scheduler, records},
     membership::Membership,
+    namespace::Holds,
     packs::bins::MIN_SOURCES,
 };
 
@@ -55,6 +56,7 @@ pub struct Background {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
+    holds: Arc<Holds>,
     collector: Arc<Collector>,
     scheduler: Arc<Scheduler>,
     health: Arc<Health>,
@@ -127,8 +129,13 @@ impl Background {
             if !table.is_restoring() && !self.catalog.condition().is_unwritable() {
                 let has_expired =
                     table.is_witnessed() && log_failure("expire writes", self.intents.expire().await) > Some(0);
+                let has_lapsed = log_failure("expire holds", self.holds.expire().await) > Some(0);
                 log_failure("delete empty packs", self.collector.retire_deserted_packs().await);
-                if has_expired || nodes_changed || last.is_none_or(|last| last.elapsed() >= TRASH_INTERVAL) {
+                if has_expired
+                    || has_lapsed
+                    || nodes_changed
+                    || last.is_none_or(|last| last.elapsed() >= TRASH_INTERVAL)
+                {
                     log_failure("collect garbage", self.collector.collect_all(&mut Collected::default()).await);
                     log_failure(
                         "trim the list of jobs",

@@ -31,6 +31,7 @@ pub const TRASH: Table<Trash> = Table::new(b"trash/");
 /// By the functions below.
 pub const CLUSTER: Table<ClusterRecord> = Table::new(b"cluster");
 pub const GROUPS: Table<Group> = Table::new(b"group/");
+pub const HOLDS: Table<v1::Hold> = Table::new(b"hold/");
 pub const PARTS: Table<Object> = Table::new(PartId::KEY_PREFIX);
 pub const UPLOADS: Table<Upload> = Table::new(b"multipart/upload/");
 
@@ -45,6 +46,10 @@ pub fn group(content: ContentId, end: u64) -> Key<Group> {
 
 pub fn content_of_group(key: &[u8]) -> Result<ContentId> {
     ContentId::parse(key.get(GROUPS.prefix.len()..GROUPS.prefix.len() + 16).unwrap_or_default())
+}
+
+pub fn hold(content: ContentId, id: RecordId) -> Key<v1::Hold> {
+    HOLDS.key([content.as_ref(), id.as_ref()].concat())
 }
 
 pub fn part(part: PartId) -> Key<Object> {

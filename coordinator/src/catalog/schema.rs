@@ -43,6 +43,7 @@ records! {
     v1::AssembleRequest: Self::clone, Ok;
     v1::Bucket: Self::clone, Ok;
     v1::Filling: Self::clone, Ok;
+    v1::Hold: Self::clone, Ok;
     v1::Job: Self::clone, Ok;
     v1::Lane: Self::clone, Ok;
     v1::PackMembers: Self::clone, Ok;

@@ -24,6 +24,8 @@ pub struct Collected {
     pub bytes: u64,
     /// On nodes that did not answer, or spared for now.
     pub waiting_shards: u64,
+    /// Left in the trash for their readers.
+    pub held_objects: u64,
 }
 
 impl std::ops::AddAssign for Collected {
@@ -31,6 +33,7 @@ impl std::ops::AddAssign for Collected {
         self.shards += other.shards;
         self.bytes += other.bytes;
         self.waiting_shards += other.waiting_shards;
+        self.held_objects += other.held_objects;
     }
 }
 

@@ -21,7 +21,10 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 pub use deferred::MAX_DEFERRED;
 pub use delete::Collected;
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt, future::join_all};
+use futures::{
+    StreamExt, TryStreamExt,
+    future::{join_all, ready},
+};
 use restripe_common::{Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId, Shard, limits};
 pub use screening::{Scope, Screener};
@@ -88,6 +91,14 @@ impl Collector {
         all
     }
 
+    /// Collects a content that a reader has held, if it is in the trash.
+    pub async fn collect_released(self: &Arc<Self>, content: ContentId) -> Result<()> {
+        let trash =
+            self.catalog.scan(keys::TRASH.all()).try_filter(|trash| ready(trash.value.content() == Some(content)));
+        self.collect_now(trash.try_collect().await?, &Scope::All).await;
+        Ok(())
+    }
+
     /// One entry that fails holds up no other. The first failure is returned at the end.
     pub async fn collect_all(&self, collected: &mut Collected) -> Result<()> {
         let mut entries = self.catalog.scan(keys::TRASH.all());
@@ -149,7 +160,7 @@ impl Collector {
         Ok(released)
     }
 
-    /// Removes the groups of an entry's content a page at a time, and then the entry.
+    /// Removes the groups of an entry's content a page at a time, and then the entry. It waits for any reader.
     async fn collect_content(
         &self,
         trash: &Stored<Trash>,
@@ -157,6 +168,10 @@ impl Collector {
         collected: &mut Collected,
     ) -> Result<()> {
         let Some(content) = trash.value.content() else { return self.shrink(trash, Vec::new()).await };
+        if self.catalog.scan(keys::HOLDS.under(content)).try_next().await?.is_some() {
+            collected.held_objects += 1;
+            return Ok(());
+        }
         loop {
             // A repair may still swap a group, so records go only as they were read, and each page starts afresh.
             let page = self.catalog.entries(keys::GROUPS.under(content).raw, PAGE_GROUPS).await?;

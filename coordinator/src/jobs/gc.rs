@@ -56,9 +56,10 @@ impl Gc {
         let mut collected = Collected::default();
         let trash_outcome = self.collector.collect_all(&mut collected).await;
         let left = self.settle_unknown(context, unknown, &mut collected).await;
-        context
-            .progress
-            .report(|report| (report.waiting_shards, report.unknown_shards) = (0, *left.as_ref().unwrap_or(&0)));
+        context.progress.report(|report| {
+            (report.waiting_shards, report.held_objects) = (0, 0);
+            report.unknown_shards = *left.as_ref().unwrap_or(&0);
+        });
         context.progress.add_collected(collected);
         trash_outcome.and(left.map(drop))
     }

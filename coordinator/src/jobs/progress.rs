@@ -137,6 +137,7 @@ impl Progress {
             report.deleted_shards += collected.shards;
             report.deleted_bytes += collected.bytes;
             report.waiting_shards += collected.waiting_shards;
+            report.held_objects += collected.held_objects;
         });
     }
 

@@ -13,6 +13,7 @@
 
 mod buckets;
 mod damage;
+mod holds;
 mod objects;
 mod packs;
 mod puts;
@@ -23,6 +24,7 @@ mod windows;
 
 pub use buckets::Buckets;
 pub use damage::DamagedRecords;
+pub use holds::Holds;
 pub use objects::Objects;
 pub use packs::{PackCommit, Packs};
 pub use puts::{Allocation, Puts};

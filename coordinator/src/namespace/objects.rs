@@ -33,12 +33,16 @@ impl Objects {
         found.ok_or_else(|| not_found(key))
     }
 
-    /// An object, if its groups add up to its size. A reader that went by a wrong size would return short bytes.
     pub async fn get(&self, key: &str) -> Result<Object> {
+        Ok(self.get_stored(key).await?.value)
+    }
+
+    /// An object, if its groups add up to its size. A reader that went by a wrong size would return short bytes.
+    pub async fn get_stored(&self, key: &str) -> Result<Stored<Object>> {
         loop {
             let object = self.record(key).await?;
             match self.catalog.check_size(&object).await {
-                Ok(()) => return Ok(object.value),
+                Ok(()) => return Ok(object),
                 Err(error) if self.record(key).await?.revision == object.revision => return Err(error),
                 // It was overwritten or deleted meanwhile.
                 Err(_) => {}

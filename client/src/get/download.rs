@@ -1,27 +1,20 @@
-//! Reads an object straight from the nodes.
+//! One read in progress.
 //!
 //! The coordinator says only where the shards are. The range is cut into spans of a few MiB, each within one stripe,
 //! and several spans are fetched ahead of the caller. While all is well a span is a plain copy from data shards.
 
-use std::{
-    collections::VecDeque,
-    fs::{self, Permissions},
-    io::{self, Write},
-    ops::{Bound, Range, RangeBounds},
-    os::unix::fs::PermissionsExt,
-    path::Path,
-    sync::Arc,
-};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use restripe_common::blocking;
+use futures::future::{MaybeDone, maybe_done};
 use restripe_model::{self as model, Group, NodeId, Stripe};
 use restripe_rpc::STREAM_WINDOW_BYTES;
 use restripe_transfer::{Fetch, Unit, replaced};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Client, Error, ErrorKind, Object, Result, draft::Draft};
+use super::{Version, hold::Hold};
+use crate::{Client, Error, ErrorKind, Object, Result};
 
 const SPAN_BYTES: u64 = 4 << 20;
 /// A lost shard costs a read of k others, so those are fetched with it and serve twice.
@@ -30,8 +23,8 @@ const DEGRADED_SPAN_BYTES: u64 = 32 << 20;
 const LEAN_SPAN_BYTES: u64 = 512 << 10;
 const READ_AHEAD_BYTES: u64 = 16 << 20;
 const READ_AHEAD_SPANS: usize = 8;
-/// How often a whole read starts again because the object was overwritten under it.
-const MAX_RESTARTS: usize = 5;
+/// Up to this much is fetched before the read begins, which spares the catalog the two writes of a hold.
+const UNHELD_BYTES: u64 = 8 << 20;
 
 /// An object that is being read. Dropping it stops the read.
 pub struct Download {
@@ -49,16 +42,59 @@ pub struct Download {
     ready: std::vec::IntoIter<Bytes>,
     /// Pays for the span that is being handed out.
     memory: Option<OwnedSemaphorePermit>,
+    hold: Option<Hold>,
     failure: Option<Error>,
 }
 
 struct Span {
     size_bytes: u64,
     memory: Option<OwnedSemaphorePermit>,
-    pieces: AbortOnDropHandle<Result<Vec<Bytes>>>,
+    pieces: MaybeDone<AbortOnDropHandle<Result<Vec<Bytes>>>>,
+}
+
+impl Span {
+    /// Waits for it, and says whether its bytes have come.
+    async fn arrive(&mut self) -> bool {
+        (&mut self.pieces).await;
+        matches!(self.pieces, MaybeDone::Done(Ok(Ok(_))))
+    }
 }
 
 impl Download {
+    /// Returns once no overwrite can cut the read off. None if one has come first.
+    pub(super) async fn begin(client: &Client, version: Version, range: Range<u64>) -> Result<Option<Self>> {
+        let mut download = Self {
+            client: client.clone(),
+            object: Object::new(version.object.message()),
+            record: version.object,
+            delivered: range.start,
+            next: range.start,
+            range,
+            groups: VecDeque::new(),
+            down: Vec::new(),
+            fetching: VecDeque::new(),
+            ready: Vec::new().into_iter(),
+            memory: None,
+            hold: version.hold,
+            failure: None,
+        };
+        match download.fetch_ahead().await {
+            Err(error) if !matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => return Err(error),
+            _ if download.hold.is_some() || download.fetch_whole().await => return Ok(Some(download)),
+            _ => download.hold = Hold::of(client, &download.record).await,
+        }
+        Ok(download.hold.is_some().then_some(download))
+    }
+
+    /// Whether the range is short, and all of it has been fetched.
+    async fn fetch_whole(&mut self) -> bool {
+        let mut is_whole = self.next == self.range.end && self.range.end - self.range.start <= UNHELD_BYTES;
+        for span in &mut self.fetching {
+            is_whole = is_whole && span.arrive().await;
+        }
+        is_whole
+    }
+
     /// The object.
     pub fn object(&self) -> &Object {
         &self.object
@@ -86,13 +122,18 @@ impl Download {
         }
     }
 
-    async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
+    pub(super) async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
         loop {
-            match self.try_next_span().await {
+            let failure = match self.try_next_span().await {
                 Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => {
-                    self.follow(error).await?
+                    self.follow(error).await.err()
                 }
-                outcome => return outcome,
+                Err(error) => Some(error),
+                span => return span,
+            };
+            if let Some(error) = failure {
+                self.hold = None;
+                return Err(error);
             }
         }
     }
@@ -114,14 +155,32 @@ impl Download {
 
     async fn try_next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
         self.memory = None;
-        while self.next < self.range.end && self.has_room() && self.fetch_more().await? {}
+        self.fetch_ahead().await?;
         // Awaited in place, so that a caller who stops waiting loses nothing.
-        let Some(span) = self.fetching.front_mut() else { return Ok(None) };
-        let (fetched, size_bytes) = ((&mut span.pieces).await, span.size_bytes);
-        self.memory = self.fetching.pop_front().and_then(|span| span.memory);
+        let has_arrived = match self.fetching.front_mut() {
+            Some(span) => span.arrive().await,
+            None => true,
+        };
+        if has_arrived && self.next == self.range.end && self.fetching.len() <= 1 {
+            self.release().await;
+        }
+        let Some(Span { size_bytes, memory, pieces: MaybeDone::Done(fetched) }) = self.fetching.pop_front() else {
+            return Ok(None);
+        };
         let pieces = fetched.map_err(Error::other)??;
-        self.delivered += size_bytes;
+        (self.memory, self.delivered) = (memory, self.delivered + size_bytes);
         Ok(Some(pieces))
+    }
+
+    async fn release(&mut self) {
+        if let Some(hold) = self.hold.take() {
+            hold.release().await;
+        }
+    }
+
+    async fn fetch_ahead(&mut self) -> Result<()> {
+        while self.next < self.range.end && self.has_room() && self.fetch_more().await? {}
+        Ok(())
     }
 
     fn has_room(&self) -> bool {
@@ -172,127 +231,8 @@ impl Download {
         memory: Option<OwnedSemaphorePermit>,
         read: impl Future<Output = Result<Vec<Bytes>>> + Send + 'static,
     ) {
-        self.fetching.push_back(Span { size_bytes, memory, pieces: AbortOnDropHandle::new(tokio::spawn(read)) });
+        let pieces = maybe_done(AbortOnDropHandle::new(tokio::spawn(read)));
+        self.fetching.push_back(Span { size_bytes, memory, pieces });
         self.next += size_bytes;
-    }
-}
-
-fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
-    let start = match range.start_bound() {
-        Bound::Included(&start) => start,
-        Bound::Excluded(&start) => start.saturating_add(1),
-        Bound::Unbounded => 0,
-    };
-    let end = match range.end_bound() {
-        Bound::Included(&end) => end.saturating_add(1),
-        Bound::Excluded(&end) => end,
-        Bound::Unbounded => u64::MAX,
-    };
-    if start > end {
-        return Err(Error::invalid("the range ends before it starts"));
-    }
-    if start >= size_bytes && start > 0 {
-        return Err(Error::invalid(format!("the range starts at byte {start}, and the object has only {size_bytes}")));
-    }
-    Ok(start..end.min(size_bytes))
-}
-
-async fn restarting<T, F: Future<Output = Result<T>>>(read: impl Fn() -> F) -> Result<T> {
-    for _ in 0..MAX_RESTARTS {
-        match read().await {
-            Err(error) if error.kind() == ErrorKind::Conflict => {}
-            outcome => return outcome,
-        }
-    }
-    read().await
-}
-
-impl Client {
-    /// Starts reading `range` of an object: `..` for all of it.
-    ///
-    /// If the object is overwritten or deleted meanwhile, the read may end with [`ErrorKind::Conflict`].
-    pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
-        self.download(&self.find(key).await?, range)
-    }
-
-    #[doc(hidden)]
-    pub fn download(&self, object: &model::Object, range: impl RangeBounds<u64>) -> Result<Download> {
-        let range = resolve(&range, object.size_bytes)?;
-        Ok(Download {
-            client: self.clone(),
-            record: object.clone(),
-            object: Object::new(object.message()),
-            delivered: range.start,
-            next: range.start,
-            range,
-            groups: VecDeque::new(),
-            down: Vec::new(),
-            fetching: VecDeque::new(),
-            ready: Vec::new().into_iter(),
-            memory: None,
-            failure: None,
-        })
-    }
-
-    /// Reads `range` of an object into memory.
-    pub async fn get_bytes(&self, key: &str, range: impl RangeBounds<u64> + Clone) -> Result<Vec<u8>> {
-        restarting(|| async {
-            let (mut download, mut bytes) = (self.get(key, range.clone()).await?, Vec::new());
-            while let Some(piece) = download.next().await? {
-                bytes.extend_from_slice(&piece);
-            }
-            Ok(bytes)
-        })
-        .await
-    }
-
-    /// Reads `range` of an object into a file, which appears only once it is complete. Returns the bytes written.
-    ///
-    /// `on_progress` is told the bytes so far, and the total.
-    pub async fn get_file(
-        &self,
-        key: &str,
-        range: impl RangeBounds<u64> + Clone,
-        path: &Path,
-        on_progress: impl Fn(u64, u64),
-    ) -> Result<u64> {
-        let unwritable = |error: io::Error| Error::from(error).within(format!("cannot write {}", path.display()));
-        // Follows a link, so that the rename replaces its target.
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        let existing = fs::metadata(path).ok();
-        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-            // What has gone into a pipe or a device cannot be taken back, so there is no second try.
-            let download = self.get(key, range).await?;
-            let file = fs::File::options().write(true).open(path).map_err(unwritable)?;
-            return self.copy(download, file, &on_progress, &unwritable).await;
-        }
-        let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
-        restarting(|| async {
-            let download = self.get(key, range.clone()).await?;
-            let draft = Draft::create(&target, permissions.clone()).map_err(unwritable)?;
-            let file = draft.file.try_clone().map_err(unwritable)?;
-            let written = self.copy(download, file, &on_progress, &unwritable).await?;
-            draft.publish().map(|()| written).map_err(unwritable)
-        })
-        .await
-    }
-
-    async fn copy(
-        &self,
-        mut download: Download,
-        file: fs::File,
-        on_progress: &impl Fn(u64, u64),
-        unwritable: &impl Fn(io::Error) -> Error,
-    ) -> Result<u64> {
-        let (file, total, mut written) = (Arc::new(file), download.range.end - download.range.start, 0);
-        while let Some(pieces) = download.next_span().await? {
-            written += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
-            let file = file.clone();
-            blocking(self.host(), move || pieces.iter().try_for_each(|piece| (&*file).write_all(piece)))
-                .await
-                .map_err(unwritable)?;
-            on_progress(written, total);
-        }
-        Ok(written)
     }
 }

@@ -1,0 +1,139 @@
+//! Reads an object straight from the nodes.
+//!
+//! A read that has begun gets the whole version that it began with. A short one is fetched before it begins, and a
+//! longer one takes a [`hold`] on the bytes.
+
+mod download;
+mod hold;
+
+use std::{
+    fs::{self, Permissions},
+    io::{self, Write},
+    ops::{Bound, Range, RangeBounds},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    sync::Arc,
+};
+
+pub use download::Download;
+use restripe_common::blocking;
+use restripe_model as model;
+use restripe_transfer::replaced;
+
+use self::hold::Hold;
+use crate::{Client, Error, Result, draft::Draft};
+
+/// What a key held when it was looked up.
+pub struct Version {
+    /// Its record.
+    pub object: model::Object,
+    hold: Option<Hold>,
+}
+
+fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
+    let start = match range.start_bound() {
+        Bound::Included(&start) => start,
+        Bound::Excluded(&start) => start.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&end) => end.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => u64::MAX,
+    };
+    if start > end {
+        return Err(Error::invalid("the range ends before it starts"));
+    }
+    if start >= size_bytes && start > 0 {
+        return Err(Error::invalid(format!("the range starts at byte {start}, and the object has only {size_bytes}")));
+    }
+    Ok(start..end.min(size_bytes))
+}
+
+impl Client {
+    /// Starts reading `range` of an object: `..` for all of it.
+    ///
+    /// The read gets the version that it began with, even if the object is overwritten or deleted meanwhile. That
+    /// version keeps its space until the read ends or is dropped. Only a reader that cannot reach the coordinator for
+    /// 30 seconds may lose it, and end with [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
+    pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
+        for is_contended in [false, true] {
+            let version = self.version(key, is_contended).await?;
+            let range = resolve(&range, version.object.size_bytes)?;
+            if let Some(download) = self.download(version, range).await? {
+                return Ok(download);
+            }
+        }
+        Err(replaced())
+    }
+
+    /// If the key is contended, the version is held from this moment, so its download cannot come too late.
+    #[doc(hidden)]
+    pub async fn version(&self, key: &str, is_contended: bool) -> Result<Version> {
+        match is_contended {
+            true => Hold::current(self, key).await.map(|(object, hold)| Version { object, hold: Some(hold) }),
+            false => Ok(Version { object: self.find(key).await?, hold: None }),
+        }
+    }
+
+    /// None if the version has been replaced since it was looked up.
+    #[doc(hidden)]
+    pub async fn download(&self, version: Version, range: Range<u64>) -> Result<Option<Download>> {
+        Download::begin(self, version, range).await
+    }
+
+    /// Reads `range` of an object into memory.
+    pub async fn get_bytes(&self, key: &str, range: impl RangeBounds<u64> + Clone) -> Result<Vec<u8>> {
+        let (mut download, mut bytes) = (self.get(key, range).await?, Vec::new());
+        while let Some(piece) = download.next().await? {
+            bytes.extend_from_slice(&piece);
+        }
+        Ok(bytes)
+    }
+
+    /// Reads `range` of an object into a file, which appears only once it is complete. Returns the bytes written.
+    ///
+    /// `on_progress` is told the bytes so far, and the total.
+    pub async fn get_file(
+        &self,
+        key: &str,
+        range: impl RangeBounds<u64> + Clone,
+        path: &Path,
+        on_progress: impl Fn(u64, u64),
+    ) -> Result<u64> {
+        let unwritable = |error: io::Error| Error::from(error).within(format!("cannot write {}", path.display()));
+        // Follows a link, so that the rename replaces its target.
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let existing = fs::metadata(path).ok();
+        let download = self.get(key, range).await?;
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            // A pipe or a device cannot be replaced by a draft.
+            let file = fs::File::options().write(true).open(path).map_err(unwritable)?;
+            return self.copy(download, file, &on_progress, &unwritable).await;
+        }
+        let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
+        let draft = Draft::create(&target, permissions).map_err(unwritable)?;
+        let file = draft.file.try_clone().map_err(unwritable)?;
+        let written = self.copy(download, file, &on_progress, &unwritable).await?;
+        draft.publish().map(|()| written).map_err(unwritable)
+    }
+
+    async fn copy(
+        &self,
+        mut download: Download,
+        file: fs::File,
+        on_progress: &impl Fn(u64, u64),
+        unwritable: &impl Fn(io::Error) -> Error,
+    ) -> Result<u64> {
+        let (file, total, mut written) = (Arc::new(file), download.range().end - download.range().start, 0);
+        while let Some(pieces) = download.next_span().await? {
+            written += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+            let file = file.clone();
+            blocking(self.host(), move || pieces.iter().try_for_each(|piece| (&*file).write_all(piece)))
+                .await
+                .map_err(unwritable)?;
+            on_progress(written, total);
+        }
+        Ok(written)
+    }
+}
