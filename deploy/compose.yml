@@ -32,11 +32,14 @@ services:
 
   gateway:
     <<: *service
-    command: gateway --listen 0.0.0.0:7490 --code 6+2 --plan 12+3
+    command: gateway --listen 0.0.0.0:7490 --code 6+2 --plan 12+3 --domain localhost
     environment:
       <<: *environment
       RESTRIPE_S3_ACCESS_KEY: ${AWS_ACCESS_KEY_ID}
       RESTRIPE_S3_SECRET_KEY: ${AWS_SECRET_ACCESS_KEY}
+      # Uploads that find no memory wait here, in files with no names.
+      TMPDIR: /data
+    volumes: ["gateway:/data"]
     ports:
       - 127.0.0.1:${S3_PORT:-7490}:7490
 
@@ -108,6 +111,7 @@ services:
 
 volumes:
   coordinator:
+  gateway:
   node-01:
   node-02:
   node-03:

@@ -7,7 +7,7 @@ use std::{num::NonZero, sync::Arc};
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_common::Host;
-use restripe_model::ContentId;
+use restripe_model::{AccessKey, ContentId};
 use restripe_proto::v1;
 use restripe_rpc::{Coordinators, Dialer, Security};
 use restripe_transfer::{ContentStore, GroupPage, Peers, RemoteLayouts};
@@ -16,7 +16,7 @@ use tokio::{sync::Semaphore, time::Instant};
 use crate::{
     Result,
     batcher::Batcher,
-    put::{Queues, SharedPool},
+    put::{Buffers, Queues},
 };
 
 const CACHED_PACKS: NonZero<usize> = NonZero::new(1024).unwrap();
@@ -35,10 +35,10 @@ pub struct Shared {
     pub queues: Queues,
     pub object_lookups: Arc<Batcher<v1::Object>>,
     pub bucket_lookups: Arc<Batcher<u64>>,
-    /// Bytes of memory that all reads share for reading ahead, and that all streamed puts share for their groups.
+    pub access_key_lookups: Arc<Batcher<AccessKey>>,
+    /// Bytes of memory that all reads share for reading ahead.
     pub read_ahead: Arc<Semaphore>,
-    pub put_buffers: Arc<Semaphore>,
-    pub put_chunks: SharedPool,
+    pub put_buffers: Buffers,
 }
 
 /// The settings of a [`Client`].
@@ -83,9 +83,9 @@ impl Client {
             queues: Queues::default(),
             object_lookups: Batcher::new(),
             bucket_lookups: Batcher::new(),
+            access_key_lookups: Batcher::new(),
             read_ahead: Arc::new(Semaphore::new(64 << 20)),
-            put_buffers: Arc::new(Semaphore::new(80 << 20)),
-            put_chunks: SharedPool::default(),
+            put_buffers: Buffers::default(),
         };
         Ok(Self { shared: Arc::new(shared) })
     }

@@ -20,6 +20,7 @@
 //! ```
 #![warn(missing_docs)]
 
+mod access_keys;
 mod backup;
 mod batcher;
 mod buckets;

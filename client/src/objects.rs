@@ -1,9 +1,11 @@
 //! Listing, describing and deleting objects.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use restripe_model::{self as model, ContentId, Group, ListEntry, limits, non_empty};
+use restripe_model::{self as model, Attributes, ContentId, Group, ListEntry, limits, non_empty};
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_rpc::{CoordinatorClient, call};
 use serde::Serialize;
 
 use crate::{Client, Error, ErrorKind, Result};
@@ -222,15 +224,18 @@ impl Client {
         stream::try_unfold((self.clone(), first), next_page).try_flatten().boxed()
     }
 
-    /// More than `count` objects and rolled-up prefixes, if there are so many.
+    /// More than `count` objects and rolled-up prefixes, if there are so many. Of attributes, only those whose names
+    /// start with `attribute_prefix`.
     pub async fn entries(
         &self,
         prefix: String,
         after: String,
         delimiter: String,
+        attribute_prefix: Option<String>,
         count: usize,
     ) -> Result<Vec<ListEntry>> {
-        let (mut request, mut entries) = (v1::ListRequest { prefix, after, delimiter, limit: 0 }, Vec::new());
+        let mut request = v1::ListRequest { prefix, after, delimiter, limit: 0, attribute_prefix };
+        let mut entries = Vec::new();
         while entries.len() <= count {
             request.limit = (count + 1 - entries.len()) as u32;
             let page = call!(self, list, request.clone()).await?.objects;
@@ -241,12 +246,25 @@ impl Client {
         entries.into_iter().map(ListEntry::parse).collect()
     }
 
-    /// Does nothing if the key has since been given other contents.
+    /// Fails with a conflict if the key no longer holds this version.
     pub async fn delete_version(&self, object: &model::Object) -> Result<()> {
-        call!(self, delete, object.message()).await.map(drop)
+        let tries = AtomicUsize::new(0);
+        let delete = |mut coordinator: CoordinatorClient, request| {
+            tries.fetch_add(1, Ordering::Relaxed);
+            async move { coordinator.delete_exactly(request).await }
+        };
+        match self.coordinators().call(object.message(), delete).await {
+            // An earlier try may have deleted it.
+            Err(error) if error.kind() == ErrorKind::Conflict && tries.into_inner() > 1 => {
+                Err(Error::unreachable("the object has gone, and the answer to its delete was lost"))
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
-    pub async fn set_attributes(&self, object: &model::Object) -> Result<model::Object> {
-        model::Object::parse(call!(self, set_attributes, object.message()).await?)
+    /// Fails with a conflict if the key's content or attributes are no longer those of `before`.
+    pub async fn swap_attributes(&self, before: &model::Object, attributes: Attributes) -> Result<model::Object> {
+        let request = v1::SwapAttributesRequest { before: Some(before.message()), attributes };
+        model::Object::parse(call!(self, swap_attributes, request).await?)
     }
 }

@@ -1,6 +1,6 @@
 //! Multipart uploads. [`Client::stage_stream`] stores their parts.
 
-use restripe_model::{ContentId, Object, ObjectSpec, Part, Precondition, Upload, UploadName};
+use restripe_model::{Commit, ContentId, Object, ObjectSpec, Part, Upload, UploadName, non_empty};
 use restripe_proto::v1::{self, assemble_request::Choice};
 use restripe_rpc::call;
 
@@ -40,18 +40,27 @@ impl Client {
         }
     }
 
-    /// Makes an object of these parts, and ends the upload.
-    pub async fn assemble(
-        &self,
-        name: &UploadName,
-        parts: &[Part],
-        etag: String,
-        when: Precondition,
-    ) -> Result<Object> {
-        let parts =
-            parts.iter().map(|part| Choice { number: part.number, content: part.object.content.to_vec() }).collect();
-        let request = v1::AssembleRequest { upload: Some(name.message()), parts, etag, replaces: when.message() };
+    /// Makes an object of these parts, and ends the upload. Each part's attribute `checksum` goes into its part list.
+    pub async fn assemble(&self, name: &UploadName, parts: &[Part], checksum: &str, commit: Commit) -> Result<Object> {
+        let choice = |Part { number, object }: &Part| Choice {
+            number: *number,
+            content: object.content.to_vec(),
+            checksum: object.attributes.get(checksum).cloned().unwrap_or_default(),
+        };
+        let request = v1::AssembleRequest {
+            upload: Some(name.message()),
+            parts: parts.iter().map(choice).collect(),
+            etag: commit.etag.unwrap_or_default(),
+            replaces: commit.precondition.message(),
+            attributes: commit.attributes,
+        };
         Object::parse(call!(self, assemble, request).await?)
+    }
+
+    /// The size and the checksum of each part that a content was assembled from. Empty if no list was kept.
+    pub async fn part_list(&self, content: ContentId) -> Result<Vec<(u64, Option<String>)>> {
+        let parts = call!(self, get_part_list, v1::Id { id: content.to_vec() }).await?.parts;
+        Ok(parts.into_iter().map(|part| (part.size_bytes, non_empty(part.checksum))).collect())
     }
 
     pub async fn abort_upload(&self, name: &UploadName) -> Result<()> {

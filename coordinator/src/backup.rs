@@ -19,7 +19,7 @@ use crate::{
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// What a backup holds beside the cluster's own record. Jobs and writes in progress would be wrong by the restore.
-const KEPT: [&[u8]; 11] = {
+const KEPT: [&[u8]; 13] = {
     use keys::*;
     [
         CODES.prefix,
@@ -33,6 +33,8 @@ const KEPT: [&[u8]; 11] = {
         SWEEPS.prefix,
         BUCKETS.prefix,
         RULES.prefix,
+        PART_LISTS.prefix,
+        ACCESS_KEYS.prefix,
     ]
 };
 

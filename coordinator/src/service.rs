@@ -6,8 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use prost::Message;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition,
-    RecordId, RuleSet, Upload, UploadName, check_plan, limits, non_empty, parse_plan,
+    AccessKey, CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId,
+    Precondition, RecordId, RuleSet, Upload, UploadName, check_plan, limits, non_empty, parse_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use tonic::{Request, Response, Status, Streaming};
@@ -21,7 +21,8 @@ use crate::{
     jobs::{Scheduler, records},
     membership::Membership,
     namespace::{
-        Allocation, Buckets, DamagedRecords, Holds, Objects, PackCommit, Packs, Puts, Rules, Uploads, Windows,
+        AccessKeys, Allocation, Buckets, DamagedRecords, Holds, Objects, PackCommit, Packs, Puts, Rules, Uploads,
+        Windows,
     },
 };
 
@@ -39,6 +40,7 @@ pub struct Service {
     pub uploads: Arc<Uploads>,
     pub buckets: Buckets,
     pub rules: Arc<Rules>,
+    pub access_keys: AccessKeys,
     pub damaged: DamagedRecords,
     pub health: Arc<Health>,
     pub scheduler: Arc<Scheduler>,
@@ -90,6 +92,7 @@ fn done(result: Result<impl Sized>) -> Reply<Empty> {
 impl Coordinator for Service {
     type WatchJobStream = BoxStream<'static, Result<v1::JobUpdate, Status>>;
     type ListRulesStream = BoxStream<'static, Result<v1::RuleSet, Status>>;
+    type ListAccessKeysStream = BoxStream<'static, Result<v1::AccessKey, Status>>;
     type BackupStream = BoxStream<'static, Result<v1::Chunk, Status>>;
 
     async fn register(&self, request: Request<v1::RegisterRequest>) -> Reply<v1::RegisterResponse> {
@@ -211,7 +214,7 @@ impl Coordinator for Service {
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
         self.membership.check_catalog_is_not_lost().await?;
         let entries = self.objects.list(request.into_inner()).await?;
-        reply(v1::ListResponse { objects: entries.iter().map(ListEntry::message).collect() })
+        reply(v1::ListResponse { objects: fitting_a_message(entries.iter().map(ListEntry::message)) })
     }
 
     async fn list_keys(&self, request: Request<v1::ListKeysRequest>) -> Reply<v1::Keys> {
@@ -228,8 +231,22 @@ impl Coordinator for Service {
         }
     }
 
+    async fn delete_exactly(&self, request: Request<v1::Object>) -> Reply<Empty> {
+        let v1::Object { key, content, .. } = request.into_inner();
+        self.membership.check_has_nodes().await?;
+        let is_deleted = self.safely(self.objects.delete(&key, ContentId::parse(&content)?)).await?;
+        done(is_deleted.then_some(()).ok_or_else(Precondition::unmet))
+    }
+
+    async fn swap_attributes(&self, request: Request<v1::SwapAttributesRequest>) -> Reply<v1::Object> {
+        let v1::SwapAttributesRequest { before, attributes } = request.into_inner();
+        let mut object = before.unwrap_or_default();
+        let expected = std::mem::replace(&mut object.attributes, attributes);
+        reply(self.safely(self.objects.set_attributes(object, Some(expected))).await?.message())
+    }
+
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
-        reply(self.safely(self.objects.set_attributes(request.into_inner())).await?.message())
+        reply(self.safely(self.objects.set_attributes(request.into_inner(), None)).await?.message())
     }
 
     async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
@@ -266,14 +283,36 @@ impl Coordinator for Service {
     }
 
     async fn assemble(&self, request: Request<v1::AssembleRequest>) -> Reply<v1::Object> {
-        let v1::AssembleRequest { upload, parts, etag, replaces } = request.into_inner();
+        let v1::AssembleRequest { upload, parts, etag, replaces, attributes } = request.into_inner();
         let precondition = Precondition::parse(replaces.as_deref())?;
-        let commit = Commit { etag: non_empty(etag), precondition, ..Default::default() };
+        let commit = Commit { etag: non_empty(etag), attributes, precondition };
         reply(self.safely(self.uploads.assemble(UploadName::parse(upload)?, &parts, commit)).await?.message())
     }
 
     async fn abort_upload(&self, request: Request<v1::UploadName>) -> Reply<Empty> {
         done(self.safely(self.uploads.abort(UploadName::parse(Some(request.into_inner()))?)).await)
+    }
+
+    async fn get_part_list(&self, request: Request<v1::Id>) -> Reply<v1::PartList> {
+        reply(self.uploads.part_list(ContentId::parse(&request.get_ref().id)?).await?)
+    }
+
+    async fn create_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
+        done(self.safely(self.access_keys.create(AccessKey::parse(request.into_inner()))).await)
+    }
+
+    async fn get_access_key(&self, request: Request<v1::AccessKey>) -> Reply<v1::AccessKey> {
+        self.membership.check_catalog_is_not_lost().await?;
+        reply(self.access_keys.get(&request.get_ref().id).await?.message())
+    }
+
+    async fn delete_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
+        done(self.safely(self.access_keys.delete(&request.get_ref().id)).await)
+    }
+
+    async fn list_access_keys(&self, _: Request<Empty>) -> Reply<Self::ListAccessKeysStream> {
+        self.membership.check_catalog_is_not_lost().await?;
+        reply(self.access_keys.list().map_ok(|key| key.message()).err_into().boxed())
     }
 
     async fn list_rules(&self, _: Request<Empty>) -> Reply<Self::ListRulesStream> {
@@ -285,7 +324,12 @@ impl Coordinator for Service {
     }
 
     async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
-        done(self.safely(self.rules.set(RuleSet::parse(request.into_inner())?)).await)
+        let knows_expiration = request.get_ref().knows_expiration;
+        let mut set = RuleSet::parse(request.into_inner())?;
+        if !knows_expiration && set.version.is_some() {
+            self.rules.restore_unknown_parts(&mut set).await?;
+        }
+        done(self.safely(self.rules.set(set)).await)
     }
 
     async fn start_job(&self, request: Request<v1::StartJobRequest>) -> Reply<v1::Job> {

@@ -20,7 +20,9 @@ use crate::{
     intents::Intents,
     jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
     membership::Membership,
-    namespace::{Buckets, DamagedRecords, Holds, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows},
+    namespace::{
+        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows,
+    },
     packs::{LocalLayouts, Mover, Repacker, Rescuer},
     rework::{Reworker, Swapper},
     service::Service,
@@ -80,9 +82,9 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
-    let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, scheduler, config.lifecycle_rate);
-    let background =
-        Arc::new(part!(Background, instance, catalog, membership, intents, holds, collector, scheduler, health));
+    let expiry = Arc::new(part!(Expiry, host, catalog, collector));
+    let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate);
+    let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
     let windows = part!(Windows, host, catalog, membership);
     let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
     let recovery = part!(Recovery, host, catalog, membership, intents);
@@ -90,11 +92,12 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let unless_fenced = move |request| Ok(fenced.check_not_fenced().map(|()| request)?);
     let damaged = part!(DamagedRecords, catalog, collector, objects);
     let service = Service {
+        access_keys: part!(AccessKeys, host, catalog),
         catalog,
         membership,
         collector,
         objects,
-        holds,
+        holds: holds.clone(),
         puts,
         packs,
         windows,
@@ -110,5 +113,5 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let (service, metrics) = (CoordinatorServer::with_interceptor(service, unless_fenced), instance.metrics.clone());
     let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
     instance.spawn(copier.run());
-    Ok(Coordinator { running, monitor: background.start(lifecycle, copies, config) })
+    Ok(Coordinator { running, monitor: background.start(lifecycle, holds, copies, config) })
 }

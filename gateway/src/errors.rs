@@ -1,5 +1,6 @@
 //! The cluster's errors, with S3's codes.
 
+use hyper::StatusCode;
 use restripe_common::{Error, ErrorKind};
 use s3s::{S3Error, S3ErrorCode, S3Response, S3Result};
 
@@ -32,6 +33,17 @@ pub fn meaning(kind: ErrorKind, code: S3ErrorCode) -> impl FnOnce(Error) -> S3Er
 
 pub fn unsupported(what: impl std::fmt::Display) -> S3Error {
     S3Error::with_message(S3ErrorCode::NotImplemented, format!("restripe does not implement {what}"))
+}
+
+/// For a code that s3s does not know.
+pub fn custom(status: StatusCode, code: &'static str, message: &'static str) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
+    error.set_status_code(status);
+    error
+}
+
+pub fn no_key() -> S3Error {
+    S3Error::with_message(S3ErrorCode::NoSuchKey, "there is no such key")
 }
 
 pub fn no_upload(error: Error) -> S3Error {

@@ -2,21 +2,29 @@
 
 use std::sync::Arc;
 
-use hyper::HeaderMap;
-use restripe_client::{Client, ConvertOptions, Route};
-use restripe_common::{ErrorKind, metrics::Metrics};
-use restripe_model::{Attributes, ContentId, Object, ObjectSpec, PartId, Precondition, Upload, UploadName, limits};
-use s3s::{S3ErrorCode, S3Result, s3_error};
+use restripe_client::{Client, Staged, Version};
+use restripe_common::{Error, ErrorKind, metrics::Metrics};
+use restripe_model::{Commit, Object, Precondition, Rule, RuleSet, limits};
+use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 
 use crate::{
     classes::Classes,
-    errors::{meaning, no_upload, to_s3},
-    headers::{check_conditions, is_checksum},
+    conditions::Conditions,
+    dates::http_date,
+    errors::{meaning, no_key, no_upload, to_s3},
+    keys::Keys,
+    recent::Recent,
 };
+
+/// How often a write looks at its key again, because another write has come between.
+pub const MAX_ATTEMPTS: usize = 32;
 
 pub struct Gateway {
     pub client: Client,
     pub classes: Classes,
+    pub keys: Keys,
+    /// By bucket. They serve only to tell clients when things expire.
+    pub rules: Recent<RuleSet>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -26,17 +34,16 @@ pub fn full_key(bucket: &str, key: &str) -> S3Result<String> {
     Ok(key)
 }
 
-pub fn parse_upload_id(text: &str) -> Option<ContentId> {
-    ContentId::parse(&hex::decode(text).ok()?).ok()
+pub fn contended() -> S3Error {
+    s3_error!(ConditionalRequestConflict, "other writes to the key keep coming between. Try again")
 }
 
-pub fn upload_name(bucket: &str, key: &str, id: &str) -> S3Result<UploadName> {
-    Ok(UploadName { id: parse_upload_id(id).ok_or_else(|| s3_error!(NoSuchUpload))?, key: full_key(bucket, key)? })
-}
-
-/// A part has its upload's key and plan, and none of its attributes.
-pub fn part_of(upload: &Upload, number: u32) -> (ObjectSpec, PartId) {
-    (ObjectSpec { attributes: Attributes::new(), ..upload.spec.clone() }, PartId { upload: upload.id, number })
+/// None after a conflict, which calls for another attempt.
+pub fn unless_overtaken<T>(outcome: Result<T, Error>) -> S3Result<Option<T>> {
+    match outcome {
+        Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::NotFound) => Ok(None),
+        outcome => outcome.map(Some).map_err(to_s3),
+    }
 }
 
 impl Gateway {
@@ -53,55 +60,59 @@ impl Gateway {
     }
 
     pub async fn find(&self, bucket: &str, key: &str) -> S3Result<Object> {
-        match self.lookup(&full_key(bucket, key)?).await? {
-            Some(object) => Ok(object),
-            None => self.require_bucket(bucket).await.and(Err(s3_error!(NoSuchKey, "there is no such key"))),
+        Ok(self.version(bucket, key, false).await?.object)
+    }
+
+    /// For a read. See [`Client::version`].
+    pub async fn version(&self, bucket: &str, key: &str, is_contended: bool) -> S3Result<Version> {
+        match self.client.version(&full_key(bucket, key)?, is_contended).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => self.require_bucket(bucket).await.and(Err(no_key())),
+            found => found.map_err(to_s3),
         }
     }
 
-    pub async fn new_part(&self, bucket: &str, key: &str, id: &str, number: i32) -> S3Result<(ObjectSpec, PartId)> {
-        let (upload, _) = self.client.parts(&upload_name(bucket, key, id)?, u32::MAX, 0).await.map_err(no_upload)?;
-        Ok(part_of(&upload, number.max(0) as u32))
-    }
-
-    /// For a conditional write: what the key must still hold when it commits.
-    pub async fn precondition(&self, key: &str, headers: &HeaderMap) -> S3Result<Precondition> {
-        if !headers.keys().any(|name| name.as_str().starts_with("if-")) {
+    /// Checks a write's conditions, and gives what its key must still hold when it commits.
+    pub async fn precondition(&self, key: &str, conditions: &Conditions) -> S3Result<Precondition> {
+        if conditions.is_empty() {
             return Ok(Precondition::Anything);
         }
-        Ok(self.to_replace(key, headers).await?.map_or(Precondition::Nothing, |old| Precondition::Content(old.content)))
+        conditions.require(self.lookup(key).await?.as_ref())
     }
 
-    /// What the key holds, if the request's conditions allow replacing that.
-    pub async fn to_replace(&self, key: &str, headers: &HeaderMap) -> S3Result<Option<Object>> {
-        match self.lookup(key).await? {
-            Some(object) => check_conditions(headers, "", &object, false).map(|()| Some(object)),
-            None if headers.contains_key("if-match") => Err(s3_error!(NoSuchKey, "there is no such key")),
-            None => Ok(None),
-        }
-    }
-
-    /// Gives an object another class, and other headers if there are any. Its bytes, ETag and time stay.
-    pub async fn change_in_place(
+    /// Commits a put or a copy, if its conditions hold at that moment.
+    pub async fn commit(
         &self,
-        mut object: Object,
-        class: Option<&str>,
-        headers: Option<Attributes>,
+        key: &str,
+        conditions: &Conditions,
+        mut staged: Staged,
+        mut commit: Commit,
     ) -> S3Result<Object> {
-        let to = self.classes.code(class)?;
-        if self.classes.code(Some(self.classes.of(object.code)))? != to || object.converting_to.is_some() {
-            let options = ConvertOptions::new(to).route(Route::Direct);
-            let convert = async {
-                self.client.wait(&self.client.convert(&object.key, &options).await?.id, |_| {}).await?.check()
-            };
-            convert.await.map_err(meaning(ErrorKind::NotFound, S3ErrorCode::OperationAborted))?;
+        if conditions.is_empty() {
+            return staged.commit(commit).await.map_err(no_upload);
         }
-        let Some(headers) = headers else {
-            let now = self.lookup(&object.key).await?.filter(|now| now.content == object.content);
-            return now.ok_or_else(|| s3_error!(OperationAborted, "the key was written or deleted meanwhile"));
-        };
-        object.attributes.retain(|name, _| is_checksum(name));
-        object.attributes.extend(headers);
-        self.client.set_attributes(&object).await.map_err(to_s3)
+        for _ in 0..MAX_ATTEMPTS {
+            if let Some(object) = unless_overtaken(staged.try_commit(commit.clone()).await)? {
+                return Ok(object);
+            }
+            commit.precondition = self.precondition(key, conditions).await?;
+        }
+        Err(contended())
+    }
+
+    /// The earliest of the dates that the rules for `key` give, with that rule's name as a header has it.
+    pub async fn earliest(&self, key: &str, date_ms: impl Fn(&Rule) -> Option<u64>) -> Option<(u64, String)> {
+        let mut dates = Vec::new();
+        // A rule whose prefix has no slash belongs to no one bucket.
+        for bucket in [key.split_once('/')?.0, ""] {
+            let set = self.rules.get(bucket, self.client.rules(bucket)).await.ok()?;
+            dates.extend(set.rules.iter().filter_map(|rule| Some((date_ms(rule)?, rule.name.clone()))));
+        }
+        dates.into_iter().min().map(|(date_ms, name)| (date_ms, urlencoding::encode(&name).into_owned()))
+    }
+
+    /// The value of `x-amz-expiration`.
+    pub async fn expiration(&self, object: &Object) -> Option<String> {
+        let (date_ms, name) = self.earliest(&object.key, |rule| rule.expiry_ms(object)).await?;
+        Some(format!("expiry-date=\"{}\", rule-id=\"{name}\"", http_date(date_ms)))
     }
 }

@@ -1,55 +1,96 @@
-//! The headers that are kept with an object, and those that make a request conditional.
-
-use std::time::{Duration, UNIX_EPOCH};
+//! The headers that are kept with an object, byte for byte.
 
 use hyper::{
     HeaderMap,
     header::{HeaderName, HeaderValue},
 };
-use restripe_model::{Attributes, Object};
+use restripe_model::{Attributes, Object, tags, tags::Tags};
 use s3s::{
-    S3Result,
-    dto::{ETag, Owner, Timestamp, TimestampFormat},
+    S3ErrorCode, S3Result,
+    dto::{ETag, Owner},
     s3_error,
 };
 
-const KEPT: [&str; 6] =
-    ["content-type", "content-encoding", "content-language", "content-disposition", "cache-control", "expires"];
-const MAX_METADATA_BYTES: usize = 2048;
+use crate::{
+    checksums::{Method, is_checksum},
+    errors::meaning,
+    request::Head,
+};
 
-pub fn attributes(headers: &HeaderMap) -> S3Result<Attributes> {
-    let (mut attributes, mut metadata_bytes) = (Attributes::new(), 0);
-    for (name, value) in headers {
-        let user_name = name.as_str().strip_prefix("x-amz-meta-");
-        if user_name.is_none() && !KEPT.contains(&name.as_str()) {
-            continue;
-        }
-        let mut value =
-            String::from_utf8(value.as_bytes().into()).map_err(|_| s3_error!(InvalidArgument, "{name} is not text"))?;
-        metadata_bytes += user_name.map_or(0, |name| name.len() + value.len());
+pub const CONTENT_HEADERS: [&str; 6] =
+    ["content-type", "content-encoding", "content-language", "content-disposition", "cache-control", "expires"];
+const METADATA: &str = "x-amz-meta-";
+const MAX_METADATA_BYTES: usize = 2048;
+const MAX_KEPT_BYTES: usize = 8192;
+/// Starts a value that was not UTF-8, and has a character for each of its bytes. No header can hold this.
+const BYTES_MARK: char = '\0';
+pub const OWNER: &str = "restripe";
+
+pub fn is_kept(name: &str) -> bool {
+    name.starts_with(METADATA) || CONTENT_HEADERS.contains(&name)
+}
+
+pub fn attributes(head: &Head) -> S3Result<Attributes> {
+    let (mut attributes, mut metadata_bytes, mut kept_bytes) = (Attributes::new(), 0, 0);
+    for name in head.headers.keys().map(HeaderName::as_str).filter(|name| is_kept(name)) {
+        let mut value = Vec::from_iter(head.headers.get_all(name).iter().map(HeaderValue::as_bytes)).join(&b',');
         if name == "content-encoding" {
-            value =
-                value.split(',').map(str::trim).filter(|part| *part != "aws-chunked").collect::<Vec<&str>>().join(", ");
+            let codings = value.split(|&byte| byte == b',').filter(|coding| coding.trim_ascii() != b"aws-chunked");
+            value = Vec::from_iter(codings).join(&b',').trim_ascii().to_vec();
         }
-        if user_name.is_some() || !value.is_empty() {
-            attributes.entry(name.to_string()).and_modify(|before| *before += &format!(",{value}")).or_insert(value);
+        metadata_bytes += name.strip_prefix(METADATA).map_or(0, |name| name.len() + value.len());
+        kept_bytes += name.len() + value.len();
+        if name.starts_with(METADATA) || !value.is_empty() {
+            let marked = |bytes: Vec<u8>| [BYTES_MARK].into_iter().chain(bytes.into_iter().map(char::from)).collect();
+            attributes
+                .insert(name.to_owned(), String::from_utf8(value).unwrap_or_else(|error| marked(error.into_bytes())));
         }
     }
     if metadata_bytes > MAX_METADATA_BYTES {
         return Err(s3_error!(MetadataTooLarge, "user metadata may take up {MAX_METADATA_BYTES} bytes"));
     }
-    Ok(attributes)
+    match kept_bytes > MAX_KEPT_BYTES {
+        true => Err(s3_error!(RequestHeaderSectionTooLarge, "an object's headers may take up {MAX_KEPT_BYTES} bytes")),
+        false => Ok(attributes),
+    }
 }
 
-pub fn is_checksum(name: &str) -> bool {
-    name.starts_with("x-amz-checksum-")
+pub fn parse_tags(pairs: impl IntoIterator<Item = (String, String)>) -> S3Result<Tags> {
+    tags::parse(pairs).map_err(meaning(restripe_common::ErrorKind::Invalid, S3ErrorCode::InvalidTag))
+}
+
+/// Those in `x-amz-tagging`, which is written like the query of a URL.
+pub fn tags_in(head: &Head) -> S3Result<Tags> {
+    let text = head.headers.get("x-amz-tagging").map_or(&b""[..], HeaderValue::as_bytes);
+    if str::from_utf8(&urlencoding::decode_binary(text)).is_err() {
+        return Err(s3_error!(InvalidArgument, "x-amz-tagging must be UTF-8, encoded as in a URL"));
+    }
+    parse_tags(form_urlencoded::parse(text).into_owned())
+}
+
+/// The headers and the tags of a new object.
+pub fn attributes_and_tags(head: &Head) -> S3Result<Attributes> {
+    let mut attributes = attributes(head)?;
+    tags::replace(&mut attributes, &tags_in(head)?);
+    Ok(attributes)
 }
 
 pub fn to_headers(attributes: &Attributes, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
     let header = |(name, value): (&String, &String)| {
-        Some((HeaderName::try_from(name).ok()?, HeaderValue::from_bytes(value.as_bytes()).ok()?))
+        let marked = value.strip_prefix(BYTES_MARK).map(|text| Vec::from_iter(text.chars().map(|byte| byte as u8)));
+        let value = HeaderValue::from_bytes(marked.as_deref().unwrap_or(value.as_bytes())).ok()?;
+        Some((HeaderName::try_from(name).ok()?, value))
     };
     attributes.iter().filter(|(name, _)| is_wanted(name)).filter_map(header).collect()
+}
+
+/// An object's checksum, and its type.
+pub fn checksum_headers(attributes: &Attributes) -> HeaderMap {
+    let mut headers = to_headers(attributes, is_checksum);
+    if let Some(method) = Method::of(attributes) {
+        headers.insert("x-amz-checksum-type", HeaderValue::from_static(method.kind.name()));
+    }
+    headers
 }
 
 /// An object that did not come through S3 has no MD5. The dash keeps clients from taking its id for one.
@@ -57,36 +98,7 @@ pub fn etag(object: &Object) -> ETag {
     ETag::Strong(object.etag.clone().unwrap_or_else(|| format!("{}-1", hex::encode(object.content.as_bytes()))))
 }
 
-pub fn time(ms: u64) -> Timestamp {
-    (UNIX_EPOCH + Duration::from_millis(ms)).into()
-}
-
-/// Checks the four conditional headers that start with `prefix`, in the order of RFC 9110.
-pub fn check_conditions(headers: &HeaderMap, prefix: &str, object: &Object, is_read: bool) -> S3Result<()> {
-    let header = |name: &str| headers.get(format!("{prefix}{name}")).map(|value| value.to_str().unwrap_or_default());
-    let (own, modified) = (etag(object), time(object.modified_ms / 1000 * 1000));
-    let matches = |list: &str, weak: &str| {
-        list.split(',')
-            .map(str::trim)
-            .any(|tag| tag == "*" || tag.trim_start_matches(weak).trim_matches('"') == own.value())
-    };
-    let changed_since = |name: &str| Some(modified > Timestamp::parse(TimestampFormat::HttpDate, header(name)?).ok()?);
-    let has_changed =
-        header("if-match").map(|list| !matches(list, "")).or_else(|| changed_since("if-unmodified-since"));
-    let is_new =
-        header("if-none-match").map(|list| !matches(list, "W/")).or_else(|| changed_since("if-modified-since"));
-    match (has_changed, is_new) {
-        (Some(false) | None, Some(true) | None) => Ok(()),
-        (Some(false) | None, Some(false)) if is_read => {
-            let mut error = s3_error!(NotModified);
-            error.set_headers(own.to_http_header().map(|tag| (hyper::header::ETAG, tag)).into_iter().collect());
-            Err(error)
-        }
-        _ => Err(s3_error!(PreconditionFailed, "a condition of the request does not hold")),
-    }
-}
-
-/// There is one user.
+/// Whichever key wrote an object, the cluster owns it.
 pub fn owner() -> Owner {
-    Owner { id: Some("restripe".to_owned()), display_name: Some("restripe".to_owned()) }
+    Owner { id: Some(OWNER.to_owned()), display_name: Some(OWNER.to_owned()) }
 }

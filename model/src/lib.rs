@@ -5,6 +5,7 @@
 //!
 //! Internal: this crate's Rust items are not a stable interface.
 
+mod access_key;
 pub mod backup;
 mod fingerprints;
 mod ids;
@@ -16,9 +17,11 @@ mod object;
 mod pack;
 mod plans;
 mod rules;
+pub mod tags;
 mod upload;
 mod window;
 
+pub use access_key::{AccessKey, Right};
 pub use fingerprints::Fingerprints;
 pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, PackPrefix, RecordId, ShardId};
 pub use job::{JobKind, is_dry_run};
@@ -26,6 +29,6 @@ pub use layout::{Group, Owner, Shard, Stripe};
 pub use object::{Attributes, Commit, ListEntry, Object, ObjectSpec, Precondition, non_empty};
 pub use pack::{Extent, PackLayout, is_small};
 pub use plans::{check_plan, code_error, parse_plan, parse_scheme, plan_for, plan_from};
-pub use rules::{Rule, RuleSet, Transition};
+pub use rules::{Expiration, Filter, Rule, RuleSet, Transition};
 pub use upload::{Part, PartId, Upload, UploadName};
 pub use window::Window;

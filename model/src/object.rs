@@ -155,7 +155,7 @@ impl ListEntry {
 
     pub fn message(&self) -> v1::Object {
         match self {
-            Self::Object(object) => v1::Object { attributes: Attributes::new(), ..object.message() },
+            Self::Object(object) => object.message(),
             Self::Prefix(key) => v1::Object { key: key.clone(), ..Default::default() },
         }
     }
@@ -174,7 +174,11 @@ impl Precondition {
     pub fn check(self, found: Option<&Object>) -> Result<()> {
         let actual = found.map_or(Self::Nothing, |object| Self::Content(object.content));
         let holds = self == Self::Anything || self == actual;
-        holds.then_some(()).ok_or_else(|| Error::conflict("the key was written or deleted meanwhile"))
+        holds.then_some(()).ok_or_else(Self::unmet)
+    }
+
+    pub fn unmet() -> Error {
+        Error::conflict("the key was written or deleted meanwhile")
     }
 
     pub fn parse(replaces: Option<&[u8]>) -> Result<Self> {

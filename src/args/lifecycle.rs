@@ -26,13 +26,29 @@ pub struct Set {
     /// It covers the keys that start with this
     #[arg(long)]
     pub prefix: String,
+    /// Only objects of more than this size
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    pub larger_than: Option<u64>,
+    /// Only objects of less than this size
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    pub smaller_than: Option<u64>,
+    /// Only objects with this S3 tag. Repeat it for objects that have them all
+    #[arg(long, value_name = "NAME=VALUE", value_parser = tag)]
+    pub tag: Vec<(String, String)>,
     /// Convert objects that are this old, such as 90s or 30d. Repeat it with --to for a chain
     #[arg(long, value_name = "TIME", value_parser = parse::age)]
     pub after: Vec<Duration>,
     /// The code to convert them to
     #[arg(long, value_name = "CODE")]
     pub to: Vec<Scheme>,
+    /// Delete objects that are this old. Whole days run on to the next midnight, UTC
+    #[arg(long, value_name = "TIME", value_parser = parse::age)]
+    pub expire_after: Option<Duration>,
     /// Abort multipart uploads that began this long ago
     #[arg(long, value_name = "TIME", value_parser = parse::age)]
     pub abort_uploads_after: Option<Duration>,
+}
+
+fn tag(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("write a tag like keep=no")
 }

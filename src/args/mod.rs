@@ -1,5 +1,6 @@
 //! The command line. Scripts rely on these names, so none may change.
 
+pub mod keys;
 pub mod lifecycle;
 pub mod objects;
 pub mod security;
@@ -146,13 +147,21 @@ pub enum Command {
         #[command(flatten)]
         pace: Pace,
     },
-    /// Show or set the rules that convert objects as they age
+    /// Show or set the rules that convert or delete objects as they age
     #[command(
-        after_help = "Examples:\n  restripe lifecycle set cool --prefix films/ --after 30d --to 12+3 --after 1y --to 24+4\n  restripe lifecycle rm cool"
+        after_help = "Examples:\n  restripe lifecycle set cool --prefix films/ --after 30d --to 12+3 --after 1y --to 24+4\n  restripe lifecycle set tidy --prefix logs/ --expire-after 90d --tag keep=no\n  restripe lifecycle rm cool"
     )]
     Lifecycle {
         #[command(subcommand)]
         action: Option<lifecycle::Action>,
+    },
+    /// Make, list or remove keys for S3, each for its own buckets
+    #[command(
+        after_help = "Examples:\n  restripe key create backups --write restic --read films\n  restripe key rm backups"
+    )]
+    Key {
+        #[command(subcommand)]
+        action: Option<keys::Action>,
     },
     /// Back up or restore the catalog, or remove a damaged record
     #[command(subcommand)]

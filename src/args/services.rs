@@ -118,6 +118,9 @@ pub struct Gateway {
     /// The codes of STANDARD_IA and GLACIER_IR [default: merging stripes in pairs]
     #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = parse::codes)]
     pub plan: Vec<Codes>,
+    /// The gateway's DNS name, for clients that name the bucket in the host, as in films.s3.example.com. Repeat it for more
+    #[arg(long, env = "RESTRIPE_DOMAIN", value_name = "NAME", value_delimiter = ',')]
+    pub domain: Vec<restripe_gateway::Domain>,
     #[command(flatten)]
     pub serving: Serving,
 }

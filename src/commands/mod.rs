@@ -7,6 +7,7 @@ mod folders;
 mod health;
 mod input;
 mod jobs;
+mod keys;
 mod lifecycle;
 mod objects;
 mod plan;
@@ -87,6 +88,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         }
         Command::Savings(args) => savings::run(args, json).await,
         Command::Lifecycle { action } => lifecycle::run(&client()?, action, json).await,
+        Command::Key { action } => keys::run(&client()?, action, json).await,
         Command::Catalog(action) => catalog::run(&client()?, action, json).await,
         Command::Health { http } => health::run(&http).await,
         Command::Completions { shell } => {

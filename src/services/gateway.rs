@@ -31,7 +31,8 @@ pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
     let (access_key, secret_key) = (credential("RESTRIPE_S3_ACCESS_KEY")?, credential("RESTRIPE_S3_SECRET_KEY")?);
     let (security, stop) = (global.security()?.insecure(args.serving.insecure), signals::stop()?);
     let client = Client::with_dialer(Dialer::system(security.clone()), &global.coordinator)?;
-    let server = Server::new(client, Config { classes: classes.clone(), access_key, secret_key, tls })?;
+    let server =
+        Server::new(client, Config { classes: classes.clone(), domains: args.domain, access_key, secret_key, tls })?;
 
     // Signatures guard this port, so it needs no token.
     let listener = restripe_rpc::listen(&SystemHost, &args.listen, &Security::default().insecure(true)).await?;

@@ -1,4 +1,4 @@
-"""Real services for real clients: aws, boto3, rclone and Chromium. A missing tool is a failure."""
+"""Real services for real clients: aws, boto3, rclone, restic, s3cmd and Chromium. A missing tool is a failure."""
 
 import json
 import os
@@ -62,7 +62,7 @@ def restripe(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def endpoints(restripe):
-    """Two gateways on one cluster. Clients send aws-chunked bodies only over TLS."""
+    """Two gateways on one cluster. Clients send aws-chunked bodies only over TLS, and only that one has a domain."""
     restripe.start_cluster(28)
     subprocess.run(
         "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test "
@@ -72,7 +72,8 @@ def endpoints(restripe):
         capture_output=True,
     )
     gateway = "gateway --listen 127.0.0.1:0 --code 6+3 --plan 12+3,24+4"
-    plain, secure = restripe.start(gateway), restripe.start(f"{gateway} --tls-cert cert.pem --tls-key key.pem")
+    plain = restripe.start(gateway)
+    secure = restripe.start(f"{gateway} --tls-cert cert.pem --tls-key key.pem --domain s3.test")
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
             patch.delenv(name)

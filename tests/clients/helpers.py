@@ -1,7 +1,16 @@
+import base64
 import contextlib
+import http.client
 import random
+import socket
+import urllib.parse
+import zlib
 
+import boto3
 import pytest
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.config import Config
 from botocore.exceptions import ClientError
 
 MIB = 1 << 20
@@ -26,3 +35,77 @@ def read(s3, bucket, key, **more):
 def data_shards(restripe, key):
     stripes = restripe.run("stat", key)["stripes"]
     return {shard["id"] for stripe in stripes for shard in stripe["shards"] if shard["role"] == "data"}
+
+
+def crc32(body):
+    return base64.b64encode(zlib.crc32(body).to_bytes(4, "big")).decode()
+
+
+def client(endpoint, key=None, **config):
+    """It never retries, so that a failure cannot hide."""
+    session = boto3.Session(key["access_key"], key["secret_key"]) if key else boto3.Session()
+    config = Config(retries={"total_max_attempts": 1}, max_pool_connections=32, **config)
+    return session.client("s3", endpoint_url=endpoint, config=config, verify=False)
+
+
+def outcome(call, **arguments):
+    """The code of the error, or None."""
+    try:
+        call(**arguments)
+    except ClientError as error:
+        return error.response["Error"]["Code"]
+    return None
+
+
+def sign(url, method, headers, payload_hash="UNSIGNED-PAYLOAD", region="us-east-1", key=None):
+    class Signer(S3SigV4Auth):
+        def payload(self, request):
+            return payload_hash
+
+    request = AWSRequest(method, url, headers=headers)
+    session = boto3.Session(key["access_key"], key["secret_key"]) if key else boto3.Session()
+    Signer(session.get_credentials(), "s3", region).add_auth(request)
+    return dict(request.headers)
+
+
+def exchange(url, method="GET", body=None, headers=None, encoding="utf-8"):
+    """The response, with its body in `data`."""
+    parts = urllib.parse.urlsplit(url)
+    connection = http.client.HTTPConnection(parts.netloc, timeout=60)
+    encoded = {name: value.encode(encoding) for name, value in (headers or {}).items()}
+    connection.request(method, f"{parts.path}?{parts.query}", body, encoded)
+    response = connection.getresponse()
+    response.data = response.read()
+    return response
+
+
+def send(url, method="GET", body=None, headers=None):
+    response = exchange(url, method, body, headers)
+    return response.status, response.data
+
+
+def ask(url, method="GET", body=None, headers=None, **more):
+    return exchange(url, method, body, sign(url, method, headers or {}), **more)
+
+
+def begin_sending(url, length, method="PUT", key=None):
+    """A socket on which all of a request but its body has been sent."""
+    address = urllib.parse.urlsplit(url)
+    headers = {**sign(url, method, {}, key=key), "Host": address.netloc, "Content-Length": length}
+    head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+    connection = socket.create_connection((address.hostname, address.port), timeout=60)
+    connection.sendall(f"{method} {address.path}?{address.query} HTTP/1.1\r\n{head}\r\n".encode())
+    return connection
+
+
+def begin(s3, bucket, key="x", **more):
+    upload = s3.create_multipart_upload(Bucket=bucket, Key=key, **more)
+    return {"Bucket": bucket, "Key": key, "UploadId": upload["UploadId"]}
+
+
+def send_part(s3, upload, number, body, **more):
+    return {"PartNumber": number, "ETag": s3.upload_part(**upload, PartNumber=number, Body=body, **more)["ETag"]}
+
+
+def complete(s3, upload, parts, **more):
+    return s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts}, **more)

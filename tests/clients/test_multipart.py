@@ -1,32 +1,15 @@
-"""Uploads in parts, and lifecycle rules."""
+"""Uploads in parts."""
 
 import hashlib
 
-from conftest import eventually
-from helpers import MIB, data, read, refused
-
-
-def begin(s3, bucket, key="x", **more):
-    return {
-        "Bucket": bucket,
-        "Key": key,
-        "UploadId": s3.create_multipart_upload(Bucket=bucket, Key=key, **more)["UploadId"],
-    }
-
-
-def send(s3, upload, number, body):
-    return {"PartNumber": number, "ETag": s3.upload_part(**upload, PartNumber=number, Body=body)["ETag"]}
-
-
-def complete(s3, upload, parts, **more):
-    return s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts}, **more)
+from helpers import MIB, begin, complete, data, read, refused, send_part
 
 
 def test_parts_come_in_any_order_and_what_is_not_chosen_is_collected(any_s3, bucket, restripe):
     s3, files = any_s3, restripe.shard_files()
     upload, bodies = begin(s3, bucket, Metadata={"a": "b"}), {2: data(5 * MIB + 1), 7: data(5 * MIB, 1), 9: b"end"}
-    stale, small = send(s3, upload, 7, b"replaced"), send(s3, upload, 1, b"unused")
-    parts = [send(s3, upload, number, bodies[number]) for number in [9, 7, 2]][::-1]
+    stale, small = send_part(s3, upload, 7, b"replaced"), send_part(s3, upload, 1, b"unused")
+    parts = [send_part(s3, upload, number, bodies[number]) for number in [9, 7, 2]][::-1]
     pages = s3.get_paginator("list_parts").paginate(**upload, PaginationConfig={"PageSize": 3})
     assert [part["PartNumber"] for page in pages for part in page["Parts"]] == [1, 2, 7, 9]
     for code, wrong in [
@@ -37,11 +20,13 @@ def test_parts_come_in_any_order_and_what_is_not_chosen_is_collected(any_s3, buc
         with refused(code):
             complete(s3, upload, wrong)
     with refused("InvalidArgument"):
-        send(s3, upload, 10_001, b"")
+        send_part(s3, upload, 10_001, b"")
 
     digests = b"".join(hashlib.md5(body).digest() for body in bodies.values())
     for _ in range(2):
         assert complete(s3, upload, parts)["ETag"] == f'"{hashlib.md5(digests).hexdigest()}-3"'
+    with refused("NoSuchUpload"):
+        complete(s3, upload, parts[:2])
     assert read(s3, bucket, "x") == b"".join(bodies.values())
     assert s3.head_object(Bucket=bucket, Key="x")["Metadata"] == {"a": "b"}
     with refused("NoSuchUpload"):
@@ -56,7 +41,7 @@ def test_uploads_are_listed_repaired_and_aborted(s3, bucket, restripe):
     pages = s3.get_paginator("list_multipart_uploads").paginate(Bucket=bucket, PaginationConfig={"PageSize": 1})
     assert [own["UploadId"] for page in pages for own in page["Uploads"]] == [own["UploadId"] for own in uploads]
 
-    part = send(s3, uploads[0], 1, data(1000))
+    part = send_part(s3, uploads[0], 1, data(1000))
     next(restripe.folder.glob(f"data/*/shards/{min(restripe.shard_files() - files)}")).unlink()
     assert restripe.run("repair")["rebuilt_shards"] == 1
     s3.put_object(Bucket=bucket, Key="a", Body=b"")
@@ -65,7 +50,7 @@ def test_uploads_are_listed_repaired_and_aborted(s3, bucket, restripe):
     for upload in uploads:
         s3.abort_multipart_upload(**upload)
     with refused("NoSuchUpload"):
-        send(s3, uploads[0], 2, b"late")
+        send_part(s3, uploads[0], 2, b"late")
     assert restripe.shard_files() == files and "Uploads" not in s3.list_multipart_uploads(Bucket=bucket)
 
 
@@ -80,40 +65,42 @@ def test_appending_by_copying_an_object_into_its_own_upload(s3, bucket):
 
     first, second = begin(s3, bucket), begin(s3, bucket)
     overtaken = copy(second)
-    complete(s3, first, [copy(first), send(s3, first, 2, b"more")])
+    complete(s3, first, [copy(first), send_part(s3, first, 2, b"more")])
     with refused("InvalidPart"):
         complete(s3, second, [overtaken])
     assert read(s3, bucket, "x") == data(6 * MIB)[1 : 5 * MIB + 1] + b"more"
 
 
-def test_rules_are_the_same_in_s3_and_on_the_command_line(s3, bucket, restripe):
-    with refused("NoSuchLifecycleConfiguration"):
-        s3.get_bucket_lifecycle_configuration(Bucket=bucket)
-    rule = {
-        "ID": "cool",
-        "Filter": {"Prefix": "logs/"},
-        "Status": "Enabled",
-        "Transitions": [{"Days": 0, "StorageClass": "STANDARD_IA"}, {"Days": 90, "StorageClass": "GLACIER_IR"}],
-        "AbortIncompleteMultipartUpload": {"DaysAfterInitiation": 7},
-    }
-    for key in ["logs/a", "other"]:
-        s3.put_object(Bucket=bucket, Key=key, Body=data(50_000))
-    with refused("NotImplemented"):
-        s3.put_bucket_lifecycle_configuration(
-            Bucket=bucket, LifecycleConfiguration={"Rules": [{**rule, "Expiration": {"Days": 1}}]}
-        )
-    s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": [rule]})
-    assert s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"] == [rule]
-    transitions = restripe.run("lifecycle")["rules"][0]["transitions"]
-    assert transitions == [{"after_seconds": 0, "to": "12+3"}, {"after_seconds": 90 * 86400, "to": "24+4"}]
+def test_a_stored_object_is_read_by_its_parts(s3, bucket, restripe):
+    upload, bodies = begin(s3, bucket), [data(5 * MIB + 1), data(5 * MIB, 1), b"end"]
+    complete(s3, upload, [send_part(s3, upload, number, body) for number, body in zip([2, 7, 9], bodies, strict=True)])
+    restripe.run(f"convert {bucket}/x --to 12+3")
+    for number, body in enumerate(bodies, 1):
+        got, head = (call(Bucket=bucket, Key="x", PartNumber=number) for call in [s3.get_object, s3.head_object])
+        start = sum(map(len, bodies[: number - 1]))
+        assert got["Body"].read() == body
+        for answer in [got, head]:
+            assert (answer["ResponseMetadata"]["HTTPStatusCode"], answer["PartsCount"]) == (206, 3)
+            assert answer["ContentRange"] == f"bytes {start}-{start + len(body) - 1}/{10 * MIB + 4}"
+    for code, more in [
+        ("InvalidPartNumber", {"PartNumber": 4}),
+        ("InvalidArgument", {"PartNumber": 0}),
+        ("InvalidRequest", {"PartNumber": 1, "Range": "bytes=0-1"}),
+    ]:
+        with refused(code):
+            read(s3, bucket, "x", **more)
 
-    def classes():
-        return [own["StorageClass"] for own in s3.list_objects_v2(Bucket=bucket)["Contents"]]
+    names = ["ETag", "ObjectParts", "ObjectSize", "StorageClass"]
+    found = s3.get_object_attributes(Bucket=bucket, Key="x", ObjectAttributes=names, PartNumberMarker=1, MaxParts=1)
+    assert (found["ETag"], found["LastModified"]) == (head["ETag"].strip('"'), head["LastModified"])
+    assert (found["ObjectSize"], found["StorageClass"], "Checksum" in found) == (10 * MIB + 4, "STANDARD_IA", False)
+    page = found["ObjectParts"]
+    assert (page["TotalPartsCount"], page["IsTruncated"], page["NextPartNumberMarker"]) == (3, True, 2)
+    assert [(part["PartNumber"], part["Size"]) for part in page["Parts"]] == [(2, 5 * MIB)]
 
-    eventually(lambda: classes() == ["STANDARD_IA", "STANDARD"])
-    send(s3, begin(s3, bucket), 1, b"abandoned")
-    restripe.run(f"lifecycle set tidy --prefix {bucket}/ --abort-uploads-after 1s")
-    assert [own["ID"] for own in s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"]] == ["cool", "tidy"]
-    eventually(lambda: "Uploads" not in s3.list_multipart_uploads(Bucket=bucket))
-    s3.delete_bucket_lifecycle(Bucket=bucket)
-    assert restripe.run("lifecycle") == {"rules": []}
+    s3.put_object(Bucket=bucket, Key="x", Body=b"one piece")
+    got = s3.get_object(Bucket=bucket, Key="x", PartNumber=1)
+    assert got["Body"].read() == b"one piece" and "PartsCount" not in got
+    assert "ObjectParts" not in s3.get_object_attributes(Bucket=bucket, Key="x", ObjectAttributes=names)
+    restripe.run("catalog backup parts.backup")
+    assert b"s3/parts/" + bytes.fromhex(upload["UploadId"]) not in (restripe.folder / "parts.backup").read_bytes()

@@ -2,44 +2,12 @@
 
 import base64
 import hashlib
-import http.client
-import socket
 import subprocess
-import urllib.parse
-import zlib
-from concurrent.futures import ThreadPoolExecutor
-from datetime import timedelta
 
-import boto3
 import pytest
-from botocore.auth import S3SigV4Auth
-from botocore.awsrequest import AWSRequest
-from botocore.config import Config
 
 from conftest import BINARY, eventually
-from helpers import AWKWARD_KEYS, MIB, data, read, refused
-
-
-def crc32(body):
-    return base64.b64encode(zlib.crc32(body).to_bytes(4, "big")).decode()
-
-
-def send(url, method="GET", body=None, headers=None):
-    parts = urllib.parse.urlsplit(url)
-    connection = http.client.HTTPConnection(parts.netloc, timeout=60)
-    connection.request(method, f"{parts.path}?{parts.query}", body, headers or {})
-    response = connection.getresponse()
-    return response.status, response.read()
-
-
-def sign(url, method, headers, payload_hash):
-    class Signer(S3SigV4Auth):
-        def payload(self, request):
-            return payload_hash
-
-    request = AWSRequest(method, url, headers=headers)
-    Signer(boto3.Session().get_credentials(), "s3", "us-east-1").add_auth(request)
-    return dict(request.headers)
+from helpers import AWKWARD_KEYS, MIB, ask, begin_sending, crc32, data, read, refused, send, sign
 
 
 def test_a_gateway_needs_credentials():
@@ -113,44 +81,6 @@ def test_ranges_carry_no_whole_object_checksum(s3, bucket):
         read(s3, bucket, "x", Range="bytes=100000-")
 
 
-def test_conditions(s3, bucket, endpoints):
-    etag = s3.put_object(Bucket=bucket, Key="x", Body=b"1", IfNoneMatch="*")["ETag"]
-    now = s3.head_object(Bucket=bucket, Key="x")["LastModified"]
-    earlier = now - timedelta(seconds=1)
-    assert read(s3, bucket, "x", IfMatch=etag, IfUnmodifiedSince=earlier, IfModifiedSince=earlier) == b"1"
-    for code, condition in [
-        ("304", {"IfNoneMatch": etag}),
-        ("304", {"IfModifiedSince": now}),
-        ("PreconditionFailed", {"IfMatch": '"0"'}),
-        ("PreconditionFailed", {"IfUnmodifiedSince": earlier}),
-    ]:
-        with refused(code):
-            read(s3, bucket, "x", **condition)
-    for call, condition in [
-        (s3.put_object, {"IfNoneMatch": "*"}),
-        (s3.put_object, {"IfMatch": '"0"'}),
-        (s3.delete_object, {"IfMatch": '"0"'}),
-        (s3.copy_object, {"CopySource": f"{bucket}/x", "CopySourceIfNoneMatch": etag}),
-    ]:
-        with refused("PreconditionFailed"):
-            call(Bucket=bucket, Key="x", **condition)
-
-    url, long_ago = f"{endpoints['http']}/{bucket}/x", {"If-Unmodified-Since": "Sat, 01 Jan 2000 00:00:00 GMT"}
-    assert send(url, "PUT", b"", sign(url, "PUT", long_ago, "UNSIGNED-PAYLOAD"))[0] == 412
-    with refused("NoSuchKey"):
-        s3.delete_object(Bucket=bucket, Key="absent", IfMatch=etag)
-
-    def claim(index):
-        try:
-            return bool(s3.put_object(Bucket=bucket, Key="x", Body=data(9, index), IfMatch=etag))
-        except s3.exceptions.ClientError:
-            return False
-
-    with ThreadPoolExecutor(8) as pool:
-        won = list(pool.map(claim, range(8)))
-    assert sum(won) == 1 and read(s3, bucket, "x") == data(9, won.index(True))
-
-
 def test_a_wrong_checksum_or_a_cut_off_body_stores_nothing(s3, bucket, endpoints, restripe):
     s3.put_object(Bucket=bucket, Key="x", Body=b"old")
     files, body, url = restripe.shard_files(), data(600_000), f"{endpoints['http']}/{bucket}/x"
@@ -177,10 +107,7 @@ def test_a_wrong_checksum_or_a_cut_off_body_stores_nothing(s3, bucket, endpoints
     ]:
         assert status == 400 and code in answer
 
-    address, headers = urllib.parse.urlsplit(url), sign(url, "PUT", {}, "UNSIGNED-PAYLOAD")
-    head = "".join(f"{name}: {value}\r\n" for name, value in {**headers, "Host": address.netloc}.items())
-    with socket.create_connection((address.hostname, address.port)) as connection:
-        connection.sendall(f"PUT {address.path} HTTP/1.1\r\nContent-Length: {80 * MIB}\r\n{head}\r\n".encode())
+    with begin_sending(url, 80 * MIB) as connection:
         connection.sendall(bytes(40 * MIB))
         eventually(lambda: restripe.shard_files() - files)
     eventually(lambda: restripe.shard_files() == files)
@@ -221,49 +148,39 @@ def test_listings_give_each_entry_once_at_every_page_size(s3, bucket, version):
             assert listed == expected, (prefix, delimiter, size)
 
 
-@pytest.mark.parametrize("version", ["s3", "s3v4"])
-def test_presigned_urls_allow_only_what_they_sign(s3, bucket, endpoints, version):
-    signer = boto3.Session().client("s3", endpoint_url=endpoints["http"], config=Config(signature_version=version))
-    s3.put_object(Bucket=bucket, Key="secret", Body=b"secret")
-    put, get = (
-        signer.generate_presigned_url(name, {"Bucket": bucket, "Key": "a b"}) for name in ["put_object", "get_object"]
-    )
-    assert send(put, "PUT", b"mine")[0] == 200
-    assert send(put, "PUT", b"", {"x-amz-copy-source": f"{bucket}/secret"})[0] == 403
-    assert send(get) == (200, b"mine")
-    assert send(get.replace("a%20b", "secret"))[0] == send(get.split("?")[0])[0] == 403
-    brief = signer.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "a b"}, ExpiresIn=1)
-    eventually(lambda: send(brief)[0] == 403)
-
-
-def test_a_wrong_secret_is_refused(endpoints):
-    stranger = boto3.Session("tester", "wrong").client("s3", endpoint_url=endpoints["http"])
-    with refused("SignatureDoesNotMatch"):
-        stranger.list_buckets()
-
-
 def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     s3.put_object(Bucket=bucket, Key="x", Body=b"kept")
-    for query in ["x-amz-copy-source=y", "x-amz-meta-a=b", "uploadId=7", "uploads=", "location="]:
+    for query in [
+        "x-amz-copy-source=y",
+        "x-amz-meta-a=b",
+        "uploadId=7",
+        "uploads=",
+        "location=",
+        "partNumber=1",
+        "Acl=",
+    ]:
         url = f"{endpoints['http']}/{bucket}/x?{query}"
         assert send(url, "PUT", b"", sign(url, "PUT", {}, "UNSIGNED-PAYLOAD"))[0] == 501, query
+    url = f"{endpoints['http']}/{bucket}/x"
+    assert ask(url, "PUT", b"ab", {"Content-Range": "bytes 0-1/4"}).status == 501
+    assert ask(f"{url}?uploads=", "POST", b"", {"If-None-Match": "*"}).status == 501
     for call, more in [
         (s3.put_object, {"ServerSideEncryption": "AES256"}),
         (s3.put_object, {"ACL": "public-read"}),
-        (s3.put_object, {"Tagging": "a=b"}),
         (s3.put_object, {"ObjectLockLegalHoldStatus": "ON"}),
         (s3.put_object, {"WriteOffsetBytes": 4}),
         (s3.rename_object, {"RenameSource": "y"}),
-        (s3.get_object, {"PartNumber": 1}),
-        (s3.delete_object, {"VersionId": "7"}),
-        (s3.get_object_acl, {}),
-        (s3.delete_object_tagging, {}),
+        (s3.put_object_acl, {"ACL": "public-read"}),
+        (s3.put_object_acl, {"GrantRead": "id=someone"}),
+        (s3.get_object_retention, {}),
     ]:
         with refused("NotImplemented"):
             call(Bucket=bucket, Key="x", **more)
-    for call in [s3.get_bucket_versioning, s3.delete_bucket_policy, s3.delete_bucket_metadata_configuration]:
+    for call in [s3.get_bucket_policy, s3.delete_bucket_policy, s3.delete_bucket_metadata_configuration]:
         with refused("NotImplemented"):
             call(Bucket=bucket)
+    with refused("NotImplemented"):
+        s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
     with refused("InvalidStorageClass"):
         s3.put_object(Bucket=bucket, Key="x", StorageClass="DEEP_ARCHIVE")
     with refused("MetadataTooLarge"):

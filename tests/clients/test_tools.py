@@ -1,4 +1,4 @@
-"""The aws command and rclone, at their defaults."""
+"""The aws command, rclone, s3cmd and restic, at their defaults."""
 
 import os
 import subprocess
@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from conftest import CREDENTIALS
 from helpers import AWKWARD_KEYS, MIB, data, data_shards, read
 
 
@@ -22,12 +23,24 @@ def rclone(endpoints):
     )
 
 
+@pytest.fixture
+def s3cmd(endpoints, tmp_path):
+    host = endpoints["http"].removeprefix("http://")
+    access, secret = CREDENTIALS.values()
+    settings = (
+        f"host_base = {host}\nhost_bucket = {host}\nuse_https = False\naccess_key = {access}\nsecret_key = {secret}"
+    )
+    (tmp_path / "s3cfg").write_text(f"[default]\n{settings}\n")
+    env = {"PATH": os.defpath, "LANG": "C.UTF-8"}
+    return lambda *words: subprocess.check_output(["s3cmd", "-c", tmp_path / "s3cfg", *words], env=env, text=True)
+
+
 def tree(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("tool", ["aws", "rclone"])
-def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucket, rclone, tmp_path, tool):
+@pytest.mark.parametrize("tool", ["aws", "rclone", "s3cmd"])
+def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucket, rclone, s3cmd, tmp_path, tool):
     up, down = tmp_path / "up", tmp_path / "down"
     for index, key in enumerate([*AWKWARD_KEYS, "dir/large"]):
         (up / key).parent.mkdir(parents=True, exist_ok=True)
@@ -35,8 +48,11 @@ def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucke
     s3.put_object(Bucket=bucket, Key="dir/", Body=b"")
 
     def moves(source, target):
+        folders = [f"{own}/".replace("s3:", "s3://") for own in [source, target]]
         if tool == "aws":
-            return bool(aws("sync", *(str(own).replace("s3:", "s3://") for own in [source, target])))
+            return bool(aws("sync", *folders))
+        if tool == "s3cmd":
+            return "load:" in s3cmd("sync", *folders)
         return "Copied" in rclone("sync", source, target)
 
     for source, target in [(up, f"s3:{bucket}"), (f"s3:{bucket}", down)]:
@@ -65,3 +81,46 @@ def test_a_change_of_class_converts_in_place(s3, bucket, rclone, restripe, tmp_p
     aws("cp", f"s3://{bucket}/x", f"s3://{bucket}/copy")
     assert read(s3, bucket, "x") == read(s3, bucket, "copy") == data(length)
     aws("rb", "--force", f"s3://{bucket}")
+
+
+@pytest.mark.parametrize("signature", [[], ["--signature-v2"]])
+def test_s3cmd_makes_inspects_and_empties_a_bucket(s3, s3cmd, tmp_path, signature):
+    def run(words):
+        return s3cmd(*signature, *words.split())
+
+    (tmp_path / "file").write_bytes(data(16 * MIB))
+    run("mb s3://by-s3cmd")
+    run(f"put {tmp_path}/file s3://by-s3cmd/first")
+    run("mv s3://by-s3cmd/first s3://by-s3cmd/x")
+    run("modify s3://by-s3cmd/x --add-header=Cache-Control:none")
+    run("setacl s3://by-s3cmd/x --acl-private")
+    run("expire s3://by-s3cmd --expiry-days=5 --expiry-prefix=old/")
+    assert "FULL_CONTROL" in run("info s3://by-s3cmd/x") and "'5' day(s)" in run("info s3://by-s3cmd")
+    assert read(s3, "by-s3cmd", "x") == data(16 * MIB) and str(16 * MIB) in run("ls s3://by-s3cmd")
+    run("rb --recursive s3://by-s3cmd")
+    assert "by-s3cmd" not in run("ls")
+
+
+def test_restic_backs_up_prunes_and_restores_with_a_key_of_its_own(endpoints, restripe, tmp_path):
+    key, source = restripe.run("key create restic --write by-restic"), tmp_path / "source"
+    env = {
+        "PATH": os.environ["PATH"],
+        "AWS_ACCESS_KEY_ID": key["access_key"],
+        "AWS_SECRET_ACCESS_KEY": key["secret_key"],
+        "RESTIC_REPOSITORY": f"s3:{endpoints['http']}/by-restic",
+        "RESTIC_PASSWORD": "a-test-password",
+        "RESTIC_CACHE_DIR": str(tmp_path / "cache"),
+    }
+
+    def restic(words):
+        subprocess.run(["restic", *words.split()], env=env, cwd=tmp_path, check=True)
+
+    source.mkdir()
+    restic("init")
+    for seed in range(2):
+        (source / "large").write_bytes(data(20 * MIB, seed))
+        (source / f"small-{seed}").write_bytes(data(100, seed))
+        restic("backup source")
+    for words in ["forget --keep-last 1 --prune", "check --read-data", "restore latest --target back"]:
+        restic(words)
+    assert tree(tmp_path / "back/source") == tree(source)

@@ -1,5 +1,7 @@
 //! Lifecycle rules on a cluster with no gateway.
 
+use restripe_proto::v1;
+use restripe_rpc::call;
 use serde_json::json;
 
 use crate::support::*;
@@ -25,10 +27,46 @@ async fn rules_convert_objects_as_they_age_by_the_direct_route() {
         ("set x --prefix a --after 1s", 2, "its own --to"),
         ("set x --prefix a --after soon --to 4+2", 2, "cannot read"),
         ("set x --prefix a --after 1s --to 8+2 --after 2s --to 4+2", 2, "never get narrower"),
+        ("set x --prefix a --expire-after 0s", 2, "above zero"),
+        ("set x --prefix= --expire-after 1d", 2, "not empty"),
+        ("set x --prefix a --expire-after 1d --larger-than 2M --smaller-than 1M", 2, "no object has a size"),
+        ("set x --prefix a --abort-uploads-after 1d --tag a=b", 2, "cannot choose by size or tag"),
         ("rm x", 1, "there is no rule"),
     ] {
         cluster.run(&format!("lifecycle {words}")).fails(exit, cause);
     }
     cluster.run("lifecycle rm cool").text();
     assert_eq!(cluster.run("lifecycle ls").json(), json!({"rules": []}));
+}
+
+#[tokio::test]
+async fn a_restored_rule_deletes_nothing_until_it_has_been_looked_at() {
+    let mut cluster = Cluster::of(4).await;
+    cluster.run("lifecycle set tidy --prefix logs/ --expire-after 5s").text();
+    cluster.put("logs/a", 1000, "2+1", 1000).await;
+    cluster.run("catalog backup backup").text();
+    cluster.run("lifecycle rm tidy").text();
+
+    cluster.start_coordinators_on("empty");
+    cluster.run("catalog restore backup").text();
+    cluster.settle().await;
+    // Each pass deletes before it converts. So once the object is converted, it has been due, and has been spared.
+    cluster.run("lifecycle set cool --prefix logs/ --after 6s --to 2+2").text();
+    eventually("it has cooled", async || cluster.client.head("logs/a").await.unwrap().code == "2+2").await;
+    assert!(cluster.run("status").text().contains("lifecycle rules delete nothing"));
+    cluster.run("gc").text();
+    eventually("it has expired", async || cluster.client.head("logs/a").await.is_err() && cluster.files().is_empty())
+        .await;
+}
+
+#[tokio::test]
+async fn a_client_of_the_first_release_keeps_the_parts_of_rules_that_it_does_not_know() {
+    let cluster = Cluster::of(3).await;
+    let rule = cluster.run("lifecycle set a --prefix b/ --after 1d --to 2+1 --expire-after 2d --tag c=d").json();
+    let mut set = v1::RuleSet { knows_expiration: false, ..cluster.client.rules("b").await.unwrap().message() };
+    (set.rules[0].expiration, set.rules[0].tags) = Default::default();
+    set.rules.push(v1::Rule { name: "new".to_owned(), ..set.rules[0].clone() });
+    call!(cluster.client, set_rules, set).await.unwrap();
+    let rules = &cluster.run("lifecycle").json()["rules"];
+    assert_eq!((&rules[0], &rules[1]["tags"]), (&rule, &json!({})));
 }

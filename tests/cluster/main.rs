@@ -11,6 +11,7 @@ mod fixture;
 mod folders;
 mod histories;
 mod jobs;
+mod keys;
 mod large;
 mod lifecycle;
 mod liveness;

@@ -1,6 +1,9 @@
 //! Nothing stale or half-written is ever used.
 
-use std::{io::Write, process::Stdio};
+use std::{
+    io::{Read, Write},
+    process::Stdio,
+};
 
 use restripe_client::JobState;
 use restripe_common::SystemHost;
@@ -108,4 +111,18 @@ async fn a_folder_serves_one_node_of_one_cluster() {
     assert!(!stray.status.success() && String::from_utf8_lossy(&stray.stderr).contains("belongs to cluster"));
     ours.revive_nodes().await;
     ours.audit_alone("x", &bytes).await;
+}
+
+#[tokio::test]
+async fn the_command_writes_the_whole_old_version_and_then_frees_it() {
+    let cluster = Cluster::of(3).await;
+    let old = cluster.put("x", 40 * MIB, "2+1", MIB).await;
+    let mut reader = cluster.run("get x -").stdout(Stdio::piped()).spawn().unwrap();
+    let (mut output, mut bytes) = (reader.stdout.take().unwrap(), vec![0]);
+    output.read_exact(&mut bytes).unwrap();
+    cluster.put("x", 0, "2+1", MIB).await;
+    assert!(cluster.run("gc").text().contains("when their readers have finished: 1."));
+    output.read_to_end(&mut bytes).unwrap();
+    assert!(reader.wait().unwrap().success() && bytes == old);
+    eventually("its space is free", async || cluster.files().is_empty()).await;
 }

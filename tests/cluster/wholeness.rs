@@ -1,7 +1,7 @@
 //! What is acknowledged is whole at that moment.
 
 use restripe_client::{Error, Object};
-use restripe_model::{ObjectSpec, Part, PartId, Precondition, parse_plan};
+use restripe_model::{ObjectSpec, Part, PartId, parse_plan};
 use tokio::{
     io::{AsyncWriteExt, DuplexStream},
     task::JoinHandle,
@@ -61,7 +61,7 @@ async fn a_part_that_was_lost_while_it_waited_is_named_and_can_be_sent_again() {
         let object = staged.unwrap().commit(Default::default()).await.unwrap();
         let fresh = cluster.files().into_iter().filter(|(id, _)| !before.contains_key(id));
         fresh.take(count).for_each(|(_, path)| std::fs::remove_file(path).unwrap());
-        cluster.client.assemble(&upload, &[Part { number: 1, object }], String::new(), Precondition::Anything).await
+        cluster.client.assemble(&upload, &[Part { number: 1, object }], "", Default::default()).await
     };
     assert!(complete_after_losing(2).await.unwrap_err().to_string().starts_with("part 1: shards have been lost"));
     cluster.assert_reads("x", &old).await;

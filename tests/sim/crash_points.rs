@@ -20,6 +20,8 @@ enum Operation {
     Delete,
     /// The collector finds an upload whose client has died.
     Expire,
+    /// A lifecycle rule deletes an object.
+    DeleteByRule,
     Recover,
     PutTogether,
     /// Of more objects than one transaction can move, from thin packs and from groups of their own.
@@ -61,6 +63,7 @@ impl Operation {
             Self::Repair => user.finish(user.client.repair(None)).await.map(drop),
             Self::Delete if user.client.head("x").await.is_ok() => user.delete("x").await,
             Self::Delete => Ok(()),
+            Self::DeleteByRule => user.expire("x").await,
             Self::Recover => user.recover().await,
             Self::PutTogether => {
                 user.put_together(&small_keys(0..4), "2+1,4+2").await?;
@@ -135,6 +138,7 @@ operations!(
     repair => Operation::Repair,
     delete => Operation::Delete,
     gc => Operation::Expire,
+    delete_by_rule => Operation::DeleteByRule,
     recover => Operation::Recover,
     put_together => Operation::PutTogether,
     compact => Operation::Compact,

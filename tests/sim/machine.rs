@@ -28,6 +28,8 @@ pub enum Fault {
     /// Every machine at once.
     Blackout,
     Pause,
+    /// Only the task that has reached the point waits.
+    Delay,
     /// The coordinator's disk dies, and an operator recovers the catalog from the nodes.
     LostCatalog,
 }
@@ -171,7 +173,7 @@ impl Host for Machine {
         };
         let Some(Trap { fault, .. }) = self.world.trap.lock().take_if(is_due) else { return };
         self.note(format!("{fault:?} at {point}"));
-        self.world.sprung.lock().push((self.name.clone(), fault));
+        self.world.sprung.lock().extend((fault != Fault::Delay).then(|| (self.name.clone(), fault)));
         tokio::time::sleep(PAUSE).await;
     }
 

@@ -7,6 +7,7 @@ mod cluster;
 mod crash_points;
 mod disk;
 mod etcd;
+mod expiry;
 mod fingerprints;
 mod inspector;
 mod machine;

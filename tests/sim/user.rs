@@ -5,7 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngCore;
 use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme};
-use restripe_model::{Object, ObjectSpec, PartId, Precondition, Shard, Upload, UploadName, plan_for};
+use restripe_model::{
+    Expiration, Filter, Object, ObjectSpec, PartId, Rule, RuleSet, Shard, Upload, UploadName, plan_for, tags::Tags,
+};
 
 use crate::{
     audit,
@@ -138,13 +140,38 @@ impl User {
                     .await?;
             }
             let chosen: Vec<_> = client.parts(&name, 0, 0).await?.1.into_iter().take(2).collect();
-            self.commit_whole(client.assemble(&name, &chosen, String::new(), Precondition::Anything)).await
+            self.commit_whole(client.assemble(&name, &chosen, "", Default::default())).await
         };
         self.write(key, Some(bytes.clone().into()), upload).await
     }
 
     pub async fn delete(&self, key: &str) -> Result<(), Error> {
         self.write(key, None, self.client.delete(key)).await
+    }
+
+    /// Replaces the rules with one that deletes what is a second old and has a prefix and tags, or with none.
+    pub async fn set_expiry(&self, covered: Option<(&str, Tags)>) -> Result<(), Error> {
+        let rule = covered.map(|(prefix, tags)| Rule {
+            name: "tidy".to_owned(),
+            prefix: prefix.to_owned(),
+            filter: Filter { tags, ..Default::default() },
+            expiration: Some(Expiration::AfterSeconds(1)),
+            ..Default::default()
+        });
+        self.client.set_rules(&RuleSet { bucket: String::new(), rules: Vec::from_iter(rule), version: None }).await
+    }
+
+    /// Has a rule delete `key`. Nobody is told of that delete, so it never counts as acknowledged.
+    pub async fn expire(&self, key: &str) -> Result<(), Error> {
+        self.machine.world.model.lock().begin_write(key, None);
+        self.set_expiry(Some((key, Tags::new()))).await?;
+        let is_gone = async || {
+            // A recovered catalog deletes nothing until this has run.
+            self.finish(self.client.gc_unknown()).await.ok();
+            self.client.head(key).await.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        };
+        eventually("it has expired", is_gone).await.map_err(Error::slow)?;
+        self.set_expiry(None).await
     }
 
     /// The outer error is a wrong answer, and the inner one is no answer.

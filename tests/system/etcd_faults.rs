@@ -83,7 +83,7 @@ async fn the_quota_is_warned_of_reported_and_left_by_the_steps_that_are_given() 
 
     let (mut has_warned, mut refusal) = (false, None);
     for round in 0..2000 {
-        refusal = cluster.client.set_attributes(&object).await.err();
+        refusal = restripe_rpc::call!(cluster.client, set_attributes, object.message()).await.err();
         if refusal.is_some() {
             break;
         }

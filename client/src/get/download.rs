@@ -13,7 +13,7 @@ use restripe_transfer::{Fetch, Unit, replaced};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Version, hold::Hold};
+use super::hold::{Hold, Version};
 use crate::{Client, Error, ErrorKind, Object, Result};
 
 const SPAN_BYTES: u64 = 4 << 20;

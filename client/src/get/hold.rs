@@ -17,6 +17,13 @@ use crate::{Client, ErrorKind, Result};
 /// A read waits no longer for the catalog to take a write, since reads have to work while it takes none.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// What a key held when it was looked up.
+pub struct Version {
+    /// Its record.
+    pub object: Object,
+    pub(super) hold: Option<Hold>,
+}
+
 /// Dropping this releases it in the background.
 pub struct Hold {
     wanted: DropGuard,

@@ -16,19 +16,12 @@ use std::{
 };
 
 pub use download::Download;
+pub use hold::Version;
 use restripe_common::blocking;
-use restripe_model as model;
 use restripe_transfer::replaced;
 
 use self::hold::Hold;
 use crate::{Client, Error, Result, draft::Draft};
-
-/// What a key held when it was looked up.
-pub struct Version {
-    /// Its record.
-    pub object: model::Object,
-    hold: Option<Hold>,
-}
 
 fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
     let start = match range.start_bound() {
@@ -105,16 +98,16 @@ impl Client {
         // Follows a link, so that the rename replaces its target.
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let existing = fs::metadata(path).ok();
-        let download = self.get(key, range).await?;
         if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
             // A pipe or a device cannot be replaced by a draft.
+            let download = self.get(key, range).await?;
             let file = fs::File::options().write(true).open(path).map_err(unwritable)?;
             return self.copy(download, file, &on_progress, &unwritable).await;
         }
         let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
         let draft = Draft::create(&target, permissions).map_err(unwritable)?;
         let file = draft.file.try_clone().map_err(unwritable)?;
-        let written = self.copy(download, file, &on_progress, &unwritable).await?;
+        let written = self.copy(self.get(key, range).await?, file, &on_progress, &unwritable).await?;
         draft.publish().map(|()| written).map_err(unwritable)
     }
 

@@ -6,7 +6,7 @@ mod trace;
 use std::time::Duration;
 
 pub use report::{Conversion, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
-use restripe_model::JobId;
+use restripe_model::{ContentId, JobId};
 use restripe_proto::v1::{self, job_spec, job_spec::Work};
 use restripe_rpc::call;
 
@@ -55,6 +55,13 @@ impl ConvertOptions {
     /// Reports what the conversion would move and store, and changes nothing.
     pub fn dry_run(mut self, dry_run: bool) -> Self {
         self.spec.dry_run = dry_run;
+        self
+    }
+
+    /// Fails unless the key holds this version.
+    #[doc(hidden)]
+    pub fn only(mut self, content: ContentId) -> Self {
+        self.spec.content = content.to_vec();
         self
     }
 

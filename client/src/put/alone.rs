@@ -43,12 +43,19 @@ impl Written {
         }
     }
 
-    pub async fn commit(self, Commit { etag, attributes, precondition }: Commit) -> Result<Object> {
-        let (lease, etag, replaces) = (self.lease, etag.unwrap_or_default(), precondition.message());
-        lease.client.host().failpoint("client.before_commit").await;
-        let outcome =
-            call!(lease.client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request }).await;
-        Object::parse(lease.end(outcome).await?)
+    pub async fn commit(mut self, commit: Commit) -> Result<Object> {
+        let outcome = self.try_commit(commit).await;
+        self.lease.end(outcome).await
+    }
+
+    /// Keeps the groups after a failure.
+    pub async fn try_commit(&mut self, Commit { etag, attributes, precondition }: Commit) -> Result<Object> {
+        let (client, etag, replaces) = (&self.lease.client, etag.unwrap_or_default(), precondition.message());
+        client.host().failpoint("client.before_commit").await;
+        let object =
+            call!(client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request.clone() }).await?;
+        self.lease.close();
+        Object::parse(object)
     }
 }
 

@@ -29,10 +29,15 @@ impl Lease {
         Ok(Self { client: client.clone(), id, is_open: true, _renewing: AbortOnDropHandle::new(renewing) })
     }
 
+    /// For a put that has been committed.
+    pub fn close(&mut self) {
+        self.is_open = false;
+    }
+
     /// Ends the lease with the outcome of the put's commit.
     pub async fn end<T>(mut self, outcome: Result<T>) -> Result<T> {
         match outcome {
-            Ok(_) => self.is_open = false,
+            Ok(_) => self.close(),
             Err(error) => return Err(self.give_up(error).await),
         }
         outcome

@@ -1,6 +1,7 @@
 //! Stores an object. Its bytes go straight to the nodes, and the coordinator only keeps the books.
 
 mod alone;
+mod buffers;
 mod chunks;
 mod lease;
 mod queue;
@@ -9,17 +10,14 @@ mod source;
 
 use std::{fs::File, io::Cursor, path::Path, sync::Arc};
 
+pub use buffers::Buffers;
 use bytes::Bytes;
-pub use chunks::SharedPool;
 pub use queue::Queues;
 use restripe_codes::Scheme;
 use restripe_common::blocking;
 use restripe_model::{self as model, Commit, ObjectSpec, PartId, check_plan, is_small, limits, plan_for};
 use restripe_transfer::Input;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt},
-    sync::OwnedSemaphorePermit,
-};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, BufReader};
 
 use self::{
     alone::Written,
@@ -29,6 +27,8 @@ use crate::{Client, Error, Object, Result};
 
 /// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
 const PAGE_BYTES: u64 = 4096;
+/// As much as a pipe holds.
+const STREAM_READ_BYTES: usize = 64 << 10;
 
 /// How to store an object.
 #[derive(Clone)]
@@ -100,13 +100,20 @@ impl Client {
     }
 
     /// Stores all that `reader` gives. A group's data is kept to 32 MiB, which can mean smaller shards.
+    ///
+    /// Streams that are put at the same time share 80 MiB of memory. Beyond that, their groups wait in temporary files.
     pub async fn put_stream(
         &self,
         key: &str,
         reader: impl AsyncRead + Send + Unpin,
         options: &PutOptions,
     ) -> Result<Object> {
-        self.put(key, Source::Stream { reader: Box::new(reader), size_bytes: None }, options).await
+        self.put(
+            key,
+            Source::Stream { reader: Box::new(BufReader::with_capacity(STREAM_READ_BYTES, reader)), size_bytes: None },
+            options,
+        )
+        .await
     }
 
     /// Writes a stream, of which no more than `size_bytes` is read, and leaves it to the caller to commit.
@@ -115,7 +122,7 @@ impl Client {
         &self,
         spec: ObjectSpec,
         part: Option<PartId>,
-        reader: impl AsyncRead + Send + Unpin,
+        reader: impl AsyncBufRead + Send + Unpin,
         size_bytes: u64,
     ) -> Result<Staged> {
         let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
@@ -128,16 +135,16 @@ impl Client {
     pub async fn stage_object(
         &self,
         spec: ObjectSpec,
-        reader: impl AsyncRead + Send + Unpin,
+        reader: impl AsyncBufRead + Send + Unpin,
         size_bytes: u64,
     ) -> Result<Staged> {
         if !is_small(size_bytes) {
             return self.stage_stream(spec, None, reader, size_bytes).await;
         }
         check_spec(&spec)?;
-        let (memory, mut bytes) = (self.reserve(size_bytes).await?, vec![0; size_bytes as usize]);
+        let mut bytes = vec![0; size_bytes as usize];
         reader.take(size_bytes).read_exact(&mut bytes).await.map_err(unreadable)?;
-        Ok(Staged(Stage::Held { client: self.clone(), spec, bytes: bytes.into(), _memory: memory }))
+        Ok(Staged(Stage::Held { client: self.clone(), spec, bytes: bytes.into() }))
     }
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
@@ -148,7 +155,7 @@ impl Client {
         let object = match source {
             Source::Sized { input, size_bytes } if may_pack && is_small(size_bytes) => {
                 check_spec(&spec)?;
-                let _memory = self.reserve(size_bytes).await?;
+                let _turn = self.shared.put_buffers.turn(size_bytes).await;
                 let bytes = match input {
                     Input::Memory(bytes) => bytes,
                     file => blocking(self.host(), move || file.read(0, size_bytes as usize)).await?,
@@ -165,11 +172,7 @@ impl Client {
 
     fn split<'a>(&self, spec: &ObjectSpec, source: Source<'a>, options: &PutOptions) -> Result<Splitter<'a>> {
         check_spec(spec)?;
-        Splitter::new(source, &spec.plan, options.max_shard_bytes, &self.shared)
-    }
-
-    async fn reserve(&self, size_bytes: u64) -> Result<OwnedSemaphorePermit> {
-        self.shared.put_buffers.clone().acquire_many_owned(size_bytes as u32).await.map_err(Error::other)
+        Splitter::new(source, &spec.plan, options.max_shard_bytes, self)
     }
 }
 
@@ -183,15 +186,26 @@ pub struct Staged(Stage);
 
 enum Stage {
     Written(Written),
-    Held { client: Client, spec: ObjectSpec, bytes: Bytes, _memory: OwnedSemaphorePermit },
+    Held { client: Client, spec: ObjectSpec, bytes: Bytes },
 }
 
 impl Staged {
     /// Makes the bytes visible.
-    pub async fn commit(self, commit: Commit) -> Result<model::Object> {
+    pub async fn commit(mut self, commit: Commit) -> Result<model::Object> {
         match self.0 {
             Stage::Written(written) => written.commit(commit).await,
-            Stage::Held { client, spec, bytes, _memory } => small::put(&client, spec, bytes, commit).await,
+            Stage::Held { .. } => self.try_commit(commit).await,
+        }
+    }
+
+    /// The same, but after a failure the bytes are still there, for a commit with another precondition.
+    pub async fn try_commit(&mut self, commit: Commit) -> Result<model::Object> {
+        match &mut self.0 {
+            Stage::Written(written) => written.try_commit(commit).await,
+            Stage::Held { client, spec, bytes } => {
+                let _turn = client.shared.put_buffers.turn(bytes.len() as u64).await;
+                small::put(client, spec.clone(), bytes.clone(), commit).await
+            }
         }
     }
 }

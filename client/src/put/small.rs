@@ -73,7 +73,7 @@ async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>) {
 /// A pack of one would have the same shards, and more records.
 async fn store_alone(client: &Client, SmallPut { spec, bytes, commit, .. }: &SmallPut) -> Result<Object> {
     let source = Source::Sized { input: Input::Memory(bytes.clone()), size_bytes: bytes.len() as u64 };
-    let splitter = Splitter::new(source, &spec.plan, limits::FULL_PACK_BYTES, &client.shared)?;
+    let splitter = Splitter::new(source, &spec.plan, limits::FULL_PACK_BYTES, client)?;
     Written::write(client, spec, None, splitter, Arc::new(drop)).await?.commit(commit.clone()).await
 }
 

@@ -5,15 +5,12 @@ use std::{io, sync::Arc, time::Duration};
 use restripe_codes::Plan;
 use restripe_model::limits;
 use restripe_transfer::{GroupData, Input};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt},
-    sync::Semaphore,
-};
+use tokio::io::{AsyncBufRead, AsyncReadExt};
 
-use super::chunks::Pool;
-use crate::{Error, Result, client::Shared};
+use super::{buffers::Buffered, chunks::Pool};
+use crate::{Client, Error, Result};
 
-/// A stream is held in memory a group at a time, so its shards are kept small enough for this.
+/// A stream is buffered a group at a time, so its shards are kept small enough for this.
 const STREAM_GROUP_BYTES: u64 = 32 << 20;
 /// For shards under each size, the most shard files that one object may take. More cannot have been meant.
 const FILE_LIMITS: [(u64, u64); 2] = [(4 << 10, 1 << 16), (256 << 10, 1 << 22)];
@@ -22,13 +19,14 @@ const PEEK_TIME: Duration = Duration::from_millis(200);
 
 pub enum Source<'a> {
     Sized { input: Input, size_bytes: u64 },
-    Stream { reader: Box<dyn AsyncRead + Send + Unpin + 'a>, size_bytes: Option<u64> },
+    Stream { reader: Box<dyn AsyncBufRead + Send + Unpin + 'a>, size_bytes: Option<u64> },
 }
 
 pub struct Splitter<'a> {
     source: Source<'a>,
-    memory: Arc<Semaphore>,
-    pool: Arc<Pool>,
+    client: Client,
+    /// Keeps free chunks from one group to the next.
+    _pool: Arc<Pool>,
     /// Subsymbols in a group's data.
     subsymbols: u64,
     subsymbol_bytes: u64,
@@ -45,7 +43,7 @@ pub fn unreadable(error: io::Error) -> Error {
 }
 
 impl<'a> Splitter<'a> {
-    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64, shared: &Shared) -> Result<Self> {
+    pub fn new(source: Source<'a>, plan: &Plan, max_shard_bytes: u64, client: &Client) -> Result<Self> {
         limits::at_most("the shard size in bytes", max_shard_bytes, limits::MAX_SHARD_BYTES)?;
         let alpha = plan.alpha() as u64;
         if max_shard_bytes < alpha {
@@ -64,8 +62,8 @@ impl<'a> Splitter<'a> {
         let max_bytes = max_files.map_or(u64::MAX, |files| files / files_in_a_group * subsymbols * longest);
         let splitter = Self {
             source,
-            memory: shared.put_buffers.clone(),
-            pool: shared.put_chunks.get(),
+            client: client.clone(),
+            _pool: client.shared.put_buffers.pool(),
             subsymbols,
             subsymbol_bytes,
             max_shard_bytes,
@@ -115,10 +113,9 @@ impl<'a> Splitter<'a> {
             }
             Source::Stream { reader, size_bytes } => {
                 let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
-                let memory = self.memory.clone().acquire_many_owned(wanted as u32).await.map_err(Error::other)?;
-                let chunks = self.pool.read(reader, wanted).await.map_err(unreadable)?;
-                let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
-                (Input::Chunks(chunks.into()), 0, length, Some(Arc::new(memory)))
+                let fill = self.client.shared.put_buffers.fill(self.client.host(), reader, wanted);
+                let Buffered { input, length, share } = fill.await.map_err(unreadable)?;
+                (input, 0, length, Some(Arc::new(share)))
             }
         };
         self.check_length(self.offset + length)?;

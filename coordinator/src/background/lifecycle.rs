@@ -1,4 +1,5 @@
-//! Applies the lifecycle rules: aborts old uploads, and starts the conversions that are due, one job at a time.
+//! Applies the lifecycle rules: aborts old uploads, deletes expired objects, and starts the conversions that are due,
+//! one job at a time.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,7 +20,7 @@ use crate::{
     catalog::{Catalog, keys},
     instance::Instance,
     jobs::Scheduler,
-    namespace::{ActiveRules, Rules, Uploads},
+    namespace::{ActiveRules, Expiry, Rules, Uploads, outermost_prefixes},
 };
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(600);
@@ -37,6 +38,7 @@ pub struct Lifecycle {
     catalog: Arc<Catalog>,
     rules: Arc<Rules>,
     uploads: Arc<Uploads>,
+    expiry: Arc<Expiry>,
     scheduler: Arc<Scheduler>,
     rate_limit: u64,
     #[new(default)]
@@ -60,6 +62,7 @@ impl Lifecycle {
             return Ok(());
         }
         self.uploads.abort_all("", |upload| active.is_abandoned(upload)).await?;
+        self.expiry.delete_expired().await?;
         if last.converting.as_ref().is_none_or(JoinHandle::is_finished) {
             last.converting = Some(self.instance.spawn(self.clone().convert_in_turn(self.find_due(&active).await?)));
         }
@@ -70,11 +73,8 @@ impl Lifecycle {
     }
 
     async fn find_due(&self, active: &ActiveRules) -> Result<BTreeSet<Due>> {
-        let converting = active.rules.iter().filter(|rule| !rule.transitions.is_empty());
-        let mut prefixes = Vec::from_iter(converting.map(|rule| &rule.prefix).collect::<BTreeSet<&String>>());
-        prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter.as_str()));
         let mut due = BTreeSet::new();
-        for prefix in prefixes {
+        for prefix in outermost_prefixes(active.rules.iter().filter(|rule| !rule.transitions.is_empty())) {
             let mut objects = self.catalog.scan_objects(keys::OBJECTS.under(prefix));
             while let Some(object) = objects.try_next().await? {
                 due.extend(active.due(object.value()).map(|to| (prefix.clone(), to)));

@@ -56,19 +56,24 @@ pub struct Background {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
-    holds: Arc<Holds>,
     collector: Arc<Collector>,
     scheduler: Arc<Scheduler>,
     health: Arc<Health>,
 }
 
 impl Background {
-    pub fn start(self: Arc<Self>, lifecycle: Lifecycle, copies: Arc<CopyTracker>, config: Config) -> Monitor {
+    pub fn start(
+        self: Arc<Self>,
+        lifecycle: Lifecycle,
+        holds: Arc<Holds>,
+        copies: Arc<CopyTracker>,
+        config: Config,
+    ) -> Monitor {
         let monitor = Monitor::new(self.catalog.clone(), self.membership.clone(), self.health.clone());
         self.instance.spawn(self.clone().watch_nodes(monitor.clone()));
         self.instance.spawn(self.clone().publish_gauges(Gauges::new(&self.instance.metrics), copies, config));
         self.instance.spawn(self.clone().watch_jobs());
-        self.instance.spawn(self.clone().collect_garbage());
+        self.instance.spawn(self.clone().collect_garbage(holds));
         self.instance.spawn(self.clone().watch_catalog());
         self.instance.spawn(self.clone().watch_health(config));
         self.instance.spawn(self.clone().apply_rules(Arc::new(lifecycle)));
@@ -122,14 +127,14 @@ impl Background {
         }
     }
 
-    async fn collect_garbage(self: Arc<Self>) {
+    async fn collect_garbage(self: Arc<Self>, holds: Arc<Holds>) {
         let table = self.membership.table();
         let (mut changes, mut nodes_changed, mut last) = (table.changes(), false, None::<Instant>);
         loop {
             if !table.is_restoring() && !self.catalog.condition().is_unwritable() {
                 let has_expired =
                     table.is_witnessed() && log_failure("expire writes", self.intents.expire().await) > Some(0);
-                let has_lapsed = log_failure("expire holds", self.holds.expire().await) > Some(0);
+                let has_lapsed = log_failure("expire holds", holds.expire().await) > Some(0);
                 log_failure("delete empty packs", self.collector.retire_deserted_packs().await);
                 if has_expired
                     || has_lapsed

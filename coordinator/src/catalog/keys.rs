@@ -2,7 +2,7 @@
 
 use restripe_codes::Code;
 use restripe_common::Result;
-use restripe_model::{ContentId, Group, Object, Owner, PartId, RecordId, RuleSet, Upload};
+use restripe_model::{AccessKey, ContentId, Group, Object, Owner, PartId, RecordId, RuleSet, Upload};
 use restripe_proto::v1;
 
 use super::{
@@ -12,6 +12,7 @@ use super::{
 
 /// By name.
 pub const OBJECTS: Table<Object> = Table::new(b"object/");
+pub const ACCESS_KEYS: Table<AccessKey> = Table::new(b"s3/key/");
 pub const BUCKETS: Table<v1::Bucket> = Table::new(b"s3/bucket/");
 pub const RULES: Table<RuleSet> = Table::new(b"rules/");
 pub const SCHEDULES: Table<v1::Schedule> = Table::new(b"schedule/");
@@ -26,6 +27,7 @@ pub const LANES: Table<v1::Lane> = Table::new(b"lane/");
 pub const MEMBERS: Table<v1::PackMembers> = Table::new(b"members/");
 pub const NODES: Table<NodeRecord> = Table::new(b"node/");
 pub const PACKS: Table<Object> = Table::new(b"pack/");
+pub const PART_LISTS: Table<v1::PartList> = Table::new(b"s3/parts/");
 pub const SWEEPS: Table<v1::Sweep> = Table::new(b"sweep/");
 pub const TRASH: Table<Trash> = Table::new(b"trash/");
 /// By the functions below.
@@ -78,7 +80,7 @@ pub fn upload(key: &str, id: ContentId) -> Key<Upload> {
 /// A key as an operator reads and types it, such as `object/films/one` or `group/<content>/4194304`.
 pub fn name(key: &[u8]) -> String {
     let with_id = "code/ filling/ group/ history/ intent/ job/ lane/ members/ multipart/assembly/ multipart/part/ node/ \
-        pack/ sweep/ trash/";
+        pack/ s3/parts/ sweep/ trash/";
     let spelled = |prefix: &str| {
         let (id, rest) = key.strip_prefix(prefix.as_bytes())?.split_at_checked(16)?;
         let number = rest.iter().fold(0_u64, |number, &byte| number << 8 | u64::from(byte));

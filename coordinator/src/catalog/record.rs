@@ -118,8 +118,8 @@ pub fn check(entry: &Entry) -> Result<()> {
     macro_rules! in_one_of {
         ($($table:ident)*) => { None$(.or_else(|| Some(keys::$table.parse(entry)?.map(drop))))* };
     }
-    in_one_of!(OBJECTS GROUPS ASSEMBLIES BUCKETS CLUSTER CODES FILLING HISTORY HOLDS INTENTS JOBS LANES MEMBERS
-        NODES PACKS PARTS RULES SCHEDULES TRASH UPLOADS)
+    in_one_of!(OBJECTS GROUPS ACCESS_KEYS ASSEMBLIES BUCKETS CLUSTER CODES FILLING HISTORY HOLDS INTENTS JOBS
+        LANES MEMBERS NODES PACKS PART_LISTS PARTS RULES SCHEDULES TRASH UPLOADS)
     .unwrap_or_else(|| body(&entry.key, &entry.value).map(drop))
 }
 

@@ -7,7 +7,7 @@ use prost::Message;
 use restripe_codes::Code;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    ClusterId, ContentId, Group, NodeId, Object, Owner, RecordId, RuleSet, Shard, Upload, code_error,
+    AccessKey, ClusterId, ContentId, Group, NodeId, Object, Owner, RecordId, RuleSet, Shard, Upload, code_error,
 };
 use restripe_proto::v1;
 
@@ -32,6 +32,7 @@ macro_rules! records {
 }
 
 records! {
+    AccessKey: Self::message, |key| Ok(Self::parse(key));
     ClusterRecord: Self::message, Self::parse;
     Group: Self::message, |group| Self::parse(&group);
     Intent: Self::message, Self::parse;
@@ -47,6 +48,7 @@ records! {
     v1::Job: Self::clone, Ok;
     v1::Lane: Self::clone, Ok;
     v1::PackMembers: Self::clone, Ok;
+    v1::PartList: Self::clone, Ok;
     v1::Schedule: Self::clone, Ok;
     v1::Sweep: Self::clone, Ok;
 }
@@ -84,6 +86,11 @@ pub struct ClusterRecord {
 }
 
 impl ClusterRecord {
+    /// False from a restore, a recovery or a rollback, until `gc` has found or made the nodes to agree with it.
+    pub fn is_settled(&self) -> bool {
+        self.settled_epoch == self.epoch
+    }
+
     fn parse(
         v1::ClusterRecord { id, epoch, restoring, settled_epoch, fence, superseded_epoch }: v1::ClusterRecord,
     ) -> Result<Self> {

@@ -96,7 +96,7 @@ impl Sweeper {
     async fn sweep(&self, node: NodeId, collected: &mut Collected) -> Result<bool> {
         let record = self.catalog.open_cluster().await?.value;
         let mut listed = BTreeSet::new();
-        if record.settled_epoch != record.epoch
+        if !record.is_settled()
             || self.membership.list_files(self.membership.peers(), node, |file| _ = listed.insert(file)).await.is_err()
         {
             return Ok(false);

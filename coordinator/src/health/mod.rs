@@ -144,6 +144,11 @@ impl Health {
                 <= node.stored_bytes.saturating_mul(100 - NEARLY_FULL_PERCENT)
     }
 
+    async fn has_expiring_rules(&self) -> Result<bool> {
+        let sets = self.catalog.all(keys::RULES).await?;
+        Ok(sets.iter().flat_map(|set| &set.value.rules).any(|rule| rule.expiration.is_some() && !rule.disabled))
+    }
+
     /// Adds what is known without a scan.
     async fn complete(&self, mut status: v1::ClusterStatus) -> Result<v1::ClusterStatus> {
         let (directory, warnings) = (self.membership.table().directory(), &mut status.warnings);
@@ -170,7 +175,15 @@ impl Health {
         {
             warnings.push(format!("no scrub has finished for {} hours. Run `restripe scrub`", age.as_secs() / 3600));
         }
-        warnings.extend(self.catalog.cluster().await?.value.superseded_epoch.map(|epoch| {
+        let cluster = self.catalog.cluster().await?.value;
+        if !cluster.is_settled() && self.has_expiring_rules().await? {
+            warnings.push(
+                "lifecycle rules delete nothing, because this catalog came from a copy and may have old rules. Check \
+                 `restripe lifecycle ls`, and then run `restripe gc`, with --unknown if it counts any unknown shards"
+                    .to_owned(),
+            );
+        }
+        warnings.extend(cluster.superseded_epoch.map(|epoch| {
             format!(
                 "this catalog is an old copy, and lacks what was stored after it was made. To go back to the newer one, run \
                  `restripe catalog recover --epoch {epoch}` on a coordinator with an empty catalog. To keep this one, run \

@@ -9,8 +9,8 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ContentId, Object, RecordId, limits};
+use restripe_common::{ErrorKind, Result};
+use restripe_model::{ContentId, Object, Precondition, RecordId, limits};
 use restripe_proto::v1;
 
 use super::Objects;
@@ -52,7 +52,7 @@ impl Holds {
                 return Ok(());
             }
         }
-        Err(Error::conflict("the key was written or deleted meanwhile"))
+        Err(Precondition::unmet())
     }
 
     pub async fn release(&self, key: &str, holder: ContentId, id: RecordId) -> Result<()> {

@@ -1,4 +1,4 @@
-//! What users name: objects, the puts and multipart uploads that make them, and buckets with their rules.
+//! What users name: objects, the puts and multipart uploads that make them, buckets with their rules, and access keys.
 //!
 //! A key points to a *content*, and the content's groups point to shards:
 //!
@@ -11,8 +11,10 @@
 //! old object or all of the new one, and a put that fails leaves the key as it was. A small object may point into
 //! a pack instead, which is a content that many share.
 
+mod access_keys;
 mod buckets;
 mod damage;
+mod expiry;
 mod holds;
 mod objects;
 mod packs;
@@ -22,13 +24,15 @@ mod uploads;
 mod whole;
 mod windows;
 
+pub use access_keys::AccessKeys;
 pub use buckets::Buckets;
 pub use damage::DamagedRecords;
+pub use expiry::Expiry;
 pub use holds::Holds;
 pub use objects::Objects;
 pub use packs::{PackCommit, Packs};
 pub use puts::{Allocation, Puts};
-pub use rules::{ActiveRules, Cohort, Rules};
+pub use rules::{ActiveRules, Cohort, Rules, outermost_prefixes};
 pub use uploads::Uploads;
 pub use whole::Wholeness;
 pub use windows::Windows;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_common::{Error, Result};
-use restripe_model::{ContentId, Group, ListEntry, Object, Precondition, limits};
+use restripe_model::{Attributes, ContentId, Group, ListEntry, Object, Precondition, limits};
 use restripe_proto::v1;
 
 use crate::{
@@ -68,7 +68,7 @@ impl Objects {
 
     pub async fn list(
         &self,
-        v1::ListRequest { prefix, after, delimiter, limit }: v1::ListRequest,
+        v1::ListRequest { prefix, after, delimiter, limit, attribute_prefix }: v1::ListRequest,
     ) -> Result<Vec<ListEntry>> {
         [&prefix, &after, &delimiter].into_iter().try_for_each(|text| limits::check_prefix(text))?;
         let limit = if limit == 0 { PAGE_OBJECTS } else { PAGE_OBJECTS.min(limit as usize) };
@@ -80,7 +80,7 @@ impl Objects {
             && !page.is_empty()
         {
             let next_page = scan::after_page(&page, &range);
-            for Located { object: Stored { key, value: object, .. }, .. } in
+            for Located { object: Stored { key, value: mut object, .. }, .. } in
                 self.catalog.locate_all(scan::sound(&page)).await?
             {
                 let cut = object.key[prefix.len()..].find(&delimiter).filter(|_| !delimiter.is_empty());
@@ -92,6 +92,9 @@ impl Objects {
                     }
                     None => {
                         range.start = key::successor(&key);
+                        object
+                            .attributes
+                            .retain(|name, _| attribute_prefix.as_ref().is_some_and(|kept| name.starts_with(kept)));
                         listed.push(ListEntry::Object(object));
                     }
                 }
@@ -115,11 +118,19 @@ impl Objects {
         Ok(v1::Keys { keys: keys.collect(), cursor })
     }
 
-    pub async fn set_attributes(&self, v1::Object { key, content, attributes, .. }: v1::Object) -> Result<Object> {
+    /// With `expected`, fails if the attributes are neither those nor already the new ones.
+    pub async fn set_attributes(
+        &self,
+        v1::Object { key, content, attributes, .. }: v1::Object,
+        expected: Option<Attributes>,
+    ) -> Result<Object> {
         limits::check_attributes("", &attributes)?;
         loop {
             let before = self.record(&key).await?;
             Precondition::parse(Some(&content))?.check(Some(&before.value))?;
+            if expected.as_ref().is_some_and(|expected| ![expected, &attributes].contains(&&before.value.attributes)) {
+                return Err(Error::conflict("the object's attributes changed meanwhile"));
+            }
             let object = Object { attributes: attributes.clone(), ..before.value.clone() };
             if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
                 return Ok(object);
@@ -136,16 +147,17 @@ impl Objects {
         Ok(page.iter().map_while(|entry| Some(Stored::parse(entry).ok()?.value)).collect())
     }
 
-    /// Deletes one version of an object. A repeated or delayed call cannot touch a newer one.
-    pub async fn delete(&self, key: &str, content: ContentId) -> Result<()> {
+    /// Deletes one version of an object, so a repeated or delayed call cannot touch a newer one. False if the key does
+    /// not hold it.
+    pub async fn delete(&self, key: &str, content: ContentId) -> Result<bool> {
         limits::check_key(key)?;
         while let Some(object) =
             self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|own| own.value.content == content)
         {
             if self.collector.discard_objects(Transaction::default().remove(&object), &[&object.value]).await? {
-                break;
+                return Ok(true);
             }
         }
-        Ok(())
+        Ok(false)
     }
 }

@@ -6,7 +6,7 @@ use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
-use restripe_model::{Object, Rule, RuleSet, Transition, Upload, limits};
+use restripe_model::{Expiration, Filter, Object, Rule, RuleSet, Transition, Upload, limits};
 
 use crate::catalog::{Catalog, Transaction, keys};
 
@@ -20,14 +20,37 @@ fn check_rule(rule: &mut Rule, bucket: &str) -> Result<()> {
     if rule.bucket() != bucket || rule.name.is_empty() {
         return Err(Error::invalid("a rule needs a name, and a prefix inside its bucket"));
     }
-    if rule.transitions.is_empty() && rule.abort_uploads_after_seconds.is_none() {
+    if rule.transitions.is_empty() && rule.expiration.is_none() && rule.abort_uploads_after_seconds.is_none() {
         return Err(Error::invalid(format!("the rule {:?} does nothing", rule.name)));
+    }
+    check_filter(rule)?;
+    if let Some(Expiration::AfterSeconds(seconds)) = rule.expiration
+        && (seconds == 0 || rule.transitions.iter().any(|transition| transition.after_seconds >= seconds))
+    {
+        return Err(Error::invalid("a rule's expiration needs an age above zero, and above those of its transitions"));
     }
     rule.transitions.sort_by_key(|transition| transition.after_seconds);
     match rule.transitions.is_sorted_by(|a, b| a.after_seconds < b.after_seconds && a.to.k() <= b.to.k()) {
         true => Ok(()),
         false => Err(Error::invalid("a rule's transitions need different ages, and codes that never get narrower")),
     }
+}
+
+fn check_filter(Rule { filter, abort_uploads_after_seconds, .. }: &Rule) -> Result<()> {
+    if abort_uploads_after_seconds.is_some() && *filter != Filter::default() {
+        return Err(Error::invalid("a rule that aborts uploads cannot choose by size or tag"));
+    }
+    match filter.smaller_than_bytes.is_some_and(|most| most <= filter.larger_than_bytes.unwrap_or(0)) {
+        true => Err(Error::invalid("no object has a size between the rule's bounds")),
+        false => Ok(()),
+    }
+}
+
+/// The prefixes that have to be walked to meet each object that `rules` may cover, and each only once.
+pub fn outermost_prefixes<'a>(rules: impl Iterator<Item = &'a Rule>) -> Vec<&'a String> {
+    let mut prefixes = Vec::from_iter(rules.map(|rule| &rule.prefix).collect::<BTreeSet<&String>>());
+    prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter.as_str()));
+    prefixes
 }
 
 #[derive(new)]
@@ -44,6 +67,17 @@ impl Rules {
         limits::check_prefix(&bucket)?;
         let (revision, set) = self.catalog.get_replaceable(&keys::RULES.key(&bucket)).await?;
         Ok(RuleSet { bucket, rules: set.map_or(Vec::new(), |set| set.rules), version: revision.or(Some(NO_RULES)) })
+    }
+
+    /// A client of the first release sends back the rules that it has read without the parts that it does not know.
+    pub async fn restore_unknown_parts(&self, set: &mut RuleSet) -> Result<()> {
+        for stored in self.of(set.bucket.clone()).await?.rules {
+            let as_seen = Rule { filter: Filter::default(), expiration: None, ..stored.clone() };
+            if let Some(rule) = set.rules.iter_mut().find(|rule| **rule == as_seen) {
+                *rule = stored;
+            }
+        }
+        Ok(())
     }
 
     /// Replaces a bucket's rules.
@@ -93,41 +127,42 @@ pub struct ActiveRules {
 }
 
 impl ActiveRules {
-    fn matching(&self, key: &str) -> impl Iterator<Item = &Rule> {
-        self.rules.iter().filter(move |rule| key.starts_with(&rule.prefix))
-    }
-
-    fn age_seconds(&self, since_ms: u64) -> u64 {
-        self.now_ms.saturating_sub(since_ms) / 1000
+    fn transitions(&self, object: &Object) -> impl Iterator<Item = &Transition> {
+        self.rules.iter().filter(|rule| rule.covers(object)).flat_map(|rule| &rule.transitions)
     }
 
     /// The widest code that an object is old enough for, unless it has that or a wider one.
     pub fn due(&self, object: &Object) -> Option<Scheme> {
-        let transitions = self.matching(&object.key).flat_map(|rule| &rule.transitions);
-        let reached = transitions.filter(|transition| match object.extent {
+        let reached = self.transitions(object).filter(|transition| match object.extent {
             Some(_) => packed_due_ms(object, transition) <= self.now_ms,
-            None => transition.after_seconds <= self.age_seconds(object.modified_ms),
+            None => transition.after_seconds <= self.now_ms.saturating_sub(object.modified_ms) / 1000,
         });
         let to = reached.max_by_key(|transition| (transition.to.k(), transition.after_seconds, transition.to))?.to;
         (object.target_code().k() <= to.k() && !object.is_at(to)).then_some(to)
     }
 
     pub fn cohort(&self, object: &Object) -> Cohort {
-        let (transitions, code) = (self.matching(&object.key).flat_map(|rule| &rule.transitions), object.target_code());
-        let ahead = transitions.filter(|transition| code.k() <= transition.to.k() && code != transition.to);
+        let code = object.target_code();
+        let ahead =
+            self.transitions(object).filter(|transition| code.k() <= transition.to.k() && code != transition.to);
         ahead.map(|transition| (packed_due_ms(object, transition).max(self.now_ms), transition.to)).min()
     }
 
     pub fn is_abandoned(&self, upload: &Upload) -> bool {
-        let mut limits = self.matching(&upload.spec.key).filter_map(|rule| rule.abort_uploads_after_seconds);
-        limits.any(|seconds| seconds <= self.age_seconds(upload.started_ms))
+        self.rules
+            .iter()
+            .any(|rule| rule.abort_ms(&upload.spec.key, upload.started_ms).is_some_and(|ms| ms <= self.now_ms))
     }
 
     pub fn shortest_age(&self) -> Duration {
         let transitions =
             self.rules.iter().flat_map(|rule| &rule.transitions).map(|transition| transition.after_seconds);
         let aborts = self.rules.iter().filter_map(|rule| rule.abort_uploads_after_seconds);
-        Duration::from_secs(transitions.chain(aborts).min().unwrap_or(u64::MAX))
+        let expirations = self.rules.iter().filter_map(|rule| rule.expiration).map(|expiration| match expiration {
+            Expiration::AfterSeconds(seconds) => seconds,
+            Expiration::On(date_ms) => date_ms.saturating_sub(self.now_ms) / 1000,
+        });
+        Duration::from_secs(transitions.chain(aborts).chain(expirations).min().unwrap_or(u64::MAX))
     }
 }
 

@@ -9,7 +9,9 @@ use std::{collections::BTreeMap, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, Host, Result};
-use restripe_model::{Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, Upload, UploadName, limits};
+use restripe_model::{
+    Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, Upload, UploadName, is_small, limits,
+};
 use restripe_proto::v1::{self, assemble_request::Choice};
 
 use super::Wholeness;
@@ -22,6 +24,8 @@ use crate::{
 
 const PAGE_RECORDS: usize = 1000;
 const MOVED_GROUPS: usize = 48;
+/// With this, the list of 10,000 parts fits in a transaction.
+const MAX_CHECKSUM_BYTES: usize = 64;
 
 fn no_such_upload() -> Error {
     Error::not_found("there is no such upload: it may have been completed or aborted")
@@ -96,7 +100,8 @@ impl Uploads {
         commit: Commit,
     ) -> Result<Object> {
         limits::at_most("the number of parts", choices.len(), limits::MAX_PARTS as usize)?;
-        limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &commit.attributes)?;
+        let longest = choices.iter().map(|choice| choice.checksum.len()).max().unwrap_or(0);
+        limits::at_most("the length of a part's checksum", longest, MAX_CHECKSUM_BYTES)?;
         let key = keys::OBJECTS.key(&name);
         loop {
             let (upload, before) = (self.record(&name, id).await, self.catalog.get(&key).await?);
@@ -106,17 +111,25 @@ impl Uploads {
             }
             let upload = upload?;
             commit.precondition.check(replaced)?;
+            let mut object = Object { etag: commit.etag.clone(), ..upload.value.spec.empty_object(id) };
+            object.attributes.extend(commit.attributes.clone());
+            limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &object.attributes)?;
             let Some(parts) = self.freeze(&upload, choices).await? else { continue };
-            let mut size_bytes = 0;
-            for part in parts {
-                self.move_groups(&part.object, &upload, size_bytes).await?;
-                size_bytes += part.object.size_bytes;
+            let (mut size_bytes, mut list) = (0, v1::PartList::default());
+            for (Part { object: part, .. }, choice) in parts.iter().zip(choices) {
+                self.move_groups(part, &upload, size_bytes).await?;
+                size_bytes += part.size_bytes;
+                list.parts
+                    .push(v1::part_list::Entry { size_bytes: part.size_bytes, checksum: choice.checksum.clone() });
             }
             let has_all_groups = self.wholeness.check_complete(id, size_bytes).await?;
             self.wholeness.make_whole(id).await?;
-            let (etag, modified_ms) = (commit.etag.clone(), self.host.now_ms());
-            let object = Object { size_bytes, etag, modified_ms, ..upload.value.spec.empty_object(id) };
-            let change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
+            (object.size_bytes, object.modified_ms) = (size_bytes, self.host.now_ms());
+            let mut change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
+            // The list is collected with the groups, which a small object loses when it is packed.
+            if list.parts.len() > 1 && !is_small(size_bytes) {
+                change = change.put(&keys::PART_LISTS.key(id), &list);
+            }
             let change = change.if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
             let trash =
                 Trash::Upload { id, content: replaced.map(|old| old.content), disposal: Disposal::DeleteShards };
@@ -128,6 +141,10 @@ impl Uploads {
         }
     }
 
+    pub async fn part_list(&self, content: ContentId) -> Result<v1::PartList> {
+        Ok(self.catalog.get(&keys::PART_LISTS.key(content)).await?.map(|list| list.value).unwrap_or_default())
+    }
+
     /// The chosen parts, which from now on cannot change. None if they did just now.
     async fn freeze(&self, upload: &Stored<Upload>, choices: &[Choice]) -> Result<Option<Vec<Part>>> {
         if !choices.is_sorted_by(|a, b| a.number < b.number) {
@@ -135,7 +152,7 @@ impl Uploads {
         }
         let stored = self.catalog.scan(keys::PARTS.under(upload.value.id)).map_ok(part_from);
         let mut stored: BTreeMap<u32, Part> = stored.map_ok(|part| (part.number, part)).try_collect().await?;
-        let chosen = |Choice { number, content }: &Choice| {
+        let chosen = |Choice { number, content, .. }: &Choice| {
             let part = stored.remove(number).filter(|part| part.object.content.as_ref() == &content[..]);
             part.ok_or_else(|| Error::conflict(format!("part {number} is missing, or has been replaced")))
         };
@@ -145,7 +162,10 @@ impl Uploads {
             v1::AssembleRequest { parts: choices.to_vec(), ..Default::default() },
         );
         if let Some(earlier) = self.catalog.get(&key).await? {
-            return (earlier.value == assembly).then_some(Some(parts)).ok_or_else(frozen);
+            let is_same = |(a, b): (&Choice, &Choice)| (a.number, &a.content) == (b.number, &b.content);
+            let is_same =
+                earlier.value.parts.len() == choices.len() && earlier.value.parts.iter().zip(choices).all(is_same);
+            return is_same.then_some(Some(parts)).ok_or_else(frozen);
         }
         // Until the parts are frozen, one that has been lost can be sent again.
         for Part { number, object } in &parts {

@@ -50,7 +50,7 @@ pub struct GroupData {
     pub input: Input,
     /// Where it starts in the input.
     pub start: u64,
-    /// Pays for an input that is held in memory.
+    /// Pays for the buffer of an input that came as a stream.
     pub memory: Option<Arc<OwnedSemaphorePermit>>,
 }
 

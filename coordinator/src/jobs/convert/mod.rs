@@ -53,6 +53,9 @@ impl Converter {
         limits::check_prefix(&spec.key)?;
         if !spec.is_prefix {
             let object = self.objects.get(&spec.key).await?;
+            if !spec.content.is_empty() && spec.content != object.content.as_ref() {
+                return Err(gone(&spec.key));
+            }
             spec.content = object.content.to_vec();
             if object.is_at(to) {
                 return Ok(());

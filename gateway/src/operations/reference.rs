@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use restripe_model::{Attributes, Commit, ContentId, Object};
 
-use crate::body::md5;
+use crate::checksums::md5;
 
 const ATTRIBUTE: &str = "restripe-reference";
 
@@ -21,6 +21,11 @@ impl Reference {
             return None;
         };
         Some(Self { content: content.parse().ok()?, bytes: start.parse().ok()?..end.parse().ok()? })
+    }
+
+    /// Of a part, be it a reference or not.
+    pub fn size_of(part: &Object) -> u64 {
+        Self::of(part).map_or(part.size_bytes, |reference| reference.bytes.end - reference.bytes.start)
     }
 
     /// Turns an empty part into this reference.

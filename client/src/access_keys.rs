@@ -1,0 +1,37 @@
+//! The keys that S3 clients sign with.
+
+use futures::{TryStreamExt, future::join_all};
+use restripe_model::AccessKey;
+use restripe_proto::v1;
+use restripe_rpc::call;
+
+use crate::{Client, Result};
+
+fn with_id(id: &str) -> v1::AccessKey {
+    v1::AccessKey { id: id.to_owned(), ..Default::default() }
+}
+
+#[doc(hidden)]
+impl Client {
+    pub async fn create_access_key(&self, key: &AccessKey) -> Result<()> {
+        call!(self, create_access_key, key.message()).await.map(drop)
+    }
+
+    pub async fn access_key(&self, id: &str) -> Result<AccessKey> {
+        let client = self.clone();
+        let look_up = async move |ids: Vec<String>| {
+            let calls = Vec::from_iter(ids.iter().map(|id| call!(client, get_access_key, with_id(id))));
+            Ok(join_all(calls).await.into_iter().map(|key| key.map(AccessKey::parse)).collect())
+        };
+        self.shared.access_key_lookups.ask(id, look_up).await
+    }
+
+    /// Without their secrets.
+    pub async fn access_keys(&self) -> Result<Vec<AccessKey>> {
+        Ok(call!(self, list_access_keys, v1::Empty {}).await?.map_ok(AccessKey::parse).try_collect().await?)
+    }
+
+    pub async fn delete_access_key(&self, id: &str) -> Result<()> {
+        call!(self, delete_access_key, with_id(id)).await.map(drop)
+    }
+}

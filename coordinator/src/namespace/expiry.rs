@@ -1,0 +1,65 @@
+//! Deletes the objects that lifecycle rules have expired.
+//!
+//! Each delete expects the object's record and the rules' record to be as they were read. So an object that has been
+//! replaced or given other tags since is spared, and so is every object once its rule has been changed or removed.
+
+use std::{future::ready, sync::Arc};
+
+use derive_new::new;
+use futures::TryStreamExt;
+use restripe_common::{Host, Result};
+use restripe_model::{Object, RuleSet};
+
+use super::rules::outermost_prefixes;
+use crate::{
+    catalog::{Catalog, Stored, Transaction, keys},
+    garbage::Collector,
+};
+
+/// They share the syncs of the catalog and of the nodes.
+const CONCURRENT_DELETES: usize = 16;
+
+#[derive(new)]
+pub struct Expiry {
+    host: Arc<dyn Host>,
+    catalog: Arc<Catalog>,
+    collector: Arc<Collector>,
+}
+
+impl Expiry {
+    pub async fn delete_expired(&self) -> Result<()> {
+        // An older copy of the catalog may have rules or tags that their owners have since taken back.
+        let cluster = self.catalog.open_cluster().await?;
+        if !cluster.value.is_settled() {
+            return Ok(());
+        }
+        let (now_ms, mut sets) = (self.host.now_ms(), self.catalog.scan(keys::RULES.all()));
+        while let Some(set) = sets.try_next().await? {
+            let rules =
+                Vec::from_iter(set.value.rules.iter().filter(|rule| rule.expiration.is_some() && !rule.disabled));
+            let is_due =
+                |object: &Object| rules.iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= now_ms));
+            let as_read = Transaction::default().if_unchanged(&cluster).if_unchanged(&set);
+            for prefix in outermost_prefixes(rules.iter().copied()) {
+                let due =
+                    self.catalog.scan(keys::OBJECTS.under(prefix)).try_filter(|object| ready(is_due(&object.value)));
+                let due = due.try_take_while(|_| self.is_current(&set));
+                due.try_for_each_concurrent(CONCURRENT_DELETES, |object| self.delete(object, as_read.clone())).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Only saves the rest of a long pass from being rejected one delete at a time.
+    async fn is_current(&self, set: &Stored<RuleSet>) -> Result<bool> {
+        Ok(self.catalog.revision_of(&set.key).await? == Some(set.revision))
+    }
+
+    async fn delete(&self, object: Stored<Object>, as_read: Transaction) -> Result<()> {
+        self.host.failpoint("rules.before_expiry").await;
+        if self.collector.discard_objects(as_read.remove(&object), &[&object.value]).await? {
+            tracing::debug!(key = ?object.value.key, "an object has expired");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,241 @@
+//! CompleteMultipartUpload.
+
+use std::collections::BTreeMap;
+
+use restripe_common::ErrorKind;
+use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, tags};
+use s3s::{S3Error, S3Result, dto::*, s3_error};
+
+use super::{
+    amend::Amendment,
+    parts::{NewPart, ONLY_PART},
+    reference::Reference,
+    uploads::{method_of, upload_name},
+};
+use crate::{
+    body::Body,
+    checksums::{Algorithm, Claims, Kind, Method, get_checksums, md5, set_checksums},
+    conditions::Conditions,
+    errors::{Answer, answer, no_upload, to_s3},
+    gateway::{Gateway, MAX_ATTEMPTS, contended},
+    headers::{etag, is_kept},
+    request::{Head, Request, Signed},
+};
+
+/// Of every part but the last, as in S3.
+const MIN_PART_BYTES: u64 = 5 << 20;
+
+/// The stored parts that a completion names, if it names them rightly.
+fn choose(input: &CompleteMultipartUploadInput, stored: Vec<Part>) -> S3Result<Vec<Part>> {
+    let mut stored = BTreeMap::from_iter(stored.into_iter().map(|part| (part.number as i32, part)));
+    let named = named_parts(input);
+    if named.is_empty() {
+        return Err(s3_error!(MalformedXML, "an upload needs at least one part"));
+    }
+    if !named.is_sorted_by(|a, b| a.part_number < b.part_number) {
+        return Err(s3_error!(InvalidPartOrder, "the parts' numbers must rise"));
+    }
+    let mut chosen = Vec::new();
+    for part in named {
+        let agrees = |Part { object: own, .. }: &Part| {
+            let mut sums = Algorithm::ALL.into_iter().zip(get_checksums!(part));
+            part.e_tag.as_ref().is_some_and(|tag| Some(tag.value()) == own.etag.as_deref())
+                && sums.all(|(algorithm, sum)| sum.is_none() || sum.as_ref() == own.attributes.get(algorithm.header()))
+        };
+        let number = part.part_number.unwrap_or(0);
+        let own = stored.remove(&number).filter(agrees);
+        chosen.push(
+            own.ok_or_else(|| s3_error!(InvalidPart, "part {number} is missing, or has another ETag or checksum"))?,
+        );
+    }
+    let sizes = Vec::from_iter(chosen.iter().map(|part| Reference::size_of(&part.object)));
+    if sizes.iter().rev().skip(1).any(|&size_bytes| size_bytes < MIN_PART_BYTES) {
+        return Err(s3_error!(EntityTooSmall, "every part but the last must have at least 5 MiB"));
+    }
+    match input.mpu_object_size.is_none_or(|size| size as u64 == sizes.iter().sum::<u64>()) {
+        true => Ok(chosen),
+        false => Err(s3_error!(InvalidRequest, "the parts do not add up to x-amz-mp-object-size")),
+    }
+}
+
+/// The checksum that the upload or its completion asks for.
+fn choose_method(head: &Head, upload: &Upload, parts: &[Part]) -> S3Result<Option<Method>> {
+    let (asked, kind) = (Algorithm::asked_for(head)?, Kind::asked_for(head)?);
+    let in_parts = || Method::of(&parts[0].object.attributes).map(|method| method.algorithm).unwrap_or_default();
+    let algorithm = match (method_of(upload), asked, kind) {
+        (None, Some(algorithm), _) => algorithm,
+        (None, None, Some(_)) => in_parts(),
+        (begun_with, ..) => return Ok(begun_with),
+    };
+    // With no type given anywhere, the value shows which it is.
+    let by_value = match (algorithm, head.header(algorithm.header())) {
+        (Algorithm::Crc32 | Algorithm::Crc32c, Some(value)) if !value.contains('-') => Some(Kind::FullObject),
+        _ => None,
+    };
+    Method::new(algorithm, kind.or(by_value)).map(Some)
+}
+
+/// Fails unless an object's checksum is what the completion says. A composite one may come without its number of parts.
+fn check_checksum(head: &Head, attributes: &Attributes) -> S3Result<()> {
+    let method = Method::of(attributes);
+    if Kind::asked_for(head)?.is_some_and(|kind| method.is_none_or(|method| method.kind != kind)) {
+        return Err(s3_error!(BadDigest, "the upload was begun with another checksum type"));
+    }
+    let Some(name) = Algorithm::asked_for(head)?.map(Algorithm::header) else { return Ok(()) };
+    let own =
+        attributes.get(name).ok_or_else(|| s3_error!(InvalidRequest, "the upload has another checksum than {name}"))?;
+    let mut given = head.headers.get_all(name).into_iter();
+    match given.all(|given| given == own || own.split('-').next().is_some_and(|bare| given == bare)) {
+        true => Ok(()),
+        false => Err(s3_error!(BadDigest, "the parts do not match {name}")),
+    }
+}
+
+/// The MD5 of the parts' MD5s, a dash, and their number.
+fn etag_of_parts<'a>(etags: impl Iterator<Item = Option<&'a str>>) -> String {
+    let digests = Vec::from_iter(etags.map(|etag| hex::decode(etag.unwrap_or_default()).unwrap_or_default()));
+    format!("{}-{}", md5(&digests.concat()), digests.len())
+}
+
+fn named_parts(input: &CompleteMultipartUploadInput) -> &[CompletedPart] {
+    input.multipart_upload.as_ref().and_then(|upload| upload.parts.as_deref()).unwrap_or_default()
+}
+
+fn source_replaced() -> S3Error {
+    s3_error!(InvalidPart, "the object that parts were copied from has been replaced")
+}
+
+struct Completion<'a> {
+    gateway: &'a Gateway,
+    request: &'a Signed,
+    conditions: Conditions,
+    upload: Upload,
+    parts: Vec<Part>,
+    method: Option<Method>,
+}
+
+impl Completion<'_> {
+    async fn run(mut self) -> S3Result<Object> {
+        let key = &self.upload.spec.key;
+        let precondition = self.gateway.precondition(key, &self.conditions).await?;
+        let references = Vec::from_iter(self.parts.iter().filter_map(|part| Reference::of(&part.object)));
+        if !references.is_empty() {
+            let is_source = |object: &Object| references.iter().all(|reference| reference.content == object.content);
+            let source = self.gateway.lookup(key).await?.filter(is_source).ok_or_else(source_replaced)?;
+            let follow = |end: u64, next: &Reference| (next.bytes.start == end).then_some(next.bytes.end);
+            let is_whole = references.len() == self.parts.len()
+                && references.iter().try_fold(0, follow) == Some(source.size_bytes);
+            if is_whole && self.method.is_none() {
+                return self.change_in_place(source).await;
+            }
+            self.copy_references().await?;
+        }
+        self.assemble(Commit { precondition, ..self.etag_and_checksum()? }).await
+    }
+
+    async fn change_in_place(&self, source: Object) -> S3Result<Object> {
+        let (Self { gateway, conditions, upload, .. }, attributes) = (self, &self.upload.spec.attributes);
+        let headers = Attributes::from_iter(attributes.clone().into_iter().filter(|(name, _)| is_kept(name)));
+        let amendment = Amendment {
+            headers: Some(headers).filter(|headers| !headers.is_empty()),
+            tags: Some(tags::of(attributes)).filter(|tags| !tags.is_empty()),
+        };
+        conditions.require(Some(&source))?;
+        let class = gateway.classes.of(upload.spec.plan.written());
+        let Some(object) = gateway.change_in_place(source, Some(class), &amendment).await? else {
+            return gateway.precondition(&upload.spec.key, conditions).await.and(Err(source_replaced()));
+        };
+        gateway.client.abort_upload(&upload.name()).await.map(|()| object).map_err(no_upload)
+    }
+
+    /// Gives each part that is a reference its bytes.
+    async fn copy_references(&mut self) -> S3Result<()> {
+        let client = &self.gateway.client;
+        for Part { number, object } in &mut self.parts {
+            let Some(reference) = Reference::of(object) else { continue };
+            let version =
+                client.version(&object.key, false).await.ok().filter(|own| own.object.content == reference.content);
+            let download =
+                client.download(version.ok_or_else(source_replaced)?, reference.bytes).await.map_err(to_s3)?;
+            let new = NewPart::of(&self.upload, *number, self.method.map(|method| method.algorithm));
+            let body =
+                Body::copied(self.request, download.ok_or_else(source_replaced)?, Claims::default(), &new.checksums())?;
+            *object = new.store(self.gateway, body, |proof| Commit { etag: object.etag.clone(), ..proof }).await?;
+        }
+        Ok(())
+    }
+
+    fn etag_and_checksum(&self) -> S3Result<Commit> {
+        let etag = etag_of_parts(self.parts.iter().map(|part| part.object.etag.as_deref()));
+        let method = self.method.unwrap_or(Method { algorithm: Algorithm::default(), kind: Kind::FullObject });
+        let (name, mut attributes) = (method.algorithm.header(), Attributes::new());
+        match method.join(self.parts.iter().map(|part| (part.object.size_bytes, &part.object.attributes))) {
+            Some(whole) => _ = attributes.insert(name.to_owned(), whole),
+            None if self.method.is_some() => {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "every part needs {name}. Name the algorithm when the upload begins"
+                ));
+            }
+            None => {}
+        }
+        if let [only] = &self.parts[..] {
+            attributes.extend(only.object.attributes.get(name).map(|sum| (ONLY_PART.to_owned(), sum.clone())));
+        }
+        check_checksum(&self.request.head, &attributes)?;
+        Ok(Commit { etag: Some(etag), attributes, ..Default::default() })
+    }
+
+    async fn assemble(&self, mut commit: Commit) -> S3Result<Object> {
+        let (name, checksum) =
+            (self.upload.name(), self.method.map(|method| method.algorithm).unwrap_or_default().header());
+        for _ in 0..MAX_ATTEMPTS {
+            match self.gateway.client.assemble(&name, &self.parts, checksum, commit.clone()).await {
+                Err(error) if error.kind() == ErrorKind::Conflict && !self.conditions.is_empty() => {}
+                outcome => return outcome.map_err(no_upload),
+            }
+            commit.precondition = self.gateway.precondition(&name.key, &self.conditions).await?;
+        }
+        Err(contended())
+    }
+}
+
+async fn complete(
+    gateway: &Gateway,
+    name: &UploadName,
+    request: &Request<CompleteMultipartUploadInput>,
+) -> S3Result<Object> {
+    let (upload, stored) = gateway.upload(name, 0, usize::MAX).await?;
+    let (parts, conditions) = (choose(&request.input, stored)?, Conditions::of_write(request.head())?);
+    let method = choose_method(request.head(), &upload, &parts)?;
+    Completion { gateway, request: &request.signed, conditions, upload, parts, method }.run().await
+}
+
+pub async fn complete_multipart_upload(
+    gateway: &Gateway,
+    request: Request<CompleteMultipartUploadInput>,
+) -> Answer<CompleteMultipartUploadOutput> {
+    let input = &request.input;
+    let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
+    let object = match complete(gateway, &name, &request).await {
+        Ok(object) => object,
+        // A client repeats a completion whose answer it missed, perhaps while the first is still running.
+        Err(error) => {
+            let etag = etag_of_parts(named_parts(input).iter().map(|part| part.e_tag.as_ref().map(ETag::value)));
+            let is_same = |object: &Object| object.content == name.id && object.etag.as_ref() == Some(&etag);
+            let object = gateway.lookup(&name.key).await?.filter(is_same).ok_or(error)?;
+            check_checksum(request.head(), &object.attributes).map(|()| object)?
+        }
+    };
+    let mut output = CompleteMultipartUploadOutput {
+        bucket: Some(input.bucket.clone()),
+        key: Some(input.key.clone()),
+        location: Some(request.signed.url.clone()),
+        e_tag: Some(etag(&object)),
+        checksum_type: Method::of(&object.attributes).map(|method| ChecksumType::from_static(method.kind.name())),
+        expiration: gateway.expiration(&object).await,
+        ..Default::default()
+    };
+    set_checksums!(output, object.attributes);
+    answer(output)
+}

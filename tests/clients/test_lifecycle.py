@@ -1,0 +1,132 @@
+"""Tags, and lifecycle rules."""
+
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
+
+from conftest import eventually
+from helpers import MIB, begin, complete, data, refused, send_part
+
+PAST = {"Date": datetime(2020, 1, 1, tzinfo=UTC)}
+
+
+def tags(s3, bucket, key):
+    return {tag["Key"]: tag["Value"] for tag in s3.get_object_tagging(Bucket=bucket, Key=key)["TagSet"]}
+
+
+def tag_set(pairs):
+    return [{"Key": name, "Value": value} for name, value in pairs]
+
+
+def set_rules(s3, bucket, *rules):
+    rules = [{"ID": f"rule {index}", "Status": "Enabled", "Filter": {}, **rule} for index, rule in enumerate(rules)]
+    s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules})
+    return rules
+
+
+def test_tags_are_set_copied_and_removed_and_change_nothing_else(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="x", Body=data(MIB), Tagging="a+b=%C3%A9&empty", Metadata={"who": "me"})
+    before, first = s3.head_object(Bucket=bucket, Key="x"), {"a b": "é", "empty": ""}
+    s3.copy_object(Bucket=bucket, Key="copy", CopySource=f"{bucket}/x", MetadataDirective="REPLACE")
+    s3.copy_object(Bucket=bucket, Key="other", CopySource=f"{bucket}/x", TaggingDirective="REPLACE", Tagging="c=d")
+    s3.copy_object(Bucket=bucket, Key="x", CopySource=f"{bucket}/x", StorageClass="STANDARD_IA")
+    upload = begin(s3, bucket, "parts", Tagging="e=f")
+    complete(s3, upload, [send_part(s3, upload, 1, b"1")])
+    assert [tags(s3, bucket, key) for key in ["x", "copy", "other", "parts"]] == [first, first, {"c": "d"}, {"e": "f"}]
+
+    largest = {str(index) + "字" * 127: "字" * 256 for index in range(10)}
+    s3.put_object_tagging(Bucket=bucket, Key="x", Tagging={"TagSet": tag_set(largest.items())})
+    for wrong in [[*largest.items(), ("a", "b")], [("a", "1"), ("a", "2")], [("a" * 129, "")], [("aws:a", "")]]:
+        with refused("InvalidTag"):
+            s3.put_object_tagging(Bucket=bucket, Key="x", Tagging={"TagSet": tag_set(wrong)})
+    assert tags(s3, bucket, "x") == largest and s3.get_object(Bucket=bucket, Key="x")["TagCount"] == 10
+    s3.delete_object_tagging(Bucket=bucket, Key="x")
+    after = s3.head_object(Bucket=bucket, Key="x")
+    assert tags(s3, bucket, "x") == {} and all(after[name] == before[name] for name in ["ETag", "Metadata"])
+    s3.put_object(Bucket=bucket, Key="copy", Body=b"")
+    assert tags(s3, bucket, "copy") == {}
+
+
+def test_rules_delete_what_passes_all_of_their_filter_and_nothing_else(s3, bucket, restripe):
+    both = "a=1&b=2"
+    kept = {"other": (15, both), "t/10": (10, both), "t/20": (20, both), "t/a": (15, "a=1"), "t/b": (15, "a=1&b=3")}
+    for key, (size, tagging) in {**kept, "t/11": (11, both), "t/19": (19, f"{both}&c=3"), "u": (MIB, "")}.items():
+        s3.put_object(Bucket=bucket, Key=key, Body=data(size), Tagging=tagging)
+    bounds = {"ObjectSizeGreaterThan": 10, "ObjectSizeLessThan": 20}
+    rules = set_rules(
+        s3,
+        bucket,
+        {"Filter": {"And": {"Prefix": "t/", "Tags": tag_set([("a", "1"), ("b", "2")]), **bounds}}, "Expiration": PAST},
+        {"Filter": {"ObjectSizeGreaterThan": 1000}, "Expiration": PAST},
+        {"Filter": {"Prefix": ""}, "Expiration": PAST, "Status": "Disabled"},
+        {"Filter": {"Prefix": "other"}, "Expiration": {"Days": 3}},
+        {"Filter": {"Tag": {"Key": "b", "Value": "3"}}, "Transitions": [{"Days": 0, "StorageClass": "STANDARD_IA"}]},
+    )
+    assert s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"] == rules
+
+    def classes():
+        return {own["Key"]: own["StorageClass"] for own in s3.list_objects_v2(Bucket=bucket)["Contents"]}
+
+    eventually(lambda: classes() == {**dict.fromkeys(kept, "STANDARD"), "t/b": "STANDARD_IA"})
+    head = s3.head_object(Bucket=bucket, Key="other")
+    midnight = (head["LastModified"] + timedelta(days=4)).replace(hour=0, minute=0, second=0, tzinfo=UTC)
+    assert head["Expiration"] == f'expiry-date="{format_datetime(midnight, usegmt=True)}", rule-id="rule%203"'
+    assert "Expiration" not in s3.head_object(Bucket=bucket, Key="t/a")
+
+    restripe.run(f"lifecycle set soon --prefix {bucket}/t/ --expire-after 1s --smaller-than 20 --tag b=2")
+    eventually(lambda: "t/10" not in classes())
+    assert len(classes()) == len(kept) - 1
+    s3.delete_bucket_lifecycle(Bucket=bucket)
+
+
+def test_a_rule_that_could_be_misread_is_refused(s3, bucket):
+    day, tag = {"Expiration": {"Days": 1}}, {"Key": "a", "Value": "b"}
+    for code, rule in [
+        ("InvalidArgument", {"Expiration": {"Days": 0}}),
+        ("InvalidArgument", {"Expiration": {"Date": datetime(2020, 1, 1, 12, tzinfo=UTC)}}),
+        ("InvalidArgument", {**day, "Transitions": [{"Days": 1, "StorageClass": "STANDARD_IA"}]}),
+        ("InvalidArgument", {**day, "Filter": {"And": {"ObjectSizeGreaterThan": 5, "ObjectSizeLessThan": 5}}}),
+        ("InvalidArgument", {**day, "Filter": {"ObjectSizeGreaterThan": -1}}),
+        ("MalformedXML", {"Expiration": {"Days": 1, **PAST}}),
+        ("MalformedXML", {**day, "Filter": {"Prefix": "a", "Tag": tag}}),
+        ("MalformedXML", {**day, "Prefix": "a"}),
+        ("InvalidRequest", {"Filter": {"Tag": tag}, "AbortIncompleteMultipartUpload": {"DaysAfterInitiation": 1}}),
+        ("NotImplemented", {"Expiration": {"ExpiredObjectDeleteMarker": True}}),
+    ]:
+        with refused(code):
+            set_rules(s3, bucket, rule)
+    with refused("NoSuchLifecycleConfiguration"):
+        s3.get_bucket_lifecycle_configuration(Bucket=bucket)
+
+
+def test_rules_are_the_same_in_s3_and_on_the_command_line(s3, bucket, restripe):
+    with refused("NoSuchLifecycleConfiguration"):
+        s3.get_bucket_lifecycle_configuration(Bucket=bucket)
+    rule = {
+        "ID": "cool",
+        "Filter": {"Prefix": "logs/"},
+        "Status": "Enabled",
+        "Transitions": [{"Days": 0, "StorageClass": "STANDARD_IA"}, {"Days": 90, "StorageClass": "GLACIER_IR"}],
+        "AbortIncompleteMultipartUpload": {"DaysAfterInitiation": 7},
+    }
+    for key in ["logs/a", "other"]:
+        s3.put_object(Bucket=bucket, Key=key, Body=data(50_000))
+    with refused("NotImplemented"):
+        s3.put_bucket_lifecycle_configuration(
+            Bucket=bucket,
+            LifecycleConfiguration={"Rules": [{**rule, "NoncurrentVersionExpiration": {"NoncurrentDays": 1}}]},
+        )
+    s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": [rule]})
+    assert s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"] == [rule]
+    transitions = restripe.run("lifecycle")["rules"][0]["transitions"]
+    assert transitions == [{"after_seconds": 0, "to": "12+3"}, {"after_seconds": 90 * 86400, "to": "24+4"}]
+
+    def classes():
+        return [own["StorageClass"] for own in s3.list_objects_v2(Bucket=bucket)["Contents"]]
+
+    eventually(lambda: classes() == ["STANDARD_IA", "STANDARD"])
+    send_part(s3, begin(s3, bucket), 1, b"abandoned")
+    restripe.run(f"lifecycle set tidy --prefix {bucket}/ --abort-uploads-after 1s")
+    assert [own["ID"] for own in s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"]] == ["cool", "tidy"]
+    eventually(lambda: "Uploads" not in s3.list_multipart_uploads(Bucket=bucket))
+    s3.delete_bucket_lifecycle(Bucket=bucket)
+    assert restripe.run("lifecycle") == {"rules": []}

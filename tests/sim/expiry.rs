@@ -1,0 +1,53 @@
+//! A rule deletes only what it would still delete if it looked again.
+
+use restripe_model::{Attributes, tags, tags::Tags};
+
+use crate::{
+    cluster::Cluster,
+    machine::{Fault, PAUSE, Trap},
+    user::User,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Meanwhile {
+    Nothing,
+    Overwrite,
+    Untag,
+    RemoveTheRule,
+}
+
+fn doomed() -> Tags {
+    Tags::from([("keep".to_owned(), "no".to_owned())])
+}
+
+async fn tag(user: &User, with: &Tags) {
+    let mut attributes = Attributes::new();
+    tags::replace(&mut attributes, with);
+    user.client.swap_attributes(&user.client.find("x").await.unwrap(), attributes).await.unwrap();
+}
+
+#[test]
+fn a_change_between_the_look_and_the_delete_spares_the_object() {
+    for meanwhile in [Meanwhile::Nothing, Meanwhile::Overwrite, Meanwhile::Untag, Meanwhile::RemoveTheRule] {
+        let mut cluster = Cluster::new(1);
+        *cluster.world.trap.lock() = Some(Trap { point: "rules.before_expiry", passes: 0, fault: Fault::Delay });
+        cluster.act(async |user| {
+            user.put("x", 4000, "2+1", 2000).await.unwrap();
+            tag(&user, &doomed()).await;
+            user.set_expiry(Some(("x", doomed()))).await.unwrap();
+        });
+        while cluster.world.trap.lock().is_some() {
+            cluster.step();
+        }
+        cluster.act(async move |user| match meanwhile {
+            Meanwhile::Nothing => {}
+            Meanwhile::Overwrite => user.put("x", 4000, "2+1", 2000).await.unwrap(),
+            Meanwhile::Untag => tag(&user, &Tags::new()).await,
+            Meanwhile::RemoveTheRule => user.set_expiry(None).await.unwrap(),
+        });
+        cluster.run_for(PAUSE);
+        cluster.heal();
+        let is_there = cluster.act(async |user| user.client.get_bytes("x", ..).await.is_ok());
+        assert_eq!(is_there, Some(meanwhile != Meanwhile::Nothing), "{meanwhile:?}");
+    }
+}
