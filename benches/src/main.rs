@@ -14,19 +14,21 @@ mod report;
 mod scale;
 mod scale_out;
 mod slow_node;
+mod slow_senders;
 mod transfers;
 
 use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 13] = [
+const SECTIONS: [Section; 14] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("gateway", transfers::gateway),
     ("link", link::run),
     ("scale-out", scale_out::run),
     ("slow-node", slow_node::run),
+    ("slow-senders", slow_senders::run),
     ("latency", scale::latency),
     ("memory", memory::run),
     ("peers", peers::run),
