@@ -21,7 +21,9 @@ fn time_puts(cluster: &Cluster, gateway: &Service) -> Result<[f64; 3]> {
 
 pub fn run() -> Result<()> {
     let cluster = Cluster::start(16)?;
-    SIZES.iter().try_for_each(|&(name, size_bytes)| limits::write_file(&cluster.path(name), size_bytes))?;
+    for (name, size_bytes) in SIZES {
+        limits::write_file(&cluster.path(name), size_bytes)?;
+    }
     let gateway = cluster.gateway("--code 6+3 --plan 12+3")?;
     let trickle = |index: usize| {
         let mut curl = s3(&gateway, &index.to_string());
