@@ -6,6 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use restripe_codes::{Method, Plan, Scheme, Step};
+use restripe_model::plan_for;
 use serde::{Deserialize, Serialize};
 
 /// Every shard is drawn, and has a node of its own.
@@ -60,7 +61,7 @@ impl Codes {
     pub fn plan(&self) -> Result<Plan, Problem> {
         let (from, to) = (read("from", &self.from)?, read("to", &self.to)?);
         let further = Scheme::parse_list(&self.plan).map_err(|error| Problem::beside("to", error))?;
-        let plan = Plan::new(from, &[&[to], &further[..]].concat()).map_err(|error| Problem::beside("to", error))?;
+        let plan = plan_for(from, &[&[to], &further[..]].concat()).map_err(|error| Problem::beside("to", error))?;
         match plan.group_width() {
             _ if from == to => Err(Problem::beside("to", "the two codes are the same")),
             ..=MAX_DATA_SHARDS => Ok(plan),

@@ -4,8 +4,10 @@
 
 mod codes;
 pub mod figures;
+mod fleet;
 mod flow;
 mod piggyback;
+mod repair;
 mod scene;
 mod server;
 mod stage;

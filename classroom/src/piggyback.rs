@@ -83,10 +83,11 @@ fn sources(step: &Step) -> Vec<Vec<String>> {
 pub fn describe(codes: &Codes) -> Result<Value, Problem> {
     let step = codes.step()?;
     let (old, k) = (&step.old[0], step.from.k());
-    if step.old.len() < 2 || step.conversion.stripes.len() > 1 || old.alpha() > MAX_ALPHA || k > MAX_K {
+    let has_locals = step.from.locals() + step.to.locals() > 0;
+    if has_locals || step.old.len() < 2 || step.conversion.stripes.len() > 1 || old.alpha() > MAX_ALPHA || k > MAX_K {
         return Err(Problem::beside(
             "to",
-            format!("this table shows merges, from k up to {MAX_K} and with α up to {MAX_ALPHA}"),
+            format!("this table shows merges of codes k+r, from k up to {MAX_K} and with α up to {MAX_ALPHA}"),
         ));
     }
     let read = |shard: usize| {

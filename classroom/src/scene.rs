@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use restripe_client::{Layout, Role, ShardInfo};
+use restripe_client::{Job, Layout, Role, ShardInfo};
+use restripe_codes::Scheme;
 use restripe_model::ShardId;
 use restripe_proto::v1::job_update::Event;
 use restripe_units::format;
@@ -24,14 +25,26 @@ struct Shard<'a> {
     fate: &'static str,
 }
 
-/// Each shard with its stripe and its label: the data, then the parities.
+fn superscript(number: usize) -> String {
+    let digits = ['⁰', '¹', '²', '³', '⁴', '⁵', '⁶', '⁷', '⁸', '⁹'];
+    number.to_string().bytes().map(|digit| digits[usize::from(digit - b'0')]).collect()
+}
+
+/// Each shard with its stripe and its label: the data, then the parities. A parity's names its stripe, if there are two.
 fn labelled(layout: &Layout) -> Vec<(usize, String, &ShardInfo)> {
     let (mut data, mut parities) = (Vec::new(), Vec::new());
     for (stripe, shards) in layout.stripes.iter().map(|stripe| &stripe.shards).enumerate() {
         let (own_data, own_parities): (Vec<&ShardInfo>, Vec<&ShardInfo>) =
             shards.iter().partition(|shard| shard.role == Role::Data);
         own_data.into_iter().for_each(|shard| data.push((stripe, format!("d{}", data.len()), shard)));
-        parities.extend(own_parities.into_iter().enumerate().map(|(j, shard)| (stripe, format!("p{j}"), shard)));
+        let locals = layout.stripes[stripe].code.parse().map_or(0, Scheme::locals);
+        let mark = if layout.stripes.len() > 1 { superscript(stripe + 1) } else { String::new() };
+        let label = |j: usize| match j.checked_sub(locals) {
+            _ if locals == 0 => format!("p{j}{mark}"),
+            Some(global) => format!("g{global}{mark}"),
+            None => format!("L{j}{mark}"),
+        };
+        parities.extend(own_parities.into_iter().enumerate().map(|(j, shard)| (stripe, label(j), shard)));
     }
     [data, parities].concat()
 }
@@ -55,7 +68,12 @@ pub fn describe(before: &Layout, after: &Layout) -> Value {
             });
             nodes.len() - 1
         });
-        nodes[place].shards.push(Shard { id: &shard.id, label: label.clone(), fate });
+        let label = match new.iter().find(|own| own.2.id == shard.id) {
+            _ if fate == "new" => format!("{label}′"),
+            Some((_, local, _)) if local != label && local.starts_with('L') => format!("{label}={local}"),
+            _ => label.clone(),
+        };
+        nodes[place].shards.push(Shard { id: &shard.id, label, fate });
     }
     let first = &before.stripes[0];
     let summary = format!(
@@ -84,4 +102,21 @@ pub fn events(events: Vec<Event>, shard_bytes: u64) -> Vec<Value> {
         }))
     };
     events.into_iter().filter_map(describe).collect()
+}
+
+/// A bar for each job's traffic, and the bound on the same scale.
+pub fn bars(
+    reports: &[(impl AsRef<str>, Job)],
+    shard_bytes: u64,
+    bound_bytes: Option<u64>,
+) -> (Vec<Value>, Option<Value>) {
+    let largest = reports.iter().map(|(_, job)| job.traffic.payload_bytes()).max().unwrap_or(0).max(1);
+    let amount = |bytes: u64| {
+        let shards = format::number(bytes as f64 / shard_bytes as f64);
+        json!({"bytes": bytes, "shards": shards, "share": bytes as f64 / largest as f64})
+    };
+    let bars = reports.iter().map(|(name, Job { traffic, .. })| {
+        json!({"method": name.as_ref(), "amount": amount(traffic.payload_bytes()), "wire_bytes": traffic.wire_bytes})
+    });
+    (bars.collect(), bound_bytes.map(amount))
 }

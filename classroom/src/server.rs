@@ -19,13 +19,14 @@ use tokio::sync::Mutex;
 use crate::{
     codes::{Codes, Problem},
     figures::savings,
-    flow, piggyback,
+    fleet, flow, piggyback, repair,
     stage::{self, Stage},
 };
 
-const FILES: [(&str, &str); 6] = [
+const FILES: [(&str, &str); 7] = [
     ("/", include_str!("../static/classroom.html")),
     ("/classroom.js", include_str!("../static/classroom.js")),
+    ("/fleet.js", include_str!("../static/fleet.js")),
     ("/flow.js", include_str!("../static/flow.js")),
     ("/piggyback.js", include_str!("../static/piggyback.js")),
     ("/scene.js", include_str!("../static/scene.js")),
@@ -43,6 +44,13 @@ async fn store(State(stage): State<Shared>, Json(codes): Json<Codes>) -> Reply {
 async fn convert(State(stage): State<Shared>, Json(request): Json<stage::Request>) -> Reply {
     let (plan, mut stage) = (request.codes.plan()?, stage.lock().await);
     Ok(Json(stage.insert(Stage::new(plan).await?).convert(&request.method).await?))
+}
+
+async fn repair(State(stage): State<Shared>, Json(codes): Json<Codes>) -> Reply {
+    let (plan, mut stage) = (codes.plan()?, stage.lock().await);
+    let (repaired, answer) = repair::compare(&plan).await?;
+    *stage = Some(repaired);
+    Ok(Json(answer))
 }
 
 async fn switch_node(State(stage): State<Shared>, Json(switch): Json<stage::Switch>) -> Reply {
@@ -71,7 +79,9 @@ impl Classroom {
             return Err(Error::invalid("the demo's page has buttons, so it is served on loopback only").into());
         }
         let method = if route == Route::Direct { "direct" } else { "optimal" };
-        Ok(Self { listener, start: json!({"from": codes.from, "to": codes.to, "method": method}) })
+        // Someone who has named a conversion of their own wants to see that first.
+        let view = if (&*codes.from, &*codes.to, method) == ("4+1", "8+2", "optimal") { "fleet" } else { "watch" };
+        Ok(Self { listener, start: json!({"from": codes.from, "to": codes.to, "method": method, "view": view}) })
     }
 
     pub fn url(&self) -> String {
@@ -84,6 +94,8 @@ impl Classroom {
             .route("/api/start", get(async move || Json(start)))
             .route("/api/store", post(store))
             .route("/api/convert", post(convert))
+            .route("/api/repair", post(repair))
+            .route("/api/fleet", get(async |Query(request)| fleet::describe(request).map(Json)))
             .route("/api/node", post(switch_node))
             .route("/api/flow", get(async |Query(request)| flow::describe(request).map(Json)))
             .route("/api/piggyback", get(async |Query(codes)| piggyback::describe(&codes).map(Json)))

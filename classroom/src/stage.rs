@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
 use restripe_client::{ConvertOptions, Job, Layout, Method, Route};
-use restripe_codes::Plan;
+use restripe_codes::{Plan, Scheme};
 use restripe_local::Throwaway;
-use restripe_units::format;
+use restripe_proto::v1::job_update::Event;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -44,14 +44,38 @@ pub struct Stage {
 
 impl Stage {
     pub async fn new(plan: Plan) -> Result<Self> {
-        let cluster = Throwaway::start(Throwaway::nodes_for(&plan)).await?;
-        let bytes = Throwaway::sample(&plan, plan.group_width() * SHARD_BYTES);
+        Self::on_nodes(Throwaway::nodes_for(&plan), plan).await
+    }
+
+    /// One stripe, and a node to spare.
+    pub async fn for_repair(code: Scheme) -> Result<Self> {
+        Self::on_nodes(code.n() + 1, Plan::new(code, &[code])?).await
+    }
+
+    async fn on_nodes(nodes: usize, plan: Plan) -> Result<Self> {
+        let cluster = Throwaway::start(nodes).await?;
+        let bytes = Throwaway::sample(&plan, plan.group_width() * SHARD_BYTES.next_multiple_of(plan.alpha()));
         cluster.client.put_bytes(KEY, bytes.clone(), &Throwaway::put_options(&plan)).await?;
         Ok(Self { layout: cluster.client.stat(KEY).await?, cluster, plan, bytes, stopped: BTreeSet::new() })
     }
 
     pub fn scene(&self) -> Value {
         scene::describe(&self.layout, &self.layout)
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// Stops the node of the first data shard, and has that shard rebuilt.
+    pub async fn lose_and_repair(&mut self) -> Result<(Job, Vec<Event>)> {
+        let address = self.layout.stripes[0].shards[0].address.clone();
+        self.cluster.cluster.kill_node(&address);
+        self.stopped.insert(address);
+        let (client, mut events) = (&self.cluster.client, Vec::new());
+        let report = client.watch(&client.repair(None).await?.id, |_, more| events.extend(more)).await?.check()?;
+        self.layout = client.stat(KEY).await?;
+        Ok((report, events))
     }
 
     /// Converts the file by the `chosen` method, and a copy by each of the others.
@@ -72,17 +96,13 @@ impl Stage {
         }
         let before = std::mem::replace(&mut self.layout, self.cluster.client.stat(KEY).await?);
         let shard_bytes = before.stripes[0].shards[0].size_bytes;
-        let largest = reports.iter().map(|(_, job)| job.traffic.payload_bytes()).max().unwrap_or(0).max(1);
-        let amount = |bytes: u64| {
-            let shards = format::number(bytes as f64 / shard_bytes as f64);
-            json!({"bytes": bytes, "shards": shards, "share": bytes as f64 / largest as f64})
-        };
-        let bar = |(name, job): &(&str, Job)| json!({"method": name, "amount": amount(job.traffic.payload_bytes()), "wire_bytes": job.traffic.wire_bytes});
+        let bound_bytes = report.conversion.as_ref().and_then(|conversion| conversion.bound_bytes);
+        let (bars, bound) = scene::bars(&reports, shard_bytes, bound_bytes);
         Ok(json!({
             "scene": scene::describe(&before, &self.layout),
             "events": scene::events(events, shard_bytes),
-            "bars": Vec::from_iter(reports.iter().map(bar)),
-            "bound": report.conversion.as_ref().and_then(|conversion| conversion.bound_bytes).map(amount),
+            "bars": bars,
+            "bound": bound,
             "report": report,
         }))
     }
@@ -105,15 +125,23 @@ impl Stage {
             .stripes
             .iter()
             .map(|stripe| stripe.shards.iter().filter(|shard| self.stopped.contains(&shard.address)).count());
-        let (lost, code) = (losses.max().unwrap_or(0), self.layout.object.code.parse::<restripe_codes::Scheme>()?);
+        let (lost, code) = (losses.max().unwrap_or(0), self.layout.object.code.parse::<Scheme>()?);
         let (k, left) = (code.k(), code.n() - lost);
         let message = match (&read, lost) {
             (Ok(_), 0) => "The file reads back, and every byte matches.".to_owned(),
+            (Ok(_), _) if code.locals() > 0 => format!(
+                "The file still reads, and every byte matches. {code} survives any {} losses, and some sets of {}.",
+                code.tolerance(),
+                code.r()
+            ),
             (Ok(_), _) => format!(
                 "The file still reads, and every byte matches. A stripe has {left} shards left, and {code} needs any {k}."
             ),
             (Err(_), _) if left < k => format!(
                 "The file cannot be read. A stripe has only {left} shards left: {left} equations do not determine {k} data shards."
+            ),
+            (Err(_), _) if code.locals() > 0 && lost > code.tolerance() => format!(
+                "The file cannot be read. {left} shards are left, but a local parity says nothing of another run's data."
             ),
             (Err(error), _) => error.to_string(),
         };

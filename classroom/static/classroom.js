@@ -1,5 +1,6 @@
 // Switches between the views, and hands each the chosen codes and the keys that are pressed.
 
+import * as fleet from "./fleet.js";
 import * as flow from "./flow.js";
 import { ask, byId, input, offerThemes, showFigure } from "./page.js";
 import * as piggyback from "./piggyback.js";
@@ -20,16 +21,17 @@ async function measureSavings() {
 
 /** @type {Record<string, View>} */
 const views = {
+  fleet,
   watch,
   flow,
   piggyback,
   savings: { show: () => (measuring = measuring || measureSavings()), keys: {} },
 };
 const names = Object.keys(views);
-let plan = "";
+let [plan, firstView] = ["", "fleet"];
 
 function current() {
-  return names.find((name) => `#${name}` === location.hash) || "watch";
+  return names.find((name) => `#${name}` === location.hash) || firstView;
 }
 
 /** @param {(codes: Codes) => Promise<void>} action */
@@ -55,7 +57,7 @@ function showView() {
   for (const link of document.querySelectorAll("nav a")) {
     link.setAttribute("aria-current", String(link.getAttribute("href") === `#${current()}`));
   }
-  byId("codes").hidden = current() === "savings";
+  byId("codes").hidden = ["fleet", "savings"].includes(current());
   return attempt(views[current()].show);
 }
 
@@ -64,7 +66,7 @@ function press(event) {
   const target = /** @type {HTMLElement} */ (event.target);
   const isTaken = target.matches("input, select") || (event.key === " " && target.matches("button"));
   if (isTaken || event.ctrlKey || event.metaKey || event.altKey) return;
-  const [view, action] = [names[Number(event.key) - 1], views[current()].keys[event.key.toLowerCase()]];
+  const [view, action] = [names[parseInt(event.key, 10)], views[current()].keys[event.key.toLowerCase()]];
   if (view) location.hash = view;
   if (action !== undefined) action();
   if (view || action !== undefined) event.preventDefault();
@@ -72,6 +74,7 @@ function press(event) {
 
 async function start() {
   const chosen = await ask("start");
+  firstView = chosen.view;
   for (const id of ["from", "to", "method"]) input(id).value = chosen[id];
   input("from").onchange = input("to").onchange = () => {
     plan = "";
@@ -87,6 +90,7 @@ async function start() {
       showView();
     });
   }
+  fleet.wire(attempt);
   watch.wire(attempt);
   flow.wire(attempt);
   addEventListener("hashchange", showView);

@@ -1,4 +1,4 @@
-// Plays a conversion's trace, one transfer at a time.
+// Plays the trace of a conversion or a repair, one transfer at a time.
 
 import { byId, bytes, input, latestOnly, make, meter } from "./page.js";
 import { cellsOf, draw, fly, nodes, shards } from "./scene.js";
@@ -12,7 +12,7 @@ const ask = latestOnly();
 const PLAY_MS = 9000;
 /** @type {Transfer[]} */
 let transfers = [];
-let [played, timer, shownCodes, isConverted] = [0, 0, "", false];
+let [played, timer, shownCodes, action] = [0, 0, "", "store"];
 /** @type {(action: (codes: Codes) => Promise<void>) => void} */
 let attempt = () => {};
 
@@ -29,22 +29,29 @@ function describe({ direction, shard, subsymbols, runner, bytes: size }) {
   return `${runner ? "A node" : "The coordinator"} ${verb} ${part} of ${label}: ${bytes(size)}.`;
 }
 
+function sources() {
+  return new Set(transfers.filter(({ direction }) => direction === "read").map(({ shard }) => shard)).size;
+}
+
 function render() {
-  const [last, isOver] = [transfers[played - 1], isConverted && played === transfers.length];
+  const hasTrace = action !== "store";
+  const [last, isOver] = [transfers[played - 1], hasTrace && played === transfers.length];
   for (const cell of document.querySelectorAll(".node .lit")) cell.classList.remove("lit");
   for (const cell of transfers.slice(0, played).flatMap(cellsOf)) cell.classList.add("lit");
   byId("stage").classList.toggle("over", isOver);
   byId("moved").textContent = last ? last.total_shards : "0";
-  const isDirect = isConverted && transfers.every((transfer) => transfer.runner);
+  const isDirect = hasTrace && transfers.every((transfer) => transfer.runner);
   byId("moved-note").textContent = isDirect ? "shards moved, past it" : "shards moved";
   byId("pause").textContent = timer ? "Pause" : "Play";
-  input("pause").disabled = input("step").disabled = !isConverted || isOver;
-  input("replay").disabled = !isConverted;
-  if (isOver) {
+  input("pause").disabled = input("step").disabled = !hasTrace || isOver;
+  input("replay").disabled = !hasTrace;
+  if (isOver && action === "repair") {
+    narrate(`Done: d0 was lost, and is rebuilt on a spare node from ${sources()} other shards.`);
+  } else if (isOver) {
     const local = isDirect ? " What a node read from its own disk never crossed the network." : "";
-    narrate(`Done: the new parities are in, and the old ones are deleted.${local} Click nodes to stop them.`);
+    narrate(`Done: the new parities are in, and the retired ones are deleted.${local} Click nodes to stop them.`);
   } else {
-    narrate(last ? describe(last) : isConverted ? "Ready to play." : "Press Convert, or click nodes to stop them.");
+    narrate(last ? describe(last) : hasTrace ? "Ready to play." : "Press Convert or Repair, or click nodes to stop them.");
   }
 }
 
@@ -99,7 +106,8 @@ function switchNode(address) {
 function drawBars(bars, bound) {
   const rows = bars.map(({ method, amount, wire_bytes }) => {
     const option = document.querySelector(`option[value="${method}"]`);
-    const track = meter(amount.share, method === input("method").value ? "chosen" : "");
+    const isChosen = option ? method === input("method").value : method === bars[bars.length - 1].method;
+    const track = meter(amount.share, isChosen ? "chosen" : "");
     if (bound) {
       const line = make("span", "bound", method === bars[0].method ? make("span", "", `the bound: ${bound.shards}`) : "");
       line.style.left = `${100 * bound.share}%`;
@@ -107,35 +115,39 @@ function drawBars(bars, bound) {
     }
     const size = make("span", "muted", `${amount.bytes.toLocaleString("en")} bytes`);
     size.title = `${wire_bytes.toLocaleString("en")} bytes at the sockets`;
-    const row = make("div", "bar", make("span", "", String(option && option.textContent)), track, make("strong", "", `${amount.shards} shards`), size);
+    const row = make("div", "bar", make("span", "", option ? String(option.textContent) : `One repair at ${method}`), track, make("strong", "", `${amount.shards} shards`), size);
     row.dataset.method = method;
     return row;
   });
   byId("bars").replaceChildren(...rows);
 }
 
-/** @param {Codes} codes @param {boolean} converts */
-async function load(codes, converts) {
+const WAITING = { store: "Storing a file…", convert: "Converting by all four methods…", repair: "Losing and rebuilding a shard at each code…" };
+
+/** @param {Codes} codes @param {keyof typeof WAITING} wanted */
+async function load(codes, wanted) {
   pause();
   shownCodes = "";
-  narrate(converts ? "Converting by all four methods…" : "Storing a file…");
-  const answer = await ask(converts ? "convert" : "store", { ...codes, method: input("method").value });
+  narrate(WAITING[wanted]);
+  const answer = await ask(wanted, { ...codes, method: input("method").value });
   if (!answer) return;
-  [transfers, played, shownCodes, isConverted] = [answer.events || [], 0, JSON.stringify(codes), converts];
-  draw(converts ? answer.scene : answer, switchNode);
-  byId("bars").hidden = !converts;
-  if (converts) drawBars(answer.bars, answer.bound);
+  [transfers, played, shownCodes, action] = [answer.events || [], 0, JSON.stringify(codes), wanted];
+  draw(answer.scene || answer, switchNode);
+  const lost = wanted === "repair" && nodes.get(answer.scene.nodes[0].address);
+  if (lost) lost.setAttribute("aria-pressed", "true");
+  byId("bars").hidden = !answer.bars;
+  if (answer.bars) drawBars(answer.bars, answer.bound);
   play();
 }
 
 /** @param {Codes} codes */
 export async function show(codes) {
-  if (JSON.stringify(codes) !== shownCodes) await load(codes, false);
+  if (JSON.stringify(codes) !== shownCodes) await load(codes, "store");
 }
 
 /** @param {Codes} codes */
 export function convert(codes) {
-  return load(codes, true);
+  return load(codes, "convert");
 }
 
 export const keys = { " ": toggle, arrowright: step, r: replay };
@@ -144,6 +156,7 @@ export const keys = { " ": toggle, arrowright: step, r: replay };
 export function wire(withCodes) {
   attempt = withCodes;
   byId("pause").onclick = toggle;
+  byId("repair").onclick = () => attempt((codes) => load(codes, "repair"));
   byId("step").onclick = step;
   byId("replay").onclick = replay;
 }

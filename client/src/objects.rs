@@ -166,7 +166,7 @@ impl Client {
                 size_bytes: shard.size_bytes(),
             });
             stripes.push(StripeInfo {
-                code: format!("{k}+{}", stripe.parities.len()),
+                code: group.scheme_of(stripe).to_string(),
                 alpha: group.data[0].alpha,
                 shards: shards.collect(),
             });

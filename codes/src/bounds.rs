@@ -1,6 +1,7 @@
 //! The least traffic that a conversion can have, in closed form.
 //!
-//! Each figure is for the fewest stripes that convert evenly: lcm(k, k') data shards.
+//! Each figure is for the fewest stripes that convert evenly: lcm(k, k') data shards. No bound is proved for
+//! a code with local parities.
 
 use num_integer::lcm;
 
@@ -15,7 +16,16 @@ pub fn reencode(from: Scheme, to: Scheme) -> Shards {
     whole(lcm(from.k(), to.k()) / to.k() * to.n())
 }
 
-/// The least traffic of a merge or a same-k change through one coordinator. None elsewhere, where none is proved.
+fn are_mds(from: Scheme, to: Scheme) -> bool {
+    from.locals() + to.locals() == 0
+}
+
+/// The least traffic through one coordinator, wherever that is proved: [`bandwidth`], or [`split`].
+pub fn least(from: Scheme, to: Scheme) -> Option<Shards> {
+    bandwidth(from, to).or_else(|| split(from, to))
+}
+
+/// The least traffic of a merge or a same-k change through one coordinator. None for any other change.
 ///
 /// ```
 /// use restripe_codes::{Shards, bounds};
@@ -24,6 +34,9 @@ pub fn reencode(from: Scheme, to: Scheme) -> Shards {
 /// # Ok::<(), restripe_codes::Error>(())
 /// ```
 pub fn bandwidth(from: Scheme, to: Scheme) -> Option<Shards> {
+    if !are_mds(from, to) {
+        return None;
+    }
     let (k, r, new_r) = (from.k(), from.r(), to.r());
     let unstored = Shards::new(new_r.saturating_sub(r) as u64, new_r as u64);
     if to.k() == k {
@@ -33,15 +46,24 @@ pub fn bandwidth(from: Scheme, to: Scheme) -> Option<Shards> {
     to.k().is_multiple_of(k).then(|| whole(to.k() / k) * per_stripe + whole(new_r))
 }
 
-/// The best known traffic of a split with r ≤ r' ≤ k'. None for any other change.
+/// The least traffic of a split in which neither r nor r' is above k'. None for any other change.
+///
+/// Where r falls, it is proved for linear codes.
 pub fn split(from: Scheme, to: Scheme) -> Option<Shards> {
-    let applies = from.k() > to.k() && from.k().is_multiple_of(to.k()) && from.r() <= to.r() && to.r() <= to.k();
-    applies.then(|| reencode(from, to) - Shards::new((from.r() * (to.k() - to.r())) as u64, to.r() as u64))
+    let (stripes, k, r, new_r) = (from.k() / to.k(), to.k(), from.r(), to.r());
+    if !are_mds(from, to) || stripes < 2 || !from.k().is_multiple_of(k) || r.max(new_r) > k {
+        return None;
+    }
+    let read = match r <= new_r {
+        true => whole(from.k()) - Shards::new((r * (k - new_r)) as u64, new_r as u64),
+        false => Shards::new((stripes * new_r * (from.k() - k + r)) as u64, ((stripes - 1) * new_r + r) as u64),
+    };
+    Some(read + whole(stripes * new_r))
 }
 
 /// The fewest whole shards that a linear MDS conversion to another k reads and writes. None if k stays.
 pub fn access(from: Scheme, to: Scheme) -> Option<Shards> {
-    if from.k() == to.k() {
+    if from.k() == to.k() || !are_mds(from, to) {
         return None;
     }
     if from.r() < to.r() || to.r() >= from.k().min(to.k()) {

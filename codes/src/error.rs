@@ -5,7 +5,7 @@ use crate::{MAX_ALPHA, MAX_SHARDS, Scheme};
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message documents it")]
 pub enum Error {
-    #[error("cannot read {0:?} as a code. Write data+parity shards, such as 6+3")]
+    #[error("cannot read {0:?} as a code. Write data+parity shards, such as 6+3, or data+local+global, such as 12+2+2")]
     Unreadable(String),
     #[error("{text:?} is ambiguous: {readings}. Write the one you mean, with a plus sign")]
     Ambiguous { text: String, readings: String },
@@ -13,6 +13,9 @@ pub enum Error {
     Empty { k: usize, r: usize },
     #[error("{k}+{r} is too wide: a stripe has at most {MAX_SHARDS} shards")]
     TooWide { k: usize, r: usize },
+    #[error("{k}+{l}+{g} is not a code: {why}")]
+    #[non_exhaustive]
+    NotLocal { k: usize, l: usize, g: usize, why: &'static str },
     #[error(
         "this plan cuts each shard into α = {alpha} subsymbols, and the limit is {MAX_ALPHA}. \
          Plan fewer parity counts, or counts that divide each other such as 2, 4, 8"
@@ -20,7 +23,7 @@ pub enum Error {
     AlphaTooLarge { alpha: u64 },
     #[error("a plan holds at most {limit} codes, and this one has {count}")]
     PlanTooLong { count: usize, limit: usize },
-    #[error("a {scheme} stripe has lost {lost} shards, and survives at most {}", scheme.r())]
+    #[error("a {scheme} stripe has lost {lost} shards, and {}", survival(*scheme))]
     TooManyLost { scheme: Scheme, lost: usize },
     #[error("the subsymbols read do not determine the ones wanted")]
     Unsolvable,
@@ -31,4 +34,11 @@ pub enum Error {
          Choose widths that divide each other, or fewer parities"
     )]
     MatrixTooLarge { entries: usize, limit: usize },
+}
+
+fn survival(scheme: Scheme) -> String {
+    match scheme.locals() {
+        0 => format!("survives at most {}", scheme.r()),
+        _ => format!("those that are left do not determine its data. It survives any {}", scheme.tolerance()),
+    }
 }

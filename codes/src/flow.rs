@@ -53,9 +53,9 @@ pub struct Sink {
 }
 
 impl Model {
-    /// None unless `to` has the same k as `from` or a multiple of it.
+    /// None unless `to` has the same k as `from` or a multiple of it, and neither has local parities.
     pub fn new(from: Scheme, to: Scheme) -> Option<Self> {
-        to.k().is_multiple_of(from.k()).then_some(Self { from, to })
+        (to.k().is_multiple_of(from.k()) && from.locals() + to.locals() == 0).then_some(Self { from, to })
     }
 
     /// The number of old stripes.

@@ -1,6 +1,7 @@
 //! Erasure codes that change shape with the least traffic.
 //!
-//! A `k+r` stripe has k data shards and r parity shards, and survives the loss of any r. Every job on stripes
+//! A `k+r` stripe has k data shards and r parity shards, and survives the loss of any r. A `k+l+g` stripe has
+//! local parities too: see [`Scheme`]. Every job on stripes
 //! (encoding, decoding, repair, conversion) is a [`Recipe`]: subsymbols to read, a matrix, and shards to write.
 //! This crate makes recipes and multiplies bytes. It does no I/O.
 //!
@@ -42,17 +43,19 @@ mod recipe;
 mod regroup;
 mod scheme;
 mod solve;
+mod step;
 
 pub use code::{Code, Family};
 pub use error::Error;
 pub use fingerprint::{Fingerprint, Fingerprinter};
 pub use kernel::{Kernel, Program, Term};
 pub use limits::{MAX_ALPHA, MAX_SHARDS};
-pub use plan::{Plan, Step};
-pub use planner::{Conversion, Method, NewStripe, Reading, Stripe, convert};
+pub use plan::Plan;
+pub use planner::{Conversion, Method, NewStripe, Reading, Stripe, convert, convert_to};
 pub use recipe::{Recipe, Selection, Slot};
 pub use regroup::{regroup, regroup_apart};
 pub use scheme::Scheme;
+pub use step::Step;
 
 /// An exact amount of data, in shards.
 pub type Shards = num_rational::Ratio<u64>;

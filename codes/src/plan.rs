@@ -3,8 +3,8 @@
 use num_integer::lcm;
 
 use crate::{
-    Code, Conversion, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Reading, Recipe, Scheme, Selection, Shards, Slot,
-    Stripe, convert, ladder, planner::check_matrix_size, regroup,
+    Code, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Scheme, Shards, Step, code::Split, ladder,
+    planner::check_matrix_size,
 };
 
 const MAX_TARGETS: usize = 16;
@@ -25,30 +25,78 @@ pub struct Plan {
     written: Scheme,
     targets: Vec<Scheme>,
     ladder: Vec<usize>,
+    /// The target whose split the shards are laid out for, in the place of a ladder.
+    split: Option<Scheme>,
 }
 
 impl Plan {
+    /// Laid out so that raising r is cheap. [`Plan::cheapest`] also thinks of splits.
+    ///
     /// Fails if the targets' parity counts need an α over [`MAX_ALPHA`].
     pub fn new(written: Scheme, targets: &[Scheme]) -> Result<Self, Error> {
         if targets.len() > MAX_TARGETS {
             return Err(Error::PlanTooLong { count: targets.len(), limit: MAX_TARGETS });
         }
         // A parity can be piggybacked only if the field has a point for it beside the written data shards.
-        let is_rung = |r: &usize| *r > written.r() && written.k() + r <= MAX_SHARDS;
-        let mut ladder: Vec<usize> = targets.iter().map(|target| target.r()).filter(is_rung).collect();
-        ladder.push(written.r());
+        let is_rung = |r: &usize| *r > written.tolerance() && written.k() + r <= MAX_SHARDS;
+        let mut ladder: Vec<usize> = targets.iter().map(|target| target.tolerance()).filter(is_rung).collect();
+        ladder.push(written.tolerance());
         ladder.sort_unstable();
         ladder.dedup();
         match ladder::alpha(&ladder) {
             alpha if alpha > MAX_ALPHA as u64 => Err(Error::AlphaTooLarge { alpha }),
-            _ => Ok(Self { written, targets: targets.to_vec(), ladder }),
+            _ => Ok(Self { written, targets: targets.to_vec(), ladder, split: None }),
         }
     }
 
-    /// The default: prepared for merging stripes in pairs at the same r, where the result is not too wide.
+    /// Like [`Plan::new`], but laid out for a split that lowers r, where that moves less over the whole plan.
+    ///
+    /// One layout serves either the raises or one such split.
+    pub fn cheapest(written: Scheme, targets: &[Scheme]) -> Result<Self, Error> {
+        let plan = Self::new(written, targets)?;
+        let mut layouts = Vec::from_iter(targets.iter().filter_map(|&target| plan.for_split(target)));
+        if layouts.is_empty() {
+            return Ok(plan);
+        }
+        layouts.insert(0, plan);
+        // The targets are meant to be taken in turn. If that cannot decide, what each costs at once does.
+        layouts.sort_by_cached_key(|plan| {
+            let at_once: Option<Shards> = targets.chunks(1).map(|target| plan.traffic_per_shard(target)).sum();
+            [plan.traffic_per_shard(targets), at_once].map(|traffic| (traffic.is_none(), traffic))
+        });
+        Ok(layouts.swap_remove(0))
+    }
+
+    /// The same codes, laid out for the split into `target`. None unless that is a split that lowers r.
+    #[doc(hidden)]
+    pub fn for_split(&self, target: Scheme) -> Option<Self> {
+        Split::new(self.written, target).map(|_| Self {
+            ladder: vec![self.written.r()],
+            split: Some(target),
+            ..self.clone()
+        })
+    }
+
+    /// The target whose split it is laid out for, if it is.
+    pub fn split(&self) -> Option<Scheme> {
+        self.split
+    }
+
+    /// What converting to each of `route` in turn moves for each data shard. None if that is too large to plan.
+    #[doc(hidden)]
+    pub fn traffic_per_shard(&self, route: &[Scheme]) -> Option<Shards> {
+        let steps = self.steps(route, Method::Optimal).ok()?;
+        Some(steps.iter().map(|step| step.traffic() / (step.old.len() * step.from.k()) as u64).sum())
+    }
+
+    fn split_layout(&self) -> Option<Split> {
+        Split::new(self.written, self.split?)
+    }
+
+    /// The default: prepared for merging stripes in pairs with the same tolerance and runs, where the result is not too wide.
     pub fn pairs(written: Scheme) -> Self {
-        let targets = Scheme::new(2 * written.k(), written.r()).into_iter().collect();
-        Self { written, targets, ladder: vec![written.r()] }
+        let targets = written.resized(2 * written.k()).into_iter().collect();
+        Self { written, targets, ladder: vec![written.tolerance()], split: None }
     }
 
     /// The code that is written.
@@ -63,7 +111,7 @@ impl Plan {
 
     /// Subsymbols in a shard.
     pub fn alpha(&self) -> usize {
-        ladder::alpha(&self.ladder) as usize
+        self.split_layout().map_or(ladder::alpha(&self.ladder) as usize, Split::alpha)
     }
 
     /// The fewest data shards that fill whole stripes at every code of the plan. Saturates.
@@ -75,6 +123,9 @@ impl Plan {
 
     /// The matrix that is written.
     pub fn code(&self) -> Code {
+        if let Some(split) = self.split_layout() {
+            return Code::for_split(self.written, split);
+        }
         Code::fresh(self.written, &self.ladder, Family::best(self.written.k(), self.ladder[self.ladder.len() - 1]))
     }
 
@@ -93,82 +144,5 @@ impl Plan {
             steps.push(step);
         }
         Ok(steps)
-    }
-}
-
-/// One conversion of the fewest equal stripes that convert evenly.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Step {
-    /// The code before.
-    pub from: Scheme,
-    /// The code after.
-    pub to: Scheme,
-    /// The old stripes' codes.
-    pub old: Vec<Code>,
-    /// The new stripes and the recipe.
-    pub conversion: Conversion,
-}
-
-impl Step {
-    fn new(old: Vec<Code>, to: Scheme, method: Method) -> Result<Self, Error> {
-        let from = old[0].scheme();
-        let stripes: Vec<Stripe> = old.iter().cloned().map(Stripe::whole).collect();
-        let conversion = convert(&stripes, &regroup(&vec![from.k(); old.len()], to.k()), to.r(), method)?;
-        Ok(Self { from, to, old, conversion })
-    }
-
-    /// The same stripes, converted another way.
-    pub fn by(&self, method: Method) -> Result<Self, Error> {
-        Self::new(self.old.clone(), self.to, method)
-    }
-
-    fn shards(&self, subsymbols: usize) -> Shards {
-        Shards::new(subsymbols as u64, self.old[0].alpha() as u64)
-    }
-
-    /// Shards that the coordinator pulls.
-    pub fn read(&self) -> Shards {
-        self.shards(self.conversion.recipe.input_count())
-    }
-
-    /// Shards that the coordinator pushes.
-    pub fn written(&self) -> Shards {
-        self.shards(self.conversion.recipe.rows().len())
-    }
-
-    /// Shards read and written.
-    pub fn traffic(&self) -> Shards {
-        self.read() + self.written()
-    }
-
-    /// β(x): how much of an old shard is pulled.
-    pub fn beta(&self, slot: Slot) -> Shards {
-        let read = self.conversion.recipe.reads().iter().find(|read| read.slot == slot);
-        self.shards(read.map_or(0, |read| read.subsymbols.len()))
-    }
-
-    /// Shards that cross the network when nodes run the recipe's parts, given that the old parities j share a node.
-    pub fn direct_traffic(&self) -> Shards {
-        let has_choice = self.to.r() <= self.from.r() && self.conversion.readings.contains(&Reading::Data);
-        let by_parities = has_choice.then(|| self.by(Method::Parities).ok()).flatten();
-        by_parities.iter().map(Self::remote_traffic).fold(self.remote_traffic(), Shards::min)
-    }
-
-    fn remote_traffic(&self) -> Shards {
-        let remote = |part: &Recipe| {
-            let size = |selection: &Selection| selection.subsymbols.len();
-            let on_parity_node = |j: usize| {
-                let read = part.reads().iter().filter(|read| read.slot.shard == self.from.k() + j).map(size);
-                // A node holds one shard of each new stripe, whichever parity that is.
-                let mut stripes: Vec<usize> = part.writes().iter().map(|write| write.slot.stripe).collect();
-                stripes.dedup();
-                let is_taken = self.from.k() == self.to.k() && self.conversion.stripes[0].keeps_parities_of.is_some();
-                read.sum::<usize>() + if is_taken { 0 } else { stripes.len() * self.old[0].alpha() }
-            };
-            let local = (0..self.from.r()).map(on_parity_node).fold(self.old[0].alpha(), usize::max);
-            part.input_count() + part.rows().len() - local
-        };
-        self.shards(self.conversion.recipe.parts().iter().map(remote).sum())
     }
 }

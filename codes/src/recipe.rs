@@ -86,26 +86,35 @@ impl Recipe {
 
     /// Cuts the recipe into parts that share no subsymbol read and no shard written, so each can run anywhere.
     pub fn parts(&self) -> Vec<Self> {
+        self.parts_by_home(|_| None)
+    }
+
+    /// Like [`Recipe::parts`], but a shard whose inputs all have one home is computed apart from those that need others.
+    /// It can then be made where its inputs lie, though some of them are read twice.
+    #[doc(hidden)]
+    pub fn parts_by_home(&self, home: impl Fn(Slot) -> Option<usize>) -> Vec<Self> {
         let inputs: Vec<(Slot, usize)> =
             self.reads.iter().flat_map(|read| read.subsymbols.iter().map(|&c| (read.slot, c))).collect();
-        let owners =
-            self.writes.iter().enumerate().flat_map(|(index, write)| write.subsymbols.iter().map(move |_| index));
-        let mut sets = UnionFind::<usize>::new(self.writes.len() + inputs.len());
-        for (write, row) in owners.zip(&self.rows) {
-            for term in row {
-                sets.union(write, self.writes.len() + term.input);
-            }
+        let (homes, mut rest) = (Vec::from_iter(inputs.iter().map(|&(slot, _)| home(slot))), &self.rows[..]);
+        let rows_of = self.writes.iter().map(|write| rest.split_off(..write.subsymbols.len()).unwrap_or_default());
+        let rows_of: Vec<&[Vec<Term>]> = rows_of.collect();
+
+        // The writes, then the inputs, then the inputs once more as they are read at home.
+        let mut sets = UnionFind::<usize>::new(self.writes.len() + 2 * inputs.len());
+        for (write, rows) in rows_of.iter().enumerate() {
+            let own = || rows.iter().flatten().map(|term| term.input);
+            let first = own().next().and_then(|input| homes[input]);
+            let is_at_home = first.is_some() && own().all(|input| homes[input] == first);
+            own().for_each(|input| {
+                _ = sets.union(write, self.writes.len() + usize::from(is_at_home) * inputs.len() + input)
+            });
         }
         let mut parts: BTreeMap<usize, (Vec<Selection>, Vec<Sum>)> = BTreeMap::new();
-        let mut rows = self.rows.iter();
-        for (index, write) in self.writes.iter().enumerate() {
+        for (index, (write, rows)) in self.writes.iter().zip(rows_of).enumerate() {
             let (writes, sums) = parts.entry(sets.find(index)).or_default();
+            let entry = |term: &Term| (inputs[term.input].0, inputs[term.input].1, term.coefficient);
             writes.push(write.clone());
-            for row in rows.by_ref().take(write.subsymbols.len()) {
-                sums.push(
-                    row.iter().map(|term| (inputs[term.input].0, inputs[term.input].1, term.coefficient)).collect(),
-                );
-            }
+            sums.extend(rows.iter().map(|row| row.iter().map(entry).collect()));
         }
         parts.into_values().map(|(writes, sums)| Self::from_sums(writes, sums)).collect()
     }

@@ -127,7 +127,7 @@ impl Coordinator for Service {
     async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
         let request = request.into_inner();
         let content = if request.is_pack {
-            let plan = parse_plan(&request.code, &request.plan)?;
+            let plan = parse_plan(&request.code, &request.plan, &request.split_for)?;
             check_plan(&plan)?;
             self.puts.begin_pack(plan, Owner::NewPack).await?
         } else {
@@ -180,8 +180,8 @@ impl Coordinator for Service {
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
         let v1::ListGroupsRequest { content, offset, reads_packs } = request.into_inner();
         let content = ContentId::parse(&content)?;
-        if !reads_packs && let Some(group) = self.windows.group(content, offset).await? {
-            return self.with_directory(&[group]).await;
+        if !reads_packs && let Some(groups) = self.windows.groups(content, offset).await? {
+            return self.with_directory(&groups).await;
         }
         self.with_directory(&self.objects.groups_from(content, offset).await?).await
     }

@@ -1,7 +1,7 @@
 //! A stored matrix that is accepted writes back, and can be encoded, decoded and converted with no panic.
 #![no_main]
 
-use restripe_codes::{Code, Method, Selection, Slot, Stripe, convert, regroup};
+use restripe_codes::{Code, Method, Selection, Slot, Stripe, convert, convert_to, regroup};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(code) = Code::from_bytes(bytes) else { return };
@@ -16,5 +16,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for (count, parities) in [(1, r + 1), (2, r), (2, r + 1)] {
         let old = vec![Stripe::whole(code.clone()); count];
         convert(&old, &regroup(&vec![k; count], count * k), parities, Method::Optimal).ok();
+        convert_to(&old, &regroup(&vec![k; count], k.div_ceil(2)), code.scheme(), Method::Optimal).ok();
     }
 });

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use restripe_client::{Client, ConvertOptions, Job, PutOptions};
-use restripe_codes::Plan;
+use restripe_codes::{Plan, Scheme};
 use restripe_common::SystemHost;
 use restripe_model::limits;
 use restripe_rpc::{Dialer, Security};
@@ -25,8 +25,9 @@ impl Throwaway {
     /// Enough for every shard of a group to have a node of its own.
     pub fn nodes_for(plan: &Plan) -> usize {
         let codes = || plan.targets().iter().copied().chain([plan.written()]);
-        let (k, r) = codes().fold((0, 0), |(k, r), code| (code.k().max(k), code.r().max(r)));
-        (plan.group_width() + r).min(ROOMY_NODES).max(k + r)
+        let r = codes().map(Scheme::r).max().unwrap_or(0);
+        let widest = codes().map(Scheme::n).max().unwrap_or(0);
+        (plan.group_width() + r).min(ROOMY_NODES).max(widest)
     }
 
     pub async fn start(nodes: usize) -> Result<Self> {

@@ -151,6 +151,11 @@ impl Group {
         self.shards().all(|shard| shard.digest.is_some())
     }
 
+    /// The group's code, or that of a short last stripe.
+    pub fn scheme_of(&self, stripe: &Stripe) -> Scheme {
+        self.scheme.resized(stripe.members.len()).unwrap_or(self.scheme)
+    }
+
     /// A stripe's data shards, then its parities.
     pub fn shards_of(&self, stripe: &Stripe) -> Vec<Shard> {
         stripe.members.iter().map(|&member| self.data[member]).chain(stripe.parities.iter().copied()).collect()

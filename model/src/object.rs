@@ -23,14 +23,15 @@ impl ObjectSpec {
     pub fn parse(request: v1::BeginPutRequest) -> Result<Self> {
         limits::check_key(&request.key)?;
         limits::check_attributes("", &request.attributes)?;
-        let plan = parse_plan(&request.code, &request.plan)?;
+        let plan = parse_plan(&request.code, &request.plan, &request.split_for)?;
         check_plan(&plan)?;
         Ok(Self { key: request.key, plan, attributes: request.attributes })
     }
 
     pub fn message(&self) -> v1::BeginPutRequest {
-        let v1::Object { key, code, plan, attributes, .. } = self.empty_object(ContentId::default()).message();
-        v1::BeginPutRequest { key, code, plan, attributes, ..Default::default() }
+        let v1::Object { key, code, plan, split_for, attributes, .. } =
+            self.empty_object(ContentId::default()).message();
+        v1::BeginPutRequest { key, code, plan, split_for, attributes, ..Default::default() }
     }
 
     /// The object as it is before it has any bytes.
@@ -104,7 +105,7 @@ impl Object {
             modified_ms: object.modified_ms,
             code: parse_scheme(&object.code)?,
             converting_to: non_empty(object.converting_to).as_deref().map(parse_scheme).transpose()?,
-            plan: parse_plan(&object.written_code, &object.plan)?,
+            plan: parse_plan(&object.written_code, &object.plan, &object.split_for)?,
             etag: non_empty(object.etag),
             attributes: object.attributes,
             extent: object.extent.map(Extent::parse).transpose()?,
@@ -122,6 +123,7 @@ impl Object {
             converting_to: self.converting_to.map(|to| to.to_string()).unwrap_or_default(),
             written_code: self.plan.written().to_string(),
             plan: self.plan.targets().iter().map(Scheme::to_string).collect(),
+            split_for: self.plan.split().map(|to| to.to_string()).unwrap_or_default(),
             etag: self.etag.clone().unwrap_or_default(),
             attributes: self.attributes.clone(),
             extent: self.extent.map(Extent::message),

@@ -1,5 +1,9 @@
 //! Codes and plans as they arrive in requests and records.
 
+use std::{num::NonZero, sync::LazyLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
 use prost::Message;
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
@@ -7,12 +11,25 @@ use restripe_proto::v1;
 
 use crate::{ShardId, limits};
 
+const CACHED: NonZero<usize> = NonZero::new(64).unwrap();
+
 pub fn parse_scheme(text: &str) -> Result<Scheme> {
     text.parse().map_err(code_error)
 }
 
-/// With no targets, the default plan: merging stripes in pairs.
+/// The layout that moves least, of those within the limits. With no targets, the default plan: merging in pairs.
 pub fn plan_for(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
+    let plan = for_raises(written, targets)?;
+    if targets.iter().all(|&target| plan.for_split(target).is_none()) {
+        return Ok(plan);
+    }
+    // Choosing means planning every step of every layout, which is too slow to do for each small put.
+    static CHOSEN: LazyLock<Mutex<LruCache<Vec<Scheme>, Plan>>> = LazyLock::new(|| Mutex::new(LruCache::new(CACHED)));
+    let choose = || Plan::cheapest(written, targets).ok().filter(|best| check_plan(best).is_ok()).unwrap_or(plan);
+    Ok(CHOSEN.lock().get_or_insert([&[written], targets].concat(), choose).clone())
+}
+
+fn for_raises(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
     if targets.is_empty() { Ok(Plan::pairs(written)) } else { Plan::new(written, targets).map_err(code_error) }
 }
 
@@ -26,9 +43,16 @@ pub fn plan_from(plan: &Plan, code: Scheme) -> Plan {
     }
 }
 
-pub fn parse_plan(written: &str, targets: &[String]) -> Result<Plan> {
+/// The very layout that was chosen. A client of the first release names no split, and lays out for raises.
+pub fn parse_plan(written: &str, targets: &[String], split_for: &str) -> Result<Plan> {
     let targets = targets.iter().map(|target| parse_scheme(target)).collect::<Result<Vec<Scheme>>>()?;
-    plan_for(parse_scheme(written)?, &targets)
+    let plan = for_raises(parse_scheme(written)?, &targets)?;
+    if split_for.is_empty() {
+        return Ok(plan);
+    }
+    let split = parse_scheme(split_for)?;
+    let laid_out = plan.for_split(split).filter(|_| targets.contains(&split));
+    laid_out.ok_or_else(|| Error::invalid(format!("{split} is not a planned split of {written} that lowers r")))
 }
 
 pub fn code_error(error: restripe_codes::Error) -> Error {

@@ -1,4 +1,4 @@
-//! Serves packed objects to clients of the first release: see [`Window`].
+//! Serves objects to clients of the first release: see [`Window`].
 
 use std::{ops::Range, sync::Arc};
 
@@ -19,7 +19,7 @@ impl Windows {
 
     pub async fn read(&self, window: Window, range: Range<u64>, slice_bytes: usize) -> Result<Slices> {
         check_blocks(&range, slice_bytes, window.size_bytes)?;
-        let bytes = self.0.read(window.pack, window.offset + range.start..window.offset + range.end).await?;
+        let bytes = self.0.read(window.holder, window.offset + range.start..window.offset + range.end).await?;
         let slices = bytes.chunks(slice_bytes).map(|piece| Ok(Slice::new(vec![bytes.slice_ref(piece)])));
         Ok(stream::iter(slices.collect::<Vec<Result<Slice>>>()).boxed())
     }

@@ -1,5 +1,6 @@
 //! The command line. Scripts rely on these names, so none may change.
 
+pub mod advise;
 pub mod keys;
 pub mod lifecycle;
 pub mod objects;
@@ -25,6 +26,7 @@ Examples:
   restripe convert film --to 12+3
 
 A code k+r has k data shards and r parity shards, and survives the loss of any r nodes.
+A code k+l+g, such as 12+2+2, has l local and g global parities. It survives any g + 1, and is cheaper to repair.
 The cluster's token, if it has one, comes from RESTRIPE_TOKEN or RESTRIPE_TOKEN_FILE."
 )]
 pub struct Args {
@@ -64,6 +66,11 @@ pub enum Command {
         after_help = "Examples:\n  restripe demo --file film.mkv\n  restripe demo --from 6+3 --to 12+3 --route direct\n  restripe demo --serve"
     )]
     Demo(Demo),
+    /// Choose codes and a plan from the disks' failure rates. Needs no cluster
+    #[command(
+        after_help = "Examples:\n  restripe advise --nodes 16 --failure-rate 1.5%\n  restripe advise --nodes 30 --zones 10 --nines 12 --repair-time 8h --failure-rates rates.csv\n\nThe file has headings such as age_years,annual_failure_rate and rows such as 3,1.5%"
+    )]
+    Advise(advise::Advise),
     /// Show what a chain of conversions would cost. Needs no cluster
     #[command(
         after_help = "Examples:\n  restripe plan 6+2 12+3 24+4\n  restripe plan 4+1 8+2 --explain --matrices\n  restripe plan 6+2 12+4 --plan 12+2      the raise was not planned"

@@ -50,7 +50,7 @@ pub async fn serve(args: Demo, as_json: bool) -> Result<()> {
 }
 
 pub async fn run(args: Demo, as_json: bool) -> Result<()> {
-    let plan = Plan::new(args.from, &[args.to])?;
+    let plan = restripe_model::plan_for(args.from, &[args.to])?;
     restripe_model::check_plan(&plan)?;
     let made = match &args.file {
         None => Some(sample(&plan)?),
@@ -86,7 +86,8 @@ pub async fn run(args: Demo, as_json: bool) -> Result<()> {
     say(describe(&run, &baseline, &methods))?;
 
     let first_stripe = run.after.stripes.iter().take(1).flat_map(|stripe| &stripe.shards);
-    let stopped_nodes: Vec<String> = first_stripe.take(args.to.r()).map(|shard| shard.address.clone()).collect();
+    let stopped_nodes: Vec<String> =
+        first_stripe.take(args.to.tolerance()).map(|shard| shard.address.clone()).collect();
     stopped_nodes.iter().for_each(|address| _ = throwaway.cluster.kill_node(address));
     ensure!(matches(&client, file).await?, "the file read back differs from the original. Did it change meanwhile?");
     say(format!(
@@ -223,5 +224,13 @@ fn describe(run: &Run, baseline: &Run, compared: &[(&str, &Run)]) -> String {
             show::bar(payload as f64, largest as f64),
         ]);
     }
-    format!("{heading}\n\n{nodes}\n\n{methods}\n")
+    let baseline = &baseline.job.traffic;
+    let note = match baseline.wire_bytes > 2 * baseline.payload_bytes() {
+        true => {
+            "\nThis file is so small that headers outweigh its payload, so the sockets show little of the saving.\n\
+                 Try one of a few megabytes.\n"
+        }
+        false => "",
+    };
+    format!("{heading}\n\n{nodes}\n\n{methods}\n{note}")
 }

@@ -102,7 +102,7 @@ impl Explanation {
             ("one β for all nodes", self.uniform_beta_shards),
             ("this plan", Some(show::float(step.traffic()))),
             ("the bound, by linear program", self.flow_bound_shards),
-            ("the best known for a split", self.split_bound_shards.map(|amount| show::float(amount.0))),
+            ("the bound for a split", self.split_bound_shards.map(|amount| show::float(amount.0))),
             ("the direct route", Some(show::float(step.direct_traffic()))),
         ];
         let mut methods = Table::new(&["METHOD", ">TRAFFIC", ""]);
@@ -128,7 +128,8 @@ impl Explanation {
             ),
             (None, Some(_)) => "No cut binds: nothing new is written, so nothing has to flow.".to_owned(),
             (None, None) => {
-                "The flow model covers merges and same-k changes, so no cut is known to bind here.".to_owned()
+                "The flow model covers merges and same-k changes of codes k+r, so no cut is known to bind here."
+                    .to_owned()
             }
         }
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use restripe_client::{Client, Error};
 use restripe_model::{Expiration, Filter, Rule, RuleSet, Transition, tags};
+use restripe_units::format::age;
 use serde_json::{Value, json};
 
 use crate::{
@@ -75,14 +76,6 @@ fn fields(rule: &Rule) -> Value {
         "smaller_than_bytes": rule.filter.smaller_than_bytes,
         "tags": rule.filter.tags,
     })
-}
-
-fn age(seconds: u64) -> String {
-    let (length, unit) = [(86_400, 'd'), (3600, 'h'), (60, 'm')]
-        .into_iter()
-        .find(|&(length, _)| seconds.is_multiple_of(length))
-        .unwrap_or((1, 's'));
-    format!("{}{unit}", seconds / length)
 }
 
 fn describe_filter(Filter { larger_than_bytes, smaller_than_bytes, tags }: &Filter) -> String {

@@ -1,5 +1,6 @@
 //! One function for each command.
 
+mod advise;
 mod catalog;
 mod demo;
 mod explain;
@@ -36,6 +37,7 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
         Command::Gateway(args) => return services::gateway(&global, args).await,
         Command::Demo(args) if args.serve => return demo::serve(args, global.json).await,
         Command::Plan(args) => return plan::run(&args, global.json),
+        Command::Advise(args) => return advise::run(&args, global.json),
         command => command,
     };
     let stop = signals::any_ending()?;
@@ -96,7 +98,12 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             clap_complete::generate(shell, &mut Args::command(), "restripe", &mut script);
             show::print(&String::from_utf8_lossy(&script))
         }
-        Command::Cluster(_) | Command::Coordinator(_) | Command::Node(_) | Command::Gateway(_) | Command::Plan(_) => {
+        Command::Cluster(_)
+        | Command::Coordinator(_)
+        | Command::Node(_)
+        | Command::Gateway(_)
+        | Command::Plan(_)
+        | Command::Advise(_) => {
             unreachable!("handled by `run`")
         }
     }

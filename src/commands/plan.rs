@@ -4,7 +4,7 @@ use anyhow::Result;
 use restripe_classroom::figures;
 use restripe_codes::{Method, Plan, Scheme, Step, bounds};
 use restripe_common::Error;
-use restripe_model::limits;
+use restripe_model::{limits, plan_for};
 use serde::Serialize;
 
 use super::explain::{self, Amount, Explanation};
@@ -19,6 +19,8 @@ const MAX_PRINTED_ENTRIES: usize = 50_000_000;
 #[derive(Serialize)]
 struct Report {
     alpha: usize,
+    /// The split that the shards are laid out for, in the place of any raises.
+    split_for: Option<String>,
     steps: Vec<StepReport>,
 }
 
@@ -49,7 +51,7 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
         .into());
     };
     limits::at_most("the number of steps", route.len(), 16)?;
-    let plan = Plan::new(written, args.plan.as_ref().map_or(route, |planned| &planned.0))?;
+    let plan = plan_for(written, args.plan.as_ref().map_or(route, |planned| &planned.0))?;
     let steps = plan.steps(route, Method::Optimal)?;
     if args.matrices {
         let entries =
@@ -69,7 +71,7 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
             new_stripes: step.conversion.stripes.len(),
             read_shards: Amount(step.read()),
             written_shards: Amount(step.written()),
-            bound_shards: bounds::bandwidth(step.from, step.to).map(Amount),
+            bound_shards: bounds::least(step.from, step.to).map(Amount),
             reencode_shards: Amount(bounds::reencode(step.from, step.to)),
             direct_shards: Amount(step.direct_traffic()),
             explanation: args.explain.then(|| explain::explain(step)).transpose()?,
@@ -78,14 +80,18 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
                 .then(|| step.conversion.stripes.iter().map(|stripe| stripe.code.matrix()).collect()),
         })
     };
-    let report = Report { alpha: plan.alpha(), steps: steps.iter().map(report).collect::<Result<_>>()? };
+    let report = Report {
+        alpha: plan.alpha(),
+        split_for: plan.split().map(|to| to.to_string()),
+        steps: steps.iter().map(report).collect::<Result<_>>()?,
+    };
     if let Some(path) = &args.svg {
         figures::write(path, &figures::flow::Graph::of(&steps[0])?.svg())?;
     }
-    show::result(as_json, &report, |report| describe(report, &steps))
+    show::result(as_json, &report, |report| describe(report, &plan, &steps))
 }
 
-fn describe(report: &Report, steps: &[Step]) -> String {
+fn describe(report: &Report, plan: &Plan, steps: &[Step]) -> String {
     let mut table =
         Table::new(&["STEP", "STRIPES", "FAMILY", ">READ", ">WRITTEN", ">TRAFFIC", ">BOUND", ">RE-ENCODE", ">DIRECT"]);
     let mut details = Vec::new();
@@ -115,7 +121,30 @@ fn describe(report: &Report, steps: &[Step]) -> String {
     }
     let heading =
         format!("Traffic in shards. Each shard is cut into α = {}.", show::count(report.alpha as u64, "subsymbol"));
-    [heading, table.to_string()].into_iter().chain(details).collect::<Vec<String>>().join("\n\n")
+    [heading, table.to_string()]
+        .into_iter()
+        .chain(describe_layout(plan))
+        .chain(details)
+        .collect::<Vec<_>>()
+        .join("\n\n")
+}
+
+/// Says which layout was taken, where the plan asks for more than one can give.
+fn describe_layout(plan: &Plan) -> Option<String> {
+    let targets = plan.targets();
+    let raises = targets.iter().any(|target| target.tolerance() > plan.written().tolerance()).then_some(None);
+    let splits = targets.iter().copied().filter(|&target| plan.for_split(target).is_some()).map(Some);
+    let name = |split: Option<Scheme>| split.map_or("raising r".to_owned(), |to| format!("the split into {to}"));
+    let mut others = Vec::from_iter(raises.into_iter().chain(splits).filter(|&other| other != plan.split()).map(name));
+    others.dedup();
+    let taken = plan.split().map(Some).or(raises).map_or("whole shards".to_owned(), name);
+    (!others.is_empty()).then(|| {
+        format!(
+            "One layout cannot serve every step. The shards are laid out for {taken}, and not for {},\n\
+             because that moves least over the whole plan.",
+            others.join(" or ")
+        )
+    })
 }
 
 fn describe_matrix(title: &str, matrix: &[Vec<u8>], alpha: usize) -> String {

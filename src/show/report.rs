@@ -28,7 +28,7 @@ pub fn reason(reading: &str) -> &str {
     match reading {
         "nothing" => "nothing is read, because parities are only kept or dropped",
         "parities" => "the old parities stand in for the data that stays together",
-        "piggybacks" => "the old parities and part of each data shard are read, because the raise was planned",
+        "piggybacks" => "the old parities and part of each data shard are read, because this change was planned",
         "data" => "all the data is read, because nothing less will do by this method",
         "unplanned_raise" => "all the data is read, because no piggybacks are stored for this raise",
         "decode" => "k shards are read and decoded, because some data was missing",
@@ -152,7 +152,7 @@ fn describe_upkeep(job: &Job) -> String {
         (found.damaged_records, "Damaged catalog records, which `restripe status` names"),
         (found.found_shards, "Shards that had moved since the backup, and were found again"),
         (found.unreachable_shards, "Shards not checked, because their nodes are down"),
-        (found.lost_stripes, "Stripes that have lost more than r shards"),
+        (found.lost_stripes, "Stripes that have lost more shards than they survive"),
         (found.waiting_shards, "Shards to delete when their nodes are back"),
         (found.held_objects, "Old versions to delete when their readers have finished"),
         (found.unknown_shards, "Shards that the catalog does not know, left alone (see `restripe gc --help`)"),

@@ -52,7 +52,7 @@ def convert(page, method):
 
 
 def test_the_page_shows_what_the_report_counted(page, demo):
-    page.goto(demo)
+    page.goto(f"{demo}#watch")
     expect(page.locator(".node")).to_have_count(9)
     report = convert(page, "optimal")["report"]
     expect(page.locator("#narration")).to_contain_text("Done")
@@ -62,6 +62,7 @@ def test_the_page_shows_what_the_report_counted(page, demo):
     expect(page.locator("[data-method=reencode]")).to_contain_text(f"{report['reencode_bytes']:,} bytes")
     expect(page.locator("#bars")).to_contain_text("the bound: 8")
     expect(page.locator("#moved")).to_have_text("8")
+    expect(page.locator("#parity-nodes .shard")).to_have_text(["p0¹", "p0²", "p0′", "p1′"])
     assert moved == report["bound_bytes"]
     for selector, count in [
         (".unchanged .lit:last-child", 8),
@@ -88,8 +89,43 @@ def test_the_page_shows_what_the_report_counted(page, demo):
         expect(page.locator("#narration")).to_have_text(re.compile(said))
 
 
-def test_a_wide_code_fits_and_the_direct_route_moves_nothing(page, demo):
+def test_the_page_opens_on_a_fleets_life_and_the_slider_changes_its_codes(page, demo):
     page.goto(demo)
+    expect(page.locator("#fleet-verdict")).to_contain_text("too often for 16+3, so r must rise")
+    expect(page.locator("#life")).to_contain_text("3.1%")
+    expect(page.locator("#life")).to_contain_text("Backblaze")
+    raised = page.locator("#changes tbody tr").first
+    expect(raised.locator(".amount")).to_have_text(["1.25×", "1.06×", "0.36×", "0.3×"])
+    page.locator("#nines").press("Home")
+    expect(page.locator("#nines-value")).to_have_text("5 nines")
+    expect(page.locator("#life")).not_to_contain_text("16+3")
+    page.locator("#nines").fill("11")
+    expect(raised).to_contain_text("16+3 → 16+4")
+    raised.get_by_role("button").click()
+    expect(page.locator("#summary")).to_contain_text("at 16+3")
+
+
+def test_a_repair_shows_what_a_local_parity_buys(page, demo):
+    page.goto(f"{demo}#watch")
+    expect(page.locator(".node")).to_have_count(9)
+    page.get_by_role("button", name="Local parities").click()
+    expect(page.locator(".node")).to_have_count(16)
+    page.click("#repair")
+    expect(page.locator("#bars strong")).to_have_text(["6 shards", "12 shards", "6 shards"])
+    expect(page.locator("#bars .bar").last).to_contain_text("12+2+2")
+    expect(page.locator("#narration")).to_contain_text("from 6 other shards")
+    for index in range(1, 5):
+        page.locator(".node").nth(index).click()
+        expect(page.locator("[aria-pressed=true].node")).to_have_count(index + 1)
+        expect(page.locator("#narration")).to_contain_text("still reads" if index < 4 else "another run's data")
+    page.get_by_role("link", name="Why no less").click()
+    expect(page.locator("#to-problem")).to_contain_text("No bound is proved for local parities")
+    page.get_by_role("link", name="The piggyback").click()
+    expect(page.locator("#to-problem")).to_contain_text("merges of codes k+r")
+
+
+def test_a_wide_code_fits_and_the_direct_route_moves_nothing(page, demo):
+    page.goto(f"{demo}#watch")
     choose(page, "12+4", "24+4")
     assert convert(page, "direct")["events"] == []
     expect(page.locator("#bars strong")).to_have_text(["28 shards", "12 shards", "12 shards", "0 shards"])
@@ -98,7 +134,7 @@ def test_a_wide_code_fits_and_the_direct_route_moves_nothing(page, demo):
 
 
 def test_invalid_codes_get_a_message_beside_the_field(page, demo):
-    page.goto(demo)
+    page.goto(f"{demo}#watch")
     choose(page, "9,6", "8+2")
     expect(page.locator("#from-problem")).to_contain_text("ambiguous")
     choose(page, "4+1", "<img src=x>")
@@ -107,7 +143,7 @@ def test_invalid_codes_get_a_message_beside_the_field(page, demo):
 
 
 def test_a_lower_beta_starves_a_sink(page, demo):
-    page.goto(demo)
+    page.goto(f"{demo}#watch")
     expect(page.locator(".node")).to_have_count(9)
     page.keyboard.press("2")
     expect(page.locator("#verdict")).to_contain_text("8 shards, and no β does with less")

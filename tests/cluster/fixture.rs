@@ -117,3 +117,19 @@ async fn stored_packs_come_back_from_their_copies_and_from_an_older_backup() {
         }
     }
 }
+
+/// Matrices of format 2: one with local parities, and one that is laid out for a split.
+#[tokio::test]
+async fn stored_local_parities_and_split_layouts_open_and_convert() {
+    let mut cluster = Cluster::on_redb(0).await;
+    copy_folder(Path::new("tests/fixtures/codes-v2"), &cluster.path(""));
+    cluster.run("catalog restore backup").text();
+    (0..7).for_each(|_| cluster.spawn_node(""));
+    cluster.settle().await;
+    for (key, target, read_bytes) in [("local", "4+2", 2 * 1200), ("split", "2+1", 3200)] {
+        let bytes = fs::read(cluster.path(&format!("objects/{key}"))).unwrap();
+        cluster.audit(key, &bytes).await;
+        assert_eq!(cluster.convert(key, to(target)).await.traffic.read_bytes, read_bytes);
+        cluster.audit(key, &bytes).await;
+    }
+}

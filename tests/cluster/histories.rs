@@ -8,7 +8,11 @@ use restripe_client::{Route, Scheme};
 use crate::support::*;
 
 fn any_code(rng: &mut StdRng) -> Scheme {
-    Scheme::new(rng.random_range(1..=8), rng.random_range(1..=4)).unwrap()
+    let (locals, run, globals) = (rng.random_range(2..=3), rng.random_range(1..=3), rng.random_range(1..=2));
+    match rng.random_range(0..3) {
+        0 => Scheme::local(locals * run.min(8 / locals), locals, globals).unwrap(),
+        _ => Scheme::new(rng.random_range(1..=8), rng.random_range(1..=4)).unwrap(),
+    }
 }
 
 async fn convert_and_measure(cluster: &Cluster, key: &str, target: Scheme, route: Route) {
@@ -46,6 +50,8 @@ async fn random_histories_agree_with_the_model() {
                         .map(|_| any_code(&mut rng).to_string())
                         .collect::<Vec<_>>()
                         .join(",");
+                    // Chance alone would hardly ever plan a split that lowers r.
+                    let codes = if step % 5 == 0 { ["8+2,4+1", "6+3,3+2"][step % 2].to_owned() } else { codes };
                     println!("seed {seed}, step {step}: put {key}, {} bytes at {codes}", bytes.len());
                     let options = written_at(&codes, rng.random_range(3000..40_000));
                     match rng.random() {
@@ -67,7 +73,10 @@ async fn random_histories_agree_with_the_model() {
                     cluster.revive_nodes().await;
                 }
                 (_, Some(key)) => {
-                    let (target, route) = (any_code(&mut rng), ROUTES[rng.random_range(0..2)]);
+                    let planned = cluster.client.find(&key).await.unwrap().plan.targets()[0];
+                    let target = if rng.random_ratio(1, 3) { planned } else { any_code(&mut rng) };
+                    let target = if target.n() < 14 { target } else { code("8+4") };
+                    let route = ROUTES[rng.random_range(0..2)];
                     println!("seed {seed}, step {step}: convert {key} to {target} by {route:?}");
                     convert_and_measure(&cluster, &key, target, route).await;
                 }

@@ -1,5 +1,6 @@
 //! The product as its users meet it: real service processes, real sockets and real files.
 
+mod advise;
 mod bad_input;
 mod catalog;
 mod commands;
@@ -15,6 +16,7 @@ mod keys;
 mod large;
 mod lifecycle;
 mod liveness;
+mod local_codes;
 mod objects;
 mod operations;
 mod pack_faults;

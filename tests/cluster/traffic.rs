@@ -143,6 +143,84 @@ async fn every_worked_conversion_holds_on_the_wire() {
 }
 
 #[tokio::test]
+async fn every_conversion_with_local_parities_holds_on_the_wire() {
+    let (cluster, shard) = (relayed(30).await, 240 * KIB);
+    for row in include_str!("../../codes/tests/codes/local.csv").lines().skip(1) {
+        let [from, planned, target, read, written, _] = row.split(',').collect::<Vec<_>>()[..] else { panic!("{row}") };
+        let in_bytes = |shards: &str| (shards.parse::<Shards>().unwrap() * shard as u64).to_integer();
+        for by in ROUTES {
+            let bytes = cluster.put("x", code(target).k() * shard, &format!("{from},{planned}"), shard).await;
+            let copies = cluster.copy_files();
+            let (job, wire) = measure(&cluster, to(target).route(by)).await;
+            let counted = [job.traffic.read_bytes, job.traffic.written_bytes];
+            match by {
+                Route::Coordinator => assert_eq!(counted, [read, written].map(in_bytes), "{row}"),
+                _ => assert!(payload(&job) <= in_bytes(read) + in_bytes(written), "{row}"),
+            }
+            // Planned for a plain merge, both first parities are on one node, where they cannot stay.
+            let relocated = if planned == target { 0 } else { shard as u64 };
+            assert_eq!(job.traffic.relocated_bytes, relocated, "{row}");
+            assert!(
+                total(&wire) - payload(&job) - relocated < in_bytes("3/4") + cluster.copied_since(&copies),
+                "{row}"
+            );
+            cluster.audit_alone("x", &bytes).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_planned_split_that_lowers_r_is_at_its_bound() {
+    let (cluster, shard) = (relayed(16).await, 1200 * KIB as u64);
+    for (from, target, thirds_read, written) in [("12+2", "6+1", 16, 2), ("12+4", "6+2", 20, 4)] {
+        let bytes = cluster.put("x", 12 * shard as usize, &format!("{from},{target}"), shard as usize).await;
+        let (job, wire) = measure(&cluster, to(target)).await;
+        assert_eq!([job.traffic.read_bytes, job.traffic.written_bytes], [thirds_read * shard / 3, written * shard]);
+        assert_within_2_percent(total(&wire), job.conversion.unwrap().bound_bytes.unwrap());
+        cluster.audit_alone("x", &bytes).await;
+    }
+}
+
+#[tokio::test]
+async fn the_direct_route_makes_a_parity_where_its_inputs_lie() {
+    let (cluster, shard) = (relayed(30).await, 240 * KIB);
+    for (from, target, moved) in [
+        ("6+3", "12+2+2", 0),
+        ("6+3", "24+4+2", 0),
+        ("3x", "6+2", 0),
+        ("3x", "6+3", 1),
+        ("3x", "10+4", 2),
+        ("2x", "4+2", 1),
+        ("6+2", "12+4", 9),
+    ] {
+        let bytes = cluster.put("x", code(target).k() * shard, &format!("{from},{target}"), shard).await;
+        let (job, wire) = measure(&cluster, to(target).route(Route::Direct)).await;
+        assert_eq!((payload(&job), job.traffic.relocated_bytes), ((moved * shard) as u64, 0), "{from} to {target}");
+        assert!(total(&wire) < ((moved + 1) * shard) as u64, "{from} to {target}");
+        cluster.audit_alone("x", &bytes).await;
+    }
+}
+
+#[tokio::test]
+async fn a_local_parity_halves_what_a_read_and_a_repair_move() {
+    let mut cluster = relayed(17).await;
+    for (codes, needed) in [("12+2+2,12+2+2", 6), ("6+3,12+2+2", 6), ("6+3,12+3", 12)] {
+        let bytes = cluster.put("x", 12 * MIB, codes, MIB).await;
+        cluster.convert("x", to(codes.split_once(',').unwrap().1)).await;
+        cluster.kill(&cluster.stripes("x").await[0][7..8]);
+        cluster.settle().await;
+        cluster.take_wire();
+        let lost = 7 * MIB as u64..8 * MIB as u64;
+        assert!(cluster.client.get_bytes("x", lost).await.unwrap() == bytes[7 * MIB..8 * MIB]);
+        assert_within_2_percent(total(&cluster.take_wire()), needed * MIB as u64);
+        assert_eq!(payload(&cluster.repair().await), needed * MIB as u64);
+        assert_within_2_percent(total(&cluster.take_wire()), needed * MIB as u64);
+        cluster.audit("x", &bytes).await;
+        cluster.revive_nodes().await;
+    }
+}
+
+#[tokio::test]
 async fn every_step_of_a_planned_chain_is_at_the_bound() {
     let (cluster, shard) = (relayed(28).await, 1200 * KIB);
     let bytes = cluster.put("x", 24 * shard, "6+2,12+3,24+4", shard).await;

@@ -181,3 +181,34 @@ async fn a_caller_that_knows_no_packs_reads_a_packed_object_with_nodes_down() {
         assert!(cluster.client.status().await.unwrap().packed_objects >= 18);
     }
 }
+
+/// The release's client reads only matrices of format 1, and 4+2 is a code that it offered.
+#[tokio::test]
+async fn a_caller_that_knows_no_splits_reads_an_object_that_is_laid_out_for_one() {
+    for pool in RELEASES.map(compile) {
+        let cluster = Cluster::of(6).await;
+        let bytes = cluster.put("x", 700_000, "4+2,2+1", 60_000).await;
+        let ask = async |name: &str, request: &str| {
+            call(&pool, cluster.dialer.link(&cluster.address, &[]).unwrap(), &format!("Coordinator/{name}"), request)
+                .await
+        };
+        let id = |value: Value| uuid::Uuid::from_slice(value.as_bytes().unwrap()).unwrap().to_string();
+        let (content, nodes) = (field(&ask("List", "").await, "objects 0 content"), cluster.client.status().await);
+        let (nodes, mut read) = (nodes.unwrap().nodes, Vec::<u8>::new());
+        while read.len() < bytes.len() {
+            let groups = ask("ListGroups", &format!("content: {content} offset: {}", read.len() + 1)).await;
+            let matrix = ask("GetCode", &format!("id: {}", field(&groups, "groups 0 stripes 0 code"))).await;
+            assert_eq!(field(&matrix, "stored").as_bytes().unwrap()[0], 1);
+            let shard = field(&groups, "groups 0 data 0").as_message().unwrap().clone();
+            let node = nodes.iter().find(|node| node.id == id(field(&shard, "node"))).unwrap();
+            let headers =
+                [("restripe-cluster", id(field(&groups, "directory cluster"))), ("restripe-node", node.id.clone())];
+            let (end, shard) = (field(&shard, "subsymbol_bytes"), shard.to_text_format());
+            let request = format!("shard {{ {shard} }} subsymbols: 0 end: {end} slice_bytes: 262144");
+            let answer =
+                call(&pool, cluster.dialer.link(&node.address, &headers).unwrap(), "Node/Read", &request).await;
+            read.extend(field(&answer, "pieces 0").as_bytes().unwrap());
+        }
+        assert!(read == bytes);
+    }
+}

@@ -63,7 +63,7 @@ impl Storm {
         }
         cluster.act(async move |user| {
             user.put_together(&small_keys(0..self.small_objects), "2+1,4+2").await.unwrap();
-            for (key, codes) in [("k0", "2+1,4+2"), ("k1", "2+2"), ("k2", "4+1,2+2"), ("k3", "3+2,4+2")] {
+            for (key, codes) in [("k0", "2+1,4+2"), ("k1", "2+2,4+2+1"), ("k2", "4+1,2+2"), ("k3", "4+2,2+1")] {
                 user.put(key, 20_000, codes, 3000).await.unwrap();
             }
             user.back_up().await.unwrap();
@@ -111,7 +111,11 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
     let (world, key) = (&user.machine.world, format!("k{}", rng.random_range(0..4)));
     // A restore has to bring back only what was not overwritten, so half the keys are spared that.
     let written = if ordeal == Ordeal::OldCatalog { format!("k{}", rng.random_range(2..4)) } else { key.clone() };
-    let [code, planned, target] = [(); 3].map(|()| format!("{}+{}", rng.random_range(1..=4), rng.random_range(1..=2)));
+    let [code, planned, target] = [(); 3].map(|()| match rng.random_range(0..10) {
+        0 => "2+2+1".to_owned(),
+        1 => "4+2+1".to_owned(),
+        _ => format!("{}+{}", rng.random_range(1..=4), rng.random_range(1..=2)),
+    });
     let route = if rng.random() { Route::Direct } else { Route::Coordinator };
     match rng.random_range(0..26) {
         0 => _ = user.put_in_parts(&written, rng.random_iter().take(3000).collect(), false).await,
@@ -150,7 +154,7 @@ async fn one_small_operation(user: &User, storm: Storm, rng: &mut StdRng) -> Ver
     let keys = small_keys(0..storm.small_objects);
     // As above, some keys are never written again.
     let written = &keys[keys.len() - if storm.ordeal == Ordeal::OldCatalog { 5 } else { 10 }..];
-    let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2", "3+1"].choose(rng).unwrap());
+    let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2", "3+1", "2+2+1"].choose(rng).unwrap());
     match rng.random_range(0..14) {
         0..3 => _ = user.put_together(&Vec::from_iter(written.choose_multiple(rng, 4).cloned()), "2+1,4+2").await,
         3..6 => _ = user.get(key).await?,

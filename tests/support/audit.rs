@@ -46,7 +46,15 @@ pub async fn audit(coordinators: &Coordinators, key: &str, file: impl Fn(&Shard)
             let (code, shards) = (Code::from_bytes(&matrix.stored).unwrap(), group.shards_of(stripe));
             let stored: Vec<Vec<u8>> = shards.iter().map(payload).collect();
             let fresh = code.encoder().apply(|slot| &stored[slot.shard], code.alpha());
-            assert!(fresh == stored[code.k()..], "{key} has a parity that is not the code of its data");
+            // A local parity is only as long as its run, and the rest of each subsymbol counts as zeros.
+            let widen = |parity: &Vec<u8>| {
+                let (own, all) = (parity.len() / code.alpha(), fresh[0].len() / code.alpha());
+                parity.chunks(own).flat_map(|subsymbol| [subsymbol, &vec![0; all - own]].concat()).collect::<Vec<u8>>()
+            };
+            assert!(
+                stored[code.k()..].iter().map(widen).eq(fresh.iter().cloned()),
+                "{key} has a parity that is not the code of its data"
+            );
             let nodes: BTreeSet<_> = shards.iter().map(|shard| shard.node).collect();
             assert_eq!(nodes.len(), shards.len(), "{key} has two shards of a stripe on one node");
             if proved.insert(stripe.code) {
@@ -61,13 +69,14 @@ pub async fn audit(coordinators: &Coordinators, key: &str, file: impl Fn(&Shard)
     (bytes, all)
 }
 
-/// Every loss of r shards, or an even sample where there are many. The codes crate tries them all.
+/// Every loss that the code promises to survive, or an even sample where there are many. The codes crate tries them all.
 fn assert_mds(code: &Code) {
     let extend = |lost: Vec<usize>| {
         (lost.last().map_or(0, |last| last + 1)..code.scheme().n()).map(move |next| [&lost[..], &[next]].concat())
     };
     let thin = |patterns: Vec<Vec<usize>>| patterns.iter().step_by(patterns.len() / 250 + 1).cloned().collect();
-    let patterns = (0..code.r()).fold(vec![vec![]], |partial, _| thin(partial.into_iter().flat_map(extend).collect()));
+    let patterns = (0..code.scheme().tolerance())
+        .fold(vec![vec![]], |partial, _| thin(partial.into_iter().flat_map(extend).collect()));
     for lost in patterns {
         let wanted: Vec<_> =
             lost.iter().map(|&shard| Selection::whole(Slot { stripe: 0, shard }, code.alpha())).collect();

@@ -45,7 +45,7 @@ fn the_kernel_confirms_the_traffic() {
     );
     // The codes, the data shards, the bound, the direct route's traffic, and β of a data node in half shards.
     for (from, target, width, bound, direct, data_beta) in
-        [("4+1", "8+2", 8, 8, 5, 1), ("6+3", "12+3", 12, 9, 0, 0), ("6+2", "12+4", 12, 14, 11, 1)]
+        [("4+1", "8+2", 8, 8, 5, 1), ("6+3", "12+3", 12, 9, 0, 0), ("6+2", "12+4", 12, 14, 9, 1)]
     {
         for (method, flags, payload) in [
             ("re-encoding", "--reencode", code(target).n() as u64),

@@ -21,6 +21,15 @@ pub fn time(ms: u64) -> String {
     humantime::format_rfc3339_seconds(moment).to_string()
 }
 
+/// In the largest unit that divides it, as a flag takes it.
+pub fn age(seconds: u64) -> String {
+    let (length, unit) = [(86_400, 'd'), (3600, 'h'), (60, 'm')]
+        .into_iter()
+        .find(|&(length, _)| seconds.is_multiple_of(length))
+        .unwrap_or((1, 's'));
+    format!("{}{unit}", seconds / length)
+}
+
 pub fn float(shards: Shards) -> f64 {
     *shards.numer() as f64 / *shards.denom() as f64
 }

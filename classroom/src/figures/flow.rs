@@ -55,8 +55,13 @@ impl Graph {
     /// With the β that the step's recipe reads.
     pub fn of(step: &Step) -> Result<Self, Error> {
         let (from, to) = (step.from, step.to);
-        let uncovered = || {
-            Error::invalid(format!("the flow graph covers merges, and {} is not a multiple of {}", to.k(), from.k()))
+        let uncovered = || match from.locals() + to.locals() {
+            0 => Error::invalid(format!(
+                "the flow graph covers merges, and {} is not a multiple of {}",
+                to.k(),
+                from.k()
+            )),
+            _ => Error::invalid("the flow graph covers codes k+r. No bound is proved for local parities"),
         };
         let betas = (0..from.n()).map(|shard| step.beta(Slot { stripe: 0, shard })).collect();
         Ok(Self { model: Model::new(from, to).ok_or_else(uncovered)?, from, to, betas })

@@ -2,6 +2,7 @@
 //!
 //! Colours are plain attributes, which any editor understands. The page recolours by class for its dark theme.
 
+pub mod fleet;
 pub mod flow;
 pub mod savings;
 

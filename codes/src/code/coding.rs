@@ -29,18 +29,31 @@ impl Code {
         Recipe {
             reads: (0..self.k()).map(whole).collect(),
             writes: (self.k()..self.scheme.n()).map(whole).collect(),
-            rows: self.rows[..self.r() * self.alpha].iter().map(terms).collect(),
+            rows: (0..self.r() * self.alpha)
+                .map(|index| terms(self.row(index / self.alpha, index % self.alpha)))
+                .collect(),
         }
     }
 
     /// Produces the `wanted` subsymbols of stripe 0 without the shards in `missing`. Those that are there are copied.
     pub fn decoder(&self, wanted: &[Selection], missing: &[usize]) -> Result<Recipe, Error> {
         let shards = match wanted.iter().any(|selection| missing.contains(&selection.slot.shard)) {
-            true => self.any_k(missing)?,
+            true => self.enough(missing)?,
             false => Vec::new(),
         };
         let solver = Solver::new(self, shards.iter().flat_map(|&shard| (0..self.alpha).map(move |c| (shard, c))));
-        self.decode_with(&solver, wanted, |shard, _| missing.contains(&shard))
+        let recipe = self.decode_with(&solver, wanted, |shard, _| missing.contains(&shard));
+        recipe.map_err(|error| if error == Error::Unsolvable { self.too_many_lost(missing) } else { error })
+    }
+
+    /// Whether the shards that are not `missing` determine all the data.
+    ///
+    /// With local parities that depends on which are lost, and not only on how many.
+    pub fn survives(&self, missing: &[usize]) -> bool {
+        let lost = Vec::from_iter((0..self.scheme.n()).filter(|shard| missing.contains(shard)));
+        let whole = |&shard: &usize| Selection::whole(Slot { stripe: 0, shard }, self.alpha);
+        lost.len() <= self.scheme.tolerance()
+            || (lost.len() <= self.r() && self.decoder(&Vec::from_iter(lost.iter().map(whole)), &lost).is_ok())
     }
 
     /// Like [`Code::decoder`], where single subsymbols are lost, which may be in more than r shards.
@@ -78,11 +91,21 @@ impl Code {
         Ok(Recipe::from_sums(wanted.to_vec(), rows))
     }
 
-    /// The first k shards that are not missing.
-    pub(crate) fn any_k(&self, missing: &[usize]) -> Result<Vec<usize>, Error> {
+    /// Shards to decode from: the first k that are not missing.
+    ///
+    /// With local parities, not just any k will do, so it is all of them. The solver tries the local parities first, and
+    /// a recipe reads only what it uses.
+    pub(crate) fn enough(&self, missing: &[usize]) -> Result<Vec<usize>, Error> {
         let present: Vec<usize> = (0..self.scheme.n()).filter(|shard| !missing.contains(shard)).collect();
-        let lost = self.scheme.n() - present.len();
-        present.get(..self.k()).map(<[usize]>::to_vec).ok_or(Error::TooManyLost { scheme: self.scheme, lost })
+        if self.scheme.locals() > 0 && missing.iter().any(|&shard| shard < self.k()) {
+            return Ok(present);
+        }
+        present.get(..self.k()).map(<[usize]>::to_vec).ok_or_else(|| self.too_many_lost(missing))
+    }
+
+    pub(crate) fn too_many_lost(&self, missing: &[usize]) -> Error {
+        let lost = (0..self.scheme.n()).filter(|shard| missing.contains(shard)).count();
+        Error::TooManyLost { scheme: self.scheme, lost }
     }
 
     /// The α fingerprints that `parity` must have, given those of each data shard.

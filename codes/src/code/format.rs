@@ -2,29 +2,40 @@
 //!
 //! ```text
 //! version, k, r, α, family, parities on paper, rungs, ladder   one byte each
+//! in version 2: data shards for each local parity, or 0        one byte
+//!               k' and r' of the split that it is for, or 0    one byte each
 //! count (u32), then that many vectors of k weights
 //! for each row: its number of terms, then (layer: u8, vector: u32) for each
 //! ```
+//!
+//! r is that of the MDS code, whose rows come first. Those of any local parities follow. Version 2 is written only for
+//! what version 1 cannot say: local parities, and piggybacks that ride on earlier layers.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Code, Family, Row};
+use super::{Code, Family, Row, Split};
 use crate::{Error, MAX_ALPHA, MAX_SHARDS, Scheme, ladder};
 
-const VERSION: u8 = 1;
 const DAMAGED: Error = Error::Malformed("a stored code is damaged");
 
 impl Code {
     /// The stored form. Equal codes give equal bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
         let family = usize::from(self.family == Family::Cauchy);
-        let header = [self.k(), self.r(), self.alpha, family, self.rows.len() / self.alpha, self.ladder.len()];
-        let mut bytes = vec![VERSION];
-        bytes.extend(header.iter().chain(&self.ladder).map(|&value| value as u8));
+        let (r, parities) = (self.scheme.tolerance(), self.rows.len() / self.alpha);
+        let is_plain = self.scheme.locals() == 0 && !self.runs_backward();
+        let mut header =
+            vec![if is_plain { 1 } else { 2 }, self.k(), r, self.alpha, family, parities, self.ladder.len()];
+        header.extend(&self.ladder);
+        if !is_plain {
+            header.push(self.scheme.run());
+            header.extend(self.split.map_or([0, 0], |split| [self.k() / split.stripes, split.new_r]));
+        }
+        let bytes = Vec::from_iter(header.into_iter().map(|value| value as u8));
 
         let mut numbers: BTreeMap<&[u8], u32> = BTreeMap::new();
         let (mut vectors, mut rows) = (Vec::<u8>::new(), Vec::new());
-        for row in self.rows.iter() {
+        for row in self.rows.iter().chain(self.local_rows.iter()) {
             rows.push(row.len() as u8);
             for (&layer, weights) in row {
                 let next = numbers.len() as u32;
@@ -42,10 +53,10 @@ impl Code {
     /// Reads what [`Code::to_bytes`] wrote.
     pub fn from_bytes(mut bytes: &[u8]) -> Result<Self, Error> {
         let input = &mut bytes;
-        if byte(input)? != usize::from(VERSION) {
-            return Err(Error::Malformed("a stored code has a format newer than version 1. Upgrade restripe"));
-        }
-        let scheme = Scheme::new(byte(input)?, byte(input)?)?;
+        let version @ (1 | 2) = byte(input)? else {
+            return Err(Error::Malformed("a stored code has a format newer than version 2. Upgrade restripe"));
+        };
+        let mut scheme = Scheme::new(byte(input)?, byte(input)?)?;
         let (alpha, family, parities, rungs) = (byte(input)?, byte(input)?, byte(input)?, byte(input)?);
         let family = *[Family::Power, Family::Cauchy].get(family).ok_or(DAMAGED)?;
         let ladder: Vec<usize> = take(input, rungs)?.iter().map(|&rung| rung.into()).collect();
@@ -59,21 +70,32 @@ impl Code {
             return Err(DAMAGED);
         }
 
+        let mut split = None;
+        if version == 2 {
+            scheme = Scheme::with_runs(scheme.k(), byte(input)?, scheme.r())?;
+            if let Ok(to) = Scheme::new(byte(input)?, byte(input)?) {
+                let own = Split::new(Scheme::new(scheme.k(), ladder[0])?, to).filter(|split| split.alpha() == alpha);
+                split = Some(own.ok_or(DAMAGED)?);
+            }
+        }
+
         let count = number(input)?;
         let vectors: Vec<&[u8]> = take(input, count.saturating_mul(scheme.k()))?.chunks(scheme.k()).collect();
         let mut rows = Vec::new();
-        for index in 0..parities * alpha {
+        for index in 0..(parities + scheme.locals()) * alpha {
             let mut row = Row::new();
             for _ in 0..byte(input)? {
                 row.insert(byte(input)?, vectors.get(number(input)?).ok_or(DAMAGED)?.to_vec());
             }
-            // A row draws on its own layer and on earlier ones only.
-            if row.keys().next_back() != Some(&(index % alpha)) {
+            // A row draws on its own layer, and in version 1 on no later one.
+            let (own, last) = (index % alpha, row.keys().next_back());
+            if !row.contains_key(&own) || last > Some(&if version == 1 { own } else { alpha - 1 }) {
                 return Err(DAMAGED);
             }
             rows.push(row);
         }
-        input.is_empty().then(|| Self { scheme, alpha, family, ladder, rows: Arc::new(rows) }).ok_or(DAMAGED)
+        let (local_rows, rows) = (Arc::new(rows.split_off(parities * alpha)), Arc::new(rows));
+        input.is_empty().then_some(Self { scheme, alpha, family, ladder, rows, local_rows, split }).ok_or(DAMAGED)
     }
 }
 

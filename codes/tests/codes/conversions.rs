@@ -21,7 +21,7 @@ fn the_worked_conversions_have_their_traffic() {
             outcome.stripes.len().to_string(),
             outcome.read.to_string(),
             outcome.written.to_string(),
-            bounds::bandwidth(code.scheme(), to).map_or(String::new(), |bound| bound.to_string()),
+            bounds::least(code.scheme(), to).map_or(String::new(), |bound| bound.to_string()),
             bounds::reencode(code.scheme(), to).to_string(),
         ];
         assert_eq!(actual, row[3..], "{line}");
@@ -31,7 +31,7 @@ fn the_worked_conversions_have_their_traffic() {
 fn assert_at_bound(code: &Code, to: Scheme) -> Stored {
     let outcome = step(code, to);
     assert_eq!(Some(outcome.traffic()), bounds::bandwidth(code.scheme(), to), "{} to {to}", code.scheme());
-    outcome.stripes[0].assert_mds(100);
+    outcome.stripes[0].assert_tolerance(100);
     outcome.stripes[0].clone()
 }
 
@@ -111,6 +111,42 @@ fn planned_splits_meet_their_bound() {
 }
 
 #[test]
+fn planned_splits_that_lower_r_meet_their_bound_and_stay_mds() {
+    for (from, to, alpha, read) in [
+        ("12+2", "6+1", 3, "16/3"),
+        ("12+3", "6+2", 5, "36/5"),
+        ("12+3", "4+1", 5, "33/5"),
+        ("12+4", "6+2", 6, "20/3"),
+        ("12+4", "6+3", 7, "60/7"),
+        ("10+5", "5+2", 7, "40/7"),
+    ] {
+        let (from, to): (Scheme, Scheme) = (from.parse().unwrap(), to.parse().unwrap());
+        let code = Plan::cheapest(from, &[to]).unwrap().code();
+        let outcome = step(&code, to);
+        assert_eq!((code.alpha(), outcome.read), (alpha, read.parse().unwrap()), "{from} to {to}");
+        assert_eq!(Some(outcome.traffic()), bounds::least(from, to));
+        // Merging the pieces again, or the old stripes, is as cheap as ever.
+        let again = assert_at_bound(&outcome.stripes[1].code, scheme(from.k(), to.r()));
+        let merged = assert_at_bound(&code, scheme(2 * from.k(), 2));
+        let old = Stored::random(&code, 1, &mut StdRng::seed_from_u64(1));
+        for stripe in outcome.stripes.iter().chain([&old, &again, &merged]) {
+            assert!(stripe.assert_tolerance(4000) > 0);
+        }
+    }
+}
+
+#[test]
+fn a_plan_takes_the_layout_that_moves_least_over_all_of_it() {
+    for (codes, split) in
+        [("12+2,6+1", Some("6+1")), ("12+2,24+2,6+1", Some("6+1")), ("12+2,24+4,6+1", None), ("6+2,12+2,6+1", None)]
+    {
+        let codes = Scheme::parse_list(codes).unwrap();
+        assert_eq!(Plan::cheapest(codes[0], &codes[1..]).unwrap().split(), split.map(|code| code.parse().unwrap()));
+        assert_eq!(Plan::new(codes[0], &codes[1..]).unwrap().split(), None);
+    }
+}
+
+#[test]
 fn every_loss_pattern_decodes_at_the_edges_of_the_power_table_and_past_them() {
     use Family::{Cauchy, Power};
     let cases = [
@@ -130,25 +166,32 @@ fn every_loss_pattern_decodes_at_the_edges_of_the_power_table_and_past_them() {
     for ((k, r), (new_k, new_r), family) in cases {
         let stripe = assert_at_bound(&written(k, r, &[new_r]), scheme(new_k, new_r));
         assert_eq!(stripe.code.family(), family, "{new_k}+{new_r}");
-        assert!(stripe.assert_mds(40_000) > 1000);
+        assert!(stripe.assert_tolerance(40_000) > 1000);
     }
 }
 
 #[test]
 fn ragged_damaged_unplanned_histories_stay_correct_and_never_beat_reencoding() {
     let mut rng = StdRng::seed_from_u64(3);
-    for _ in 0..300 {
-        let code = written(rng.random_range(1..=10), rng.random_range(1..=5), &[rng.random_range(1..=6)]);
+    let any_code = |k: usize, rng: &mut StdRng| {
+        let (locals, r) = (rng.random_range(2..=4), rng.random_range(1..=6));
+        Scheme::local(k, locals, r.min(4)).ok().filter(|_| rng.random()).unwrap_or(scheme(k, r))
+    };
+    for _ in 0..600 {
+        let first = any_code(rng.random_range(1..=10), &mut rng);
+        let planned = any_code(if rng.random() { first.k() } else { first.k().div_ceil(2) }, &mut rng);
+        let code = Plan::cheapest(first, &[planned]).unwrap().code();
         let count = rng.random_range(1..=5);
         let mut stripes: Vec<_> =
             (0..count).map(|_| Stored::random(&code, rng.random_range(2..=3), &mut rng)).collect();
         for _ in 0..5 {
             let k = if rng.random_bool(0.3) { stripes[0].code.k() } else { rng.random_range(1..=12) };
-            let to = scheme(k, rng.random_range(1..=6));
+            let to = if rng.random_bool(0.2) { planned } else { any_code(k, &mut rng) };
             let is_damaged = rng.random_bool(0.3);
             for stripe in stripes.iter_mut().filter(|_| is_damaged) {
                 let lost = rng.random_range(0..=stripe.code.r());
                 stripe.missing = rand::seq::index::sample(&mut rng, stripe.shards.len(), lost).into_vec();
+                stripe.missing.truncate(if stripe.code.survives(&stripe.missing) { lost } else { 1 });
             }
             // Converting only some stripes leaves a mix of codes for the next step.
             let rest = stripes.split_off(rng.random_range(1..=stripes.len()));
@@ -156,7 +199,7 @@ fn ragged_damaged_unplanned_histories_stay_correct_and_never_beat_reencoding() {
             let whole_shards = run(&stripes, to, Method::WholeShards).traffic_bytes;
             assert!(outcome.traffic_bytes <= whole_shards);
             assert!(whole_shards <= run(&stripes, to, Method::Reencode).traffic_bytes);
-            outcome.stripes[0].assert_mds(130);
+            outcome.stripes[0].assert_tolerance(130);
             stripes = [outcome.stripes, rest].concat();
         }
     }
@@ -192,9 +235,24 @@ fn partners_are_traded_to_avoid_shared_nodes() {
 
 #[test]
 fn the_direct_route_goes_below_the_bound() {
-    for (from, to, shards) in [("4+1", "8+2", 5), ("6+3", "12+3", 0), ("10+4", "20+4", 0), ("6+2", "12+4", 11)] {
-        let plan = Plan::new(from.parse().unwrap(), &[to.parse().unwrap()]).unwrap();
-        assert_eq!(plan.steps(plan.targets(), Method::Optimal).unwrap()[0].direct_traffic(), shards.into(), "{from}");
+    // The code, its plan, its target, and the shards that cross the network.
+    for row in [
+        "4+1 8+2 8+2 5",
+        "6+3 12+3 12+3 0",
+        "10+4 20+4 20+4 0",
+        "6+2 12+4 12+4 9",
+        "6+2 12+2 12+4 13",
+        "3x 6+2 6+2 0",
+        "3x 6+3 6+3 1",
+        "3x 6+2 6+4 2",
+        "2+2 4+2 4+3 3",
+        "6+3 12+2+2 12+2+2 0",
+        "12+2+2 12+3 12+3 1",
+    ] {
+        let (codes, shards) = row.rsplit_once(' ').unwrap();
+        let codes = Scheme::parse_list(&codes.replace(' ', ",")).unwrap();
+        let steps = Plan::new(codes[0], &codes[1..2]).unwrap().steps(&codes[2..], Method::Optimal).unwrap();
+        assert_eq!(steps[0].direct_traffic(), shards.parse().unwrap(), "{row}");
     }
 }
 

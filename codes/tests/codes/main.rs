@@ -2,5 +2,6 @@
 
 mod conversions;
 mod flow;
+mod local;
 mod parsing;
 mod stored;

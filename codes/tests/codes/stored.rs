@@ -21,7 +21,12 @@ pub struct Stored {
 
 impl Stored {
     pub fn encode(code: &Code, data: Vec<Vec<u8>>) -> Self {
-        let parities = code.encoder().apply(|slot| &data[slot.shard], code.alpha());
+        let mut parities = code.encoder().apply(|slot| &data[slot.shard], code.alpha());
+        // A local parity is only as long as the longest shard of its run.
+        for (parity, bytes) in parities.iter_mut().enumerate() {
+            *bytes =
+                trim(bytes, data[code.scheme().covered_by(parity)].iter().map(Vec::len).max().unwrap(), code.alpha());
+        }
         Self { code: code.clone(), shards: [data, parities].concat(), missing: Vec::new() }
     }
 
@@ -30,7 +35,7 @@ impl Stored {
         Self::encode(code, (0..code.k()).map(shard).collect())
     }
 
-    fn survives(&self, lost: &[usize]) -> bool {
+    pub fn survives(&self, lost: &[usize]) -> bool {
         let alpha = self.code.alpha();
         let wanted: Vec<_> = lost.iter().map(|&shard| Selection::whole(Slot { stripe: 0, shard }, alpha)).collect();
         let Ok(recipe) = self.code.decoder(&wanted, lost) else { return false };
@@ -42,21 +47,24 @@ impl Stored {
                 .all(|(&shard, bytes)| trim(&bytes, self.shards[shard].len(), alpha) == self.shards[shard])
     }
 
-    /// Tries every loss of r shards, unless there are more than `budget`. Returns how many it tried.
-    pub fn assert_mds(&self, budget: usize) -> usize {
-        let (n, r) = (self.shards.len(), self.code.r());
-        if (0..r).fold(1.0, |count, i| count * (n - i) as f64 / (i + 1) as f64) > budget as f64 {
+    /// Tries every loss of as many shards as it must survive, unless there are more than `budget`. Returns how many.
+    pub fn assert_tolerance(&self, budget: usize) -> usize {
+        let (n, count) = (self.shards.len(), self.code.scheme().tolerance());
+        if (0..count).fold(1.0, |patterns, i| patterns * (n - i) as f64 / (i + 1) as f64) > budget as f64 {
             return 0;
         }
-        let mut lost: Vec<usize> = (0..r).collect();
-        for tried in 1.. {
-            assert!(self.survives(&lost), "{} loses data without {lost:?}", self.code.scheme());
-            let Some(place) = (0..r).rfind(|&place| lost[place] < n - r + place) else { return tried };
-            let next = lost[place] + 1;
-            lost.splice(place.., next..next + r - place);
-        }
-        unreachable!()
+        let check =
+            |lost: &Vec<usize>| assert!(self.survives(lost), "{} loses data without {lost:?}", self.code.scheme());
+        losses(n, count).inspect(check).count()
     }
+}
+
+/// Every choice of `count` shards of n.
+pub fn losses(n: usize, count: usize) -> impl Iterator<Item = Vec<usize>> {
+    std::iter::successors(Some(Vec::from_iter(0..count)), move |lost| {
+        let place = (0..count).rfind(|&place| lost[place] < n - count + place)?;
+        Some(lost[..place].iter().copied().chain(lost[place] + 1..lost[place] + 1 + count - place).collect())
+    })
 }
 
 /// Cuts each subsymbol of a shard down to its stored length. What is cut must be zeros.
@@ -89,7 +97,7 @@ pub fn run(old: &[Stored], to: Scheme, method: Method) -> Outcome {
         Stripe::whole(stripe.code.clone()).with_lengths(lengths).without(stripe.missing.clone())
     };
     let members = regroup(&old.iter().map(|stripe| stripe.code.k()).collect::<Vec<_>>(), to.k());
-    let conversion = convert(&old.iter().map(describe).collect::<Vec<_>>(), &members, to.r(), method).unwrap();
+    let conversion = convert_to(&old.iter().map(describe).collect::<Vec<_>>(), &members, to, method).unwrap();
     let shard = |slot: Slot| &old[slot.stripe].shards[slot.shard];
 
     let mut made = std::collections::BTreeMap::new();
@@ -110,7 +118,7 @@ pub fn run(old: &[Stored], to: Scheme, method: Method) -> Outcome {
                 assert_eq!(&trim(output, bytes.len(), alpha), bytes);
                 traffic_bytes += bytes.len();
             } else {
-                let parity = || Slot { stripe: new.keeps_parities_of.unwrap(), shard: place };
+                let parity = || new.kept_parities[place - new.code.k()].unwrap();
                 let kept = new.members.get(place).copied().unwrap_or_else(parity);
                 assert!(shard(kept) == bytes && !old[kept.stripe].missing.contains(&kept.shard));
             }
@@ -118,7 +126,7 @@ pub fn run(old: &[Stored], to: Scheme, method: Method) -> Outcome {
         let of_shard = |bytes: &Vec<u8>| bytes.chunks(bytes.len() / alpha).map(Fingerprint::of).collect();
         let fingerprints: Vec<Vec<Fingerprint>> = expected.shards.iter().map(of_shard).collect();
         let data: Vec<&[Fingerprint]> = fingerprints.iter().map(Vec::as_slice).take(new.code.k()).collect();
-        assert!((0..to.r()).all(|j| new.code.parity_fingerprints(j, &data) == fingerprints[new.code.k() + j]));
+        assert!((0..new.code.r()).all(|j| new.code.parity_fingerprints(j, &data) == fingerprints[new.code.k() + j]));
         stripes.push(expected);
     }
     let shards = |subsymbols: usize| Shards::new(subsymbols as u64, alpha as u64);

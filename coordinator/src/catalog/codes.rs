@@ -1,8 +1,8 @@
 //! The matrices of the codes in use, each stored once under its hash and never deleted.
 
 use restripe_codes::Code;
-use restripe_common::{Error, Result};
-use restripe_model::CodeId;
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{CodeId, Group, Stripe};
 use sha2::{Digest, Sha256};
 
 use super::{Catalog, Transaction, keys};
@@ -19,6 +19,17 @@ impl Catalog {
         let stored = self.get(&keys::CODES.key(id)).await?.filter(|stored| code_id(&stored.value) == id);
         let stored = stored.ok_or_else(|| Error::damaged(format!("code {id} is missing from the catalog")))?;
         Ok(self.codes.lock().get_or_insert(id, || stored.value).clone())
+    }
+
+    /// Whether a stripe can be decoded without the shards at these places. Its code is read only if counting cannot tell.
+    pub async fn survives(&self, group: &Group, stripe: &Stripe, missing: &[usize]) -> Result<bool> {
+        if missing.len() <= group.scheme.tolerance() || missing.len() > stripe.parities.len() {
+            return Ok(missing.len() <= group.scheme.tolerance());
+        }
+        match self.code(stripe.code).await {
+            Err(error) if error.kind() == ErrorKind::Damaged => Ok(false),
+            code => Ok(code?.survives(missing)),
+        }
     }
 
     /// Stores those of `codes` that are missing or damaged, and makes `change` depend on their being there.

@@ -47,10 +47,10 @@ pub struct Snapshot {
     pub is_damaged: bool,
 }
 
-/// The parities of the stripes that a record speaks of, or 0.
+/// How many losses the stripes that a record speaks of survive, or 0.
 pub fn parities_in(entry: &Entry) -> usize {
-    let of_group = || Some(keys::GROUPS.parse(entry)?.ok()?.value.scheme.r());
-    let of_object = || Some(keys::OBJECTS.parse(entry)?.ok()?.value.target_code().r());
+    let of_group = || Some(keys::GROUPS.parse(entry)?.ok()?.value.scheme.tolerance());
+    let of_object = || Some(keys::OBJECTS.parse(entry)?.ok()?.value.target_code().tolerance());
     of_group().or_else(of_object).unwrap_or(0)
 }
 

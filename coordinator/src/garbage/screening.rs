@@ -14,7 +14,7 @@ use std::{
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, Host, Result, Safeguard};
-use restripe_model::{ContentId, Group, Lineage, Shard, Stripe};
+use restripe_model::{ContentId, Group, Lineage, Shard};
 use restripe_proto::v1::check_request::Depth;
 
 use crate::{
@@ -150,8 +150,8 @@ impl Screener {
             let shards = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
             let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Presence).await;
             for group in &groups {
-                let is_lost = |stripe: &Stripe| findings.is_lost(&group.value, stripe);
-                if group.value.stripes.iter().any(is_lost) && self.catalog.is_current(group).await? {
+                let lost = findings.lost_stripes(&self.catalog, &group.value).await?;
+                if !lost.is_empty() && self.catalog.is_current(group).await? {
                     return Ok(true);
                 }
             }

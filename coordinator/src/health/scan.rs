@@ -6,7 +6,7 @@ use derive_new::new;
 use futures::TryStreamExt;
 use restripe_codes::Scheme;
 use restripe_common::{ErrorKind, Result};
-use restripe_model::{ContentId, Group, NodeId, Object, Shard, Stripe, code_error};
+use restripe_model::{ContentId, Group, NodeId, Object, Shard, Stripe};
 use restripe_proto::{v1, v1::check_request::Depth};
 
 use crate::{
@@ -22,7 +22,7 @@ const LISTED_NAMES: usize = 20;
 pub struct Degraded {
     pub key: Key<Group>,
     pub length: u64,
-    /// How many more losses its weakest readable stripe would survive.
+    /// How many more losses its weakest readable stripe is sure to survive.
     #[new(value = "usize::MAX")]
     pub margin: usize,
     /// The nodes of its unsound shards.
@@ -230,20 +230,22 @@ impl Scan<'_> {
         let (group, candidates) = (&stored.value, self.candidates);
         let mut report = Degraded::new(stored.key.clone(), group.length());
         for stripe in &group.stripes {
-            let (sound, unsound): (Vec<Shard>, Vec<Shard>) =
-                group.shards_of(stripe).into_iter().partition(|shard| findings.is_sound(shard));
-            let scheme = Scheme::new(stripe.members.len(), stripe.parities.len()).map_err(code_error)?;
+            let (shards, scheme) = (group.shards_of(stripe), group.scheme_of(stripe));
+            let unsound = findings.unsound(&shards);
+            let sound = Vec::from_iter((0..shards.len()).filter(|place| !unsound.contains(place)));
             let empty = self.empty_stripes.entry(scheme).or_insert_with(|| candidates.stripe(scheme));
-            report.stripes.misplaced += u64::from(empty.clashes(sound.iter().map(|shard| shard.node)) > 0);
-            report.nodes.extend(unsound.iter().map(|shard| shard.node));
-            if unsound.len() <= scheme.r() || self.can_recover(group, stripe).await? {
-                let margin = scheme.r().saturating_sub(unsound.len());
+            report.stripes.misplaced += u64::from(empty.clashes(sound.iter().map(|&place| shards[place].node)) > 0);
+            report.nodes.extend(unsound.iter().map(|&place| shards[place].node));
+            if self.catalog.survives(group, stripe, &unsound).await? || self.can_recover(group, stripe).await? {
+                let margin = scheme.tolerance().saturating_sub(unsound.len());
                 (report.margin, self.report.margin) =
                     (report.margin.min(margin), self.report.margin.into_iter().chain([margin]).min());
-                for shard in &sound {
-                    let exposure = self.report.exposure.entry(shard.node).or_default();
+                for &place in &sound {
+                    let is_needed = margin == 0
+                        && !self.catalog.survives(group, stripe, &[&unsound[..], &[place]].concat()).await?;
+                    let exposure = self.report.exposure.entry(shards[place].node).or_default();
                     exposure.whole += u64::from(unsound.is_empty());
-                    exposure.at_limit += u64::from(margin == 0);
+                    exposure.at_limit += u64::from(is_needed);
                 }
                 report.stripes.degraded += u64::from(!unsound.is_empty());
             } else {
@@ -254,10 +256,11 @@ impl Scan<'_> {
         Ok(needs_work.then_some(report))
     }
 
-    /// Takes a closer look at a stripe with more than r unsound shards, whose damage may lie in different blocks.
+    /// Takes a closer look at a stripe with too many unsound shards, whose damage may lie in different blocks.
     async fn can_recover(&mut self, group: &Group, stripe: &Stripe) -> Result<bool> {
         let shards = group.shards_of(stripe);
-        if shards.iter().filter(|shard| self.silent.contains(&shard.node)).count() > stripe.parities.len() {
+        let silent = Vec::from_iter((0..shards.len()).filter(|&place| self.silent.contains(&shards[place].node)));
+        if !self.catalog.survives(group, stripe, &silent).await? {
             return Ok(false);
         }
         match self.catalog.code(stripe.code).await {

@@ -17,6 +17,7 @@ use restripe_transfer::Peers;
 use tokio::time::timeout;
 
 use super::Membership;
+use crate::catalog::Catalog;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
 const PAGE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -57,16 +58,27 @@ impl Findings {
         self.sound.contains_key(&shard.id)
     }
 
-    /// Whether more of a stripe's shards are unsound than it has parities.
-    pub fn is_lost(&self, group: &Group, stripe: &Stripe) -> bool {
-        group.shards_of(stripe).iter().filter(|shard| !self.is_sound(shard)).count() > stripe.parities.len()
+    /// The places of those of `shards` that are not sound.
+    pub fn unsound(&self, shards: &[Shard]) -> Vec<usize> {
+        (0..shards.len()).filter(|&place| !self.is_sound(&shards[place])).collect()
+    }
+
+    /// The stripes whose sound shards do not determine their data.
+    pub async fn lost_stripes<'a>(&self, catalog: &Catalog, group: &'a Group) -> Result<Vec<&'a Stripe>> {
+        let mut lost = Vec::new();
+        for stripe in &group.stripes {
+            if !catalog.survives(group, stripe, &self.unsound(&group.shards_of(stripe))).await? {
+                lost.push(stripe);
+            }
+        }
+        Ok(lost)
     }
 
     /// Whether every byte of a stripe can be had, block by block if need be. `shards` is its data, then its parities.
     pub fn can_recover(&self, code: &Code, shards: &[Shard]) -> bool {
-        let unsound: Vec<usize> = (0..shards.len()).filter(|&place| !self.is_sound(&shards[place])).collect();
+        let unsound = self.unsound(shards);
         let bad_blocks = |place: usize| self.bad_blocks.get(&shards[place].id);
-        if unsound.len() <= code.r() {
+        if code.survives(&unsound) {
             return true;
         }
         let wanted: Vec<Selection> =
@@ -79,7 +91,7 @@ impl Findings {
             code.decoder_around(&wanted, is_lost).is_ok()
         };
         let columns = unsound.iter().filter_map(|&place| bad_blocks(place)).flatten().map(|block| block.index);
-        unsound.iter().filter(|&&place| bad_blocks(place).is_none()).count() <= code.r()
+        code.survives(&Vec::from_iter(unsound.iter().copied().filter(|&place| bad_blocks(place).is_none())))
             && columns.collect::<BTreeSet<u32>>().into_iter().all(can_decode)
     }
 }

@@ -130,7 +130,7 @@ impl Puts {
         let stripe = |first: usize| Stripe {
             code,
             members: (first..first + scheme.k()).collect(),
-            parities: nodes.parities.iter().map(shard).collect(),
+            parities: nodes.parities[first / scheme.k()].iter().map(shard).collect(),
         };
         let stripes = (0..width).step_by(scheme.k()).map(stripe).collect();
         let used_bytes =

@@ -1,4 +1,4 @@
-//! Makes up the group of a packed object for a client of the first release: see [`Window`].
+//! Makes up the groups of an object for a client of the first release: see [`Window`].
 //!
 //! Such a client asks by content, and packed objects are filed only by key. But it has nearly always just asked about
 //! that key, so the latest are remembered. Failing that, every object is looked at.
@@ -19,6 +19,7 @@ use crate::{
 };
 
 const REMEMBERED_KEYS: NonZero<usize> = NonZero::new(8192).unwrap();
+const WINDOWS_IN_A_PAGE: usize = 64;
 
 /// Its parities are copies of its one data shard.
 fn three_copies() -> Code {
@@ -44,56 +45,67 @@ impl Windows {
 
     /// A small object is remembered even if it is in no pack, since it may be moved into one while it is read.
     pub fn remember(&self, object: &Object) {
-        if is_small(object.size_bytes) {
+        if is_small(object.size_bytes) || object.plan.split().is_some() {
             self.recent.lock().put(object.content, object.key.clone());
         }
     }
 
-    /// The group that holds `offset`, if `content` is a packed object's.
-    pub async fn group(&self, content: ContentId, offset: u64) -> Result<Option<Group>> {
+    /// The groups from `offset` on, if the client could not read the real ones.
+    pub async fn groups(&self, content: ContentId, offset: u64) -> Result<Option<Vec<Group>>> {
         let key = self.recent.lock().get(&content).cloned();
         let object = match key {
-            _ if offset >= limits::MAX_SMALL_BYTES => None,
             Some(key) => self.catalog.get(&keys::OBJECTS.key(key)).await?.map(|object| object.value),
-            None => self.search(content).await?,
+            None if self.may_need_windows(content, offset).await? => self.search(content).await?,
+            None => None,
         };
-        let is_wanted =
-            |object: &Object| object.content == content && object.extent.is_some() && offset < object.size_bytes;
-        object.filter(is_wanted).map(|object| self.make_up(object)).transpose()
+        let is_wanted = |object: &Object| {
+            object.content == content
+                && offset < object.size_bytes
+                && (object.extent.is_some() || object.plan.split().is_some())
+        };
+        let Some(object) = object.filter(is_wanted) else { return Ok(None) };
+        let offsets = (offset - offset % Window::MAX_BYTES..object.size_bytes).step_by(Window::MAX_BYTES as usize);
+        offsets.take(WINDOWS_IN_A_PAGE).map(|offset| self.make_up(&object, offset)).collect::<Result<_>>().map(Some)
+    }
+
+    async fn may_need_windows(&self, content: ContentId, offset: u64) -> Result<bool> {
+        match self.catalog.scan(keys::GROUPS.under(content)).try_next().await {
+            Ok(None) => Ok(offset < limits::MAX_SMALL_BYTES && self.catalog.holds_any(keys::PACKS.all()).await?),
+            Ok(Some(first)) => {
+                Ok(self.catalog.code(first.value.stripes[0].code).await.is_ok_and(|code| code.runs_backward()))
+            }
+            // Listing the real groups tells of that, if it matters to this read.
+            Err(_) => Ok(false),
+        }
     }
 
     async fn search(&self, content: ContentId) -> Result<Option<Object>> {
-        if self.catalog.holds_any(keys::GROUPS.under(content)).await?
-            || !self.catalog.holds_any(keys::PACKS.all()).await?
-        {
-            return Ok(None);
-        }
         let _turn = self.searching.lock().await;
         let mut matches =
             self.catalog.scan(keys::OBJECTS.all()).try_filter(|object| ready(object.value.content == content));
         Ok(matches.try_next().await?.map(|object| object.value).inspect(|object| self.remember(object)))
     }
 
-    fn make_up(&self, object: Object) -> Result<Group> {
+    fn make_up(&self, object: &Object, offset: u64) -> Result<Group> {
         let table = self.membership.table();
         let mut nodes = table.nodes_up();
         // A node of the first release serves no windows either.
         nodes.retain(|&node| table.get(node).is_some_and(|node| node.keeps_copies));
         if nodes.is_empty() {
-            return Err(Error::refused("no node that can serve a packed object to this client is up"));
+            return Err(Error::refused("no node that can serve this object to this client is up"));
         }
         let first = self.host.random() as usize % nodes.len();
-        let window =
-            Window { pack: object.holder(), offset: object.bytes_in_holder().start, size_bytes: object.size_bytes };
+        let size_bytes = Window::MAX_BYTES.min(object.size_bytes - offset);
+        let window = Window { holder: object.holder(), offset: object.bytes_in_holder().start + offset, size_bytes };
         let [data, parities @ ..] = window.shards([0, 1, 2].map(|copy| nodes[(first + copy) % nodes.len()]));
         let code = three_copies();
         Ok(Group {
-            key: object.key,
+            key: object.key.clone(),
             owner: Owner::Object,
-            offset: 0,
+            offset,
             scheme: code.scheme(),
             data: vec![data],
-            used_bytes: vec![object.size_bytes],
+            used_bytes: vec![size_bytes],
             stripes: vec![Stripe { code: code_id(&code), members: vec![0], parities: parities.into() }],
         })
     }

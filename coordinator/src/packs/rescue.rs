@@ -10,7 +10,7 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, future::ready};
 use restripe_common::Result;
-use restripe_model::{ContentId, Group, Object};
+use restripe_model::{ContentId, Group, Object, Stripe};
 use restripe_proto::{checksum::crc, v1::check_request::Depth};
 use restripe_transfer::Unit;
 
@@ -31,12 +31,12 @@ impl AsRef<Object> for Found {
 }
 
 /// Whether each of an object's bytes is in a sound shard, or in a stripe that can be decoded.
-fn is_readable(object: &Object, pack: &Group, findings: &Findings) -> bool {
+fn is_readable(object: &Object, pack: &Group, findings: &Findings, lost: &[&Stripe]) -> bool {
     let mut bytes = object.bytes_in_holder();
     while !bytes.is_empty() && bytes.end <= pack.end() {
         let unit = Unit::first(pack, bytes.clone(), |_| u64::MAX);
         let shards = pack.shards_of(unit.stripe);
-        if findings.is_lost(pack, unit.stripe)
+        if lost.contains(&unit.stripe)
             && !unit.wanted.iter().all(|wanted| findings.is_sound(&shards[wanted.slot.shard]))
         {
             return false;
@@ -100,7 +100,8 @@ impl Rescuer {
         let keys = self.catalog.member_list(id).await.ok().flatten().unwrap_or_default().keys;
         let members = self.catalog.members(id, keys).filter_map(|member| ready(member.ok()));
         let mut readable = self.catalog.locate_all(members.collect().await).await?;
-        readable.retain(|member| member.value().holder() == id && is_readable(member.value(), pack, &findings));
+        let lost = findings.lost_stripes(&self.catalog, pack).await?;
+        readable.retain(|member| member.value().holder() == id && is_readable(member.value(), pack, &findings, &lost));
         for (plan, objects) in by_plan(readable, Object::target_code) {
             on_repack(&self.repacker.repack_around_losses(executor, objects, &plan).await);
         }

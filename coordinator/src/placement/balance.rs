@@ -12,7 +12,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use restripe_codes::Plan;
 use restripe_model::{Group, NodeId, Shard, ShardId};
 
-use super::{Candidates, lookahead::futures};
+use super::{
+    Candidates,
+    lookahead::{future_parities, futures},
+};
 
 /// How far from the mean share a node may stay. The fullest and the emptiest then differ by under a tenth.
 pub const TOLERANCE: f64 = 0.045;
@@ -147,12 +150,18 @@ impl Balancer {
         );
         let ahead = plan.targets().iter().position(|&target| target == group.scheme).map_or(0, |place| place + 1);
         let now = group.stripes.iter().map(|stripe| stripe.members.clone()).collect();
+        let node_of = |parent: usize, member: usize| {
+            group.stripes.iter().find_map(|stripe| {
+                let place = stripe.members.iter().position(|&own| own == member)?;
+                Some(stripe.parities.get(group.scheme_of(stripe).parity_for(parent, place)?)?.node)
+            })
+        };
         for (scheme, stripes) in futures(group.scheme, now, &plan.targets()[ahead..]).into_iter().skip(1) {
-            let (empty, parities) = (self.candidates.stripe(scheme), group.stripes[0].parities.iter().take(scheme.r()));
-            let shards = |members: &Vec<usize>| {
-                Vec::from_iter(parities.clone().chain(members.iter().map(|&member| &group.data[member])))
-            };
-            clashes.extend(stripes.iter().map(|members| empty.clashes(shards(members).iter().map(|shard| shard.node))));
+            let empty = self.candidates.stripe(scheme);
+            clashes.extend(stripes.iter().map(|members| {
+                let data = members.iter().map(|&member| group.data[member].node);
+                empty.clashes(future_parities(scheme, members, node_of).into_iter().chain(data))
+            }));
         }
         clashes
     }

@@ -1,7 +1,7 @@
 //! Which node gets which shard. Plain functions of values.
 //!
 //! No node holds two shards of a stripe, and no zone holds more than r, where there are zones enough. The
-//! provisional nodes, which may all vanish together, never hold more than r.
+//! provisional nodes, which may all vanish together, never hold more than r. With local parities, read g + 1 for r.
 //!
 //! A put also looks ahead. At 4+1, planned for 8+2, the two stripes of a group get eight different nodes for their data,
 //! and one node for both parities. The merge then moves no data shard, and that node can add its parities in place.
@@ -95,7 +95,7 @@ impl Candidates {
     /// How many open nodes one stripe can use.
     fn usable(&self, scheme: Scheme) -> usize {
         self.open.len()
-            - self.open.iter().filter(|candidate| candidate.is_provisional).count().saturating_sub(scheme.r())
+            - self.open.iter().filter(|candidate| candidate.is_provisional).count().saturating_sub(scheme.tolerance())
     }
 
     pub fn require(&self, scheme: Scheme) -> Result<()> {
@@ -110,12 +110,12 @@ impl Candidates {
         if self.full_count > 0 {
             causes.push(format!("{} out of space", self.full_count));
         }
-        if self.provisional.len() > scheme.r() {
+        if self.provisional.len() > scheme.tolerance() {
             causes.push(format!(
                 "{} nodes have started on empty folders in the place of others, and together may hold only {} of a \
                  stripe's shards. Mount their disks, or drain the old nodes: see `restripe status`",
                 self.provisional.len(),
-                scheme.r()
+                scheme.tolerance()
             ));
         }
         if !causes.is_empty() {
@@ -123,23 +123,23 @@ impl Candidates {
             let kind = if self.full_count > 0 { Error::full } else { Error::refused };
             return kind(text + &causes.join("; "));
         }
-        let narrower = Scheme::new(usable.saturating_sub(scheme.r()), scheme.r());
+        let narrower = Scheme::new(usable.saturating_sub(scheme.tolerance()), scheme.tolerance());
         let advice =
             narrower.map_or(String::new(), |narrower| format!(", or choose a narrower code such as {narrower}"));
         let more = needed.saturating_sub(usable).max(1);
         Error::refused(format!("{scheme} needs {needed} nodes, and {usable} {verb} up. Start {more} more{advice}"))
     }
 
-    /// An empty stripe of this code. A zone's share is r, or the least that lets the stripe fit at all.
+    /// An empty stripe of this code. A zone's share is what it survives, or the least that lets the stripe fit at all.
     pub fn stripe(&self, scheme: Scheme) -> StripeNodes<'_> {
         let mut sizes: BTreeMap<usize, usize> = BTreeMap::new();
         self.open.iter().for_each(|candidate| *sizes.entry(self.zones[&candidate.id]).or_default() += 1);
         let fits = |share: &usize| sizes.values().map(|size| size.min(share)).sum::<usize>() >= scheme.n();
-        let zone_share = (scheme.r()..scheme.n()).find(fits).unwrap_or(scheme.n());
+        let zone_share = (scheme.tolerance()..scheme.n()).find(fits).unwrap_or(scheme.n());
         StripeNodes {
             candidates: self,
             zone_share,
-            provisional_left: scheme.r(),
+            provisional_left: scheme.tolerance(),
             nodes: Vec::new(),
             zone_loads: BTreeMap::new(),
         }
@@ -171,11 +171,16 @@ impl StripeNodes<'_> {
     pub fn keep(&mut self, node: NodeId) -> bool {
         let is_admitted = self.admits(node);
         if is_admitted {
-            self.nodes.push(node);
-            self.provisional_left -= usize::from(self.candidates.provisional.contains(&node));
-            self.candidates.zones.get(&node).inspect(|&&zone| *self.zone_loads.entry(zone).or_default() += 1);
+            self.count(node);
         }
         is_admitted
+    }
+
+    fn count(&mut self, node: NodeId) {
+        self.nodes.push(node);
+        let is_provisional = self.candidates.provisional.contains(&node);
+        self.provisional_left = self.provisional_left.saturating_sub(is_provisional.into());
+        self.candidates.zones.get(&node).inspect(|&&zone| *self.zone_loads.entry(zone).or_default() += 1);
     }
 
     /// Puts a new shard on the first of `preferred` that can take it.

@@ -42,19 +42,29 @@ fn planned_stripes_are_on_distinct_nodes_and_within_their_zone_share() {
         ("4+2,8+2", 10, 5),
         ("6+2,12+3,24+4", 28, 7),
         ("12+3,6+3", 15, 5),
+        ("6+3,12+2+2", 16, 8),
+        ("6+3,12+2+2,24+4+2", 30, 15),
+        ("12+2+2,24+4+2", 30, 10),
+        ("12+2+2,24+3", 28, 14),
     ];
     for (codes, count, zones) in cases {
         for seed in 0..200 {
             let (plan, candidates) = (plan(codes), candidates(count, zones, |_| 1 << 30));
             let placed = candidates.place_group(&plan, seed * 1000, seed).unwrap();
             for scheme in plan.targets().iter().chain([&plan.written()]) {
-                for data in placed.data.chunks(scheme.k()) {
-                    let nodes: Vec<NodeId> =
-                        data.iter().chain(placed.parities.iter().take(scheme.r())).copied().collect();
+                let (written, k) = (plan.written(), plan.written().k());
+                let node_of =
+                    |parent, member: usize| Some(placed.parities[member / k][written.parity_for(parent, member % k)?]);
+                for members in Vec::from_iter(0..placed.data.len()).chunks(scheme.k()) {
+                    let mut nodes = lookahead::future_parities(*scheme, members, node_of);
+                    nodes.extend(members.iter().map(|&member| placed.data[member]));
                     assert_eq!(nodes.iter().collect::<BTreeSet<_>>().len(), nodes.len(), "{codes}, seed {seed}");
                     let in_zone =
                         |zone: usize| nodes.iter().filter(|node| node.as_bytes()[0] as usize % zones == zone).count();
-                    assert!((0..zones).all(|zone| in_zone(zone) <= scheme.r()), "{codes} at {scheme}, seed {seed}");
+                    assert!(
+                        (0..zones).all(|zone| in_zone(zone) <= scheme.tolerance()),
+                        "{codes} at {scheme}, seed {seed}"
+                    );
                 }
             }
         }
@@ -65,7 +75,7 @@ fn planned_stripes_are_on_distinct_nodes_and_within_their_zone_share() {
 fn a_cluster_too_small_for_the_plan_still_takes_the_written_code() {
     let placed = candidates(6, 2, |_| 1).place_group(&plan("4+2,8+2"), 1, 0).unwrap();
     for data in placed.data.chunks(4) {
-        assert_eq!(data.iter().chain(&placed.parities).collect::<BTreeSet<_>>().len(), 6);
+        assert_eq!(data.iter().chain(&placed.parities[0]).collect::<BTreeSet<_>>().len(), 6);
     }
 }
 
@@ -83,7 +93,7 @@ fn the_parities_of_one_object_go_round_the_nodes_by_free_space() {
         let (candidates, mut counts) = (candidates(16, 0, free_bytes), [0; 16]);
         for index in 0..320 {
             let placed = candidates.place_group(&plan("4+1,8+2"), 5, index).unwrap();
-            counts[usize::from(placed.parities[0].as_bytes()[0])] += 1;
+            counts[usize::from(placed.parities[0][0].as_bytes()[0])] += 1;
         }
         counts
     };
@@ -112,7 +122,7 @@ fn provisional_nodes_hold_at_most_r_shards_of_a_stripe() {
     for seed in 0..200 {
         let placed = with(9, 4).place_group(&plan("4+2,8+2"), seed, seed).unwrap();
         for data in placed.data.chunks(4) {
-            assert!(data.iter().chain(&placed.parities).filter(|node| node.as_bytes()[0] < 4).count() <= 2);
+            assert!(data.iter().chain(&placed.parities[0]).filter(|node| node.as_bytes()[0] < 4).count() <= 2);
         }
     }
     let code = "2+1".parse().unwrap();

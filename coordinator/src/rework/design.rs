@@ -10,7 +10,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use restripe_codes::{Method, NewStripe, Scheme, Slot, Stripe};
+use restripe_codes::{Method, NewStripe, Recipe, Scheme, Slot, Stripe};
 use restripe_common::{Host, Result};
 use restripe_model::{NodeId, Shard, ShardId};
 use restripe_transfer::BoundRecipe;
@@ -49,6 +49,10 @@ impl Task {
             (_, runner) => vec![runner],
         }
     }
+
+    fn network_bytes(&self) -> u64 {
+        self.recipe.sizes().filter(|&(node, _)| Some(node) != self.runner).map(|(_, bytes)| bytes).sum()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -71,9 +75,7 @@ impl Design {
 
     /// Relocations are counted apart.
     fn network_bytes(&self) -> u64 {
-        let tasks = self.tasks.iter().filter(|task| !matches!(task.kind, TaskKind::Relocate));
-        let remote = tasks.flat_map(|task| task.recipe.sizes().filter(|&(node, _)| Some(node) != task.runner));
-        remote.map(|(_, bytes)| bytes).sum()
+        self.tasks.iter().filter(|task| !matches!(task.kind, TaskKind::Relocate)).map(Task::network_bytes).sum()
     }
 }
 
@@ -100,14 +102,18 @@ impl Designer<'_> {
         Ok(design)
     }
 
-    /// With k or more new parities, reading the data is the least reading. But old parities may need no network at all.
+    /// Reading the data may be the least reading. But old parities may need no network at all.
     fn cheapest(self, method: Method) -> Result<Design> {
         let design = self.design_by(method)?;
         if method == Method::Optimal
             && self.options.is_direct
-            && design.outcome.estimate.readings.contains_key(&Cause::Data)
+            && [Cause::Data, Cause::UnplannedRaise]
+                .iter()
+                .any(|cause| design.outcome.estimate.readings.contains_key(cause))
+            && let Ok(by_parities) = self.design_by(Method::Parities)
+            && by_parities.network_bytes() < design.network_bytes()
         {
-            return Ok(std::cmp::min_by_key(design, self.design_by(Method::Parities)?, Design::network_bytes));
+            return Ok(by_parities);
         }
         Ok(design)
     }
@@ -118,7 +124,7 @@ impl Designer<'_> {
         for set in grouping::connected_sets(stripes.len(), &self.new_members()) {
             let old: Vec<&FullStripe> = set.old.iter().map(|&index| &stripes[index]).collect();
             let request = self.request(&old, set.members, method);
-            if !self.options.goal.is_conversion() && self.unreadable(old[0]).len() > request.r {
+            if !self.options.goal.is_conversion() && !old[0].code.survives(&self.unreadable(old[0])) {
                 design.outcome.lost_stripes += 1;
                 design.stripes.push(old[0].clone());
             } else {
@@ -165,8 +171,8 @@ impl Designer<'_> {
                 described.with_lengths(stripe.data().iter().map(Shard::size_bytes).collect())
             }
         };
-        let r = if let Goal::Convert { to, .. } = self.options.goal { to.r() } else { old[0].code.r() };
-        Request { old: old.iter().map(describe).collect(), members, r, method }
+        let to = if let Goal::Convert { to, .. } = self.options.goal { to } else { old[0].code.scheme() };
+        Request { old: old.iter().map(describe).collect(), members, to, method }
     }
 
     fn design_set(self, design: &mut Design, placer: &mut Placer, old: &[&FullStripe], request: Request) -> Result<()> {
@@ -185,16 +191,20 @@ impl Designer<'_> {
             let members = new.members.iter().map(|slot| old[slot.stripe].members[slot.shard]).collect();
             design.stripes.push(FullStripe { code: new.code.clone(), members, shards });
         }
-        for part in &planned.parts {
+        let task = |part: &Recipe| {
             let target = |slot: Slot| {
                 Some(design.stripes[first + slot.stripe].shards[slot.shard]).filter(|shard| computed.contains(shard))
             };
             let recipe = BoundRecipe::new(part, |slot| old[slot.stripe].shards[slot.shard], target);
-            if !recipe.writes.is_empty() {
+            (!recipe.writes.is_empty()).then(|| {
                 let runner = (self.options.is_direct && recipe.fits_a_message()).then(|| recipe.best_runners()[0]);
-                design.tasks.push(Task { kind: TaskKind::Compute, recipe, runner });
-            }
-        }
+                Task { kind: TaskKind::Compute, recipe, runner }
+            })
+        };
+        let cuts = [&planned.parts].into_iter().chain(planned.parts_by_home.iter().filter(|_| self.options.is_direct));
+        let tasks = cuts.map(|parts| Vec::from_iter(parts.iter().filter_map(task)));
+        let tasks = tasks.min_by_key(|tasks| tasks.iter().map(Task::network_bytes).sum::<u64>());
+        design.tasks.extend(tasks.into_iter().flatten());
         if let Goal::Convert { plan, .. } = &self.options.goal {
             design.outcome.estimate.add(old, &request, &planned.conversion, plan, self.recipes);
         }
@@ -258,20 +268,26 @@ impl Designer<'_> {
 struct Source {
     /// The shard that has these very bytes: a data shard, or a parity that the new code keeps.
     old: Option<Shard>,
-    /// For parity j: parity j of the old stripes, which is most of what it is made from.
+    /// For a parity: the old ones in the same place, which are most of what it is made from.
     old_parities: Vec<Shard>,
-    /// The stripe's longest data shard, whose shape a new parity has.
+    /// The longest data shard that it covers, whose shape a new parity has.
     longest: Shard,
 }
 
 fn sources(old: &[&FullStripe], new: &NewStripe) -> Vec<Source> {
-    let data: Vec<Shard> = new.members.iter().map(|slot| old[slot.stripe].shards[slot.shard]).collect();
-    let longest = data.iter().copied().max_by_key(Shard::size_bytes).expect("k is at least 1");
-    let parity = |j: usize| Source {
-        old: new.keeps_parities_of.and_then(|stripe| old[stripe].parities().get(j).copied()),
-        old_parities: new.members.iter().filter_map(|slot| old[slot.stripe].parities().get(j).copied()).collect(),
-        longest,
+    let (scheme, shard) = (new.code.scheme(), |slot: &Slot| old[slot.stripe].shards[slot.shard]);
+    let parity = |j: usize| {
+        let covered = &new.members[scheme.covered_by(j)];
+        let old_parity = |slot: &Slot| {
+            let stripe = old[slot.stripe];
+            Some(stripe.parities()[stripe.code.scheme().parity_for(scheme.parent_of(j), slot.shard)?])
+        };
+        Source {
+            old: new.kept_parities[j].as_ref().map(shard),
+            old_parities: covered.iter().filter_map(old_parity).collect(),
+            longest: covered.iter().map(shard).max_by_key(Shard::size_bytes).expect("a parity covers a shard"),
+        }
     };
-    let data = data.iter().map(|&shard| Source { old: Some(shard), old_parities: Vec::new(), longest });
-    data.chain((0..new.code.r()).map(parity)).collect()
+    let data = new.members.iter().map(shard).map(|own| Source { old: Some(own), old_parities: vec![], longest: own });
+    data.chain((0..scheme.r()).map(parity)).collect()
 }

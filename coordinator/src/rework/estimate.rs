@@ -24,9 +24,9 @@ pub enum Cause {
 
 impl Cause {
     fn of(code: &Code, reading: Reading, request: &Request) -> Self {
-        let ladder = code.ladder();
-        let was_planned = ladder[0] <= code.r() && request.r <= ladder[ladder.len() - 1];
-        let planning_would_help = request.method == Method::Optimal && code.r() < request.r && request.r < code.k();
+        let (ladder, r, new_r) = (code.ladder(), code.scheme().tolerance(), request.to.tolerance());
+        let was_planned = ladder[0] <= r && new_r <= ladder[ladder.len() - 1];
+        let planning_would_help = request.method == Method::Optimal && r < new_r && new_r < code.k();
         match reading {
             Reading::Nothing => Self::Nothing,
             Reading::Parities => Self::Parities,
@@ -76,13 +76,13 @@ impl Estimate {
     ) {
         for new in &conversion.stripes {
             let sizes = || new.members.iter().map(|slot| old[slot.stripe].shards[slot.shard].size_bytes());
-            self.reencode_bytes += sizes().sum::<u64>() + request.r as u64 * sizes().max().unwrap_or(0);
+            self.reencode_bytes += sizes().sum::<u64>() + new.code.r() as u64 * sizes().max().unwrap_or(0);
         }
-        let from = old[0].code.scheme();
-        let is_plain_merge = are_lengths_equal(old)
-            && conversion.stripes.len() == 1
-            && old.iter().all(|stripe| stripe.code.scheme() == from);
-        match bounds::bandwidth(from, conversion.stripes[0].code.scheme()).filter(|_| is_plain_merge) {
+        let (from, to) = (old[0].code.scheme(), conversion.stripes[0].code.scheme());
+        let is_plain = are_lengths_equal(old)
+            && old.iter().all(|stripe| stripe.code.scheme() == from)
+            && conversion.stripes.iter().all(|stripe| stripe.code.scheme() == to);
+        match bounds::least(from, to).filter(|_| is_plain) {
             Some(shards) => self.bound_bytes += (shards * old[0].shards[0].size_bytes()).to_integer(),
             None => self.bound_is_unknown = true,
         }
@@ -128,9 +128,10 @@ fn better_plan(
     // Piggybacks outlast other conversions only in a Power code.
     let would_have_lasted = |stripe: &&FullStripe| {
         let is_power = stripe.code.family() == Family::Power && better.code().family() == Family::Power;
-        stripe.code.scheme() == plan.written() || (is_power && stripe.code.r() >= plan.written().r())
+        stripe.code.scheme() == plan.written()
+            || (is_power && stripe.code.scheme().tolerance() >= plan.written().tolerance())
     };
-    if plan.targets().iter().any(|target| target.r() >= to.r()) || !old.iter().all(would_have_lasted) {
+    if plan.targets().iter().any(|target| target.tolerance() >= to.tolerance()) || !old.iter().all(would_have_lasted) {
         return None;
     }
     let prepared = |stripe: &&FullStripe| Some(Stripe::whole(Plan::new(stripe.code.scheme(), &[to]).ok()?.code()));

@@ -14,7 +14,7 @@ pub enum State {
     Sound,
     /// It is missing, and one of [`Options::copies`] stands in its place. That can be read, and must not be kept.
     Found,
-    /// Its stripe has more than r unsound shards, whose good blocks together are still enough.
+    /// Its stripe has too many unsound shards, whose good blocks together are still enough.
     Salvageable,
     Unreadable,
 }
@@ -69,11 +69,11 @@ impl Inventory {
     /// Marks the shards that were not found sound. A conversion salvages nothing: it leaves that to a repair.
     pub fn with_findings(mut self, findings: &Findings, goal: &Goal) -> Self {
         for FullStripe { code, shards, .. } in &self.stripes {
-            let unsound: Vec<&Shard> = shards.iter().filter(|shard| !findings.is_sound(shard)).collect();
+            let unsound = findings.unsound(shards);
             let is_salvageable =
-                !goal.is_conversion() && unsound.len() > code.r() && findings.can_recover(code, shards);
+                !goal.is_conversion() && !code.survives(&unsound) && findings.can_recover(code, shards);
             let state = if is_salvageable { State::Salvageable } else { State::Unreadable };
-            self.states.extend(unsound.iter().map(|shard| (shard.id, state)));
+            self.states.extend(unsound.iter().map(|&place| (shards[place].id, state)));
         }
         self
     }

@@ -84,8 +84,10 @@ impl Outcome {
             let stored_at = |code: Scheme| size_bytes * code.n() as u64 / code.k() as u64;
             (stored_bytes, estimate.reencode_bytes) =
                 (stored_bytes + stored_at(*code), estimate.reencode_bytes + stored_at(to));
-            match bounds::bandwidth(*code, to) {
-                Some(shards) => estimate.bound_bytes += (shards * *size_bytes / to.k() as u64).to_integer(),
+            match bounds::least(*code, to) {
+                Some(shards) => {
+                    estimate.bound_bytes += (shards * *size_bytes / to.k().max(code.k()) as u64).to_integer()
+                }
                 None => estimate.bound_is_unknown = true,
             }
         }
@@ -99,7 +101,7 @@ impl Outcome {
     pub fn check_whole(self, scheme: Scheme) -> Result<()> {
         match self.lost_stripes {
             0 => self.shortfall.map_or(Ok(()), Err),
-            lost => Err(Error::damaged(format!("{lost} of its stripes have lost more than {} shards", scheme.r()))),
+            lost => Err(Error::damaged(format!("{lost} of its stripes have lost more shards than {scheme} survives"))),
         }
     }
 }

@@ -30,7 +30,10 @@ impl<'a> Placer<'a> {
 
     /// A node for each slot, or None where there is none left. Data comes before parities.
     pub fn place(&mut self, scheme: Scheme, slots: &[ShardSlot]) -> Vec<Option<NodeId>> {
-        let (mut stripe, parity) = (self.candidates.stripe(scheme), |place: usize| place.checked_sub(scheme.k()));
+        let mut stripe = self.candidates.stripe(scheme);
+        // Local parities stay apart in a merge, so they share no node.
+        let parity = |place: usize| place.checked_sub(scheme.k()).filter(|&parity| parity >= scheme.locals());
+        let parity = |place: usize| parity(place).map(|parity| scheme.parent_of(parity));
         let mut nodes: Vec<Option<NodeId>> =
             slots.iter().map(|slot| slot.stays.filter(|&node| stripe.keep(node))).collect();
         for (place, node) in nodes.iter_mut().enumerate().filter(|(_, node)| node.is_none()) {

@@ -55,7 +55,7 @@ impl Fetch {
                 (0..shards.len()).filter(|&place| self.is_out(&shards[place], &retries)).collect();
             let mut nodes = self.nodes();
             // With no parity to spare, a slow shard is better than none.
-            if missing.len() < unit.stripe.parities.len() {
+            if missing.len() < group.scheme.tolerance() {
                 let lags = |place: &usize| self.store.is_laggard(shards[*place].node) && !missing.contains(place);
                 match (0..shards.len()).find(lags) {
                     Some(place) => missing.insert(missing.partition_point(|&other| other < place), place),
@@ -64,8 +64,7 @@ impl Fetch {
             }
             let needs_parity = unit.wanted.iter().any(|wanted| missing.contains(&wanted.slot.shard));
 
-            if !needs_parity || missing.len() <= unit.stripe.parities.len() {
-                let decoder = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await?;
+            if let Some(decoder) = self.decoder(&unit, if needs_parity { missing } else { Vec::new() }).await? {
                 match self.read(nodes, &unit, &shards, &decoder, retries.slice_timeout()).await {
                     Ok(more) => {
                         pieces.extend(more);
@@ -110,7 +109,7 @@ impl Fetch {
         }
         let (host, code) = (self.store.host().clone(), self.store.layouts.code(unit.stripe.code).await?);
         let salvager = Arc::new(Salvager::new(host, self.nodes(), code, shards.to_vec()));
-        let copier = self.decoder(unit, Vec::new()).await?;
+        let Some(copier) = self.decoder(unit, Vec::new()).await? else { return Ok(None) };
         Ok(self.read(salvager, unit, shards, &copier, Salvager::SLICE_TIMEOUT).await.ok())
     }
 
@@ -133,24 +132,28 @@ impl Fetch {
 
     fn explain_loss(&self, unit: &Unit<'_>, causes: &[&Error]) -> Error {
         let causes: Vec<String> = causes.iter().map(ToString::to_string).collect();
-        let (k, r) = (unit.stripe.members.len(), unit.stripe.parities.len());
+        let scheme = self.group.scheme_of(unit.stripe);
         Error::damaged(format!(
-            "cannot read {:?}: a {k}+{r} stripe survives the loss of {r}, and {} of its shards are unreadable ({})",
+            "cannot read {:?}: a {scheme} stripe survives the loss of {}, and {} of its shards are unreadable ({})",
             self.group.key,
+            scheme.tolerance(),
             causes.len(),
             causes[..causes.len().min(5)].join("; ")
         ))
     }
 
-    async fn decoder(&self, unit: &Unit<'_>, missing: Vec<usize>) -> Result<Decoder> {
+    /// None if the shards that are left do not determine the unit.
+    async fn decoder(&self, unit: &Unit<'_>, missing: Vec<usize>) -> Result<Option<Decoder>> {
         let (cache, key) = (&self.store.decoders, (unit.stripe.code, unit.wanted.clone(), missing));
         if let Some(decoder) = cache.lock().get(&key) {
-            return Ok(decoder.clone());
+            return Ok(Some(decoder.clone()));
         }
-        let recipe =
-            self.store.layouts.code(unit.stripe.code).await?.decoder(&unit.wanted, &key.2).map_err(code_error)?;
+        let recipe = match self.store.layouts.code(unit.stripe.code).await?.decoder(&unit.wanted, &key.2) {
+            Err(restripe_codes::Error::TooManyLost { .. }) => return Ok(None),
+            recipe => recipe.map_err(code_error)?,
+        };
         let multiplier = Multiplier::new(recipe.rows());
-        Ok(cache.lock().get_or_insert(key, || Arc::new((recipe, multiplier))).clone())
+        Ok(Some(cache.lock().get_or_insert(key, || Arc::new((recipe, multiplier))).clone()))
     }
 
     async fn read(

@@ -1,0 +1,13 @@
+//! Answers "which code?" from the nodes that there are, the durability that is wanted, and how often disks fail.
+//!
+//! Internal: this crate's Rust items are not a stable interface.
+
+mod chain;
+mod durability;
+pub mod rates;
+mod sheet;
+
+pub use chain::{Advice, Stage, Traffic, advise};
+pub use durability::Needs;
+
+const DAYS_IN_A_YEAR: f64 = 365.0;
