@@ -132,7 +132,7 @@ impl Download {
                 span => return span,
             };
             if let Some(error) = failure {
-                self.hold = None;
+                self.release().await;
                 return Err(error);
             }
         }
