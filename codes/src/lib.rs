@@ -43,6 +43,7 @@ mod recipe;
 mod regroup;
 mod scheme;
 mod solve;
+mod split;
 mod step;
 
 pub use code::{Code, Family};

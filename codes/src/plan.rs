@@ -3,8 +3,8 @@
 use num_integer::lcm;
 
 use crate::{
-    Code, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Scheme, Shards, Step, code::Split, ladder,
-    planner::check_matrix_size,
+    Code, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Scheme, Shards, Step, ladder, planner::check_matrix_size,
+    split::Split,
 };
 
 const MAX_TARGETS: usize = 16;

@@ -29,7 +29,7 @@ async fn a_repair_saves_what_is_left_of_a_lost_pack_and_status_names_the_rest() 
     cluster.put_together(&objects, "2+1").await;
     let stripe = cluster.stripes("0020").await.remove(0);
     [&stripe[1], &stripe[2]].iter().for_each(|shard| fs::remove_file(cluster.file_of(shard)).unwrap());
-    assert!(cluster.finish(cluster.client.repair(None)).await.unwrap_err().to_string().contains("lost more than 1"));
+    assert!(cluster.finish(cluster.client.repair(None)).await.unwrap_err().to_string().contains("than 2+1 survives"));
 
     let lost = cluster.client.status().await.unwrap().lost_keys;
     assert!((7..=9).contains(&lost.len()), "a quarter of the pack is gone: {lost:?}");

@@ -71,6 +71,8 @@ fn compare(path: &str, then: &Value, now: Option<&Value>, varies: bool, broken: 
                 .for_each(|(index, (then, now))| compare(&format!("{path}[{index}]"), then, Some(now), varies, broken));
         }
         (_, Some(now)) if then == now || (varies && std::mem::discriminant(then) == std::mem::discriminant(now)) => {}
+        // Null means that no bound is known, and one may come to be.
+        (Value::Null, Some(Value::Number(_))) if path.ends_with("bound_shards") => {}
         _ => broken.push(format!("{path} was {then}, and is {now:?}")),
     }
 }

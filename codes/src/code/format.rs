@@ -13,8 +13,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Code, Family, Row, Split};
-use crate::{Error, MAX_ALPHA, MAX_SHARDS, Scheme, ladder};
+use super::{Code, Family, Row};
+use crate::{Error, MAX_ALPHA, MAX_SHARDS, Scheme, ladder, split::Split};
 
 const DAMAGED: Error = Error::Malformed("a stored code is damaged");
 

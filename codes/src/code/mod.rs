@@ -9,12 +9,12 @@ mod split;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 pub use base::Family;
-pub(crate) use split::Split;
 
 use crate::{
     Scheme,
     field::{add_scaled, inverse, mul},
     ladder,
+    split::Split,
 };
 
 /// One parity subsymbol: for each layer of the data that it draws on, a weight for each data shard.

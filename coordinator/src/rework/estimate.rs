@@ -123,7 +123,8 @@ fn better_plan(
     let to = actual.stripes[0].code.scheme();
     let mut targets: Vec<Scheme> =
         plan.targets().iter().copied().filter(|_| *plan != Plan::pairs(plan.written())).collect();
-    targets.push(to);
+    // A short stripe with local parities may have no name that `--plan` takes.
+    targets.push(if to.locals() > 0 { request.to } else { to });
     let better = Plan::new(plan.written(), &targets).ok().filter(|better| check_plan(better).is_ok())?;
     // Piggybacks outlast other conversions only in a Power code.
     let would_have_lasted = |stripe: &&FullStripe| {
