@@ -100,6 +100,12 @@ fn assumptions(needs: &Needs, advice: &Advice) -> Vec<String> {
                 .to_owned(),
         );
     }
+    if advice.stages.windows(2).any(|pair| pair[0].code.k() != pair[1].code.k()) {
+        lines.push(
+            "The traffic is payload alone. Where k changes on few nodes, some data shards may also have to move."
+                .to_owned(),
+        );
+    }
     if let Some(zones) = needs.zones.filter(|&zones| zones > 1) {
         lines.push(format!("The nodes are spread evenly over {zones} zones, and every code survives the loss of one."));
     }
