@@ -29,15 +29,14 @@ function describe({ direction, shard, subsymbols, runner, bytes: size }) {
   return `${runner ? "A node" : "The coordinator"} ${verb} ${part} of ${label}: ${bytes(size)}.`;
 }
 
-function sources() {
-  return new Set(transfers.filter(({ direction }) => direction === "read").map(({ shard }) => shard)).size;
-}
-
 function render() {
   const hasTrace = action !== "store";
   const [last, isOver] = [transfers[played - 1], hasTrace && played === transfers.length];
   for (const cell of document.querySelectorAll(".node .lit")) cell.classList.remove("lit");
   for (const cell of transfers.slice(0, played).flatMap(cellsOf)) cell.classList.add("lit");
+  // A node that runs a repair reads its own shard too, which is no transfer.
+  const runner = action === "repair" && last && nodes.get(last.runner);
+  if (runner) runner.querySelectorAll(".unchanged .cell").forEach((cell) => cell.classList.add("lit"));
   byId("stage").classList.toggle("over", isOver);
   byId("moved").textContent = last ? last.total_shards : "0";
   const isDirect = hasTrace && transfers.every((transfer) => transfer.runner);
@@ -46,7 +45,7 @@ function render() {
   input("pause").disabled = input("step").disabled = !hasTrace || isOver;
   input("replay").disabled = !hasTrace;
   if (isOver && action === "repair") {
-    narrate(`Done: d0 was lost, and is rebuilt on a spare node from ${sources()} other shards.`);
+    narrate(`Done: d0 was lost, and is rebuilt on a spare node from ${byId("moved").textContent} other shards.`);
   } else if (isOver) {
     const local = isDirect ? " What a node read from its own disk never crossed the network." : "";
     narrate(`Done: the new parities are in, and the retired ones are deleted.${local} Click nodes to stop them.`);

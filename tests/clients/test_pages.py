@@ -114,6 +114,7 @@ def test_a_repair_shows_what_a_local_parity_buys(page, demo):
     expect(page.locator("#bars strong")).to_have_text(["6 shards", "12 shards", "6 shards"])
     expect(page.locator("#bars .bar").last).to_contain_text("12+2+2")
     expect(page.locator("#narration")).to_contain_text("from 6 other shards")
+    expect(page.locator(".node .unchanged .lit")).to_have_count(6)
     for index in range(1, 5):
         page.locator(".node").nth(index).click()
         expect(page.locator("[aria-pressed=true].node")).to_have_count(index + 1)
