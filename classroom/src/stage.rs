@@ -54,7 +54,7 @@ impl Stage {
 
     async fn on_nodes(nodes: usize, plan: Plan) -> Result<Self> {
         let cluster = Throwaway::start(nodes).await?;
-        let bytes = Throwaway::sample(&plan, plan.group_width() * SHARD_BYTES.next_multiple_of(plan.alpha()));
+        let bytes = Throwaway::sample(&plan, plan.group_width() * SHARD_BYTES);
         cluster.client.put_bytes(KEY, bytes.clone(), &Throwaway::put_options(&plan)).await?;
         Ok(Self { layout: cluster.client.stat(KEY).await?, cluster, plan, bytes, stopped: BTreeSet::new() })
     }

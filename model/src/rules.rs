@@ -55,6 +55,10 @@ impl Rule {
             && tags::has_all(&object.attributes, &self.filter.tags)
     }
 
+    pub fn deletes_objects(&self) -> bool {
+        self.expiration.is_some() && !self.disabled
+    }
+
     /// When this rule deletes an object. As in S3, an age in whole days runs on to the next midnight, UTC.
     pub fn expiry_ms(&self, object: &Object) -> Option<u64> {
         match self.expiration.filter(|_| self.covers(object))? {

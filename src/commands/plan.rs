@@ -131,13 +131,13 @@ fn describe(report: &Report, plan: &Plan, steps: &[Step]) -> String {
 
 /// Says which layout was taken, where the plan asks for more than one can give.
 fn describe_layout(plan: &Plan) -> Option<String> {
-    let targets = plan.targets();
-    let raises = targets.iter().any(|target| target.tolerance() > plan.written().tolerance()).then_some(None);
-    let splits = targets.iter().copied().filter(|&target| plan.for_split(target).is_some()).map(Some);
-    let name = |split: Option<Scheme>| split.map_or("raising r".to_owned(), |to| format!("the split into {to}"));
-    let mut others = Vec::from_iter(raises.into_iter().chain(splits).filter(|&other| other != plan.split()).map(name));
+    let (targets, name) = (plan.targets(), |to: Scheme| format!("the split into {to}"));
+    let raises = targets.iter().any(|target| target.tolerance() > plan.written().tolerance());
+    let raising = raises.then(|| "raising r".to_owned());
+    let splits = targets.iter().copied().filter(|&target| plan.for_split(target).is_some()).map(name);
+    let taken = plan.split().map(name).or(raising.clone()).unwrap_or("whole shards".to_owned());
+    let mut others = Vec::from_iter(raising.into_iter().chain(splits).filter(|other| *other != taken));
     others.dedup();
-    let taken = plan.split().map(Some).or(raises).map_or("whole shards".to_owned(), name);
     (!others.is_empty()).then(|| {
         format!(
             "One layout cannot serve every step. The shards are laid out for {taken}, and not for {},\n\

@@ -146,7 +146,7 @@ impl Health {
 
     async fn has_expiring_rules(&self) -> Result<bool> {
         let sets = self.catalog.all(keys::RULES).await?;
-        Ok(sets.iter().flat_map(|set| &set.value.rules).any(|rule| rule.expiration.is_some() && !rule.disabled))
+        Ok(sets.iter().flat_map(|set| &set.value.rules).any(|rule| rule.deletes_objects()))
     }
 
     /// Adds what is known without a scan.

@@ -35,8 +35,7 @@ impl Expiry {
         }
         let (now_ms, mut sets) = (self.host.now_ms(), self.catalog.scan(keys::RULES.all()));
         while let Some(set) = sets.try_next().await? {
-            let rules =
-                Vec::from_iter(set.value.rules.iter().filter(|rule| rule.expiration.is_some() && !rule.disabled));
+            let rules = Vec::from_iter(set.value.rules.iter().filter(|rule| rule.deletes_objects()));
             let is_due =
                 |object: &Object| rules.iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= now_ms));
             let as_read = Transaction::default().if_unchanged(&cluster).if_unchanged(&set);
