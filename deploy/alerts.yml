@@ -58,6 +58,13 @@ groups:
         annotations:
           summary: The nodes' copies of the catalog are too few or out of date. `restripe status` says why.
 
+      - alert: RestripeCatalogLacksChanges
+        expr: max by (job) (restripe_catalog_lacking_epochs) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The nodes have changes that the catalog lacks. `restripe status` says what to do.
+
       # With no schedule, a scrub is overdue after 60 days.
       - alert: RestripeScrubOverdue
         expr: >-

@@ -12,7 +12,10 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use prost::Message;
-use restripe_model::backup::{Decoder, Encoder, Record};
+use restripe_model::copies::{
+    BackupReader,
+    old_backup::{Encoder, Record},
+};
 use restripe_proto::v1;
 use serde_json::Value;
 
@@ -47,7 +50,7 @@ fn start_etcd(cluster: &Cluster) -> Result<Service> {
 
 /// Replaces the backup of one object by one of `objects`.
 fn multiply_backup(cluster: &Cluster, objects: usize) -> Result<()> {
-    let records = Decoder::default().feed(&fs::read(cluster.path("backup"))?)?;
+    let records = BackupReader::default().feed(&fs::read(cluster.path("backup"))?)?;
     let under = |prefix: &'static [u8]| records.iter().filter(move |record| record.key.starts_with(prefix));
     let (mut file, mut encoder) = (File::create(cluster.path("backup"))?, Encoder::default());
     for Record { key, value } in &records {

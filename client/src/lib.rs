@@ -35,6 +35,8 @@ mod put;
 mod status;
 mod uploads;
 
+#[doc(hidden)]
+pub use backup::backup_chunks;
 pub use backup::{RecoverOptions, Recovered};
 pub use client::{Builder, Client};
 pub use get::Download;

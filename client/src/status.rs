@@ -41,6 +41,11 @@ pub struct Status {
     pub rebalance_would_help: bool,
     /// The addresses of the nodes that are up with a complete copy of the catalog.
     pub catalog_copies: Vec<String>,
+    /// Files of those copies that fail their check. They are replaced unasked.
+    pub damaged_copies: u64,
+    /// The nodes have seen changes of these epochs, which the catalog lacks. They keep them until
+    /// [`Client::give_up_epochs`].
+    pub lacking_epochs: Vec<u64>,
     /// The number of packs, in which small objects share their stripes.
     pub packs: u64,
     /// The objects in those.
@@ -127,6 +132,8 @@ impl Status {
             partial: status.is_partial,
             rebalance_would_help: status.rebalance_would_help,
             catalog_copies: status.catalog_copies,
+            damaged_copies: status.damaged_copies,
+            lacking_epochs: status.lacking_epochs,
             packs: status.packs,
             packed_objects: status.packed_objects,
             reclaimable_bytes: status.reclaimable_bytes,

@@ -35,6 +35,14 @@ pub enum Safeguard {
     Relink,
     /// A write is acknowledged, and its garbage deleted, only once the nodes have a copy of it.
     WaitForCopies,
+    /// A catalog that lacks what the nodes have seen is not served.
+    KnowHistory,
+    /// A rescue leaves the nodes to a coordinator that is serving them.
+    SpareRival,
+    /// A pack is deleted only once each of its objects is known to have left.
+    ProveDepartures,
+    /// A call takes effect at most once.
+    CallOnce,
 }
 
 #[async_trait]

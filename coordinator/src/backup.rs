@@ -1,134 +1,93 @@
-//! Copies the catalog out, and into an empty one.
+//! Writes the catalog out as a backup, and checks such a file.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use derive_new::new;
-use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
-use restripe_common::{Error, Host, Result};
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use restripe_common::{Error, Result};
 use restripe_model::{
-    ContentId,
-    backup::{Decoder, Encoder, Record},
-    limits,
+    Object,
+    copies::{BackupReader, frames, old_backup},
 };
+use restripe_proto::v1::CopyFrame;
 
 use crate::{
-    catalog::{Catalog, ClusterRecord, Entry, Loader, Phase, Stored, engine::View, key, keys, record, scan},
-    membership::Membership,
+    catalog::{Catalog, Coverage, Entry, Stored, keys, record},
+    copies::Snapshot,
 };
 
 const CHUNK_BYTES: usize = 1 << 20;
-/// What a backup holds beside the cluster's own record. Jobs and writes in progress would be wrong by the restore.
-const KEPT: [&[u8]; 13] = {
-    use keys::*;
-    [
-        CODES.prefix,
-        GROUPS.prefix,
-        NODES.prefix,
-        OBJECTS.prefix,
-        PACKS.prefix,
-        MEMBERS.prefix,
-        FILLING.prefix,
-        TRASH.prefix,
-        SWEEPS.prefix,
-        BUCKETS.prefix,
-        RULES.prefix,
-        PART_LISTS.prefix,
-        ACCESS_KEYS.prefix,
-    ]
-};
+const LISTED_NAMES: usize = 20;
 
-fn is_kept(key: &[u8]) -> bool {
-    KEPT.iter().any(|prefix| key.starts_with(prefix))
+pub enum Format {
+    Snapshot,
+    /// For a client of the first two releases.
+    Old,
 }
 
-#[derive(new)]
-pub struct Backups {
-    host: Arc<dyn Host>,
-    catalog: Arc<Catalog>,
-    membership: Arc<Membership>,
-}
-
-impl Backups {
-    /// The catalog at one moment, as the bytes of a backup file.
-    pub async fn backup(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
-        let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
-        let puts =
-            scan::records(view.clone(), keys::INTENTS.all()).try_filter_map(async |intent| Ok(intent.value.content()));
-        let uploads = scan::records(view.clone(), keys::UPLOADS.all()).map_ok(|upload| upload.value.id);
-        let parts = scan::records(view.clone(), keys::PARTS.all()).map_ok(|part| part.value.content);
-        let unfinished: BTreeSet<ContentId> = puts.chain(uploads).chain(parts).try_collect().await?;
-        let is_wanted = move |Entry { key, .. }: &Entry| {
-            let is_unfinished =
-                keys::GROUPS.holds(key) && keys::content_of_group(key).is_ok_and(|own| unfinished.contains(&own));
-            key == keys::CLUSTER.prefix || (is_kept(key) && !is_unfinished)
-        };
-        let mut encoder = Some(Encoder::default());
-        let pages = scan::pages(view, key::under(b"")).map_ok(Some).chain(stream::iter([Ok(None)]));
-        let encode = move |page: Option<Vec<Entry>>| {
-            let bytes = match (page, &mut encoder) {
-                (Some(page), Some(encoder)) => {
-                    page.iter()
-                        .filter(|entry| is_wanted(entry))
-                        .for_each(|entry| encoder.add(&entry.key, &entry.value));
-                    encoder.take()
-                }
-                _ => encoder.take().map(Encoder::finish).unwrap_or_default(),
-            };
-            stream::iter(bytes.chunks(CHUNK_BYTES).map(Bytes::copy_from_slice).map(Ok).collect::<Vec<Result<Bytes>>>())
-        };
-        Ok(pages.map_ok(encode).try_flatten().boxed())
-    }
-
-    /// Fills a catalog that holds no objects. Until the last record is in, the cluster admits no node.
-    pub async fn restore(&self, chunks: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
-        let record = self.catalog.cluster().await?;
-        if record.value.phase == Phase::Open {
-            self.catalog.check_empty().await?;
-        }
-        let (mut chunks, mut decoder) = (std::pin::pin!(chunks), Decoder::default());
-        let (mut begun, mut objects) = (None, 0);
-        while let Some(chunk) = chunks.try_next().await? {
-            for next in decoder.feed(&chunk)? {
-                let Some((loader, _)) = &mut begun else {
-                    begun = Some(self.begin(&record, next).await?);
-                    continue;
-                };
-                let Record { key, value } = next;
-                if !is_kept(&key) {
-                    return Err(Error::invalid(format!(
-                        "the backup has a record of an unknown kind: {}",
-                        key.escape_ascii()
-                    )));
-                }
-                objects += u64::from(keys::OBJECTS.holds(&key));
-                // A record that was damaged when it was backed up comes back as it is, for `status` to name.
-                let value = record::unchecked_body(&value).map(|body| record::wrap(&key, body)).unwrap_or(value);
-                loader.write(key, Some(value)).await?;
+/// The catalog at one moment, as the bytes of a backup file.
+pub async fn backup(catalog: &Arc<Catalog>, format: Format, now_ms: u64) -> Result<BoxStream<'static, Result<Bytes>>> {
+    let frames = Snapshot::take(catalog).await?.frames(CopyFrame { written_ms: Some(now_ms), ..Default::default() });
+    let (mut length, mut old) = (0, old_backup::Encoder::default());
+    let encode = move |frame: CopyFrame| {
+        let bytes = match format {
+            Format::Snapshot => frames::encode(&frames::deflated(&frame), length),
+            Format::Old => {
+                frame.writes.iter().for_each(|write| old.add(&write.key, write.value()));
+                if frames::ends_snapshot(&frame) { std::mem::take(&mut old).finish() } else { old.take() }
             }
-        }
-        decoder.finish()?;
-        let (loader, restored) = begun.ok_or_else(|| Error::invalid("the backup is empty"))?;
-        // The same backup may have been restored before, and the date sets this time apart from that one.
-        let epoch =
-            self.host.now_ms().max(restored.epoch.max(self.membership.callers().furthest_epoch(restored.id)) + 1);
-        loader.finish(ClusterRecord { epoch, superseded_epoch: None, ..restored }).await?;
-        self.membership.probe_nodes().await?;
-        // Nodes that have joined or moved since the backup hold shards that the next repair has to find.
-        tokio::time::sleep(limits::REGISTRATION_INTERVAL + Duration::from_secs(1)).await;
-        Ok(objects)
-    }
+        };
+        length += bytes.len() as u64;
+        stream::iter(Vec::from_iter(bytes.chunks(CHUNK_BYTES).map(Bytes::copy_from_slice).map(Ok)))
+    };
+    Ok(frames.map_ok(encode).try_flatten().boxed())
+}
 
-    /// `first` is the backup's cluster record, which sorts before all others.
-    async fn begin(&self, before: &Stored<ClusterRecord>, first: Record) -> Result<(Loader<'_>, ClusterRecord)> {
-        let restored = keys::CLUSTER.parse(&Entry { key: first.key, value: first.value, revision: 0 });
-        let restored =
-            restored.ok_or_else(|| Error::invalid("the backup does not begin with its cluster's record"))??.value;
-        if restored.phase == Phase::Restoring {
-            return Err(Error::invalid("the backup was taken in the middle of a restore"));
+/// What a backup holds.
+#[derive(Debug, Default)]
+pub struct Verified {
+    pub cluster: String,
+    pub epoch: u64,
+    /// None for the backup of an earlier release.
+    pub taken_ms: Option<u64>,
+    pub objects: u64,
+    pub size_bytes: u64,
+    pub nodes: u64,
+    pub buckets: u64,
+    /// Records that were already damaged when it was taken, and objects that lack some of their groups.
+    pub damaged_records: u64,
+    /// The first few.
+    pub damaged_record_names: Vec<String>,
+}
+
+/// Reads a backup as a restore would, and checks each record. It needs no cluster.
+pub fn verify_backup(chunks: impl Iterator<Item = Result<Vec<u8>>>) -> Result<Verified> {
+    let (mut reader, mut coverage, mut found) = (BackupReader::default(), Coverage::default(), Verified::default());
+    for chunk in chunks {
+        for old_backup::Record { key, value } in reader.feed(&chunk?)? {
+            let entry = Entry { key, value, revision: 0 };
+            check_kind(&entry)?;
+            if record::check(&entry).and_then(|()| coverage.meet(&entry)).is_err() {
+                found.damaged_records += 1;
+                let has_room = found.damaged_record_names.len() < LISTED_NAMES;
+                found.damaged_record_names.extend(has_room.then(|| keys::name(&entry.key)));
+            }
+            if keys::OBJECTS.holds(&entry.key) {
+                found.objects += 1;
+                found.size_bytes += Stored::<Object>::parse(&entry).map_or(0, |object| object.value.size_bytes);
+            }
+            found.nodes += u64::from(keys::NODES.holds(&entry.key));
+            found.buckets += u64::from(keys::BUCKETS.holds(&entry.key));
         }
-        let mut loader = Loader::begin_if_empty(&self.catalog, before).await?;
-        loader.clear(|key| !keys::CODES.holds(key) && !keys::LANES.holds(key)).await?;
-        self.membership.load().await.map(|()| (loader, restored))
+    }
+    let (taken_ms, head) = (reader.taken_ms(), reader.finish()?);
+    Ok(Verified { cluster: head.cluster.to_string(), epoch: head.history.epoch(), taken_ms, ..found })
+}
+
+/// A sound record of a kind that this release does not know cannot be restored. One with a damaged name can.
+pub fn check_kind(Entry { key, value, .. }: &Entry) -> Result<()> {
+    match keys::is_in_a_table(key) || record::body(key, value).is_err() {
+        true => Ok(()),
+        false => Err(Error::invalid(format!("the backup has a record of an unknown kind: {}", key.escape_ascii()))),
     }
 }

@@ -7,7 +7,7 @@
 //! begin ── renew, every 5 s ─┬─ finish   the writer commits         the shards are in use
 //!                            ├─ abandon  the writer gives up        they become trash
 //!                            ├─ expire   30 s pass with no renewal  they become trash
-//!                            └─ forget   the catalog is rolled back they are left on the nodes
+//!                            └─ forget   the catalog is rescued     they are left on the nodes
 //! ```
 //!
 //! So a client that is paused for a minute in mid-put cannot commit shards that have since been deleted: its commit
@@ -16,7 +16,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, Result};
 use restripe_model::{Owner, RecordId, Upload, limits};
 use tokio_util::task::AbortOnDropHandle;
@@ -77,7 +77,7 @@ impl Intents {
     /// Gives up a write, unless it has been committed. Returns the trash that this leaves.
     pub async fn abandon(&self, id: RecordId) -> Result<Vec<Stored<Trash>>> {
         while let Some(intent) = self.catalog.get(&keys::INTENTS.key(id)).await? {
-            if let Some(trash) = self.revoke(intent, Disposal::DeleteShards).await? {
+            if let Some(trash) = self.revoke(intent).await? {
                 return Ok(trash);
             }
         }
@@ -91,49 +91,53 @@ impl Intents {
             let is_orphan =
                 matches!(&intent.value, Intent::Rework { owner, .. } if self.instance.has_replaced(owner.as_ref()));
             if idle >= limits::LEASE_LIFETIME || is_orphan {
-                count += usize::from(self.revoke(intent, Disposal::DeleteShards).await?.is_some());
+                count += usize::from(self.revoke(intent).await?.is_some());
                 self.instance.host.failpoint("gc.after_expiry").await;
             }
         }
         Ok(count)
     }
 
-    /// Drops every write in progress, and leaves its shards where they are.
+    /// Drops every write in progress, and leaves its shards where they are. Only a rescue does this.
     pub async fn forget_all(&self) -> Result<()> {
-        for intent in self.catalog.all(keys::INTENTS).await? {
-            self.revoke(intent, Disposal::KeepShards).await?;
-        }
-        let mut uploads = self.catalog.scan(keys::UPLOADS.all());
-        while let Some(upload) = uploads.try_next().await? {
-            self.revoke_upload(&upload, Disposal::KeepShards).await?;
+        let intents = self.catalog.scan(keys::INTENTS.all()).map_ok(|own| revocation(own, Disposal::KeepShards));
+        let uploads =
+            self.catalog.scan(keys::UPLOADS.all()).map_ok(|own| upload_revocation(&own, Disposal::KeepShards));
+        let mut revocations = intents.chain(uploads);
+        while let Some((change, trash)) = revocations.try_next().await? {
+            _ = self.catalog.commit_ungated(self.catalog.with_trash(change, &trash).0).await?;
         }
         Ok(())
     }
 
     /// Turns an intent into trash. None if it was renewed or removed meanwhile.
-    async fn revoke(&self, intent: Stored<Intent>, disposal: Disposal) -> Result<Option<Vec<Stored<Trash>>>> {
-        let change = Transaction::default().remove(&intent);
-        let trash = match (intent.value, disposal) {
-            (Intent::Put { object, owner: Owner::GatheredPack }, Disposal::DeleteShards) => {
-                vec![Trash::Content(object.content, Disposal::KeepIfNeeded)]
-            }
-            (Intent::Put { object, .. }, _) => vec![Trash::Content(object.content, disposal)],
-            (Intent::Rework { shards, .. }, Disposal::DeleteShards) => vec![Trash::Shards(shards)],
-            (Intent::Rework { .. }, _) => Vec::new(),
-        };
+    async fn revoke(&self, intent: Stored<Intent>) -> Result<Option<Vec<Stored<Trash>>>> {
+        let (change, trash) = revocation(intent, Disposal::DeleteShards);
         Ok(self.catalog.commit_with_trash(change, trash).await?.map(|committed| committed.trash))
     }
 
     /// Turns an upload into trash. None if it has already ended.
-    pub async fn revoke_upload(
-        &self,
-        upload: &Stored<Upload>,
-        disposal: Disposal,
-    ) -> Result<Option<Vec<Stored<Trash>>>> {
-        let id = upload.value.id;
-        let change =
-            Transaction::default().if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
-        let trash = vec![Trash::Upload { id, content: Some(id), disposal }];
+    pub async fn revoke_upload(&self, upload: &Stored<Upload>) -> Result<Option<Vec<Stored<Trash>>>> {
+        let (change, trash) = upload_revocation(upload, Disposal::DeleteShards);
         Ok(self.catalog.commit_with_trash(change, trash).await?.map(|committed| committed.trash))
     }
+}
+
+fn revocation(intent: Stored<Intent>, disposal: Disposal) -> (Transaction, Vec<Trash>) {
+    let change = Transaction::default().remove(&intent);
+    let trash = match (intent.value, disposal) {
+        (Intent::Put { object, owner: Owner::GatheredPack }, Disposal::DeleteShards) => {
+            vec![Trash::Content(object.content, Disposal::KeepIfNeeded)]
+        }
+        (Intent::Put { object, .. }, _) => vec![Trash::Content(object.content, disposal)],
+        (Intent::Rework { shards, .. }, Disposal::DeleteShards) => vec![Trash::Shards(shards)],
+        (Intent::Rework { .. }, _) => Vec::new(),
+    };
+    (change, trash)
+}
+
+fn upload_revocation(upload: &Stored<Upload>, disposal: Disposal) -> (Transaction, Vec<Trash>) {
+    let id = upload.value.id;
+    let change = Transaction::default().if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
+    (change, vec![Trash::Upload { id, content: Some(id), disposal }])
 }

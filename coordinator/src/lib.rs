@@ -8,14 +8,15 @@
 //! | [`intents`] | the record of a write in progress |
 //! | [`placement`] | which node gets which shard |
 //! | [`membership`] | which nodes there are, and how they are doing |
-//! | [`copies`] | copies of the catalog on the nodes, and recovery from them |
+//! | [`copies`] | claiming the nodes, and keeping copies of the catalog on them |
+//! | [`backup`], [`rescue`] | writing the catalog out, and getting it back from a backup or from the nodes |
 //! | [`garbage`] | deleting shards that nothing needs |
 //! | [`rework`] | replacing some of a group's shards: the heart of convert, repair and drain |
 //! | [`namespace`] | objects, puts, uploads, buckets and rules |
 //! | [`packs`] | moving small objects into new packs |
-//! | [`health`], [`backup`] | reading the whole catalog |
+//! | [`health`] | reading the whole catalog |
 //! | [`jobs`] | long work that survives its coordinator |
-//! | [`background`], [`service`] | what starts all of that: timers, and gRPC calls |
+//! | [`background`], [`service`] | what starts all of that: timers, and gRPC calls through one gate |
 //!
 //! Internal: this crate's Rust items are not a stable interface.
 
@@ -33,12 +34,13 @@ mod membership;
 mod namespace;
 mod packs;
 mod placement;
+mod rescue;
 mod rework;
 mod service;
 mod start;
 
 pub use background::Monitor;
+pub use backup::{Verified, verify_backup};
 pub use catalog::{Etcd, Redb, Storage, engine, record};
 pub use config::Config;
-pub use copies::format as copy_format;
 pub use start::{Coordinator, start};

@@ -11,9 +11,8 @@ use restripe_transfer::Peers;
 use crate::{
     Config,
     background::{Background, Lifecycle, Monitor},
-    backup::Backups,
     catalog::{Catalog, engine::Engine},
-    copies::{Copier, CopyTracker, Recovery},
+    copies::{Claimer, Copier, CopyTracker},
     garbage::{Collector, Screener, Sweeper},
     health::Health,
     instance::Instance,
@@ -24,8 +23,9 @@ use crate::{
         AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows,
     },
     packs::{LocalLayouts, Mover, Repacker, Rescuer},
+    rescue::Rescue,
     rework::{Reworker, Swapper},
-    service::Service,
+    service::{Gate, Parts},
 };
 
 /// When a node counts as dead, if no `--repair-after` says so.
@@ -44,19 +44,21 @@ macro_rules! part {
 /// Serves the catalog in `engine`, making a new cluster if it is empty.
 pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
     let (host, is_alone) = (dialer.host().clone(), engine.is_exclusive());
-    let catalog = Arc::new(part!(Catalog, host, engine));
-    catalog.create_cluster_if_empty().await?;
-    if let Err(error) = catalog.migrate().await {
-        tracing::warn!("the catalog keeps its old format until the next start: {error}");
-    }
     let instance = Arc::new(part!(Instance, RecordId::random(&*host), host, is_alone));
+    let catalog = Arc::new(part!(Catalog, host, engine, instance.id));
+    catalog.create_cluster_if_empty().await?;
+    if let Err(error) = catalog.close_epoch().await {
+        tracing::warn!("the catalog cannot be written yet: {error}");
+    }
     let intents = Arc::new(part!(Intents, instance, catalog));
-    let membership = Arc::new(part!(Membership, catalog, intents, part!(Peers, dialer)));
+    let membership = Arc::new(part!(Membership, catalog, part!(Peers, dialer)));
     membership.probe_nodes().await?;
+    let copies = Arc::new(part!(CopyTracker, catalog, membership));
+    copies.recall().await?;
 
     let (screener, dead_after) =
         (part!(Screener, host, catalog, membership), config.repair_after.unwrap_or(DEAD_AFTER));
-    let sweeper = Arc::new(part!(Sweeper, catalog, membership, screener));
+    let sweeper = Arc::new(part!(Sweeper, catalog, membership, copies, screener));
     let collector = Arc::new(part!(Collector, instance, catalog, membership, screener, sweeper, dead_after));
     let swapper = part!(Swapper, instance, catalog, intents, collector);
     let reworker = Arc::new(part!(Reworker, instance, catalog, membership, collector, swapper));
@@ -70,15 +72,14 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
     let mover = Arc::new(part!(Mover, host, catalog, collector, packs));
     let repacker = Arc::new(part!(Repacker, membership, intents, collector, puts, layouts, mover));
-    let copies = Arc::new(part!(CopyTracker, catalog, membership));
     let copier = Arc::new(part!(Copier, host, catalog, membership, copies));
     let health = Arc::new(part!(Health, host, catalog, membership, copies, config.scrub_every));
 
     let converter = part!(Converter, host, catalog, membership, objects, rules, repacker);
     let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
     let repairer = part!(Repairer, host, catalog, membership, collector, health, copies, rescuer);
-    let compactor = Arc::new(part!(Compactor, host, catalog, collector, rules, repacker));
-    let gc = part!(Gc, membership, intents, collector, sweeper, compactor, copies);
+    let compactor = Arc::new(part!(Compactor, host, catalog, membership, collector, sweeper, rules, repacker));
+    let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, copies);
     let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
@@ -86,15 +87,15 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate);
     let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
     let windows = part!(Windows, host, catalog, membership);
-    let (buckets, backups) = (part!(Buckets, host, catalog, uploads), part!(Backups, host, catalog, membership));
-    let recovery = part!(Recovery, host, catalog, membership, intents);
-    let fenced = catalog.clone();
-    let unless_fenced = move |request| Ok(fenced.check_not_fenced().map(|()| request)?);
+    let (buckets, claimer) =
+        (part!(Buckets, host, catalog, uploads), part!(Claimer, host, catalog, membership, copies));
     let damaged = part!(DamagedRecords, catalog, collector, objects);
-    let service = Service {
+    let parts = Parts {
         access_keys: part!(AccessKeys, host, catalog),
-        catalog,
-        membership,
+        rescue: part!(Rescue, host, catalog, membership, intents, copies),
+        host: host.clone(),
+        catalog: catalog.clone(),
+        membership: membership.clone(),
         collector,
         objects,
         holds: holds.clone(),
@@ -107,11 +108,11 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         damaged,
         health,
         scheduler,
-        backups,
-        recovery,
     };
-    let (service, metrics) = (CoordinatorServer::with_interceptor(service, unless_fenced), instance.metrics.clone());
+    let (service, metrics) =
+        (CoordinatorServer::new(Gate::new(host, catalog, membership, parts)), instance.metrics.clone());
     let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
+    instance.spawn(claimer.run());
     instance.spawn(copier.run());
     Ok(Coordinator { running, monitor: background.start(lifecycle, holds, copies, config) })
 }

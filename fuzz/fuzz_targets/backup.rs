@@ -1,20 +1,12 @@
-//! A backup reads the same in pieces as whole, and what is read writes back to the same bytes.
+//! A backup of either format reads the same in pieces as whole.
 #![no_main]
 
-use restripe_model::backup::{Decoder, Encoder, Record};
+use restripe_model::copies::{BackupReader, old_backup::Record};
 
 fn decode(bytes: &[u8], piece_bytes: usize) -> Option<Vec<Record>> {
-    let mut decoder = Decoder::default();
-    let records = bytes.chunks(piece_bytes).map(|piece| decoder.feed(piece).ok()).collect::<Option<Vec<_>>>()?;
-    decoder.finish().ok().map(|()| records.concat())
+    let mut reader = BackupReader::default();
+    let records = bytes.chunks(piece_bytes).map(|piece| reader.feed(piece).ok()).collect::<Option<Vec<_>>>()?;
+    reader.finish().ok().map(|_| records.concat())
 }
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let whole = decode(bytes, usize::MAX);
-    assert_eq!(whole, decode(bytes, 7));
-    if let Some(records) = whole {
-        let mut encoder = Encoder::default();
-        records.iter().for_each(|record| encoder.add(&record.key, &record.value));
-        assert_eq!(encoder.finish(), bytes);
-    }
-});
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| assert_eq!(decode(bytes, usize::MAX), decode(bytes, 7)));

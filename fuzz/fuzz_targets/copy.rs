@@ -1,7 +1,7 @@
 //! A copy of the catalog reads the same in pieces as whole.
 #![no_main]
 
-use restripe_coordinator::copy_format::Decoder;
+use restripe_model::copies::frames::Decoder;
 
 /// The revision of each frame, and whether the file is sound.
 fn decode(bytes: &[u8], piece_bytes: usize) -> (Vec<u64>, bool) {

@@ -6,7 +6,7 @@
 //! Internal: this crate's Rust items are not a stable interface.
 
 mod access_key;
-pub mod backup;
+pub mod copies;
 mod fingerprints;
 mod ids;
 mod job;

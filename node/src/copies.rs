@@ -1,50 +1,44 @@
-//! This node's copy of the catalog: files that the coordinator appends to, in `catalog/EPOCH.GENERATION.KIND`.
+//! This node's copies of the catalog: files that a coordinator appends to, in `catalog/EPOCH.GENERATION.KIND`.
 //!
-//! The node does not look inside them. A snapshot is written under another name, and gets its own once it is complete.
+//! A snapshot is written under another name, and gets its own once it is complete. What may be done to the files is for
+//! the [`Holder`](restripe_replication::Holder) to say.
 
-use std::{io, sync::Arc};
+use std::{collections::BTreeSet, io, sync::Arc};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Host, Result, blocking};
-use restripe_proto::v1::{self, CopyFile};
+use restripe_model::copies::{Summariser, Wire};
+use restripe_proto::v1;
+use restripe_replication::{File, FileName};
 
 use crate::{
     disk::{COPIES, Disk, DiskFile},
-    identity::Identity,
+    identity::{Identity, replaced},
+    reserve::{PIECE_BYTES, Reserve},
 };
 
 const DRAFT: &str = "catalog/incoming";
-/// Deleting an object takes an append to the log, so a full disk gives this file up to make room for that.
-const RESERVE: &str = "catalog/reserve";
-const RESERVE_BYTES: usize = 128 << 10;
 const BASE_FILE: &str = "catalog-base.json";
-/// Epochs before the present one whose copies are kept until it is settled.
-const KEPT_EPOCHS: usize = 2;
 const READ_BYTES: u64 = 1 << 20;
 /// A snapshot is synced as it grows, so that its last sync takes no longer than any other.
 const SYNC_BYTES: u64 = 16 << 20;
 
-fn path(file: &CopyFile) -> String {
-    format!("{COPIES}/{}.{}.{}", file.epoch, file.generation, if file.is_snapshot { "snapshot" } else { "log" })
+fn path(name: FileName) -> String {
+    format!("{COPIES}/{}.{}.{}", name.epoch, name.generation, if name.is_snapshot { "snapshot" } else { "log" })
 }
 
-fn parse_name(name: &str) -> Option<CopyFile> {
+fn parse_name(name: &str) -> Option<FileName> {
     let [epoch, generation, kind @ ("snapshot" | "log")] = name.split('.').collect::<Vec<&str>>()[..] else {
         return None;
     };
-    Some(CopyFile {
-        epoch: epoch.parse().ok()?,
-        generation: generation.parse().ok()?,
-        is_snapshot: kind == "snapshot",
-        size_bytes: 0,
-    })
+    Some(FileName { epoch: epoch.parse().ok()?, generation: generation.parse().ok()?, is_snapshot: kind == "snapshot" })
 }
 
 /// A file that is being appended to.
 struct Open {
-    name: CopyFile,
+    name: FileName,
     file: Box<dyn DiskFile>,
     length: u64,
 }
@@ -53,6 +47,7 @@ pub struct Copies {
     host: Arc<dyn Host>,
     disk: Arc<dyn Disk>,
     identity: Arc<Identity>,
+    reserve: Reserve,
     /// The log and the snapshot. Only this run's can be appended to, so no append ever follows a torn one.
     open: [Mutex<Option<Open>>; 2],
     base: Mutex<Option<v1::CopyBase>>,
@@ -67,7 +62,10 @@ impl Copies {
             holders,
             is_settled: false,
         });
-        Self { host, disk, identity, open: Default::default(), base: Mutex::new(base) }
+        let (reserve, base) = (Reserve::new(disk.clone()), Mutex::new(base));
+        let copies = Self { host, disk, identity, reserve, open: Default::default(), base };
+        copies.read_all();
+        copies
     }
 
     async fn blocking<T: Send + 'static>(
@@ -78,25 +76,63 @@ impl Copies {
         blocking(&*self.host, move || copies.identity.check_folder().and_then(|()| work(&copies))).await
     }
 
-    fn files(&self) -> Vec<CopyFile> {
-        let named = self.disk.list(COPIES).into_iter().flatten().filter_map(|name| parse_name(&name.ok()?));
-        named.filter_map(|file| Some(CopyFile { size_bytes: self.disk.length(&path(&file)).ok()?, ..file })).collect()
+    fn names(&self) -> BTreeSet<FileName> {
+        self.disk.list(COPIES).into_iter().flatten().filter_map(|name| parse_name(&name.ok()?)).collect()
+    }
+
+    /// Learns how far each file reaches, and which are damaged.
+    fn read_all(&self) {
+        for name in self.names() {
+            let known = self.identity.holder().files.get(&name).copied();
+            let mut summariser = Summariser::new(name);
+            let reading = self.disk.open(&path(name)).map_err(Error::from).and_then(|file| {
+                // The cache hides rot, and may hold pages whose sync has failed.
+                file.forget_cached();
+                let length = file.length()?;
+                (0..length).step_by(READ_BYTES as usize).try_for_each(|offset| {
+                    summariser.feed(&file.read_at(offset, READ_BYTES.min(length - offset) as usize)?)
+                })
+            });
+            if reading.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+                continue;
+            }
+            let found = summariser.finish(reading).file;
+            let is_damaged = found.is_damaged || known.is_some_and(|known| found.revision < known.revision);
+            if is_damaged && known.is_none_or(|known| !known.is_damaged) {
+                tracing::warn!("{} is damaged. Check this disk", path(name));
+            }
+            self.identity.holder().files.entry(name).or_insert(found).is_damaged = is_damaged;
+        }
+    }
+
+    pub async fn verify(self: &Arc<Self>) -> Result<()> {
+        self.blocking(|copies| {
+            copies.read_all();
+            Ok(())
+        })
+        .await
+    }
+
+    /// A node that cannot save the fence keeps it until it stops, and tries again each time that it is told.
+    pub async fn raise_fence(self: &Arc<Self>, epoch: u64) {
+        if self.identity.raise_fence(epoch).await.is_err_and(|error| error.kind() == ErrorKind::Full)
+            && self.blocking(|copies| Ok(copies.reserve.give_up_a_piece())).await == Ok(true)
+        {
+            self.identity.raise_fence(epoch).await.ok();
+        }
     }
 
     pub async fn append(self: &Arc<Self>, request: v1::AppendCopyRequest) -> Result<()> {
-        let name = request.file.ok_or_else(|| Error::invalid("the append names no file"))?;
+        let name = FileName::parse(&request.file.ok_or_else(|| Error::invalid("the append names no file"))?);
         self.blocking(move |copies| {
             // Held throughout, so that a listing that follows a fence sees the last append that will ever succeed.
             let mut open = copies.open[usize::from(name.is_snapshot)].lock();
-            copies.identity.check_epoch(name.epoch)?;
+            copies.check_append(name, &request)?;
             if request.offset == 0 {
-                if open
-                    .as_ref()
-                    .is_some_and(|open| (open.name.epoch, open.name.generation) > (name.epoch, name.generation))
-                {
+                if open.as_ref().is_some_and(|open| open.name > name) {
                     return Err(Error::conflict("a later copy has been begun"));
                 }
-                *open = Some(copies.create(name)?);
+                *open = Some(copies.create(name, &request)?);
             }
             let continues = |open: &&mut Open| open.name == name && open.length == request.offset;
             let file = open
@@ -104,32 +140,51 @@ impl Copies {
                 .filter(continues)
                 .ok_or_else(|| Error::conflict("the append does not continue its file"))?;
             copies.write(file, &request)?;
-            copies.identity.note_position(v1::CatalogPosition { epoch: name.epoch, revision: request.revision });
             copies.identity.check_folder()
         })
         .await
     }
 
-    fn create(&self, name: CopyFile) -> Result<Open> {
-        // A request that comes late or twice must not empty a log that has been acknowledged since.
-        if !name.is_snapshot && self.disk.length(&path(&name)).is_ok() {
-            return Err(Error::conflict("this log has already been begun"));
+    fn check_append(&self, name: FileName, request: &v1::AppendCopyRequest) -> Result<()> {
+        let holder = self.identity.holder();
+        let is_final = !name.is_snapshot || request.completes;
+        if !holder.obeys(name.epoch) {
+            Err(replaced())
+        } else if (request.offset == 0 && !holder.may_begin(name))
+            || (is_final && !holder.may_extend(name, request.revision))
+        {
+            Err(Error::conflict("this file already holds more"))
+        } else if !name.is_snapshot && holder.files.get(&name).is_some_and(|log| log.is_damaged) {
+            Err(Error::damaged("this log is damaged"))
+        } else {
+            Ok(())
         }
-        if self.disk.length(RESERVE).is_err() && self.disk.free_bytes()? > 0 {
-            self.disk.create(RESERVE).and_then(|reserve| reserve.write_at(0, &vec![1; RESERVE_BYTES])).ok();
+    }
+
+    fn create(&self, name: FileName, request: &v1::AppendCopyRequest) -> Result<Open> {
+        self.reserve.top_up();
+        let path = if name.is_snapshot { DRAFT.to_owned() } else { path(name) };
+        let file = self.with_room(name, request, || self.disk.create(&path))?;
+        if !name.is_snapshot {
+            self.identity.holder().note(File { name, ..File::default() });
         }
-        let file = self
-            .with_reserve(name, || self.disk.create(&if name.is_snapshot { DRAFT.to_owned() } else { path(&name) }))?;
         Ok(Open { name, file, length: 0 })
     }
 
-    fn with_reserve<T>(&self, name: CopyFile, write: impl Fn() -> io::Result<T>) -> Result<T> {
+    /// The log comes before a snapshot in progress, and may use the reserve. So may a snapshot that fits one piece.
+    fn with_room<T>(
+        &self,
+        name: FileName,
+        request: &v1::AppendCopyRequest,
+        write: impl Fn() -> io::Result<T>,
+    ) -> Result<T> {
+        let is_small = request.offset == 0 && request.completes && request.data.len() <= PIECE_BYTES;
         match write().map_err(Error::from) {
-            Err(error) if error.kind() == ErrorKind::Full && !name.is_snapshot => {
-                // The sync makes a journalling file system hand the blocks back now.
-                [DRAFT, RESERVE].into_iter().for_each(|spare| _ = self.disk.remove(spare));
-                self.disk.sync_folder(COPIES)?;
-                Ok(write()?)
+            Err(error) if error.kind() == ErrorKind::Full && (!name.is_snapshot || is_small) => {
+                if !name.is_snapshot {
+                    self.disk.remove(DRAFT).ok();
+                }
+                self.reserve.spend_on(write)
             }
             written => written,
         }
@@ -137,9 +192,9 @@ impl Copies {
 
     fn write(&self, open: &mut Open, request: &v1::AppendCopyRequest) -> Result<()> {
         let (name, end) = (open.name, open.length + request.data.len() as u64);
-        // Until it succeeds, nothing can continue this file.
+        // Until it succeeds, nothing can continue this file. So no later sync vouches for what a failed one dropped.
         open.length = u64::MAX;
-        if let Err(error) = self.with_reserve(name, || open.file.write_at(request.offset, &request.data)) {
+        if let Err(error) = self.with_room(name, request, || open.file.write_at(request.offset, &request.data)) {
             self.disk.remove(DRAFT).ok();
             return Err(error);
         }
@@ -147,40 +202,60 @@ impl Copies {
             open.file.sync()?;
         }
         if name.is_snapshot && request.completes {
-            self.disk.rename(DRAFT, &path(&name))?;
-            self.disk.sync_folder(COPIES)?;
-            self.remove_where(|file| file.epoch == name.epoch && file.generation < name.generation);
-            return Ok(());
+            // A log may have taken the draft's room, and its name with it.
+            let gone =
+                |error: Error| if error.kind() == ErrorKind::NotFound { Error::full("no space left") } else { error };
+            self.disk.rename(DRAFT, &path(name)).map_err(|error| gone(error.into()))?;
         }
-        if !name.is_snapshot && request.offset == 0 {
+        if !name.is_snapshot || request.completes {
+            let files = &mut self.identity.holder().files;
+            let is_damaged = !name.is_snapshot && files.get(&name).is_some_and(|log| log.is_damaged);
+            files.insert(name, File { name, revision: request.revision, is_damaged });
+        }
+        if request.completes || (!name.is_snapshot && request.offset == 0) {
             // The folder is as new as the file on a node that has just been upgraded.
             [COPIES, ""].into_iter().try_for_each(|folder| self.disk.sync_folder(folder))?;
         }
-        open.length = end;
+        open.length = if request.completes { u64::MAX } else { end };
         Ok(())
     }
 
-    fn remove_where(&self, is_old: impl Fn(&CopyFile) -> bool) {
-        self.files().iter().filter(|file| is_old(file)).for_each(|file| _ = self.disk.remove(&path(file)));
-    }
-
-    /// Removes what `base` has made needless. Returns whether any snapshot is left.
-    pub async fn tidy(self: &Arc<Self>, base: Option<v1::CopyBase>) -> Result<bool> {
+    /// Drops the files that a probe calls needless. Returns those that are left.
+    pub async fn tidy(self: &Arc<Self>, probe: v1::ProbeRequest) -> Result<Vec<v1::CopyFile>> {
         self.blocking(move |copies| {
-            if let Some(base) = base.filter(|base| copies.identity.check_epoch(base.epoch).is_ok()) {
-                let mut earlier =
-                    Vec::from_iter(copies.files().iter().map(|file| file.epoch).filter(|&epoch| epoch < base.epoch));
-                earlier.sort_unstable_by(|a, b| b.cmp(a));
-                earlier.dedup();
-                earlier.truncate(if base.is_settled { 0 } else { KEPT_EPOCHS });
-                copies.remove_where(|file| {
-                    (file.epoch, file.generation) < (base.epoch, base.generation) && !earlier.contains(&file.epoch)
-                });
+            probe.needless.iter().for_each(|file| copies.drop_file(probe.fence, File::parse(file)));
+            if let Some(base) = probe.base.filter(|base| copies.identity.check_epoch(base.epoch).is_ok()) {
                 copies.note_base(base);
             }
-            Ok(copies.files().iter().any(|file| file.is_snapshot))
+            let files = copies.files();
+            if !files.is_empty() {
+                copies.reserve.top_up();
+            }
+            Ok(files)
         })
         .await
+    }
+
+    fn drop_file(&self, epoch: u64, file: File) {
+        let mut open = self.open[usize::from(file.name.is_snapshot)].lock();
+        let may_drop = self.identity.holder().may_drop(epoch, file);
+        if may_drop && self.disk.remove(&path(file.name)).is_ok() {
+            open.take_if(|open| open.name == file.name);
+            self.identity.holder().files.remove(&file.name);
+        }
+    }
+
+    /// Forgets any that have vanished from the folder.
+    fn files(&self) -> Vec<v1::CopyFile> {
+        let known = Vec::from_iter(self.identity.holder().files.values().copied());
+        let with_size = |file: File| match self.disk.length(&path(file.name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.identity.holder().files.remove(&file.name);
+                None
+            }
+            length => Some(v1::CopyFile { size_bytes: length.unwrap_or(0), ..file.message() }),
+        };
+        known.into_iter().filter_map(with_size).collect()
     }
 
     fn note_base(&self, base: v1::CopyBase) {
@@ -194,17 +269,20 @@ impl Copies {
     pub async fn list(self: &Arc<Self>) -> Result<v1::CopyFiles> {
         self.blocking(|copies| {
             let _appending = copies.open.each_ref().map(Mutex::lock);
+            let (files, base, holder) = (copies.files(), copies.base.lock().clone(), copies.identity.holder());
             Ok(v1::CopyFiles {
-                files: copies.files(),
-                furthest: Some(copies.identity.furthest()),
-                base: copies.base.lock().clone(),
+                files,
+                base,
+                furthest: Some(holder.told.message()),
+                fence: holder.epoch(),
+                coordinator: None,
             })
         })
         .await
     }
 
-    pub async fn read(self: &Arc<Self>, name: CopyFile) -> Result<BoxStream<'static, Result<Bytes>>> {
-        let file: Arc<dyn DiskFile> = self.blocking(move |copies| Ok(copies.disk.open(&path(&name))?)).await?.into();
+    pub async fn read(self: &Arc<Self>, name: FileName) -> Result<BoxStream<'static, Result<Bytes>>> {
+        let file: Arc<dyn DiskFile> = self.blocking(move |copies| Ok(copies.disk.open(&path(name))?)).await?.into();
         let (length, host) = (file.length()?, self.host.clone());
         let read = move |offset: u64| {
             let (file, host) = (file.clone(), host.clone());

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt},
+    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::{Duration, SystemTime, SystemTimeError},
 };
@@ -19,6 +19,23 @@ pub const COPIES: &str = "catalog";
 /// Left free on the file system, or a sixteenth of a small one. A catalog or a log may share it, and needs room for
 /// the very deletes that make more.
 const RESERVE_BYTES: u64 = 64 << 20;
+/// Likewise for inodes.
+const RESERVE_INODES: u64 = 1024;
+/// A shard's draft, a new log, and the files that the node keeps about itself.
+const LEAST_INODES: u64 = 4;
+
+pub fn reserve_of(size_bytes: u64) -> u64 {
+    RESERVE_BYTES.min(size_bytes / 16)
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    /// The room for more shards.
+    pub free_bytes: u64,
+    /// The room beyond that for upkeep which frees space.
+    pub reserve_bytes: u64,
+    pub is_out_of_inodes: bool,
+}
 
 /// Paths are relative to the node's folder, and are made from ids alone.
 pub trait Disk: Send + Sync + 'static {
@@ -39,8 +56,7 @@ pub trait Disk: Send + Sync + 'static {
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     /// Fails if files cannot be made in a folder.
     fn check_writable(&self, folder: &str) -> io::Result<()>;
-    /// The room for more shards.
-    fn free_bytes(&self) -> io::Result<u64>;
+    fn space(&self) -> io::Result<Space>;
     /// The folder's path.
     fn location(&self) -> String;
     /// False once the path leads elsewhere, as after a mount, an unmount or a move.
@@ -98,7 +114,8 @@ impl Folder {
 
 impl Disk for Folder {
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(File::create(self.root.join(path))?))
+        // The copies of the catalog hold secrets.
+        Ok(Box::new(File::options().write(true).create(true).truncate(true).mode(0o600).open(self.root.join(path))?))
     }
 
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -139,10 +156,17 @@ impl Disk for Folder {
         checked.map_err(|error| io::Error::new(error.kind(), format!("{folder}/: {error}")))
     }
 
-    fn free_bytes(&self) -> io::Result<u64> {
-        let space = rustix::fs::statvfs(&self.root)?;
-        let reserve_bytes = RESERVE_BYTES.min(space.f_blocks.saturating_mul(space.f_frsize) / 16);
-        Ok(space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(reserve_bytes))
+    fn space(&self) -> io::Result<Space> {
+        let disk = rustix::fs::statvfs(&self.root)?;
+        let kept_bytes = reserve_of(disk.f_blocks.saturating_mul(disk.f_frsize));
+        // Some file systems make inodes as they go, and report none.
+        let lacks_inodes = |wanted: u64| disk.f_files > 0 && disk.f_favail < wanted.max(LEAST_INODES);
+        let is_out_of_inodes = lacks_inodes(RESERVE_INODES.min(disk.f_files / 16));
+        let available_bytes = disk.f_bavail.saturating_mul(disk.f_frsize);
+        let free_bytes = if is_out_of_inodes { 0 } else { available_bytes.saturating_sub(kept_bytes) };
+        // Even upkeep leaves a quarter of it.
+        let for_upkeep = if lacks_inodes(0) { 0 } else { available_bytes.saturating_sub(kept_bytes / 4) };
+        Ok(Space { free_bytes, reserve_bytes: for_upkeep.saturating_sub(free_bytes), is_out_of_inodes })
     }
 
     fn location(&self) -> String {

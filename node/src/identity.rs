@@ -2,10 +2,11 @@
 
 use std::{io, sync::Arc};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use restripe_common::{Error, Host, Result, blocking};
 use restripe_model::{ClusterId, NodeId, RecordId};
-use restripe_proto::v1::CatalogPosition;
+use restripe_proto::checksum::crc;
+use restripe_replication::{Holder, Position};
 use restripe_rpc::header;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tonic::metadata::MetadataMap;
@@ -32,11 +33,14 @@ pub struct Identity {
     /// Tells this process from another that runs on a copy of its folder.
     run: RecordId,
     cluster: Mutex<Option<ClusterId>>,
-    /// The furthest `(epoch, revision)` that a coordinator has shown.
-    furthest: Mutex<(u64, u64)>,
-    saved: Mutex<(u64, u64)>,
-    /// The epoch that the latest recovery of the catalog began.
-    fence: Mutex<u64>,
+    holder: Mutex<Holder>,
+    /// What the two files have.
+    saved_position: Mutex<Position>,
+    saved_fence: tokio::sync::Mutex<u64>,
+}
+
+pub fn replaced() -> Error {
+    Error::conflict("the catalog has been replaced since this was asked for")
 }
 
 impl Identity {
@@ -45,10 +49,20 @@ impl Identity {
             Err(error) if error.kind() == io::ErrorKind::NotFound => (NodeId::random(&*host), None),
             bytes => parse(&bytes?).map_err(|error| error.within(format!("cannot use this folder's {FILE}")))?,
         };
-        let fence = load(&*disk, FENCE_FILE).unwrap_or(0);
-        let furthest = load(&*disk, POSITION_FILE).unwrap_or((0, 0)).max((fence, 0));
-        let (run, [furthest, saved]) = (RecordId::random(&*host), [furthest; 2].map(Mutex::new));
-        Ok(Self { host, disk, node, run, cluster: Mutex::new(cluster), furthest, saved, fence: Mutex::new(fence) })
+        // An earlier run may have stopped between giving these files their names and syncing those.
+        disk.sync_folder("").ok();
+        let (epoch, revision) = load(&*disk, POSITION_FILE).unwrap_or_default();
+        let (fence, told) = (load(&*disk, FENCE_FILE).unwrap_or(0), Position { epoch, revision });
+        Ok(Self {
+            run: RecordId::random(&*host),
+            host,
+            disk,
+            node,
+            cluster: Mutex::new(cluster),
+            holder: Mutex::new(Holder { fence, told, ..Holder::default() }),
+            saved_position: Mutex::new(told),
+            saved_fence: fence.into(),
+        })
     }
 
     pub fn node(&self) -> NodeId {
@@ -80,12 +94,14 @@ impl Identity {
         })
     }
 
-    /// Refuses what was decided on a catalog that has since been restored or rolled back.
+    /// What the node knows of the catalog.
+    pub fn holder(&self) -> MutexGuard<'_, Holder> {
+        self.holder.lock()
+    }
+
+    /// Refuses what was decided by a coordinator that has been replaced since.
     pub fn check_epoch(&self, epoch: u64) -> Result<()> {
-        match epoch < self.furthest.lock().0 {
-            true => Err(Error::conflict("the catalog has been replaced since this was asked for")),
-            false => Ok(()),
-        }
+        self.holder().obeys(epoch).then_some(()).ok_or_else(replaced)
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
@@ -98,7 +114,7 @@ impl Identity {
         // A folder that cannot be written to is a mistake in the call, which trying again would hide.
         let unwritable =
             |error: Error| Error::conflict(format!("cannot join in the folder {}: {error}", self.folder()));
-        self.save(FILE, &stored, true).await.map_err(unwritable)?;
+        self.save(FILE, json(&stored), true).await.map_err(unwritable)?;
         *self.cluster.lock() = Some(cluster);
         Ok(())
     }
@@ -115,56 +131,45 @@ impl Identity {
         }
     }
 
-    pub fn furthest(&self) -> CatalogPosition {
-        let (epoch, revision) = *self.furthest.lock();
-        CatalogPosition { epoch, revision }
-    }
-
-    pub fn note_position(&self, CatalogPosition { epoch, revision }: CatalogPosition) {
-        let mut furthest = self.furthest.lock();
-        *furthest = (*furthest).max((epoch, revision));
-    }
-
     /// Notes a position, and saves the furthest if it has not been saved.
-    pub fn record_position(self: &Arc<Self>, position: CatalogPosition) {
-        self.note_position(position);
-        let furthest = *self.furthest.lock();
-        if std::mem::replace(&mut *self.saved.lock(), furthest) != furthest {
-            self.remember(POSITION_FILE, furthest);
+    pub fn record_position(self: &Arc<Self>, position: Position) {
+        self.holder().hear(position);
+        let told = self.holder().told;
+        if std::mem::replace(&mut *self.saved_position.lock(), told) != told {
+            self.remember(POSITION_FILE, (told.epoch, told.revision));
         }
     }
 
-    pub fn fence(&self) -> u64 {
-        *self.fence.lock()
-    }
-
-    /// Refuses catalogs with an earlier epoch from now on, even if this fails to save it.
+    /// Refuses earlier epochs from now on, even if this fails to save that.
     pub async fn raise_fence(self: &Arc<Self>, epoch: u64) -> Result<()> {
-        if epoch <= self.fence() {
-            return Ok(());
+        self.holder().raise_fence(epoch);
+        let mut saved = self.saved_fence.lock().await;
+        if epoch > *saved {
+            self.save(FENCE_FILE, json(&epoch), true).await?;
+            *saved = epoch;
         }
-        self.note_position(CatalogPosition { epoch, revision: 0 });
-        *self.fence.lock() = epoch;
-        self.save(FENCE_FILE, &epoch, true).await
+        Ok(())
     }
 
-    /// Saves a hint. It is neither synced nor waited for: every node keeps one, and any of them will do.
-    pub fn remember(self: &Arc<Self>, name: &'static str, value: impl Serialize + Send + Sync + 'static) {
-        let identity = self.clone();
-        tokio::spawn(async move { identity.save(name, &value, false).await.ok() });
+    /// Saves a hint. It is neither synced nor waited for: every node keeps one, and any of them will do. It has a checksum
+    /// on a second line, since one that had rotted would make a sound catalog look out of date.
+    pub fn remember(self: &Arc<Self>, name: &'static str, value: impl Serialize) {
+        let (identity, text) = (self.clone(), json(&value));
+        let checked = format!("{text}\n{}", crc(text.as_bytes()));
+        tokio::spawn(async move { identity.save(name, checked, false).await.ok() });
     }
 
     pub fn recall<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         load(&*self.disk, name)
     }
 
-    async fn save(self: &Arc<Self>, name: &'static str, value: &impl Serialize, is_durable: bool) -> Result<()> {
-        let (identity, bytes) = (self.clone(), serde_json::to_vec(value).map_err(Error::other)?);
+    async fn save(self: &Arc<Self>, name: &'static str, text: String, is_durable: bool) -> Result<()> {
+        let identity = self.clone();
         let write = move || {
             identity.check_folder()?;
             let (disk, draft) = (&identity.disk, format!("{name}.new"));
             let file = disk.create(&draft)?;
-            file.write_at(0, &bytes)?;
+            file.write_at(0, text.as_bytes())?;
             if is_durable {
                 file.sync()?;
             }
@@ -179,8 +184,15 @@ fn read(disk: &dyn Disk, name: &str) -> io::Result<bytes::Bytes> {
     disk.open(name)?.read_at(0, disk.length(name)?.min(64 << 10) as usize)
 }
 
+fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("numbers and text are JSON")
+}
+
 fn load<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Option<T> {
-    serde_json::from_slice(&read(disk, name).ok()?).ok()
+    let bytes = read(disk, name).ok()?;
+    let mut lines = str::from_utf8(&bytes).ok()?.lines();
+    let text = lines.next()?;
+    serde_json::from_str(text).ok().filter(|_| lines.all(|checksum| checksum == crc(text.as_bytes()).to_string()))
 }
 
 fn parse(bytes: &[u8]) -> Result<(NodeId, Option<ClusterId>)> {

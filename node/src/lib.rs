@@ -6,6 +6,7 @@ mod copies;
 mod disk;
 mod identity;
 mod registration;
+mod reserve;
 mod routes;
 mod runner;
 mod service;
@@ -14,7 +15,7 @@ mod windows;
 
 use std::sync::Arc;
 
-pub use disk::{Disk, DiskFile, Folder};
+pub use disk::{Disk, DiskFile, Folder, Space};
 use restripe_common::{Error, Listener, Result, metrics::Metrics};
 use restripe_model::limits;
 use restripe_rpc::{Coordinators, Dialer, Running, normalise_address, serve};
@@ -23,8 +24,14 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    copies::Copies, identity::Identity, registration::Registration, routes::Routes, runner::Runner, service::Service,
-    store::Store, windows::Windows,
+    copies::Copies,
+    identity::Identity,
+    registration::{Enquirer, Registration},
+    routes::Routes,
+    runner::Runner,
+    service::Service,
+    store::Store,
+    windows::Windows,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -84,7 +91,8 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let store = Arc::new(Store::open(dialer.host().clone(), disk, identity.clone(), config.capacity_bytes, &metrics)?);
     let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
     let windows = Windows::new(&dialer, coordinators.clone());
-    let service = Service::new(identity.clone(), store, copies, runner, windows, metrics.clone());
+    let enquirer = Enquirer::new(dialer.clone(), dialer.parse_addresses(&config.coordinators, "--tls-ca")?);
+    let service = Service::new(identity.clone(), store, copies, enquirer, runner, windows, metrics.clone());
     let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);

@@ -2,16 +2,45 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures::future::join_all;
 use restripe_common::{Error, ErrorKind, Result, is_bad_certificate};
 use restripe_model::{ClusterId, limits};
 use restripe_proto::v1;
-use restripe_rpc::Coordinators;
-use tokio::sync::watch;
+use restripe_rpc::{Coordinators, Dialer};
+use tokio::{sync::watch, time::timeout};
 
 use crate::identity::Identity;
 
 const COORDINATORS_FILE: &str = "coordinators.json";
 const RETRY: Duration = Duration::from_millis(300);
+const IDENTIFY_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Asks the coordinators that this node was started with whether one of them serves its cluster.
+#[derive(derive_new::new)]
+pub struct Enquirer {
+    dialer: Dialer,
+    addresses: Vec<String>,
+}
+
+impl Enquirer {
+    pub async fn coordinator_of(&self, cluster: ClusterId) -> Option<v1::CoordinatorIdentity> {
+        let ask = async |address: &String| {
+            let mut coordinator = restripe_rpc::CoordinatorClient::new(self.dialer.apart().link(address, &[]).ok()?);
+            let identity = match timeout(IDENTIFY_TIMEOUT, coordinator.identify(v1::Empty {})).await.ok()? {
+                Ok(answer) => answer.into_inner(),
+                // It is of an earlier release.
+                Err(status) if status.code() == tonic::Code::Unimplemented => {
+                    let directory = timeout(IDENTIFY_TIMEOUT, coordinator.list_nodes(v1::Empty {})).await.ok()?.ok()?;
+                    v1::CoordinatorIdentity { cluster: directory.into_inner().cluster, ..Default::default() }
+                }
+                Err(_) => return None,
+            };
+            (identity.cluster == cluster.as_ref())
+                .then(|| v1::CoordinatorIdentity { address: address.clone(), ..identity })
+        };
+        join_all(Vec::from_iter(self.addresses.iter().map(&ask))).await.into_iter().flatten().next()
+    }
+}
 
 pub struct Registration {
     pub identity: Arc<Identity>,
@@ -63,7 +92,7 @@ impl Registration {
                 folder: self.identity.folder(),
                 keeps_copies: true,
                 is_returning,
-                epoch: self.identity.furthest().epoch,
+                epoch: self.identity.holder().epoch(),
             };
             self.coordinators
                 .call(request, |mut coordinator, request| async move { coordinator.register(request).await })

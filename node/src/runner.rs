@@ -51,7 +51,8 @@ impl Runner {
             *used = Instant::now();
             peers.labelled(purpose, job)
         };
-        let shards = Arc::new(LocalOrRemote { node: self.node, store: self.store.clone(), peers: peers.clone() });
+        let shards =
+            Arc::new(LocalOrRemote { node: self.node, store: self.store.clone(), peers: peers.clone(), purpose });
         let slice_timeout = Duration::from_millis(request.patience_ms).min(MAX_SLICE_TIMEOUT);
         let options = Options { host: self.store.host(), slice_timeout, pacer: &Pacer::new(request.rate_limit) };
         let mut outcome = restripe_transfer::run(shards, &recipe, options).await;
@@ -83,6 +84,7 @@ struct LocalOrRemote {
     node: NodeId,
     store: Arc<Store>,
     peers: Peers,
+    purpose: Purpose,
 }
 
 #[async_trait]
@@ -96,7 +98,7 @@ impl Shards for LocalOrRemote {
 
     async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints> {
         match shard.node == self.node {
-            true => self.store.write(shard, slices.map(Ok)).await,
+            true => self.store.write(shard, self.purpose, slices.map(Ok)).await,
             false => self.peers.write(shard, slices).await,
         }
     }

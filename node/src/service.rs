@@ -5,11 +5,12 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
 use restripe_common::{Error, Result, metrics::Metrics};
-use restripe_model::{Fingerprints, JobId, Shard, ShardId, Window, limits};
+use restripe_model::{Fingerprints, JobId, Shard, ShardId, Window, copies::Wire, limits};
 use restripe_proto::{
     checksum::RunningCrc,
     v1::{self, check_response::Finding, node_server::Node, write_request::Step},
 };
+use restripe_replication::{FileName, Position};
 use restripe_rpc::{Purpose, bulk::Messages, header};
 use restripe_transfer::Read;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -19,6 +20,7 @@ use tracing::{Instrument, Span};
 use crate::{
     copies::Copies,
     identity::Identity,
+    registration::Enquirer,
     runner::Runner,
     store::{Fault, Store},
     windows::Windows,
@@ -34,6 +36,7 @@ pub struct Service {
     identity: Arc<Identity>,
     store: Arc<Store>,
     copies: Arc<Copies>,
+    enquirer: Enquirer,
     runner: Runner,
     windows: Windows,
     metrics: Arc<Metrics>,
@@ -77,7 +80,7 @@ impl Service {
         let Step::Start(shard) = next_step(&mut steps).await? else {
             return Err(Error::invalid("a write begins with its start"));
         };
-        Ok(self.store.write(Shard::parse(&shard)?, slices(steps, &mut tally)).await?.message())
+        Ok(self.store.write(Shard::parse(&shard)?, tally.purpose, slices(steps, &mut tally)).await?.message())
     }
 
     pub async fn read_shard(&self, request: Request<v1::ReadRequest>) -> Result<Messages<v1::Slice>> {
@@ -167,15 +170,17 @@ impl Node for Service {
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Reply<v1::ProbeResponse> {
         let request = self.accept(request)?;
-        self.identity.record_position(request.position.unwrap_or_default());
-        // A node that cannot save it still serves reads, and is told again after a restart.
-        self.identity.raise_fence(request.fence).await.ok();
+        self.identity.record_position(Position::parse(&request.position.unwrap_or_default()));
+        self.copies.raise_fence(request.fence).await;
         self.runner.close_idle_connections();
         let health = self.store.health(request.test_disk).await?;
+        let copies = self.copies.tidy(request).await?;
+        let holder = self.identity.holder();
         Ok(Response::new(v1::ProbeResponse {
-            has_copy: self.copies.tidy(request.base).await?,
-            furthest: Some(self.identity.furthest()),
-            fence: self.identity.fence(),
+            has_copy: copies.iter().any(|file| file.is_snapshot),
+            copies,
+            furthest: Some(holder.told.message()),
+            fence: holder.epoch(),
             run: self.identity.run().to_vec(),
             served_bytes: self.served.lock().iter().map(|(&purpose, &bytes)| (purpose.to_owned(), bytes)).collect(),
             ..health
@@ -225,13 +230,20 @@ impl Node for Service {
     }
 
     async fn list_copies(&self, request: Request<v1::ListCopiesRequest>) -> Reply<v1::CopyFiles> {
-        // A disk that cannot save the fence takes no appends either.
-        self.identity.raise_fence(self.accept(request)?.fence).await.ok();
-        Ok(Response::new(self.copies.list().await?))
+        let v1::ListCopiesRequest { fence, verify, ask_coordinator } = self.accept(request)?;
+        self.copies.raise_fence(fence).await;
+        if verify {
+            self.copies.verify().await?;
+        }
+        let coordinator = match self.identity.cluster().filter(|_| ask_coordinator) {
+            Some(cluster) => self.enquirer.coordinator_of(cluster).await,
+            None => None,
+        };
+        Ok(Response::new(v1::CopyFiles { coordinator, ..self.copies.list().await? }))
     }
 
     async fn read_copy(&self, request: Request<v1::CopyFile>) -> Reply<Self::ReadCopyStream> {
-        let pieces = self.copies.read(self.accept(request)?).await?;
+        let pieces = self.copies.read(FileName::parse(&self.accept(request)?)).await?;
         Ok(Response::new(pieces.map_ok(|data| v1::CopyBytes { data }).err_into().boxed()))
     }
 

@@ -9,11 +9,12 @@ use std::{
 };
 
 use restripe_common::{Error, ErrorKind, Result, is_bad_certificate};
+use restripe_model::RecordId;
 use restripe_proto::v1;
 use tokio::time::{Instant, sleep};
 use tonic::{Response, Status};
 
-use crate::{Dialer, Link};
+use crate::{Dialer, Link, header};
 
 pub type CoordinatorClient = v1::coordinator_client::CoordinatorClient<Link>;
 
@@ -55,11 +56,11 @@ impl Coordinators {
     {
         let give_up = Instant::now() + OUTAGE;
         let first = self.current.load(Ordering::Relaxed);
-        let mut tries = 0;
+        let (mut tries, label) = (0, [(header::CALL, RecordId::random(&**self.dialer.host()).to_string())]);
         loop {
             let index = (first + tries) % self.addresses.len();
             let address = &self.addresses[index];
-            let client = CoordinatorClient::new(self.dialer.link(address, &[])?);
+            let client = CoordinatorClient::new(self.dialer.link(address, &label)?);
             let cause = match call(client, request.clone()).await.map_err(Error::from) {
                 Err(error) if error.kind() == ErrorKind::Unreachable => error,
                 answer => {

@@ -23,6 +23,8 @@ pub mod header {
     pub const CLUSTER: &str = "restripe-cluster";
     pub const NODE: &str = "restripe-node";
     pub const PURPOSE: &str = "restripe-purpose";
+    /// The same in each try of one call to a coordinator.
+    pub const CALL: &str = "restripe-call";
     pub const CONVERSION: &str = "restripe-conversion";
 }
 
@@ -59,6 +61,11 @@ impl Purpose {
             Self::Compact => "compact",
             Self::Other => "other",
         }
+    }
+
+    /// Such work may write into the space that nodes keep back. The coordinator places it there only if it does free some.
+    pub fn may_free_space(self) -> bool {
+        matches!(self, Self::Compact | Self::Convert)
     }
 
     pub fn from_name(name: &str) -> Self {

@@ -129,7 +129,8 @@ pub enum Command {
     },
     /// Delete the shards of deleted objects and abandoned writes, and gather small objects into full packs
     Gc {
-        /// Also delete shards that the catalog does not know. After a restore, that is all stored since the backup
+        /// Also delete shards that the catalog does not know. After a restore and `catalog give-up`, that is all
+        /// stored since the backup
         #[arg(long)]
         unknown: bool,
         /// Also rewrite every pack that holds any bytes of a deleted object
@@ -337,12 +338,13 @@ pub enum JobAction {
 
 #[derive(Subcommand, Debug)]
 pub enum CatalogAction {
-    /// Get a lost or damaged catalog back from the copies that the nodes keep
+    /// Get a lost or outdated catalog back from the copies that the nodes keep, or mend its damaged records
     Recover {
-        /// Go on even if nodes that do not answer may have a newer copy, whose latest changes are then missing
+        /// Go on even if nodes that do not answer may have a newer copy, or this catalog holds what the copy lacks. It
+        /// is saved on the nodes first
         #[arg(long)]
         force: bool,
-        /// Take the copy of this epoch, as a warning in `status` gives it, and not the newest
+        /// Take the copy of this epoch. Where there is a choice, `recover` alone lists them
         #[arg(long)]
         epoch: Option<u64>,
     },
@@ -350,11 +352,28 @@ pub enum CatalogAction {
     Backup {
         /// The file, or - for standard output
         file: PathBuf,
+        /// Replace a backup that may hold what the new one lacks, and keep that as FILE.replaced-1
+        #[arg(long)]
+        force: bool,
     },
-    /// Fill a coordinator that holds no objects from a backup
+    /// Check a backup as a restore would read it. This needs no cluster, and changes nothing
+    Verify {
+        /// The file, or - for standard input
+        file: PathBuf,
+    },
+    /// Fill an empty catalog from a backup
     Restore {
         /// The file, or - for standard input
         file: PathBuf,
+        /// Replace a catalog that is not empty. It is saved on the nodes first
+        #[arg(long)]
+        force: bool,
+    },
+    /// Keep this catalog, and let the nodes drop their copies of changes that it lacks. This cannot be undone
+    GiveUp {
+        /// The epochs of those copies, as `restripe status` gives them
+        #[arg(required = true, value_name = "EPOCH")]
+        epochs: Vec<u64>,
     },
     /// Remove a record that is damaged
     Discard {

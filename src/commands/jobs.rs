@@ -30,7 +30,7 @@ pub async fn scrub(client: &Client, pace: &Pace, verdict: &Verdict, as_json: boo
         return follow(client, async |client| client.scrub(pace.limit_rate).await, true, as_json).await;
     }
     let found = watch(client, &client.scrub(pace.limit_rate).await?.id, as_json).await?.upkeep;
-    verdict.judge(found.damaged_shards + found.unreachable_shards + found.damaged_records)
+    verdict.judge(found.damaged_shards + found.unreachable_shards + found.damaged_records + found.damaged_copies)
 }
 
 pub async fn follow(

@@ -16,7 +16,7 @@ pub async fn run(client: &Client, full: bool, verdict: &Verdict, as_json: bool) 
         status = client.full_status().await?;
     }
     show::result(as_json, &status, describe)?;
-    verdict.judge(status.degraded_stripes + status.lost_stripes + status.damaged_records)
+    verdict.judge(status.degraded_stripes + status.lost_stripes + status.damaged_records + status.damaged_copies)
 }
 
 fn describe(status: &Status) -> String {
@@ -99,8 +99,7 @@ fn describe_trouble(status: &Status) -> String {
     lines.extend(status.damaged_record_names.iter().map(|name| format!("Damaged catalog record: {name}")));
     if status.damaged_records > 0 {
         lines.push(format!(
-            "The catalog has {}. Run `restripe catalog recover`, or remove objects with `restripe rm KEY` and other records with \
-             `restripe catalog discard NAME`.",
+            "The catalog has {}. Run `restripe catalog recover`, which mends what it can and changes nothing else.",
             count(status.damaged_records, "damaged record")
         ));
     }

@@ -150,6 +150,7 @@ fn describe_upkeep(job: &Job) -> String {
         (found.found_objects, "Small objects that had moved since the backup, and were found again"),
         (found.damaged_shards, "Run `restripe repair` to rebuild the damaged shards"),
         (found.damaged_records, "Damaged catalog records, which `restripe status` names"),
+        (found.damaged_copies, "Damaged files of the catalog's copies. Those of the live catalog are replaced"),
         (found.found_shards, "Shards that had moved since the backup, and were found again"),
         (found.unreachable_shards, "Shards not checked, because their nodes are down"),
         (found.lost_stripes, "Stripes that have lost more shards than they survive"),
@@ -159,6 +160,9 @@ fn describe_upkeep(job: &Job) -> String {
     ];
     lines.extend(
         remarks.iter().filter(|(number, _)| *number > 0).map(|(number, remark)| format!("{remark}: {number}.")),
+    );
+    lines.extend(
+        found.unknown_problem.iter().map(|problem| format!("Those were not deleted, since {}.", text(problem))),
     );
     lines.join("\n")
 }

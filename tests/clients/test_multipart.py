@@ -1,8 +1,19 @@
 """Uploads in parts."""
 
 import hashlib
+import zlib
 
 from helpers import MIB, begin, complete, data, read, refused, send_part
+
+
+def inflated(backup):
+    """The frames of a backup, as docs/formats.md lays them out. Each is one field: a tag, a varint and the bytes."""
+    frames, rest = b"", backup[12:]
+    while rest:
+        end = 12 + int.from_bytes(rest[:4], "little")
+        start = next(at for at in range(13, end) if rest[at] < 0x80) + 1
+        frames, rest = frames + zlib.decompress(rest[start:end], wbits=-15), rest[end:]
+    return frames
 
 
 def test_parts_come_in_any_order_and_what_is_not_chosen_is_collected(any_s3, bucket, restripe):
@@ -103,4 +114,6 @@ def test_a_stored_object_is_read_by_its_parts(s3, bucket, restripe):
     assert got["Body"].read() == b"one piece" and "PartsCount" not in got
     assert "ObjectParts" not in s3.get_object_attributes(Bucket=bucket, Key="x", ObjectAttributes=names)
     restripe.run("catalog backup parts.backup")
-    assert b"s3/parts/" + bytes.fromhex(upload["UploadId"]) not in (restripe.folder / "parts.backup").read_bytes()
+    records = inflated((restripe.folder / "parts.backup").read_bytes())
+    assert f"object/{bucket}/x".encode() in records
+    assert b"s3/parts/" + bytes.fromhex(upload["UploadId"]) not in records

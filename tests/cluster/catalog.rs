@@ -26,7 +26,7 @@ async fn an_empty_or_restored_catalog_collects_nothing_that_it_does_not_know() {
     let files = cluster.files();
 
     cluster.start_coordinators_on("empty");
-    cluster.run("gc").text();
+    cluster.run("gc").finish();
     assert_eq!(cluster.run("catalog restore backup").json()["objects"], 1);
     cluster.settle().await;
     assert_eq!(cluster.run("gc").json()["unknown_shards"], 4);
@@ -34,6 +34,7 @@ async fn an_empty_or_restored_catalog_collects_nothing_that_it_does_not_know() {
 
     // The old parities are gone, and the data that they are rebuilt from never moved.
     assert_eq!(cluster.repair().await.upkeep.rebuilt_shards, 4);
+    cluster.give_up().await;
     assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 4);
     cluster.audit_alone("x", &bytes).await;
 }
@@ -55,6 +56,7 @@ async fn a_backup_brings_back_objects_whose_shards_have_all_moved_since() {
 
     cluster.start_coordinators_on("empty");
     cluster.run("catalog restore backup").text();
+    cluster.give_up().await;
     // Run too early, this must still spare the only copies that there are.
     cluster.run("gc --unknown").text();
     assert!(cluster.repair().await.upkeep.found_shards >= 3);
@@ -79,8 +81,7 @@ async fn an_old_copy_of_the_catalog_spares_an_upload_that_has_since_committed() 
     cluster.settle().await;
 
     cluster.start_coordinators_on("old");
-    assert!(cluster.coordinators[0].log().contains("older than one that the nodes have seen"));
-    assert_eq!(cluster.run("gc").json()["deleted_shards"], 0);
+    cluster.run("gc").fails(1, "older than one that the nodes have seen");
     cluster.start_coordinators_on("catalog");
     cluster.audit_alone("x", &[7; 1500]).await;
 }
@@ -91,10 +92,10 @@ async fn a_damaged_or_newer_backup_is_refused_and_changes_nothing() {
     let backup = cluster.run("catalog backup -").finish().stdout;
     let altered = |place: usize| [&backup[..place], &[backup[place] + 1], &backup[place + 1..]].concat();
     for (bytes, cause) in
-        [(altered(8), "format version 2"), (altered(30), "damaged"), (backup[..40].to_vec(), "cut short")]
+        [(altered(8), "format version 3"), (altered(30), "damaged"), (backup[..40].to_vec(), "cut short")]
     {
         fs::write(cluster.path("backup"), bytes).unwrap();
-        cluster.run("catalog restore backup").fails(1, cause);
+        ["restore", "verify"].iter().for_each(|verb| cluster.run(&format!("catalog {verb} backup")).fails(1, cause));
     }
     assert!(cluster.client.status().await.unwrap().nodes[0].up);
 }

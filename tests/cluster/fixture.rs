@@ -133,3 +133,64 @@ async fn stored_local_parities_and_split_layouts_open_and_convert() {
         cluster.audit(key, &bytes).await;
     }
 }
+
+/// A cluster as the second release left it. `kept/later` was put after the backup.
+#[tokio::test]
+async fn a_released_cluster_opens_from_its_catalog_its_copies_and_its_backup() {
+    for source in ["coordinator", "copies", "backup"] {
+        let mut cluster = Cluster::on_redb(0).await;
+        copy_folder(Path::new("tests/fixtures/release-2"), &cluster.path(""));
+        cluster.start_coordinators_on(if source == "coordinator" { source } else { "empty" });
+        match source {
+            "backup" => _ = cluster.run("catalog restore backup").text(),
+            "copies" => cluster.run("catalog recover").fails(1, "no node is calling"),
+            _ => {}
+        }
+        (0..6).for_each(|_| cluster.spawn_node(""));
+        if source == "copies" {
+            eventually("the nodes call", async || cluster.run("status").text().contains("(6 of ")).await;
+            assert_eq!(cluster.run("catalog recover").json()["complete"], true);
+        }
+        cluster.settle().await;
+        let keys = ["0", "2", "3", "4", "5", "large", "later"];
+        let keys = &keys[..keys.len() - usize::from(source == "backup")];
+        assert_eq!(cluster.run("status").json()["objects"], keys.len());
+        for key in keys {
+            cluster.audit(&format!("kept/{key}"), &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
+        }
+        assert_eq!(cluster.run("key ls").json()["keys"][0]["name"], "app");
+        assert_eq!(cluster.run("lifecycle").json()["rules"][0]["name"], "cool");
+
+        // Its packs have no record of who has left them, and still go once they are empty.
+        keys.iter().for_each(|key| _ = cluster.run(&format!("rm kept/{key}")).text());
+        cluster.run("gc").text();
+        assert_eq!(cluster.run("status").json()["packs"], 0);
+    }
+}
+
+/// `kept/first` was put after the backup. Then the backup was restored, and `kept/second` was put.
+#[tokio::test]
+async fn a_stored_fork_opens_on_either_side_and_from_its_backup() {
+    for (source, keys) in [("coordinator", "0 2 second"), ("copies", "0 2 first"), ("backup", "0 2")] {
+        let mut cluster = Cluster::on_redb(0).await;
+        copy_folder(Path::new("tests/fixtures/history-v1"), &cluster.path(""));
+        cluster.start_coordinators_on(if source == "coordinator" { source } else { "empty" });
+        match source {
+            "backup" => _ = cluster.run("catalog restore backup").text(),
+            "copies" => cluster.run("catalog recover").fails(1, "no node is calling"),
+            _ => {}
+        }
+        (0..3).for_each(|_| cluster.spawn_node(""));
+        if source == "copies" {
+            eventually("the nodes call", async || cluster.run("status").text().contains("(3 of ")).await;
+            cluster.run("catalog recover --epoch 1798191148193508").text();
+        }
+        cluster.settle().await;
+        let status = cluster.client.status().await.unwrap();
+        assert_eq!((status.objects as usize, status.damaged_records), (keys.split(' ').count(), 0), "{source}");
+        assert!(!status.lacking_epochs.is_empty(), "{source}");
+        for key in keys.split(' ') {
+            cluster.audit(&format!("kept/{key}"), &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
+        }
+    }
+}

@@ -74,7 +74,8 @@ async fn a_folder_comes_back_and_a_second_run_moves_only_what_differs() {
     let shards = cluster.files();
     assert_counts(cluster.run(put).json(), 0, 5);
     assert_counts(cluster.run(get).json(), 0, 5);
-    assert_eq!(cluster.files(), shards);
+    // The old parities may have gone meanwhile.
+    assert!(cluster.files().keys().all(|id| shards.contains_key(id)));
 
     // Neither the length nor the time gives these changes away.
     for (name, at) in [("one", 0), ("a/b/large", 0), ("a/b/large", 1_500_000), ("a/b/large", 3 * MIB + 4)] {

@@ -4,7 +4,10 @@ use std::fs;
 
 use prost::Message;
 use restripe_coordinator::record;
-use restripe_model::backup::{Decoder, Encoder, Record};
+use restripe_model::copies::{
+    BackupReader,
+    old_backup::{Encoder, Record},
+};
 use restripe_proto::v1;
 
 use crate::support::*;
@@ -14,7 +17,7 @@ const OBJECTS: u64 = 4000;
 /// Makes the backup of one object into that of many, which all name its shards.
 fn multiply(backup: &[u8]) -> Vec<u8> {
     let mut encoder = Encoder::default();
-    for Record { key, value } in Decoder::default().feed(backup).unwrap() {
+    for Record { key, value } in BackupReader::default().feed(backup).unwrap() {
         let (body, contents) =
             (record::body(&key, &value).unwrap(), (0..OBJECTS).map(|index| u128::from(index).to_be_bytes()));
         let mut add = |key: &[u8], body: &[u8]| encoder.add(key, &record::wrap(key, body));

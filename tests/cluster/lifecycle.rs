@@ -50,6 +50,7 @@ async fn a_restored_rule_deletes_nothing_until_it_has_been_looked_at() {
     cluster.start_coordinators_on("empty");
     cluster.run("catalog restore backup").text();
     cluster.settle().await;
+    cluster.give_up().await;
     // Each pass deletes before it converts. So once the object is converted, it has been due, and has been spared.
     cluster.run("lifecycle set cool --prefix logs/ --after 6s --to 2+2").text();
     eventually("it has cooled", async || cluster.client.head("logs/a").await.unwrap().code == "2+2").await;

@@ -5,7 +5,7 @@ use std::{fs, time::Duration};
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use restripe_common::SystemHost;
-use restripe_model::{ShardId, backup};
+use restripe_model::{ShardId, copies::old_backup};
 use restripe_proto::v1;
 use restripe_transfer::{Read, Shards};
 use rustix::process::Signal;
@@ -55,7 +55,7 @@ async fn five_thousand_cancelled_reads_leave_their_connection_and_a_conversion_u
 #[tokio::test]
 async fn a_hundred_thousand_keys_are_listed() {
     let cluster = Cluster::of(0).await;
-    let mut encoder = backup::Encoder::default();
+    let mut encoder = old_backup::Encoder::default();
     let record = |message: Vec<u8>| [vec![1], message].concat();
     encoder.add(b"cluster", &record(v1::ClusterRecord { id: vec![1; 16], ..Default::default() }.encode_to_vec()));
     let keys: Vec<String> =

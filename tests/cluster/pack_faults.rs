@@ -63,6 +63,7 @@ async fn a_backup_brings_back_objects_that_have_been_repacked_since() {
     cluster.start_coordinators_on("empty");
     cluster.run("catalog restore backup").text();
     cluster.settle().await;
+    cluster.give_up().await;
     cluster.run("gc --unknown").text();
     let repair = cluster.client.wait(&cluster.client.repair(None).await.unwrap().id, |_| {}).await.unwrap();
     assert_eq!(repair.upkeep.found_objects, 75);

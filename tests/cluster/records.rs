@@ -5,9 +5,9 @@ use std::fs;
 use redb::{ReadableTable, TableDefinition};
 use rustix::process::Signal;
 
-use crate::{catalog::copy_folder, support::*};
+use crate::{catalog::copy_folder, recovery::holders, support::*};
 
-/// Changes the first record under `prefix`, in a catalog that no coordinator has open.
+/// Changes the first record under `prefix`, in a catalog that no coordinator has open. An empty value removes it.
 fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mut Vec<u8>)) {
     let database = redb::Database::open(catalog.join("catalog.redb")).unwrap();
     let writing = database.begin_write().unwrap();
@@ -17,9 +17,25 @@ fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mu
     drop(first);
     assert!(key.starts_with(prefix));
     alter(&mut value);
-    entries.insert(&key[..], (revision, &value[..])).unwrap();
+    match value.is_empty() {
+        true => drop(entries.remove(&key[..]).unwrap()),
+        false => drop(entries.insert(&key[..], (revision, &value[..])).unwrap()),
+    }
     drop(entries);
     writing.commit().unwrap();
+}
+
+/// Flips bits of the byte at `offset` wherever `pattern` lies in the catalog's file.
+fn rot(cluster: &mut Cluster, pattern: &[u8], offset: usize, bits: u8) {
+    cluster.coordinators[0].signal(Signal::TERM);
+    cluster.coordinators[0].wait();
+    let path = cluster.path("catalog/catalog.redb");
+    let mut file = fs::read(&path).unwrap();
+    for at in Vec::from_iter((0..file.len()).filter(|&at| file[at] == pattern[0] && file[at..].starts_with(pattern))) {
+        file[at + offset] ^= bits;
+    }
+    fs::write(&path, file).unwrap();
+    cluster.coordinators[0].start();
 }
 
 pub fn damage(cluster: &mut Cluster, prefix: &[u8]) {
@@ -34,23 +50,18 @@ async fn a_flipped_bit_of_a_size_is_named_and_removed_and_holds_up_no_other_obje
     cluster.put("bad", 3_000_000, "2+1", MIB).await;
     let good = cluster.put("good", 5000, "2+1", 1000).await;
     cluster.put("gone", 5000, "2+1", 1000).await;
-    cluster.coordinators[0].signal(Signal::TERM);
-    cluster.coordinators[0].wait();
-    // Field 3 of the object's record, as it lies in the file.
-    let (path, size) = (cluster.path("catalog/catalog.redb"), [0x18, 0xc0, 0x8d, 0xb7, 0x01]);
-    let mut file = fs::read(&path).unwrap();
-    for at in (0..file.len() - 5).filter(|&at| file[at..at + 5] == size).collect::<Vec<usize>>() {
-        file[at + 3] ^= 0x20;
-    }
-    fs::write(&path, file).unwrap();
-    cluster.coordinators[0].start();
+    cluster.run("catalog backup sound").text();
+    // Field 3 of the object's record.
+    rot(&mut cluster, &[0x18, 0xc0, 0x8d, 0xb7, 0x01], 3, 0x20);
 
     cluster.run("get bad out").fails(1, "the catalog record object/bad is damaged");
     let status = cluster.client.status().await.unwrap();
     assert_eq!((status.damaged_record_names, status.lost_keys), (vec!["object/bad".into()], vec!["bad".into()]));
     assert_eq!(cluster.run("scrub --fail-on-damage").finish().status.code(), Some(3));
     assert_eq!(cluster.run("ls").json()["objects"].as_array().unwrap().len(), 2);
+    cluster.run("catalog backup sound").fails(1, "is damaged in this catalog");
     cluster.run("catalog backup backup").text();
+    cluster.run("catalog verify backup").fails(1, "object/bad");
     cluster.run("rm gone").text();
     fs::remove_file(cluster.file_of(&cluster.stripes("good").await[0][0])).unwrap();
     assert_eq!(cluster.repair().await.upkeep.rebuilt_shards, 1);
@@ -95,6 +106,49 @@ async fn damage_to_other_records_is_put_right_or_can_be_discarded() {
     assert!(names.len() == 2 && names[0].starts_with("history/") && names[1] == "rules/a", "{names:?}");
     names.iter().for_each(|name| _ = cluster.run(&format!("catalog discard {name}")).text());
     cluster.run("status --fail-on-damage").text();
+}
+
+#[tokio::test]
+async fn a_record_that_is_misnamed_or_missing_is_not_taken_for_deleted() {
+    // The name stays in its place, leaves its place, or leaves its table.
+    for flip in [Some((10, 0x01)), Some((7, 0x40)), Some((0, 0x10)), None] {
+        let mut cluster = Cluster::on_redb(3).await;
+        let mut objects = small_objects("", 10, 3000);
+        cluster.put_together(&objects, "2+1").await;
+        let large = cluster.put("large", 4000, "2+1", 1000).await;
+        cluster.delete_unless(&mut objects, |index| index == 4 || index == 7).await;
+        for name in ["object/0004", "object/large"] {
+            match flip {
+                Some((offset, bits)) => rot(&mut cluster, name.as_bytes(), offset, bits),
+                None if name == "object/large" => {}
+                None => {
+                    cluster.coordinators[0].kill();
+                    alter_record(&cluster.path("catalog"), name.as_bytes(), Vec::clear);
+                    cluster.coordinators[0].start();
+                }
+            }
+        }
+        cluster.settle().await;
+        ["gc", "gc --purge", "gc --unknown"].iter().for_each(|words| _ = cluster.run(words).finish());
+        assert_eq!(cluster.run("status --fail-on-damage").finish().status.code(), Some(3), "{flip:?}");
+        assert_ne!(cluster.run("catalog recover").json()["mended_records"], 0);
+        cluster.run("status --fail-on-damage").text();
+        cluster.assert_all_read(&objects).await;
+        cluster.assert_reads("large", &large).await;
+    }
+}
+
+#[tokio::test]
+async fn a_record_is_mended_from_an_older_copy_if_the_newest_has_the_damage() {
+    let mut cluster = Cluster::on_redb(4).await;
+    let bytes = cluster.put("x", 3_000_000, "2+1", MIB).await;
+    let holders = holders(&cluster, 2).await;
+    holders.iter().for_each(|address| cluster.node(address).process.kill());
+    rot(&mut cluster, &[0x18, 0xc0, 0x8d, 0xb7, 0x01], 3, 0x30);
+    cluster.put("y", 100, "1+1,1+1", 1000).await;
+    cluster.revive_nodes().await;
+    assert_eq!(cluster.run("catalog recover").json()["mended_records"], 1);
+    cluster.assert_reads("x", &bytes).await;
 }
 
 #[tokio::test]

@@ -6,16 +6,16 @@ use restripe_client::Route;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::{catalog::copy_folder, records::damage, support::*};
+use crate::{records::damage, support::*};
 
 /// The holders of the copies, once there are `count`.
-async fn holders(cluster: &Cluster, count: usize) -> Vec<String> {
+pub async fn holders(cluster: &Cluster, count: usize) -> Vec<String> {
     let now = async || cluster.client.status().await.unwrap().catalog_copies;
     eventually("the copies are complete", async || now().await.len() == count).await;
     now().await
 }
 
-async fn warns(cluster: &Cluster, text: &str) {
+pub async fn warns(cluster: &Cluster, text: &str) {
     let is_said = async || cluster.client.status().await.is_ok_and(|status| status.warnings.concat().contains(text));
     eventually(text, is_said).await;
 }
@@ -188,23 +188,6 @@ async fn a_catalog_in_use_and_nodes_of_two_clusters_are_refused() {
     other.nodes[0].process.kill();
     assert_eq!(cluster.run("catalog recover").json()["objects"], 1);
     cluster.assert_reads("x", &bytes).await;
-}
-
-#[tokio::test]
-async fn an_old_folder_that_took_over_by_mistake_can_be_undone() {
-    let mut cluster = Cluster::on_redb(3).await;
-    cluster.put("x", 100, "1+1,1+1", 1000).await;
-    cluster.coordinators[0].kill();
-    copy_folder(&cluster.path("catalog"), &cluster.path("old"));
-    cluster.coordinators[0].start();
-    let later = cluster.put("later", 100, "1+1,1+1", 1000).await;
-    cluster.start_coordinators_on("old");
-    warns(&cluster, "--epoch ").await;
-    let warning = cluster.client.status().await.unwrap().warnings.concat();
-    let advice = warning.split('`').find_map(|words| words.strip_prefix("restripe catalog")).unwrap();
-    cluster.start_coordinators_on("empty");
-    assert_eq!(cluster.run(&format!("catalog {advice}")).json()["objects"], 2);
-    cluster.audit("later", &later).await;
 }
 
 #[test]

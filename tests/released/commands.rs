@@ -1,6 +1,6 @@
 //! The released flags, `--json` output and HTTP routes, against those of today.
 //!
-//! `RESTRIPE_RECORD=v2 cargo test --test released` writes the samples of a new release, if it has none yet.
+//! `RESTRIPE_RECORD=NAME cargo test --test released` writes the samples of a new release, if it has none yet.
 
 use std::{collections::BTreeSet, fs, path::Path};
 
@@ -38,11 +38,23 @@ lifecycle rm cool
 catalog backup backup
 GET /api/overview
 GET /healthz
-GET /metrics";
+GET /metrics
+advise --nodes 16 --failure-rate 1.5%
+plan 6+3 12+2+2
+key create app --write films --read logs
+key ls
+key rm app
+put --recursive folder docs/ --code 2+1
+get --recursive docs/ folder-copy
+lifecycle set tidy --prefix docs/ --expire-after 30d
+rm --prefix docs/
+rebalance --dry-run
+gc --purge
+status --full";
 
 /// Fields whose values depend on the machine, the moment, or where shards happened to be placed.
-const VARYING: &str =
-    "id address subject node nodes stopped_nodes jobs file wire_bytes free_bytes stored_bytes size_bytes";
+const VARYING: &str = "id address subject node nodes stopped_nodes jobs file wire_bytes free_bytes stored_bytes size_bytes \
+    access_key secret_key catalog_copies rebalance_would_help";
 
 /// What a release recorded under `name`.
 fn sample(release: &str, name: &str, now: &str) -> String {
@@ -61,7 +73,13 @@ fn compare(path: &str, then: &Value, now: Option<&Value>, varies: bool, broken: 
         (Value::Object(then), Some(Value::Object(now))) => {
             for (name, value) in then {
                 let is_size = name.ends_with("_bytes") && (path.starts_with("drain") || path.starts_with("catalog"));
-                let varies = varies || is_size || name.ends_with("_ms") || VARYING.split(' ').any(|own| own == name);
+                // What these do depends on where shards were placed, and on when the collector last ran.
+                let is_upkeep = path.starts_with("rebalance") || path.starts_with("gc --purge");
+                let varies = varies
+                    || is_upkeep
+                    || is_size
+                    || name.ends_with("_ms")
+                    || VARYING.split(' ').any(|own| own == name);
                 compare(&format!("{path}: {name}"), value, now.get(name), varies, broken);
             }
         }
@@ -83,6 +101,8 @@ async fn every_released_json_field_and_metric_is_unchanged() {
     let cluster =
         Setup { nodes: 11, coordinator_flags: format!("--http {http}").leak(), ..Setup::default() }.start().await;
     fs::write(cluster.path("file"), random_bytes(80_000, 1)).unwrap();
+    fs::create_dir(cluster.path("folder")).unwrap();
+    fs::write(cluster.path("folder/one"), "some words").unwrap();
     let (mut outputs, mut job, mut node) = (Map::new(), String::new(), String::new());
     for line in SCRIPT.lines() {
         let output = match line.strip_prefix("GET ").map(|path| http_get(&http, path, "")) {

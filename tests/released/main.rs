@@ -12,4 +12,9 @@ mod v1 {
     mod codes;
 }
 
-const RELEASES: [&str; 1] = ["v1"];
+mod v2 {
+    mod client;
+    mod codes;
+}
+
+const RELEASES: [&str; 2] = ["v1", "v2"];

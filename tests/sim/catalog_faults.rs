@@ -11,10 +11,11 @@ use restripe_proto::v1;
 use restripe_rpc::call;
 
 use crate::{
-    cluster::{COORDINATOR, Cluster, Remedy, Setup},
-    disk::Access,
+    cluster::{COORDINATOR, Cluster, NODES, Remedy, Setup, node},
+    disk::{Access, Skip},
     inspector::{paths_in, records},
     machine::{Fault, Trap},
+    user::{User, eventually, small_keys},
     verification::Aftermath,
 };
 
@@ -33,7 +34,7 @@ fn either_line_of_defence_alone_outlasts_late_commits() {
     for without in [&[Safeguard::CommitOnce], &[Safeguard::SpareLive]] {
         let mut cluster = on_etcd(without);
         cluster.world.etcd.lock().flakiness = 0.4;
-        let put_twelve = async |user: crate::user::User| {
+        let put_twelve = async |user: User| {
             let keys: Vec<String> = (0..12).map(|index| format!("k{index}")).collect();
             futures::future::join_all(keys.iter().map(|key| user.put(key, 100, "2+1", 100))).await
         };
@@ -81,13 +82,14 @@ fn trash_that_names_what_is_in_use_deletes_nothing() {
 fn a_matrix_is_stored_again_after_a_rollback() {
     let mut cluster = on_etcd(&[]);
     let copy = cluster.copy_etcd();
-    let put_and_convert = async |user: crate::user::User| {
+    let put_and_convert = async |user: User| {
         user.put("x", 8000, "2+1,4+2", 1000).await.unwrap();
         user.convert("x", "4+2", Route::Direct).await.unwrap();
     };
     cluster.act(put_and_convert);
     cluster.roll_etcd_back(copy);
-    cluster.run_for(Duration::from_secs(3));
+    cluster.keep_the_catalog();
+    cluster.run_for(Duration::from_secs(5));
     cluster.act(put_and_convert);
     cluster.inflict(COORDINATOR, Fault::Blackout, Duration::from_secs(1));
     cluster.heal();
@@ -151,6 +153,7 @@ fn an_old_copy_does_not_resume_a_gc_of_unknown_shards() {
     cluster.act(async |user| user.put("x", 8000, "2+1", 1000).await.unwrap());
     cluster.run_for(Duration::from_secs(2));
     cluster.roll_etcd_back(copy.unwrap());
+    cluster.keep_the_catalog();
     cluster.run_for(Duration::from_secs(40));
     let jobs = cluster.act(async |user| user.client.jobs().await.unwrap()).unwrap();
     assert!(jobs.iter().any(|job| job.error.as_ref().is_some_and(|error| error.contains("rolled back"))), "{jobs:?}");
@@ -227,4 +230,79 @@ fn a_recovery_that_was_cut_off_serves_nothing() {
         user.recover().await.unwrap();
     });
     assert_sound(cluster);
+}
+
+#[test]
+fn a_failed_sync_loses_nothing_only_because_the_cache_is_dropped() {
+    for is_dropped in [true, false] {
+        let mut cluster = Cluster::new(1);
+        let drive = cluster.world.drives[COORDINATOR].clone();
+        if !is_dropped {
+            drive.skip(Skip::Forgetting);
+        }
+        cluster.act(async move |user| {
+            user.put_together(&small_keys(0..40), "2+1").await.unwrap();
+            drive.fail_syncs(1);
+            assert!(user.client.create_bucket("box").await.is_err());
+            eventually("puts work", async || user.put("y", 3000, "2+1", 1000).await.is_ok()).await.unwrap();
+        });
+        cluster.inflict(COORDINATOR, Fault::PowerCut, Duration::from_secs(1));
+        cluster.heal();
+        let is_whole = async |user: User| user.client.full_status().await.is_ok_and(|status| status.objects == 41);
+        assert_eq!(cluster.act(is_whole), Some(is_dropped));
+    }
+}
+
+#[test]
+fn deletes_free_space_on_disks_that_others_keep_full() {
+    let mut cluster = Cluster::new(1);
+    cluster.act(async |user| {
+        user.put("x", 8000, "2+1", 1000).await.unwrap();
+        user.put("y", 8000, "2+1", 1000).await.unwrap();
+        user.put_together(&small_keys(0..4), "2+1").await.unwrap();
+    });
+    for key in [small_keys(0..4), vec!["x".to_owned(), "y".to_owned()]].concat() {
+        (0..NODES).for_each(|index| cluster.world.drives[&node(index)].fill());
+        cluster.act(async move |user| {
+            user.delete(&key).await.unwrap();
+            user.finish(user.client.gc()).await.unwrap();
+        });
+    }
+    assert_eq!(cluster.world.drives.values().flat_map(|drive| drive.shards()).count(), 0);
+}
+
+#[test]
+fn deletes_work_on_full_disks_after_nodes_have_started_late() {
+    for late in [0..4, 3..NODES] {
+        let mut cluster = Cluster::new(1);
+        cluster.act(async |user| {
+            for keys in small_keys(0..1200).chunks(120) {
+                user.put_together(keys, "2+1").await.unwrap();
+            }
+        });
+        (0..NODES).for_each(|index| cluster.world.drives[&node(index)].fill());
+        late.for_each(|index| cluster.inflict(&node(index), Fault::PowerCut, Duration::from_secs(10)));
+        cluster.inflict(COORDINATOR, Fault::PowerCut, Duration::from_secs(1));
+        cluster.heal();
+        let delete = async |user: User| eventually("a delete works", async || user.delete("s00").await.is_ok()).await;
+        assert_eq!(cluster.act(delete), Some(Ok(())));
+    }
+}
+
+#[test]
+fn a_rollback_is_noticed_however_far_others_have_moved_etcd_on() {
+    for is_stopped in [false, true] {
+        let mut cluster = on_etcd(&[]);
+        let mut copy = cluster.world.etcd.lock().store.clone();
+        cluster.act(async |user| user.put("x", 3000, "2+1", 1000).await.unwrap());
+        cluster.run_for(Duration::from_secs(3));
+        if is_stopped {
+            cluster.inflict(COORDINATOR, Fault::Blackout, Duration::from_secs(1));
+        }
+        copy.revision += 10_000;
+        cluster.world.etcd.lock().store = copy;
+        cluster.heal();
+        let refusal = cluster.act(async |user| user.client.head("x").await.unwrap_err()).unwrap();
+        assert!(refusal.to_string().contains("older than one that the nodes have seen"), "{refusal}");
+    }
 }

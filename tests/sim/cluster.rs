@@ -29,6 +29,8 @@ use crate::{
 
 pub const NODES: usize = 7;
 pub const COORDINATOR: &str = "coordinator";
+/// A machine on which an operator tries a restore.
+pub const SPARE: &str = "spare";
 const TICK: Duration = Duration::from_millis(10);
 
 pub fn node(index: usize) -> String {
@@ -39,6 +41,10 @@ pub fn node(index: usize) -> String {
 pub struct Setup {
     /// Two coordinators on etcd, in place of one on redb.
     pub has_etcd: bool,
+    /// etcd's commits time out from the start.
+    pub is_flaky: bool,
+    /// The nodes are dealt out over this many, if any.
+    pub zones: usize,
     pub repair_after: Option<Duration>,
     pub scrub_every: Option<Duration>,
     pub compact_every: Option<Duration>,
@@ -50,6 +56,10 @@ pub struct Setup {
 impl Setup {
     pub fn coordinators(&self) -> &'static [&'static str] {
         &[COORDINATOR, "coordinator-2"][..1 + usize::from(self.has_etcd)]
+    }
+
+    pub fn zone_of(&self, node: usize) -> String {
+        node.checked_rem(self.zones).map_or(String::new(), |zone| format!("z{zone}"))
     }
 
     pub fn addresses(&self) -> String {
@@ -80,6 +90,10 @@ struct HastyCatalog(Redb, Machine);
 
 #[async_trait]
 impl View for HastyCatalog {
+    async fn revision(&self) -> Result<u64> {
+        self.0.revision().await
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         self.0.range(keys, limit).await
     }
@@ -100,10 +114,6 @@ impl Engine for HastyCatalog {
             tokio::time::sleep(4 * TICK).await;
         }
         self.0.send(transaction).await
-    }
-
-    async fn revision(&self) -> Result<u64> {
-        self.0.revision().await
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {
@@ -129,10 +139,14 @@ impl Engine for HastyCatalog {
 
 fn open_catalog(machine: &Machine) -> Result<Arc<dyn Engine>> {
     let world = &machine.world;
-    if world.setup.has_etcd {
+    if world.setup.has_etcd && machine.name != SPARE {
         return Ok(Arc::new(Connection(machine.clone())));
     }
-    let redb = Redb::with_storage(Arc::new(machine.clone()), Arc::new(world.drives[COORDINATOR].mount().only_file()))?;
+    let redb =
+        Redb::with_storage(Arc::new(machine.clone()), Arc::new(world.drives[&machine.name].mount().only_file()))?;
+    if machine.name == SPARE {
+        return Ok(Arc::new(redb));
+    }
     let engine: Arc<dyn Engine> = if world.setup.deletes_before_the_swap {
         Arc::new(HastyCatalog(redb, machine.clone()))
     } else {
@@ -143,9 +157,14 @@ fn open_catalog(machine: &Machine) -> Result<Arc<dyn Engine>> {
 }
 
 /// Started again when it fails to start, as a service manager would.
-async fn coordinator(machine: Machine) -> turmoil::Result {
+pub async fn coordinator(machine: Machine) -> turmoil::Result {
     while let Err(error) = run_coordinator(&machine).await {
         machine.note(format!("cannot start: {error}"));
+        // A sync has failed while a new file was being made.
+        let is_new = machine.name == SPARE || machine.world.model.lock().is_catalog_lost();
+        if is_new && error.to_string().contains("Move it away") {
+            machine.world.drives[&machine.name].erase();
+        }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
     Ok(())
@@ -160,9 +179,9 @@ async fn run_coordinator(machine: &Machine) -> turmoil::Result {
     std::future::pending().await
 }
 
-async fn storage_node(machine: Machine) -> turmoil::Result {
+async fn storage_node(machine: Machine, zone: String) -> turmoil::Result {
     let (advertise, coordinators) = (Some(format!("{}:1", machine.name)), machine.world.setup.addresses());
-    let config = restripe_node::Config { advertise, coordinators, ..Default::default() };
+    let config = restripe_node::Config { advertise, coordinators, zone, ..Default::default() };
     let (disk, listener) = (Arc::new(machine.world.drives[&machine.name].mount()), machine.listen("0.0.0.0:1").await?);
     let _running = restripe_node::start(machine.dialer(), disk, listener, config).await?;
     std::future::pending().await
@@ -185,11 +204,11 @@ impl Cluster {
             .tcp_capacity(1 << 16)
             .enable_random_order()
             .build();
-        for name in &names {
+        for (index, name) in names.iter().enumerate() {
             let machine = Machine { name: name.clone(), world: world.clone() };
             match name.starts_with(COORDINATOR) {
                 true => sim.host(name.as_str(), move || coordinator(machine.clone())),
-                false => sim.host(name.as_str(), move || storage_node(machine.clone())),
+                false => sim.host(name.as_str(), move || storage_node(machine.clone(), setup.zone_of(index))),
             }
         }
         let mut cluster = Self { sim, world, names, remedies: Vec::new() };
@@ -239,6 +258,9 @@ impl Cluster {
 
     pub fn inflict(&mut self, name: &str, fault: Fault, outage: Duration) {
         self.world.note(format!("{:?} {name}: {fault:?} for {outage:?}", self.sim.elapsed()));
+        if fault == Fault::EmptyCatalog {
+            return self.lose_the_catalog();
+        }
         if fault == Fault::LostCatalog {
             self.lose_the_catalog();
             return drop(self.recover_the_catalog());
@@ -306,6 +328,8 @@ impl Cluster {
     pub fn heal(&mut self) {
         *self.world.trap.lock() = None;
         self.world.tampering.lock().1 = 0;
+        self.world.etcd.lock().stalls_a_setting = false;
+        self.world.drives.values().for_each(|drive| drive.fail_syncs(0));
         while !self.remedies.is_empty() || !self.world.etcd.lock().late.is_empty() {
             self.step();
         }

@@ -1,4 +1,4 @@
-//! A disk in memory that loses unsynced writes when its power is cut, and may be full, read-only or swapped.
+//! A disk in memory that loses unsynced writes when its power is cut, and may be full, read-only, swapped or reverted.
 
 use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 
@@ -6,20 +6,25 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::{Rng, rngs::StdRng};
 use restripe_coordinator::{Storage, engine::Condition};
-use restripe_node::{Disk, DiskFile};
+use restripe_node::{Disk, DiskFile, Space};
 
 /// A sync that a broken build would leave out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Skip {
     FileSync,
     FolderSync,
+    /// Not a sync, but dropping the pages that a failed one has left in the cache.
+    Forgetting,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Access {
     #[default]
     Writable,
+    /// At its quota: nothing can be written, whatever is deleted.
     Full,
+    /// Other files have taken all but this many bytes, which its own files have to share.
+    Filled(usize),
     ReadOnly,
 }
 
@@ -30,6 +35,24 @@ struct Inode {
     live: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<(usize, Vec<u8>)>,
+    /// `live` has bytes that will never reach the disk.
+    is_stale: bool,
+}
+
+impl Inode {
+    /// As on Linux, what could not be written is marked clean, and stays in the cache. Every other write gets through.
+    fn fail_sync(&mut self) {
+        grow(&mut self.durable, self.live.len());
+        self.unsynced.drain(..).skip(1).step_by(2).for_each(|(at, bytes)| overwrite(&mut self.durable, at, &bytes));
+        self.is_stale = true;
+    }
+
+    fn forget_cached(&mut self) {
+        if std::mem::take(&mut self.is_stale) {
+            self.live = self.durable.clone();
+            self.unsynced.iter().for_each(|(at, bytes)| overwrite(&mut self.live, *at, bytes));
+        }
+    }
 }
 
 fn overwrite(file: &mut Vec<u8>, at: usize, bytes: &[u8]) {
@@ -55,6 +78,25 @@ struct State {
     /// Handles from an earlier boot belong to a dead process, whose destructors must have no effect.
     boot: u64,
     skip: Option<Skip>,
+    /// How many of the next syncs fail.
+    failing_syncs: usize,
+}
+
+impl State {
+    fn used_bytes(&self) -> usize {
+        // The catalog's drive has one file, with no name.
+        let unnamed = (self.names.is_empty() && self.inodes.len() == 1).then_some(&0);
+        self.names.values().chain(unnamed).map(|&inode| self.inodes[inode].live.len()).sum()
+    }
+
+    fn free_bytes(&self) -> usize {
+        // A quota fills a disk that still reports room.
+        if let Access::Filled(room) = self.access { room.saturating_sub(self.used_bytes()) } else { 1 << 40 }
+    }
+
+    fn fails_sync(&mut self) -> bool {
+        self.failing_syncs.checked_sub(1).map(|fewer| self.failing_syncs = fewer).is_some()
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -68,6 +110,16 @@ impl Drive {
 
     pub fn set_access(&self, access: Access) {
         self.0.lock().access = access;
+    }
+
+    /// Another program takes all the space that is free.
+    pub fn fill(&self) {
+        let state = &mut *self.0.lock();
+        state.access = Access::Filled(state.used_bytes());
+    }
+
+    pub fn fail_syncs(&self, count: usize) {
+        self.0.lock().failing_syncs = count;
     }
 
     /// Puts another folder at the path, and returns the one that was there.
@@ -94,6 +146,16 @@ impl Drive {
         self.0.lock().inodes.clear();
     }
 
+    /// What is on the catalog's drive, as a snapshot of its machine would have it.
+    pub fn image(&self) -> Vec<u8> {
+        self.0.lock().inodes.first().map_or(Vec::new(), |file| file.durable.clone())
+    }
+
+    /// Likewise only while its process is dead.
+    pub fn revert_to(&self, image: &[u8]) {
+        self.0.lock().inodes = vec![Inode { live: image.to_vec(), durable: image.to_vec(), ..Inode::default() }];
+    }
+
     pub fn skip(&self, sync: Skip) {
         self.0.lock().skip = Some(sync);
     }
@@ -107,11 +169,11 @@ impl Drive {
     pub fn cut_power(&self, rng: &mut StdRng) {
         self.unmount();
         let (state, luck) = (&mut *self.0.lock(), [0.0, 0.5][rng.random_range(0..2)]);
-        for inode in state.inodes.iter_mut().filter(|inode| !inode.unsynced.is_empty()) {
+        for inode in state.inodes.iter_mut().filter(|inode| inode.is_stale || !inode.unsynced.is_empty()) {
             for (at, bytes) in inode.unsynced.drain(..).filter(|_| rng.random_bool(luck)) {
                 overwrite(&mut inode.durable, at, &bytes);
             }
-            inode.live = inode.durable.clone();
+            (inode.live, inode.is_stale) = (inode.durable.clone(), false);
         }
         state.durable_names.retain(|name, _| state.names.contains_key(name) || !rng.random_bool(luck));
         state.durable_names.extend(state.names.clone().into_iter().filter(|_| rng.random_bool(luck)));
@@ -120,6 +182,17 @@ impl Drive {
 
     pub fn shards(&self) -> Vec<String> {
         self.0.lock().names.keys().filter(|name| name.starts_with("shards/")).cloned().collect()
+    }
+
+    /// Its snapshots and logs of the catalog.
+    pub fn copies(&self) -> Vec<String> {
+        self.0
+            .lock()
+            .names
+            .keys()
+            .filter(|name| name.ends_with(".snapshot") || name.ends_with(".log"))
+            .cloned()
+            .collect()
     }
 
     pub fn has(&self, path: &str) -> bool {
@@ -173,11 +246,19 @@ impl Mount {
         }
     }
 
+    fn check_room(&self, size_bytes: usize) -> io::Result<()> {
+        (size_bytes <= self.drive.0.lock().free_bytes()).then_some(()).ok_or(io::ErrorKind::StorageFull.into())
+    }
+
     /// The drive's first inode, for a database that wants one file and no names.
     pub fn only_file(self) -> File {
         self.drive.0.lock().inodes.resize_with(1, Inode::default);
         File { mount: self, inode: 0 }
     }
+}
+
+fn sync_error() -> io::Error {
+    io::Error::other("Input/output error")
 }
 
 fn is_in(folder: &str, path: &str) -> bool {
@@ -220,6 +301,9 @@ impl Disk for Mount {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        if self.with(|state| Some(state.fails_sync()))? {
+            return Err(sync_error());
+        }
         self.with(|state| {
             if state.skip != Some(Skip::FolderSync) || folder.is_empty() {
                 state.durable_names.retain(|path, _| !is_in(folder, path));
@@ -233,9 +317,8 @@ impl Disk for Mount {
         self.check_access(false)
     }
 
-    fn free_bytes(&self) -> io::Result<u64> {
-        // A quota fills a disk that still reports room.
-        Ok(1 << 40)
+    fn space(&self) -> io::Result<Space> {
+        Ok(Space { free_bytes: self.drive.0.lock().free_bytes() as u64, ..Space::default() })
     }
 
     fn location(&self) -> String {
@@ -267,6 +350,7 @@ impl DiskFile for File {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.mount.check_access(true)?;
+        self.mount.check_room((offset as usize + bytes.len()).saturating_sub(self.length()? as usize))?;
         self.with(|inode| {
             overwrite(&mut inode.live, offset as usize, bytes);
             inode.unsynced.push((offset as usize, bytes.to_vec()));
@@ -278,6 +362,9 @@ impl DiskFile for File {
     }
 
     fn sync(&self) -> io::Result<()> {
+        if self.mount.with(|state| Some(state.fails_sync()))? {
+            return self.with(Inode::fail_sync).and(Err(sync_error()));
+        }
         // The node's identity is spared, so that a skipped sync shows as lost data and not as a node that cannot start.
         let is_skipped = self.mount.with(|state| {
             Some(state.skip == Some(Skip::FileSync) && state.names.get("node.json.new") != Some(&self.inode))
@@ -296,6 +383,12 @@ impl DiskFile for File {
     fn mark_fresh(&self) -> io::Result<()> {
         Ok(())
     }
+
+    fn forget_cached(&self) {
+        if self.mount.drive.0.lock().skip != Some(Skip::Forgetting) {
+            self.with(Inode::forget_cached).ok();
+        }
+    }
 }
 
 impl redb::StorageBackend for File {
@@ -309,6 +402,7 @@ impl redb::StorageBackend for File {
 
     fn set_len(&self, length: u64) -> io::Result<()> {
         self.mount.check_access(false)?;
+        self.mount.check_room(length.saturating_sub(self.length()?) as usize)?;
         self.with(|inode| {
             for file in [&mut inode.live, &mut inode.durable] {
                 grow(file, length as usize);
@@ -327,6 +421,11 @@ impl redb::StorageBackend for File {
 }
 
 impl Storage for File {
+    fn forget_cached(&self) {
+        self.sync().ok();
+        DiskFile::forget_cached(self);
+    }
+
     fn examine(&self) -> Condition {
         self.mount
             .check_access(true)

@@ -8,7 +8,7 @@ use restripe_common::{Error, Result};
 use restripe_coordinator::engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View};
 use tokio::time::sleep;
 
-use crate::machine::Machine;
+use crate::machine::{Fault, Machine, PAUSE};
 
 const FULL: &str = "etcd is at its quota";
 
@@ -16,7 +16,7 @@ const FULL: &str = "etcd is at its quota";
 #[derive(Clone, Default)]
 pub struct Store {
     entries: Arc<BTreeMap<RawKey, (u64, Vec<u8>)>>,
-    revision: u64,
+    pub revision: u64,
 }
 
 impl Store {
@@ -27,6 +27,13 @@ impl Store {
             revision: *revision,
         };
         self.entries.range(keys).take(limit).map(entry).collect()
+    }
+
+    /// As rot does, with no new revision.
+    pub fn rename(&mut self, from: &[u8], to: RawKey) {
+        let entries = Arc::make_mut(&mut self.entries);
+        let entry = entries.remove(from).unwrap();
+        entries.insert(to, entry);
     }
 
     pub fn apply(&mut self, transaction: &Transaction) -> Reply {
@@ -50,6 +57,10 @@ impl Store {
 
 #[async_trait]
 impl View for Store {
+    async fn revision(&self) -> Result<u64> {
+        Ok(self.revision)
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         Ok(self.entries(keys, limit))
     }
@@ -65,6 +76,8 @@ pub struct Etcd {
     pub late: Vec<(Duration, Transaction)>,
     /// An earlier copy, to which it goes back just before an object's record is next written.
     pub rollback: Option<Store>,
+    /// The coordinator that next writes a bucket, a key or a rule is paused, with that write on its way.
+    pub stalls_a_setting: bool,
 }
 
 impl Etcd {
@@ -95,6 +108,10 @@ impl Connection {
 
 #[async_trait]
 impl View for Connection {
+    async fn revision(&self) -> Result<u64> {
+        Ok(self.store().revision)
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let entries = self.store().entries(keys, limit);
         self.delay().await;
@@ -113,6 +130,15 @@ impl Engine for Connection {
         if transaction.writes.keys().any(|key| key.starts_with(b"object/")) {
             let etcd = &mut *etcd.lock();
             etcd.store = etcd.rollback.take().unwrap_or(etcd.store.clone());
+        }
+        let is_setting = |key: &RawKey| key.starts_with(b"s3/") || key.starts_with(b"rules/");
+        if transaction.writes.iter().any(|(key, value)| is_setting(key) && value.is_some())
+            && std::mem::take(&mut etcd.lock().stalls_a_setting)
+        {
+            self.0.world.sprung.lock().push((self.0.name.clone(), Fault::Pause));
+            etcd.lock().late.push((turmoil::sim_elapsed().unwrap() + PAUSE / 2, transaction));
+            sleep(PAUSE).await;
+            return timed_out;
         }
         let flakiness = etcd.lock().flakiness;
         if self.0.world.rng.lock().random_bool(flakiness) {
@@ -133,10 +159,6 @@ impl Engine for Connection {
         let reply = etcd.lock().store.apply(&transaction);
         self.delay().await;
         reply
-    }
-
-    async fn revision(&self) -> Result<u64> {
-        Ok(self.store().revision)
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use futures::FutureExt;
 use prost::Message;
-use restripe_coordinator::record;
+use restripe_coordinator::{engine::Entry, record};
 use restripe_model::Group;
 use restripe_proto::v1;
 
@@ -13,14 +13,19 @@ use crate::{
     user::path_of,
 };
 
-/// The records under a prefix. There are none while the catalog's machine is down.
-pub fn records<T: Message + Default>(world: &World, prefix: &[u8]) -> Vec<T> {
+/// The entries under a prefix. There are none while the catalog's machine is down.
+pub fn entries(world: &World, prefix: &[u8]) -> Vec<Entry> {
     let keys = prefix.to_vec()..[prefix, &[0xff; 20]].concat();
-    let entries = match world.redb.lock().as_ref().and_then(|redb| redb.upgrade()) {
+    match world.redb.lock().as_ref().and_then(|redb| redb.upgrade()) {
         Some(redb) => redb.range(keys, 1000).now_or_never().unwrap().unwrap_or_default(),
         None => world.etcd.lock().store.entries(keys, 1000),
-    };
-    entries.iter().map(|entry| T::decode(&*record::body(&entry.key, &entry.value).unwrap()).unwrap()).collect()
+    }
+}
+
+/// Those of them that are not damaged.
+pub fn records<T: Message + Default>(world: &World, prefix: &[u8]) -> Vec<T> {
+    let decode = |entry: &Entry| Some(T::decode(&*record::body(&entry.key, &entry.value).ok()?).unwrap());
+    entries(world, prefix).iter().filter_map(decode).collect()
 }
 
 pub fn paths_in(group: &v1::Group) -> Vec<String> {
@@ -43,8 +48,9 @@ pub fn needed_paths(world: &World) -> BTreeSet<String> {
 
 /// At every moment, each shard of each visible object is on a disk, unless the simulation took it away.
 pub fn inspect(world: &World) -> Verdict {
-    // A recovery replays the catalog's past, and serves nothing meanwhile.
-    if records::<v1::ClusterRecord>(world, b"cluster").iter().any(|cluster| cluster.restoring) {
+    // Neither a catalog that has gone back is served, nor one whose past a recovery is replaying.
+    let is_loading = records::<v1::ClusterRecord>(world, b"cluster").iter().any(|cluster| cluster.restoring);
+    if is_loading || world.model.lock().is_catalog_lost() {
         return Ok(());
     }
     let mut seen = BTreeSet::new();

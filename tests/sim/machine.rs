@@ -16,7 +16,13 @@ use restripe_coordinator::engine::Engine;
 use restripe_rpc::{Dialer, Security};
 use turmoil::net::{TcpListener, TcpStream};
 
-use crate::{cluster::Setup, disk::Drive, etcd::Etcd, model::Model, operator::Backup};
+use crate::{
+    cluster::{SPARE, Setup},
+    disk::Drive,
+    etcd::Etcd,
+    model::Model,
+    operator::Backup,
+};
 
 /// Longer than every lease.
 pub const PAUSE: Duration = Duration::from_secs(45);
@@ -32,6 +38,8 @@ pub enum Fault {
     Delay,
     /// The coordinator's disk dies, and an operator recovers the catalog from the nodes.
     LostCatalog,
+    /// An operator starts the coordinator on another empty folder.
+    EmptyCatalog,
 }
 
 /// Springs on whichever process is the next to reach `point`, after `passes` have got by.
@@ -78,7 +86,7 @@ impl World {
         Self {
             setup,
             rng: Mutex::new(StdRng::seed_from_u64(seed)),
-            drives: names.iter().map(|name| (name.clone(), Drive::default())).collect(),
+            drives: names.iter().cloned().chain([SPARE.to_owned()]).map(|name| (name, Drive::default())).collect(),
             redb: Mutex::default(),
             etcd: Mutex::default(),
             backup: Mutex::default(),
@@ -169,7 +177,9 @@ impl Host for Machine {
     async fn failpoint(&self, point: &'static str) {
         *self.world.reached.lock().entry(point).or_default() += 1;
         let is_due = |trap: &mut Trap| {
-            trap.point == point && trap.passes.checked_sub(1).map(|fewer| trap.passes = fewer).is_none()
+            self.name != SPARE
+                && trap.point == point
+                && trap.passes.checked_sub(1).map(|fewer| trap.passes = fewer).is_none()
         };
         let Some(Trap { fault, .. }) = self.world.trap.lock().take_if(is_due) else { return };
         self.note(format!("{fault:?} at {point}"));

@@ -30,6 +30,8 @@ pub struct Model {
     unsure_until: u64,
     /// Keys that were written between a backup and its restore, and not since. They may be lost.
     voided: BTreeSet<String>,
+    /// Keys with a record whose name has rotted. They may seem to be absent until it is mended.
+    hidden: BTreeSet<String>,
 }
 
 impl Model {
@@ -98,12 +100,24 @@ impl Model {
         }
     }
 
+    pub fn hide(&mut self, key: &str) {
+        self.hidden.insert(key.to_owned());
+    }
+
+    /// Only once no read is under way.
+    pub fn mend(&mut self) {
+        self.hidden.clear();
+    }
+
     pub fn may_be_lost(&self, key: &str) -> bool {
         self.voided.contains(key)
     }
 
     /// Whether a read that began at `began`, and has just ended, may have returned `value`.
     pub fn allows(&mut self, key: &str, began: u64, value: &Value) -> bool {
+        if value.is_none() && self.hidden.contains(key) {
+            return true;
+        }
         if began < self.unsure_until {
             return self.writes(key).iter().any(|write| write.value == *value);
         }

@@ -4,11 +4,7 @@ use std::process::Command;
 
 use restripe_common::Safeguard;
 
-use crate::{
-    cluster::Setup,
-    disk::Skip,
-    storm::{Ordeal, Storm},
-};
+use crate::{cluster::Setup, disk::Skip, hand::Ordeal, storm::Storm};
 
 /// Whether a seed passes, and its story. tokio numbers tasks across a process and drops a crashed machine's tasks in
 /// an order that follows those numbers, so a seed replays only in a process of its own.
@@ -52,7 +48,9 @@ fn a_seed_replays() {
 fn assert_caught(bug: &str, spoil: impl Fn(Storm) -> Storm) {
     let loss = |seed: u64| {
         let complaint = spoil(Storm::of(seed)).run(seed).0.err();
-        complaint.filter(|complaint| complaint.contains("is lost")).map(|complaint| (seed, complaint))
+        complaint
+            .filter(|complaint| complaint.contains("is lost") || complaint.contains("reads back wrong"))
+            .map(|complaint| (seed, complaint))
     };
     let (seed, complaint) = (0..60).find_map(loss).unwrap_or_else(|| panic!("{bug} passes"));
     println!("{bug} is caught by seed {seed}: {complaint}");
@@ -73,7 +71,12 @@ fn the_simulation_catches_early_deletes_and_skipped_syncs() {
 
 #[test]
 fn the_simulation_catches_a_commit_that_lands_twice() {
-    let setup = Setup { has_etcd: true, without: &[Safeguard::CommitOnce, Safeguard::SpareLive], ..Setup::default() };
+    let setup = Setup {
+        has_etcd: true,
+        is_flaky: true,
+        without: &[Safeguard::CommitOnce, Safeguard::SpareLive],
+        ..Setup::default()
+    };
     assert_caught("a late commit", |storm| Storm { setup, ordeal: Ordeal::BadDisk, ..storm });
 }
 
@@ -87,4 +90,28 @@ fn the_simulation_catches_a_put_that_is_acknowledged_with_a_shard_gone() {
 fn the_simulation_catches_a_restore_that_misses_moved_shards() {
     let setup = Setup { without: &[Safeguard::Relink], ..Setup::default() };
     assert_caught("no search for moved shards", |storm| Storm { setup, ordeal: Ordeal::OldCatalog, ..storm });
+}
+
+#[test]
+fn the_simulation_catches_a_reverted_folder_that_is_served() {
+    let setup = Setup { without: &[Safeguard::KnowHistory], ..Setup::default() };
+    assert_caught("no history", |storm| Storm { setup, ordeal: Ordeal::RevertedFolder, ..storm });
+}
+
+#[test]
+fn the_simulation_catches_a_drill_that_takes_the_nodes() {
+    let setup = Setup { without: &[Safeguard::SpareRival], ..Setup::default() };
+    assert_caught("no look for a rival", |storm| Storm { setup, ordeal: Ordeal::Drill, ..storm });
+}
+
+#[test]
+fn the_simulation_catches_a_missing_record_that_is_taken_for_a_delete() {
+    let setup = Setup { without: &[Safeguard::ProveDepartures], ..Setup::default() };
+    assert_caught("no proof", |storm| Storm { setup, ordeal: Ordeal::RottenName, small_objects: 10, ..storm });
+}
+
+#[test]
+fn the_simulation_catches_a_call_that_takes_effect_twice() {
+    let setup = Setup { has_etcd: true, without: &[Safeguard::CallOnce], ..Setup::default() };
+    assert_caught("no receipts", |storm| Storm { setup, ordeal: Ordeal::BadDisk, small_objects: 0, ..storm });
 }

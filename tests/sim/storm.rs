@@ -1,4 +1,4 @@
-//! One seed: three users at random work, under random faults.
+//! One seed: three users and an administrator at random work, under random faults.
 
 use std::{cell::Cell, rc::Rc, time::Duration};
 
@@ -6,29 +6,13 @@ use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use restripe_client::Route;
 
 use crate::{
-    cluster::{COORDINATOR, Cluster, NODES, Remedy, Setup, node},
-    disk::{Access, Skip},
-    machine::{Fault, Trap, Verdict},
-    operator::EtcdCopy,
-    user::{User, small_keys},
+    cluster::{Cluster, NODES, Remedy, Setup, node},
+    disk::Skip,
+    hand::{Hand, Ordeal},
+    machine::Verdict,
+    user::{User, eventually, small_keys},
     verification::{Aftermath, BAD_NODE},
 };
-
-const STORM: Duration = Duration::from_secs(40);
-const DAY_MS: i64 = 24 * 3600 * 1000;
-
-/// Each of these uses up what a stripe with one parity can bear, so a seed has only one.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Ordeal {
-    /// One node loses files, flips bits, and may have its disk replaced.
-    BadDisk,
-    /// Up to three nodes run for a while with their disks not mounted.
-    BareMounts,
-    /// The catalog is lost and restored from a backup, or etcd is rolled back.
-    OldCatalog,
-    /// The catalog's disk is lost, and the nodes give the catalog back.
-    LostCatalog,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Storm {
@@ -36,7 +20,7 @@ pub struct Storm {
     pub ordeal: Ordeal,
     /// This many small objects are put together at the start, and half of the work is on those.
     pub small_objects: usize,
-    /// A sync that a broken build of the nodes leaves out.
+    /// A sync that a broken build leaves out.
     pub skipped: Option<Skip>,
 }
 
@@ -44,13 +28,15 @@ impl Storm {
     pub fn of(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed ^ 0x5eed);
         let repair_after = rng.random_bool(0.3).then_some(Duration::from_secs(4));
-        let ordeals = [Ordeal::BadDisk, Ordeal::OldCatalog, Ordeal::BadDisk, Ordeal::OldCatalog, Ordeal::BareMounts];
         // Over 60 take more than one transaction to move.
         let small_objects = [0, 10, 0, 10, 0, 10, 66][(seed / 2 % 7) as usize];
         let compact_every = (small_objects > 0 && rng.random()).then_some(Duration::from_secs(2));
-        let setup = Setup { has_etcd: seed % 2 == 1, repair_after, compact_every, ..Setup::default() };
-        // Even seeds are on redb.
-        let ordeal = if seed % 6 == 2 { Ordeal::LostCatalog } else { ordeals[(seed % 5) as usize] };
+        let (has_etcd, zones) = (seed % 2 == 1, *[0, 3, 4].choose(&mut rng).unwrap());
+        let setup = Setup { has_etcd, zones, repair_after, compact_every, ..Setup::default() };
+        use Ordeal::*;
+        let ordeals = [BadDisk, OldCatalog, RottenName, BareMounts, Drill, OldCatalog, LostCatalog, RevertedFolder];
+        // The last two are for a catalog in a folder.
+        let ordeal = ordeals[seed as usize / 2 % if has_etcd { 6 } else { 8 }];
         Self { setup, ordeal, small_objects, skipped: None }
     }
 
@@ -59,7 +45,8 @@ impl Storm {
         let mut cluster = Cluster::with(seed, self.setup);
         cluster.world.note(format!("{self:?}"));
         if let Some(sync) = self.skipped {
-            (0..NODES).for_each(|index| cluster.world.drives[&node(index)].skip(sync));
+            let is_spoilt = |name: &str| name.starts_with("node") || sync == Skip::Forgetting;
+            cluster.world.drives.iter().filter(|(name, _)| is_spoilt(name)).for_each(|(_, drive)| drive.skip(sync));
         }
         cluster.act(async move |user| {
             user.put_together(&small_keys(0..self.small_objects), "2+1,4+2").await.unwrap();
@@ -68,10 +55,14 @@ impl Storm {
             }
             user.back_up().await.unwrap();
         });
+        if self.setup.is_flaky {
+            cluster.world.etcd.lock().flakiness = 0.3;
+            cluster.later(Duration::from_secs(20), Remedy::CureEtcd);
+        }
         let is_over = Rc::new(Cell::new(false));
-        let users = (0..3).map(|_| self.spawn_user(&mut cluster, is_over.clone())).collect();
-        let (rng, etcd_copy) = (StdRng::seed_from_u64(!seed), Some(cluster.copy_etcd()));
-        let mut hand = Hand { cluster, rng, ordeal: self.ordeal, etcd_copy, users };
+        let users =
+            [false, false, false, true].map(|is_admin| self.spawn_user(&mut cluster, is_admin, is_over.clone()));
+        let mut hand = Hand::new(cluster, users.into(), StdRng::seed_from_u64(!seed), self.ordeal);
         hand.rage();
 
         is_over.set(true);
@@ -84,19 +75,34 @@ impl Storm {
         }
         users.iter().for_each(|user| cluster.sim.crash(user.as_str()));
         if cluster.world.verdict().is_ok() {
+            self.clear_up(&mut cluster);
             let verdict = cluster.act(async |user| user.verify(Aftermath::Storm).await).unwrap();
             cluster.world.judge(verdict);
         }
         (cluster.world.verdict(), cluster.world.journal.lock().clone())
     }
 
-    fn spawn_user(self, cluster: &mut Cluster, is_over: Rc<Cell<bool>>) -> String {
+    /// What the ordeal still calls for, now that all the nodes can be heard.
+    fn clear_up(self, cluster: &mut Cluster) {
+        let clear_up = async move |user: User| match self.ordeal {
+            Ordeal::OldCatalog | Ordeal::Drill => {
+                eventually("it is kept", async || user.keep_the_catalog().await.is_ok()).await
+            }
+            Ordeal::RottenName => user.mend().await,
+            _ => Ok(()),
+        };
+        let verdict = cluster.act(clear_up).unwrap();
+        cluster.world.judge(verdict);
+    }
+
+    fn spawn_user(self, cluster: &mut Cluster, is_admin: bool, is_over: Rc<Cell<bool>>) -> String {
         cluster.spawn(move |user| {
             let is_over = is_over.clone();
             async move {
                 let mut rng = StdRng::from_rng(&mut *user.machine.world.rng.lock());
                 while !is_over.get() {
                     user.machine.world.judge(match self.small_objects > 0 && rng.random() {
+                        _ if is_admin => user.change_a_setting(&mut rng).await,
                         true => one_small_operation(&user, self, &mut rng).await,
                         false => one_operation(&user, self.ordeal, &mut rng).await,
                     });
@@ -109,8 +115,7 @@ impl Storm {
 
 async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict {
     let (world, key) = (&user.machine.world, format!("k{}", rng.random_range(0..4)));
-    // A restore has to bring back only what was not overwritten, so half the keys are spared that.
-    let written = if ordeal == Ordeal::OldCatalog { format!("k{}", rng.random_range(2..4)) } else { key.clone() };
+    let written = if ordeal.spares_keys() { format!("k{}", rng.random_range(2..4)) } else { key.clone() };
     let [code, planned, target] = [(); 3].map(|()| match rng.random_range(0..10) {
         0 => "2+2+1".to_owned(),
         1 => "4+2+1".to_owned(),
@@ -152,8 +157,7 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
 
 async fn one_small_operation(user: &User, storm: Storm, rng: &mut StdRng) -> Verdict {
     let keys = small_keys(0..storm.small_objects);
-    // As above, some keys are never written again.
-    let written = &keys[keys.len() - if storm.ordeal == Ordeal::OldCatalog { 5 } else { 10 }..];
+    let written = &keys[keys.len() - if storm.ordeal.spares_keys() { 5 } else { 10 }..];
     let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2", "3+1", "2+2+1"].choose(rng).unwrap());
     match rng.random_range(0..14) {
         0..3 => _ = user.put_together(&Vec::from_iter(written.choose_multiple(rng, 4).cloned()), "2+1,4+2").await,
@@ -165,112 +169,4 @@ async fn one_small_operation(user: &User, storm: Storm, rng: &mut StdRng) -> Ver
         _ => _ = user.finish(user.client.gc_purge()).await,
     }
     Ok(())
-}
-
-/// What deals out the faults.
-struct Hand {
-    cluster: Cluster,
-    rng: StdRng,
-    ordeal: Ordeal,
-    etcd_copy: Option<EtcdCopy>,
-    users: Vec<String>,
-}
-
-impl Hand {
-    fn rage(&mut self) {
-        let (began, longest_calm_ms) = (self.cluster.sim.elapsed(), self.rng.random_range(1000..6000));
-        let mut climax = Some(began + STORM.mul_f64(self.rng.random_range(0.1..0.9)));
-        while self.cluster.sim.elapsed() < began + STORM {
-            self.cluster.run_for(Duration::from_millis(self.rng.random_range(0..longest_calm_ms)));
-            match climax.take_if(|due| *due <= self.cluster.sim.elapsed()) {
-                Some(_) => self.climax(),
-                None => self.one_fault(),
-            }
-        }
-    }
-
-    /// The part of the ordeal that comes once.
-    fn climax(&mut self) {
-        let Self { cluster, rng, .. } = self;
-        match self.ordeal {
-            Ordeal::BadDisk if rng.random() => cluster.put_disk_in(BAD_NODE.to_owned()),
-            Ordeal::BadDisk => {}
-            Ordeal::BareMounts => {
-                let names: Vec<String> = (0..rng.random_range(1..=3)).map(node).collect();
-                for name in &names {
-                    cluster.inflict(name, Fault::PowerCut, Duration::from_millis(rng.random_range(10..2000)));
-                    cluster.world.drives[name].take_out();
-                }
-                cluster.later(Duration::from_secs(rng.random_range(3..20)), Remedy::Mount(names));
-            }
-            Ordeal::LostCatalog => {
-                cluster.lose_the_catalog();
-                self.users.push(cluster.recover_the_catalog());
-            }
-            Ordeal::OldCatalog => {
-                match self.etcd_copy.take().filter(|_| cluster.world.setup.has_etcd && rng.random()) {
-                    Some(copy) => cluster.roll_etcd_back(copy),
-                    None => self.users.push(cluster.restore_the_backup()),
-                }
-            }
-        }
-    }
-
-    fn one_fault(&mut self) {
-        let Self { cluster, rng, .. } = self;
-        let world = cluster.world.clone();
-        let coordinator = *world.setup.coordinators().choose(rng).unwrap();
-        let mut anyone =
-            || if rng.random_bool(0.2) { coordinator } else { cluster.names.choose(rng).unwrap() }.to_owned();
-        let (victim, other) = (anyone(), anyone());
-        let outage = Duration::from_millis(rng.random_range(10..6000));
-        let fault = *[Fault::Kill, Fault::PowerCut, Fault::PowerCut, Fault::Pause].choose(rng).unwrap();
-        let now = cluster.sim.elapsed();
-        let note = |what: String| world.note(format!("{now:?} {what} for {outage:?}"));
-        match rng.random_range(0..30) {
-            0..5 => cluster.inflict(&victim, fault, outage),
-            5 => cluster.inflict(&victim, Fault::Blackout, outage),
-            6..10 if victim != other => {
-                note(format!("{victim}: cut off from {other}"));
-                match rng.random() {
-                    true => cluster.sim.partition(victim.as_str(), other.as_str()),
-                    false => cluster.sim.hold(victim.as_str(), other.as_str()),
-                }
-                cluster.later(outage, Remedy::Reconnect(victim, other));
-            }
-            10..13 if self.ordeal == Ordeal::BadDisk => {
-                match (world.drives[BAD_NODE].shards().choose(rng), rng.random()) {
-                    (Some(path), true) => world.lose(path),
-                    (Some(path), false) => world.drives[BAD_NODE].flip_a_bit(path, rng),
-                    (None, _) => {}
-                }
-            }
-            10..13 => _ = self.etcd_copy.as_mut().map(|copy| *copy = cluster.copy_etcd()),
-            13 => *world.tampering.lock() = (if rng.random() { COORDINATOR } else { "node" }, 1),
-            14..17 if world.drives.contains_key(&victim) => {
-                let access = if rng.random() { Access::Full } else { Access::ReadOnly };
-                note(format!("{victim}: {access:?}"));
-                world.drives[&victim].set_access(access);
-                cluster.later(outage, Remedy::MakeWritable(victim));
-            }
-            17 => {
-                let error_ms = rng.random_range(-1..=1) * DAY_MS;
-                world.note(format!("{now:?} {coordinator}: its clock is off by {error_ms} ms"));
-                world.clock_errors.lock().insert(coordinator.to_owned(), error_ms);
-            }
-            18..24 if world.setup.has_etcd => {
-                let etcd = &mut *world.etcd.lock();
-                (etcd.is_full, etcd.flakiness) = (rng.random_bool(0.15), rng.random_range(0.05..0.5));
-                note(format!("etcd: flakiness {:.2}, full: {}", etcd.flakiness, etcd.is_full));
-                cluster.later(2 * outage, Remedy::CureEtcd);
-            }
-            _ => {
-                let points: Vec<&str> = world.reached.lock().keys().copied().collect();
-                // A pause at a point outlasts the storm, so it is kept rare.
-                let fault = if fault == Fault::Pause && rng.random_bool(0.7) { Fault::Kill } else { fault };
-                *world.trap.lock() =
-                    points.choose(rng).map(|&point| Trap { point, passes: rng.random_range(0..3), fault });
-            }
-        }
-    }
 }

@@ -15,6 +15,7 @@ use crate::{
     inspector,
     machine::{Machine, Verdict},
     model::Value,
+    settings::Setting,
 };
 
 pub fn path_of(shard: &Shard) -> String {
@@ -55,7 +56,7 @@ impl User {
         Self { client: Client::with_dialer(machine.dialer(), &machine.world.setup.addresses()).unwrap(), machine }
     }
 
-    async fn write<T>(
+    pub async fn write<T>(
         &self,
         key: &str,
         value: Value,
@@ -63,7 +64,12 @@ impl User {
     ) -> Result<(), Error> {
         let (model, length) = (&self.machine.world.model, value.as_ref().map(Bytes::len));
         let write = model.lock().begin_write(key, value);
-        let outcome = call.await.map(|_| model.lock().acknowledge(key, write));
+        let outcome = call.await.map(drop);
+        // Only settings can be stored in what takes itself for a new cluster, and they are not promised to outlast it.
+        let is_promised = Setting::named(key).is_none() || !model.lock().is_catalog_lost();
+        if outcome.is_ok() && is_promised {
+            model.lock().acknowledge(key, write);
+        }
         self.machine.note(format!("write {length:?} bytes to {key}: {outcome:?}"));
         outcome
     }
@@ -167,6 +173,7 @@ impl User {
         self.set_expiry(Some((key, Tags::new()))).await?;
         let is_gone = async || {
             // A recovered catalog deletes nothing until this has run.
+            self.keep_the_catalog().await.ok();
             self.finish(self.client.gc_unknown()).await.ok();
             self.client.head(key).await.is_err_and(|error| error.kind() == ErrorKind::NotFound)
         };
@@ -176,8 +183,16 @@ impl User {
 
     /// The outer error is a wrong answer, and the inner one is no answer.
     pub async fn get(&self, key: &str) -> Result<Result<Value, Error>, String> {
+        self.read(key, self.client.get_bytes(key, ..)).await
+    }
+
+    pub async fn read(
+        &self,
+        key: &str,
+        call: impl Future<Output = Result<Vec<u8>, Error>>,
+    ) -> Result<Result<Value, Error>, String> {
         let began = self.machine.world.model.lock().tick();
-        let outcome = match self.client.get_bytes(key, ..).await {
+        let outcome = match call.await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             outcome => outcome.map(|bytes| Some(Bytes::from(bytes))),
         };

@@ -1,5 +1,7 @@
 //! What must hold once every fault is over: nothing is lost, and upkeep makes the cluster spotless.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use restripe_client::{Error, NodeStatus};
 use restripe_model::Shard;
@@ -9,6 +11,7 @@ use restripe_proto::v1;
 use crate::{
     audit, inspector,
     machine::Verdict,
+    settings::Setting,
     user::{User, ensure, eventually, path_of},
 };
 
@@ -40,6 +43,10 @@ impl User {
         }
         let (keys, mut objects) = (world.model.lock().keys(), Vec::new());
         for key in keys {
+            if let Some(setting) = Setting::named(&key) {
+                self.look_up(setting).await?.map_err(failed)?;
+                continue;
+            }
             match self.get(&key).await? {
                 Ok(value) => objects.extend(value.map(|bytes| (key, bytes))),
                 Err(_) if world.model.lock().may_be_lost(&key) => self.delete(&key).await.map_err(failed)?,
@@ -64,11 +71,27 @@ impl User {
         self.wait_for_calm().await?;
         let again = self.finish(self.client.repair(None)).await.map_err(failed)?;
         ensure(again.upkeep.rebuilt_shards == 0, "a second repair found work".to_owned())?;
-        self.check_shards(&objects, &nodes, aftermath).await
+        self.check_shards(&objects, &nodes, aftermath).await?;
+        self.check_copies().await
+    }
+
+    /// In time the copies of the catalog are sound, and no two are in one zone.
+    async fn check_copies(&self) -> Verdict {
+        let are_sound = async || {
+            let Ok(status) = self.client.full_status().await else { return false };
+            let holders = status.nodes.iter().filter(|node| status.catalog_copies.contains(&node.address));
+            let zones = BTreeSet::from_iter(holders.map(|node| &node.zone));
+            let wanted = status.catalog_copies.len().min(self.machine.world.setup.zones).max(1);
+            self.machine.note(format!("copies: {:?} {:?}", status.catalog_copies, status.warnings));
+            status.damaged_copies == 0 && zones.len() == wanted
+        };
+        eventually("the copies are sound and spread out", are_sound).await
     }
 
     /// Does what the manual asks of an operator after drains, new disks and restores.
     async fn tidy_up(&self) -> Verdict {
+        self.client.buckets().await.map_err(|error| format!("the catalog is lost: {error}"))?;
+        self.keep_the_catalog().await.map_err(failed)?;
         for node in self.client.status().await.map_err(failed)?.nodes.iter().filter(|node| node.up && node.draining) {
             self.client.undrain(&node.id).await.map_err(failed)?;
         }

@@ -14,7 +14,7 @@ use restripe_model::Shard;
 use restripe_rpc::{Coordinators, Dialer, Security};
 use tempfile::TempDir;
 
-use super::{Etcd, Process, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at};
+use super::{Etcd, Process, Run, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at};
 
 #[derive(Clone, Default)]
 pub struct Setup {
@@ -212,6 +212,14 @@ impl Cluster {
 
     pub async fn repair(&self) -> Job {
         self.finish(self.client.repair(None)).await.unwrap()
+    }
+
+    /// Gives up the epochs that the catalog lacks, as `status` names them.
+    pub async fn give_up(&self) {
+        let epochs = Vec::from_iter(self.client.status().await.unwrap().lacking_epochs.iter().map(u64::to_string));
+        if !epochs.is_empty() {
+            self.run("catalog give-up").args(epochs).text();
+        }
     }
 
     /// Each stripe's shards: the data, then the parities.

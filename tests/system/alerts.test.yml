@@ -74,6 +74,16 @@ tests:
             exp_annotations: {summary: "Damaged catalog records: 1. Run `restripe catalog recover`."}
   - interval: 1m
     input_series:
+      - {series: 'restripe_catalog_lacking_epochs{job="a"}', values: 0x9 1x60}
+    alert_rule_test:
+      - {alertname: RestripeCatalogLacksChanges, eval_time: 10m}
+      - alertname: RestripeCatalogLacksChanges
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations: {summary: "The nodes have changes that the catalog lacks. `restripe status` says what to do."}
+  - interval: 1m
+    input_series:
       - {series: 'restripe_catalog_copy_lag_seconds{job="a"}', values: 0+60x60}
     alert_rule_test:
       - {alertname: RestripeCatalogCopiesLag, eval_time: 5m}

@@ -23,7 +23,8 @@ pub fn docker(words: &str) -> String {
 
 impl Containers {
     pub fn up(flags: &str) -> Self {
-        let (_turn, project) = (ONE_AT_A_TIME.lock(), format!("restripe-test-{}", std::process::id()));
+        // A name of its own, so that it cannot start on volumes that another test has failed to remove.
+        let (_turn, project) = (ONE_AT_A_TIME.lock(), format!("restripe-test-{}", rand::random::<u32>()));
         let containers = Self { project, folder: tempfile::tempdir().unwrap(), _turn };
         let mut up = containers.script(&format!("up {flags}"));
         for name in ["COORDINATOR_PORT", "HTTP_PORT", "S3_PORT"] {

@@ -28,21 +28,22 @@ async fn keeps_the_contract(engine: impl Engine) {
     let winners = futures::future::join_all(race).await.into_iter().filter(|reply| *reply != Reply::Unmet).count();
     assert_eq!(winners, 1);
     let (then, now) = (snapshot.range(all(), 9).await.unwrap(), engine.range(all(), 1).await.unwrap());
+    assert_eq!(snapshot.revision().await, Ok(first));
     assert!(then.len() == 2 && then.iter().all(|entry| entry.value == b"1" && entry.revision == first));
     assert!(now.len() == 1 && now[0].key == b"a" && now[0].value == b"3" && now[0].revision > first);
 
     assert!(matches!(engine.send(change(Expect::Present, None)).await, Reply::Applied(_)));
     assert_eq!(engine.range(all(), 9).await, Ok(vec![]));
 
-    // One operation more, for the lane.
+    // Two operations more, for the lane and the head.
     let value = vec![7; Transaction::MAX_BYTES / Transaction::MAX_OPERATIONS - 4];
-    let keys = (0..=Transaction::MAX_OPERATIONS as u8).map(|index| vec![b'k', index]);
+    let keys = (0..Transaction::MAX_OPERATIONS as u8 + 2).map(|index| vec![b'k', index]);
     let largest = Transaction {
         expectations: keys.clone().map(|key| (key, Expect::Absent)).collect(),
         writes: keys.map(|key| (key, Some(value.clone()))).collect(),
     };
     assert!(matches!(engine.send(largest).await, Reply::Applied(_)));
-    assert_eq!(engine.range(all(), 1000).await.unwrap().len(), Transaction::MAX_OPERATIONS + 1);
+    assert_eq!(engine.range(all(), 1000).await.unwrap().len(), Transaction::MAX_OPERATIONS + 2);
 }
 
 #[tokio::test]

@@ -15,6 +15,10 @@ async fn cluster_on(etcd: &str, coordinator_flags: &'static str) -> Cluster {
     Setup { nodes: 3, etcd: Some(etcd.to_owned()), coordinator_flags, ..Setup::default() }.start().await
 }
 
+fn etcdctl(etcd: &Etcd, words: &str) -> String {
+    Command::new("etcdctl").env("ETCDCTL_API", "3").args(["--endpoints", &etcd.addresses]).args(words.split(' ')).text()
+}
+
 #[tokio::test]
 async fn a_member_that_is_paused_under_puts_brings_no_intent_back() {
     let etcd = Etcd::start(3, &[]);
@@ -79,10 +83,10 @@ async fn the_quota_is_warned_of_reported_and_left_by_the_steps_that_are_given() 
     let http = cluster.coordinators[0].start()["http"].as_str().unwrap().to_owned();
     let bytes = cluster.put("x", 1000, "2+1", 1000).await;
     let mut object = cluster.client.find("x").await.unwrap();
-    object.attributes.insert("filler".to_owned(), "x".repeat(8000));
 
     let (mut has_warned, mut refusal) = (false, None);
     for round in 0..2000 {
+        object.attributes.insert("filler".to_owned(), format!("{round:8000}"));
         refusal = restripe_rpc::call!(cluster.client, set_attributes, object.message()).await.err();
         if refusal.is_some() {
             break;
@@ -100,17 +104,39 @@ async fn the_quota_is_warned_of_reported_and_left_by_the_steps_that_are_given() 
     cluster.coordinators[0].start();
     cluster.assert_reads("x", &bytes).await;
 
-    let etcdctl = |words: &str| {
-        Command::new("etcdctl")
-            .env("ETCDCTL_API", "3")
-            .args(["--endpoints", &etcd.addresses])
-            .args(words.split(' '))
-            .text()
-    };
-    let status: serde_json::Value = serde_json::from_str(&etcdctl("endpoint status -w json")).unwrap();
-    etcdctl(&format!("compact --physical {}", status[0]["Status"]["header"]["revision"]));
-    etcdctl("defrag --cluster");
-    etcdctl("alarm disarm");
+    let status: serde_json::Value = serde_json::from_str(&etcdctl(&etcd, "endpoint status -w json")).unwrap();
+    etcdctl(&etcd, &format!("compact --physical {}", status[0]["Status"]["header"]["revision"]));
+    etcdctl(&etcd, "defrag --cluster");
+    etcdctl(&etcd, "alarm disarm");
     cluster.put("y", 1000, "2+1", 1000).await;
     assert!(call!(cluster.client, get_status, v1::Empty {}).await.unwrap().warnings.is_empty());
+}
+
+#[tokio::test]
+async fn a_damaged_record_is_mended_and_what_the_snapshot_lacks_stays() {
+    let etcd = Etcd::start(1, &[]);
+    let mut cluster = cluster_on(&etcd.addresses, "").await;
+    let early = cluster.put("early", 4000, "2+1", 1000).await;
+    // A new coordinator takes a snapshot at once.
+    cluster.coordinators[0].start();
+    eventually("there is a snapshot", async || cluster.client.status().await.unwrap().catalog_copies.len() == 2).await;
+    let later = cluster.put("later", 4000, "2+1", 1000).await;
+
+    etcdctl(&etcd, "put catalog/object/early nonsense");
+    assert!(cluster.run("status").text().contains("restripe catalog recover"));
+    assert_eq!(cluster.run("catalog recover").json()["mended_records"], 1);
+    cluster.audit("early", &early).await;
+    cluster.audit("later", &later).await;
+
+    // It may have had other tags since the snapshot.
+    cluster.run("lifecycle set tidy --prefix e --expire-after 30d").text();
+    etcdctl(&etcd, "put catalog/object/early nonsense");
+    cluster.run("catalog recover").fails(1, "--force");
+    cluster.run("catalog recover --force").text();
+
+    // The snapshot has an earlier version of this one, which would be wrong.
+    cluster.put("early", 4000, "2+1", 1000).await;
+    etcdctl(&etcd, "put catalog/object/early nonsense");
+    cluster.run("catalog recover --force").fails(1, "object/early");
+    cluster.audit("later", &later).await;
 }

@@ -1,8 +1,47 @@
 //! Real file systems that fill up or turn read-only. Mounting them needs root.
 
-use std::{fs, io::Write, path::PathBuf, process::Command};
+use std::{
+    fs,
+    io::Write,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::support::*;
+
+fn mount(folder: &Path, options: &str) {
+    fs::create_dir(folder).unwrap();
+    Command::new("mount").args(["-t", "tmpfs", "-o", options, "restripe-test"]).arg(folder).text();
+}
+
+/// Takes all the space that is left, as another program might.
+fn fill(folder: &Path) {
+    let mut filler = fs::File::options().create(true).append(true).open(folder.join("filler")).unwrap();
+    assert!((0..10_000).any(|_| filler.write_all(&[1; 4096]).is_err()));
+}
+
+/// Three nodes, each on a small file system of its own. The coordinator has room.
+struct SmallNodes(Cluster);
+
+impl SmallNodes {
+    async fn new(options: &str) -> Self {
+        let mut nodes = Self(Cluster::on_redb(0).await);
+        for index in 0..3 {
+            mount(&nodes.0.path(&format!("node-{index}")), options);
+            nodes.0.add_node("").await;
+        }
+        nodes
+    }
+}
+
+impl Drop for SmallNodes {
+    fn drop(&mut self) {
+        for node in &mut self.0.nodes {
+            node.process.kill();
+            Command::new("umount").arg(&node.folder).finish();
+        }
+    }
+}
 
 /// A small file system in memory, and `restripe cluster` on it.
 struct SmallDisk {
@@ -16,8 +55,7 @@ impl SmallDisk {
     fn new() -> Self {
         let (folder, address) = (tempfile::tempdir().unwrap(), free_address());
         let mount_point = folder.path().join("disk");
-        fs::create_dir(&mount_point).unwrap();
-        Command::new("mount").args(["-t", "tmpfs", "-o", "size=32m", "restripe-test"]).arg(&mount_point).text();
+        mount(&mount_point, "size=32m");
         let mut command = restripe(&format!("cluster --nodes 3 --listen {address} --json --dir"));
         command.arg(&mount_point);
         let mut disk =
@@ -41,10 +79,8 @@ impl SmallDisk {
         }
     }
 
-    /// Takes all the space that is left, as another program might.
     fn fill(&self) {
-        let mut filler = fs::File::options().create(true).append(true).open(self.mount_point.join("filler")).unwrap();
-        assert!((0..10_000).any(|_| filler.write_all(&[1; 4096]).is_err()));
+        fill(&self.mount_point);
     }
 
     fn remount(&self, option: &str) {
@@ -109,4 +145,57 @@ fn a_cluster_starts_on_a_read_only_disk_and_serves_reads() {
     disk.remount("rw");
     disk.cluster.start();
     disk.run("put file second --code 2+1").text();
+}
+
+#[tokio::test]
+async fn nodes_that_another_program_keeps_full_still_free_their_shards() {
+    let SmallNodes(cluster) = &mut SmallNodes::new("size=8m").await;
+    for key in 0..20 {
+        cluster.put(&key.to_string(), 300 * KIB, "2+1", MIB).await;
+    }
+    for key in 0..20 {
+        cluster.nodes.iter().for_each(|node| fill(&node.folder));
+        if key == 10 {
+            cluster.nodes.iter_mut().for_each(|node| _ = node.process.start());
+            cluster.coordinators[0].start();
+        }
+        cluster.run(&format!("rm {key}")).text();
+    }
+    cluster.nodes.iter().for_each(|node| fill(&node.folder));
+    cluster.run("gc").text();
+    assert_eq!(cluster.files().len(), 0);
+}
+
+#[tokio::test]
+async fn compaction_makes_room_on_disks_that_small_objects_have_filled() {
+    let SmallNodes(cluster) = &SmallNodes::new("size=32m").await;
+    let (mut objects, options) = (Objects::new(), written_at("2+1", 4 * MIB));
+    for batch in 0..40 {
+        let more = small_objects(&format!("{batch:02}/"), 20, 100_000);
+        let puts = more.iter().map(|(key, bytes)| cluster.client.put_bytes(key, bytes.clone(), &options));
+        let stored = futures::future::join_all(puts).await;
+        objects.extend(more.into_iter().zip(stored).filter_map(|(object, stored)| stored.ok().map(|_| object)));
+    }
+    assert!((500..640).contains(&objects.len()), "{}", objects.len());
+    let full_bytes = cluster.stored_bytes();
+    cluster.delete_unless(&mut objects, |index| index % 4 == 0).await;
+    cluster.gc().await;
+    assert!(cluster.stored_bytes() < full_bytes / 3);
+    cluster.assert_all_read(&objects).await;
+    cluster.put("large", 20 * MIB, "2+1", MIB).await;
+}
+
+#[tokio::test]
+async fn a_node_that_is_out_of_inodes_says_so_and_still_deletes() {
+    let SmallNodes(cluster) = &SmallNodes::new("size=32m,nr_inodes=100").await;
+    cluster.put("x", 4000, "2+1", 1000).await;
+    for node in &cluster.nodes {
+        assert!((0..100).any(|index| fs::write(node.folder.join(format!("filler-{index}")), "").is_err()));
+    }
+    let status = cluster.client.status().await.unwrap();
+    assert!(status.nodes.iter().all(|node| node.free_bytes == 0), "{status:?}");
+    assert!(cluster.run("status").text().contains("out of inodes"));
+    cluster.run("put node-0/node.json y --code 2+1").fails(1, "out of space");
+    cluster.run("rm x").text();
+    eventually("its shards are gone", async || cluster.files().is_empty()).await;
 }

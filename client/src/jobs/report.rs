@@ -207,6 +207,10 @@ pub struct Upkeep {
     pub found_objects: u64,
     /// Why compaction left some of its work undone.
     pub compaction_problem: Option<String>,
+    /// Files of the nodes' copies of the catalog that failed their check, and are being replaced.
+    pub damaged_copies: u64,
+    /// Why shards that the catalog does not know were not deleted, though that was asked for.
+    pub unknown_problem: Option<String>,
 }
 
 impl Job {
@@ -281,6 +285,8 @@ impl Job {
                 written_packs: report.written_packs,
                 found_objects: report.found_objects,
                 compaction_problem: non_empty(report.compaction_problem),
+                damaged_copies: report.damaged_copies,
+                unknown_problem: non_empty(report.unknown_problem),
             },
             traffic: Traffic {
                 read_bytes: report.read_bytes,

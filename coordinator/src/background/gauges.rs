@@ -14,7 +14,7 @@ const LABELLED: [(&str, &str); 4] = [
     ("job_bytes", "Object bytes that a running job has done, and has in all"),
     ("code_stored_bytes", "Payload stored, by code"),
 ];
-const PLAIN: [(&str, &str); 16] = [
+const PLAIN: [(&str, &str); 17] = [
     ("nodes_unwritable", "Nodes that are up, with a disk that is full or takes no writes"),
     ("nodes_nearly_full", "Nodes that are over 90% full"),
     ("jobs_running", "Jobs that this coordinator runs"),
@@ -29,6 +29,7 @@ const PLAIN: [(&str, &str); 16] = [
     ("catalog_short_of_space", "1 while the catalog is full or nearly so"),
     ("catalog_copies", "Nodes that are up with a complete copy of the catalog"),
     ("catalog_copy_lag_seconds", "How long those copies have been too few or out of date"),
+    ("catalog_lacking_epochs", "Epochs with changes that the nodes have seen, and that the catalog lacks"),
     ("scrub_age_seconds", "Time since a scrub last finished"),
     ("scrub_interval_seconds", "How often a scrub starts by itself, or 0 for never"),
 ];

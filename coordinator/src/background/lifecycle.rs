@@ -63,7 +63,8 @@ impl Lifecycle {
         }
         self.uploads.abort_all("", |upload| active.is_abandoned(upload)).await?;
         self.expiry.delete_expired().await?;
-        if last.converting.as_ref().is_none_or(JoinHandle::is_finished) {
+        // A conversion would delete the parities of a copy that the operator may still go back to.
+        if last.converting.as_ref().is_none_or(JoinHandle::is_finished) && self.catalog.history().lacks.is_empty() {
             last.converting = Some(self.instance.spawn(self.clone().convert_in_turn(self.find_due(&active).await?)));
         }
         last.next =

@@ -18,12 +18,13 @@ pub use monitor::Monitor;
 use restripe_common::Result;
 use restripe_model::{JobId, JobKind};
 use restripe_proto::v1::{self, job_spec::Work};
+use restripe_replication::Access;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::{gauges::Gauges, monitor::SCAN_DUTY};
 use crate::{
     Config,
-    catalog::{Catalog, Transaction, keys},
+    catalog::{Catalog, RECEIPT_LIFETIME, Transaction, keys},
     copies::CopyTracker,
     garbage::{Collected, Collector},
     health::Health,
@@ -77,7 +78,23 @@ impl Background {
         self.instance.spawn(self.clone().watch_catalog());
         self.instance.spawn(self.clone().watch_health(config));
         self.instance.spawn(self.clone().apply_rules(Arc::new(lifecycle)));
+        self.instance.spawn(self.clone().expire_receipts());
         monitor
+    }
+
+    fn is_serving(&self) -> bool {
+        self.catalog.check(Access::Change).is_ok()
+    }
+
+    /// Goes by revisions and its own timer, so that no clock has to be right.
+    async fn expire_receipts(self: Arc<Self>) {
+        loop {
+            let revision = self.catalog.engine().revision().await;
+            sleep(RECEIPT_LIFETIME).await;
+            if let Some(revision) = revision.ok().filter(|_| self.is_serving()) {
+                log_failure("remove old receipts", self.catalog.expire_receipts(revision).await);
+            }
+        }
     }
 
     async fn watch_nodes(self: Arc<Self>, monitor: Monitor) {
@@ -98,6 +115,7 @@ impl Background {
             gauges.set("catalog_short_of_space", self.catalog.condition().warning().is_some().into());
             gauges.set("catalog_copies", copies.holders().len() as u64);
             gauges.set("catalog_copy_lag_seconds", copies.lag().map_or(0, |(lag, _)| lag.as_secs()));
+            gauges.set("catalog_lacking_epochs", self.catalog.history().lacks.len() as u64);
             gauges.set("scrub_interval_seconds", config.scrub_every.unwrap_or_default().as_secs());
             if let Ok(Ok(Some(age))) = timeout(TICK, self.health.scrub_age()).await {
                 gauges.set("scrub_age_seconds", age.as_secs());
@@ -108,7 +126,9 @@ impl Background {
 
     async fn watch_jobs(self: Arc<Self>) {
         loop {
-            log_failure("look for jobs", self.scheduler.adopt_orphans().await);
+            if self.catalog.admit(Access::Change).await.is_ok() {
+                log_failure("look for jobs", self.scheduler.adopt_orphans().await);
+            }
             sleep(TICK).await;
         }
     }
@@ -131,9 +151,8 @@ impl Background {
         let table = self.membership.table();
         let (mut changes, mut nodes_changed, mut last) = (table.changes(), false, None::<Instant>);
         loop {
-            if !table.is_restoring() && !self.catalog.condition().is_unwritable() {
-                let has_expired =
-                    table.is_witnessed() && log_failure("expire writes", self.intents.expire().await) > Some(0);
+            if self.is_serving() && !self.catalog.condition().is_unwritable() {
+                let has_expired = log_failure("expire writes", self.intents.expire().await) > Some(0);
                 let has_lapsed = log_failure("expire holds", holds.expire().await) > Some(0);
                 log_failure("delete empty packs", self.collector.retire_deserted_packs().await);
                 if has_expired
@@ -155,10 +174,10 @@ impl Background {
     }
 
     async fn apply_rules(self: Arc<Self>, lifecycle: Arc<Lifecycle>) {
-        let (table, mut last_pass) = (self.membership.table(), Default::default());
+        let mut last_pass = Default::default();
         loop {
             sleep(TICK).await;
-            if table.is_witnessed() && !table.is_restoring() {
+            if self.is_serving() && self.catalog.copied().obstacle().is_none() {
                 log_failure("apply the lifecycle rules", lifecycle.apply(&mut last_pass).await);
             }
         }
@@ -170,7 +189,10 @@ impl Background {
         let mut left_by_compaction = None;
         loop {
             let began = Instant::now();
-            if let Some(status) = log_failure("scan the cluster", self.health.scan(drop).await) {
+            self.catalog.admit(Access::Change).await.ok();
+            if let Some(status) =
+                log_failure("scan the cluster", self.health.scan(drop).await).filter(|_| self.is_serving())
+            {
                 // Lost stripes count too: after a restore, a repair may find their shards.
                 let needs_repair = status.degraded_stripes + status.misplaced_stripes + status.lost_stripes > 0;
                 degraded_since = needs_repair.then(|| degraded_since.unwrap_or(began));

@@ -12,6 +12,7 @@ use std::{
 use derive_new::new;
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
+use restripe_replication::{Access, Standing};
 use tokio::{sync::Mutex, time::Instant};
 
 use crate::{catalog::Catalog, health::Health, jobs::records, membership::Membership};
@@ -39,13 +40,16 @@ impl Monitor {
         if self.has_lost_catalog.load(Ordering::Relaxed) {
             return Err(Error::unreachable("the catalog cannot be read"));
         }
-        self.catalog.check_not_fenced()?;
+        // One that waits to be recovered has to stay up for that.
+        if matches!(self.catalog.standing(), Standing::Behind | Standing::Rivalled) {
+            self.catalog.check(Access::Read)?;
+        }
         self.catalog.condition().check_room()
     }
 
     /// Whether nodes have been told to wait for `restripe catalog recover`.
     pub fn is_awaiting_recovery(&self) -> bool {
-        self.membership.is_awaiting_recovery()
+        self.catalog.check(Access::Record).is_err() || self.catalog.standing() == Standing::Lost
     }
 
     /// The bytes that nodes served in each of the last sixty minutes, by purpose.
@@ -55,7 +59,6 @@ impl Monitor {
 
     /// The status and the jobs. Any number of watchers share one scan.
     pub async fn overview(&self) -> Result<(v1::ClusterStatus, Vec<v1::Job>)> {
-        self.catalog.check_not_fenced()?;
         let (mut scanned, began) = (self.scanned.lock().await, Instant::now());
         let (status, stale_at) = match scanned.take().filter(|(_, stale_at)| began < *stale_at) {
             Some(fresh) => fresh,

@@ -1,12 +1,16 @@
 //! Lets a caller wait until the nodes have a copy of what is in the catalog. `copies` does the copying.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
+use parking_lot::Mutex;
 use restripe_common::{Error, Result};
+use restripe_replication::Position;
 use tokio::{
     sync::{Notify, watch},
-    time::timeout,
+    time::{Instant, timeout},
 };
+
+use super::engine::RawKey;
 
 /// How long nodes that seem to be missing get to turn up.
 const GRACE: Duration = Duration::from_secs(2);
@@ -15,20 +19,37 @@ const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct State {
-    revision: u64,
+    position: Position,
     /// Why no more can be copied for now.
     obstacle: Option<Error>,
+}
+
+/// A transaction of a caller's, from just before it is sent until it has been copied.
+struct Uncopied {
+    keys: Vec<RawKey>,
+    /// None until it is known to have applied.
+    revision: Option<u64>,
+    sent: Instant,
 }
 
 #[derive(Default)]
 pub struct Copied {
     state: watch::Sender<State>,
     wanted: Notify,
+    /// By serial number, and the last of those.
+    uncopied: Mutex<(BTreeMap<u64, Uncopied>, u64)>,
 }
 
 impl Copied {
-    pub fn reach(&self, revision: u64) {
-        self.state.send_replace(State { revision, obstacle: None });
+    pub fn position(&self) -> Position {
+        self.state.borrow().position
+    }
+
+    pub fn reach(&self, position: Position) {
+        self.state.send_replace(State { position, obstacle: None });
+        let is_ahead =
+            |own: &Uncopied| own.revision.map_or(own.sent.elapsed() < LONGEST_WAIT, |own| own > position.revision);
+        self.uncopied.lock().0.retain(|_, own| is_ahead(own));
     }
 
     pub fn obstruct(&self, obstacle: Error) {
@@ -45,7 +66,7 @@ impl Copied {
     }
 
     pub async fn wait_for(&self, revision: u64) -> Result<()> {
-        let (mut state, is_copied) = (self.state.subscribe(), |state: &State| state.revision >= revision);
+        let (mut state, is_copied) = (self.state.subscribe(), |state: &State| state.position.revision >= revision);
         if !is_copied(&state.borrow()) {
             self.wanted.notify_one();
             timeout(LONGEST_WAIT, state.wait_for(|state| is_copied(state) || state.obstacle.is_some())).await.ok();
@@ -63,5 +84,29 @@ impl Copied {
             timeout(GRACE, self.state.subscribe().wait_for(|state| state.obstacle.is_none())).await.ok();
         }
         self.obstacle().map_or(Ok(()), Err)
+    }
+
+    /// Notes a change to `keys`. Returns its number, for [`Copied::settle`] if its revision is not yet known.
+    pub fn expect(&self, keys: Vec<RawKey>, revision: Option<u64>) -> u64 {
+        let (all, serial) = &mut *self.uncopied.lock();
+        *serial += 1;
+        all.insert(*serial, Uncopied { keys, revision, sent: Instant::now() });
+        *serial
+    }
+
+    /// `revision` is None for a change that was rejected.
+    pub(super) fn settle(&self, serial: u64, revision: Option<u64>) {
+        let all = &mut self.uncopied.lock().0;
+        match revision {
+            Some(_) => _ = all.entry(serial).and_modify(|own| own.revision = revision),
+            None => _ = all.remove(&serial),
+        }
+    }
+
+    /// The revision that has to be copied before what was read in `ranges` may be told. It is `u64::MAX` if a
+    /// transaction is still on its way.
+    pub fn needed_for(&self, ranges: &[Range<RawKey>]) -> Option<u64> {
+        let is_read = |own: &&Uncopied| own.keys.iter().any(|key| ranges.iter().any(|range| range.contains(key)));
+        self.uncopied.lock().0.values().filter(is_read).map(|own| own.revision.unwrap_or(u64::MAX)).max()
     }
 }

@@ -44,9 +44,9 @@ pub struct Transaction {
 pub type Writes = BTreeMap<RawKey, Option<Vec<u8>>>;
 
 impl Transaction {
-    /// etcd's defaults, less the room that a lane takes. They hold on both engines, so that a cluster can move from
+    /// etcd's defaults, less the room that a lane and the head take. They hold on both engines, so that a cluster can move from
     /// one to the other.
-    pub const MAX_OPERATIONS: usize = 127;
+    pub const MAX_OPERATIONS: usize = 126;
     pub const MAX_BYTES: usize = 1400 << 10;
 
     pub fn size_bytes(&self) -> usize {
@@ -104,7 +104,8 @@ impl Condition {
 /// How far the nodes' copies of the catalog reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark {
-    pub epoch: u64,
+    /// That of the history whose revisions these are.
+    pub origin: u64,
     pub revision: u64,
     /// The most parities of any stored stripe.
     pub parities: usize,
@@ -125,6 +126,9 @@ pub trait Log: Send + Sync {
 
 #[async_trait]
 pub trait View: Send + Sync {
+    /// That of the latest transaction that it shows.
+    async fn revision(&self) -> Result<u64>;
+
     /// The first `limit` entries in `keys`, in order.
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>>;
 
@@ -140,8 +144,6 @@ pub trait Engine: View + 'static {
     /// May send the transaction more than once. All but the catalog itself call `Catalog::commit`.
     async fn send(&self, transaction: Transaction) -> Reply;
 
-    async fn revision(&self) -> Result<u64>;
-
     /// A view that later commits do not change.
     async fn snapshot(&self) -> Result<Box<dyn View>>;
 
@@ -151,6 +153,11 @@ pub trait Engine: View + 'static {
     /// None for an engine that keeps copies of its own.
     fn log(&self) -> Option<&dyn Log> {
         None
+    }
+
+    /// Puts the entries back in the order of their keys, after one of those has been damaged where it lies.
+    async fn reindex(&self) -> Result<()> {
+        Ok(())
     }
 
     /// As it was last seen.

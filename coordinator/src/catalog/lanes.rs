@@ -33,8 +33,6 @@ use super::{
 
 /// A lane that has not changed for this long is closed by any coordinator. Its owner leaves it at half that.
 const ABANDONED_AFTER: Duration = Duration::from_secs(600);
-/// A first try can only be spoilt by a lane from before a rollback.
-const MAX_TRIES: usize = 3;
 
 #[derive(Clone)]
 struct Lane {
@@ -84,33 +82,33 @@ impl Lanes {
         Self { host, engine, free: Mutex::default(), unsettled: Mutex::default(), idleness: Idleness::default() }
     }
 
-    pub async fn commit(&self, transaction: Transaction) -> Result<Outcome> {
-        for _ in 0..MAX_TRIES {
-            let Some(lane) = self.take().await? else { continue };
-            let (serial, sent) = (lane.serial + 1, Instant::now());
-            let guarded =
-                transaction.clone().expect(&lane.key, Expect::At(lane.revision)).put(&lane.key, &v1::Lane { serial });
+    /// None if it has not applied and can be tried again. That is what follows a rollback.
+    pub async fn commit(&self, transaction: Transaction) -> Result<Option<Outcome>> {
+        let Some(lane) = self.take().await? else { return Ok(None) };
+        let (serial, sent) = (lane.serial + 1, Instant::now());
+        let guarded = transaction.expect(&lane.key, Expect::At(lane.revision)).put(&lane.key, &v1::Lane { serial });
 
-            let mut in_flight = InFlight { lanes: self, lane: Some(lane.clone()) };
-            let reply = self.engine.send(guarded).await;
-            let fate = match &reply {
-                Reply::Applied(revision) => Fate::Applied(*revision),
-                Reply::Unmet => self.close(&lane, sent).await?,
-                Reply::Unknown(cause) => self.close(&lane, sent).await.map_err(|_| cause.clone())?,
-            };
-            in_flight.lane = None;
+        let mut in_flight = InFlight { lanes: self, lane: Some(lane.clone()) };
+        let reply = self.engine.send(guarded.put(&keys::head(), &v1::Lane::default())).await;
+        let fate = match &reply {
+            Reply::Applied(revision) => Fate::Applied(*revision),
+            Reply::Unmet => self.close(&lane, sent).await?,
+            Reply::Unknown(cause) => self.close(&lane, sent).await.map_err(|_| cause.clone())?,
+        };
+        in_flight.lane = None;
 
-            match (fate, reply) {
-                (Fate::Applied(revision), _) => {
-                    self.free.lock().push(Lane { revision, serial, used: sent, ..lane });
-                    return Ok(Outcome::Applied(revision));
-                }
-                (_, Reply::Unknown(cause)) => return Err(cause),
-                (Fate::NotApplied, _) => return Ok(Outcome::Rejected),
-                (Fate::StaleLane, _) => self.free.lock().clear(),
+        match (fate, reply) {
+            (Fate::Applied(revision), _) => {
+                self.free.lock().push(Lane { revision, serial, used: sent, ..lane });
+                Ok(Some(Outcome::Applied(revision)))
+            }
+            (_, Reply::Unknown(cause)) => Err(cause),
+            (Fate::NotApplied, _) => Ok(Some(Outcome::Rejected)),
+            (Fate::StaleLane, _) => {
+                self.free.lock().clear();
+                Ok(None)
             }
         }
-        Err(Error::unreachable("the catalog keeps losing writes"))
     }
 
     /// A free lane, or a new one. None if the new one was made twice, which leaves its revision in doubt.

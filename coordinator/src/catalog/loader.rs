@@ -5,6 +5,7 @@
 
 use futures::TryStreamExt;
 use restripe_common::{Error, Result};
+use restripe_replication::History;
 
 use super::{Catalog, ClusterRecord, Phase, RawKey, Stored, Transaction, engine::Expect, key, keys};
 
@@ -13,44 +14,68 @@ pub struct Loader<'a> {
     /// The cluster record's revision. Each batch rewrites that record, so a second loading or a rollback stops this one.
     fence: u64,
     marked: ClusterRecord,
+    /// The record that the catalog would have if this loading were given up now.
+    replaced: ClusterRecord,
     batch: Transaction,
 }
 
 impl Catalog {
-    pub async fn check_empty(&self) -> Result<()> {
+    pub async fn holds_objects(&self) -> Result<bool> {
         // In the order in which a put passes through them.
-        for range in [keys::INTENTS.all().raw, keys::UPLOADS.all().raw, keys::OBJECTS.all().raw] {
-            if !self.entries(range, 1).await?.is_empty() {
-                return Err(Error::refused(
-                    "this catalog holds objects, which would be lost. Use a coordinator with an empty one",
-                ));
+        self.holds_any_of(&[keys::INTENTS.prefix, keys::UPLOADS.prefix, keys::OBJECTS.prefix]).await
+    }
+
+    /// Whether the catalog that `record` heads holds anything that a user put there.
+    pub async fn holds_anything(&self, record: &ClusterRecord) -> Result<bool> {
+        if record.phase == Phase::Restoring && record.history == History::default() {
+            return Ok(false);
+        }
+        let settings = [keys::BUCKETS.prefix, keys::RULES.prefix, keys::ACCESS_KEYS.prefix];
+        Ok(self.holds_objects().await? || self.holds_any_of(&settings).await?)
+    }
+
+    async fn holds_any_of(&self, tables: &[&[u8]]) -> Result<bool> {
+        for prefix in tables {
+            if !self.entries(key::under(prefix), 1).await?.is_empty() {
+                return Ok(true);
             }
         }
-        Ok(())
+        Ok(false)
     }
 }
 
 impl<'a> Loader<'a> {
-    /// Stops all other use of the catalog, if its record is still as `before` was read.
+    /// Stops all other use of the catalog, if its record is still as `before` was read. The records stay as they are.
     pub async fn begin(catalog: &'a Catalog, before: &Stored<ClusterRecord>) -> Result<Self> {
-        let marked = ClusterRecord { phase: Phase::Restoring, ..before.value };
-        let mut loader = Self { catalog, fence: before.revision, marked, batch: Transaction::default() };
-        loader.flush().await.map(|()| loader)
+        let is_closing = before.value.history.is_open;
+        let marked = ClusterRecord { phase: Phase::Restoring, is_closing, run: catalog.run, ..before.value.clone() };
+        let (fence, replaced) = (before.revision, before.value.clone());
+        let mut loader = Self { catalog, fence, marked, replaced, batch: Transaction::default() };
+        loader.flush().await?;
+        catalog.change_trust(|trust| trust.has_begun = true);
+        // With the end of its epoch filled in.
+        loader.marked = catalog.refresh().await?.value;
+        loader.replaced = ClusterRecord { phase: before.value.phase, ..loader.marked.clone() };
+        Ok(loader)
     }
 
-    /// Like [`Loader::begin`], and changes nothing if a put has begun since the catalog was seen to be empty.
-    pub async fn begin_if_empty(catalog: &'a Catalog, before: &Stored<ClusterRecord>) -> Result<Self> {
-        let loader = Self::begin(catalog, before).await?;
-        match catalog.check_empty().await {
-            Err(error) if before.value.phase == Phase::Open => loader.finish(before.value).await.and(Err(error)),
-            _ => Ok(loader),
+    /// The record of the catalog that is being replaced.
+    pub fn replaced(&self) -> &ClusterRecord {
+        &self.replaced
+    }
+
+    pub async fn clear(&mut self) -> Result<()> {
+        if self.catalog.holds_anything(&self.marked).await? {
+            // A record with a damaged name could not be deleted where it lies.
+            self.catalog.engine.reindex().await?;
         }
-    }
-
-    pub async fn clear(&mut self, is_cleared: impl Fn(&[u8]) -> bool) -> Result<()> {
+        // From here on there is nothing left to protect.
+        self.marked.history = History::default();
         let mut pages = self.catalog.pages(key::under(b""));
         while let Some(page) = pages.try_next().await? {
-            for entry in page.into_iter().filter(|entry| entry.key != keys::CLUSTER.prefix && is_cleared(&entry.key)) {
+            for entry in
+                page.into_iter().filter(|entry| entry.key != keys::CLUSTER.prefix && keys::is_copied(&entry.key))
+            {
                 self.write(entry.key, None).await?;
             }
         }
@@ -69,14 +94,21 @@ impl<'a> Loader<'a> {
 
     pub async fn flush(&mut self) -> Result<()> {
         let batch = std::mem::take(&mut self.batch).expect(&keys::cluster(), Expect::At(self.fence));
-        let overtaken = || Error::conflict("another restore has begun, or the catalog was rolled back");
-        self.fence =
-            self.catalog.commit(batch.put(&keys::cluster(), &self.marked)).await?.revision().ok_or_else(overtaken)?;
+        let overtaken = || Error::conflict("another restore has begun, or the catalog changed meanwhile. Try again");
+        let outcome = self.catalog.commit_ungated(batch.put(&keys::cluster(), &self.marked)).await?;
+        self.fence = outcome.revision().ok_or_else(overtaken)?;
         Ok(())
     }
 
     pub async fn finish(mut self, record: ClusterRecord) -> Result<()> {
-        self.marked = record;
-        self.flush().await
+        self.marked = ClusterRecord { is_closing: false, run: self.catalog.run, ..record };
+        self.flush().await?;
+        self.catalog.refresh().await.map(drop)
+    }
+
+    /// Puts the old record back. Only for a catalog that has not been cleared, or is as empty as it was.
+    pub async fn abandon(self) -> Result<()> {
+        let replaced = self.replaced.clone();
+        self.finish(replaced).await
     }
 }

@@ -36,11 +36,11 @@ impl Catalog {
                 false => record::wrap(&entry.key, body),
             };
             if !change.has_room_for(&entry.key, &value) {
-                is_done &= self.commit(std::mem::take(&mut change)).await?.is_applied();
+                is_done &= self.commit_ungated(std::mem::take(&mut change)).await?.is_applied();
             }
             change = change.expect(&entry.key, Expect::At(entry.revision)).put_value(&entry.key, value);
         }
-        Ok(is_done && (change.writes.is_empty() || self.commit(change).await?.is_applied()))
+        Ok(is_done && (change.writes.is_empty() || self.commit_ungated(change).await?.is_applied()))
     }
 
     /// Damage that is already there must not be given a good checksum, where it can be told.

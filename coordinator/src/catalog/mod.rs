@@ -15,6 +15,7 @@
 //! A read of one record fails if that is damaged. A scan passes over damaged records, so that one of them holds up no
 //! other object, and the health scan reports them.
 
+mod calls;
 mod census;
 mod cluster;
 mod codes;
@@ -33,34 +34,36 @@ mod redb;
 mod references;
 pub mod scan;
 mod schema;
+mod standing;
 mod transaction;
 
-use std::{
-    num::NonZero,
-    ops::Range,
-    sync::{Arc, OnceLock},
-};
+use std::{num::NonZero, ops::Range, sync::Arc};
 
-use futures::{TryStreamExt, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::Code;
 use restripe_common::{Error, Host, Result, Safeguard};
 use restripe_model::{CodeId, RecordId, limits};
+use restripe_replication::{Access, Trust};
+use tokio::sync::watch;
 
 pub use self::{
+    calls::{Call, CallName, RECEIPT_LIFETIME},
     census::{Census, PackUsage, weight},
+    cluster::{cluster_in, last_change_in},
     codes::code_id,
     engine::{Entry, RawKey, Transaction},
     etcd::Etcd,
     idleness::Idleness,
     key::{Key, KeyRange},
     loader::Loader,
-    packs::Located,
+    packs::{Located, RollCall},
     record::Stored,
     redb::{Redb, Storage},
-    references::Owners,
+    references::{Coverage, Owners},
     schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},
+    standing::{LOST, spelled},
 };
 use self::{
     copied::Copied,
@@ -69,6 +72,8 @@ use self::{
     transaction::Outcome,
 };
 
+/// A first try can only be spoilt by a lane from before a rollback.
+const MAX_TRIES: usize = 3;
 const CACHED_CODES: NonZero<usize> = NonZero::new(256).unwrap();
 
 /// A change that has been applied.
@@ -85,12 +90,23 @@ pub struct Catalog {
     /// A code is named by its hash, so these cannot go stale. But a rollback may have taken them out of the catalog.
     codes: Mutex<LruCache<CodeId, Code>>,
     copied: Copied,
-    /// Set once a recovery elsewhere is known to have replaced this catalog.
-    fenced: OnceLock<Error>,
+    /// That of this coordinator.
+    run: RecordId,
+    trust: watch::Sender<Trust>,
+    seen: Mutex<Seen>,
+    closing: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Seen {
+    /// The highest revision that the engine has given. A lower one shows that it has gone back.
+    highest: u64,
+    /// The revisions of the cluster's record and of the catalog, at the latest reading of that record.
+    observed: (u64, u64),
 }
 
 impl Catalog {
-    pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>) -> Self {
+    pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>, run: RecordId) -> Self {
         let needs_lanes = !engine.is_exclusive() && host.has_safeguard(Safeguard::CommitOnce);
         let lanes = needs_lanes.then(|| Lanes::new(host.clone(), engine.clone()));
         Self {
@@ -99,7 +115,10 @@ impl Catalog {
             lanes,
             codes: Mutex::new(LruCache::new(CACHED_CODES)),
             copied: Copied::default(),
-            fenced: OnceLock::new(),
+            run,
+            trust: Default::default(),
+            seen: Mutex::default(),
+            closing: Default::default(),
         }
     }
 
@@ -113,43 +132,6 @@ impl Catalog {
 
     pub fn copied(&self) -> &Copied {
         &self.copied
-    }
-
-    /// Returns once all that is in the catalog now would survive the loss of its disk. Nothing is acknowledged, and no
-    /// shard is deleted, before that.
-    pub async fn wait_until_safe(&self) -> Result<()> {
-        if self.engine.log().is_none() || !self.host.has_safeguard(Safeguard::WaitForCopies) {
-            return Ok(());
-        }
-        self.copied.wait_for(self.engine.revision().await?).await
-    }
-
-    /// Makes a change, and returns only once it is safe.
-    pub async fn safely<T>(&self, change: impl Future<Output = Result<T>>) -> Result<T> {
-        if self.engine.log().is_none() {
-            return change.await;
-        }
-        self.copied.check_clear().await?;
-        let (epoch, outcome) = (self.open_cluster().await?.value.epoch, change.await?);
-        let unsafe_yet =
-            |error: Error| error.within("the change has been made, and would be lost with the coordinator's disk");
-        self.wait_until_safe().await.map_err(unsafe_yet)?;
-        // A recovery replaces a damaged catalog by its copy, which this change may not have reached.
-        let replaced = || Error::conflict("the catalog was replaced meanwhile, and may lack this change. Try again");
-        (self.open_cluster().await?.value.epoch == epoch).then_some(outcome).ok_or_else(replaced)
-    }
-
-    /// Takes no more writes, for good.
-    pub fn fence(&self) {
-        const WHY: &str = "this coordinator's catalog has been replaced by `restripe catalog recover` on another. \
-            Stop this coordinator, and use that one";
-        if self.fenced.set(Error::unreachable(WHY)).is_ok() {
-            tracing::error!("{WHY}");
-        }
-    }
-
-    pub fn check_not_fenced(&self) -> Result<()> {
-        self.fenced.get().cloned().map_or(Ok(()), Err)
     }
 
     /// An entry, sound or not.
@@ -204,38 +186,72 @@ impl Catalog {
         scan::records(self.engine.clone(), range)
     }
 
+    /// The entries that fail their check. This walks the whole catalog.
+    pub fn damaged_entries(&self) -> BoxStream<'static, Result<Entry>> {
+        let damaged =
+            |page: Vec<Entry>| stream::iter(page.into_iter().filter(|entry| record::check(entry).is_err()).map(Ok));
+        self.pages(key::under(b"")).map_ok(damaged).try_flatten().boxed()
+    }
+
     /// The sound records of a table that only ever has few.
     pub async fn all<T: Record>(&self, table: key::Table<T>) -> Result<Vec<Stored<T>>> {
         self.scan(table.all()).try_collect().await
     }
 
+    /// Adds `trash` to a change. Also returns the keys that it gets.
+    pub fn with_trash(&self, change: Transaction, trash: &[Trash]) -> (Transaction, Vec<Key<Trash>>) {
+        let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.host))).collect();
+        (keys.iter().zip(trash).fold(change, |change, (key, value)| change.put(key, value)), keys)
+    }
+
     /// Commits `change` together with the trash that it leaves. None if the change was rejected.
     pub async fn commit_with_trash(&self, change: Transaction, trash: Vec<Trash>) -> Result<Option<Committed>> {
-        let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.host))).collect();
-        let change = keys.iter().zip(&trash).fold(change, |change, (key, value)| change.put(key, value));
+        let (change, keys) = self.with_trash(change, &trash);
         let Some(revision) = self.commit(change).await?.revision() else { return Ok(None) };
         let trash = keys.into_iter().zip(trash).map(|(key, value)| Stored { key, revision, value }).collect();
         Ok(Some(Committed { revision, trash }))
     }
 
-    /// Applies a transaction at most once.
+    /// Applies a transaction at most once, if the catalog's standing allows it.
     ///
     /// After an error it may have applied, or may still, as if this coordinator had been paused. So an error is never
     /// a reason to undo anything, and each transaction must expect all that makes it right.
     pub async fn commit(&self, transaction: Transaction) -> Result<Outcome> {
+        if !self.trust.borrow().has_begun {
+            self.close_epoch().await?;
+        }
+        self.check(Access::Record)?;
+        self.commit_for_call(transaction).await
+    }
+
+    /// The same in any standing, for the work that changes the standing.
+    pub async fn commit_ungated(&self, transaction: Transaction) -> Result<Outcome> {
         assert!(!transaction.expectations.is_empty(), "a transaction that expects nothing could undo a later one");
-        self.check_not_fenced()?;
         let operations = transaction.writes.len().max(transaction.expectations.len());
         limits::at_most("the number of records in a catalog transaction", operations, Transaction::MAX_OPERATIONS)?;
         limits::at_most("the size of a catalog transaction", transaction.size_bytes(), Transaction::MAX_BYTES)?;
-        match &self.lanes {
-            Some(lanes) => lanes.commit(transaction).await,
+        let highest = self.seen.lock().highest;
+        let outcome = match &self.lanes {
+            Some(lanes) => self.commit_through(lanes, transaction).await?,
             None => match self.engine.send(transaction).await {
-                Reply::Applied(revision) => Ok(Outcome::Applied(revision)),
-                Reply::Unmet => Ok(Outcome::Rejected),
-                Reply::Unknown(cause) => Err(cause),
+                Reply::Applied(revision) => Outcome::Applied(revision),
+                Reply::Unmet => Outcome::Rejected,
+                Reply::Unknown(cause) => return Err(cause),
             },
+        };
+        outcome.revision().inspect(|&revision| self.note_revision(highest, revision));
+        Ok(outcome)
+    }
+
+    async fn commit_through(&self, lanes: &Lanes, transaction: Transaction) -> Result<Outcome> {
+        for _ in 0..MAX_TRIES {
+            if let Some(outcome) = lanes.commit(transaction.clone()).await? {
+                return Ok(outcome);
+            }
+            // A rollback has to be noticed before the next write, which would hide it.
+            self.refresh().await.ok();
         }
+        Err(Error::unreachable("the catalog keeps losing writes"))
     }
 
     /// Fails if no more data should be stored.

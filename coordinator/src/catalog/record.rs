@@ -11,10 +11,11 @@
 use std::borrow::Cow;
 
 use restripe_common::{Error, Result};
+use restripe_model::Object;
 use restripe_proto::checksum::RunningCrc;
 
 use super::{
-    engine::Entry,
+    engine::{Entry, RawKey},
     key::{Key, Table},
     keys,
     schema::Record,
@@ -22,6 +23,7 @@ use super::{
 
 const VERSION: u8 = 2;
 const UNCHECKED_VERSION: u8 = 1;
+const HEADER_BYTES: usize = 5;
 /// The largest record in which a flipped bit is searched for. The search takes time in the square of this.
 const MAX_CORRECTED_BYTES: usize = 4096;
 
@@ -74,19 +76,41 @@ fn checked_body<'a>(key: &[u8], value: &'a [u8]) -> Option<&'a [u8]> {
     (*stored == checksum(key, body)).then_some(body)
 }
 
-/// The value with its one flipped bit put right, for the two kinds of record that many objects depend on and that
-/// cannot be removed. CRC-32C tells any one flipped bit from any two.
-pub fn corrected(key: &[u8], value: &[u8]) -> Option<Vec<u8>> {
-    let is_shared = key == keys::CLUSTER.prefix || keys::CODES.holds(key);
-    if !is_shared || value.len() > MAX_CORRECTED_BYTES || unchecked_body(value).or(checked_body(key, value)).is_some() {
-        return None;
-    }
+/// Whether `value` has the checksum of a record under `key`.
+pub fn fits(key: &[u8], value: &[u8]) -> bool {
+    checked_body(key, value).is_some()
+}
+
+/// The one change of a single bit that makes `bytes` right. CRC-32C tells any one flipped bit from any two.
+pub fn with_a_bit_put_right(bytes: &[u8], is_right: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
     let flipped = |bit: usize| {
-        let mut candidate = value.to_vec();
+        let mut candidate = bytes.to_vec();
         candidate[bit / 8] ^= 1 << (bit % 8);
         candidate
     };
-    (0..8 * value.len()).map(flipped).find(|candidate| checked_body(key, candidate).is_some())
+    let bits = if bytes.len() > MAX_CORRECTED_BYTES { 0 } else { 8 * bytes.len() };
+    (0..bits).map(flipped).find(|candidate| is_right(candidate))
+}
+
+/// The name that a record's checksum was made for, if the record says it or one bit is all that is wrong with it.
+pub fn own_name(Entry { key, value, .. }: &Entry) -> Option<RawKey> {
+    let object = value.get(HEADER_BYTES..).and_then(|body| Object::from_bytes(body).ok());
+    let said = object.map(|object| keys::OBJECTS.key(object.key).to_vec()).filter(|name| fits(name, value));
+    said.or_else(|| with_a_bit_put_right(key, |name| fits(name, value))).filter(|name| name != key)
+}
+
+/// Whether two values have the same checksum or the same body, as a record has with itself after damage to the other.
+pub fn has_a_part_in_common(damaged: &[u8], sound: &[u8]) -> bool {
+    damaged.get(1..HEADER_BYTES) == sound.get(1..HEADER_BYTES)
+        || damaged.get(HEADER_BYTES..) == sound.get(HEADER_BYTES..)
+}
+
+/// The value with its one flipped bit put right, for the two kinds of record that many objects depend on and that
+/// cannot be removed.
+pub fn corrected(key: &[u8], value: &[u8]) -> Option<Vec<u8>> {
+    let is_shared = key == keys::CLUSTER.prefix || keys::CODES.holds(key);
+    let is_damaged = is_shared && unchecked_body(value).is_none() && !fits(key, value);
+    is_damaged.then(|| with_a_bit_put_right(value, |candidate| fits(key, candidate))).flatten()
 }
 
 /// What a value stores.
@@ -115,12 +139,7 @@ impl<T: Record> Table<T> {
 
 /// Checks an entry of any kind.
 pub fn check(entry: &Entry) -> Result<()> {
-    macro_rules! in_one_of {
-        ($($table:ident)*) => { None$(.or_else(|| Some(keys::$table.parse(entry)?.map(drop))))* };
-    }
-    in_one_of!(OBJECTS GROUPS ACCESS_KEYS ASSEMBLIES BUCKETS CLUSTER CODES FILLING HISTORY HOLDS INTENTS JOBS
-        LANES MEMBERS NODES PACKS PART_LISTS PARTS RULES SCHEDULES TRASH UPLOADS)
-    .unwrap_or_else(|| body(&entry.key, &entry.value).map(drop))
+    keys::check_body(&entry.key, &body(&entry.key, &entry.value)?).map_err(|error| damaged(&entry.key, error))
 }
 
 #[cfg(test)]

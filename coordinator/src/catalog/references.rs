@@ -3,11 +3,13 @@
 //! A content is owned by its put's intent, then by its upload if it is being assembled from parts, and at last by its
 //! object, part or pack. Each group carries the key, so its possible owners can be looked up without a scan.
 
+use std::collections::BTreeMap;
+
 use restripe_codes::Plan;
 use restripe_common::{ErrorKind, Result};
 use restripe_model::{ContentId, Group, Object, Upload};
 
-use super::{Catalog, Intent, Key, Stored, keys, record};
+use super::{Catalog, Entry, Intent, Key, Stored, keys, record};
 
 /// The records that may own a group.
 pub struct Owners(ContentId, Key<Intent>, Key<Upload>, Key<Object>);
@@ -19,6 +21,28 @@ impl Owners {
 
     pub fn keys(&self) -> [&[u8]; 3] {
         [&self.1, &self.2, &self.3]
+    }
+}
+
+/// Finds objects and packs that lack some of their groups, in a walk over the catalog in the order of its keys.
+#[derive(Default)]
+pub struct Coverage {
+    /// The bytes that each content's groups hold. Groups sort before what owns them.
+    lengths: BTreeMap<ContentId, u64>,
+}
+
+impl Coverage {
+    /// Damaged records are passed over.
+    pub fn meet(&mut self, entry: &Entry) -> Result<()> {
+        if let Some(Ok(group)) = keys::GROUPS.parse(entry) {
+            *self.lengths.entry(keys::content_of_group(&entry.key)?).or_default() += group.value.length();
+        } else if let Some(Ok(owner)) = keys::OBJECTS.parse(entry).or_else(|| keys::PACKS.parse(entry))
+            && owner.value.extent.is_none()
+            && self.lengths.remove(&owner.value.content).unwrap_or(0) < owner.value.size_bytes
+        {
+            return Err(record::damaged(&entry.key, "the records of some of its groups are missing"));
+        }
+        Ok(())
     }
 }
 

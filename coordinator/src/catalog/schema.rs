@@ -8,8 +8,10 @@ use restripe_codes::Code;
 use restripe_common::{Error, Result};
 use restripe_model::{
     AccessKey, ClusterId, ContentId, Group, NodeId, Object, Owner, RecordId, RuleSet, Shard, Upload, code_error,
+    copies::{Wire, history_in},
 };
 use restripe_proto::v1;
+use restripe_replication::History;
 
 pub trait Record: Clone + Send + Sync + 'static {
     fn to_bytes(&self) -> Vec<u8>;
@@ -43,12 +45,14 @@ records! {
     Upload: Self::message, Self::parse;
     v1::AssembleRequest: Self::clone, Ok;
     v1::Bucket: Self::clone, Ok;
+    v1::Departure: Self::clone, Ok;
     v1::Filling: Self::clone, Ok;
     v1::Hold: Self::clone, Ok;
     v1::Job: Self::clone, Ok;
     v1::Lane: Self::clone, Ok;
     v1::PackMembers: Self::clone, Ok;
     v1::PartList: Self::clone, Ok;
+    v1::Receipt: Self::clone, Ok;
     v1::Schedule: Self::clone, Ok;
     v1::Sweep: Self::clone, Ok;
 }
@@ -71,42 +75,46 @@ pub enum Phase {
     Restoring,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ClusterRecord {
     pub id: ClusterId,
     pub phase: Phase,
-    /// Rises each time the catalog is restored, or is found to have been rolled back.
-    pub epoch: u64,
-    /// While this is behind `epoch`, shards that the catalog does not know may belong to a newer copy of it.
+    pub history: History,
+    /// The open epoch ends just before the transaction that writes this. It cannot know its own revision beforehand.
+    pub is_closing: bool,
+    /// While this is behind the history's origin, shards that the catalog does not know may belong to a newer copy.
     pub settled_epoch: u64,
-    /// The epoch that the latest recovery began. Nodes turn away any catalog from before it.
-    pub fence: u64,
-    /// If this is an old copy that took over from a newer catalog: the epoch of that one, until this epoch is settled.
-    pub superseded_epoch: Option<u64>,
+    /// The run of a coordinator that last began on this catalog, which tells the catalog from any copy of it.
+    pub run: RecordId,
 }
 
 impl ClusterRecord {
-    /// False from a restore, a recovery or a rollback, until `gc` has found or made the nodes to agree with it.
+    /// False from a restore or a recovery, until `gc` has found or made the nodes to agree with it.
     pub fn is_settled(&self) -> bool {
-        self.settled_epoch == self.epoch
+        self.settled_epoch == self.history.origin
     }
 
-    fn parse(
-        v1::ClusterRecord { id, epoch, restoring, settled_epoch, fence, superseded_epoch }: v1::ClusterRecord,
-    ) -> Result<Self> {
-        let phase = if restoring { Phase::Restoring } else { Phase::Open };
-        Ok(Self { id: ClusterId::parse(&id)?, phase, epoch, settled_epoch, fence, superseded_epoch })
+    fn parse(record: v1::ClusterRecord) -> Result<Self> {
+        Ok(Self {
+            id: ClusterId::parse(&record.id)?,
+            phase: if record.restoring { Phase::Restoring } else { Phase::Open },
+            history: history_in(&record),
+            is_closing: record.is_closing,
+            settled_epoch: record.settled_epoch,
+            run: RecordId::parse(&record.run).unwrap_or_default(),
+        })
     }
 
     fn message(&self) -> v1::ClusterRecord {
-        let Self { id, phase, epoch, settled_epoch, fence, superseded_epoch } = *self;
         v1::ClusterRecord {
-            id: id.to_vec(),
-            epoch,
-            restoring: phase == Phase::Restoring,
-            settled_epoch,
-            fence,
-            superseded_epoch,
+            id: self.id.to_vec(),
+            epoch: self.history.origin,
+            restoring: self.phase == Phase::Restoring,
+            settled_epoch: self.settled_epoch,
+            history: Some(self.history.message()),
+            is_closing: self.is_closing,
+            run: self.run.to_vec(),
+            ..Default::default()
         }
     }
 }

@@ -3,7 +3,7 @@
 use restripe_common::{Error, Result};
 
 use super::{
-    engine::{Expect, Transaction},
+    engine::{Entry, Expect, Transaction},
     key::Key,
     record::{self, Stored},
     schema::Record,
@@ -81,6 +81,11 @@ impl Transaction {
     /// Deletes a record, if it is still as it was read.
     pub fn remove<T>(self, stored: &Stored<T>) -> Self {
         self.if_unchanged(stored).delete(&stored.key)
+    }
+
+    /// The same for an entry, sound or not.
+    pub fn remove_entry(self, entry: &Entry) -> Self {
+        self.expect(&entry.key, Expect::At(entry.revision)).delete(&entry.key)
     }
 
     /// Writes `record` over what was read under `key`, or over its absence.

@@ -1,24 +1,36 @@
 //! Ships the catalog's log and snapshots to the holders, one generation after another.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use derive_new::new;
 use futures::{FutureExt, TryStreamExt, future::pending};
-use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Host, Result};
-use restripe_model::NodeId;
-use restripe_proto::v1::{self, CopyFrame, copy_frame::Quorum};
+use restripe_model::{
+    NodeId,
+    copies::{Wire, frames},
+};
+use restripe_proto::v1::{
+    self, CopyFrame,
+    copy_frame::{Quorum, Write},
+};
+use restripe_replication::{Access, History, Position, Standing};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    tracker::{CopyTracker, State},
-    writer::{CopyWriter, Failure, Snapshot, log_frame, parities_in},
+    holders::parities_in,
+    sender::{Failure, Sender},
+    snapshot::Snapshot,
+    tracker::{CopyTracker, Taken},
 };
 use crate::{
     catalog::{
-        Catalog, ClusterRecord, Entry, Phase, Transaction,
+        Catalog, Transaction,
         engine::{Log, Mark},
-        keys,
+        keys, record,
     },
     membership::Membership,
 };
@@ -36,6 +48,10 @@ const DUTY: u32 = 20;
 /// How often a catalog on etcd is copied, if it has changed.
 const SNAPSHOT_INTERVAL: Duration = Duration::from_secs(60);
 
+fn is_damaged(write: &Write) -> bool {
+    write.value.as_ref().is_some_and(|value| record::body(&write.key, value).is_err())
+}
+
 #[derive(new)]
 pub struct Copier {
     host: Arc<dyn Host>,
@@ -45,24 +61,21 @@ pub struct Copier {
 }
 
 impl Copier {
-    fn writer<'a>(&'a self, holders: &'a [NodeId], epoch: u64, generation: u64, is_snapshot: bool) -> CopyWriter<'a> {
-        let file = v1::CopyFile { epoch, generation, is_snapshot, size_bytes: 0 };
-        CopyWriter::new(
-            self.membership.peers(),
-            holders,
-            file,
-            if holders.iter().any(|node| self.tracker.state().is_shunned(node)) { 5 } else { 1 },
-        )
+    fn sender<'a>(&'a self, holders: &'a [NodeId], is_snapshot: bool) -> Sender<'a> {
+        let state = self.tracker.state();
+        let slack = if holders.iter().any(|node| state.is_shunned(node)) { 5 } else { 1 };
+        Sender::new(self.membership.peers(), holders, state.writer.name(is_snapshot), slack)
     }
 
     pub async fn run(self: Arc<Self>) {
         let Some(log) = self.catalog.engine().log() else { return self.take_snapshots().await };
-        if let Ok(Some(Mark { epoch, revision, parities })) = log.mark().await {
-            let mut state = self.tracker.state();
-            (state.copied, state.parities, state.counted) = (Some((epoch, revision)), parities, Some(epoch));
-        }
-        let (mut failures, mut next_recount) = (0, Instant::now());
+        let (mut failures, mut next_recount, mut standings) = (0, Instant::now(), self.catalog.standings());
         loop {
+            if standings.borrow_and_update().standing() != Standing::Serving {
+                self.stand_by(log).await.ok();
+                timeout(TICK, standings.changed()).await.ok();
+                continue;
+            }
             let Err(failure) = self.generation(log).await else {
                 failures = 0;
                 continue;
@@ -72,9 +85,8 @@ impl Copier {
             failures += 1;
             // Other nodes may do. Callers are told only when there are none, or those fail too.
             if !is_holders_fault || failures > 2 {
-                self.catalog
-                    .copied()
-                    .obstruct(Error::refused(format!("the catalog cannot be copied to the nodes: {error}")));
+                let obstacle = if error.kind() == ErrorKind::Full { Error::full } else { Error::refused };
+                self.catalog.copied().obstruct(obstacle(format!("the catalog cannot be copied to the nodes: {error}")));
                 self.bound_backlog(log).await.ok();
                 if timeout(2 * TICK, self.catalog.copied().wanted()).await.is_ok() {
                     self.membership.probe_quickly().await.ok();
@@ -88,10 +100,26 @@ impl Copier {
         }
     }
 
+    /// Nothing is copied but from an epoch that the nodes obey.
+    async fn stand_by(&self, log: &dyn Log) -> Result<()> {
+        let is_loading = self.catalog.standing() == Standing::Loading;
+        if is_loading {
+            self.tracker.state().writer.lose_track();
+        }
+        match self.catalog.check(Access::Record) {
+            Err(error) => self.catalog.copied().obstruct(error),
+            Ok(()) if self.membership.table().nodes_up().is_empty() && self.catalog.trust().is_witnessed => {
+                self.catalog.check(Access::Change).unwrap_or_else(|error| self.catalog.copied().obstruct(error))
+            }
+            Ok(()) => {}
+        }
+        self.bound_backlog(log).await
+    }
+
     async fn bound_backlog(&self, log: &dyn Log) -> Result<()> {
         let (latest, mut state) = (self.catalog.engine().revision().await?, self.tracker.state());
-        if state.copied.is_none_or(|(_, revision)| latest > revision + MAX_BACKLOG) {
-            state.copied = None;
+        if state.writer.copied().is_none_or(|revision| latest > revision + MAX_BACKLOG) {
+            state.writer.lose_track();
             log.trim(latest, None);
         }
         Ok(())
@@ -100,110 +128,79 @@ impl Copier {
     async fn count_parities(&self) -> Result<()> {
         let (mut pages, mut parities) = (self.catalog.pages(keys::GROUPS.all().raw), 0);
         while let Some(page) = pages.try_next().await? {
-            parities = page.iter().map(parities_in).fold(parities, usize::max);
+            parities = page.iter().map(|entry| parities_in(&entry.key, &entry.value)).fold(parities, usize::max);
         }
         // Whatever has been written since is still in the log, and raises it again.
         self.tracker.state().parities = parities;
         Ok(())
     }
 
-    /// The catalog's record, once it is known how many holders its first snapshot needs.
-    async fn counted_cluster(&self) -> Result<ClusterRecord> {
-        let cluster = self.catalog.cluster().await?.value;
-        if cluster.phase == Phase::Open && self.tracker.state().counted != Some(cluster.epoch) {
+    /// The catalog's history, once it is known how many holders its first snapshot needs.
+    async fn counted_history(&self) -> Result<History> {
+        let history = self.catalog.refresh().await?.value.history;
+        if !self.tracker.follow(&history) {
             self.count_parities().await?;
-            self.tracker.state().counted = Some(cluster.epoch);
+            self.tracker.state().is_counted = true;
         }
-        Ok(cluster)
+        Ok(history)
     }
 
     /// Returns when it is time for the next.
     async fn generation(&self, log: &dyn Log) -> Result<(), Failure> {
-        let (latest, cluster) = (self.catalog.engine().revision().await?, self.counted_cluster().await?);
-        let (epoch, (holders, quorum)) = (cluster.epoch, self.tracker.choose());
-        if cluster.phase == Phase::Restoring || quorum.holders == 0 {
-            *self.tracker.state() = State::default();
-            log.trim(latest, None);
+        // A machine that was reverted with its memory finds that out here, since its next append has just failed.
+        if self.tracker.has_failures() {
+            timeout(TICK, self.membership.probe_quickly()).await.unwrap_or(Ok(()))?;
+        }
+        let (history, (holders, quorum)) = (self.counted_history().await?, self.tracker.choose());
+        if self.catalog.standing() != Standing::Serving {
+            return Ok(());
+        }
+        if quorum.holders == 0 {
             // With no node to copy to, there is no data to lose either.
-            self.catalog.copied().reach(if cluster.phase == Phase::Open && self.tracker.wanted() == 0 {
-                latest
-            } else {
-                0
-            });
+            self.tracker.state().writer.lose_track();
+            log.trim(history.head().revision, None);
+            self.catalog.copied().reach(Position { epoch: 0, ..history.head() });
             timeout(TICK, self.catalog.copied().wanted()).await.ok();
             return Ok(());
         }
         if holders.len() < quorum.holders as usize {
             let (wanted, up) = (quorum.holders, holders.len());
-            return Err(Error::refused(format!(
-                "each change goes to {wanted} nodes, and only {up} can be reached. Start more"
-            ))
-            .into());
+            let few = format!("each change goes to {wanted} nodes, and only {up} can be reached. Start more");
+            return Err(Error::refused(few).into());
         }
-        let number = self.next_generation().await?;
-        let (copied, is_new) = {
-            let mut state = self.tracker.state();
-            (state.copied, state.recent_parities) = (state.copied.filter(|&(own, _)| own == epoch), 0);
-            (state.copied, std::mem::replace(&mut state.holders, holders.clone()) != holders)
-        };
-        if is_new || copied.is_none() {
+        let is_new = self.begin(history.epoch(), &holders).await?;
+        let may_log = self.tracker.state().writer.may_log();
+        if is_new || !may_log {
             self.tracker.fall_behind();
         }
-        let log_limit = Mutex::new(u64::MAX);
+        // Known once the snapshot is complete.
+        let log_limit = OnceLock::new();
         let mut snapshot = async {
-            let taken = self.insist_on_snapshot(&holders, (epoch, number), &quorum, copied.is_some()).await?;
-            *log_limit.lock() = taken.size_bytes.max(LEAST_LOG_BYTES);
-            Ok::<u64, Failure>(taken.revision)
+            let size_bytes = self.insist_on_snapshot(&holders, &quorum, may_log).await?;
+            log_limit.get_or_init(|| size_bytes.max(LEAST_LOG_BYTES));
+            Ok::<(), Failure>(())
         }
         .boxed()
         .fuse();
-        let revision = match copied {
-            None => (&mut snapshot).await?,
-            Some((_, revision)) if is_new => {
-                timeout(HEAD_START, &mut snapshot).await.unwrap_or(Ok(0)).map(|_| revision)?
-            }
-            Some((_, revision)) => revision,
-        };
-        self.tracker.state().copied = Some((epoch, revision));
-        if copied.is_none() {
+        if !may_log {
+            (&mut snapshot).await?;
             // A mark is saved with the next commit. Without one, a restart would not know that there is a good copy.
-            log.trim(revision, Some(Mark { epoch, revision, parities: self.tracker.state().parities }));
+            self.mark(log, &history);
             self.next_generation().await?;
+        } else if is_new {
+            timeout(HEAD_START, &mut snapshot).await.unwrap_or(Ok(()))?;
         }
-        let writer = self.writer(&holders, epoch, number, false);
         tokio::select! {
             biased;
-            ended = self.ship_log(log, writer, &holders, (epoch, revision), &log_limit) => ended,
+            ended = self.ship_log(log, &holders, &history, &log_limit) => ended,
             failed = async { snapshot.await?; pending().await } => failed,
         }
     }
 
-    /// If the log goes on from an older snapshot, it does so for as long as damage or a lack of room holds this one up.
-    async fn insist_on_snapshot(
-        &self,
-        holders: &[NodeId],
-        (epoch, number): (u64, u64),
-        quorum: &Quorum,
-        has_older: bool,
-    ) -> Result<Snapshot, Failure> {
-        loop {
-            let (began, last) = (Instant::now(), CopyFrame { quorum: Some(quorum.clone()), ..Default::default() });
-            let writer = self.writer(holders, epoch, number, true);
-            match writer.snapshot(&self.catalog, last, has_older && self.tracker.may_have_older()).await {
-                Ok(taken) => {
-                    self.tracker.note_snapshot(holders, epoch, number, &taken);
-                    if !taken.is_damaged {
-                        return Ok(taken);
-                    }
-                }
-                Err(Failure(nodes, error)) if has_older && error.kind() == ErrorKind::Full => {
-                    self.tracker.note_no_room(&nodes)
-                }
-                Err(failure) => return Err(failure),
-            }
-            self.tracker.fall_behind();
-            sleep(10 * TICK + began.elapsed() * DUTY).await;
-        }
+    /// Begins a generation. Returns whether its holders differ from the last one's.
+    async fn begin(&self, epoch: u64, holders: &[NodeId]) -> Result<bool> {
+        let revision = self.next_generation().await?;
+        Ok(self.tracker.begin(Position { epoch, revision }, holders))
     }
 
     /// A revision of the catalog that no other generation has for its number.
@@ -214,38 +211,84 @@ impl Copier {
         outcome.revision().ok_or_else(|| Error::conflict("another coordinator is taking a snapshot"))
     }
 
+    fn mark(&self, log: &dyn Log, history: &History) {
+        let state = self.tracker.state();
+        if let Some(revision) = state.writer.copied() {
+            log.trim(revision, Some(Mark { origin: history.origin, revision, parities: state.parities }));
+        }
+    }
+
+    /// If the log goes on from an older snapshot, it does so for as long as damage or a lack of room holds this one up.
+    /// Returns the size of its records.
+    async fn insist_on_snapshot(&self, holders: &[NodeId], quorum: &Quorum, has_older: bool) -> Result<u64, Failure> {
+        loop {
+            let (began, last) = (Instant::now(), CopyFrame { quorum: Some(quorum.clone()), ..Default::default() });
+            match self.send_snapshot(holders, last, has_older).await {
+                Ok(Some(size_bytes)) => return Ok(size_bytes),
+                Ok(None) => {}
+                Err(Failure(nodes, error)) if has_older && error.kind() == ErrorKind::Full => {
+                    self.tracker.note_no_room(&nodes)
+                }
+                Err(failure) => return Err(failure),
+            }
+            self.tracker.fall_behind();
+            sleep(10 * TICK + began.elapsed() * DUTY).await;
+        }
+    }
+
+    /// Returns the size of its records. With `can_wait`, it is given up if it would replace good records by damaged ones.
+    async fn send_snapshot(&self, holders: &[NodeId], last: CopyFrame, can_wait: bool) -> Result<Option<u64>, Failure> {
+        let (snapshot, mut sender) = (Snapshot::take(&self.catalog).await?, self.sender(holders, true));
+        let (history, may_have_older) = (&snapshot.cluster.history, self.tracker.may_have_older());
+        if !history.is_open || history.epoch() != sender.name.epoch {
+            return Err(Error::conflict("the epoch has ended").into());
+        }
+        let mut taken = Taken { revision: snapshot.revision, ..Taken::default() };
+        let mut frames = snapshot.frames(CopyFrame { written_ms: Some(self.host.now_ms()), ..last });
+        while let Some(frame) = frames.try_next().await? {
+            for write in &frame.writes {
+                taken.parities = taken.parities.max(parities_in(&write.key, write.value()));
+                taken.size_bytes += (write.key.len() + write.value().len()) as u64;
+            }
+            taken.spoils_older |= may_have_older && frame.has_damage;
+            if taken.spoils_older && can_wait {
+                self.tracker.note_damaged_record();
+                return Ok(None);
+            }
+            sender.append(&frame).await?;
+            if frames::ends_snapshot(&frame) {
+                self.tracker.note_snapshot(sender.name, &taken);
+            }
+        }
+        Ok(Some(taken.size_bytes))
+    }
+
     async fn ship_log(
         &self,
         log: &dyn Log,
-        mut writer: CopyWriter<'_>,
         holders: &[NodeId],
-        (epoch, mut copied): (u64, u64),
-        limit: &Mutex<u64>,
+        history: &History,
+        limit: &OnceLock<u64>,
     ) -> Result<(), Failure> {
-        let mut sent_quorum = None;
-        while writer.length <= *limit.lock() {
-            self.tracker.state().log_bytes = writer.length;
-            // Not while this log's own snapshot is still being written.
-            if *limit.lock() < u64::MAX && std::mem::take(&mut self.tracker.state().wants_snapshot) {
-                break;
-            }
+        let (mut sender, mut sent_quorum, mut sent_record) = (self.sender(holders, false), None, None);
+        while limit.get().is_none_or(|&limit| sender.length <= limit)
+            // A snapshot that was asked for waits for this log's own.
+            && let Some(copied) = self.tracker.continue_log(sender.length, limit.get().is_some())
+        {
             let (latest, (writes, revision)) = (self.catalog.engine().revision().await?, log.read(copied).await?);
-            // Read after the log, so that no write of a later epoch, or of a restore, goes into this one's copy.
-            let cluster = self.catalog.cluster().await?.value;
-            if cluster.epoch != epoch || cluster.phase != Phase::Open || (revision == copied && latest > copied) {
-                // In the last case the log lacks a transaction, and only a snapshot can make up for that.
-                self.tracker.state().copied = None;
+            // Read after the log, so that no write of a later epoch, or of a rescue, goes into this one's copy.
+            let cluster = self.catalog.cluster().await?;
+            let now = &cluster.value.history;
+            if !now.is_open || now.epoch() != history.epoch() || self.catalog.standing() != Standing::Serving {
                 break;
             }
-            let entry = |(key, value): (&Vec<u8>, &Option<Vec<u8>>)| {
-                Some(Entry { key: key.clone(), value: value.clone()?, revision })
-            };
-            let parities = writes.iter().filter_map(entry).map(|entry| parities_in(&entry)).max().unwrap_or(0);
-            {
-                let mut state = self.tracker.state();
-                (state.parities, state.recent_parities) =
-                    (state.parities.max(parities), state.recent_parities.max(parities));
+            let writes = Vec::from_iter(writes.into_iter().map(|(key, value)| Write { key, value }));
+            if (revision == copied && latest > copied) || writes.iter().any(is_damaged) {
+                // The log lacks a transaction, or has one that rotted there. Only a snapshot can make up for that.
+                self.tracker.state().writer.lose_track();
+                break;
             }
+            self.tracker.note_parities(writes.iter().map(|write| parities_in(&write.key, write.value())).max());
             let (best, quorum) = self.tracker.choose();
             if best != holders || quorum.holders as usize != holders.len() {
                 break;
@@ -256,16 +299,21 @@ impl Copier {
             }
             let named: BTreeSet<NodeId> = quorum.nodes.iter().filter_map(|node| NodeId::parse(&node.id).ok()).collect();
             self.tracker.state().listed.retain(|node| named.contains(node));
-            let changed = Some(quorum.clone()).filter(|quorum| sent_quorum.as_ref() != Some(quorum));
-            writer.append(&CopyFrame { quorum: changed, ..log_frame(writes, copied, revision) }, false).await?;
+            let frame = CopyFrame {
+                writes,
+                after: copied,
+                revision,
+                quorum: Some(quorum.clone()).filter(|quorum| sent_quorum.as_ref() != Some(quorum)),
+                history: (sent_record != Some(cluster.revision)).then(|| now.message()),
+                written_ms: Some(self.host.now_ms()),
+                ..Default::default()
+            };
+            sender.append(&frame).await?;
 
-            (copied, sent_quorum) = (revision, Some(quorum));
-            {
-                let mut state = self.tracker.state();
-                (state.copied, state.listed) = (Some((epoch, copied)), named);
-                log.trim(copied, Some(Mark { epoch, revision: copied, parities: state.parities }));
-            }
-            self.catalog.copied().reach(copied);
+            self.tracker.note_log(sender.name, revision, named, sent_record.is_none());
+            (sent_quorum, sent_record) = (Some(quorum), Some(cluster.revision));
+            self.mark(log, history);
+            self.catalog.copied().reach(Position { epoch: history.epoch(), revision });
             if revision >= latest {
                 timeout(TICK, self.catalog.copied().wanted()).await.ok();
             }
@@ -278,33 +326,28 @@ impl Copier {
         let mut due = Instant::now();
         loop {
             sleep(4 * TICK).await;
-            if self.counted_cluster().await.is_err() {
+            if self.catalog.standing() != Standing::Serving {
                 continue;
             }
-            let (began, latest) = (Instant::now(), self.catalog.engine().revision().await.ok());
+            let Ok(history) = self.counted_history().await else { continue };
             let last_claim = self.catalog.revision_of(&keys::SCHEDULES.key("copy")).await.ok().flatten();
-            let (holders, quorum) = self.tracker.choose();
-            let has_moved = holders != self.tracker.state().complete;
-            if holders.is_empty() || !(has_moved || (latest != last_claim && began >= due)) {
+            let (began, (holders, quorum)) = (Instant::now(), self.tracker.choose());
+            let has_changed = Some(history.head().revision) != last_claim;
+            if holders.is_empty() || !(self.tracker.needs_snapshot(&holders) || (has_changed && began >= due)) {
                 continue;
             }
-            match self.take_snapshot(&holders, quorum).await {
-                Ok(()) => due = began + SNAPSHOT_INTERVAL,
+            let last = CopyFrame { quorum: Some(quorum), taken_ms: Some(self.host.now_ms()), ..Default::default() };
+            let taken = async {
+                self.begin(history.epoch(), &holders).await?;
+                self.send_snapshot(&holders, last, true).await
+            };
+            match taken.await {
+                Ok(Some(_)) => due = began + SNAPSHOT_INTERVAL.max(began.elapsed() * (DUTY + 1)),
+                Ok(None) => self.tracker.fall_behind(),
                 Err(failure) => tracing::debug!(error = %self.tracker.note_failure(failure), "cannot copy the catalog"),
             }
-            sleep(began.elapsed() * DUTY).await;
+            // The time may have gone on a holder that hung, and the copies be too few.
+            sleep(SNAPSHOT_INTERVAL.min(began.elapsed() * DUTY)).await;
         }
-    }
-
-    async fn take_snapshot(&self, holders: &[NodeId], quorum: Quorum) -> Result<(), Failure> {
-        let (epoch, number) = (self.catalog.open_cluster().await?.value.epoch, self.next_generation().await?);
-        let last = CopyFrame { quorum: Some(quorum), taken_ms: Some(self.host.now_ms()), ..Default::default() };
-        self.tracker.state().holders = holders.to_vec();
-        let taken = self
-            .writer(holders, epoch, number, true)
-            .snapshot(&self.catalog, last, self.tracker.may_have_older())
-            .await?;
-        self.tracker.note_snapshot(holders, epoch, number, &taken);
-        if taken.is_damaged { Err(Error::damaged("a record is damaged").into()) } else { Ok(()) }
     }
 }

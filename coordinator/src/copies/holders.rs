@@ -1,6 +1,23 @@
 //! Chooses the nodes that hold the copies. A plain function of values.
 
-use restripe_model::NodeId;
+use restripe_model::{Group, NodeId, Object};
+
+use crate::catalog::{Record, keys, record};
+
+/// How many losses the stripes that a record speaks of survive, or 0. There is one holder more than the most of those.
+pub fn parities_in(key: &[u8], value: &[u8]) -> usize {
+    let body = || record::body(key, value).ok();
+    let tolerance = if keys::GROUPS.holds(key) {
+        body().and_then(|body| Some(Group::from_bytes(&body).ok()?.scheme.tolerance()))
+    } else if keys::OBJECTS.holds(key) || keys::PACKS.holds(key) {
+        // Only the code that it is going to counts. Its groups speak for the one that it has.
+        let object = body().and_then(|body| Object::from_bytes(&body).ok()).filter(|object| object.extent.is_none());
+        object.and_then(|object| Some(object.converting_to?.tolerance()))
+    } else {
+        None
+    };
+    tolerance.unwrap_or(0)
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct Prospect {

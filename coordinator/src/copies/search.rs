@@ -1,76 +1,49 @@
-//! Finds the newest copy of the catalog among the nodes that answer, and judges whether there can be a newer.
+//! Asks the nodes of one cluster for their copies of the catalog, fences them, and reads those copies.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeMap, ops::RangeBounds, time::Duration};
 
 use futures::future::join_all;
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ClusterId, NodeId};
-use restripe_proto::v1::{self, CopyFile, CopyFrame, copy_frame::Quorum};
+use restripe_model::{
+    ClusterId, NodeId, RecordId,
+    copies::{Summariser, Summary, Wire, frames::Decoder},
+};
+use restripe_proto::v1::{self, copy_frame::Write};
+use restripe_replication::{Candidate, File, FileName, History, Outline, Position, Quorum, Survey};
 use restripe_rpc::Dialer;
 use restripe_transfer::Peers;
 use tokio::time::timeout;
 use tonic::Streaming;
 
-use super::format::Decoder;
-
 const LIST_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// One file on one node, and what it holds.
-#[derive(Clone)]
-pub struct Source {
-    node: NodeId,
-    file: CopyFile,
-    /// The revision that its first frame follows, and the one that its last sound frame reaches.
-    after: u64,
-    revision: u64,
-    pub frames: usize,
-    quorum: Option<Quorum>,
-    taken_ms: Option<u64>,
-    is_sound: bool,
-}
-
-/// The newest copy that could be put together.
-pub struct Found {
-    /// A snapshot, then logs.
-    pub sources: Vec<Source>,
-    pub taken_ms: Option<u64>,
-    /// The addresses of nodes that did not answer, or whose files are damaged.
-    pub silent: Vec<String>,
-    /// A newer copy may be on those.
-    pub is_in_doubt: bool,
-}
-
-pub struct Frames {
-    pieces: Streaming<v1::CopyBytes>,
-    decoder: Decoder,
-}
-
-impl Frames {
-    pub async fn next(&mut self) -> Result<Option<CopyFrame>> {
-        loop {
-            if let Some(frame) = self.decoder.next_frame()? {
-                return Ok(Some(frame));
-            }
-            let piece = timeout(READ_TIMEOUT, self.pieces.message()).await.map_err(|_| Error::slow("no answer"))??;
-            let Some(piece) = piece else { return Ok(None) };
-            self.decoder.feed(&piece.data);
-        }
-    }
+/// What reading every file has shown.
+#[derive(Default)]
+pub struct Findings {
+    pub survey: Survey<NodeId>,
+    pub candidates: Vec<Candidate<NodeId>>,
+    /// When each outline's file was last written, unless an earlier release wrote it.
+    pub written_ms: Vec<Option<u64>>,
+    /// The address of each node with a damaged file, and what is wrong with one of those.
+    pub damaged: BTreeMap<String, Error>,
+    /// Of the nodes that the files list.
+    pub addresses: BTreeMap<NodeId, String>,
 }
 
 /// The nodes of one cluster that have answered, each with its files.
 pub struct Search {
     pub cluster: ClusterId,
-    peers: Peers,
+    pub peers: Peers,
     pub listings: BTreeMap<NodeId, v1::CopyFiles>,
 }
 
+async fn patiently<T>(call: impl Future<Output = Result<T, tonic::Status>>) -> Result<T> {
+    Ok(timeout(READ_TIMEOUT, call).await.map_err(|_| Error::slow("no answer"))??)
+}
+
 impl Search {
+    /// Changes nothing on the nodes.
     pub async fn new(dialer: &Dialer, cluster: ClusterId, nodes: BTreeMap<NodeId, String>) -> Result<Self> {
         let (peers, listings) =
             (Peers::new(dialer.clone()), nodes.keys().map(|&node| (node, Default::default())).collect());
@@ -78,154 +51,172 @@ impl Search {
             nodes.into_iter().map(|(id, address)| v1::NodeInfo { id: id.to_vec(), address, ..Default::default() });
         peers.learn(&v1::Directory { cluster: cluster.to_vec(), nodes: nodes.collect() })?;
         let mut search = Self { cluster, peers, listings };
-        search.list(0).await;
+        search.list(v1::ListCopiesRequest { ask_coordinator: true, ..Default::default() }).await;
         Ok(search)
     }
 
-    /// Has the nodes refuse epochs before `fence`, and then list their files. Returns whether those have changed.
-    pub async fn list(&mut self, fence: u64) -> bool {
+    /// Has the nodes refuse earlier epochs, and then list their files. Returns whether those have changed.
+    pub async fn fence(&mut self, epoch: u64) -> bool {
+        let files =
+            |search: &Self| Vec::from_iter(search.listings.iter().map(|(&node, own)| (node, own.files.clone())));
+        let before = files(self);
+        self.list(v1::ListCopiesRequest { fence: epoch, ..Default::default() }).await;
+        before != files(self)
+    }
+
+    async fn list(&mut self, request: v1::ListCopiesRequest) {
         let peers = &self.peers;
         let list = |&node: &NodeId| async move {
-            let answer =
-                timeout(LIST_TIMEOUT, peers.node(node).ok()?.list_copies(v1::ListCopiesRequest { fence })).await;
-            let mut listing = answer.ok()?.ok()?.into_inner();
-            listing.files.sort_by_key(|file| (file.epoch, file.generation, file.is_snapshot));
-            Some((node, listing))
+            let answer = timeout(LIST_TIMEOUT, peers.node(node).ok()?.list_copies(request)).await;
+            Some((node, answer.ok()?.ok()?.into_inner()))
         };
-        let listings = join_all(Vec::from_iter(self.listings.keys().map(list))).await.into_iter().flatten().collect();
-        let before = std::mem::replace(&mut self.listings, listings);
-        !before
-            .iter()
-            .map(|(node, own)| (node, &own.files))
-            .eq(self.listings.iter().map(|(node, own)| (node, &own.files)))
+        self.listings = join_all(Vec::from_iter(self.listings.keys().map(list))).await.into_iter().flatten().collect();
+    }
+
+    /// The address of a coordinator that serves some of these nodes from another catalog than the one that has had `runs`.
+    pub fn rival(&self, runs: &[RecordId]) -> Option<&str> {
+        let mut coordinators = self.listings.values().filter_map(|listing| listing.coordinator.as_ref());
+        coordinators.find(|other| runs.iter().all(|run| run.as_ref() != other.run)).map(|other| &*other.address)
     }
 
     pub fn describe(&self) -> String {
-        let addresses: Vec<String> =
-            self.listings.keys().take(3).filter_map(|&node| self.peers.address(node)).collect();
-        format!(
-            "cluster {} ({}{})",
-            self.cluster,
-            addresses.join(", "),
-            if self.listings.len() > 3 { " and more" } else { "" }
-        )
+        let addresses = Vec::from_iter(self.listings.keys().take(3).filter_map(|&node| self.peers.address(node)));
+        let more = if self.listings.len() > 3 { " and more" } else { "" };
+        format!("cluster {} ({}{more})", self.cluster, addresses.join(", "))
     }
 
-    pub fn furthest_epoch(&self) -> u64 {
-        self.listings.values().filter_map(|listing| listing.furthest).map(|position| position.epoch).max().unwrap_or(0)
+    pub fn highest_epoch(&self) -> u64 {
+        let of = |listing: &v1::CopyFiles| listing.fence.max(listing.furthest.unwrap_or_default().epoch);
+        self.listings.values().map(of).max().unwrap_or(0)
     }
 
-    pub async fn open(&self, Source { node, file, .. }: &Source) -> Result<Frames> {
-        let answer = timeout(READ_TIMEOUT, self.peers.node(*node)?.read_copy(*file)).await;
-        Ok(Frames { pieces: answer.map_err(|_| Error::slow("no answer"))??.into_inner(), decoder: Decoder::default() })
+    /// How far each file reaches, as its node says.
+    pub fn positions(&self) -> impl Iterator<Item = Position> {
+        self.listings.values().flat_map(|listing| &listing.files).map(|file| File::parse(file).position())
     }
 
-    /// Reads a file through, as far as it is sound.
-    async fn verify(&self, node: NodeId, file: CopyFile) -> Result<Source> {
-        let mut source =
-            Source { node, file, after: 0, revision: 0, frames: 0, quorum: None, taken_ms: None, is_sound: false };
-        let reading = async {
-            let mut frames = self.open(&source).await?;
-            while let Some(frame) = frames.next().await? {
-                source.after = if source.frames == 0 { frame.after } else { source.after };
-                (source.revision, source.frames, source.taken_ms) = (frame.revision, source.frames + 1, frame.taken_ms);
-                source.quorum = frame.quorum.or(source.quorum.take());
+    /// The addresses of the holders of the latest snapshot that any node has heard of.
+    pub fn last_holders(&self) -> &[String] {
+        let bases = self.listings.values().filter_map(|listing| listing.base.as_ref());
+        bases.max_by_key(|base| (base.epoch, base.generation)).map_or(&[], |base| &base.holders)
+    }
+
+    async fn open(&self, node: NodeId, name: FileName) -> Result<Streaming<v1::CopyBytes>> {
+        Ok(patiently(self.peers.node(node)?.read_copy(name.message())).await?.into_inner())
+    }
+
+    /// None if the node has stopped answering.
+    async fn summarise(&self, node: NodeId) -> Option<Vec<Summary>> {
+        let mut summaries = Vec::new();
+        for listed in self.listings[&node].files.iter().map(File::parse) {
+            let mut summariser = Summariser::new(listed.name);
+            let reading = async {
+                let mut pieces = self.open(node, listed.name).await?;
+                while let Some(piece) = patiently(pieces.message()).await? {
+                    summariser.feed(&piece.data)?;
+                }
+                Ok::<(), Error>(())
+            };
+            let mut summary = match reading.await {
+                Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow) => return None,
+                // A coordinator that is serving has just had it dropped.
+                Err(error) if error.kind() == ErrorKind::NotFound => continue,
+                reading => summariser.finish(reading),
+            };
+            if summary.file.revision < listed.revision {
+                summary.problem.get_or_insert_with(|| Error::damaged("it is cut short"));
+                summary.file = File { is_damaged: true, ..listed };
             }
-            Ok::<(), Error>(())
-        };
-        match reading.await {
-            Err(error) if error.kind() == ErrorKind::Refused => return Err(error),
-            Err(error) => tracing::warn!("{}: {error}", self.peers.describe(node)),
-            // Only a snapshot's last frame has a quorum.
-            Ok(()) => source.is_sound = !file.is_snapshot || source.quorum.is_some(),
+            summaries.push(summary);
         }
-        Ok(source)
+        Some(summaries)
     }
 
-    /// The newest copy, or that of `epoch`.
-    pub async fn find(&self, epoch: Option<u64>) -> Result<Found> {
-        let mut files: Vec<(NodeId, CopyFile)> =
-            self.listings.iter().flat_map(|(&node, own)| own.files.iter().map(move |&file| (node, file))).collect();
-        files.retain(|(_, file)| epoch.is_none_or(|epoch| file.epoch == epoch));
-        files.sort_by_key(|(_, file)| Reverse((file.epoch, file.generation)));
-        let (mut snapshot, mut damaged) = (None, BTreeSet::new());
-        for &(node, file) in files.iter().filter(|(_, file)| file.is_snapshot) {
-            snapshot = Some(self.verify(node, file).await?).filter(|source| source.is_sound);
-            if snapshot.is_some() {
-                break;
+    /// Reads every file through, so that nothing is trusted unread and every damaged one is named.
+    pub async fn examine(&self) -> Findings {
+        let mut found = Findings::default();
+        let read = join_all(Vec::from_iter(self.listings.keys().map(|&node| self.summarise(node)))).await;
+        let mut old_epochs = Vec::new();
+        for ((&node, listing), summaries) in self.listings.iter().zip(read) {
+            let Some(summaries) = summaries else { continue };
+            found.survey.answering.insert(node);
+            found.survey.told.extend(listing.furthest.as_ref().map(Position::parse));
+            found
+                .survey
+                .bases
+                .extend(listing.base.iter().map(|base| Position { epoch: base.epoch, revision: base.generation }));
+            for summary in summaries {
+                old_epochs.extend(
+                    (summary.history.is_none() && !summary.stops.is_empty()).then_some(summary.file.name.epoch),
+                );
+                found.add(node, self.peers.address(node).unwrap_or_default(), summary);
             }
-            damaged.insert(node);
         }
-        let snapshot = snapshot.ok_or_else(|| self.no_copy(epoch))?;
-        let (base, mut logs) = (snapshot.file, Vec::new());
-        for &(node, file) in files
-            .iter()
-            .rev()
-            .filter(|(_, file)| !file.is_snapshot && file.epoch == base.epoch && file.generation >= base.generation)
-        {
-            logs.push(self.verify(node, file).await?);
-        }
-        damaged.extend(logs.iter().filter(|log| !log.is_sound).map(|log| log.node));
-        let (sources, has_gap) = chain(snapshot, logs);
-
-        let Quorum { nodes, holders } =
-            sources.iter().rev().find_map(|source| source.quorum.clone()).unwrap_or_default();
-        let is_silent = |id: NodeId| !self.listings.contains_key(&id) || damaged.contains(&id);
-        let silent: Vec<String> = nodes
-            .into_iter()
-            .filter(|node| NodeId::parse(&node.id).is_ok_and(is_silent))
-            .map(|node| node.address)
-            .collect();
-        // Signs of a later copy than any that answers. A fence alone, at revision 0, is no such sign.
-        let newest = (base.epoch, sources[sources.len() - 1].file.generation);
-        let has_later_log = files.iter().any(|(_, file)| !file.is_snapshot && file.epoch > base.epoch);
-        let has_later_base = self.latest_base().is_some_and(|base| (base.epoch, base.generation) > newest);
-        let mut positions = self.listings.values().filter_map(|listing| listing.furthest);
-        let has_later_epoch = positions.any(|position| position.epoch > base.epoch && position.revision > 0);
-        let may_be_newer =
-            epoch.is_none() && (has_later_log || has_later_base || (has_later_epoch && !silent.is_empty()));
-        let is_in_doubt = has_gap || may_be_newer || silent.len() >= holders.max(1) as usize;
-        let holders = self.latest_base().filter(|_| may_be_newer).into_iter().flat_map(|base| base.holders.clone());
-        let is_answering =
-            |address: &String| self.listings.keys().any(|&node| self.peers.address(node).as_ref() == Some(address));
-        let silent = BTreeSet::from_iter(silent.into_iter().chain(holders.filter(|address| !is_answering(address))));
-        Ok(Found { taken_ms: sources[0].taken_ms, sources, silent: Vec::from_iter(silent), is_in_doubt })
+        // An earlier release also told the nodes of changes that it had not copied.
+        found.survey.told.retain(|told| !old_epochs.contains(&told.epoch));
+        found.candidates = found.survey.candidates();
+        found
     }
 
-    fn latest_base(&self) -> Option<&v1::CopyBase> {
-        self.listings
-            .values()
-            .filter_map(|listing| listing.base.as_ref())
-            .max_by_key(|base| (base.epoch, base.generation))
-    }
-
-    fn no_copy(&self, epoch: Option<u64>) -> Error {
-        let advice = match (epoch, self.latest_base()) {
-            (Some(epoch), _) => format!(" of epoch {epoch}"),
-            (None, Some(base)) => {
-                format!(". The copies were on {}. Start one of those, or restore a backup", base.holders.join(", "))
+    /// Gives `on_writes` the writes of some of a candidate's pieces, in order. Piece 0 is the snapshot.
+    pub async fn replay(
+        &self,
+        (found, candidate): (&Findings, usize),
+        pieces: impl RangeBounds<usize>,
+        on_writes: &mut impl Sink,
+    ) -> Result<()> {
+        let all = &found.candidates[candidate].pieces;
+        for (index, piece) in all.iter().enumerate().filter(|(index, _)| pieces.contains(index)) {
+            let Outline { node, file: File { name, .. }, .. } = found.survey.outlines[piece.outline];
+            let (mut bytes, mut decoder) = (self.open(node, name).await?, Decoder::default());
+            loop {
+                let Some(frame) = decoder.next_frame().map_err(|error| error.within(self.peers.describe(node)))? else {
+                    let changed = || Error::damaged("a copy changed while it was being read. Try again");
+                    decoder.feed(&patiently(bytes.message()).await?.ok_or_else(changed)?.data);
+                    continue;
+                };
+                // A log begins before the snapshot that it goes with.
+                if index == 0 || frame.revision > all[index - 1].revision {
+                    on_writes.take(frame.writes).await?;
+                }
+                if frame.revision >= piece.revision {
+                    break;
+                }
             }
-            (None, None) => ". Start the others, or restore a backup".to_owned(),
-        };
-        Error::refused(format!(
-            "too few nodes answer: none of these {} has a sound copy of the catalog{advice}",
-            self.listings.len()
-        ))
+        }
+        Ok(())
     }
 }
 
-/// The snapshot and the logs that carry it furthest, and whether some log is out of its reach.
-fn chain(snapshot: Source, mut logs: Vec<Source>) -> (Vec<Source>, bool) {
-    logs.retain(|log| log.frames > 0);
-    logs.sort_by_key(|log| (log.file.generation, Reverse(log.frames)));
-    logs.dedup_by_key(|log| log.file.generation);
-    let (mut revision, mut sources, mut has_gap) = (snapshot.revision, vec![snapshot], false);
-    for log in logs {
-        has_gap |= log.after > revision;
-        if (log.after..=log.revision).contains(&revision) {
-            revision = log.revision;
-            sources.push(log);
-        }
+/// What is done with the writes of a copy.
+pub trait Sink: Send {
+    fn take(&mut self, writes: Vec<Write>) -> impl Future<Output = Result<()>> + Send;
+}
+
+impl<F: FnMut(Write) + Send> Sink for F {
+    async fn take(&mut self, writes: Vec<Write>) -> Result<()> {
+        writes.into_iter().for_each(self);
+        Ok(())
     }
-    (sources, has_gap)
+}
+
+impl Findings {
+    fn add(&mut self, node: NodeId, address: String, summary: Summary) {
+        let Summary { file, after, stops, history, quorum, written_ms, is_periodic, problem } = summary;
+        let history = history.as_ref().map_or_else(|| History::beginning_with(file.name.epoch), History::parse);
+        let (history, quorum) = (history.at(stops.last().copied().unwrap_or(0)), quorum.unwrap_or_default());
+        let listed = quorum.nodes.into_iter().filter_map(|node| Some((NodeId::parse(&node.id).ok()?, node.address)));
+        let listed = BTreeMap::from_iter(listed);
+        let quorum = Quorum { nodes: listed.keys().copied().collect(), holders: quorum.holders as usize };
+        self.survey.outlines.push(Outline { node, file, history, after, stops, quorum, is_periodic });
+        self.written_ms.push(written_ms);
+        self.addresses.extend(listed);
+        self.damaged.extend(problem.map(|problem| (address, problem)));
+    }
+
+    /// The file that a candidate ends with, and when that was written.
+    pub fn tip(&self, candidate: usize) -> (&Outline<NodeId>, Option<u64>) {
+        let tip = self.candidates[candidate].pieces.last().map_or(0, |piece| piece.outline);
+        (&self.survey.outlines[tip], self.written_ms[tip])
+    }
 }

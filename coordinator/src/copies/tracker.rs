@@ -1,4 +1,4 @@
-//! Which nodes hold the copies, which should, and how far behind they are.
+//! Which nodes hold the copies, which should, how far behind they are, and which of their files can go.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,46 +7,70 @@ use std::{
 };
 
 use derive_new::new;
+use futures::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
-use restripe_common::Error;
+use restripe_common::{Error, Result};
 use restripe_model::NodeId;
 use restripe_proto::v1::{self, copy_frame::Quorum};
-use tokio::time::Instant;
+use restripe_replication::{File, FileName, History, Position, Standing, Writer};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     holders::{Prospect, choose},
-    writer::{Failure, Snapshot},
+    sender::Failure,
 };
-use crate::{catalog::Catalog, membership::Membership};
+use crate::{
+    catalog::{Catalog, engine::Mark},
+    membership::{CopyOrders, Membership},
+};
 
 /// How long a holder that has failed is a last resort.
 const SHUNNED: Duration = Duration::from_secs(20);
 const SHORT_LOG_BYTES: u64 = 128 << 10;
 /// After this, a snapshot that was asked for goes on in the background.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(10);
+/// Enough for a slow disk to read the copies of a very large catalog.
+const VERIFY_TIMEOUT: Duration = Duration::from_secs(600);
 const DAMAGED: &str = "no snapshot is taken while a record is damaged, so that the good copy is kept";
 const NO_ROOM: &str = "too few nodes have room for a snapshot. Delete objects, or add nodes";
 
+/// What a snapshot found.
+#[derive(Default)]
+pub(super) struct Taken {
+    pub revision: u64,
+    /// Of its records, before they are compressed.
+    pub size_bytes: u64,
+    pub parities: usize,
+    /// It has a damaged or missing record, which an older copy may have whole.
+    pub spoils_older: bool,
+}
+
 #[derive(Default)]
 pub(super) struct State {
-    /// An epoch and a revision. None until a snapshot of that epoch has reached its holders.
-    pub copied: Option<(u64, u64)>,
+    /// The history's origin. All else here begins afresh with another.
+    origin: u64,
+    /// The open epoch, and when it was first seen.
+    epoch: Option<(u64, Instant)>,
+    pub writer: Writer<NodeId>,
+    /// When a file of the present generation last appeared on its holders. An earlier probe need not show it.
+    confirmed: Option<Instant>,
     /// The most parities of any stripe, and the most that have been written since the catalog was last walked.
     pub parities: usize,
-    pub recent_parities: usize,
-    /// The epoch whose parities are known.
-    pub counted: Option<u64>,
-    pub holders: Vec<NodeId>,
-    /// Those with a complete snapshot.
-    pub complete: Vec<NodeId>,
+    recent_parities: usize,
+    pub is_counted: bool,
+    /// The holders with a complete snapshot.
+    complete: Vec<NodeId>,
     /// The nodes that every quorum since the last acknowledged one has named.
     pub listed: BTreeSet<NodeId>,
-    /// The latest snapshot's generation and size, and the size of the log that is being written.
-    snapshot: (u64, u64),
-    pub log_bytes: u64,
+    /// The latest snapshot, and the size of the log that is being written.
+    taken: Taken,
+    log_bytes: u64,
     /// The log is to end now, however short it is.
-    pub wants_snapshot: bool,
+    wants_snapshot: bool,
+    /// A holder has lost or damaged a file of the present generation.
+    is_spoilt: bool,
     failed: BTreeMap<NodeId, Instant>,
+    has_just_failed: bool,
     behind_since: Option<Instant>,
     /// Why the last snapshot was given up.
     hindrance: Option<&'static str>,
@@ -73,9 +97,32 @@ impl CopyTracker {
         self.state.lock()
     }
 
+    /// Goes on from where an earlier run's copies reach.
+    pub async fn recall(&self) -> Result<()> {
+        let Some(log) = self.catalog.engine().log() else { return Ok(()) };
+        if let Some(Mark { origin, revision, parities }) =
+            log.mark().await?.filter(|mark| mark.origin == self.catalog.origin())
+        {
+            *self.state() =
+                State { origin, writer: Writer::new(Some(revision)), parities, is_counted: true, ..State::default() };
+        }
+        Ok(())
+    }
+
+    /// Notes the history that is being copied. Returns whether its parities have been counted.
+    pub(super) fn follow(&self, history: &History) -> bool {
+        let mut state = self.state();
+        if state.origin != history.origin {
+            *state = State { origin: history.origin, ..State::default() };
+        }
+        state.epoch =
+            state.epoch.filter(|&(own, _)| own == history.epoch()).or(Some((history.epoch(), Instant::now())));
+        state.is_counted
+    }
+
     /// The nodes that have a complete copy, as far as is known.
     pub fn holders(&self) -> Vec<NodeId> {
-        self.state.lock().complete.iter().copied().filter(|&node| self.membership.table().is_up(node)).collect()
+        self.state().complete.iter().copied().filter(|&node| self.membership.table().is_up(node)).collect()
     }
 
     /// Whether a node still has a copy that another is to take over.
@@ -83,27 +130,15 @@ impl CopyTracker {
         self.holders().contains(&node) && !self.choose().0.contains(&node)
     }
 
-    /// Has a long log replaced by a snapshot, which frees the space of all the records that have changed or gone.
-    pub async fn shorten_log(&self) {
-        let before = {
-            let mut state = self.state.lock();
-            if state.behind_since.is_some() || state.log_bytes <= SHORT_LOG_BYTES.max(state.snapshot.1 / 2) {
-                return;
-            }
-            state.wants_snapshot = true;
-            state.snapshot
-        };
-        let give_up = Instant::now() + SNAPSHOT_WAIT;
-        while self.state.lock().snapshot == before && Instant::now() < give_up {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-        // The nodes drop the old files when they hear of the new ones.
-        self.membership.probe_nodes().await.ok();
+    /// Whether a node has a file with changes that the catalog lacks. No other node takes those over.
+    pub fn keeps_another_copy(&self, node: NodeId) -> bool {
+        let (lacks, files) = (self.catalog.history().lacks, self.membership.table().copies().remove(&node));
+        files.is_some_and(|(files, _)| files.iter().any(|file| lacks.contains_key(&file.name.epoch)))
     }
 
     /// How long the copies have been short or out of date, and why.
     pub fn lag(&self) -> Option<(Duration, String)> {
-        let state = self.state.lock();
+        let state = self.state();
         let cause = match self.catalog.copied().obstacle() {
             Some(obstacle) => obstacle.to_string(),
             None => state.hindrance.unwrap_or("a snapshot is being written").to_owned(),
@@ -111,19 +146,25 @@ impl CopyTracker {
         Some((state.behind_since?.elapsed(), cause))
     }
 
-    /// How many holders there should be. Nodes of the first release cannot be any, and the cluster may be too small.
+    /// Nodes of the first release can hold no copy, and one that is drained and stopped has left.
+    fn able_nodes(&self) -> Vec<v1::NodeInfo> {
+        let mut nodes = self.membership.table().directory().nodes;
+        nodes.retain(|node| node.keeps_copies && (node.up || !node.draining));
+        nodes
+    }
+
+    /// How many holders there should be. The cluster may be too small for more.
     pub(super) fn wanted(&self) -> usize {
-        let able = self.membership.table().directory().nodes.iter().filter(|node| node.keeps_copies).count();
-        able.min(self.state.lock().parities + 1)
+        self.able_nodes().len().min(self.state().parities + 1)
     }
 
     /// The best holders for now, which may be too few, and the quorum that they are drawn from.
-    pub(super) fn choose(&self) -> (Vec<NodeId>, Quorum) {
-        let (table, count) = (self.membership.table(), self.wanted());
-        let (mut nodes, state) = (table.directory().nodes, self.state.lock());
-        nodes.retain(|node| node.keeps_copies);
+    pub fn choose(&self) -> (Vec<NodeId>, Quorum) {
+        let (table, count, nodes, state) = (self.membership.table(), self.wanted(), self.able_nodes(), self.state());
+        let (id_of, present) =
+            (|node: &v1::NodeInfo| NodeId::parse(&node.id).unwrap_or_default(), state.writer.holders());
         let prospect = |node: &v1::NodeInfo| {
-            let id = NodeId::parse(&node.id).unwrap_or_default();
+            let id = id_of(node);
             Prospect {
                 id,
                 zone: node.zone.clone(),
@@ -131,40 +172,170 @@ impl CopyTracker {
                 is_unfit: state.too_little_room.is_some_and(|room| node.free_bytes <= room)
                     || (state.failed.contains_key(&id) && !node.problem.is_empty()),
                 is_listed: state.listed.contains(&id),
-                is_holder: state.holders.contains(&id),
+                is_holder: present.contains(&id),
                 has_problem: !node.problem.is_empty(),
                 has_copy: table.has_copy(id),
                 free_bytes: node.free_bytes,
             }
         };
         let holders = choose(nodes.iter().filter(|node| node.up).map(prospect).collect(), count);
-        let nodes = nodes.into_iter().map(|v1::NodeInfo { id, address, .. }| v1::NodeInfo {
-            id,
-            address,
-            ..Default::default()
+        // A recovery must not wait for a drained node, which may be switched off at any moment.
+        let listed = nodes.into_iter().filter(|node| !node.draining || holders.contains(&id_of(node)));
+        let nodes = listed.map(|v1::NodeInfo { id, address, .. }| v1::NodeInfo { id, address, ..Default::default() });
+        let quorum = Quorum { nodes: nodes.collect(), holders: count as u32 };
+        (holders, quorum)
+    }
+
+    /// Whether so many nodes have answered in this epoch that one of them would have any change that the catalog lacks.
+    pub fn has_heard_enough(&self) -> bool {
+        let Some((_, since)) = self.state().epoch.filter(|&(own, _)| own == self.catalog.history().epoch()) else {
+            return self.membership.table().outages().is_empty();
+        };
+        let has_answered = |node: &v1::NodeInfo| {
+            node.up || NodeId::parse(&node.id).is_ok_and(|id| self.membership.table().has_answered_since(id, since))
+        };
+        self.able_nodes().iter().filter(|node| !has_answered(node)).count() < self.wanted().max(1)
+    }
+
+    /// Goes through the files that the nodes last reported, for any that have to be replaced or can go.
+    pub(super) fn review_files(&self) {
+        let (history, files, has_heard_enough) =
+            (self.catalog.history(), self.membership.table().copies(), self.has_heard_enough());
+        let mut state = self.state();
+        if self.catalog.standing() != Standing::Serving || state.origin != history.origin {
+            return;
+        }
+        for (&node, (own, asked)) in &files {
+            if state.confirmed.is_some_and(|confirmed| *asked > confirmed) && !state.writer.is_intact(node, own) {
+                state.complete.retain(|&holder| holder != node);
+                (state.is_spoilt, state.behind_since) = (true, state.behind_since.or(Some(Instant::now())));
+            }
+        }
+        let is_needless = |file: &File| {
+            !state.is_spoilt && !state.taken.spoils_older && state.writer.is_needless(&history, *file, has_heard_enough)
+        };
+        let needless = files.into_iter().map(|(node, (own, _))| (node, own.into_iter().filter(is_needless).collect()));
+        let base = state.writer.base().map(|Position { epoch, revision }| v1::CopyBase {
+            epoch,
+            generation: revision,
+            is_settled: history.lacks.is_empty() && has_heard_enough,
+            holders: state.complete.iter().filter_map(|&node| self.membership.peers().address(node)).collect(),
         });
-        (holders, Quorum { nodes: nodes.collect(), holders: count as u32 })
+        self.membership.order_copies(CopyOrders { epoch: history.epoch(), base, needless: needless.collect() });
+    }
+
+    /// The address of the node of each file that is known to be damaged.
+    pub fn damaged_files(&self) -> Vec<String> {
+        let copies = self.membership.table().copies().into_iter();
+        let nodes =
+            copies.flat_map(|(node, (files, _))| files.into_iter().filter(|file| file.is_damaged).map(move |_| node));
+        nodes.filter_map(|node| self.membership.peers().address(node)).collect()
+    }
+
+    /// Has every node read its files through. Returns the address of the node of each that is damaged.
+    pub async fn verify(&self) -> Vec<String> {
+        let (table, peers) = (self.membership.table(), self.membership.peers());
+        let verify = |node: NodeId| async move {
+            let request = v1::ListCopiesRequest { verify: true, ..Default::default() };
+            let call = table.while_up(node, async { Ok(peers.node(node)?.list_copies(request).await?) });
+            let files = timeout(VERIFY_TIMEOUT, call).await.ok()?.ok()?.into_inner().files;
+            Some(vec![peers.address(node)?; files.iter().filter(|file| file.is_damaged).count()])
+        };
+        let holding = table.copies().into_iter().filter(|(_, (files, _))| !files.is_empty()).map(|(node, _)| node);
+        let holding = BTreeSet::from_iter(holding.chain(self.holders()));
+        join_all(Vec::from_iter(holding.into_iter().map(verify))).await.into_iter().flatten().flatten().collect()
+    }
+
+    /// Has a long log replaced by a snapshot, which frees the space of all the records that have changed or gone.
+    pub async fn shorten_log(&self) {
+        let is_long = {
+            let state = self.state();
+            state.behind_since.is_none() && state.log_bytes > SHORT_LOG_BYTES.max(state.taken.size_bytes / 2)
+        };
+        if is_long {
+            self.renew().await;
+        }
+    }
+
+    /// Has a new generation begun, and waits a little for it to replace the present one.
+    pub async fn renew(&self) {
+        let (before, give_up) = (self.state().writer.base(), Instant::now() + SNAPSHOT_WAIT);
+        self.state().wants_snapshot = true;
+        while self.state().writer.base() == before && Instant::now() < give_up {
+            sleep(Duration::from_millis(20)).await;
+        }
+        // One probe shows how the old files ended, and the next has them dropped.
+        for _ in 0..2 {
+            self.membership.probe_nodes().await.ok();
+            self.review_files();
+        }
+    }
+
+    /// Returns whether the holders have changed.
+    pub(super) fn begin(&self, generation: Position, holders: &[NodeId]) -> bool {
+        let seen = self.membership.table().copies().into_values().flat_map(|(files, _)| files);
+        let mut state = self.state();
+        let origin = state.origin;
+        let is_new = state.writer.holders() != holders;
+        state.writer.begin(generation, holders, seen.filter(|file| file.name.epoch >= origin));
+        (state.recent_parities, state.is_spoilt, state.wants_snapshot) = (0, false, false);
+        is_new
+    }
+
+    /// The revision that the log goes on from, unless its generation has to end.
+    pub(super) fn continue_log(&self, log_bytes: u64, has_snapshot: bool) -> Option<u64> {
+        let mut state = self.state();
+        state.log_bytes = log_bytes;
+        state.writer.copied().filter(|_| !(state.is_spoilt || (has_snapshot && state.wants_snapshot)))
+    }
+
+    /// Where there is no log.
+    pub(super) fn needs_snapshot(&self, holders: &[NodeId]) -> bool {
+        let state = self.state();
+        state.wants_snapshot || state.complete != holders
+    }
+
+    pub(super) fn note_parities(&self, parities: Option<usize>) {
+        let (mut state, parities) = (self.state(), parities.unwrap_or(0));
+        (state.parities, state.recent_parities) = (state.parities.max(parities), state.recent_parities.max(parities));
+    }
+
+    pub(super) fn note_log(&self, name: FileName, revision: u64, listed: BTreeSet<NodeId>, is_first: bool) {
+        let mut state = self.state();
+        state.writer.holders().into_iter().for_each(|node| state.writer.note(node, name, revision));
+        (state.listed, state.confirmed) = (listed, is_first.then(Instant::now).or(state.confirmed));
+    }
+
+    pub(super) fn note_snapshot(&self, name: FileName, taken: &Taken) {
+        {
+            let mut state = self.state();
+            state.complete = state.writer.holders();
+            state.writer.holders().into_iter().for_each(|node| state.writer.note(node, name, taken.revision));
+            (state.parities, state.taken) = (taken.parities.max(state.recent_parities), Taken { ..*taken });
+            (state.behind_since, state.hindrance, state.confirmed) = (None, None, Some(Instant::now()));
+        }
+        self.review_files();
     }
 
     pub(super) fn fall_behind(&self) {
-        self.state.lock().behind_since.get_or_insert_with(Instant::now);
+        self.state().behind_since.get_or_insert_with(Instant::now);
     }
 
     pub(super) fn note_failure(&self, Failure(nodes, error): Failure) -> Error {
         self.fall_behind();
-        self.state.lock().failed.extend(nodes.into_iter().map(|node| (node, Instant::now())));
+        let mut state = self.state();
+        state.has_just_failed = !nodes.is_empty();
+        state.failed.extend(nodes.into_iter().map(|node| (node, Instant::now())));
         error
     }
 
-    pub(super) fn note_snapshot(&self, holders: &[NodeId], epoch: u64, generation: u64, taken: &Snapshot) {
-        let mut state = self.state.lock();
-        state.hindrance = taken.is_damaged.then_some(DAMAGED);
-        if !taken.is_damaged {
-            (state.parities, state.complete) = (taken.parities.max(state.recent_parities), holders.to_vec());
-            (state.behind_since, state.snapshot) = (None, (generation, taken.size_bytes));
-            let holders = holders.iter().filter_map(|&node| self.membership.peers().address(node)).collect();
-            self.membership.announce_copies(v1::CopyBase { epoch, generation, holders, is_settled: false });
-        }
+    /// Whether a holder has turned an append down since this was last asked.
+    pub(super) fn has_failures(&self) -> bool {
+        std::mem::take(&mut self.state().has_just_failed)
+    }
+
+    pub(super) fn note_damaged_record(&self) {
+        self.state().hindrance = Some(DAMAGED);
     }
 
     /// Whether a snapshot with a damaged record could replace a good one.
@@ -176,7 +347,7 @@ impl CopyTracker {
 
     pub(super) fn note_no_room(&self, nodes: &[NodeId]) {
         let room = nodes.iter().filter_map(|&node| Some(self.membership.table().get(node)?.free_bytes)).max();
-        let mut state = self.state.lock();
+        let mut state = self.state();
         (state.too_little_room, state.hindrance) = (state.too_little_room.max(room), Some(NO_ROOM));
     }
 }

@@ -33,7 +33,7 @@ pub use unlisted::Sweeper;
 
 use self::delete::delete;
 use crate::{
-    catalog::{Catalog, Disposal, Stored, Transaction, Trash, engine::Expect, keys},
+    catalog::{Catalog, Disposal, Stored, Transaction, Trash, keys},
     instance::Instance,
     membership::{Membership, inspect::ShardFile},
 };
@@ -184,7 +184,7 @@ impl Collector {
                 let sound = Stored::<Group>::parse(entry).ok().map(|group| group.value);
                 shard_count += sound.iter().flat_map(Group::shards).count();
                 groups.extend(sound);
-                change = change.expect(&entry.key, Expect::At(entry.revision)).delete(&entry.key);
+                change = change.remove_entry(entry);
             }
             let is_last = page.len() < PAGE_GROUPS && page.len() == change.writes.len();
 
@@ -192,6 +192,9 @@ impl Collector {
                 tracing::error!(%content, "the trash names an object that is in use. It is spared");
                 return self.shrink(trash, Vec::new()).await;
             };
+            if groups.first().is_none_or(|group| group.owner.is_pack()) {
+                self.forget_departures(content).await?;
+            }
             let left = match disposal {
                 Disposal::KeepShards => BTreeSet::new(),
                 Disposal::KeepIfNeeded if self.screener.is_anything_small_lost().await? => BTreeSet::new(),

@@ -6,8 +6,9 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use restripe_common::{ErrorKind, Result};
+use restripe_common::{Error, ErrorKind, Result, Safeguard};
 use restripe_model::{ContentId, Object};
+use tokio::sync::OnceCell;
 
 use super::{Collected, Collector, Scope};
 use crate::catalog::{Disposal, Transaction, Trash, keys};
@@ -18,7 +19,7 @@ const CONCURRENT_RETIREMENTS: usize = 16;
 impl Collector {
     /// Commits a change that deletes or overwrites `objects`, and frees their space. False if it was rejected.
     pub async fn discard_objects(self: &Arc<Self>, change: Transaction, objects: &[&Object]) -> Result<bool> {
-        let is_applied = self.discard(change, Trash::groups_of(objects), &Scope::All).await?;
+        let is_applied = self.discard(change.with_departures(objects), Trash::groups_of(objects), &Scope::All).await?;
         objects.iter().for_each(|object| self.note_departure(object));
         Ok(is_applied)
     }
@@ -35,7 +36,8 @@ impl Collector {
 
     /// Deletes those of `packs` that are empty.
     pub async fn retire_empty(self: &Arc<Self>, packs: impl IntoIterator<Item = ContentId>) -> Result<Collected> {
-        let retirements = Vec::from_iter(packs.into_iter().map(|pack| self.retire_if_empty(pack)));
+        let has_damage = OnceCell::new();
+        let retirements = Vec::from_iter(packs.into_iter().map(|pack| self.retire(pack, &has_damage)));
         let (mut retirements, mut all) =
             (stream::iter(retirements).buffered(CONCURRENT_RETIREMENTS), Collected::default());
         while let Some(collected) = retirements.try_next().await? {
@@ -44,12 +46,17 @@ impl Collector {
         Ok(all)
     }
 
-    /// Deletes a pack, unless an object is in it, or a damaged record leaves that in doubt.
+    /// Deletes a pack, unless an object is in it, or a record that is damaged or missing leaves that in doubt.
     pub async fn retire_if_empty(self: &Arc<Self>, id: ContentId) -> Result<Collected> {
+        self.retire(id, &OnceCell::new()).await
+    }
+
+    /// `has_damage` lets the packs that need a walk over the whole catalog share one.
+    async fn retire(self: &Arc<Self>, id: ContentId, has_damage: &OnceCell<bool>) -> Result<Collected> {
         let (filling_key, nothing) = (keys::FILLING.key(id), Ok(Collected::default()));
         // Read first: each move into the pack rewrites it, and so rejects the change below.
         let filling = self.catalog.revision_of(&filling_key).await?;
-        if !self.is_surely_empty(id).await? {
+        if !self.is_surely_empty(id, has_damage).await? {
             return nothing;
         }
         let (Some(mut revision), Some(pack)) = self.catalog.get_replaceable(&keys::PACKS.key(id)).await? else {
@@ -60,7 +67,7 @@ impl Collector {
             // A rollback could bring its objects back. It would now undo this write as well.
             let touch = Transaction::default().if_as_read(&key, Some(revision)).put(&key, &pack);
             match self.catalog.commit(touch).await?.revision() {
-                Some(touched) if self.is_surely_empty(id).await? => revision = touched,
+                Some(touched) if self.is_surely_empty(id, has_damage).await? => revision = touched,
                 _ => return nothing,
             }
         }
@@ -72,14 +79,34 @@ impl Collector {
         Ok(self.collect_now(committed.map_or(Vec::new(), |committed| committed.trash), &Scope::All).await)
     }
 
-    async fn is_surely_empty(&self, pack: ContentId) -> Result<bool> {
-        let first_member = async {
-            let keys = self.catalog.member_list(pack).await?.unwrap_or_default().keys;
-            self.catalog.members(pack, keys).try_next().await
+    async fn is_surely_empty(&self, pack: ContentId, has_damage: &OnceCell<bool>) -> Result<bool> {
+        let is_empty = async {
+            let Some(list) = self.catalog.member_list(pack).await? else { return Ok(true) };
+            if self.catalog.members(pack, list.keys.clone()).try_next().await?.is_some() {
+                return Ok(false);
+            }
+            match self.catalog.missing_members(pack, &list).await? {
+                _ if !self.instance.host.has_safeguard(Safeguard::ProveDepartures) => Ok(true),
+                Some(missing) => Ok(missing.is_empty()),
+                // Any damaged record may be that of a member, under another name.
+                None => {
+                    let walk = async || self.catalog.damaged_entries().try_next().await.map(|first| first.is_some());
+                    has_damage.get_or_try_init(walk).await.map(|has_damage| !has_damage)
+                }
+            }
         };
-        match first_member.await {
-            Err(error) if error.kind() == ErrorKind::Damaged => Ok(false),
-            first => Ok(first?.is_none()),
+        is_empty.await.or_else(|error: Error| if error.kind() == ErrorKind::Damaged { Ok(false) } else { Err(error) })
+    }
+
+    /// For a pack that has gone.
+    pub(super) async fn forget_departures(&self, pack: ContentId) -> Result<()> {
+        let mut pages = self.catalog.pages(keys::DEPARTURES.under(pack).raw);
+        while let Some(page) = pages.try_next().await? {
+            for batch in page.chunks(Transaction::MAX_OPERATIONS) {
+                let change = Transaction::default().if_as_read(&keys::PACKS.key(pack), None);
+                _ = self.catalog.commit(batch.iter().fold(change, |change, entry| change.delete(&entry.key))).await?;
+            }
         }
+        Ok(())
     }
 }

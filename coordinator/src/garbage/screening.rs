@@ -13,12 +13,13 @@ use std::{
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, Host, Result, Safeguard};
-use restripe_model::{ContentId, Group, Lineage, Shard};
+use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
+use restripe_model::{ContentId, Group, Lineage, Owner, Shard};
 use restripe_proto::v1::check_request::Depth;
+use restripe_replication::{Access, History};
 
 use crate::{
-    catalog::{Catalog, Entry, Phase, RawKey, Stored, engine::View, key, keys, scan},
+    catalog::{Catalog, Coverage, Entry, RawKey, engine::View, key, keys, record, scan},
     membership::{Membership, inspect::ShardFile},
 };
 
@@ -29,7 +30,7 @@ pub enum Scope {
     Groups(Range<RawKey>),
     /// Nothing is known of where they came from, so the whole catalog is walked.
     All,
-    /// The same, for files that not even the trash names. A damaged record might, so one of those is an error.
+    /// The same, for files that not even the trash names. A damaged or missing record might, so one is an error.
     AllOrNothing,
 }
 
@@ -45,12 +46,17 @@ impl Scope {
 pub struct Garbage {
     /// Of the catalog that said so. A node that has seen a later one refuses the delete.
     epoch: u64,
+    origin: u64,
     files: BTreeSet<ShardFile>,
 }
 
 impl Garbage {
     pub fn epoch(&self) -> u64 {
         self.epoch
+    }
+
+    pub fn origin(&self) -> u64 {
+        self.origin
     }
 
     pub fn files(&self) -> &BTreeSet<ShardFile> {
@@ -75,6 +81,7 @@ struct Walk {
     spared: BTreeSet<ShardFile>,
     /// Shards in groups, of which some doomed file is another copy.
     relatives: Vec<Shard>,
+    coverage: Coverage,
 }
 
 impl Walk {
@@ -87,15 +94,21 @@ impl Walk {
         !files.is_empty()
     }
 
-    fn meet_entry(&mut self, entry: &Entry) -> Result<()> {
+    fn meet_entry(&mut self, entry: &Entry, scope: &Scope) -> Result<()> {
+        if let Scope::AllOrNothing = scope {
+            self.coverage.meet(entry)?;
+        }
         if let Some(intent) = keys::INTENTS.parse(entry) {
             intent?.value.shards().iter().for_each(|shard| _ = self.meet(shard));
-        } else {
-            for shard in Stored::<Group>::parse(entry)?.value.shards() {
+        } else if let Some(group) = keys::GROUPS.parse(entry) {
+            for shard in group?.value.shards() {
                 if self.meet(shard) {
                     self.relatives.push(*shard);
                 }
             }
+        } else if !keys::is_in_a_table(&entry.key) {
+            // It may be either of those, under a damaged name.
+            record::check(entry)?;
         }
         Ok(())
     }
@@ -109,23 +122,30 @@ pub struct Screener {
 }
 
 impl Screener {
-    /// The epoch of a catalog that is fit to delete by.
-    async fn deleting_epoch(&self, view: &dyn View) -> Result<u64> {
-        let record =
-            scan::entry(view, &keys::cluster()).await?.and_then(|entry| keys::CLUSTER.parse(&entry)).transpose()?;
-        self.catalog.check_not_fenced()?;
+    /// The history of a catalog that is fit to delete by.
+    async fn deleting_history(&self) -> Result<History> {
+        self.catalog.refresh().await?;
+        self.catalog.admit(Access::Change).await?;
         // A catalog that cannot be written may show a commit that is not on its disk.
         let condition = self.catalog.condition();
         if condition.is_unwritable() {
             condition.check_room()?;
         }
-        let record = record.filter(|record| record.value.phase == Phase::Open);
-        record.map(|record| record.value.epoch).ok_or_else(|| Error::refused("the catalog is being restored"))
+        Ok(self.catalog.history())
+    }
+
+    /// Makes `files` garbage, unless the catalog has been replaced since `before`, as by one that names nothing.
+    async fn condemn(&self, before: &History, files: BTreeSet<ShardFile>) -> Result<Garbage> {
+        let now = self.deleting_history().await?;
+        match now.origin == before.origin {
+            true => Ok(Garbage { epoch: now.epoch(), origin: now.origin, files }),
+            false => Err(Error::conflict("the catalog was replaced meanwhile")),
+        }
     }
 
     /// The shards of some of a content's groups, or None if an object, a part or a write in progress names it.
     pub async fn screen_content(&self, content: ContentId, groups: &[Group]) -> Result<Option<Garbage>> {
-        let epoch = self.deleting_epoch(&**self.catalog.engine()).await?;
+        let before = self.deleting_history().await?;
         // The groups of one content all name the same owner.
         if let Some(group) = groups.first()
             && self.host.has_safeguard(Safeguard::SpareLive)
@@ -133,12 +153,18 @@ impl Screener {
         {
             return Ok(None);
         }
-        self.catalog.wait_until_safe().await?;
-        // The catalog may have been emptied for a restore just now, and then names nothing.
-        if self.deleting_epoch(&**self.catalog.engine()).await? != epoch {
-            return Err(Error::conflict("the catalog was replaced meanwhile"));
+        match self.catalog.wait_until_safe().await {
+            // Only this can make room for the copies. If they never get the delete, a recovery finds an object lost that
+            // its owner had asked to be rid of.
+            Err(error) if error.kind() == ErrorKind::Full && self.is_of_a_deleted_key(groups).await? => {}
+            safe => safe?,
         }
-        Ok(Some(Garbage { epoch, files: groups.iter().flat_map(Group::shards).map(ShardFile::from).collect() }))
+        self.condemn(&before, groups.iter().flat_map(Group::shards).map(ShardFile::from).collect()).await.map(Some)
+    }
+
+    async fn is_of_a_deleted_key(&self, groups: &[Group]) -> Result<bool> {
+        let Some(group) = groups.first().filter(|group| group.owner == Owner::Object) else { return Ok(false) };
+        Ok(self.catalog.entry(&keys::OBJECTS.key(&group.key)).await?.is_none())
     }
 
     /// Whether a stripe that holds small objects lacks more shards than it can spare.
@@ -160,8 +186,8 @@ impl Screener {
     }
 
     pub async fn screen(&self, files: BTreeSet<ShardFile>, scope: &Scope) -> Result<Screened> {
+        let before = self.deleting_history().await?;
         let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
-        let epoch = self.deleting_epoch(&*view).await?;
         let (mut walk, file_count) = (Walk::default(), files.len());
         for file in files {
             // Nearly all have one copy, and there may be half a million.
@@ -172,12 +198,13 @@ impl Screener {
             _ if walk.doomed.is_empty() => Vec::new(),
             Scope::Groups(_) | Scope::All if !self.host.has_safeguard(Safeguard::SpareLive) => Vec::new(),
             Scope::Groups(range) => vec![range.clone()],
-            Scope::All | Scope::AllOrNothing => vec![keys::INTENTS.all().raw, keys::GROUPS.all().raw],
+            Scope::All => vec![keys::INTENTS.all().raw, keys::GROUPS.all().raw],
+            Scope::AllOrNothing => vec![key::under(b"")],
         };
         for range in ranges {
             let mut pages = scan::pages(view.clone(), range);
             while let Some(page) = pages.try_next().await? {
-                for error in page.iter().filter_map(|entry| walk.meet_entry(entry).err()) {
+                for error in page.iter().filter_map(|entry| walk.meet_entry(entry, scope).err()) {
                     if let Scope::AllOrNothing = scope {
                         return Err(error.within("cannot tell which shards are unknown"));
                     }
@@ -203,7 +230,7 @@ impl Screener {
         if !walk.doomed.is_empty() {
             self.catalog.wait_until_safe().await?;
         }
-        let garbage = Garbage { epoch, files: walk.doomed.into_values().flatten().collect() };
+        let garbage = self.condemn(&before, walk.doomed.into_values().flatten().collect()).await?;
         assert_eq!(
             garbage.files.len() + walk.named.len() + walk.spared.len(),
             file_count,

@@ -2,7 +2,8 @@
 //!
 //! A shard is recorded before it is written. So one that was listed before a snapshot of the catalog, and is not in
 //! it, is garbage that the catalog has stopped tracking, or else belongs to a newer copy of the catalog. The second
-//! is possible from a restore or a rollback until the epoch is settled, and only an operator deletes anything then.
+//! is possible from a restore or a recovery until the epoch is settled, and only an operator deletes anything then. While
+//! the nodes keep such a copy, nobody does.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -14,7 +15,8 @@ use restripe_proto::v1;
 
 use super::{Collected, Scope, Screener, delete::delete};
 use crate::{
-    catalog::{Catalog, ClusterRecord, Transaction, keys},
+    catalog::{Catalog, ClusterRecord, Transaction, keys, spelled},
+    copies::CopyTracker,
     membership::{Membership, inspect::ShardFile},
 };
 
@@ -22,6 +24,7 @@ use crate::{
 pub struct Sweeper {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
+    copies: Arc<CopyTracker>,
     screener: Screener,
 }
 
@@ -38,28 +41,48 @@ impl Sweeper {
         Ok(unknown.len() as u64)
     }
 
-    /// Deletes those of `listed` that no record needs, if the catalog is still at `epoch`. Returns how many of the
+    /// Fails if some other catalog, which an operator could still go back to, may need shards that this one does not.
+    pub async fn check_no_copy_needs_them(&self) -> Result<()> {
+        let (is_settled, lacks) = (self.catalog.refresh().await?.value.is_settled(), self.catalog.history().lacks);
+        if !lacks.is_empty() {
+            return Err(Error::refused(format!(
+                "they may belong to a copy of the catalog that the nodes keep. `restripe catalog recover` lists those, and \
+                 `restripe catalog give-up {}` lets them go",
+                spelled(lacks.into_keys())
+            )));
+        }
+        match is_settled || self.copies.has_heard_enough() {
+            true => Ok(()),
+            false => {
+                Err(Error::refused("they may belong to a newer catalog, on nodes that are down. Start or drain those"))
+            }
+        }
+    }
+
+    /// Deletes those of `listed` that no record needs, if the catalog still has this `origin`. Returns how many of the
     /// others no record names where they are.
     pub async fn delete_unknown(
         &self,
         listed: BTreeSet<ShardFile>,
-        epoch: u64,
+        origin: u64,
         collected: &mut Collected,
     ) -> Result<u64> {
         let screened = self.screener.screen(listed, &Scope::AllOrNothing).await?;
-        if screened.garbage.epoch() != epoch {
+        self.check_no_copy_needs_them().await?;
+        if screened.garbage.origin() != origin {
             return Err(Error::conflict("the catalog has been restored or rolled back since this was asked for"));
         }
         Ok((delete(&self.membership, screened.garbage, collected).await.len() + screened.spared.len()) as u64)
     }
 
-    /// Notes that at `epoch`, no shard on any node is being kept for a newer copy of the catalog.
-    pub async fn settle_epoch(&self, epoch: u64) -> Result<()> {
+    /// Notes that since `origin`, no shard on any node is being kept for a newer copy of the catalog.
+    pub async fn settle(&self, origin: u64) -> Result<()> {
         while let record = self.catalog.open_cluster().await?
-            && record.value.epoch == epoch
-            && record.value.settled_epoch != epoch
+            && record.value.history.origin == origin
+            && !record.value.is_settled()
+            && self.check_no_copy_needs_them().await.is_ok()
         {
-            let settled = ClusterRecord { settled_epoch: epoch, superseded_epoch: None, ..record.value };
+            let settled = ClusterRecord { settled_epoch: origin, ..record.value.clone() };
             _ = self.catalog.commit(Transaction::replacing(&record.key, Some(&record), &settled)).await?;
         }
         Ok(())
@@ -97,12 +120,13 @@ impl Sweeper {
         let record = self.catalog.open_cluster().await?.value;
         let mut listed = BTreeSet::new();
         if !record.is_settled()
+            || self.check_no_copy_needs_them().await.is_err()
             || self.membership.list_files(self.membership.peers(), node, |file| _ = listed.insert(file)).await.is_err()
         {
             return Ok(false);
         }
-        // The nodes' answers show a rollback that has only just happened, and move the epoch on.
+        // The nodes' answers show a rollback that has only just happened.
         self.membership.probe_nodes().await?;
-        Ok(self.delete_unknown(listed, record.epoch, collected).await? == 0)
+        Ok(self.delete_unknown(listed, record.history.origin, collected).await? == 0)
     }
 }

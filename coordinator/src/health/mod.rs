@@ -15,12 +15,13 @@ use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use restripe_common::{Host, Result};
 use restripe_proto::v1;
+use restripe_replication::{Access, Standing};
 pub use scan::Degraded;
 use tokio::{sync::Notify, time::Instant};
 
 use self::scan::{Report, Scan};
 use crate::{
-    catalog::{Catalog, Transaction, keys},
+    catalog::{Catalog, Transaction, keys, spelled},
     copies::CopyTracker,
     membership::Membership,
     placement::balance::TOLERANCE,
@@ -42,7 +43,7 @@ pub struct Health {
     membership: Arc<Membership>,
     copies: Arc<CopyTracker>,
     scrub_every: Option<Duration>,
-    /// The latest complete check, with its epoch and when it began.
+    /// The latest complete check, with its history's origin and when it began.
     #[new(default)]
     latest: Mutex<Option<(Report, u64, Instant)>>,
     /// Told when a caller had to make do with part of a check.
@@ -56,21 +57,37 @@ impl Health {
         self.complete(self.scan_within(usize::MAX, on_degraded).await?).await
     }
 
+    /// Checks every shard, and has the nodes read their copies of the catalog through.
+    pub async fn full_status(&self) -> Result<v1::ClusterStatus> {
+        self.membership.probe_disks().await?;
+        let (status, damaged) = (self.scan_within(usize::MAX, drop).await?, self.copies.verify().await);
+        self.complete_with(status, damaged).await
+    }
+
+    /// Has the copies of the catalog read through, and replaced if they are damaged. Returns how many files were.
+    pub async fn scrub_copies(&self) -> u64 {
+        let damaged = self.copies.verify().await;
+        if !damaged.is_empty() {
+            self.copies.renew().await;
+        }
+        damaged.len() as u64
+    }
+
     async fn scan_within(&self, budget: usize, on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
-        let (began, epoch) = (Instant::now(), self.catalog.cluster().await?.value.epoch);
+        let (began, origin) = (Instant::now(), self.catalog.origin());
         let report = Scan::run(&self.catalog, &self.membership, budget, on_degraded).await?;
         let mut latest = self.latest.lock();
         if !report.status.is_partial && latest.as_ref().is_none_or(|(_, _, earlier)| *earlier <= began) {
-            *latest = Some((report.clone(), epoch, began));
+            *latest = Some((report.clone(), origin, began));
         }
         Ok(report.status)
     }
 
     /// Answers quickly at any size.
     pub async fn status(&self) -> Result<v1::ClusterStatus> {
-        let epoch = self.catalog.open_cluster().await?.value.epoch;
+        let origin = self.catalog.open_cluster().await?.value.history.origin;
         // A restore makes another catalog of it.
-        self.latest.lock().take_if(|(_, own, _)| *own != epoch);
+        self.latest.lock().take_if(|(_, own, _)| *own != origin);
         let status = match self.rolling().filter(|_| self.is_large()) {
             Some(rolling) => rolling,
             None => self.scan_within(QUICK_COST, drop).await?,
@@ -150,8 +167,37 @@ impl Health {
     }
 
     /// Adds what is known without a scan.
-    async fn complete(&self, mut status: v1::ClusterStatus) -> Result<v1::ClusterStatus> {
+    async fn complete(&self, status: v1::ClusterStatus) -> Result<v1::ClusterStatus> {
+        self.complete_with(status, self.copies.damaged_files()).await
+    }
+
+    /// `damaged_copies` has the address of the node of each damaged file.
+    async fn complete_with(
+        &self,
+        mut status: v1::ClusterStatus,
+        mut damaged_copies: Vec<String>,
+    ) -> Result<v1::ClusterStatus> {
         let (directory, warnings) = (self.membership.table().directory(), &mut status.warnings);
+        status.lacking_epochs = self.catalog.history().lacks.into_keys().collect();
+        if matches!(self.catalog.standing(), Standing::Behind | Standing::Rivalled) {
+            warnings.extend(self.catalog.check(Access::Read).err().map(|error| error.to_string()));
+        } else if !status.lacking_epochs.is_empty() {
+            let epochs = spelled(status.lacking_epochs.iter().copied());
+            warnings.push(format!(
+                "the nodes keep a copy of the catalog with changes that this one lacks, of epoch {epochs}. \
+                 `restripe catalog recover` lists the copies, and changes nothing. Once you are sure that you want this \
+                 catalog, run `restripe catalog give-up {epochs}`"
+            ));
+        }
+        status.damaged_copies = damaged_copies.len() as u64;
+        damaged_copies.dedup();
+        let cure = match status.lacking_epochs.is_empty() {
+            true => "A new one takes its place by itself",
+            false => "One that is only kept for you to go back to is not replaced",
+        };
+        let describe =
+            |address: &String| format!("a copy of the catalog on {address} is damaged. {cure}. Check that disk");
+        warnings.extend(damaged_copies.iter().map(describe));
         warnings.extend(self.catalog.condition().warning().map(str::to_owned));
         warnings.extend(self.membership.replacement_warnings());
         warnings.extend(self.membership.caller_warnings().await?);
@@ -166,7 +212,8 @@ impl Health {
             warnings
                 .push(format!("nodes of an older release, which keep no copy of the catalog: {count}. Upgrade them"));
         }
-        let lag = self.copies.lag().filter(|(lag, _)| *lag >= NOTABLE_LAG && !self.catalog.condition().is_unwritable());
+        let has_another_cause = self.catalog.condition().is_unwritable() || self.catalog.check(Access::Read).is_err();
+        let lag = self.copies.lag().filter(|(lag, _)| *lag >= NOTABLE_LAG && !has_another_cause);
         warnings.extend(lag.map(|(lag, cause)| {
             format!("the nodes' copies of the catalog have been behind for {} s: {cause}", lag.as_secs())
         }));
@@ -179,17 +226,11 @@ impl Health {
         if !cluster.is_settled() && self.has_expiring_rules().await? {
             warnings.push(
                 "lifecycle rules delete nothing, because this catalog came from a copy and may have old rules. Check \
-                 `restripe lifecycle ls`, and then run `restripe gc`, with --unknown if it counts any unknown shards"
+                 `restripe lifecycle ls`, give up any newer copy, and then run `restripe gc`, with --unknown if it counts \
+                 any unknown shards"
                     .to_owned(),
             );
         }
-        warnings.extend(cluster.superseded_epoch.map(|epoch| {
-            format!(
-                "this catalog is an old copy, and lacks what was stored after it was made. To go back to the newer one, run \
-                 `restripe catalog recover --epoch {epoch}` on a coordinator with an empty catalog. To keep this one, run \
-                 `restripe repair` and `restripe gc --unknown`"
-            )
-        }));
         let catalog_copies =
             self.copies.holders().into_iter().filter_map(|node| self.membership.peers().address(node)).collect();
         let rebalance_would_help = self.would_rebalance_help().await?;

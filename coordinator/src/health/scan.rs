@@ -10,7 +10,7 @@ use restripe_model::{ContentId, Group, NodeId, Object, Shard, Stripe};
 use restripe_proto::{v1, v1::check_request::Depth};
 
 use crate::{
-    catalog::{Catalog, Census, Entry, Key, Stored, Transaction, engine::Expect, key, keys, record},
+    catalog::{Catalog, Census, Entry, Key, RollCall, Stored, Transaction, engine::Expect, key, keys, record},
     membership::{Membership, inspect::Findings},
     placement::{Candidates, StripeNodes},
 };
@@ -50,6 +50,7 @@ pub struct Scan<'a> {
     /// them their names.
     damaged: BTreeSet<ContentId>,
     census: Census,
+    roll_call: RollCall,
     /// A node that hangs is waited for once, not once for every page.
     silent: Vec<NodeId>,
     report: Report,
@@ -90,6 +91,7 @@ impl Scan<'_> {
             invisible: BTreeSet::new(),
             damaged: BTreeSet::new(),
             census: Census::default(),
+            roll_call: RollCall::default(),
             silent: Vec::new(),
             report: Report::default(),
         };
@@ -104,6 +106,7 @@ impl Scan<'_> {
             scan.check_groups(groups).await?.into_iter().for_each(&mut on_degraded);
             page.iter().filter(|entry| !keys::GROUPS.holds(&entry.key)).for_each(|entry| scan.read_other(entry));
             scan.save_corrections(&page).await;
+            scan.note_missing_members(&page).await?;
             scan.report.cost += page.len();
         }
         scan.report.status.tiny_packs += scan.census.loose_objects;
@@ -138,7 +141,7 @@ impl Scan<'_> {
         let (group, content) = (keys::GROUPS.parse(entry)?, keys::content_of_group(&entry.key).unwrap_or_default());
         if group.is_err() {
             self.damaged.insert(content);
-            self.note_damaged(entry);
+            self.note_damaged(&entry.key);
         }
         group.ok().filter(|group| group.value.is_sealed() && !self.invisible.contains(&content))
     }
@@ -150,7 +153,7 @@ impl Scan<'_> {
             if object.as_ref().ok().is_none_or(|object| self.damaged.contains(&object.holder())) {
                 self.note_unreadable(&String::from_utf8_lossy(key));
             }
-            let Ok(object) = object else { return self.note_damaged(entry) };
+            let Ok(object) = object else { return self.note_damaged(&entry.key) };
             self.census.note_object(&object);
             if object.extent.is_none() {
                 self.report.status.codes.entry(object.code.to_string()).or_default().objects += 1;
@@ -160,7 +163,7 @@ impl Scan<'_> {
         } else if let Some(Ok(pack)) = keys::PACKS.parse(entry) {
             self.count_pack(&pack.value);
         } else if record::check(entry).is_err() {
-            self.note_damaged(entry);
+            self.note_damaged(&entry.key);
         }
     }
 
@@ -176,10 +179,19 @@ impl Scan<'_> {
         at_code.size_bytes += usage.object_bytes;
     }
 
-    fn note_damaged(&mut self, entry: &Entry) {
+    async fn note_missing_members(&mut self, page: &[Entry]) -> Result<()> {
+        page.iter().for_each(|entry| self.roll_call.meet(entry));
+        for key in self.roll_call.take_missing(self.catalog).await? {
+            self.note_damaged(&keys::OBJECTS.key(&key));
+            self.note_unreadable(&key);
+        }
+        Ok(())
+    }
+
+    fn note_damaged(&mut self, key: &[u8]) {
         self.report.status.damaged_records += 1;
         if self.report.status.damaged_record_names.len() < LISTED_NAMES {
-            self.report.status.damaged_record_names.push(keys::name(&entry.key));
+            self.report.status.damaged_record_names.push(keys::name(key));
         }
     }
 

@@ -7,13 +7,15 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
+use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Host, Result};
-use restripe_model::{ContentId, Object, is_small};
+use restripe_model::{ContentId, Object, is_small, limits};
 
 use super::context::Context;
 use crate::{
     catalog::{Catalog, Census, Located, PackUsage, keys},
-    garbage::Collector,
+    garbage::{Collector, Sweeper},
+    membership::Membership,
     namespace::{Cohort, Rules},
     packs::{Repacker, bins, by_plan},
 };
@@ -24,6 +26,8 @@ const MAX_PASSES: usize = 3;
 const ROUND_OBJECTS: usize = 16_384;
 /// Each holds a few copies of a pack in memory.
 const CONCURRENT_PACKS: usize = 2;
+/// With room for fewer new packs than this, old ones are emptied one at a time.
+const AMPLE_PACKS: u64 = 8;
 
 /// Which packs have to go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +48,9 @@ impl Mode {
 pub struct Compactor {
     host: Arc<dyn Host>,
     catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
     collector: Arc<Collector>,
+    sweeper: Arc<Sweeper>,
     rules: Arc<Rules>,
     repacker: Arc<Repacker>,
     /// Two at once would be safe, but would copy the same objects.
@@ -96,11 +102,8 @@ impl Compactor {
         if wanted.is_empty() && census.loose_objects == 0 {
             return Ok(pass);
         }
-        if self.catalog.cluster().await?.value.superseded_epoch.is_some() {
-            return Err(Error::refused(
-                "this catalog is an old copy, and the newer one may need the packs as they are",
-            ));
-        }
+        let spared = |error: Error| error.within("the packs are left as they are");
+        self.sweeper.check_no_copy_needs_them().await.map_err(spared)?;
         let rules = self.rules.active(self.host.now_ms()).await?;
         let is_candidate = |object: &Located| match object.value().extent {
             Some(extent) => ready(wanted.contains_key(&extent.pack) && object.pack.is_some()),
@@ -112,22 +115,34 @@ impl Compactor {
         while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
             let mut cohorts: BTreeMap<Cohort, Vec<Located>> = BTreeMap::new();
             round.into_iter().for_each(|object| cohorts.entry(rules.cohort(object.value())).or_default().push(object));
-            let mut chosen = Vec::new();
-            for (plan, objects) in cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code)) {
+            let (mut chosen, mut urgent) = (Vec::new(), Vec::new());
+            for (plan, mut objects) in cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code)) {
+                if self.is_short_of_room(&plan) {
+                    objects.retain(|object| must_leave(object.value().holder()));
+                    urgent.extend(bins::by_source(objects).into_iter().map(|bin| (plan.clone(), bin)));
+                    continue;
+                }
                 let worthwhile = bins::partition(objects).into_iter().map(|bin| bins::worthwhile(bin, must_leave));
                 chosen.extend(worthwhile.filter(|bin| !bin.is_empty()).map(|bin| (plan.clone(), bin)));
+            }
+            // Each of these frees the room for the next.
+            for bin in urgent {
+                self.gather(context, vec![bin], &mut pass).await?;
+                self.membership.probe_disks().await?;
             }
             self.gather(context, chosen, &mut pass).await?;
         }
         Ok(pass)
     }
 
-    async fn gather(
-        &self,
-        context: &Context,
-        bins: Vec<(restripe_codes::Plan, Vec<Located>)>,
-        pass: &mut Pass,
-    ) -> Result<()> {
+    /// Whether the nodes might fill up before a round has emptied any pack.
+    fn is_short_of_room(&self, plan: &Plan) -> bool {
+        let ample_bytes = AMPLE_PACKS * limits::FULL_PACK_BYTES / plan.written().k() as u64;
+        let outcome = self.membership.table().candidates(&[]).with_room_for(ample_bytes).require(plan.written());
+        outcome.is_err_and(|error| error.kind() == ErrorKind::Full)
+    }
+
+    async fn gather(&self, context: &Context, bins: Vec<(Plan, Vec<Located>)>, pass: &mut Pass) -> Result<()> {
         let size_of = |bin: &[Located]| bin.iter().map(|object| object.value().size_bytes).sum::<u64>();
         context.progress.report(|report| report.total_bytes += bins.iter().map(|(_, bin)| size_of(bin)).sum::<u64>());
         let repacks = bins.into_iter().map(|(plan, bin)| async move {

@@ -40,7 +40,9 @@ pub struct Context {
 
 impl Context {
     pub fn new(reworker: Arc<Reworker>, id: JobId, job: v1::Job) -> Self {
-        let (purpose, started_at) = (Purpose::from_name(JobKind::of(&job).name()), job.started_at.unwrap_or_default());
+        // All that `gc` writes, it writes for a compaction.
+        let kind = Some(JobKind::of(&job)).filter(|&kind| kind != JobKind::Gc).unwrap_or(JobKind::Compact);
+        let (purpose, started_at) = (Purpose::from_name(kind.name()), job.started_at.unwrap_or_default());
         let rate_limit = job.spec.as_ref().map_or(0, |spec| spec.rate_limit);
         let (nodes, work) = (reworker.nodes(), job.spec.as_ref().and_then(|spec| spec.work.as_ref()));
         let most = match work {

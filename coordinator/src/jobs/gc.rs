@@ -5,9 +5,11 @@ use std::{collections::BTreeSet, sync::Arc};
 use derive_new::new;
 use restripe_common::Result;
 use restripe_proto::v1::job_spec;
+use restripe_replication::Access;
 
 use super::{Compactor, compact::Mode, context::Context};
 use crate::{
+    catalog::Catalog,
     copies::CopyTracker,
     garbage::{COURTESY_WAIT, Collected, Collector, Sweeper},
     intents::Intents,
@@ -26,6 +28,7 @@ enum Unknown {
 
 #[derive(new)]
 pub struct Gc {
+    catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
     collector: Arc<Collector>,
@@ -48,9 +51,8 @@ impl Gc {
     }
 
     async fn collect(&self, context: &Context, unknown: Unknown) -> Result<()> {
-        if self.membership.table().is_witnessed() {
-            self.intents.expire().await?;
-        }
+        self.catalog.admit(Access::Change).await?;
+        self.intents.expire().await?;
         // That space counts as freed by its conversion.
         self.collector.finish_deferred(COURTESY_WAIT).await;
         let mut collected = Collected::default();
@@ -67,7 +69,10 @@ impl Gc {
     /// Returns how many unknown shards are left.
     async fn settle_unknown(&self, context: &Context, unknown: Unknown, collected: &mut Collected) -> Result<u64> {
         // An old copy of the catalog may hold a job that was meant for the shards of its own day.
-        let (epoch, table) = (context.started_at.epoch, self.membership.table());
+        let (origin, table) = (context.started_at.epoch, self.membership.table());
+        let problem =
+            if unknown == Unknown::Delete { self.sweeper.check_no_copy_needs_them().await.err() } else { None };
+        let unknown = if problem.is_some() { Unknown::Count } else { unknown };
         let (nodes, mut has_seen_all) = (table.nodes_up(), table.outages().is_empty());
         let (mut listed, mut left) = (BTreeSet::new(), 0);
         for (index, &node) in nodes.iter().enumerate() {
@@ -80,15 +85,17 @@ impl Gc {
             if listed.len() >= SHARDS_PER_WALK || index + 1 == nodes.len() {
                 left += match unknown {
                     Unknown::Delete => {
-                        self.sweeper.delete_unknown(std::mem::take(&mut listed), epoch, collected).await?
+                        self.sweeper.delete_unknown(std::mem::take(&mut listed), origin, collected).await?
                     }
                     Unknown::Count => self.sweeper.count_unknown(std::mem::take(&mut listed)).await?,
                 };
             }
         }
         if unknown == Unknown::Delete || (has_seen_all && left == 0) {
-            self.sweeper.settle_epoch(epoch).await?;
+            self.sweeper.settle(origin).await?;
         }
+        let problem = problem.filter(|_| left > 0).map(|problem| problem.to_string());
+        context.progress.report(|report| report.unknown_problem = problem.unwrap_or_default());
         Ok(left)
     }
 }

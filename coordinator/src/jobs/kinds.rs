@@ -64,6 +64,8 @@ impl Kinds {
             Work::Drain(spec) => self.repairer.drain(context, spec.node.parse()?).await,
             Work::Rebalance(spec) => rebalance::run(&self.catalog, &self.membership, context, spec.dry_run).await,
             Work::Scrub(_) => {
+                let damaged_copies = self.health.scrub_copies().await;
+                context.progress.report(|report| report.damaged_copies = report.damaged_copies.max(damaged_copies));
                 scrub::run(&self.catalog, &self.membership, context).await?;
                 self.health.note_scrub().await
             }

@@ -148,6 +148,12 @@ impl Repairer {
     }
 
     pub async fn drain(&self, context: &Context, node: NodeId) -> Result<()> {
+        if self.copies.keeps_another_copy(node) {
+            return Err(Error::refused(
+                "this node keeps a copy of the catalog with changes that this one lacks, and a drain would not move it. \
+                 Go back to that copy or give it up first: see `restripe status`",
+            ));
+        }
         let was_draining = self.membership.set_draining(node, true).await?;
         let outcome = self.empty(context, node).await;
         let has_begun = context.progress.report(|report| report.moved_shards + report.rebuilt_shards) > 0;

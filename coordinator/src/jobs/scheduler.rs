@@ -8,12 +8,13 @@ use parking_lot::Mutex;
 use restripe_common::{Error, Result};
 use restripe_model::{JobId, JobKind, limits, non_empty};
 use restripe_proto::v1::{self, job::State};
+use restripe_replication::Access;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
 use super::{Kinds, context::Context, progress::Progress, records};
 use crate::{
-    catalog::{Catalog, Idleness, Stored, Transaction, keys},
+    catalog::{Call, Catalog, Idleness, Stored, Transaction, keys},
     instance::Instance,
     rework::Reworker,
 };
@@ -73,14 +74,17 @@ impl Scheduler {
                 "{MAX_RUNNING} jobs are running of this kind, which is the limit. One conversion can take a whole --prefix"
             )));
         }
-        let (cluster, started_at) = (self.catalog.open_cluster().await?, Some(self.catalog.position().await?));
+        // The cluster's record is expected below, and a coordinator that has just started is about to rewrite it.
+        self.catalog.admit(Access::Change).await?;
+        let (cluster, revision) = (self.catalog.open_cluster().await?, self.catalog.engine().revision().await?);
+        let started_at = Some(v1::CatalogPosition { epoch: cluster.value.history.origin, revision });
         self.kinds.prepare(job.spec.get_or_insert_default()).await?;
         let job = self.leased(v1::Job { started_at, started_ms: self.instance.host.now_ms(), ..job });
 
         let creation = Transaction::replacing(&keys::JOBS.key(id), None, &job).if_as_read(&keys::HISTORY.key(id), None);
         // A task of its own, so that a caller who hangs up cannot leave a record that nothing runs.
         let scheduler = self.clone();
-        let starting = self.instance.spawn(async move {
+        let starting = self.instance.spawn(Call::carried_into(async move {
             if scheduler.catalog.commit(creation.if_unchanged(&cluster)).await?.is_applied() {
                 scheduler.run(id, job.clone());
                 return Ok(job);
@@ -89,7 +93,7 @@ impl Scheduler {
             records::find(&scheduler.catalog, id)
                 .await?
                 .ok_or_else(|| Error::unreachable("the catalog changed meanwhile"))
-        });
+        }));
         starting.await.ok().flatten().unwrap_or_else(|| Err(Error::unreachable("the coordinator is stopping")))
     }
 

@@ -10,15 +10,18 @@ use super::{
     repair::repair_group,
 };
 use crate::{
-    catalog::{Catalog, Stored, key, keys, record},
+    catalog::{Catalog, RollCall, Stored, key, keys, record},
     membership::{Membership, inspect::wrong_parities},
     rework::Options,
 };
 
 pub async fn run(catalog: &Catalog, membership: &Membership, context: &Context) -> Result<()> {
+    let mut roll_call = RollCall::default();
     let (mut pages, mut total_bytes, mut damaged_records) = (catalog.pages(key::under(b"")), 0, 0);
     while let Some(page) = pages.try_next().await? {
         damaged_records += page.iter().filter(|entry| record::check(entry).is_err()).count() as u64;
+        page.iter().for_each(|entry| roll_call.meet(entry));
+        damaged_records += roll_call.take_missing(catalog).await?.len() as u64;
         let groups = page.iter().filter_map(|entry| keys::GROUPS.parse(entry)?.ok());
         total_bytes += groups.map(|group| group.value.length()).sum::<u64>();
     }

@@ -8,10 +8,10 @@ use tokio::time::Instant;
 
 /// Long enough for a few registrations.
 const REMEMBERED: Duration = Duration::from_secs(15);
+const ROUND: Duration = limits::REGISTRATION_INTERVAL.saturating_add(Duration::from_secs(1));
 
 struct Caller {
     address: String,
-    epoch: u64,
     seen: Instant,
 }
 
@@ -27,19 +27,23 @@ impl Default for Callers {
 }
 
 impl Callers {
-    pub(super) fn note(&self, cluster: ClusterId, node: NodeId, address: &str, epoch: u64) {
+    pub(super) fn note(&self, cluster: ClusterId, node: NodeId, address: &str) {
         let mut callers = self.callers.lock();
         if callers.len() >= 2 * limits::MAX_NODES {
             callers.retain(|_, caller| caller.seen.elapsed() < REMEMBERED);
         }
         if callers.len() < 2 * limits::MAX_NODES {
-            callers.insert((cluster, node), Caller { address: address.to_owned(), epoch, seen: Instant::now() });
+            callers.insert((cluster, node), Caller { address: address.to_owned(), seen: Instant::now() });
         }
     }
 
     /// Returns once every node that is running has had its turn to call.
     pub async fn wait_for_all(&self) {
-        tokio::time::sleep_until(self.started + limits::REGISTRATION_INTERVAL + Duration::from_secs(1)).await;
+        tokio::time::sleep_until(self.started + ROUND).await;
+    }
+
+    pub fn have_all_had_their_turn(&self) -> bool {
+        self.started.elapsed() >= ROUND
     }
 
     /// Each node's address, by cluster.
@@ -51,15 +55,5 @@ impl Callers {
             clusters.entry(cluster).or_default().insert(node, caller.address.clone());
         }
         clusters
-    }
-
-    pub fn furthest_epoch(&self, cluster: ClusterId) -> u64 {
-        self.callers
-            .lock()
-            .iter()
-            .filter(|((own, _), _)| *own == cluster)
-            .map(|(_, caller)| caller.epoch)
-            .max()
-            .unwrap_or(0)
     }
 }

@@ -13,7 +13,7 @@ mod table;
 mod traffic;
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, atomic::AtomicBool},
 };
 
@@ -23,18 +23,24 @@ use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
 use restripe_model::{Group, NodeId};
 use restripe_proto::v1;
+use restripe_replication::File;
 use restripe_transfer::Peers;
-pub use table::NodeTable;
+pub use table::{NodeTable, Room};
 
-use crate::{
-    catalog::{Catalog, NodeRecord, Transaction, keys},
-    intents::Intents,
-};
+use crate::catalog::{Catalog, NodeRecord, Transaction, keys};
+
+/// What the next probes tell the nodes about their copies of the catalog.
+#[derive(Default)]
+pub struct CopyOrders {
+    /// They hold only while this epoch does.
+    pub epoch: u64,
+    pub base: Option<v1::CopyBase>,
+    pub needless: BTreeMap<NodeId, Vec<File>>,
+}
 
 #[derive(new)]
 pub struct Membership {
     catalog: Arc<Catalog>,
-    intents: Arc<Intents>,
     peers: Peers,
     #[new(value = "NodeTable::new()")]
     table: NodeTable,
@@ -46,9 +52,8 @@ pub struct Membership {
     /// Nodes of any cluster are asked to wait, because an operator has asked for a recovery.
     #[new(default)]
     awaits_recovery: AtomicBool,
-    /// Passed on in each probe, so that nodes can drop older copies of the catalog.
     #[new(default)]
-    copy_base: parking_lot::Mutex<Option<v1::CopyBase>>,
+    copy_orders: parking_lot::Mutex<CopyOrders>,
 }
 
 impl Membership {
@@ -68,7 +73,7 @@ impl Membership {
     pub async fn load(&self) -> Result<()> {
         let _loading = self.loading.lock().await;
         let (cluster, nodes) = (self.catalog.cluster().await?, self.catalog.all(keys::NODES).await?);
-        self.table.load(cluster.value, nodes.into_iter().map(|node| node.value));
+        self.table.load(cluster.value.id, nodes.into_iter().map(|node| node.value));
         self.peers.learn(&self.table.directory())
     }
 
@@ -83,10 +88,9 @@ impl Membership {
     }
 
     /// Fails unless there are nodes enough for a stripe of this code.
-    pub async fn require_nodes(&self, scheme: Scheme) -> Result<()> {
-        let require = || self.table.candidates(&[]).with_room_for(1).require(scheme);
+    pub async fn require_nodes(&self, scheme: Scheme, room: Room) -> Result<()> {
+        let require = || self.table.candidates_with(room, &[]).with_room_for(1).require(scheme);
         if require().is_err() {
-            self.check_no_nodes_wait().await?;
             self.probe_absent_nodes().await?;
         }
         require()

@@ -1,16 +1,16 @@
 //! Admits a node, or tells it why not. A node is its folder: one id is one folder, served by one process.
 
-use std::{sync::atomic::Ordering, time::Duration};
+use std::sync::atomic::Ordering;
 
 use restripe_common::{Error, Result};
 use restripe_model::{ClusterId, NodeId, limits};
 use restripe_proto::v1;
+use restripe_replication::{Access, Standing};
 use restripe_rpc::normalise_address;
 
 use super::Membership;
-use crate::catalog::{NodeRecord, Transaction, keys};
+use crate::catalog::{LOST, NodeRecord, Transaction, keys};
 
-const EMPTY: &str = "the coordinator's catalog is empty. If it has been lost, run `restripe catalog recover`";
 const MAX_FOLDER_BYTES: usize = 4096;
 
 impl Membership {
@@ -19,12 +19,18 @@ impl Membership {
         limits::check_zone(&request.zone)?;
         limits::at_most("the length of a node's folder", request.folder.len(), MAX_FOLDER_BYTES)?;
         let theirs = Some(&request.cluster).filter(|id| !id.is_empty()).map(|id| ClusterId::parse(id)).transpose()?;
-        theirs.inspect(|&theirs| self.callers.note(theirs, node, &address, request.epoch));
+        theirs.inspect(|&theirs| self.callers.note(theirs, node, &address));
         let cluster = self.catalog.open_cluster().await?;
-        let answer = |problem: String| Ok(v1::RegisterResponse { cluster: cluster.value.id.to_vec(), problem });
+        // A node that is refused goes on to any other coordinator that it knows.
+        let answer = |problem: String| {
+            self.catalog
+                .check(Access::Record)
+                .map(|()| v1::RegisterResponse { cluster: cluster.value.id.to_vec(), problem })
+        };
         match theirs {
             // A blank node should join the cluster that is about to be recovered.
-            None => return self.check_no_nodes_wait().await.and_then(|()| answer(String::new())),
+            None if self.catalog.standing() == Standing::Lost => return Err(Error::refused(LOST)),
+            None => return answer(String::new()),
             Some(theirs) if theirs != cluster.value.id => {
                 return Err(self.turn_away(theirs, cluster.value.id, request.is_returning).await?);
             }
@@ -47,11 +53,17 @@ impl Membership {
             record.replaces = self.absent_from_the_place_of(&record).await;
         }
         if before.as_ref() != Some(&record) {
-            let change = Transaction::default().if_as_read(&key, revision).put(&key, &record).if_unchanged(&cluster);
+            // Read again, since a coordinator that has just started is about to rewrite it.
+            let now = Some(self.catalog.open_cluster().await?).filter(|now| now.value.id == cluster.value.id);
+            let change = Transaction::default().if_as_read(&key, revision).put(&key, &record);
+            let change = change.if_unchanged(now.as_ref().unwrap_or(&cluster));
             match self.catalog.commit(change).await {
                 Ok(outcome) => outcome.or_fail(|| Error::unreachable("the node's record changed meanwhile"))?,
-                // Reads must go on, from nodes that have restarted on other ports too.
-                Err(_) if before.is_some() && self.catalog.condition().is_unwritable() => {
+                // Reads and recoveries must go on, with nodes that have restarted on other ports too.
+                Err(_)
+                    if before.is_some()
+                        && (self.catalog.condition().is_unwritable() || answer(String::new()).is_err()) =>
+                {
                     self.table.note_unsaved_address(node, &record.address)
                 }
                 Err(error) => return Err(error),
@@ -63,10 +75,10 @@ impl Membership {
 
     /// A refusal makes the node wait, and a conflict makes one that has only just started give up.
     async fn turn_away(&self, theirs: ClusterId, ours: ClusterId, is_returning: bool) -> Result<Error> {
-        let is_empty = self.catalog.check_empty().await.is_ok();
+        let is_empty = !self.catalog.holds_objects().await?;
         if is_empty && (is_returning || self.is_awaiting_recovery()) {
             self.await_recovery();
-            return Ok(Error::refused(EMPTY));
+            return self.review_loss().await.map(|()| Error::refused(LOST));
         }
         let advice = if is_empty {
             "or run `restripe catalog recover` and start this node again"
@@ -82,52 +94,23 @@ impl Membership {
         self.awaits_recovery.store(true, Ordering::Relaxed);
     }
 
-    pub fn is_awaiting_recovery(&self) -> bool {
+    fn is_awaiting_recovery(&self) -> bool {
         self.awaits_recovery.load(Ordering::Relaxed)
     }
 
     /// A lost catalog must not pass for an empty one: a tool that mirrors the store would delete its own files.
-    pub async fn check_catalog_is_not_lost(&self) -> Result<()> {
-        if !self.has_nodes().await? {
-            let has_caller = async {
-                while self.table.is_empty() && !self.is_awaiting_recovery() {
-                    tokio::time::sleep(Duration::from_millis(20)).await;
-                }
-            };
-            tokio::select! { biased; () = has_caller => {}, () = self.callers.wait_for_all() => {} }
-        }
-        // Nor may one that is half loaded.
-        if self.table.is_restoring() {
-            self.catalog.open_cluster().await?;
-        }
-        self.check_no_nodes_wait().await
-    }
-
-    pub(super) async fn check_no_nodes_wait(&self) -> Result<()> {
-        if self.is_awaiting_recovery() && self.catalog.check_empty().await.is_ok() {
-            let ours = self.catalog.cluster().await?.value.id;
-            if self.callers.by_cluster().keys().any(|&theirs| theirs != ours) {
-                return Err(Error::refused(EMPTY));
-            }
+    pub(super) async fn review_loss(&self) -> Result<()> {
+        if self.is_awaiting_recovery() {
+            let (ours, is_empty) = (self.catalog.cluster().await?.value.id, !self.catalog.holds_objects().await?);
+            let is_lost = is_empty && self.callers.by_cluster().keys().any(|&theirs| theirs != ours);
+            self.catalog.change_trust(|trust| trust.is_lost = is_lost);
         }
         Ok(())
     }
 
-    /// For a delete that finds nothing. It may be a retry, whose first try was lost with the catalog.
-    pub async fn check_has_nodes(&self) -> Result<()> {
-        if self.has_nodes().await? { Ok(()) } else { Err(Error::refused(EMPTY)) }
-    }
-
-    async fn has_nodes(&self) -> Result<bool> {
-        if self.table.is_empty() {
-            self.load().await?;
-        }
-        Ok(!self.table.is_empty())
-    }
-
     /// For `status`.
     pub async fn caller_warnings(&self) -> Result<Vec<String>> {
-        let (ours, is_empty) = (self.catalog.cluster().await?.value.id, self.catalog.check_empty().await.is_ok());
+        let (ours, is_empty) = (self.catalog.cluster().await?.value.id, !self.catalog.holds_objects().await?);
         let advice = match is_empty {
             true => "If this coordinator has lost their catalog, run `restripe catalog recover`",
             false => "Stop them, or point them at their own coordinator",

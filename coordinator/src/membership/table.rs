@@ -4,14 +4,15 @@ use std::{collections::BTreeMap, time::Duration};
 
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{NodeId, non_empty};
+use restripe_model::{ClusterId, NodeId, copies::Wire, non_empty};
 use restripe_proto::v1;
+use restripe_replication::File;
 use restripe_rpc::normalise_address;
 use tokio::{sync::watch, time::Instant};
 
 use super::traffic::TrafficHistory;
 use crate::{
-    catalog::{ClusterRecord, NodeRecord, Phase},
+    catalog::NodeRecord,
     placement::{
         Candidate, Candidates,
         balance::{Balancer, Load},
@@ -19,6 +20,14 @@ use crate::{
 };
 
 const PROMPT_REFUSAL: Duration = Duration::from_millis(300);
+
+/// Which of the nodes' space a write may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Free,
+    /// For upkeep that frees more than it takes, without which a full cluster would stay full.
+    WithReserve,
+}
 
 #[derive(Clone)]
 struct Member {
@@ -28,6 +37,7 @@ struct Member {
     unsaved_address: Option<String>,
     /// Its latest answer to a probe.
     answer: v1::ProbeResponse,
+    answered: Option<Instant>,
     /// Why its latest probe failed. None while it is up.
     failure: Option<Error>,
     /// When the probe that found it up or down began.
@@ -44,6 +54,7 @@ impl Member {
             record: NodeRecord::default(),
             unsaved_address: None,
             answer: v1::ProbeResponse::default(),
+            answered: None,
             failure: Some(Error::unreachable("it has not been asked yet")),
             since: Instant::now(),
             probed: Instant::now(),
@@ -100,7 +111,7 @@ fn replaced_by(member: &Member, members: &Members) -> Vec<NodeId> {
 #[derive(derive_new::new)]
 pub struct NodeTable {
     #[new(default)]
-    state: Mutex<(ClusterRecord, Members)>,
+    state: Mutex<(ClusterId, Members)>,
     #[new(default)]
     changes: watch::Sender<()>,
     #[new(default)]
@@ -110,7 +121,7 @@ pub struct NodeTable {
 }
 
 impl NodeTable {
-    pub(super) fn load(&self, cluster: ClusterRecord, records: impl Iterator<Item = NodeRecord>) {
+    pub(super) fn load(&self, cluster: ClusterId, records: impl Iterator<Item = NodeRecord>) {
         let state = &mut *self.state.lock();
         let mut known = std::mem::take(&mut state.1);
         let with_observations = |record: NodeRecord| {
@@ -133,7 +144,7 @@ impl NodeTable {
         member.is_silent = answer.is_err() && began.elapsed() > PROMPT_REFUSAL;
         if let Ok(answer) = answer {
             self.traffic.lock().add(self.started.elapsed().as_secs() / 60, &member.answer, answer);
-            member.answer = answer.clone();
+            (member.answer, member.answered) = (answer.clone(), Some(Instant::now()));
         }
         if member.is_up() != was_up {
             member.since = began;
@@ -143,8 +154,8 @@ impl NodeTable {
     }
 
     pub fn directory(&self) -> v1::Directory {
-        let (record, members) = &*self.state.lock();
-        v1::Directory { cluster: record.id.to_vec(), nodes: members.values().map(Member::info).collect() }
+        let (cluster, members) = &*self.state.lock();
+        v1::Directory { cluster: cluster.to_vec(), nodes: members.values().map(Member::info).collect() }
     }
 
     pub fn get(&self, node: NodeId) -> Option<v1::NodeInfo> {
@@ -176,11 +187,6 @@ impl NodeTable {
 
     pub fn nodes_up(&self) -> Vec<NodeId> {
         self.state.lock().1.iter().filter(|(_, member)| member.is_up()).map(|(&id, _)| id).collect()
-    }
-
-    /// Until some node has been heard from, this catalog may be an old copy, and nothing should be undone on its word.
-    pub fn is_witnessed(&self) -> bool {
-        self.state.lock().1.values().any(Member::is_up)
     }
 
     /// Whether this very process is the one that answered the latest probe.
@@ -218,6 +224,17 @@ impl NodeTable {
         self.state.lock().1.get(&node).is_some_and(|member| member.answer.has_copy)
     }
 
+    /// The copies of the catalog on each node that is up, and when it was asked.
+    pub fn copies(&self) -> BTreeMap<NodeId, (Vec<File>, Instant)> {
+        let members = &self.state.lock().1;
+        let files = |member: &Member| (member.answer.copies.iter().map(File::parse).collect(), member.probed);
+        members.iter().filter(|(_, member)| member.is_up()).map(|(&id, member)| (id, files(member))).collect()
+    }
+
+    pub fn has_answered_since(&self, node: NodeId, since: Instant) -> bool {
+        self.state.lock().1.get(&node).and_then(|member| member.answered).is_some_and(|answered| answered >= since)
+    }
+
     pub fn is_provisional(&self, node: NodeId) -> bool {
         let members = &self.state.lock().1;
         members.get(&node).is_some_and(|member| !replaced_by(member, members).is_empty())
@@ -228,10 +245,6 @@ impl NodeTable {
         self.traffic.lock().until(self.started.elapsed().as_secs() / 60)
     }
 
-    pub fn is_restoring(&self) -> bool {
-        self.state.lock().0.phase == Phase::Restoring
-    }
-
     /// Changes whenever a node goes up or down.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
@@ -239,19 +252,26 @@ impl NodeTable {
 
     /// The nodes as placement sees them. Those in `avoid` have just failed the caller, and get no new shards.
     pub fn candidates(&self, avoid: &[NodeId]) -> Candidates {
+        self.candidates_with(Room::Free, avoid)
+    }
+
+    pub fn candidates_with(&self, room: Room, avoid: &[NodeId]) -> Candidates {
         let members = &self.state.lock().1;
         let candidate = |(&id, member): (&NodeId, &Member)| {
-            let is_full = member.is_up() && member.answer.free_bytes == 0;
+            let v1::ProbeResponse { free_bytes, reserve_bytes, .. } = member.answer;
+            let is_full = member.is_up() && free_bytes == 0;
+            let free_bytes = free_bytes + if room == Room::WithReserve { reserve_bytes } else { 0 };
             let has_failed =
                 (member.is_up() && avoid.contains(&id)).then(|| "it has just failed a transfer".to_owned());
-            let obstacle = member.problem().or(has_failed).filter(|_| !is_full && !member.record.draining);
+            let obstacle = member.problem().filter(|_| !is_full).or(has_failed.filter(|_| free_bytes > 0));
+            let obstacle = obstacle.filter(|_| !member.record.draining);
             Candidate {
                 id,
                 zone: member.record.zone.clone(),
                 is_open: member.is_up() && !member.record.draining && obstacle.is_none(),
                 obstacle: obstacle.map(|obstacle| format!("node {}: {obstacle}", member.address())),
                 is_provisional: !replaced_by(member, members).is_empty(),
-                free_bytes: member.answer.free_bytes,
+                free_bytes,
             }
         };
         Candidates::new(members.iter().map(candidate).collect())

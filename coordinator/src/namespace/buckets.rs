@@ -8,7 +8,7 @@ use restripe_model::limits;
 use restripe_proto::v1;
 
 use super::Uploads;
-use crate::catalog::{Catalog, Transaction, keys};
+use crate::catalog::{Call, Catalog, Transaction, keys};
 
 #[derive(new)]
 pub struct Buckets {
@@ -23,8 +23,7 @@ impl Buckets {
         limits::check_bucket(name)?;
         match self.catalog.get(&keys::BUCKETS.key(name)).await? {
             Some(bucket) => Ok(bucket.value),
-            None if self.catalog.holds_any(keys::OBJECTS.under(format!("{name}/"))).await? => self.create(name).await,
-            None => Err(Error::not_found(format!("there is no bucket {name:?}"))),
+            None => self.record(name, true).await,
         }
     }
 
@@ -34,13 +33,27 @@ impl Buckets {
 
     pub async fn create(&self, name: &str) -> Result<v1::Bucket> {
         limits::check_bucket(name)?;
+        self.record(name, false).await
+    }
+
+    async fn record(&self, name: &str, needs_an_object: bool) -> Result<v1::Bucket> {
         loop {
             if let Some(bucket) = self.catalog.get(&keys::BUCKETS.key(name)).await? {
                 return Ok(bucket.value);
             }
+            let mut change = Transaction::default();
+            if needs_an_object {
+                // Expected, so that this cannot bring the bucket back after it has been emptied and deleted.
+                let first = self.catalog.entries(keys::OBJECTS.under(format!("{name}/")).raw, 1).await?.pop();
+                change = change
+                    .if_present(&first.ok_or_else(|| Error::not_found(format!("there is no bucket {name:?}")))?.key);
+            }
             limits::at_most("the number of buckets", self.list().await?.len() + 1, limits::MAX_BUCKETS)?;
             let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms() };
-            _ = self.catalog.commit(Transaction::replacing(&keys::BUCKETS.key(name), None, &bucket)).await?;
+            _ = self
+                .catalog
+                .commit(change.and(Transaction::replacing(&keys::BUCKETS.key(name), None, &bucket)))
+                .await?;
         }
     }
 
@@ -51,7 +64,7 @@ impl Buckets {
         if self.catalog.holds_any(keys::OBJECTS.under(&prefix)).await? {
             return Err(Error::refused("the bucket still holds objects"));
         }
-        self.uploads.abort_all(&prefix, |_| true).await?;
+        Call::preparing(self.uploads.abort_all(&prefix, |_| true)).await?;
         loop {
             let mut change = Transaction::default();
             for key in [keys::BUCKETS.key(name).to_vec(), keys::RULES.key(name).to_vec()] {

@@ -9,7 +9,7 @@ use restripe_model::{ContentId, limits};
 
 use super::Objects;
 use crate::{
-    catalog::{Catalog, Disposal, Entry, Owners, Transaction, Trash, engine::Expect, key, keys, record},
+    catalog::{Catalog, Disposal, Entry, Owners, Transaction, Trash, key, keys, record},
     garbage::{Collector, Scope},
 };
 
@@ -25,6 +25,9 @@ impl DamagedRecords {
     pub async fn delete_object(&self, key: &str) -> Result<()> {
         limits::check_key(key)?;
         let Some(entry) = self.catalog.entry(&keys::OBJECTS.key(key)).await? else { return Ok(()) };
+        if record::own_name(&entry).is_some() {
+            self.refuse_to_leave_a_hole(&entry).await?;
+        }
         match self.objects.get(key).await {
             Err(error) if error.kind() == ErrorKind::Damaged => self.remove(&entry).await,
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
@@ -44,11 +47,29 @@ impl DamagedRecords {
                 return self.remove(entry).await;
             }
         }
-        Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")))
+        // A packed object whose record has gone missing is reported as damaged too.
+        let key = name.as_bytes().strip_prefix(keys::OBJECTS.prefix).map(String::from_utf8_lossy).unwrap_or_default();
+        let change = self.leaving_packs(Transaction::default().if_as_read(name.as_bytes(), None), &key).await?;
+        if change.writes.is_empty() {
+            return Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")));
+        }
+        self.catalog.commit(change).await?.or_fail(|| Error::conflict("the record changed meanwhile"))
+    }
+
+    /// The record cannot be asked which pack its object is in, but the packs' lists of members can.
+    async fn leaving_packs(&self, change: Transaction, key: &str) -> Result<Transaction> {
+        let packs = self.catalog.packs_expecting(key).await?.into_iter().take(Transaction::MAX_OPERATIONS / 4);
+        Ok(packs.fold(change, |change, pack| change.depart(pack, key)))
     }
 
     /// Without its record, a group, a pack or a code would still be missed, and `status` could no longer say so.
     async fn refuse_to_leave_a_hole(&self, entry: &Entry) -> Result<()> {
+        if let Some(name) = record::own_name(entry) {
+            let name = keys::name(&name);
+            return Err(Error::refused(format!(
+                "that is the record {name:?}, under a damaged name. Run `restripe catalog recover`"
+            )));
+        }
         if keys::CODES.holds(&entry.key) {
             return Err(Error::refused(
                 "a code's record cannot be removed. Any put at that code and plan writes it anew",
@@ -69,11 +90,14 @@ impl DamagedRecords {
     }
 
     async fn remove(&self, entry: &Entry) -> Result<()> {
-        let change = Transaction::default().expect(&entry.key, Expect::At(entry.revision)).delete(&entry.key);
+        let mut change = Transaction::default().remove_entry(entry);
+        if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
+            change = self.leaving_packs(change, &String::from_utf8_lossy(key)).await?;
+        }
         let (change, trash) = match keys::pack_of(&entry.key) {
             Some(pack) => (change.delete_pack(pack), vec![Trash::Content(pack, Disposal::KeepIfNeeded)]),
             None => {
-                let orphans = self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS - 1);
+                let orphans = self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS / 2);
                 (change, orphans.map(|content| Trash::Content(content, Disposal::DeleteShards)).collect())
             }
         };

@@ -131,6 +131,9 @@ impl Objects {
             if expected.as_ref().is_some_and(|expected| ![expected, &attributes].contains(&&before.value.attributes)) {
                 return Err(Error::conflict("the object's attributes changed meanwhile"));
             }
+            if before.value.attributes == attributes {
+                return Ok(before.value);
+            }
             let object = Object { attributes: attributes.clone(), ..before.value.clone() };
             if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
                 return Ok(object);

@@ -139,6 +139,7 @@ impl Packs {
         let list = v1::PackMembers {
             keys: members.iter().map(|member| member.key.clone()).collect(),
             size_bytes: members.iter().map(|member| member.size_bytes).sum(),
+            records_departures: true,
         };
         while let Some((pack, mut change)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
             let (mut outcomes, mut replaced) = (Vec::new(), Vec::new());
@@ -152,6 +153,7 @@ impl Packs {
                         outcomes.push(Ok(object));
                     }
                     Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => {
+                        change = change.depart(id, &member.key);
                         outcomes.push(Err(error))
                     }
                     Err(error) => return Err(error),

@@ -24,7 +24,7 @@ use crate::{
     garbage::{Collector, Scope},
     intents::{self, Intents, expired},
     membership::{
-        Membership,
+        Membership, Room,
         inspect::{FingerprintMap, wrong_parities},
     },
     placement::GroupNodes,
@@ -32,6 +32,11 @@ use crate::{
 
 pub fn no_longer_open() -> Error {
     Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
+}
+
+/// A gathered pack takes the place of others, so a full cluster needs it most.
+fn room_for(owner: Owner) -> Room {
+    if owner == Owner::GatheredPack { Room::WithReserve } else { Room::Free }
 }
 
 /// A client's request for the shards of one group.
@@ -85,8 +90,10 @@ impl Puts {
     }
 
     async fn begin_for(&self, object: Object, owner: Owner) -> Result<ContentId> {
-        self.catalog.check_room().await?;
-        self.collector.with_room(|| self.membership.require_nodes(object.code)).await?;
+        if room_for(owner) == Room::Free || self.catalog.condition().is_unwritable() {
+            self.catalog.check_room().await?;
+        }
+        self.collector.with_room(|| self.membership.require_nodes(object.code, room_for(owner))).await?;
         self.catalog.copied().check_clear().await?;
         self.uploads.admit_part(owner.part(), &object).await?;
         let content = object.content;
@@ -120,7 +127,8 @@ impl Puts {
         if !(1..=shard_bytes * width as u64).contains(&length) || offset > i64::MAX as u64 {
             return Err(Error::invalid("a group's bytes must fit its data shards"));
         }
-        let (nodes, matrix, scheme) = (self.place(&plan, &request, shard_bytes).await?, plan.code(), plan.written());
+        let (nodes, matrix, scheme) =
+            (self.place(&plan, &request, shard_bytes, room_for(owner)).await?, plan.code(), plan.written());
         let shard =
             |&node: &NodeId| Shard { id: ShardId::random(&*self.host), node, alpha, subsymbol_bytes, digest: None };
         let (code, mut data) = (code_id(&matrix), Vec::from_iter(nodes.data.iter().map(shard)));
@@ -150,9 +158,9 @@ impl Puts {
         is_applied.then_some(group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
     }
 
-    async fn place(&self, plan: &Plan, request: &Allocation, shard_bytes: u64) -> Result<GroupNodes> {
+    async fn place(&self, plan: &Plan, request: &Allocation, shard_bytes: u64, room: Room) -> Result<GroupNodes> {
         let seed = request.content.as_bytes().iter().fold(0, |seed: u64, &byte| seed.rotate_left(8) ^ u64::from(byte));
-        let candidates = || self.membership.table().candidates(&request.avoid).with_room_for(shard_bytes);
+        let candidates = || self.membership.table().candidates_with(room, &request.avoid).with_room_for(shard_bytes);
         if let Err(shortage) = candidates().require(plan.written()) {
             if shortage.kind() == ErrorKind::Full {
                 self.discard_attempt(request).await?;

@@ -7,19 +7,19 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, future::ready};
 use restripe_common::{Error, Host, Result};
 use restripe_model::{
-    Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, Upload, UploadName, is_small, limits,
+    Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, RecordId, Upload, UploadName, is_small, limits,
 };
 use restripe_proto::v1::{self, assemble_request::Choice};
 
 use super::Wholeness;
 use crate::{
-    catalog::{Catalog, Disposal, Stored, Transaction, Trash, keys},
+    catalog::{Call, Catalog, Disposal, Stored, Transaction, Trash, keys},
     garbage::{Collector, Scope},
     intents::Intents,
-    membership::Membership,
+    membership::{Membership, Room},
 };
 
 const PAGE_RECORDS: usize = 1000;
@@ -51,10 +51,15 @@ pub struct Uploads {
 
 impl Uploads {
     pub async fn begin(&self, spec: ObjectSpec) -> Result<Upload> {
+        // Ids start with the time, so that a key's uploads are listed oldest first. By the rest, a call finds its own.
+        let (started_ms, random) = (self.host.now_ms(), Call::id().unwrap_or_else(|| RecordId::random(&*self.host)));
+        if Call::is_repeat() {
+            let uploads = self.catalog.scan(keys::UPLOADS.under([spec.key.as_bytes(), &[0]].concat()));
+            let mut own = uploads.try_filter(|upload| ready(upload.value.id.as_ref()[6..] == random.as_ref()[6..]));
+            return own.try_next().await?.map(|upload| upload.value).ok_or_else(no_such_upload);
+        }
         self.catalog.check_room().await?;
-        self.collector.with_room(|| self.membership.require_nodes(spec.plan.written())).await?;
-        // Ids start with the time, so that a key's uploads are listed oldest first.
-        let (started_ms, random) = (self.host.now_ms(), ContentId::random(&*self.host));
+        self.collector.with_room(|| self.membership.require_nodes(spec.plan.written(), Room::Free)).await?;
         let id = ContentId::parse(&[&started_ms.to_be_bytes()[2..], &random.as_ref()[6..]].concat())?;
         let upload = Upload { id, started_ms, spec };
         self.intents.begin(&keys::upload(&upload.spec.key, id), &upload).await.map(|()| upload)
@@ -134,7 +139,7 @@ impl Uploads {
             let trash =
                 Trash::Upload { id, content: replaced.map(|old| old.content), disposal: Disposal::DeleteShards };
             self.host.failpoint("assemble.before_commit").await;
-            if self.collector.discard(change, vec![trash], &Scope::All).await? {
+            if self.collector.discard(change.with_departures(replaced.as_slice()), vec![trash], &Scope::All).await? {
                 replaced.inspect(|old| self.collector.note_departure(old));
                 return Ok(object);
             }
@@ -193,7 +198,7 @@ impl Uploads {
     }
 
     pub async fn abort(&self, UploadName { key, id }: UploadName) -> Result<()> {
-        let trash = self.intents.revoke_upload(&self.record(&key, id).await?, Disposal::DeleteShards).await?;
+        let trash = self.intents.revoke_upload(&self.record(&key, id).await?).await?;
         self.collector.collect_now(trash.ok_or_else(no_such_upload)?, &Scope::All).await;
         Ok(())
     }
@@ -202,7 +207,7 @@ impl Uploads {
         let mut uploads = self.catalog.scan(keys::UPLOADS.under(prefix));
         while let Some(upload) = uploads.try_next().await? {
             if is_due(&upload.value) {
-                let trash = self.intents.revoke_upload(&upload, Disposal::DeleteShards).await?;
+                let trash = self.intents.revoke_upload(&upload).await?;
                 self.collector.collect_now(trash.unwrap_or_default(), &Scope::All).await;
             }
         }

@@ -23,6 +23,15 @@ pub fn partition<T: AsRef<Object>>(mut objects: Vec<T>) -> Vec<Vec<T>> {
     folders.into_iter().chain([rest]).flat_map(cut_evenly).collect()
 }
 
+/// One bin for each pack that the objects are in now, the smallest first.
+pub fn by_source<T: AsRef<Object>>(objects: Vec<T>) -> Vec<Vec<T>> {
+    let mut sources = BTreeMap::<ContentId, Vec<T>>::new();
+    objects.into_iter().for_each(|object| sources.entry(object.as_ref().holder()).or_default().push(object));
+    let mut bins = Vec::from_iter(sources.into_values());
+    bins.sort_by_cached_key(|bin| total(bin));
+    bins
+}
+
 /// Adds each large folder to `large`, without its large subfolders, and returns the objects that are in none.
 ///
 /// The keys agree in their first `start` bytes.

@@ -3,7 +3,7 @@
 //! That takes several transactions. The first makes the pack, and from then until the last the catalog also has the
 //! record `filling/<pack>`. Each rewrites it, so the moves stop if anyone else has touched it, or after a rollback.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use restripe_common::{Error, Host, Result};
@@ -42,7 +42,10 @@ impl Mover {
         let list = v1::PackMembers {
             keys: moves.iter().map(|(from, _)| from.value().key.clone()).collect(),
             size_bytes: moves.iter().map(|(from, _)| from.value().size_bytes).sum(),
+            records_departures: true,
         };
+        // Those that have changed since they were read. They never come in, and so count as having left.
+        let mut overtaken = BTreeSet::new();
         let (filling, mut opened) = (keys::FILLING.key(id), None::<Opened>);
         loop {
             let (pack, change) = match &opened {
@@ -52,8 +55,12 @@ impl Mover {
             let count = fitting_a_transaction(&moves);
             let is_last = count == moves.len();
             let change = if is_last { change.delete(&filling) } else { change.put(&filling, &v1::Filling {}) };
-            let change = moves[..count].iter().fold(change, |change, one| with_move(change, one, &pack));
-            let trash = Trash::groups_of(&Vec::from_iter(moves[..count].iter().map(|(from, _)| from.value())));
+            let (left, coming): (Vec<&Move>, Vec<&Move>) =
+                moves[..count].iter().partition(|(from, _)| overtaken.contains(&from.value().key));
+            let change = left.iter().fold(change, |change, (from, _)| change.depart(id, &from.value().key));
+            let change = coming.iter().fold(change, |change, one| with_move(change, one, &pack));
+            let sources = Vec::from_iter(coming.iter().map(|(from, _)| from.value()));
+            let (change, trash) = (change.with_departures(&sources), Trash::groups_of(&sources));
 
             self.host.failpoint("repack.before_move").await;
             let Some(Committed { revision, trash }) = self.catalog.commit_with_trash(change, trash).await? else {
@@ -62,11 +69,12 @@ impl Mover {
                 {
                     return Err(stopped());
                 }
-                let unchanged = self.unchanged(moves.drain(..count).collect()).await?;
-                moves.splice(..0, unchanged);
+                overtaken.extend(self.changed(&moves[..count]).await?);
                 continue;
             };
-            moved.extend(moves.drain(..count).map(|(from, _)| from));
+            moved.extend(
+                moves.drain(..count).map(|(from, _)| from).filter(|from| !overtaken.contains(&from.value().key)),
+            );
             self.host.failpoint("repack.after_move").await;
             *collected += self.collector.collect_now(trash, &Scope::All).await;
             if is_last {
@@ -76,17 +84,17 @@ impl Mover {
         }
     }
 
-    /// Leaves out the objects that have been deleted, overwritten, converted or moved since they were read.
-    async fn unchanged(&self, moves: Vec<Move>) -> Result<Vec<Move>> {
-        let mut unchanged = Vec::new();
-        for (from, extent) in moves {
-            let mut is_unchanged = true;
+    /// The keys of the objects that have been deleted, overwritten, converted or moved since they were read.
+    async fn changed(&self, moves: &[Move]) -> Result<Vec<String>> {
+        let mut changed = Vec::new();
+        for (from, _) in moves {
             for record in from.pack.as_deref().into_iter().chain([&from.object]) {
-                is_unchanged &= self.catalog.revision_of(&record.key).await? == Some(record.revision);
+                if self.catalog.revision_of(&record.key).await? != Some(record.revision) {
+                    changed.push(from.value().key.clone());
+                }
             }
-            unchanged.extend(is_unchanged.then_some((from, extent)));
         }
-        Ok(unchanged)
+        Ok(changed)
     }
 }
 

@@ -19,7 +19,7 @@ use crate::{
     catalog::Located,
     garbage::{Collected, Collector},
     intents::Intents,
-    membership::Membership,
+    membership::{Membership, Room},
     namespace::Puts,
     rework::Executor,
 };
@@ -147,7 +147,7 @@ impl Repacker {
         max_gap: u64,
     ) -> Repacked {
         assert!(objects.iter().all(|object| is_small(object.value().size_bytes)), "only small objects are packed");
-        if let Err(error) = self.membership.require_nodes(plan.written()).await {
+        if let Err(error) = self.membership.require_nodes(plan.written(), Room::WithReserve).await {
             return Repacked { failure: Some(error), ..Repacked::default() };
         }
         let store = executor.content_store(self.layouts.clone());

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use restripe_codes::Code;
+use restripe_codes::{Code, Scheme};
 use restripe_model::{CodeId, Group, Shard, ShardId};
 
 use super::{Goal, Options, grouping::FullStripe};
@@ -51,6 +51,11 @@ impl Inventory {
 
     pub fn shards(&self) -> impl Iterator<Item = &Shard> {
         self.stripes.iter().flat_map(|stripe| &stripe.shards)
+    }
+
+    /// Whether the data would have fewer parities for each of its shards at this code.
+    pub fn shrinks_at(&self, to: Scheme) -> bool {
+        self.stripes.iter().all(|stripe| to.r() * stripe.code.k() < stripe.code.r() * to.k())
     }
 
     pub fn state(&self, shard: &Shard) -> State {

@@ -53,7 +53,7 @@ use crate::{
     catalog::{Catalog, Stored},
     garbage::Collector,
     instance::Instance,
-    membership::{Membership, inspect::Findings},
+    membership::{Membership, Room, inspect::Findings},
 };
 
 const MAX_ATTEMPTS: usize = 6;
@@ -210,8 +210,10 @@ impl Reworker {
     async fn design(&self, inventory: Inventory, options: &Options, avoid: Vec<NodeId>) -> Result<Design> {
         let (host, recipes, options) = (self.instance.host.clone(), self.recipes.clone(), options.clone());
         let longest = inventory.shards().map(Shard::size_bytes).max().unwrap_or(0);
+        let frees_space = matches!(options.goal, Goal::Convert { to, .. } if inventory.shrinks_at(to));
+        let room = if frees_space { Room::WithReserve } else { Room::Free };
         let candidates =
-            self.membership.table().candidates(&avoid).with_room_for(longest).shuffled(host.random() as u64);
+            self.membership.table().candidates_with(room, &avoid).with_room_for(longest).shuffled(host.random() as u64);
         let design = move || {
             Designer {
                 inventory: &inventory,

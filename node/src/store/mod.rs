@@ -28,13 +28,13 @@ use restripe_common::{
     metrics::{Gauges, Metrics},
 };
 use restripe_model::{Shard, ShardId, limits};
-
+use restripe_rpc::Purpose;
 use restripe_transfer::{Read, Slices, check_blocks};
 
 pub use self::file::{Fault, check_file};
 use self::{file::ShardFile, ledger::Ledger, write_test::WriteTests};
 use crate::{
-    disk::{DAMAGED, Disk, DiskFile, INCOMING, SHARDS},
+    disk::{DAMAGED, Disk, DiskFile, INCOMING, SHARDS, reserve_of},
     identity::Identity,
 };
 
@@ -47,10 +47,18 @@ pub struct Store {
     ledger: Mutex<Ledger>,
     /// Held while a file gets or loses its name, so that a deletion cannot slip between a check and a rename.
     naming: Mutex<()>,
-    /// Syncs of the folder of shards: how many have been asked for, and how many of those have been served.
+    /// How many syncs of the folder of shards have been asked for.
     asked_syncs: AtomicU64,
-    served_syncs: Mutex<u64>,
+    syncs: Mutex<Syncs>,
     space: Gauges,
+}
+
+/// What became of the syncs that were asked for, which are numbered.
+#[derive(Default)]
+struct Syncs {
+    served: u64,
+    /// The last that was waiting when one failed, and why it did.
+    failed: Option<(u64, Error)>,
 }
 
 fn path(id: ShardId, size_bytes: u64) -> String {
@@ -95,7 +103,7 @@ impl Store {
             ledger,
             naming: Mutex::default(),
             asked_syncs: AtomicU64::new(0),
-            served_syncs: Mutex::new(0),
+            syncs: Mutex::default(),
             space,
         })
     }
@@ -112,15 +120,28 @@ impl Store {
     /// Makes the shards' names durable. Callers who come during one sync share the next. Blocks.
     fn sync_names(&self) -> Result<()> {
         let own = self.asked_syncs.fetch_add(1, Ordering::SeqCst) + 1;
-        let mut served = self.served_syncs.lock();
-        if *served < own {
+        let mut syncs = self.syncs.lock();
+        // A sync that fails may drop what it could not write, and the next then succeeds without it.
+        if let Some((_, error)) = syncs.failed.as_ref().filter(|(last, _)| own <= *last) {
+            return Err(error.clone());
+        }
+        if syncs.served < own {
             let asked = self.asked_syncs.load(Ordering::SeqCst);
-            self.disk.sync_folder(SHARDS)?;
+            if let Err(error) = self.disk.sync_folder(SHARDS).map_err(Error::from) {
+                syncs.failed = Some((self.asked_syncs.load(Ordering::SeqCst), error.clone()));
+                return Err(error);
+            }
             // Had the folder been swapped just now, another one would have been synced, or have hidden a shard.
             self.identity.check_folder()?;
-            *served = asked;
+            syncs.served = asked;
         }
         Ok(())
+    }
+
+    /// The most payload that `--capacity` allows. Upkeep that frees space may go over it for a moment.
+    fn limit(&self, purpose: Purpose) -> Option<u64> {
+        let beyond = |capacity: u64| if purpose.may_free_space() { reserve_of(capacity) } else { 0 };
+        self.capacity_bytes.map(|capacity| capacity.saturating_add(beyond(capacity)))
     }
 
     fn open_shard(&self, shard: &Shard, is_partial: bool) -> Result<ShardFile> {

@@ -11,7 +11,7 @@ use restripe_common::{ErrorKind, SystemHost};
 use restripe_model::NodeId;
 use restripe_proto::{
     checksum::BLOCK_BYTES,
-    v1::{CatalogPosition, Slice, check_request::Depth, check_response::Block},
+    v1::{Slice, check_request::Depth, check_response::Block},
 };
 
 use super::{checking::STALE_AFTER, *};
@@ -47,7 +47,7 @@ impl Fixture {
     }
 
     async fn write(&self, shard: Shard) -> Result<Shard> {
-        let fingerprints = self.store.write(shard, stream::iter([Ok(contents(&shard))])).await?;
+        let fingerprints = self.store.write(shard, Purpose::Put, stream::iter([Ok(contents(&shard))])).await?;
         Ok(Shard { digest: Some(fingerprints.digest()), ..shard })
     }
 
@@ -127,7 +127,7 @@ async fn a_failed_write_stores_nothing_and_gives_its_space_back() {
     for slices in
         [vec![], vec![Ok(contents(&blank(1, 16_384)))], vec![Ok(flipped)], vec![Ok(contents(&shard)), cut_off]]
     {
-        assert!(fixture.store.write(shard, stream::iter(slices)).await.is_err());
+        assert!(fixture.store.write(shard, Purpose::Put, stream::iter(slices)).await.is_err());
         assert_eq!(fixture.file_count(), 0);
     }
     fixture.write(shard).await.unwrap();
@@ -197,7 +197,7 @@ async fn a_false_mark_of_damage_is_cleared_and_real_damage_is_listed_by_block() 
 async fn a_delete_from_before_a_restore_is_refused() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(1, 9)).await.unwrap();
-    fixture.store.identity.record_position(CatalogPosition { epoch: 5, revision: 1 });
+    fixture.store.identity.record_position(restripe_replication::Position { epoch: 5, revision: 1 });
     assert!(fixture.store.delete(vec![(shard.id, 9)], Some(4)).await.is_err());
     assert_eq!(fixture.store.delete(vec![(shard.id, 9)], Some(5)).await.unwrap().len(), 1);
 }

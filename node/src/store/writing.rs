@@ -6,6 +6,7 @@ use futures::{Stream, StreamExt};
 use restripe_common::{Error, ErrorKind, Result, blocking_steps};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1::Slice;
+use restripe_rpc::Purpose;
 
 use super::{Store, draft_path, file::Draft, path};
 
@@ -13,6 +14,7 @@ use super::{Store, draft_path, file::Draft, path};
 struct Reservation {
     store: Arc<Store>,
     shard: Shard,
+    purpose: Purpose,
     is_renamed: bool,
 }
 
@@ -20,8 +22,11 @@ impl Reservation {
     fn create_draft(&self) -> Result<Draft> {
         let store = &self.store;
         store.identity.check_folder()?;
-        if store.disk.free_bytes()? < self.shard.size_bytes() {
-            return Err(Error::full("no space left: the node's disk is full"));
+        let space = store.disk.space()?;
+        let reserve_bytes = if self.purpose.may_free_space() { space.reserve_bytes } else { 0 };
+        if space.free_bytes + reserve_bytes < self.shard.size_bytes() {
+            let cause = if space.is_out_of_inodes { "out of inodes" } else { "full" };
+            return Err(Error::full(format!("no space left: the node's disk is {cause}")));
         }
         Ok(Draft::new(store.disk.create(&draft_path(self.shard.id))?, self.shard))
     }
@@ -84,9 +89,10 @@ impl Store {
     pub async fn write(
         self: &Arc<Self>,
         shard: Shard,
+        purpose: Purpose,
         slices: impl Stream<Item = Result<Slice>>,
     ) -> Result<Fingerprints> {
-        let written = self.write_steps(shard, slices).await;
+        let written = self.write_steps(shard, purpose, slices).await;
         if let Err(error) = &written
             && matches!(error.kind(), ErrorKind::Full | ErrorKind::NotFound | ErrorKind::Other)
         {
@@ -98,11 +104,12 @@ impl Store {
     async fn write_steps(
         self: &Arc<Self>,
         shard: Shard,
+        purpose: Purpose,
         slices: impl Stream<Item = Result<Slice>>,
     ) -> Result<Fingerprints> {
-        self.ledger.lock().begin_write(shard.id, shard.size_bytes(), self.capacity_bytes)?;
+        self.ledger.lock().begin_write(shard.id, shard.size_bytes(), self.limit(purpose))?;
         // The reservation travels with the blocking work, which goes on even if this call is dropped.
-        let reservation = Reservation { store: self.clone(), shard, is_renamed: false };
+        let reservation = Reservation { store: self.clone(), shard, purpose, is_renamed: false };
         let (mut writing, mut slices) = (Writing { draft: None, reservation }, std::pin::pin!(slices));
         let (mut received_bytes, mut last) = (0, None);
         while let Some(slice) = slices.next().await.transpose()? {

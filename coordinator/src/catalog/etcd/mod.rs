@@ -147,6 +147,13 @@ impl Etcd {
 
 #[async_trait]
 impl View for Etcd {
+    async fn revision(&self) -> Result<u64> {
+        match self.at {
+            Some(revision) => Ok(revision),
+            None => Ok(self.read(RawKey::new()..vec![0], 1, None).await?.header.revision as u64),
+        }
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let entry = |mut found: wire::KeyValue| Entry {
             key: found.key.split_off(self.shared.prefix.len()),
@@ -193,10 +200,6 @@ impl Engine for Etcd {
             Ok(wire::TxnResponse { succeeded: false, .. }) => Reply::Unmet,
             Err(error) => Reply::Unknown(error),
         }
-    }
-
-    async fn revision(&self) -> Result<u64> {
-        Ok(self.read(RawKey::new()..vec![0], 1, self.at).await?.header.revision as u64)
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {

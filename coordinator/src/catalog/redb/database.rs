@@ -15,9 +15,14 @@ use redb::{ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, Tab
 use restripe_common::Error;
 
 use super::overlay::Overlay;
-use crate::catalog::engine::{Entry, Expect, Mark, RawKey, Reply, Transaction, Writes};
+use crate::catalog::{
+    engine::{Entry, Expect, Mark, RawKey, Reply, Transaction, Writes},
+    key::successor,
+    record,
+};
 
 const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
+const REINDEXED: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("reindexed");
 const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
 /// What each transaction wrote, by revision.
 const LOG: TableDefinition<u64, Vec<Write>> = TableDefinition::new("log");
@@ -137,10 +142,6 @@ impl Database {
         guarded(|| Ok(self.0.begin_read()?))
     }
 
-    pub fn revision(&self) -> Result<u64, Failure> {
-        guarded(|| Ok(self.0.begin_read()?.open_table(REVISION)?.get(())?.map_or(0, |stored| stored.value())))
-    }
-
     /// Applies each transaction whose expectations hold, all with one sync.
     pub fn apply(&self, batch: &[Transaction], trim: Option<Trim>) -> Result<Vec<Reply>, Failure> {
         guarded(|| {
@@ -158,8 +159,8 @@ impl Database {
                         log.remove(first)?;
                     }
                     match mark {
-                        Some(Mark { epoch, revision, parities }) => {
-                            marks.insert((), (epoch, revision, parities as u64))?
+                        Some(Mark { origin, revision, parities }) => {
+                            marks.insert((), (origin, revision, parities as u64))?
                         }
                         None => marks.remove(())?,
                     };
@@ -217,18 +218,58 @@ impl Database {
 
     pub fn mark(&self) -> Result<Option<Mark>, Failure> {
         let stored = guarded(|| Ok(self.0.begin_read()?.open_table(MARK)?.get(())?.map(|stored| stored.value())))?;
-        Ok(stored.map(|(epoch, revision, parities)| Mark { epoch, revision, parities: parities as usize }))
+        Ok(stored.map(|(origin, revision, parities)| Mark { origin, revision, parities: parities as usize }))
     }
 
     /// Saves what a clean stop would. Without that, redb verifies the whole file after a crash, and refuses all of it
     /// for one flipped bit. It takes a second sync, so it waits for a quiet moment.
-    pub fn checkpoint(&self) -> Result<(), Failure> {
+    pub fn checkpoint(&self, trim: Option<Trim>) -> Result<(), Failure> {
+        if trim.is_some() {
+            self.apply(&[], trim)?;
+        }
         guarded(|| {
             let mut writing = self.0.begin_write()?;
             writing.set_quick_repair(true);
             Ok(writing.commit()?)
         })
     }
+
+    /// Copies every entry into a new table. A key with a flipped bit is out of order, which hides it and its neighbours
+    /// from lookups, and may equal another.
+    pub fn reindex(&self) -> Result<(), Failure> {
+        guarded(|| {
+            let writing = self.0.begin_write()?;
+            {
+                let (old, mut new) = (writing.open_table(ENTRIES)?, writing.open_table(REINDEXED)?);
+                for found in old.iter()? {
+                    let (key, stored) = found?;
+                    let (mut key, mut own) = (key.value().to_vec(), (stored.value().0, stored.value().1.to_vec()));
+                    // A sound record keeps its name, and of two the later one does. A damaged one takes the next.
+                    while let Some(mut other) = {
+                        let other = new.insert(&key[..], (own.0, &own.1[..]))?;
+                        other.map(|other| (other.value().0, other.value().1.to_vec()))
+                    } {
+                        let rank = |(revision, value): &(u64, Vec<u8>)| (record::body(&key, value).is_ok(), *revision);
+                        if rank(&other) > rank(&own) {
+                            new.insert(&key[..], (other.0, &other.1[..]))?;
+                            other = own;
+                        }
+                        if rank(&other).0 {
+                            break;
+                        }
+                        (key, own) = (successor(&key), other);
+                    }
+                }
+            }
+            writing.delete_table(ENTRIES)?;
+            writing.rename_table(REINDEXED, ENTRIES)?;
+            Ok(writing.commit()?)
+        })
+    }
+}
+
+pub fn revision(reading: &ReadTransaction) -> Result<u64, Failure> {
+    guarded(|| Ok(reading.open_table(REVISION)?.get(())?.map_or(0, |stored| stored.value())))
 }
 
 pub fn range(reading: &ReadTransaction, keys: &Range<RawKey>, limit: usize) -> Result<Vec<Entry>, Failure> {

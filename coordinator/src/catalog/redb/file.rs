@@ -7,7 +7,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, FileExt},
+    os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -30,6 +30,10 @@ const LEAST_BYTES: u64 = 32 << 10;
 pub trait Storage: StorageBackend {
     /// How much room there is. Sets the reserve aside again, if that can be done.
     fn examine(&self) -> Condition;
+
+    /// Has later reads come from the disk. After a failed sync, Linux goes on serving the pages that it could not write,
+    /// to this process and the next, and never tries them again.
+    fn forget_cached(&self);
 }
 
 #[derive(Debug)]
@@ -47,10 +51,11 @@ impl CatalogFile {
         fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let path = folder.join(FILE);
         let is_empty = path.metadata().is_ok_and(|existing| existing.len() == 0);
-        let (file, read_only) = match File::options().read(true).write(true).create(true).truncate(false).open(&path) {
-            Ok(file) => (file, None),
-            Err(error) => (File::open(&path).map_err(|_| Error::other(&error))?, Some(error.to_string())),
-        };
+        let (file, read_only) =
+            match File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path) {
+                Ok(file) => (file, None),
+                Err(error) => (File::open(&path).map_err(|_| Error::other(&error))?, Some(error.to_string())),
+            };
         file.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::refused("another coordinator has it open"),
             TryLockError::Error(error) => error.into(),
@@ -62,6 +67,8 @@ impl CatalogFile {
             )));
         }
         if read_only.is_none() {
+            // It holds S3 secrets, and an earlier release left it open to all. Some file systems have no modes.
+            file.set_permissions(fs::Permissions::from_mode(0o600)).ok();
             File::open(folder)?.sync_all()?;
             File::open(folder.join("..")).and_then(|parent| parent.sync_all()).ok();
         }
@@ -95,6 +102,13 @@ impl CatalogFile {
 }
 
 impl Storage for CatalogFile {
+    fn forget_cached(&self) {
+        // Only clean pages can be dropped, and after this all are: written, or given up on.
+        self.file.sync_data().ok();
+        #[cfg(target_os = "linux")]
+        rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed).ok();
+    }
+
     fn examine(&self) -> Condition {
         let disk = format!("the disk under the catalog in {}", self.folder.display());
         if let Some(cause) = &self.read_only {

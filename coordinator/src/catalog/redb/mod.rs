@@ -113,9 +113,11 @@ impl Shared {
         // The old one has to be gone before the new one writes.
         *database = Err(Error::other("the catalog is not open"));
         let room = self.storage.examine();
+        self.storage.forget_cached();
         *database = Database::open(self.storage.clone()).map_err(Error::from);
         writer.failure = database.as_ref().err().cloned();
         if writer.failure.is_some() {
+            self.storage.forget_cached();
             *database = Database::open_for_reads(self.storage.clone()).map_err(Error::from);
         }
         writer.next_reopening = Instant::now() + began.elapsed() * REOPENING_DUTY;
@@ -177,7 +179,7 @@ impl Shared {
         self.note(&writer, self.storage.examine());
         let has_room = self.condition.lock().check_room().is_ok();
         match writer.written.take_if(|written| has_room && written.elapsed() >= QUIET) {
-            Some(_) => self.write(&mut writer, Database::checkpoint),
+            Some(_) => self.write(&mut writer, |database| database.checkpoint(self.trim.lock().take())),
             None => Ok(()),
         }
     }
@@ -190,6 +192,11 @@ struct Snapshot {
 
 #[async_trait]
 impl View for Snapshot {
+    async fn revision(&self) -> Result<u64> {
+        let reading = self.reading.clone();
+        Ok(blocking(&*self.host, move || database::revision(&reading)).await?)
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let reading = self.reading.clone();
         Ok(blocking(&*self.host, move || database::range(&reading, &keys, limit)).await?)
@@ -198,6 +205,10 @@ impl View for Snapshot {
 
 #[async_trait]
 impl View for Redb {
+    async fn revision(&self) -> Result<u64> {
+        self.read(|open| database::revision(&open.begin_read()?)).await
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         self.read(move |open| database::range(&open.begin_read()?, &keys, limit)).await
     }
@@ -223,10 +234,6 @@ impl Engine for Redb {
         reply.await.unwrap_or_else(|error| Reply::Unknown(Error::other(error)))
     }
 
-    async fn revision(&self) -> Result<u64> {
-        self.read(Database::revision).await
-    }
-
     async fn snapshot(&self) -> Result<Box<dyn View>> {
         let reading = Arc::new(self.read(Database::begin_read).await?);
         Ok(Box::new(Snapshot { host: self.host.clone(), reading }))
@@ -238,6 +245,11 @@ impl Engine for Redb {
 
     fn log(&self) -> Option<&dyn Log> {
         Some(self)
+    }
+
+    async fn reindex(&self) -> Result<()> {
+        let shared = self.shared.clone();
+        blocking(&*self.host, move || shared.write(&mut shared.writer.lock(), Database::reindex)).await
     }
 
     fn condition(&self) -> Condition {

@@ -23,7 +23,7 @@ use self::{
 use super::{context::Context, locks::KeyLocks};
 use crate::{
     catalog::{Catalog, Located, Stored, keys},
-    membership::Membership,
+    membership::{Membership, Room},
     namespace::{Objects, Rules},
     packs::Repacker,
 };
@@ -61,13 +61,13 @@ impl Converter {
                 return Ok(());
             }
         }
-        self.membership.require_nodes(to).await
+        self.membership.require_nodes(to, Room::WithReserve).await
     }
 
     pub async fn run(&self, context: &Context, spec: &Convert) -> Result<()> {
         let (to, started_ms) = (parse_scheme(&spec.to)?, context.progress.snapshot().started_ms);
         // Revisions say nothing once the catalog has been recovered.
-        let is_same_epoch = self.catalog.cluster().await?.value.epoch == context.started_at.epoch;
+        let is_same_epoch = self.catalog.origin() == context.started_at.epoch;
         // The revision alone also moves with a conversion, and the date alone may come from a wrong clock.
         let predates_job = |object: &Stored<Object>| {
             let revision = object.value.extent.and_then(|extent| extent.first_revision).unwrap_or(object.revision);

@@ -1,4 +1,4 @@
-//! The files that hold a copy of the catalog. Each is a header, and then frames.
+//! The format of snapshots, logs and backups. Each is a header, and then frames.
 //!
 //! ```text
 //! header:  "RSTRPCPY", version (u32)
@@ -7,14 +7,15 @@
 //!
 //! The length has a checksum of its own, so that damage to it cannot pass for a write that was cut off.
 
-use bytes::{Buf, BufMut, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use miniz_oxide::{deflate::compress_to_vec, inflate::decompress_to_vec_with_limit};
 use prost::Message;
 use restripe_common::{Error, Result};
-use restripe_model::limits;
 use restripe_proto::{checksum::crc, v1::CopyFrame};
 
-const MAGIC: &[u8; 8] = b"RSTRPCPY";
+use crate::limits;
+
+pub(super) const MAGIC: &[u8; 8] = b"RSTRPCPY";
 /// Version 1 has no compressed frames.
 const VERSION: u32 = 2;
 const HEADER_BYTES: usize = 12;
@@ -24,11 +25,22 @@ pub fn deflated(frame: &CopyFrame) -> CopyFrame {
     CopyFrame { deflated: compress_to_vec(&frame.encode_to_vec(), 1), ..Default::default() }
 }
 
-fn inflated(frame: CopyFrame) -> Option<CopyFrame> {
+fn damaged() -> Error {
+    Error::damaged("it fails its checksum")
+}
+
+pub(super) fn unpack(body: &[u8]) -> Result<CopyFrame> {
+    let frame = CopyFrame::decode(body).map_err(|_| damaged())?;
     if frame.deflated.is_empty() {
-        return Some(frame);
+        return Ok(frame);
     }
-    CopyFrame::decode(&decompress_to_vec_with_limit(&frame.deflated, limits::MAX_MESSAGE_BYTES).ok()?[..]).ok()
+    let inflated = decompress_to_vec_with_limit(&frame.deflated, limits::MAX_MESSAGE_BYTES).map_err(|_| damaged())?;
+    CopyFrame::decode(&inflated[..]).map_err(|_| damaged())
+}
+
+/// Only the last frame of a snapshot has a quorum.
+pub fn ends_snapshot(frame: &CopyFrame) -> bool {
+    frame.quorum.is_some()
 }
 
 /// The bytes to append to a file that has `length` so far.
@@ -55,9 +67,18 @@ impl Decoder {
         self.buffer.extend_from_slice(bytes);
     }
 
+    /// Whether all that has been fed has been given.
+    pub fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
     /// None until more has been fed.
     pub fn next_frame(&mut self) -> Result<Option<CopyFrame>> {
-        let damaged = || Error::damaged("a copy of the catalog fails its checksum");
+        self.next_body()?.map(|body| unpack(&body)).transpose()
+    }
+
+    /// The next frame, checked and not yet unpacked.
+    pub(super) fn next_body(&mut self) -> Result<Option<Bytes>> {
         let Some(mut header) = self.buffer.get(..HEADER_BYTES) else { return Ok(None) };
         if !self.has_header {
             match header.strip_prefix(MAGIC).ok_or_else(damaged)?.get_u32_le() {
@@ -65,17 +86,17 @@ impl Decoder {
                 version => return Err(Error::newer_format("a copy of the catalog", version, VERSION)),
             }
             self.buffer.advance(HEADER_BYTES);
-            return self.next_frame();
+            return self.next_body();
         }
         let (length, length_crc, body_crc) = (header.get_u32_le(), header.get_u32_le(), header.get_u32_le());
         if crc(&length.to_le_bytes()) != length_crc || length as usize > limits::MAX_MESSAGE_BYTES {
             return Err(damaged());
         }
-        let Some(body) = self.buffer.get(HEADER_BYTES..HEADER_BYTES + length as usize) else { return Ok(None) };
-        let frame =
-            Some(body).filter(|body| crc(body) == body_crc).and_then(|body| inflated(CopyFrame::decode(body).ok()?));
-        self.buffer.advance(HEADER_BYTES + length as usize);
-        frame.map(Some).ok_or_else(damaged)
+        if self.buffer.len() < HEADER_BYTES + length as usize {
+            return Ok(None);
+        }
+        let body = self.buffer.split_to(HEADER_BYTES + length as usize).freeze().slice(HEADER_BYTES..);
+        if crc(&body) == body_crc { Ok(Some(body)) } else { Err(damaged()) }
     }
 }
 

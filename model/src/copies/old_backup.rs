@@ -1,4 +1,4 @@
-//! The catalog backup file.
+//! The backup file of the first two releases. It is still read, and still written for their clients.
 //!
 //! ```text
 //! "RSTRPBAK", version (u32)

@@ -1,0 +1,158 @@
+//! Keeps the catalog's [`Trust`] up to date, and turns it into a yes or an error.
+//!
+//! Three places ask: [`Catalog::commit`] for every write, the gate for every call, and the screener for every shard
+//! that is deleted.
+
+use std::time::Duration;
+
+use restripe_common::{Error, Result, Safeguard};
+use restripe_model::copies::Wire;
+use restripe_proto::v1;
+use restripe_replication::{Access, File, History, Position, Standing, Trust};
+use tokio::{sync::watch, time::timeout};
+
+use super::{
+    Catalog, ClusterRecord, Phase, Stored,
+    cluster::{cluster_in, last_change_in, unfinished_rescue},
+};
+
+pub const LOST: &str = "the coordinator's catalog is empty. If it has been lost, run `restripe catalog recover`";
+/// Long enough for every node to have called, or for a claim to get past nodes that hang.
+const LONGEST_START: Duration = Duration::from_secs(8);
+
+/// Epochs as they are typed after `restripe catalog give-up`.
+pub fn spelled(epochs: impl IntoIterator<Item = u64>) -> String {
+    Vec::from_iter(epochs.into_iter().map(|epoch| epoch.to_string())).join(" ")
+}
+
+impl Catalog {
+    pub fn trust(&self) -> Trust {
+        self.trust.borrow().clone()
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.trust.borrow().standing()
+    }
+
+    /// As it was last read.
+    pub fn history(&self) -> History {
+        self.trust.borrow().history().clone()
+    }
+
+    pub fn origin(&self) -> u64 {
+        self.trust.borrow().history().origin
+    }
+
+    /// Changes whenever the standing, or the next step, does.
+    pub fn standings(&self) -> watch::Receiver<Trust> {
+        self.trust.subscribe()
+    }
+
+    pub fn change_trust(&self, change: impl FnOnce(&mut Trust)) {
+        let has_changed = self.trust.send_if_modified(|trust| {
+            let before = (trust.standing(), trust.step(), trust.history().lacks.len());
+            change(trust);
+            before != (trust.standing(), trust.step(), trust.history().lacks.len())
+        });
+        if has_changed && matches!(self.standing(), Standing::Behind | Standing::Rivalled) {
+            self.check(Access::Read).unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+    }
+
+    /// Reads the cluster's record, with its history as it is now.
+    pub async fn refresh(&self) -> Result<Stored<ClusterRecord>> {
+        let highest = self.seen.lock().highest;
+        // In this order, or an epoch that closed in between would seem to reach further than it did.
+        let revision = last_change_in(&*self.engine).await?;
+        let record = cluster_in(&*self.engine, revision).await?;
+        self.note_revision(highest, revision);
+        let mut seen = self.seen.lock();
+        // Readings may end out of turn.
+        if (record.revision, revision) >= seen.observed {
+            seen.observed = (record.revision, revision);
+            let ClusterRecord { history, phase, .. } = record.value.clone();
+            self.change_trust(|trust| trust.observe(history, phase == Phase::Restoring));
+        }
+        Ok(record)
+    }
+
+    /// The engine has given `revision`, in answer to a request that was made after it had given `highest`.
+    pub(super) fn note_revision(&self, highest: u64, revision: u64) {
+        let mut seen = self.seen.lock();
+        if revision >= highest {
+            seen.highest = seen.highest.max(revision);
+        } else if seen.highest >= highest {
+            *seen = super::Seen { highest: revision, observed: (0, 0) };
+            if self.host.has_safeguard(Safeguard::KnowHistory) {
+                self.change_trust(|trust| trust.note_rollback(highest));
+            }
+        }
+    }
+
+    /// Compares what a node has with the catalog. `fence` is the epoch that the node obeys.
+    pub async fn witness(&self, fence: u64, told: Option<v1::CatalogPosition>, files: &[v1::CopyFile]) -> Result<()> {
+        let mut told = Position::parse(&told.unwrap_or_default());
+        let mut files = Vec::from_iter(files.iter().map(|file| File::parse(file).position()));
+        if !self.host.has_safeguard(Safeguard::KnowHistory) {
+            (told, files) = Default::default();
+        }
+        let is_known = |history: &History| files.iter().chain([&told]).all(|&seen| history.accounts_for(seen));
+        let is_news = {
+            let trust = self.trust.borrow();
+            fence > trust.history().epoch() || !is_known(trust.history())
+        };
+        if is_news {
+            self.refresh().await?;
+        }
+        self.change_trust(|trust| trust.witness(fence, told, files));
+        Ok(())
+    }
+
+    /// Fails, with the cause and the way out, unless the catalog's standing allows this.
+    pub fn check(&self, access: Access) -> Result<()> {
+        let trust = self.trust.borrow();
+        Err(match trust.standing() {
+            standing if standing.allows(access) => return Ok(()),
+            Standing::Loading => unfinished_rescue(),
+            Standing::Lost => Error::refused(LOST),
+            // These two are "unreachable" so that a caller goes on to any other coordinator that it knows.
+            Standing::Behind => Error::unreachable(
+                "this catalog is older than one that the nodes have seen, or has been replaced by one, so it is not \
+                 served. If another coordinator has the newer one, stop this one. Otherwise run `restripe catalog recover`",
+            ),
+            Standing::Rivalled => Error::unreachable(
+                "the nodes have another coordinator, so this catalog is not served. Stop this one, or stop that one and \
+                 run `restripe status`",
+            ),
+            Standing::Starting | Standing::Unclaimed | Standing::Serving => match self.condition().check_room() {
+                Err(error) if self.condition().is_unwritable() => error,
+                _ => Error::refused("no node has answered since the coordinator started. Start the nodes"),
+            },
+        })
+    }
+
+    /// Like [`Catalog::check`], after waiting for a coordinator that has only just started.
+    pub async fn admit(&self, access: Access) -> Result<()> {
+        let is_decided = |trust: &Trust| match trust.standing() {
+            Standing::Starting => false,
+            Standing::Unclaimed => access != Access::Change || self.condition().is_unwritable(),
+            _ => true,
+        };
+        if !is_decided(&self.trust.borrow()) {
+            timeout(LONGEST_START, self.trust.subscribe().wait_for(is_decided)).await.ok();
+        }
+        self.check(access)
+    }
+
+    /// Returns once all that is in the catalog now would survive the loss of its disk. Nothing is acknowledged, and no
+    /// shard is deleted, before that.
+    pub async fn wait_until_safe(&self) -> Result<()> {
+        if self.engine.log().is_none() {
+            // Another coordinator may have replaced it, or the store have gone back.
+            self.refresh().await?;
+        } else if self.host.has_safeguard(Safeguard::WaitForCopies) {
+            self.copied.wait_for(self.engine.revision().await?).await?;
+        }
+        self.admit(Access::Change).await
+    }
+}

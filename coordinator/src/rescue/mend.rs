@@ -1,0 +1,231 @@
+//! Mends the damaged records of a catalog that is being served, and leaves the rest as they are.
+//!
+//! A record is written back only if it is known to be the one that was damaged, and not an earlier version of it. A log
+//! that is up to date proves that. On etcd there is only a snapshot, and the proof has to come from the record's
+//! revision, or from what is left of it. The records and shards that refer to it can prove only that its bytes are the
+//! same, and not its tags.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::TryStreamExt;
+use restripe_common::{Error, Result};
+use restripe_model::{ContentId, Object, Owner};
+use restripe_proto::v1::{check_request::Depth, copy_frame::Write};
+
+use super::Rescue;
+use crate::{
+    catalog::{Entry, RawKey, Stored, Transaction, engine::Expect, keys, last_change_in, record},
+    copies::{Findings, Search},
+};
+
+/// The most that are mended in one run, which bounds its memory.
+const MAX_RECORDS: usize = 100_000;
+const LISTED_NAMES: usize = 5;
+
+/// What the nodes' copy has under the names in question.
+#[derive(Default)]
+struct Copy {
+    values: BTreeMap<RawKey, Vec<u8>>,
+    /// The name of each damaged value that the copy has, sound, under another.
+    names: BTreeMap<Vec<u8>, RawKey>,
+    /// Records that were last written up to this revision are in it as they are now.
+    revision: u64,
+    /// All of them are.
+    is_current: bool,
+    /// An object may get the tags and metadata that it has here, which may be earlier ones.
+    may_guess: bool,
+}
+
+impl Copy {
+    async fn read(
+        &mut self,
+        search: &Search,
+        candidate: (&Findings, usize),
+        damaged: &[Entry],
+        missing: &[(ContentId, String)],
+    ) -> Result<()> {
+        let mut wanted = BTreeSet::from_iter(damaged.iter().map(|entry| entry.key.clone()));
+        wanted.extend(missing.iter().map(|(_, key)| keys::OBJECTS.key(key).to_vec()));
+        let values = BTreeSet::from_iter(damaged.iter().map(|entry| &entry.value[..]));
+        let mut note = |Write { key, value }: Write| {
+            let is_wanted = |value: &Vec<u8>| wanted.contains(&key) || values.contains(&value[..]);
+            let Some(value) = value.filter(|value| is_wanted(value) && record::fits(&key, value)) else {
+                return drop(self.values.remove(&key));
+            };
+            self.names.extend(values.contains(&value[..]).then(|| (value.clone(), key.clone())));
+            self.values.insert(key, value);
+        };
+        search.replay(candidate, .., &mut note).await
+    }
+}
+
+/// The name that a record's checksum was made for, if it is the name that is damaged.
+fn true_name(entry: &Entry, copy: &Copy) -> Option<RawKey> {
+    copy.names.get(&entry.value).cloned().or_else(|| record::own_name(entry))
+}
+
+impl Rescue {
+    /// Returns how many records it mended, and the nodes whose copies are damaged too. Fails if any record is left.
+    pub(super) async fn mend(&self, search: &Search, is_forced: bool) -> Result<(u64, Vec<String>)> {
+        if self.catalog.damaged_entries().try_next().await?.is_none() && self.missing_objects().await?.is_empty() {
+            return Ok((0, Vec::new()));
+        }
+        let before = last_change_in(&**self.catalog.engine()).await?;
+        // The copy may still do if it cannot be brought up to date.
+        self.catalog.wait_until_safe().await.ok();
+        let search = self.search(search.cluster, true).await?;
+        let (found, history) = (search.examine().await, self.catalog.refresh().await?.value.history);
+        // With earlier tags, a rule might delete the object.
+        let rules = self.catalog.all(keys::RULES).await?;
+        let may_guess =
+            is_forced || rules.iter().flat_map(|set| &set.value.rules).all(|rule| rule.expiration.is_none());
+
+        // The newest may have been taken with the damage in it. Some records can be mended with no copy at all.
+        let own = (0..found.candidates.len()).rev().filter(|&own| history.covers(found.candidates[own].history.head()));
+        let (mut mended, mut left) = (0, Vec::new());
+        for candidate in own.map(Some).chain([None]) {
+            let theirs = candidate.map(|own| &found.candidates[own].history).filter(|own| own.origin == history.origin);
+            let revision = theirs.map_or(0, |theirs| theirs.head().revision);
+            let copy = Copy { revision, is_current: revision >= before, may_guess, ..Copy::default() };
+            (mended, left) = self.mend_from(&search, candidate.map(|own| (&found, own)), copy, mended).await?;
+            if left.is_empty() {
+                break;
+            }
+        }
+        self.catalog.wait_until_safe().await?;
+        if left.is_empty() {
+            return Ok((mended, found.damaged.into_keys().collect()));
+        }
+        let force = if may_guess { "" } else { "Pass --force to accept earlier tags and metadata. If that fails: " };
+        Err(Error::damaged(format!(
+            "records mended: {mended}. No copy on the nodes that answer is known to have the present version of {} more: \
+             {}. {force}Store those objects again, or remove the records with `restripe catalog discard NAME`",
+            left.len(),
+            left[..left.len().min(LISTED_NAMES)].join(", ")
+        )))
+    }
+
+    /// Adds to the number of records that have been `mended`. Also returns the names of those that are left.
+    async fn mend_from(
+        &self,
+        search: &Search,
+        candidate: Option<(&Findings, usize)>,
+        mut copy: Copy,
+        mut mended: u64,
+    ) -> Result<(u64, Vec<String>)> {
+        let damaged: Vec<Entry> =
+            futures::StreamExt::take(self.catalog.damaged_entries(), MAX_RECORDS).try_collect().await?;
+        if let Some(candidate) = candidate {
+            copy.read(search, candidate, &damaged, &self.missing_objects().await?).await?;
+        }
+        let (mut misnamed, mut left) = (Vec::new(), Vec::new());
+        for entry in damaged {
+            if let Some(name) = true_name(&entry, &copy) {
+                misnamed.push((name, entry.value));
+            } else if let Some(value) = self.true_value(&entry, &copy).await? {
+                let change = Transaction::default().expect(&entry.key, Expect::At(entry.revision));
+                mended += u64::from(self.catalog.commit(change.put_value(&entry.key, value)).await?.is_applied());
+            } else {
+                left.push(keys::name(&entry.key));
+            }
+        }
+        mended += self.rename(misnamed, &copy).await?;
+        for (pack, key) in self.missing_objects().await? {
+            let value = copy.values.remove(&*keys::OBJECTS.key(&key)).filter(|_| copy.is_current || copy.may_guess);
+            match self.put_back(pack, &key, value).await? {
+                true => mended += 1,
+                false => left.push(keys::name(&keys::OBJECTS.key(&key))),
+            }
+        }
+        Ok((mended, left))
+    }
+
+    async fn missing_objects(&self) -> Result<Vec<(ContentId, String)>> {
+        let (mut lists, mut missing) = (self.catalog.scan(keys::MEMBERS.all()), Vec::new());
+        while let Some(list) = lists.try_next().await?
+            && missing.len() < MAX_RECORDS
+        {
+            let Some(pack) = keys::pack_of(&list.key) else { continue };
+            missing.extend(
+                self.catalog.missing_members(pack, &list.value).await?.into_iter().flatten().map(|key| (pack, key)),
+            );
+        }
+        Ok(missing)
+    }
+
+    async fn true_value(&self, entry: &Entry, copy: &Copy) -> Result<Option<Vec<u8>>> {
+        let copied = copy.values.get(&entry.key);
+        if copied.is_some() && (copy.is_current || entry.revision <= copy.revision) {
+            return Ok(copied.cloned());
+        }
+        if let Some(value) = record::with_a_bit_put_right(&entry.value, |value| record::fits(&entry.key, value)) {
+            return Ok(Some(value));
+        }
+        let Some(value) = copied.cloned() else { return Ok(None) };
+        let copied = Entry { value, ..entry.clone() };
+        let is_same = record::has_a_part_in_common(&entry.value, &copied.value)
+            || ((copy.may_guess || !keys::OBJECTS.holds(&entry.key)) && self.is_referred_to(&copied).await?);
+        Ok(is_same.then_some(copied.value))
+    }
+
+    /// Whether the rest of the catalog, and the nodes, agree with this version of an object or a group and with no other.
+    async fn is_referred_to(&self, entry: &Entry) -> Result<bool> {
+        if let Some(Ok(group)) = keys::GROUPS.parse(entry) {
+            let shards = Vec::from_iter(group.value.shards().copied());
+            let findings = self.membership.inspect(self.membership.peers(), shards.clone(), Depth::Presence).await;
+            let is_retired =
+                |trash: &Stored<crate::catalog::Trash>| trash.value.shards().iter().any(|old| shards.contains(old));
+            let is_whole = group.value.is_sealed() && findings.unsound(&shards).is_empty();
+            return Ok(is_whole && !self.catalog.all(keys::TRASH).await?.iter().any(is_retired));
+        }
+        let Some(Ok(Stored { value: object, .. })) = keys::OBJECTS.parse(entry) else {
+            return Ok(keys::CODES.holds(&entry.key));
+        };
+        let mut holders = BTreeSet::from_iter(self.catalog.packs_expecting(&object.key).await?);
+        let mut groups = self.catalog.scan(keys::GROUPS.all());
+        while let Some(group) = groups.try_next().await? {
+            let is_its_own = group.value.key == object.key && group.value.owner == Owner::Object;
+            holders.extend(is_its_own.then(|| keys::content_of_group(&group.key)).transpose()?);
+        }
+        self.catalog
+            .all(keys::TRASH)
+            .await?
+            .iter()
+            .filter_map(|trash| trash.value.content())
+            .for_each(|dead| _ = holders.remove(&dead));
+        Ok(holders == [object.holder()].into())
+    }
+
+    /// Moves each value to its name. Returns how many that were.
+    async fn rename(&self, misnamed: Vec<(RawKey, Vec<u8>)>, copy: &Copy) -> Result<u64> {
+        if misnamed.is_empty() {
+            return Ok(0);
+        }
+        self.catalog.engine().reindex().await?;
+        let names = BTreeMap::from_iter(misnamed.into_iter().map(|(name, value)| (value, name)));
+        let (mut damaged, mut count) = (self.catalog.damaged_entries(), 0);
+        while let Some(entry) = damaged.try_next().await? {
+            let Some(name) = names.get(&entry.value) else { continue };
+            let (mut change, present) =
+                (Transaction::default().remove_entry(&entry), self.catalog.revision_of(name).await?);
+            // The name may have been stored again, or stored and removed, while it seemed to be free.
+            let has_gone = copy.is_current && copy.names.contains_key(&entry.value) && !copy.values.contains_key(name);
+            if present.is_none() && !has_gone {
+                change = change.if_as_read(name, None).put_value(name, entry.value.clone());
+            }
+            count += u64::from(self.catalog.commit(change).await?.is_applied());
+        }
+        Ok(count)
+    }
+
+    /// Gives a member of `pack` its record back, if `value` is that. False if it is not.
+    async fn put_back(&self, pack: ContentId, key: &str, value: Option<Vec<u8>>) -> Result<bool> {
+        let entry = Entry { key: keys::OBJECTS.key(key).to_vec(), value: value.unwrap_or_default(), revision: 0 };
+        if !Stored::<Object>::parse(&entry).is_ok_and(|object| object.value.holder() == pack) {
+            return Ok(false);
+        }
+        let change = Transaction::default().if_as_read(&entry.key, None).if_present(&keys::PACKS.key(pack));
+        let change = change.if_as_read(&keys::departure(pack, key), None).put_value(&entry.key, entry.value);
+        Ok(self.catalog.commit(change).await?.is_applied())
+    }
+}

@@ -1,0 +1,439 @@
+//! The gRPC handlers: each parses its request, calls one part through the [`Gate`], and writes the answer.
+
+mod gate;
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+pub use gate::Gate;
+use prost::Message;
+use restripe_common::{Error, Host, Result};
+use restripe_model::{
+    AccessKey, CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId,
+    Precondition, RecordId, RuleSet, Upload, UploadName, check_plan, limits, non_empty, parse_plan,
+};
+use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
+use restripe_replication::{Access, Standing};
+use tonic::{Request, Response, Status, Streaming};
+
+use self::gate::name_of;
+use crate::{
+    backup::{Format, backup},
+    catalog::{Catalog, RawKey, engine::only, keys},
+    garbage::Collector,
+    health::Health,
+    jobs::{Scheduler, records},
+    membership::Membership,
+    namespace::{
+        AccessKeys, Allocation, Buckets, DamagedRecords, Holds, Objects, PackCommit, Packs, Puts, Rules, Uploads,
+        Windows,
+    },
+    rescue::Rescue,
+};
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+pub struct Parts {
+    pub host: Arc<dyn Host>,
+    pub catalog: Arc<Catalog>,
+    pub membership: Arc<Membership>,
+    pub collector: Arc<Collector>,
+    pub objects: Arc<Objects>,
+    pub holds: Arc<Holds>,
+    pub puts: Arc<Puts>,
+    pub packs: Arc<Packs>,
+    pub windows: Windows,
+    pub uploads: Arc<Uploads>,
+    pub buckets: Buckets,
+    pub rules: Arc<Rules>,
+    pub access_keys: AccessKeys,
+    pub damaged: DamagedRecords,
+    pub health: Arc<Health>,
+    pub scheduler: Arc<Scheduler>,
+    pub rescue: Rescue,
+}
+
+impl Parts {
+    async fn with_directory(&self, groups: &[Group]) -> Result<v1::Groups> {
+        let messages = fitting_a_message(groups.iter().map(Group::message));
+        let directory = Some(self.membership.directory_for(&groups[..messages.len()]).await?);
+        Ok(v1::Groups { groups: messages, directory })
+    }
+}
+
+impl Gate<Parts> {
+    async fn backup_as(&self, format: Format) -> Reply<Replies<v1::Chunk>> {
+        let bytes = self.step(|parts| backup(&parts.catalog, format, parts.host.now_ms())).await?;
+        self.check_has_nodes().await?;
+        reply(bytes.map_ok(|data| v1::Chunk { data, force: false }).err_into().boxed())
+    }
+}
+
+fn object(key: &str) -> Range<RawKey> {
+    only(keys::OBJECTS.key(key).to_vec())
+}
+
+/// As many of `records` as leave room in a message for the rest of it.
+fn fitting_a_message<T: Message>(records: impl Iterator<Item = T>) -> Vec<T> {
+    let mut size_bytes = 0;
+    let fits = |record: &T| {
+        size_bytes += record.encoded_len();
+        size_bytes <= limits::MAX_MESSAGE_BYTES / 2
+    };
+    records.take_while(fits).collect()
+}
+
+fn reply<T>(answer: T) -> Reply<T> {
+    Ok(Response::new(answer))
+}
+
+fn outcomes(results: Vec<Result<Object>>) -> Reply<v1::Outcomes> {
+    let outcome = |result: Result<Object>| match result {
+        Ok(object) => v1::Outcome { object: Some(object.message()), ..Default::default() },
+        Err(error) => v1::Outcome { object: None, error_code: error.code(), error: error.to_string() },
+    };
+    reply(v1::Outcomes { outcomes: results.into_iter().map(outcome).collect() })
+}
+
+fn done(result: Result<impl Sized>) -> Reply<Empty> {
+    reply(result.map(|_| Empty {})?)
+}
+
+#[tonic::async_trait]
+impl Coordinator for Gate<Parts> {
+    type WatchJobStream = Replies<v1::JobUpdate>;
+    type ListRulesStream = Replies<v1::RuleSet>;
+    type ListAccessKeysStream = Replies<v1::AccessKey>;
+    type SnapshotStream = Replies<v1::Chunk>;
+    type BackupStream = Replies<v1::Chunk>;
+
+    async fn register(&self, request: Request<v1::RegisterRequest>) -> Reply<v1::RegisterResponse> {
+        reply(self.inspect().membership.register(request.into_inner()).await?)
+    }
+
+    async fn identify(&self, _: Request<Empty>) -> Reply<v1::CoordinatorIdentity> {
+        let catalog = &self.inspect().catalog;
+        let record = catalog.refresh().await?.value;
+        if catalog.standing() != Standing::Loading {
+            catalog.check(Access::Record)?;
+        }
+        reply(v1::CoordinatorIdentity { cluster: record.id.to_vec(), run: record.run.to_vec(), address: String::new() })
+    }
+
+    async fn list_nodes(&self, _: Request<Empty>) -> Reply<v1::Directory> {
+        reply(
+            self.step(|Parts { membership, .. }| async {
+                membership.load().await.map(|()| membership.table().directory())
+            })
+            .await?,
+        )
+    }
+
+    async fn undrain(&self, request: Request<v1::job_spec::Drain>) -> Reply<Empty> {
+        let undrain = async |Parts { membership, .. }: &Parts| {
+            membership.set_draining(membership.table().find(&request.get_ref().node)?, false).await.map(drop)
+        };
+        done(self.change_once(name_of(&request), Some(()), undrain).await)
+    }
+
+    async fn get_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
+        let Parts { collector, membership, catalog, health, .. } = self.inspect();
+        // So that a conversion that has just ended shows the space that it gained.
+        collector.finish_deferred(Duration::from_secs(1)).await;
+        membership.probe_quickly().await?;
+        // What this finds out shows among the warnings.
+        catalog.engine().tidy().await.ok();
+        reply(health.status().await?)
+    }
+
+    async fn check_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
+        reply(self.inspect().health.full_status().await?)
+    }
+
+    async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
+        let request = request.into_inner();
+        let content = if request.is_pack {
+            let plan = parse_plan(&request.code, &request.plan, &request.split_for)?;
+            check_plan(&plan)?;
+            self.step(|parts| parts.puts.begin_pack(plan, Owner::NewPack)).await?
+        } else {
+            let (part, spec) = (request.part.clone().map(PartId::parse).transpose()?, ObjectSpec::parse(request)?);
+            self.step(|parts| parts.puts.begin(spec, part)).await?
+        };
+        reply(v1::BeginPutResponse { upload: content.to_vec() })
+    }
+
+    async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::Groups> {
+        let allocation = Allocation::parse(request.into_inner())?;
+        reply(self.step(|parts| async { parts.with_directory(&[parts.puts.allocate(allocation).await?]).await }).await?)
+    }
+
+    async fn seal(&self, request: Request<v1::SealRequest>) -> Reply<Empty> {
+        done(self.step(|parts| parts.puts.seal(request.into_inner())).await)
+    }
+
+    async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {
+        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces } = request.into_inner();
+        let commit =
+            Commit { etag: non_empty(etag), attributes, precondition: Precondition::parse(replaces.as_deref())? };
+        let (content, part) = (ContentId::parse(&upload)?, part.map(PartId::parse).transpose()?);
+        reply(self.change(|parts| parts.puts.commit(content, &key, part, size_bytes, commit)).await?.message())
+    }
+
+    async fn commit_pack(&self, request: Request<v1::CommitPackRequest>) -> Reply<v1::Outcomes> {
+        let commit = PackCommit::parse(request.into_inner())?;
+        outcomes(self.change(|parts| parts.packs.commit(commit)).await?)
+    }
+
+    async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
+        let content = ContentId::parse(&request.get_ref().id)?;
+        done(self.step(|parts| parts.puts.renew(content)).await)
+    }
+
+    async fn abort(&self, request: Request<v1::Id>) -> Reply<Empty> {
+        let content = ContentId::parse(&request.get_ref().id)?;
+        done(self.step(|parts| parts.puts.abort(content)).await)
+    }
+
+    async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
+        let key = &request.get_ref().key;
+        let found = self
+            .read(&[object(key)], |Parts { objects, windows, .. }| async {
+                objects.get(key).await.inspect(|found| windows.remember(found))
+            })
+            .await?;
+        reply(found.message())
+    }
+
+    async fn stat_many(&self, request: Request<v1::StatManyRequest>) -> Reply<v1::Outcomes> {
+        let names = &request.get_ref().keys;
+        let ranges = Vec::from_iter(names.iter().map(|key| object(key)));
+        outcomes(self.read(&ranges, |parts| parts.objects.get_each(names)).await?)
+    }
+
+    async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
+        let v1::ListGroupsRequest { content, offset, reads_packs } = request.into_inner();
+        let content = ContentId::parse(&content)?;
+        let groups = self.step(|parts| async move {
+            if !reads_packs && let Some(groups) = parts.windows.groups(content, offset).await? {
+                return parts.with_directory(&groups).await;
+            }
+            parts.with_directory(&parts.objects.groups_from(content, offset).await?).await
+        });
+        reply(groups.await?)
+    }
+
+    async fn hold(&self, request: Request<v1::HoldName>) -> Reply<v1::Object> {
+        let v1::HoldName { key, id, holder } = request.into_inner();
+        let id = RecordId::parse(&id)?;
+        if holder.is_empty() {
+            return reply(self.read(&[object(&key)], |parts| parts.holds.take(&key, id)).await?.message());
+        }
+        let holder = ContentId::parse(&holder)?;
+        self.step(|parts| parts.holds.keep(&key, holder, id)).await?;
+        reply(v1::Object::default())
+    }
+
+    async fn release(&self, request: Request<v1::HoldName>) -> Reply<Empty> {
+        let v1::HoldName { key, id, holder } = request.into_inner();
+        let (holder, id) = (ContentId::parse(&holder)?, RecordId::parse(&id)?);
+        done(self.step(|parts| parts.holds.release(&key, holder, id)).await)
+    }
+
+    async fn describe_pack(&self, request: Request<v1::Id>) -> Reply<v1::PackInfo> {
+        let pack = ContentId::parse(&request.get_ref().id)?;
+        reply(self.step(|parts| parts.packs.describe(pack)).await?)
+    }
+
+    async fn get_code(&self, request: Request<v1::Id>) -> Reply<v1::CodeMatrix> {
+        let id = CodeId::parse(&request.get_ref().id)?;
+        let code = self.step(|parts| parts.catalog.code(id)).await.or_else(|error| Windows::code(id).ok_or(error))?;
+        reply(v1::CodeMatrix { stored: code.to_bytes() })
+    }
+
+    async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
+        let under = [keys::OBJECTS.under(&request.get_ref().prefix).raw];
+        let entries = self.read(&under, |parts| parts.objects.list(request.into_inner())).await?;
+        reply(v1::ListResponse { objects: fitting_a_message(entries.iter().map(ListEntry::message)) })
+    }
+
+    async fn list_keys(&self, request: Request<v1::ListKeysRequest>) -> Reply<v1::Keys> {
+        let under = [keys::OBJECTS.under(&request.get_ref().prefix).raw];
+        reply(self.read(&under, |parts| parts.objects.list_keys(request.into_inner())).await?)
+    }
+
+    async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
+        let name = name_of(&request);
+        let v1::Object { key, content, .. } = request.into_inner();
+        if content.is_empty() {
+            self.check_has_nodes().await?;
+            return done(self.change_once(name, Some(()), |parts| parts.damaged.delete_object(&key)).await);
+        }
+        let content = ContentId::parse(&content)?;
+        done(Gate::delete(self, |parts| parts.objects.delete(&key, content)).await)
+    }
+
+    async fn delete_exactly(&self, request: Request<v1::Object>) -> Reply<Empty> {
+        let v1::Object { key, content, .. } = request.into_inner();
+        let content = ContentId::parse(&content)?;
+        let is_deleted = Gate::delete(self, |parts| parts.objects.delete(&key, content)).await?;
+        done(is_deleted.then_some(()).ok_or_else(Precondition::unmet))
+    }
+
+    async fn swap_attributes(&self, request: Request<v1::SwapAttributesRequest>) -> Reply<v1::Object> {
+        let (name, v1::SwapAttributesRequest { before, attributes }) = (name_of(&request), request.into_inner());
+        let mut object = before.unwrap_or_default();
+        let expected = std::mem::replace(&mut object.attributes, attributes);
+        reply(
+            self.change_once(name, None, |parts| parts.objects.set_attributes(object, Some(expected))).await?.message(),
+        )
+    }
+
+    async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
+        let (name, object) = (name_of(&request), request.into_inner());
+        reply(self.change_once(name, None, |parts| parts.objects.set_attributes(object, None)).await?.message())
+    }
+
+    async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
+        reply(self.change_once(name_of(&request), None, |parts| parts.buckets.create(&request.get_ref().name)).await?)
+    }
+
+    async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
+        let name = &request.get_ref().name;
+        reply(self.read(&[only(keys::BUCKETS.key(name).to_vec())], |parts| parts.buckets.get(name)).await?)
+    }
+
+    async fn list_buckets(&self, _: Request<Empty>) -> Reply<v1::Buckets> {
+        reply(v1::Buckets { buckets: self.read(&[keys::BUCKETS.all().raw], |parts| parts.buckets.list()).await? })
+    }
+
+    async fn delete_bucket(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
+        done(self.change_once(name_of(&request), Some(()), |parts| parts.buckets.delete(&request.get_ref().name)).await)
+    }
+
+    async fn begin_upload(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::Object> {
+        let (name, spec) = (name_of(&request), ObjectSpec::parse(request.into_inner())?);
+        reply(self.change_once(name, None, |parts| parts.uploads.begin(spec)).await?.message())
+    }
+
+    async fn list_uploads(&self, request: Request<v1::ListUploadsRequest>) -> Reply<v1::ListResponse> {
+        let under = [keys::UPLOADS.under(&request.get_ref().prefix).raw];
+        let uploads = self.read(&under, |parts| parts.uploads.list(request.into_inner())).await?;
+        reply(v1::ListResponse { objects: fitting_a_message(uploads.iter().map(Upload::message)) })
+    }
+
+    async fn list_parts(&self, request: Request<v1::PartName>) -> Reply<v1::Parts> {
+        let v1::PartName { upload, number } = request.into_inner();
+        let name = UploadName::parse(upload)?;
+        // Each change to a part rewrites its upload's record too.
+        let record = [only(keys::upload(&name.key, name.id).to_vec())];
+        let (upload, page) = self.read(&record, |parts| parts.uploads.parts(name, number)).await?;
+        reply(v1::Parts { upload: Some(upload.message()), parts: fitting_a_message(page.iter().map(Part::message)) })
+    }
+
+    async fn assemble(&self, request: Request<v1::AssembleRequest>) -> Reply<v1::Object> {
+        let v1::AssembleRequest { upload, parts: chosen, etag, replaces, attributes } = request.into_inner();
+        let (name, precondition) = (UploadName::parse(upload)?, Precondition::parse(replaces.as_deref())?);
+        let commit = Commit { etag: non_empty(etag), attributes, precondition };
+        reply(self.change(|parts| parts.uploads.assemble(name, &chosen, commit)).await?.message())
+    }
+
+    async fn abort_upload(&self, request: Request<v1::UploadName>) -> Reply<Empty> {
+        let name = UploadName::parse(Some(request.into_inner()))?;
+        done(Gate::delete(self, |parts| parts.uploads.abort(name)).await)
+    }
+
+    async fn get_part_list(&self, request: Request<v1::Id>) -> Reply<v1::PartList> {
+        let content = ContentId::parse(&request.get_ref().id)?;
+        reply(self.step(|parts| parts.uploads.part_list(content)).await?)
+    }
+
+    async fn create_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
+        let (name, key) = (name_of(&request), AccessKey::parse(request.into_inner()));
+        done(self.change_once(name, Some(()), |parts| parts.access_keys.create(key)).await)
+    }
+
+    async fn get_access_key(&self, request: Request<v1::AccessKey>) -> Reply<v1::AccessKey> {
+        let id = &request.get_ref().id;
+        let record = Vec::from_iter(AccessKey::slot_of_id(id).map(|slot| only(keys::ACCESS_KEYS.key(slot).to_vec())));
+        reply(self.read(&record, |parts| parts.access_keys.get(id)).await?.message())
+    }
+
+    async fn delete_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
+        done(self.change(|parts| parts.access_keys.delete(&request.get_ref().id)).await)
+    }
+
+    async fn list_access_keys(&self, _: Request<Empty>) -> Reply<Self::ListAccessKeysStream> {
+        let listed = self.read(&[keys::ACCESS_KEYS.all().raw], |parts| async { Ok(parts.access_keys.list()) }).await?;
+        reply(listed.map_ok(|key| key.message()).err_into().boxed())
+    }
+
+    async fn list_rules(&self, _: Request<Empty>) -> Reply<Self::ListRulesStream> {
+        let sets = self.read(&[keys::RULES.all().raw], |parts| async { Ok(parts.rules.all()) }).await?;
+        reply(sets.map_ok(|set| set.message()).err_into().boxed())
+    }
+
+    async fn get_rules(&self, request: Request<v1::Bucket>) -> Reply<v1::RuleSet> {
+        let name = request.into_inner().name;
+        reply(self.read(&[only(keys::RULES.key(&name).to_vec())], |parts| parts.rules.of(name)).await?.message())
+    }
+
+    async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
+        let (name, knows_expiration) = (name_of(&request), request.get_ref().knows_expiration);
+        let mut set = RuleSet::parse(request.into_inner())?;
+        let setting = self.change_once(name, Some(()), |Parts { rules, .. }| async move {
+            if !knows_expiration && set.version.is_some() {
+                rules.restore_unknown_parts(&mut set).await?;
+            }
+            rules.set(set).await
+        });
+        done(setting.await)
+    }
+
+    async fn start_job(&self, request: Request<v1::StartJobRequest>) -> Reply<v1::Job> {
+        let (name, v1::StartJobRequest { id, spec }) = (name_of(&request), request.into_inner());
+        let id = JobId::parse(&id)?;
+        reply(self.step_once(name, |parts| parts.scheduler.start(id, spec.unwrap_or_default())).await?)
+    }
+
+    async fn watch_job(&self, request: Request<v1::Id>) -> Reply<Self::WatchJobStream> {
+        let id = JobId::parse(&request.get_ref().id)?;
+        reply(self.step(|parts| async move { Ok(parts.scheduler.watch(id)) }).await?.err_into().boxed())
+    }
+
+    async fn list_jobs(&self, _: Request<Empty>) -> Reply<v1::Jobs> {
+        reply(v1::Jobs { jobs: records::list(&self.inspect().catalog).await? })
+    }
+
+    async fn cancel_job(&self, request: Request<v1::Id>) -> Reply<Empty> {
+        let id = JobId::parse(&request.get_ref().id)?;
+        done(self.step(|parts| records::cancel(&parts.catalog, id)).await)
+    }
+
+    async fn snapshot(&self, _: Request<Empty>) -> Reply<Self::SnapshotStream> {
+        self.backup_as(Format::Snapshot).await
+    }
+
+    async fn backup(&self, _: Request<Empty>) -> Reply<Self::BackupStream> {
+        self.backup_as(Format::Old).await
+    }
+
+    async fn restore(&self, request: Request<Streaming<v1::Chunk>>) -> Reply<v1::RestoreResponse> {
+        reply(self.inspect().rescue.restore(request.into_inner().map_err(Error::from)).await?)
+    }
+
+    async fn recover(&self, request: Request<v1::RecoverRequest>) -> Reply<v1::RecoverResponse> {
+        reply(self.inspect().rescue.recover(request.into_inner()).await?)
+    }
+
+    async fn give_up(&self, request: Request<v1::GiveUpRequest>) -> Reply<Empty> {
+        done(self.inspect().rescue.give_up(&request.get_ref().epochs).await)
+    }
+
+    async fn discard_record(&self, request: Request<v1::RecordName>) -> Reply<Empty> {
+        done(
+            self.change_once(name_of(&request), Some(()), |parts| parts.damaged.discard(&request.get_ref().name)).await,
+        )
+    }
+}
