@@ -12,8 +12,6 @@ pub fn start(args: &Args) -> Result<()> {
     let default = match args.command {
         Command::Cluster(_) => "warn,restripe_coordinator::jobs=info",
         Command::Demo(_) | Command::Savings(_) => "error",
-        // s3s logs each refusal, even of a key that is merely absent, as an error.
-        Command::Gateway(_) => "warn,s3s=off,restripe=info",
         _ if is_service => "warn,restripe=info",
         _ => "warn",
     };

@@ -2,9 +2,12 @@
 //!
 //! Internal: this crate's Rust items are not a stable interface.
 
+mod ages;
 mod chain;
+mod columns;
 mod durability;
 pub mod rates;
+mod rows;
 mod sheet;
 
 pub use chain::{Advice, Stage, Traffic, advise};

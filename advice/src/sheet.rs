@@ -1,135 +1,69 @@
-//! A table of failure rates by age, as a spreadsheet saves it.
+//! A table of failure rates by age.
 
 use restripe_units::parse::decode_text;
 
 use crate::{
-    DAYS_IN_A_YEAR,
-    rates::{MAX_AGES, Rate, SURE_FRACTION, Written, days_in, parse_age},
+    columns::{Columns, Unit, words},
+    rates::{MAX_AGES, Rate, SURE_FRACTION, Written},
+    rows::{Row, Table, blame},
 };
 
 pub const MAX_FILE_BYTES: u64 = 16 << 20;
-const MAX_CELL_BYTES: usize = 80;
 const HEADINGS: &str = "age_years,annual_failure_rate";
+/// Titles and notes above the table.
+const MAX_ROWS_BEFORE_HEADINGS: usize = 1000;
 
-struct Row {
+struct Entry {
     line: u64,
-    cells: Vec<String>,
+    age_days: u64,
+    rate: Written,
 }
 
-impl Row {
-    fn cell(&self, column: usize) -> &str {
-        let cell = self.cells.get(column).map_or("", String::as_str);
-        if cell.len() > MAX_CELL_BYTES { "(a very long cell)" } else { cell }
-    }
-
-    fn filled(&self) -> Vec<usize> {
-        (0..self.cells.len()).filter(|&column| !self.cells[column].is_empty()).collect()
-    }
-
-    fn blame(&self, problem: String) -> String {
-        format!("line {}: {problem}", self.line)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Unit {
-    Percent,
-    Fraction,
-}
-
-/// What the headings say.
-struct Columns {
-    age: usize,
-    age_unit_days: f64,
-    rate: usize,
-    rate_unit: Option<Unit>,
-    last: usize,
-}
-
-fn words(heading: &str) -> Vec<String> {
-    // "AgeYears" is two words, and "AFR" one.
-    let mut spaced = String::new();
-    for (before, c) in " ".chars().chain(heading.chars()).zip(heading.chars()) {
-        spaced.extend((before.is_lowercase() && c.is_uppercase()).then_some(' ').into_iter().chain(c.to_lowercase()));
-    }
-    spaced
-        .replace('%', " percent ")
-        .split(|c: char| !c.is_alphabetic())
-        .filter(|word| !word.is_empty())
-        .map(str::to_owned)
-        .collect()
-}
-
-impl Columns {
-    /// None unless the row names an age and a rate.
-    fn from_headings(row: &Row) -> Option<Result<Self, String>> {
-        let headings = Vec::from_iter(row.cells.iter().map(|cell| words(cell)));
-        let has = |column: usize, wanted: &[&str]| headings[column].iter().any(|word| wanted.contains(&word.as_str()));
-        let unit_of = |column: usize| headings[column].iter().find_map(|word| days_in(word));
-        let matching = |test: &dyn Fn(usize) -> bool| {
-            Some(Vec::from_iter((0..headings.len()).filter(|&column| test(column)))).filter(|found| !found.is_empty())
-        };
-        let rates = matching(&|column| has(column, &["afr", "rate", "rates"]))
-            .or_else(|| matching(&|column| has(column, &["percent", "pct", "probability"])))?;
-        let ages = matching(&|column| has(column, &["age"]) && !rates.contains(&column))
-            .or_else(|| matching(&|column| headings[column].len() == 1 && unit_of(column).is_some()))?;
-        let (&[age], &[rate]) = (&ages[..], &rates[..]) else {
-            let several = if ages.len() > 1 { ages } else { rates };
-            let names = Vec::from_iter(several.iter().map(|&column| row.cell(column)));
-            return Some(Err(row.blame(format!("keep only one of the columns {names:?}"))));
-        };
-        if has(rate, &["monthly", "quarterly", "weekly", "daily", "cumulative", "survival"])
-            || unit_of(rate).is_some_and(|days| days != DAYS_IN_A_YEAR)
-        {
-            return Some(Err(row.blame(format!("{:?} is not an annual failure rate", row.cell(rate)))));
-        }
-        let rate_unit = match () {
-            () if has(rate, &["percent", "percentage", "pct"]) => Some(Unit::Percent),
-            () => has(rate, &["fraction", "probability"]).then_some(Unit::Fraction),
-        };
-        let (age_unit_days, last) = (unit_of(age).unwrap_or(DAYS_IN_A_YEAR), *row.filled().last()?);
-        Some(Ok(Self { age, age_unit_days, rate, rate_unit, last }))
-    }
-
-    /// A table with no headings has an age in years, and a rate.
-    fn from_data(row: &Row) -> Option<Self> {
-        let [age, rate] = row.filled()[..] else { return None };
-        Written::parse(row.cell(rate)).ok()?;
-        Some(Self { age, age_unit_days: DAYS_IN_A_YEAR, rate, rate_unit: None, last: rate })
-    }
-
-    /// A total, a note or a credit under the table.
-    fn is_footer(&self, row: &Row) -> bool {
-        let age = words(row.cell(self.age));
-        age.first().is_some_and(|word| ["total", "all", "average", "overall", "source"].contains(&word.as_str()))
-            || (row.cell(self.rate).is_empty() && parse_age(row.cell(self.age), 1.0).is_err())
-    }
-}
-
-fn split(text: &str) -> Result<Vec<Row>, String> {
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let lines = || text.lines().filter(|line| line.contains(|c: char| c.is_ascii_digit()));
-    // Where a comma marks decimals, it is in every line too. So it comes last.
-    let is_usual =
-        |&mark: &u8| 2 * lines().filter(|line| line.as_bytes().contains(&mark)).count() >= lines().count().max(1);
-    let delimiter = [b'\t', b';', b'|'].into_iter().find(is_usual).unwrap_or(b',');
-    let mut reader = csv::ReaderBuilder::new();
-    reader.delimiter(delimiter).has_headers(false).flexible(true).trim(csv::Trim::All);
-    let mut rows = Vec::new();
-    for record in reader.from_reader(text.as_bytes()).records() {
-        let record = record.map_err(|error| error.to_string())?;
-        // A position is that of the blank lines before its record.
-        let (line, byte) = record.position().map_or((0, 0), |position| (position.line(), position.byte() as usize));
-        let line = line + text.as_bytes()[byte..].iter().take_while(|&&byte| byte == b'\n').count() as u64;
-        let row = Row { line, cells: record.iter().map(|cell| cell.trim_matches('"').to_owned()).collect() };
-        if !row.filled().is_empty() && !row.cells[0].starts_with('#') && !row.cells[0].starts_with("sep=") {
-            rows.push(row);
-        }
-        if rows.len() > MAX_AGES {
-            return Err(format!("it has more than {MAX_AGES} rows, which is the limit"));
+/// The line of the headings, or 0 if there are none, and what they say.
+fn find_columns(table: &Table) -> Result<(u64, Columns), String> {
+    let (mut in_comment, mut first) = (None, None);
+    for row in table.rows().take(MAX_ROWS_BEFORE_HEADINGS + 1) {
+        let row = row?;
+        match (Columns::from_headings(&row), row.is_comment()) {
+            (Some(columns), false) => return Ok((row.line, columns?)),
+            (Some(columns), true) if first.is_none() => in_comment = Some(columns.map(|columns| (row.line, columns))),
+            (None, false) if first.is_none() => first = Some(row),
+            _ => {}
         }
     }
-    Ok(rows)
+    in_comment.or_else(|| Some(Ok((0, Columns::from_data(&first?)?)))).ok_or_else(|| {
+        format!("it needs a column of ages and one of failure rates, under headings such as {HEADINGS}")
+    })?
+}
+
+fn is_total(row: &Row, columns: &Columns) -> bool {
+    let age = words(row.cell(columns.age));
+    age.first().is_some_and(|word| ["total", "all", "average", "overall", "source"].contains(&word.as_str()))
+}
+
+fn read_entries(table: &Table, headings_line: u64, columns: &Columns) -> Result<Vec<Entry>, String> {
+    let (mut entries, mut first_note) = (Vec::new(), None);
+    for row in table.rows() {
+        let row = row?;
+        if row.line < headings_line && columns.age_days(&row).is_ok() && columns.rate(&row).is_ok() {
+            return Err(row.blame("it has a rate, and comes before the headings"));
+        } else if row.line <= headings_line || row.is_comment() || is_total(&row, columns) {
+            continue;
+        } else if row.cell(columns.rate).is_empty() && columns.age_days(&row).is_err() {
+            first_note.get_or_insert(row.line);
+            continue;
+        }
+        // Under the table a note is harmless. Inside, it may name a unit or another kind of disk.
+        if let Some(line) = first_note {
+            return Err(blame(line, "it is neither an age with a rate, nor a note under the table. Start it with #"));
+        } else if row.filled.last() > Some(&columns.last) {
+            return Err(row.blame("it has more cells than the first row. Is a comma used for decimals?"));
+        } else if entries.len() == MAX_AGES {
+            return Err(format!("it has more than {MAX_AGES} rows of rates, which is the limit"));
+        }
+        entries.push(Entry { line: row.line, age_days: columns.age_days(&row)?, rate: columns.rate(&row)? });
+    }
+    Ok(entries)
 }
 
 /// The rates in order of age. The youngest counts from age 0.
@@ -139,38 +73,26 @@ pub fn parse_csv(bytes: &[u8]) -> Result<Vec<Rate>, String> {
     }
     // What is not Unicode is in a Windows code page. Its digits and signs are the same, and 0x96 is its dash.
     let from_code_page = || bytes.iter().map(|&byte| if byte == 0x96 { '-' } else { char::from(byte) }).collect();
-    let rows = split(&decode_text(bytes).unwrap_or_else(from_code_page))?;
-    let headed = rows.iter().enumerate().find_map(|(index, row)| Some((index + 1, Columns::from_headings(row)?)));
-    let (first, columns) = headed.or_else(|| Some((0, Ok(Columns::from_data(rows.first()?)?)))).ok_or_else(|| {
-        format!("it needs a column of ages and one of failure rates, under headings such as {HEADINGS}")
-    })?;
-    let columns = columns?;
-
-    let mut read = Vec::new();
-    for row in rows[first..].iter().filter(|row| !columns.is_footer(row)) {
-        if row.filled().last() > Some(&columns.last) {
-            return Err(row.blame("it has more cells than the first row. Is a comma used for decimals?".to_owned()));
-        }
-        let age_days = parse_age(row.cell(columns.age), columns.age_unit_days).map_err(|problem| row.blame(problem))?;
-        read.push((age_days, Written::parse(row.cell(columns.rate)).map_err(|problem| row.blame(problem))?, row));
+    let table = Table::new(&decode_text(bytes).unwrap_or_else(from_code_page))?;
+    let (headings_line, columns) = find_columns(&table)?;
+    let mut entries = read_entries(&table, headings_line, &columns)?;
+    check_units(&entries, columns.rate_unit)?;
+    entries.sort_by_key(|entry| entry.age_days);
+    if let Some([first, second]) = entries.windows(2).find(|pair| pair[0].age_days == pair[1].age_days) {
+        return Err(blame(second.line, format!("its age is that of line {}. Give one rate for each age", first.line)));
     }
-    check_units(&read, columns.rate_unit)?;
-    read.sort_by_key(|&(age_days, ..)| age_days);
-    if let Some([(_, _, first), (_, _, second)]) = read.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-        return Err(second.blame(format!("its age is that of line {}. Give one rate for each age", first.line)));
-    }
-    read.first_mut().ok_or("it has headings, and no rates")?.0 = 0;
-    let rate = |&(age_days, written, row): &(u64, Written, &Row)| {
-        let per_year = written.fraction(columns.rate_unit == Some(Unit::Percent));
-        Ok(Rate { age_days, per_year: per_year.map_err(|problem| row.blame(problem))? })
+    entries.first_mut().ok_or("it has headings, and no rates")?.age_days = 0;
+    let rate = |&Entry { line, age_days, rate }: &Entry| {
+        let per_year = rate.fraction(columns.rate_unit == Some(Unit::Percent));
+        Ok(Rate { age_days, per_year: per_year.map_err(|problem| blame(line, problem))? })
     };
-    read.iter().map(rate).collect()
+    entries.iter().map(rate).collect()
 }
 
 /// Refuses rates with no sign, unless the heading and their size leave only one reading.
-fn check_units(read: &[(u64, Written, &Row)], heading: Option<Unit>) -> Result<(), String> {
-    let bare = || read.iter().filter(|(_, written, _)| !written.has_sign);
-    let large = bare().find(|(_, written, _)| written.value >= SURE_FRACTION);
+fn check_units(read: &[Entry], heading: Option<Unit>) -> Result<(), String> {
+    let bare = || read.iter().filter(|entry| !entry.rate.has_sign);
+    let large = bare().find(|entry| entry.rate.value >= SURE_FRACTION);
     let doubtful = match heading {
         Some(Unit::Fraction) => None,
         // A cell that shows 2% may have been saved as 0.02.
@@ -178,7 +100,7 @@ fn check_units(read: &[(u64, Written, &Row)], heading: Option<Unit>) -> Result<(
         None => large.or(bare().next().filter(|_| bare().count() < read.len())),
     };
     let or_heading = if heading.is_none() { ", or put % in the heading" } else { "" };
-    doubtful.map_or(Ok(()), |(_, written, row)| Err(row.blame(written.ambiguous() + or_heading)))
+    doubtful.map_or(Ok(()), |entry| Err(blame(entry.line, entry.rate.ambiguous() + or_heading)))
 }
 
 #[cfg(test)]
@@ -197,9 +119,10 @@ mod tests {
             "0,1.5%\r1,2%\r",
             "# by age\nfailures,AFR,drive age\n3, 1.5% ,<1 year\n4,2%,1–2 years\nSource: our own logs\n",
             "days|failure_rate_percent\n0|1.5\n365|2\n",
+            "# age_months,rate\n0,1.5%\n12,2%\n",
             "Year,Annualized Failure Rate\nYear 0,1.5%\n1+,2%\n",
         ];
-        for bytes in forms.map(str::as_bytes).into_iter().chain([&utf16[..], b"age,AFR \xb5\n0\x961,1.5%\n1\x962,2%"]) {
+        for bytes in forms.map(str::as_bytes).into_iter().chain([&utf16[..], b"age,AFR,\xb5\n0\x961,1.5%\n1\x962,2%"]) {
             let expected = [Rate { age_days: 0, per_year: 0.015 }, Rate { age_days: 365, per_year: 0.02 }];
             assert_eq!(parse_csv(bytes), Ok(expected.into()), "{}", String::from_utf8_lossy(bytes));
         }
@@ -221,6 +144,16 @@ mod tests {
             ("age,rate\n-1,1%\n", "as an age"),
             ("age,rate\n2-Jan,1%\n", "as an age"),
             ("age_days;rate\n1,095;1%\n", "as an age"),
+            ("age_days;rate\n1.095;1%\n", "line 2: cannot read \"1.095\" as an age: it could mean 1095"),
+            ("age (decades),rate\n0,1%\n", "line 1: cannot tell what \"decades\" means"),
+            ("age (100 days),rate\n0,1%\n", "what \"100\" means"),
+            ("age_years_months,rate\n0,1%\n", "several units"),
+            ("age,rate per 1000\n0,0.05\n", "what \"1000\" means"),
+            ("age,rate (‰)\n0,0.05\n", "what \"‰\" means"),
+            ("age,repair rate\n0,1%\n", "what \"repair\" means"),
+            ("age,rate\nmonths,\n0,1%\n", "line 2: it is neither"),
+            ("age,rate\n0,1%\n#REF!,2%\n", "line 3: cannot read \"#REF!\""),
+            ("0,1%\nage,rate\n1,2%\n", "line 1: it has a rate, and comes before"),
             ("age,rate\n365,1%\n", "Name its unit"),
             ("age,monthly rate\n0,1%\n", "not an annual"),
             ("age,rate 2024,rate 2025\n0,1%,2%\n", "keep only one"),
@@ -231,6 +164,23 @@ mod tests {
         ] {
             let error = parse_csv(text.as_bytes()).unwrap_err();
             assert!(error.contains(problem), "{text:?}: {error}");
+        }
+    }
+
+    #[test]
+    fn a_table_is_taken_up_to_its_limits_and_refused_briefly_beyond_them() {
+        let rows = |count: usize| String::from_iter((0..count).map(|day| format!("{day},1%\n")));
+        let table = |count: usize| format!("Our disks\nage_days,rate\n{}Total,1%\n", rows(count));
+        assert_eq!(parse_csv(table(MAX_AGES).as_bytes()).map(|rates| rates.len()), Ok(MAX_AGES));
+        for (text, problem) in [
+            (table(MAX_AGES + 1), "more than 10000"),
+            ("a,".repeat(1 << 20), "line 1: it is longer than 1 MiB"),
+            ("\"\n\",".repeat(20_000), "more than 16384 cells"),
+            ("age,rate,".repeat(8000), "one of the 8000 columns"),
+            (format!("age,rate\n{},1%", "9".repeat(9000)), "as an age"),
+        ] {
+            let error = parse_csv(text.as_bytes()).unwrap_err();
+            assert!(error.contains(problem) && error.len() < 200, "{error}");
         }
     }
 }

@@ -1,20 +1,29 @@
 //! Buckets and their lifecycle rules.
 
 use futures::{TryStreamExt, future::join_all};
-use restripe_model::RuleSet;
+use restripe_model::{RuleSet, tags::Tags};
 use restripe_proto::v1;
 use restripe_rpc::call;
 
 use crate::{Client, Result};
 
 fn named(name: &str) -> v1::Bucket {
-    v1::Bucket { name: name.to_owned(), created_ms: 0 }
+    v1::Bucket { name: name.to_owned(), ..Default::default() }
 }
 
 #[doc(hidden)]
 impl Client {
-    pub async fn create_bucket(&self, name: &str) -> Result<()> {
-        call!(self, create_bucket, named(name)).await.map(drop)
+    /// Returns the tags that the bucket has, which are not `tags` if it was there before with others.
+    pub async fn create_bucket(&self, name: &str, tags: Tags) -> Result<Tags> {
+        Ok(call!(self, create_bucket, v1::Bucket { tags, ..named(name) }).await?.tags)
+    }
+
+    pub async fn bucket_tags(&self, name: &str) -> Result<Tags> {
+        Ok(call!(self, get_bucket, named(name)).await?.tags)
+    }
+
+    pub async fn set_bucket_tags(&self, name: &str, tags: Tags) -> Result<()> {
+        call!(self, set_bucket_tags, v1::Bucket { tags, ..named(name) }).await.map(drop)
     }
 
     pub async fn bucket_created_ms(&self, name: &str) -> Result<u64> {

@@ -28,7 +28,7 @@ pub struct Object {
     pub converting_to: Option<String>,
     /// The codes that it was laid out for.
     pub plan: Vec<String>,
-    /// When it was put, in milliseconds since 1970. A conversion does not change this.
+    /// When it was put, or last touched through S3, in milliseconds since 1970. A conversion does not change this.
     pub modified_ms: u64,
 }
 
@@ -246,7 +246,7 @@ impl Client {
         entries.into_iter().map(ListEntry::parse).collect()
     }
 
-    /// Fails with a conflict if the key no longer holds this version.
+    /// Fails with a conflict if the key no longer holds this version, or it has been touched since.
     pub async fn delete_version(&self, object: &model::Object) -> Result<()> {
         let tries = AtomicUsize::new(0);
         let delete = |mut coordinator: CoordinatorClient, request| {
@@ -262,9 +262,15 @@ impl Client {
         }
     }
 
-    /// Fails with a conflict if the key's content or attributes are no longer those of `before`.
-    pub async fn swap_attributes(&self, before: &model::Object, attributes: Attributes) -> Result<model::Object> {
-        let request = v1::SwapAttributesRequest { before: Some(before.message()), attributes };
+    /// Fails with a conflict if the key's content or attributes are no longer those of `before`. With `touch`, the
+    /// object's age begins again.
+    pub async fn swap_attributes(
+        &self,
+        before: &model::Object,
+        attributes: Attributes,
+        touch: bool,
+    ) -> Result<model::Object> {
+        let request = v1::SwapAttributesRequest { before: Some(before.message()), attributes, touch };
         model::Object::parse(call!(self, swap_attributes, request).await?)
     }
 }

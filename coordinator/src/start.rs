@@ -64,7 +64,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let reworker = Arc::new(part!(Reworker, instance, catalog, membership, collector, swapper));
 
     let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
-    let (objects, rules) = (Arc::new(part!(Objects, catalog, collector)), Arc::new(part!(Rules, catalog)));
+    let (objects, rules) = (Arc::new(part!(Objects, host, catalog, collector)), Arc::new(part!(Rules, catalog)));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
     let puts = Arc::new(part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads));

@@ -7,15 +7,14 @@ use futures::{StreamExt, stream};
 use hyper::HeaderMap;
 use restripe_client::{Download, Staged};
 use restripe_model::{Commit, ObjectSpec, PartId};
-use s3s::{S3Error, S3Result, s3_error};
 use tokio_util::io::StreamReader;
 
 use crate::{
     checksums::{Algorithm, Claims, Digests},
-    errors::{no_upload, to_s3, unsupported},
+    errors::{S3Error, S3Result, no_upload, s3_error, to_s3, unsupported},
     gateway::Gateway,
     payload::Payload,
-    request::Signed,
+    request::Request,
 };
 
 /// Of one put, part or copy, as in S3.
@@ -28,7 +27,7 @@ enum Source {
 }
 
 pub struct Body<'a> {
-    request: &'a Signed,
+    request: &'a Request,
     source: Source,
     remaining: u64,
     claims: Claims,
@@ -38,7 +37,7 @@ pub struct Body<'a> {
 
 impl<'a> Body<'a> {
     fn new(
-        request: &'a Signed,
+        request: &'a Request,
         source: Source,
         size_bytes: u64,
         claims: Claims,
@@ -52,10 +51,11 @@ impl<'a> Body<'a> {
     }
 
     /// The request's own body. It will get the `wanted` checksums, beside any that it comes with.
-    pub fn of(request: &'a Signed, wanted: &[Algorithm]) -> S3Result<Self> {
-        let payload = request.payload.lock().take().expect("a request has one body, which is taken once");
-        let encoding = request.head.header("content-encoding").unwrap_or_default();
-        if encoding.contains("aws-chunked") && !payload.is_chunked() {
+    pub fn of(request: &'a Request, wanted: &[Algorithm]) -> S3Result<Self> {
+        let payload = request.take_payload();
+        // Some clients name aws-chunked as an encoding of a plain body. Only a second length shows that there is framing.
+        let decoded_bytes = request.head.parse::<u64>("x-amz-decoded-content-length")?;
+        if !payload.is_chunked() && decoded_bytes.is_some_and(|own| Some(own) != payload.size_bytes) {
             return Err(unsupported("aws-chunked bodies with this kind of signature"));
         }
         let size_bytes =
@@ -64,12 +64,13 @@ impl<'a> Body<'a> {
     }
 
     /// Bytes of a stored object, for a copy.
-    pub fn copied(request: &'a Signed, download: Download, claims: Claims, wanted: &[Algorithm]) -> S3Result<Self> {
+    pub fn copied(request: &'a Request, download: Download, claims: Claims, wanted: &[Algorithm]) -> S3Result<Self> {
         let size_bytes = download.range().end - download.range().start;
         Self::new(request, Source::Object(download.into()), size_bytes, claims, wanted)
+            .inspect(|_| request.long_work.notify_one())
     }
 
-    pub fn empty(request: &'a Signed) -> S3Result<Self> {
+    pub fn empty(request: &'a Request) -> S3Result<Self> {
         Self::new(request, Source::Nothing, 0, Claims::default(), &[])
     }
 
@@ -101,7 +102,7 @@ impl<'a> Body<'a> {
         let pieces = stream::try_unfold(&mut self, |body| async move {
             match body.next().await {
                 Ok(piece) => Ok(piece.map(|piece| (piece, body))),
-                Err(failure) => Err(io::Error::other(body.failure.insert(failure).to_string())),
+                Err(failure) => Err(io::Error::other(body.failure.insert(failure).message.clone())),
             }
         });
         let reader = StreamReader::new(pieces.fuse().boxed());

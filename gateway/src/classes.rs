@@ -3,9 +3,8 @@
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
 use restripe_model::{ObjectSpec, check_plan, code_error, plan_for};
-use s3s::{S3Result, dto::StorageClass, s3_error};
 
-use crate::errors::to_s3;
+use crate::errors::{S3Result, s3_error, to_s3};
 
 pub const STANDARD: &str = "STANDARD";
 const NAMES: [&str; 3] = [STANDARD, "STANDARD_IA", "GLACIER_IR"];
@@ -46,14 +45,19 @@ impl Classes {
         self.named().find(|&(_, own)| own == code).map(|(name, _)| name)
     }
 
+    /// For a rule, in which a code that has no class goes by its own name.
+    pub(crate) fn class_or_code(&self, text: &str) -> S3Result<Scheme> {
+        self.code(Some(text)).or_else(|unknown| text.parse().map_err(|_| unknown))
+    }
+
     /// A code that has no class counts as STANDARD.
     pub(crate) fn of(&self, code: Scheme) -> &'static str {
         self.name(code).unwrap_or(STANDARD)
     }
 
     /// An object at this class's code, planned for every other class.
-    pub(crate) fn spec(&self, key: String, class: Option<&StorageClass>) -> S3Result<ObjectSpec> {
-        let code = self.code(class.map(StorageClass::as_str))?;
+    pub(crate) fn spec(&self, key: String, class: Option<&str>) -> S3Result<ObjectSpec> {
+        let code = self.code(class)?;
         let place = self.0.iter().position(|&own| own == code).unwrap_or(0);
         let plan = plan_for(code, &[&self.0[place + 1..], &self.0[..place]].concat()).map_err(to_s3)?;
         Ok(ObjectSpec { key, plan, attributes: Default::default() })

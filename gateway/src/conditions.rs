@@ -4,9 +4,13 @@
 //! write has come between, it checks them again, against the new contents.
 
 use restripe_model::{Object, Precondition};
-use s3s::{S3Error, S3Result, s3_error};
 
-use crate::{dates, errors::no_key, headers::etag, request::Head};
+use crate::{
+    dates,
+    errors::{S3Error, S3Result, no_key, s3_error},
+    headers::bare_etag,
+    request::Head,
+};
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Conditions {
@@ -70,10 +74,10 @@ impl Conditions {
 
     pub fn judge(&self, object: &Object) -> Verdict {
         // Last-Modified has whole seconds.
-        let (own, modified_ms) = (etag(object), (object.modified_ms / 1000 * 1000) as i64);
+        let (own, modified_ms) = (bare_etag(object), (object.modified_ms / 1000 * 1000) as i64);
         let is_in = |list: &str, weak: &str| {
             let mut tags = list.split(',').map(str::trim);
-            tags.any(|tag| tag == "*" || tag.trim_start_matches(weak).trim_matches('"') == own.value())
+            tags.any(|tag| tag == "*" || tag.trim_start_matches(weak).trim_matches('"') == own)
         };
         let is_expected = self.matches.as_ref().map(|list| is_in(list, ""));
         let is_expected = is_expected.or(self.unmodified_since_ms.map(|since_ms| modified_ms <= since_ms));
@@ -91,8 +95,11 @@ impl Conditions {
     /// If they allow a write to a key that holds `found`: what the key must still hold at its commit.
     pub fn require(&self, found: Option<&Object>) -> S3Result<Precondition> {
         match found {
-            Some(object) if self.judge(object) == Verdict::Holds => Ok(Precondition::Content(object.content)),
-            Some(_) => Err(failed()),
+            Some(object) if self.judge(object) != Verdict::Holds => Err(failed()),
+            Some(object) if self.unmodified_since_ms.or(self.modified_ms).is_some() => {
+                Ok(Precondition::Untouched(object.content, object.modified_ms))
+            }
+            Some(object) => Ok(Precondition::Content(object.content)),
             None if self.matches.is_some() => Err(no_key()),
             None => Ok(Precondition::Nothing),
         }

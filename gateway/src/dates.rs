@@ -1,33 +1,29 @@
 //! Dates, which the gateway keeps in milliseconds since 1970.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
-use chrono::{DateTime, NaiveDateTime};
-use s3s::dto::{Timestamp, TimestampFormat};
+use chrono::{DateTime, NaiveDateTime, SecondsFormat};
 
 /// The end of the year 9999, after which no date can be written.
 const LAST_MS: u64 = 253_402_300_799_000;
 
-fn system_time(ms: u64) -> SystemTime {
-    UNIX_EPOCH + Duration::from_millis(ms.min(LAST_MS))
-}
-
-pub fn time(ms: u64) -> Timestamp {
-    system_time(ms).into()
+/// As XML has it.
+pub fn time(ms: u64) -> String {
+    DateTime::from_timestamp_millis(ms.min(LAST_MS) as i64)
+        .unwrap_or_default()
+        .to_rfc3339_opts(SecondsFormat::Millis, true)
 }
 
 pub fn http_date(ms: u64) -> String {
-    httpdate::fmt_http_date(system_time(ms))
+    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(ms.min(LAST_MS)))
 }
 
 pub fn now_ms() -> i64 {
     UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64)
 }
 
-pub fn to_ms(time: &Timestamp) -> Option<i64> {
-    let mut text = Vec::new();
-    time.format(TimestampFormat::DateTime, &mut text).ok()?;
-    Some(DateTime::parse_from_rfc3339(str::from_utf8(&text).ok()?).ok()?.timestamp_millis())
+pub fn parse_time(text: &str) -> Option<i64> {
+    Some(DateTime::parse_from_rfc3339(text.trim()).ok()?.timestamp_millis())
 }
 
 /// The three forms of RFC 9110, and those of mail, which it asks servers to take too. The weekday counts for nothing.

@@ -1,51 +1,106 @@
-//! The cluster's errors, with S3's codes.
+//! S3's errors, and the cluster's errors as those.
 
-use hyper::StatusCode;
+use hyper::{HeaderMap, StatusCode};
 use restripe_common::{Error, ErrorKind};
-use s3s::{S3Error, S3ErrorCode, S3Response, S3Result};
 
-pub type Answer<T> = S3Result<S3Response<T>>;
+macro_rules! codes {
+    ($($status:ident: $($code:ident)*;)*) => {
+        /// Each is spelled as S3 spells it.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(clippy::upper_case_acronyms, reason = "the names go into answers")]
+        pub enum Code { $($($code,)*)* }
 
-pub fn answer<T>(output: T) -> Answer<T> {
-    Ok(S3Response::new(output))
+        impl Code {
+            pub fn status(self) -> StatusCode {
+                match self { $($(Self::$code)|* => StatusCode::$status,)* }
+            }
+        }
+    };
 }
+
+codes! {
+    NOT_MODIFIED: NotModified;
+    BAD_REQUEST: AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest EntityTooLarge EntityTooSmall
+        IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart InvalidPartOrder InvalidRequest
+        InvalidStorageClass InvalidTag InvalidURI KeyTooLongError MalformedXML MaxMessageLengthExceeded MetadataTooLarge
+        MissingSecurityHeader RequestHeaderSectionTooLarge RequestTimeout TooManyBuckets
+        XAmzContentSHA256Mismatch;
+    FORBIDDEN: AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch;
+    NOT_FOUND: NoSuchBucket NoSuchKey NoSuchLifecycleConfiguration NoSuchTagSet NoSuchUpload NoSuchVersion;
+    CONFLICT: BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict OperationAborted;
+    LENGTH_REQUIRED: MissingContentLength;
+    PRECONDITION_FAILED: PreconditionFailed;
+    RANGE_NOT_SATISFIABLE: InvalidPartNumber InvalidRange;
+    INTERNAL_SERVER_ERROR: InternalError;
+    NOT_IMPLEMENTED: NotImplemented;
+    SERVICE_UNAVAILABLE: ServiceUnavailable SlowDown;
+}
+
+#[derive(Debug)]
+pub struct S3Error {
+    pub code: Code,
+    pub message: String,
+    /// Further elements of the answer, which some clients act on.
+    pub details: Vec<(&'static str, String)>,
+    pub headers: Box<HeaderMap>,
+}
+
+pub type S3Result<T> = Result<T, S3Error>;
+
+impl S3Error {
+    pub fn new(code: Code, message: String) -> Self {
+        Self { code, message, details: Vec::new(), headers: Box::default() }
+    }
+
+    pub fn with_detail(mut self, name: &'static str, value: impl ToString) -> Self {
+        self.details.push((name, value.to_string()));
+        self
+    }
+
+    pub fn with_headers(self, headers: HeaderMap) -> Self {
+        Self { headers: headers.into(), ..self }
+    }
+}
+
+/// A code, and a message as `format!` takes it.
+macro_rules! s3_error {
+    ($code:ident, $($message:tt)+) => {
+        $crate::errors::S3Error::new($crate::errors::Code::$code, format!($($message)+))
+    };
+}
+pub(crate) use s3_error;
 
 pub fn to_s3(error: Error) -> S3Error {
     let code = match error.kind() {
-        ErrorKind::Invalid => S3ErrorCode::InvalidArgument,
-        ErrorKind::NotFound => S3ErrorCode::NoSuchKey,
-        ErrorKind::Conflict => S3ErrorCode::OperationAborted,
-        ErrorKind::Unreachable | ErrorKind::Slow | ErrorKind::Refused | ErrorKind::Full => {
-            S3ErrorCode::ServiceUnavailable
-        }
-        _ => S3ErrorCode::InternalError,
+        ErrorKind::Invalid => Code::InvalidArgument,
+        ErrorKind::NotFound => Code::NoSuchKey,
+        ErrorKind::Conflict => Code::OperationAborted,
+        ErrorKind::Unreachable | ErrorKind::Slow | ErrorKind::Refused | ErrorKind::Full => Code::ServiceUnavailable,
+        _ => Code::InternalError,
     };
-    if matches!(code, S3ErrorCode::ServiceUnavailable | S3ErrorCode::InternalError) {
+    if matches!(code, Code::ServiceUnavailable | Code::InternalError) {
         tracing::warn!("{error}");
     }
-    S3Error::with_message(code, error.to_string())
+    S3Error::new(code, error.to_string())
 }
 
 /// Like [`to_s3`], where the caller knows better what one kind of error means.
-pub fn meaning(kind: ErrorKind, code: S3ErrorCode) -> impl FnOnce(Error) -> S3Error {
-    move |error| if error.kind() == kind { S3Error::with_message(code, error.to_string()) } else { to_s3(error) }
+pub fn meaning(kind: ErrorKind, code: Code) -> impl FnOnce(Error) -> S3Error {
+    move |error| if error.kind() == kind { S3Error::new(code, error.to_string()) } else { to_s3(error) }
 }
 
 pub fn unsupported(what: impl std::fmt::Display) -> S3Error {
-    S3Error::with_message(S3ErrorCode::NotImplemented, format!("restripe does not implement {what}"))
-}
-
-/// For a code that s3s does not know.
-pub fn custom(status: StatusCode, code: &'static str, message: &'static str) -> S3Error {
-    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
-    error.set_status_code(status);
-    error
+    s3_error!(NotImplemented, "restripe does not implement {what}")
 }
 
 pub fn no_key() -> S3Error {
-    S3Error::with_message(S3ErrorCode::NoSuchKey, "there is no such key")
+    s3_error!(NoSuchKey, "there is no such key")
+}
+
+pub fn no_bucket(error: Error) -> S3Error {
+    meaning(ErrorKind::NotFound, Code::NoSuchBucket)(error)
 }
 
 pub fn no_upload(error: Error) -> S3Error {
-    meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchUpload)(error)
+    meaning(ErrorKind::NotFound, Code::NoSuchUpload)(error)
 }

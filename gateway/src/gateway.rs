@@ -5,13 +5,12 @@ use std::sync::Arc;
 use restripe_client::{Client, Staged, Version};
 use restripe_common::{Error, ErrorKind, metrics::Metrics};
 use restripe_model::{Commit, Object, Precondition, Rule, RuleSet, limits};
-use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 
 use crate::{
     classes::Classes,
     conditions::Conditions,
     dates::http_date,
-    errors::{meaning, no_key, no_upload, to_s3},
+    errors::{Code, S3Error, S3Result, meaning, no_bucket, no_key, no_upload, s3_error, to_s3},
     keys::Keys,
     recent::Recent,
 };
@@ -30,7 +29,7 @@ pub struct Gateway {
 
 pub fn full_key(bucket: &str, key: &str) -> S3Result<String> {
     let key = format!("{bucket}/{key}");
-    limits::check_key(&key).map_err(meaning(ErrorKind::Invalid, S3ErrorCode::KeyTooLongError))?;
+    limits::check_key(&key).map_err(meaning(ErrorKind::Invalid, Code::KeyTooLongError))?;
     Ok(key)
 }
 
@@ -49,7 +48,7 @@ pub fn unless_overtaken<T>(outcome: Result<T, Error>) -> S3Result<Option<T>> {
 impl Gateway {
     pub async fn require_bucket(&self, name: &str) -> S3Result<()> {
         let found = self.client.bucket_created_ms(name).await;
-        found.map(drop).map_err(meaning(ErrorKind::NotFound, S3ErrorCode::NoSuchBucket))
+        found.map(drop).map_err(no_bucket)
     }
 
     pub async fn lookup(&self, key: &str) -> S3Result<Option<Object>> {

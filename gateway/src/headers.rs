@@ -4,17 +4,14 @@ use hyper::{
     HeaderMap,
     header::{HeaderName, HeaderValue},
 };
+use restripe_common::{Error, ErrorKind};
 use restripe_model::{Attributes, Object, tags, tags::Tags};
-use s3s::{
-    S3ErrorCode, S3Result,
-    dto::{ETag, Owner},
-    s3_error,
-};
 
 use crate::{
     checksums::{Method, is_checksum},
-    errors::meaning,
+    errors::{Code, S3Error, S3Result, meaning, s3_error},
     request::Head,
+    xml::Xml,
 };
 
 pub const CONTENT_HEADERS: [&str; 6] =
@@ -55,8 +52,8 @@ pub fn attributes(head: &Head) -> S3Result<Attributes> {
     }
 }
 
-pub fn parse_tags(pairs: impl IntoIterator<Item = (String, String)>) -> S3Result<Tags> {
-    tags::parse(pairs).map_err(meaning(restripe_common::ErrorKind::Invalid, S3ErrorCode::InvalidTag))
+pub fn invalid_tag(error: Error) -> S3Error {
+    meaning(ErrorKind::Invalid, Code::InvalidTag)(error)
 }
 
 /// Those in `x-amz-tagging`, which is written like the query of a URL.
@@ -65,7 +62,7 @@ pub fn tags_in(head: &Head) -> S3Result<Tags> {
     if str::from_utf8(&urlencoding::decode_binary(text)).is_err() {
         return Err(s3_error!(InvalidArgument, "x-amz-tagging must be UTF-8, encoded as in a URL"));
     }
-    parse_tags(form_urlencoded::parse(text).into_owned())
+    tags::parse(form_urlencoded::parse(text).into_owned()).map_err(invalid_tag)
 }
 
 /// The headers and the tags of a new object.
@@ -94,11 +91,15 @@ pub fn checksum_headers(attributes: &Attributes) -> HeaderMap {
 }
 
 /// An object that did not come through S3 has no MD5. The dash keeps clients from taking its id for one.
-pub fn etag(object: &Object) -> ETag {
-    ETag::Strong(object.etag.clone().unwrap_or_else(|| format!("{}-1", hex::encode(object.content.as_bytes()))))
+pub fn bare_etag(object: &Object) -> String {
+    object.etag.clone().unwrap_or_else(|| format!("{}-1", hex::encode(object.content.as_bytes())))
+}
+
+pub fn etag(object: &Object) -> String {
+    format!("\"{}\"", bare_etag(object))
 }
 
 /// Whichever key wrote an object, the cluster owns it.
-pub fn owner() -> Owner {
-    Owner { id: Some(OWNER.to_owned()), display_name: Some(OWNER.to_owned()) }
+pub fn owner() -> Xml {
+    Xml::new().text("ID", OWNER).text("DisplayName", OWNER)
 }

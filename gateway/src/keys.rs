@@ -5,9 +5,11 @@ use std::sync::Arc;
 use restripe_client::Client;
 use restripe_common::ErrorKind;
 use restripe_model::{AccessKey, Right};
-use s3s::{S3ErrorCode, S3Result, s3_error};
 
-use crate::{errors::meaning, recent::Recent};
+use crate::{
+    errors::{Code, S3Result, meaning, s3_error},
+    recent::Recent,
+};
 
 #[derive(Clone)]
 pub enum Caller {
@@ -58,7 +60,7 @@ impl Keys {
         }
         AccessKey::slot_of_id(id).ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key"))?;
         let key = self.recent.get(id, self.client.access_key(id)).await;
-        key.map(Caller::Key).map_err(meaning(ErrorKind::NotFound, S3ErrorCode::InvalidAccessKeyId))
+        key.map(Caller::Key).map_err(meaning(ErrorKind::NotFound, Code::InvalidAccessKeyId))
     }
 
     /// For a request whose body may have taken hours, in which its key may have been removed.

@@ -1,7 +1,8 @@
 //! S3 on top of the client. It keeps nothing, so any number of gateways can serve one cluster.
 //!
-//! A request passes through [`server`] (connections), [`front`] (who signed it, and which bucket it means), the s3s
-//! crate (which operation it is, and its XML), and then one of the [`operations`].
+//! A request passes through [`server`] (connections), [`front`] (who signed it, and which bucket it means), and then
+//! the table in [`operations`], which chooses a function and checks the caller's right to it. That function reads the
+//! [`request`], and returns a [`reply`].
 //!
 //! Internal: this crate's Rust items are not a stable interface.
 
@@ -14,14 +15,16 @@ mod errors;
 mod front;
 mod gateway;
 mod headers;
+mod interim;
 mod keys;
 mod operations;
 mod payload;
 mod recent;
+mod reply;
 mod request;
 mod server;
+mod xml;
 
 pub use classes::Classes;
 pub use front::Domain;
-pub use s3s::path::check_bucket_name as is_bucket_name;
 pub use server::{Config, Server};

@@ -1,8 +1,8 @@
 //! Connections, and TLS.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -25,11 +25,14 @@ use crate::{
     classes::Classes,
     front::{Domain, Front},
     gateway::Gateway,
+    interim::Interim,
     keys::Keys,
     payload::IDLE_TIMEOUT,
 };
 
 const MAX_CONNECTIONS: usize = 1024;
+/// The 2 KiB of an object's metadata have room for a thousand names.
+const MAX_HEADERS: usize = 1100;
 /// A reader that takes nothing for this long has gone, and its hold on the object is released.
 const STALLED_READER: Duration = Duration::from_secs(120);
 const GRACE: Duration = Duration::from_secs(2);
@@ -68,7 +71,7 @@ impl Server {
             (Arc::<Metrics>::default(), Keys::new(client.clone(), config.access_key, &config.secret_key));
         let gateway =
             Gateway { client, classes: config.classes, keys, rules: Default::default(), metrics: metrics.clone() };
-        let front = Front::new(Arc::new(gateway), config.domains, if tls.is_some() { "https" } else { "http" });
+        let front = Front { gateway, domains: config.domains, scheme: if tls.is_some() { "https" } else { "http" } };
         Ok(Self { front: Arc::new(front), tls, metrics })
     }
 
@@ -94,9 +97,14 @@ impl Server {
         if let Some(tls) = &self.tls {
             socket = Box::new(timeout(IDLE_TIMEOUT, tls.accept(socket)).await.ok()?.ok()?);
         }
-        let service = service_fn(move |request| self.front.clone().respond(request));
+        let interim = Interim::default();
+        let socket = interim.wrap(socket);
+        let service = service_fn(move |request| {
+            interim.note(&request);
+            self.front.clone().respond(request).map(Ok::<_, Infallible>)
+        });
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+        builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_headers(MAX_HEADERS);
         watcher.watch(builder.serve_connection(TokioIo::new(socket), service)).await.ok()
     }
 }

@@ -6,6 +6,7 @@
 //! Internal: this crate's Rust items are not a stable interface.
 
 mod access_key;
+mod active_rules;
 pub mod copies;
 mod fingerprints;
 mod ids;
@@ -22,11 +23,12 @@ mod upload;
 mod window;
 
 pub use access_key::{AccessKey, Right};
+pub use active_rules::{ActiveRules, Cohort};
 pub use fingerprints::Fingerprints;
 pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, PackPrefix, RecordId, ShardId};
 pub use job::{JobKind, is_dry_run};
 pub use layout::{Group, Owner, Shard, Stripe};
-pub use object::{Attributes, Commit, ListEntry, Object, ObjectSpec, Precondition, non_empty};
+pub use object::{Attributes, Commit, HASH_ATTRIBUTE, ListEntry, Object, ObjectSpec, Precondition, non_empty};
 pub use pack::{Extent, PackLayout, is_small};
 pub use plans::{check_plan, code_error, parse_plan, parse_scheme, plan_for, plan_from};
 pub use rules::{Expiration, Filter, Rule, RuleSet, Transition};

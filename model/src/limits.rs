@@ -85,6 +85,18 @@ pub fn check_bucket(name: &str) -> Result<()> {
     at_most("the length of a bucket's name", name.len(), 255)
 }
 
+/// Whether S3 can name this bucket. Keys that the command line stores may begin with any name.
+pub fn is_s3_bucket(name: &str) -> bool {
+    let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    (3..=63).contains(&name.len())
+        && name.chars().all(|c| is_plain(c) || c == '.' || c == '-')
+        && name.starts_with(is_plain)
+        && name.ends_with(is_plain)
+        && !name.contains("..")
+        && !name.starts_with("xn--")
+        && name.parse::<std::net::Ipv4Addr>().is_err()
+}
+
 pub fn check_attributes(etag: &str, attributes: &BTreeMap<String, String>) -> Result<()> {
     let size_bytes = attributes.iter().map(|(name, value)| name.len() + value.len() + 1).sum();
     at_most("the length of an ETag", etag.len(), 64)?;

@@ -11,6 +11,9 @@ use crate::{ContentId, Extent, check_plan, limits, parse_plan, parse_scheme};
 /// Names and values that are kept with an object. The S3 gateway keeps its headers here.
 pub type Attributes = BTreeMap<String, String>;
 
+/// The attribute with the BLAKE3 hash of an object's bytes, in hex. Its colon keeps S3 clients from setting it.
+pub const HASH_ATTRIBUTE: &str = "restripe:blake3";
+
 /// All that is chosen about an object before its bytes are written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ObjectSpec {
@@ -170,12 +173,18 @@ pub enum Precondition {
     Anything,
     Nothing,
     Content(ContentId),
+    /// With the time that it must still have, since a touch changes only that.
+    Untouched(ContentId, u64),
 }
 
 impl Precondition {
     pub fn check(self, found: Option<&Object>) -> Result<()> {
-        let actual = found.map_or(Self::Nothing, |object| Self::Content(object.content));
-        let holds = self == Self::Anything || self == actual;
+        let holds = match self {
+            Self::Anything => true,
+            Self::Nothing => found.is_none(),
+            Self::Content(content) => found.is_some_and(|own| own.content == content),
+            Self::Untouched(content, ms) => found.is_some_and(|own| (own.content, own.modified_ms) == (content, ms)),
+        };
         holds.then_some(()).ok_or_else(Self::unmet)
     }
 
@@ -187,7 +196,10 @@ impl Precondition {
         match replaces {
             None => Ok(Self::Anything),
             Some([]) => Ok(Self::Nothing),
-            Some(content) => ContentId::parse(content).map(Self::Content),
+            Some(bytes) => match bytes.split_last_chunk().filter(|_| bytes.len() == 24) {
+                Some((content, ms)) => Ok(Self::Untouched(ContentId::parse(content)?, u64::from_be_bytes(*ms))),
+                None => ContentId::parse(bytes).map(Self::Content),
+            },
         }
     }
 
@@ -196,6 +208,7 @@ impl Precondition {
             Self::Anything => None,
             Self::Nothing => Some(Vec::new()),
             Self::Content(content) => Some(content.to_vec()),
+            Self::Untouched(content, ms) => Some([content.as_ref(), &ms.to_be_bytes()].concat()),
         }
     }
 }

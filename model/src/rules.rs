@@ -1,10 +1,10 @@
 //! Lifecycle rules, which convert and delete objects as they age.
 
 use restripe_codes::Scheme;
-use restripe_common::Result;
+use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{Object, parse_scheme, tags, tags::Tags};
+use crate::{Object, limits, parse_scheme, tags, tags::Tags};
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
 
@@ -39,12 +39,48 @@ pub struct Rule {
     pub transitions: Vec<Transition>,
     pub expiration: Option<Expiration>,
     pub abort_uploads_after_seconds: Option<u64>,
+    /// How an S3 client wrote it, or empty. It has no say in what the rule does.
+    pub xml: String,
 }
 
 impl Rule {
     /// Empty if its prefix has no slash.
     pub fn bucket(&self) -> &str {
         self.prefix.split_once('/').map_or("", |(bucket, _)| bucket)
+    }
+
+    /// Whether it may cover keys in a bucket. One whose prefix has no slash reaches all whose names start with that.
+    pub fn reaches(&self, bucket: &str) -> bool {
+        if self.prefix.contains('/') { self.bucket() == bucket } else { bucket.starts_with(&self.prefix) }
+    }
+
+    /// Refuses a rule that makes no sense, and puts its transitions in the order of their ages.
+    pub fn check_and_sort(&mut self) -> Result<()> {
+        limits::check_prefix(&self.prefix)?;
+        limits::at_most("the length of a rule's name", self.name.len(), 255)?;
+        limits::at_most("the number of transitions in a rule", self.transitions.len(), 16)?;
+        self.transitions.sort_by_key(|transition| transition.after_seconds);
+        self.flaw().map_or(Ok(()), |flaw| Err(Error::invalid(format!("the rule {:?} {flaw}", self.name))))
+    }
+
+    fn flaw(&self) -> Option<&'static str> {
+        let (Self { filter, transitions, expiration, .. }, aborts) = (self, self.abort_uploads_after_seconds.is_some());
+        let last_seconds = transitions.last().map_or(0, |last| last.after_seconds);
+        if self.name.is_empty() {
+            Some("needs a name")
+        } else if transitions.is_empty() && expiration.is_none() && !aborts {
+            Some("does nothing")
+        } else if aborts && *filter != Filter::default() {
+            Some("aborts uploads, so it cannot choose by size or tag")
+        } else if filter.smaller_than_bytes.is_some_and(|most| most <= filter.larger_than_bytes.unwrap_or(0)) {
+            Some("covers nothing: no object has a size between its bounds")
+        } else if matches!(*expiration, Some(Expiration::AfterSeconds(seconds)) if seconds <= last_seconds) {
+            Some("must expire objects at an age above zero, and above those of its transitions")
+        } else if !transitions.is_sorted_by(|a, b| a.after_seconds < b.after_seconds && a.to.k() <= b.to.k()) {
+            Some("needs different ages for its transitions, and codes that never get narrower")
+        } else {
+            None
+        }
     }
 
     pub fn covers(&self, object: &Object) -> bool {
@@ -78,7 +114,7 @@ impl Rule {
     }
 
     fn parse(rule: v1::Rule) -> Result<Self> {
-        let v1::Rule { name, prefix, disabled, abort_uploads_after_seconds, .. } = rule;
+        let v1::Rule { name, prefix, disabled, abort_uploads_after_seconds, xml, .. } = rule;
         let parse =
             |v1::rule::Transition { after_seconds, to }| Ok(Transition { after_seconds, to: parse_scheme(&to)? });
         let transitions = rule.transitions.into_iter().map(parse).collect::<Result<_>>()?;
@@ -88,11 +124,11 @@ impl Rule {
             v1::rule::Expiration::ExpireAfterSeconds(seconds) => Expiration::AfterSeconds(seconds),
             v1::rule::Expiration::ExpireOnMs(date_ms) => Expiration::On(date_ms),
         });
-        Ok(Self { name, prefix, filter, disabled, transitions, expiration, abort_uploads_after_seconds })
+        Ok(Self { name, prefix, filter, disabled, transitions, expiration, abort_uploads_after_seconds, xml })
     }
 
     fn message(&self) -> v1::Rule {
-        let Self { name, prefix, filter, disabled, transitions, expiration, abort_uploads_after_seconds } =
+        let Self { name, prefix, filter, disabled, transitions, expiration, abort_uploads_after_seconds, xml } =
             self.clone();
         let message = |Transition { after_seconds, to }| v1::rule::Transition { after_seconds, to: to.to_string() };
         v1::Rule {
@@ -104,6 +140,7 @@ impl Rule {
             larger_than_bytes: filter.larger_than_bytes,
             smaller_than_bytes: filter.smaller_than_bytes,
             tags: filter.tags,
+            xml,
             expiration: expiration.map(|expiration| match expiration {
                 Expiration::AfterSeconds(seconds) => v1::rule::Expiration::ExpireAfterSeconds(seconds),
                 Expiration::On(date_ms) => v1::rule::Expiration::ExpireOnMs(date_ms),
@@ -113,22 +150,25 @@ impl Rule {
 }
 
 /// All the rules of one bucket.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RuleSet {
     pub bucket: String,
     pub rules: Vec<Rule>,
     /// An opaque version, as it was read. A write that gives it fails if the rules have changed since.
     pub version: Option<u64>,
+    /// A setting that S3 clients expect to read back, and that has no effect.
+    pub minimum_size: String,
 }
 
 impl RuleSet {
     pub fn parse(set: v1::RuleSet) -> Result<Self> {
         let rules = set.rules.into_iter().map(Rule::parse).collect::<Result<_>>()?;
-        Ok(Self { bucket: set.bucket, rules, version: set.revision })
+        Ok(Self { bucket: set.bucket, rules, version: set.revision, minimum_size: set.minimum_size })
     }
 
     pub fn message(&self) -> v1::RuleSet {
         let rules = self.rules.iter().map(Rule::message).collect();
-        v1::RuleSet { bucket: self.bucket.clone(), rules, revision: self.version, knows_expiration: true }
+        let (bucket, minimum_size) = (self.bucket.clone(), self.minimum_size.clone());
+        v1::RuleSet { bucket, rules, revision: self.version, knows_expiration: true, minimum_size }
     }
 }

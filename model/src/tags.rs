@@ -9,10 +9,19 @@ use crate::{Attributes, limits};
 pub type Tags = BTreeMap<String, String>;
 
 /// No header's name has a colon, so tags cannot be confused with those.
-const PREFIX: &str = "tag:";
+pub const PREFIX: &str = "tag:";
+
+/// The tags of an object, or of a rule.
+pub fn parse(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Tags> {
+    parse_at_most(10, pairs)
+}
+
+pub fn parse_for_bucket(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Tags> {
+    parse_at_most(50, pairs)
+}
 
 /// Within S3's limits, which count UTF-16 units.
-pub fn parse(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Tags> {
+fn parse_at_most(count: usize, pairs: impl IntoIterator<Item = (String, String)>) -> Result<Tags> {
     let mut tags = Tags::new();
     for (name, value) in pairs {
         limits::at_most("the length of a tag's name", name.encode_utf16().count(), 128)?;
@@ -25,7 +34,7 @@ pub fn parse(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Tags> 
         }
         tags.insert(name, value);
     }
-    limits::at_most("the number of tags", tags.len(), 10).map(|()| tags)
+    limits::at_most("the number of tags", tags.len(), count).map(|()| tags)
 }
 
 pub fn of(attributes: &Attributes) -> Tags {

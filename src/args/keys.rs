@@ -26,7 +26,7 @@ pub enum Action {
 /// Takes `s3://films/` for `films`.
 fn bucket(text: &str) -> Result<String, String> {
     let name = text.trim().trim_start_matches("s3://").trim_end_matches('/');
-    match restripe_gateway::is_bucket_name(name) {
+    match restripe_model::limits::is_s3_bucket(name) {
         true => Ok(name.to_owned()),
         false => {
             Err("a key is for whole buckets, whose names have 3 to 63 small letters, digits, dots and dashes".into())

@@ -23,9 +23,12 @@ pub enum Action {
 pub struct Set {
     /// The rule's name
     pub name: String,
-    /// It covers the keys that start with this
+    /// It covers the keys that start with this. For one bucket, give its name and a slash
     #[arg(long)]
     pub prefix: String,
+    /// Let the prefix `logs` delete in `logs-audit/` as well as in `logs/`
+    #[arg(long)]
+    pub all_matches: bool,
     /// Only objects of more than this size
     #[arg(long, value_name = "SIZE", value_parser = parse::size)]
     pub larger_than: Option<u64>,
@@ -41,12 +44,15 @@ pub struct Set {
     /// The code to convert them to
     #[arg(long, value_name = "CODE")]
     pub to: Vec<Scheme>,
-    /// Delete objects that are this old. Whole days run on to the next midnight, UTC
-    #[arg(long, value_name = "TIME", value_parser = parse::age)]
+    /// Delete objects that are this old, such as 12h or 7d. Whole days run on to the next midnight, UTC
+    #[arg(long, value_name = "TIME", value_parser = parse::age_of_deletion)]
     pub expire_after: Option<Duration>,
     /// Abort multipart uploads that began this long ago
-    #[arg(long, value_name = "TIME", value_parser = parse::age)]
+    #[arg(long, value_name = "TIME", value_parser = parse::age_of_deletion)]
     pub abort_uploads_after: Option<Duration>,
+    /// Count what the rule would delete or convert now, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 fn tag(text: &str) -> Result<(String, String), &'static str> {

@@ -157,7 +157,7 @@ pub enum Command {
     },
     /// Show or set the rules that convert or delete objects as they age
     #[command(
-        after_help = "Examples:\n  restripe lifecycle set cool --prefix films/ --after 30d --to 12+3 --after 1y --to 24+4\n  restripe lifecycle set tidy --prefix logs/ --expire-after 90d --tag keep=no\n  restripe lifecycle rm cool"
+        after_help = "Examples:\n  restripe lifecycle set cool --prefix films/ --after 30d --to 12+3 --after 1y --to 24+4\n  restripe lifecycle set tidy --prefix logs/ --expire-after 90d --tag keep=no --dry-run\n  restripe lifecycle rm cool"
     )]
     Lifecycle {
         #[command(subcommand)]

@@ -14,8 +14,8 @@ use restripe_units::parse::{self, ByteRange, Codes};
 pub struct Put {
     /// The file, or - for standard input. With --recursive, the folder
     pub file: PathBuf,
-    /// The object's name: any text of up to 1,024 bytes. With --recursive, what each key starts with [default: the
-    /// file's name, or the folder's name and a slash]
+    /// The object's name: any text of up to 1,024 bytes. After a final slash comes the file's name. With --recursive,
+    /// what each key starts with [default: the file's name, or the folder's name and a slash]
     pub key: Option<String>,
     /// The code to write
     #[arg(long, default_value = "4+2")]
@@ -37,12 +37,20 @@ pub struct Put {
 impl Put {
     /// The key, or with `--recursive` the prefix.
     pub fn key(&self) -> Result<String, Error> {
-        match (&self.key, self.file.file_name().and_then(OsStr::to_str)) {
-            (Some(key), _) => Ok(key.clone()),
+        let name = self.file.file_name().and_then(OsStr::to_str);
+        match (&self.key, name) {
+            (Some(key), _) if self.recursive || !key.ends_with('/') || self.is_nameless() => Ok(key.clone()),
+            (Some(folder), Some(name)) => Ok(format!("{folder}{name}")),
             (None, Some(name)) if self.recursive => Ok(format!("{name}/")),
             (None, Some(name)) if self.file != Path::new("-") => Ok(name.to_owned()),
-            (None, _) => Err(Error::invalid(format!("no key can be made of {:?}: give one after it", self.file))),
+            _ => Err(Error::invalid(format!("no key can be made of {:?}: give a whole one after it", self.file))),
         }
+    }
+
+    /// Whether the path, as `-` or `/dev/fd/63` does, says only how the bytes arrive. Different contents share it.
+    fn is_nameless(&self) -> bool {
+        ["-", "/dev/stdin", "/dev/null"].iter().any(|name| self.file == Path::new(name))
+            || ["/dev/fd", "/proc/self/fd"].iter().any(|folder| self.file.starts_with(folder))
     }
 
     pub fn planned_codes(&self) -> Vec<Scheme> {
@@ -50,7 +58,7 @@ impl Put {
     }
 
     pub fn options(&self) -> PutOptions {
-        PutOptions::new(self.code).plan(&self.planned_codes()).shard_size(self.shard_size)
+        PutOptions::new(self.code).plan(&self.planned_codes()).shard_size(self.shard_size).hashed()
     }
 }
 
@@ -58,7 +66,7 @@ impl Put {
 pub struct Get {
     /// The object's name. With --recursive, what each key starts with
     pub key: String,
-    /// The file, or - for standard output. With --recursive, the folder [default: the last part of the key]
+    /// The file, a folder to put it in, or - for standard output. With --recursive, the folder [default: the last part of the key]
     pub file: Option<PathBuf>,
     /// Only these bytes, counted from 0 with both ends included
     #[arg(long, value_name = "FIRST-LAST", value_parser = parse::range, conflicts_with = "recursive")]
@@ -75,11 +83,19 @@ impl Get {
     /// The file, or with `--recursive` the folder.
     pub fn file(&self) -> Result<PathBuf, Error> {
         let key = if self.recursive { self.key.trim_end_matches('/') } else { &self.key };
-        match (&self.file, key.rsplit('/').next()) {
-            (Some(file), _) => Ok(file.clone()),
-            (None, Some(name)) if !matches!(name, "" | "." | ".." | "-") => Ok(name.into()),
-            (None, _) => Err(Error::invalid(format!("no file name can be made of {:?}: give one after it", self.key))),
+        let name = key.rsplit('/').next().filter(|name| !matches!(*name, "" | "." | ".."));
+        match (&self.file, self.folder(), name) {
+            (Some(file), None, _) => Ok(file.clone()),
+            (_, Some(folder), Some(name)) => Ok(folder.join(name)),
+            (None, _, Some(name)) if name != "-" => Ok(name.into()),
+            _ => Err(Error::invalid(format!("no file name can be made of {:?}: give one after it", self.key))),
         }
+    }
+
+    /// The folder that one object is to go into, if that was given in the place of a file.
+    pub fn folder(&self) -> Option<&Path> {
+        let is_folder = |path: &&Path| path.as_os_str().as_encoded_bytes().ends_with(b"/") || path.is_dir();
+        self.file.as_deref().filter(|&path| !self.recursive && path != Path::new("-")).filter(is_folder)
     }
 }
 
@@ -91,6 +107,9 @@ pub struct Rm {
     /// Every object whose key starts with this
     #[arg(long)]
     pub prefix: Option<String>,
+    /// Let the prefix `logs` delete in `logs-audit/` as well as in `logs/`
+    #[arg(long, conflicts_with = "key")]
+    pub all_matches: bool,
     /// List what --prefix would delete, and change nothing
     #[arg(long, conflicts_with = "key")]
     pub dry_run: bool,

@@ -12,6 +12,7 @@ mod keys;
 mod lifecycle;
 mod objects;
 mod plan;
+mod prefix;
 mod savings;
 mod status;
 mod verdict;
@@ -61,8 +62,8 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         Command::Get(args) => objects::get(&client()?, args, json).await,
         Command::Ls { prefix } => objects::list(&client()?, &prefix.unwrap_or_default(), json).await,
         Command::Stat { key } => objects::stat(&client()?, &key, json).await,
-        Command::Rm(Rm { prefix: Some(prefix), dry_run, .. }) => {
-            folders::delete(&client()?, &prefix, dry_run, json).await
+        Command::Rm(Rm { prefix: Some(prefix), all_matches, dry_run, .. }) => {
+            folders::delete(&client()?, &prefix, all_matches, dry_run, json).await
         }
         Command::Rm(Rm { key, .. }) => objects::delete(&client()?, &key.unwrap_or_default(), json).await,
         Command::Status { full, verdict } => status::run(&client()?, full, &verdict, json).await,

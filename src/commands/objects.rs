@@ -1,11 +1,12 @@
 //! put, get and rm of one object, and ls and stat.
 
-use std::io::Write;
+use std::{io::Write, path::Path};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures::TryStreamExt;
-use restripe_client::{Client, Layout, Object, PackInfo, Role};
+use restripe_client::{Client, Error, Layout, Object, PackInfo, PutOptions, Role};
 use serde_json::json;
+use tokio::io::AsyncReadExt;
 
 use super::input::is_dash;
 use crate::{
@@ -22,6 +23,7 @@ pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
     let bar = show::progress("Storing", size_bytes);
     let (key, options) = (args.key()?, args.options().on_progress(move |bytes| bar.inc(bytes)));
     let object = match is_dash(&args.file) {
+        _ if key.ends_with('/') => put_folder_marker(client, &key, &args.file, &options).await?,
         true => client.put_stream(&key, tokio::io::stdin(), &options).await?,
         false => client.put_file(&key, &args.file, &options).await?,
     };
@@ -29,6 +31,20 @@ pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
     show::result(as_json, &object, |object| {
         format!("Stored {} ({}) at {}{}.", text(&object.key), bytes(object.size_bytes), object.code, planned(object))
     })
+}
+
+/// S3 tools keep an empty folder as an empty object. Bytes under such a key would be lost to the next put like it.
+async fn put_folder_marker(client: &Client, key: &str, input: &Path, options: &PutOptions) -> Result<Object> {
+    let length = match is_dash(input) {
+        true => tokio::io::stdin().read(&mut [0]).await?,
+        false => tokio::fs::File::open(input).await?.read(&mut [0]).await?,
+    };
+    if length > 0 {
+        return Err(
+            Error::invalid(format!("{key:?} is a folder, and the input has no name. Give the whole key")).into()
+        );
+    }
+    Ok(client.put_bytes(key, Vec::new(), options).await?)
 }
 
 fn planned(object: &Object) -> String {
@@ -50,6 +66,11 @@ pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
             output = tokio::task::spawn_blocking(move || output.write_all(&piece).map(|()| output)).await??;
         }
         return Ok(());
+    }
+    if let Some(folder) = args.folder().filter(|folder| !folder.is_dir()) {
+        // First, so that a wrong key leaves no folder behind.
+        client.head(&args.key).await?;
+        std::fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     }
     let bar = show::progress("Reading", Some(0));
     let advance = move |done: u64, total: u64| {

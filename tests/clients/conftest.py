@@ -1,4 +1,4 @@
-"""Real services for real clients: aws, boto3, rclone, restic, s3cmd and Chromium. A missing tool is a failure."""
+"""Real services for real S3 clients and Chromium. A missing tool is a failure."""
 
 import json
 import os

@@ -88,10 +88,10 @@ def ask(url, method="GET", body=None, headers=None, **more):
     return exchange(url, method, body, sign(url, method, headers or {}), **more)
 
 
-def begin_sending(url, length, method="PUT", key=None):
+def begin_sending(url, length, method="PUT", key=None, headers=None):
     """A socket on which all of a request but its body has been sent."""
     address = urllib.parse.urlsplit(url)
-    headers = {**sign(url, method, {}, key=key), "Host": address.netloc, "Content-Length": length}
+    headers = {**sign(url, method, headers or {}, key=key), "Host": address.netloc, "Content-Length": length}
     head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
     connection = socket.create_connection((address.hostname, address.port), timeout=60)
     connection.sendall(f"{method} {address.path}?{address.query} HTTP/1.1\r\n{head}\r\n".encode())

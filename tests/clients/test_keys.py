@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from botocore import xform_name
 
 from conftest import eventually
 from helpers import begin, begin_sending, client, outcome, read, refused, send, send_part
@@ -11,6 +12,7 @@ from helpers import begin, begin_sending, client, outcome, read, refused, send, 
 pytestmark = pytest.mark.filterwarnings("ignore:Unverified HTTPS")
 
 OBJECT = {"Key": "x"}
+TAGS = {"Tagging": {"TagSet": [{"Key": "a", "Value": "b"}]}}
 RULES = {"Rules": [{"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 9}}]}
 # In an order in which all of them succeed. `...` stands for what the test fills in.
 OPERATIONS = [
@@ -23,6 +25,9 @@ OPERATIONS = [
     ("get_bucket_lifecycle_configuration", "read", {}),
     ("put_bucket_lifecycle_configuration", "write", {"LifecycleConfiguration": RULES}),
     ("delete_bucket_lifecycle", "write", {}),
+    ("put_bucket_tagging", "write", TAGS),
+    ("get_bucket_tagging", "read", {}),
+    ("delete_bucket_tagging", "write", {}),
     ("list_objects", "read", {}),
     ("list_objects_v2", "read", {}),
     ("list_object_versions", "read", {}),
@@ -34,7 +39,7 @@ OPERATIONS = [
     ("get_object_tagging", "read", OBJECT),
     ("put_object", "write", OBJECT),
     ("put_object_acl", "write", {**OBJECT, "ACL": "private"}),
-    ("put_object_tagging", "write", {**OBJECT, "Tagging": {"TagSet": [{"Key": "a", "Value": "b"}]}}),
+    ("put_object_tagging", "write", {**OBJECT, **TAGS}),
     ("delete_object_tagging", "write", OBJECT),
     ("copy_object", "write", {**OBJECT, "CopySource": ...}),
     ("create_multipart_upload", "write", OBJECT),
@@ -51,7 +56,8 @@ OPERATIONS = [
 
 def test_the_table_has_every_operation_that_is_served():
     source = (Path(__file__).parents[2] / "gateway/src/operations/mod.rs").read_text()
-    assert set(re.findall(r"\w+::(\w+)\(\w+Input\)", source)) == {"list_buckets", *(name for name, _, _ in OPERATIONS)}
+    served = {xform_name(name) for name in re.findall(r"(\w+): [A-Z]+ (?:Service|Bucket|Object) ", source)}
+    assert served == {"list_buckets", *(name for name, _, _ in OPERATIONS)}
 
 
 @pytest.mark.parametrize("right", ["none", "read", "write"])
@@ -62,6 +68,7 @@ def test_each_operation_needs_its_right(s3, bucket, endpoints, restripe, right):
     for name in [bucket, own]:
         s3.put_object(Bucket=name, Key="x", Body=b"kept")
     s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration=RULES)
+    s3.put_bucket_tagging(Bucket=bucket, **TAGS)
     key = restripe.run(f"key create {bucket} --write {own}" + ("" if right == "none" else f" --{right} {bucket}"))
     limited = client(endpoints["http"], key)
     assert [one["Name"] for one in limited.list_buckets()["Buckets"]] == ([own] if right == "none" else [bucket, own])

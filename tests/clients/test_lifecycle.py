@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 
 from conftest import eventually
-from helpers import MIB, begin, complete, data, refused, send_part
+from helpers import MIB, ask, begin, complete, data, refused, send_part
 
 PAST = {"Date": datetime(2020, 1, 1, tzinfo=UTC)}
 
@@ -130,3 +130,67 @@ def test_rules_are_the_same_in_s3_and_on_the_command_line(s3, bucket, restripe):
     eventually(lambda: "Uploads" not in s3.list_multipart_uploads(Bucket=bucket))
     s3.delete_bucket_lifecycle(Bucket=bucket)
     assert restripe.run("lifecycle") == {"rules": []}
+
+
+def test_no_part_of_a_rule_is_dropped(s3, bucket, endpoints):
+    url, days = f"{endpoints['http']}/{bucket}?lifecycle=", "<Expiration><Days>1</Days></Expiration>"
+    for content in [
+        days,
+        f"<Filter>logs/</Filter>{days}",
+        f"<Filter><prefix>logs/</prefix></Filter>{days}",
+        f"<Filter><Prefix><Value>logs/</Value></Prefix></Filter>{days}",
+        f"<Filter Prefix='logs/'/>{days}",
+        f"<Filter><And><Prefix>a</Prefix><Suffix>.tmp</Suffix></And></Filter>{days}",
+        f"<Filter><And><And><Prefix>a</Prefix></And></And></Filter>{days}",
+        f"<Filter><Prefix>a</Prefix></Filter><Filter/>{days}",
+        f"<Filter/><Tag><Key>a</Key><Value>b</Value></Tag>{days}",
+        "<Filter/><Expiration><Days>1</Days><ExpiredObjectAllVersions>true</ExpiredObjectAllVersions></Expiration>",
+    ]:
+        body = f"<LifecycleConfiguration><Rule><Status>Enabled</Status>{content}</Rule></LifecycleConfiguration>"
+        assert b"MalformedXML" in ask(url, "PUT", body.encode()).data, content
+    with refused("NoSuchLifecycleConfiguration"):
+        s3.get_bucket_lifecycle_configuration(Bucket=bucket)
+
+
+def test_rules_read_back_as_terraform_put_them(s3, bucket):
+    forms = [{"Prefix": "a"}, {"Prefix": ""}, {"Filter": {}}, {"Filter": {"Prefix": ""}}, {"Filter": {"And": {"Prefix": "a"}}}]
+    rules = [{"ID": str(9 - index), "Status": "Enabled", "Expiration": {"Days": 9}, **own} for index, own in enumerate(forms)]
+    name = "TransitionDefaultMinimumObjectSize"
+    for given, expected in [({name: "varies_by_storage_class"}, "varies_by_storage_class"), ({}, "all_storage_classes_128K")]:
+        put = s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules}, **given)
+        back = s3.get_bucket_lifecycle_configuration(Bucket=bucket)
+        assert (put[name], back[name], back["Rules"]) == (expected, expected, rules)
+    s3.delete_bucket_lifecycle(Bucket=bucket)
+
+
+def test_every_rule_that_reaches_a_bucket_is_shown_and_can_be_put_back(s3, bucket, restripe):
+    audit = f"{bucket}-audit"
+    s3.create_bucket(Bucket=audit)
+    restripe.run(f"lifecycle set shared --prefix {bucket} --all-matches --expire-after 36h")
+    restripe.run(f"lifecycle set own --prefix {audit}/a --after 90m --to 8+2 --after 2h --to 12+3 --expire-after 3h")
+    before, shown = restripe.run("lifecycle"), s3.get_bucket_lifecycle_configuration(Bucket=audit)["Rules"]
+    assert shown[1] == {"ID": "shared", "Status": "Enabled", "Filter": {"Prefix": ""}, "Expiration": {"Days": 2}}
+    s3.put_bucket_lifecycle_configuration(Bucket=audit, LifecycleConfiguration={"Rules": shown})
+    assert restripe.run("lifecycle") == before
+
+    # Each of these would seem to stop the shared rule.
+    for rules in [shown[:1], [shown[0], {**shown[1], "Status": "Disabled"}]]:
+        with refused("InvalidRequest"):
+            s3.put_bucket_lifecycle_configuration(Bucket=audit, LifecycleConfiguration={"Rules": rules})
+    with refused("InvalidRequest"):
+        s3.delete_bucket_lifecycle(Bucket=audit)
+    assert restripe.run("lifecycle") == before
+    restripe.run("lifecycle rm shared")
+    s3.delete_bucket_lifecycle(Bucket=audit)
+
+
+def test_replacing_metadata_renews_the_time_and_a_change_of_class_does_not(s3, bucket, restripe):
+    def copy(**more):
+        s3.copy_object(Bucket=bucket, Key="x", CopySource=f"{bucket}/x", **more)
+        return restripe.run(f"stat {bucket}/x")["modified_ms"]
+
+    etag = s3.put_object(Bucket=bucket, Key="x", Body=data(MIB))["ETag"]
+    first, shards = restripe.run(f"stat {bucket}/x")["modified_ms"], restripe.shard_files()
+    assert first < copy(MetadataDirective="REPLACE") < (last := copy(MetadataDirective="REPLACE"))
+    assert restripe.shard_files() <= shards and s3.head_object(Bucket=bucket, Key="x")["ETag"] == etag
+    assert copy(StorageClass="STANDARD_IA") == last

@@ -1,5 +1,6 @@
-"""The aws command, rclone, s3cmd and restic, at their defaults."""
+"""The aws command, rclone, s3cmd, mc and restic, at their defaults."""
 
+import json
 import os
 import subprocess
 import sys
@@ -35,12 +36,26 @@ def s3cmd(endpoints, tmp_path):
     return lambda *words: subprocess.check_output(["s3cmd", "-c", tmp_path / "s3cfg", *words], env=env, text=True)
 
 
+@pytest.fixture
+def mc(endpoints, tmp_path):
+    host = endpoints["http"].replace("//", f"//{':'.join(CREDENTIALS.values())}@")
+    env = {"PATH": os.environ["PATH"], "MC_HOST_s3": host, "MC_CONFIG_DIR": str(tmp_path / "mc")}
+
+    def run(*words):
+        lines = subprocess.check_output(["mc", "--json", *words], env=env, cwd=tmp_path, text=True).splitlines()
+        answers = [json.loads(line) for line in lines if line]
+        assert all(answer.get("status") != "error" for answer in answers)
+        return answers
+
+    return run
+
+
 def tree(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("tool", ["aws", "rclone", "s3cmd"])
-def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucket, rclone, s3cmd, tmp_path, tool):
+@pytest.mark.parametrize("tool", ["aws", "rclone", "s3cmd", "mc"])
+def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucket, rclone, s3cmd, mc, tmp_path, tool):
     up, down = tmp_path / "up", tmp_path / "down"
     for index, key in enumerate([*AWKWARD_KEYS, "dir/large"]):
         (up / key).parent.mkdir(parents=True, exist_ok=True)
@@ -53,6 +68,8 @@ def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucke
             return bool(aws("sync", *folders))
         if tool == "s3cmd":
             return "load:" in s3cmd("sync", *folders)
+        if tool == "mc":
+            return any("source" in own for own in mc("mirror", *(own.replace("s3://", "s3/") for own in folders)))
         return "Copied" in rclone("sync", source, target)
 
     for source, target in [(up, f"s3:{bucket}"), (f"s3:{bucket}", down)]:
@@ -99,6 +116,33 @@ def test_s3cmd_makes_inspects_and_empties_a_bucket(s3, s3cmd, tmp_path, signatur
     assert read(s3, "by-s3cmd", "x") == data(16 * MIB) and str(16 * MIB) in run("ls s3://by-s3cmd")
     run("rb --recursive s3://by-s3cmd")
     assert "by-s3cmd" not in run("ls")
+
+
+def test_mc_manages_a_bucket_with_its_tags_and_rules(s3, mc, restripe, tmp_path):
+    def run(words):
+        return mc(*words.split())
+
+    (tmp_path / "file").write_bytes(data(70 * MIB))
+    run("mb s3/by-mc")
+    run("cp --tags a=b --attr who=me file s3/by-mc/first")
+    run("mv s3/by-mc/first s3/by-mc/x")
+    assert run("stat s3/by-mc/x")[0]["size"] == 70 * MIB and read(s3, "by-mc", "x") == data(70 * MIB)
+    run("tag set s3/by-mc team=red")
+    assert run("tag list s3/by-mc")[0]["tagset"] == {"team": "red"}
+
+    restripe.run("lifecycle set hourly --prefix by-mc/tmp/ --expire-after 1h")
+    run("ilm rule add s3/by-mc --expire-days 90")
+    run("ilm rule add s3/by-mc --prefix old/ --transition-days 30 --transition-tier STANDARD_IA")
+    rules = restripe.run("lifecycle")["rules"]
+    assert [(own["prefix"], own["expire_after_seconds"]) for own in rules] == [
+        ("by-mc/tmp/", 3600),
+        ("by-mc/", 90 * 86400),
+        ("by-mc/old/", None),
+    ]
+    assert len(run("ilm rule ls s3/by-mc")[0]["config"]["Rules"]) == 3
+    run("ilm rule rm --all --force s3/by-mc")
+    run("rb --force s3/by-mc")
+    assert "by-mc/" not in [own["key"] for own in run("ls s3")]
 
 
 def test_restic_backs_up_prunes_and_restores_with_a_key_of_its_own(endpoints, restripe, tmp_path):

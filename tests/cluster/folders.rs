@@ -9,6 +9,7 @@ use std::{
     process::Command,
 };
 
+use restripe_proto::checksum::crc;
 use serde_json::{Value, json};
 
 use crate::{records::damage, support::*};
@@ -91,6 +92,67 @@ async fn a_folder_comes_back_and_a_second_run_moves_only_what_differs() {
     tree.get_mut("a/page").unwrap().push(0);
     write_tree(&cluster.path("in"), &tree);
     assert_eq!(cluster.run(put).arg("--dry-run").json()["names"], json!(["a/page"]));
+}
+
+#[tokio::test]
+async fn files_that_end_in_their_own_crc_are_told_apart() {
+    // As PostgreSQL's pg_control does. Every block of these has one and the same CRC.
+    let sealed = |length: usize, block: usize, seed: u64| {
+        let mut bytes = random_bytes(length, seed);
+        for (body, end) in bytes.chunks_mut(block).map(|block| block.split_at_mut(block.len() - 4)) {
+            end.copy_from_slice(&crc(body).to_le_bytes());
+        }
+        bytes
+    };
+    let cluster = Cluster::of(3).await;
+    for seed in 0..2 {
+        let tree =
+            Tree::from([("small".into(), sealed(8192, 8192, seed)), ("large".into(), sealed(MIB, 16 * KIB, seed))]);
+        assert_eq!(crc(&tree["small"]), crc(&sealed(8192, 8192, 9)));
+        write_tree(&cluster.path("in"), &tree);
+        assert_counts(cluster.run("put --recursive in p/ --code 2+1").json(), 2, 0);
+        assert_counts(cluster.run("get --recursive p/ out").json(), 2, 0);
+        assert_eq!(read_tree(&cluster.path("out")), tree);
+    }
+}
+
+#[tokio::test]
+async fn an_object_with_no_hash_counts_as_changed() {
+    let cluster = Cluster::of(3).await;
+    write_tree(&cluster.path("in"), &Tree::from([("x".into(), cluster.put("p/x", 5000, "2+1", KIB).await)]));
+    assert_counts(cluster.run("get --recursive p/ in").json(), 1, 0);
+    assert_counts(cluster.run("put --recursive in p/ --code 2+1").json(), 1, 0);
+    assert_counts(cluster.run("get --recursive p/ in").json(), 0, 1);
+}
+
+#[tokio::test]
+async fn a_file_keeps_its_name_inside_a_folder() {
+    let (cluster, tree) = (Cluster::of(6).await, Tree::from([("march".into(), vec![3]), ("april".into(), vec![4])]));
+    write_tree(&cluster.path("in"), &tree);
+    for (name, folder) in [("march", "out/"), ("april", "out")] {
+        assert_eq!(cluster.run(&format!("put in/{name} letters/")).json()["key"], format!("letters/{name}"));
+        cluster.run(&format!("get letters/{name} {folder}")).text();
+    }
+    assert_eq!(read_tree(&cluster.path("out")), tree);
+
+    cluster.run("put - letters/").stdin(fs::File::open(cluster.path("in/march")).unwrap()).fails(2, "is a folder");
+    assert_eq!(cluster.run("put /dev/null letters/").json()["key"], "letters/");
+    cluster.run("get letters/ out/").fails(2, "no file name can be made");
+    cluster.run("get letters/may other/").fails(1, "letters/may");
+    assert!(!cluster.path("other").exists());
+}
+
+#[tokio::test]
+async fn a_prefix_that_names_a_folder_and_reaches_others_deletes_nothing() {
+    let cluster = Cluster::of(3).await;
+    for key in ["logs/a", "logs/old/a", "logs/older", "logs-audit/a"] {
+        cluster.put(key, 10, "2+1", KIB).await;
+    }
+    cluster.run("rm --prefix logs").fails(2, r#"only "logs/", or also "logs-audit/""#);
+    cluster.run("rm --prefix logs/old").fails(2, r#"only "logs/old/", or also "logs/older""#);
+    for (flags, count) in [("logs/", 3), ("logs --all-matches", 4), ("logs/o", 2), ("logs-audit", 1)] {
+        assert_counts(cluster.run(&format!("rm --dry-run --prefix {flags}")).json(), count, 0);
+    }
 }
 
 #[tokio::test]

@@ -40,6 +40,52 @@ async fn rules_convert_objects_as_they_age_by_the_direct_route() {
 }
 
 #[tokio::test]
+async fn a_rule_that_deletes_and_has_two_readings_is_refused() {
+    let cluster = Cluster::of(3).await;
+    for key in ["logs/old/a", "logs/older", "logs-audit/a", "alone/a"] {
+        cluster.put(key, 10, "2+1", KIB).await;
+    }
+    for (flags, cause) in [
+        ("--prefix logs --expire-after 2d", r#"only "logs/", or also "logs-audit/""#),
+        ("--prefix logs --abort-uploads-after 2d", "--all-matches"),
+        ("--prefix logs/old --expire-after 2d", r#"only "logs/old/", or also "logs/older""#),
+        // A rule also reaches the buckets that are made later.
+        ("--prefix alone --expire-after 2d", r#"such as "alone-old""#),
+        ("--prefix future --expire-after 2d", r#"only "future/""#),
+        ("--prefix logs/ --expire-after 7", "7 seconds or 7 days"),
+        ("--prefix logs/ --abort-uploads-after 7", "7s or 7d"),
+    ] {
+        cluster.run(&format!("lifecycle set tidy {flags}")).fails(2, cause);
+    }
+    assert_eq!(cluster.run("lifecycle").json(), json!({"rules": []}));
+
+    cluster.run("lifecycle set tidy --prefix logs --all-matches --expire-after 2d").text();
+    cluster.run("lifecycle set tidy --prefix logs/ --expire-after 2d").fails(2, "would go on deleting");
+}
+
+#[tokio::test]
+async fn a_dry_run_counts_what_the_rule_then_does() {
+    let cluster = Cluster::of(4).await;
+    for (key, length) in [("logs/a", 1000), ("logs/b", 2000), ("logs/tiny", 10), ("logs-audit/a", 4000), ("x/a", 8000)]
+    {
+        cluster.put(key, length, "2+1", KIB).await;
+    }
+    let rule = "lifecycle set tidy --prefix logs --all-matches --larger-than 100";
+    let preview = |action: &str| cluster.run(&format!("{rule} {action} --dry-run")).json();
+    eventually("all are old enough", async || preview("--expire-after 1s")["deleted_objects"] == 3).await;
+    let shares = preview("--expire-after 1s")["buckets"].as_array().unwrap().clone();
+    let shares = shares.iter().map(|own| json!([own["name"], own["deleted_objects"], own["deleted_bytes"]]));
+    assert_eq!(Vec::from_iter(shares), [json!(["logs", 2, 3000]), json!(["logs-audit", 1, 4000])]);
+    let later = preview("--after 1s --to 2+2 --expire-after 1d");
+    assert_eq!([&later["covered_bytes"], &later["converted_bytes"], &later["deleted_bytes"]], [7000, 7000, 0]);
+    assert_eq!(cluster.run("lifecycle").json(), json!({"rules": []}));
+
+    cluster.run(&format!("{rule} --expire-after 1s")).text();
+    eventually("they have expired", async || cluster.client.status().await.unwrap().objects == 2).await;
+    assert!(cluster.client.head("logs/tiny").await.is_ok() && cluster.client.head("x/a").await.is_ok());
+}
+
+#[tokio::test]
 async fn a_restored_rule_deletes_nothing_until_it_has_been_looked_at() {
     let mut cluster = Cluster::of(4).await;
     cluster.run("lifecycle set tidy --prefix logs/ --expire-after 5s").text();

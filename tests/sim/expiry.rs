@@ -1,6 +1,6 @@
 //! A rule deletes only what it would still delete if it looked again.
 
-use restripe_model::{Attributes, tags, tags::Tags};
+use restripe_model::{Attributes, Expiration, Rule, RuleSet, tags, tags::Tags};
 
 use crate::{
     cluster::Cluster,
@@ -23,7 +23,7 @@ fn doomed() -> Tags {
 async fn tag(user: &User, with: &Tags) {
     let mut attributes = Attributes::new();
     tags::replace(&mut attributes, with);
-    user.client.swap_attributes(&user.client.find("x").await.unwrap(), attributes).await.unwrap();
+    user.client.swap_attributes(&user.client.find("x").await.unwrap(), attributes, false).await.unwrap();
 }
 
 #[test]
@@ -49,5 +49,27 @@ fn a_change_between_the_look_and_the_delete_spares_the_object() {
         cluster.heal();
         let is_there = cluster.act(async |user| user.client.get_bytes("x", ..).await.is_ok());
         assert_eq!(is_there, Some(meanwhile != Meanwhile::Nothing), "{meanwhile:?}");
+    }
+}
+
+#[test]
+fn a_touch_between_the_look_and_the_delete_gives_the_object_its_whole_age_again() {
+    let mut cluster = Cluster::new(1);
+    *cluster.world.trap.lock() = Some(Trap { point: "rules.before_expiry", passes: 0, fault: Fault::Delay });
+    cluster.act(async |user| {
+        user.put("x", 4000, "2+1", 2000).await.unwrap();
+        let expiration = Some(Expiration::AfterSeconds(PAUSE.as_secs() * 3 / 2));
+        let rule = Rule { name: "tidy".to_owned(), prefix: "x".to_owned(), expiration, ..Default::default() };
+        user.client.set_rules(&RuleSet { rules: vec![rule], ..Default::default() }).await.unwrap();
+    });
+    while cluster.world.trap.lock().is_some() {
+        cluster.step();
+    }
+    cluster.act(async |user| {
+        user.client.swap_attributes(&user.client.find("x").await.unwrap(), Attributes::new(), true).await.unwrap()
+    });
+    for (wait, is_kept) in [(PAUSE * 5 / 4, true), (PAUSE / 2, false)] {
+        cluster.run_for(wait);
+        assert_eq!(cluster.act(async |user| user.client.head("x").await.is_ok()), Some(is_kept));
     }
 }

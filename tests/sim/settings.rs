@@ -1,4 +1,4 @@
-//! Buckets, S3 keys and lifecycle rules. Each is in the model as a key that is there or is not.
+//! Buckets, their tags, S3 keys and lifecycle rules. Each is in the model as a key that is there or is not.
 
 use bytes::Bytes;
 use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
@@ -10,11 +10,12 @@ use crate::{machine::Verdict, model::Value, user::User};
 #[derive(Clone, Copy, Debug)]
 enum Kind {
     Bucket,
+    Tags,
     Key,
     Rules,
 }
 
-const KINDS: [Kind; 3] = [Kind::Bucket, Kind::Key, Kind::Rules];
+const KINDS: [Kind; 4] = [Kind::Bucket, Kind::Tags, Kind::Key, Kind::Rules];
 
 /// No number is used twice, so that one call with no answer does not excuse all that follows.
 #[derive(Clone, Copy)]
@@ -55,8 +56,13 @@ impl User {
         let (client, name) = (&self.client, setting.name());
         let call = async {
             match (setting.0, is_there) {
-                (Kind::Bucket, true) => client.create_bucket(&name).await,
+                (Kind::Bucket, true) => client.create_bucket(&name, Default::default()).await.map(drop),
                 (Kind::Bucket, false) => client.delete_bucket(&name).await,
+                (Kind::Tags, true) => {
+                    client.create_bucket(&name, Default::default()).await?;
+                    client.set_bucket_tags(&name, [("team".to_owned(), "red".to_owned())].into()).await
+                }
+                (Kind::Tags, false) => client.set_bucket_tags(&name, Default::default()).await,
                 (Kind::Key, true) => {
                     let (id, secret, rights) = (setting.id(), "a secret that is long enough".to_owned(), [].into());
                     client.create_access_key(&AccessKey { name: name.clone(), id, secret, rights, created_ms: 0 }).await
@@ -66,7 +72,7 @@ impl User {
                     let (prefix, expiration) = (format!("{name}/"), Some(Expiration::AfterSeconds(1 << 30)));
                     let rule = Rule { name: "tidy".to_owned(), prefix, expiration, ..Default::default() };
                     let rules = Vec::from_iter(is_there.then_some(rule));
-                    client.set_rules(&RuleSet { bucket: name.clone(), rules, version: None }).await
+                    client.set_rules(&RuleSet { bucket: name.clone(), rules, ..Default::default() }).await
                 }
             }
         };
@@ -79,6 +85,7 @@ impl User {
         let call = async {
             match setting.0 {
                 Kind::Bucket => _ = client.bucket_created_ms(&name).await?,
+                Kind::Tags => _ = client.bucket_tags(&name).await?.pop_first().ok_or(Error::not_found("no tags"))?,
                 Kind::Key => _ = client.access_key(&setting.id()).await?,
                 Kind::Rules => _ = client.rules(&name).await?.rules.pop().ok_or(Error::not_found("no rules"))?,
             }

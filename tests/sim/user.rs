@@ -164,7 +164,7 @@ impl User {
             expiration: Some(Expiration::AfterSeconds(1)),
             ..Default::default()
         });
-        self.client.set_rules(&RuleSet { bucket: String::new(), rules: Vec::from_iter(rule), version: None }).await
+        self.client.set_rules(&RuleSet { rules: Vec::from_iter(rule), ..Default::default() }).await
     }
 
     /// Has a rule delete `key`. Nobody is told of that delete, so it never counts as acknowledged.

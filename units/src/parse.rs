@@ -59,6 +59,16 @@ pub fn age(text: &str) -> Result<Duration, String> {
     duration.ok_or_else(|| format!("cannot read {text:?} as whole seconds, up to 100y. Write it like 30s, 10m or 14d"))
 }
 
+/// An age at which something is deleted. A bare number is seconds here, and days in S3 and in other stores.
+pub fn age_of_deletion(text: &str) -> Result<Duration, String> {
+    match text.trim().parse::<u64>() {
+        Ok(count @ 1..) => {
+            Err(format!("{count} could mean {count} seconds or {count} days. Write {count}s or {count}d"))
+        }
+        _ => age(text),
+    }
+}
+
 pub fn period(text: &str) -> Result<Period, String> {
     if text.trim() == "never" {
         return Ok(Period(None));

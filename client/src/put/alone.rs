@@ -14,7 +14,7 @@ use restripe_transfer::GroupWriter;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{lease::Lease, source::Splitter};
-use crate::{Client, Error, Result};
+use crate::{Client, Error, Result, hash::Hasher};
 
 /// While one group is synced and sealed, the next is already on its way.
 const CONCURRENT_GROUPS: usize = 2;
@@ -30,17 +30,18 @@ impl Written {
         client: &Client,
         spec: &ObjectSpec,
         part: Option<PartId>,
-        splitter: Splitter<'_>,
+        mut splitter: Splitter<'_>,
         on_progress: Arc<dyn Fn(u64) + Send + Sync>,
     ) -> Result<Self> {
         let part = part.map(|part| part.message(&spec.key));
         let lease = Lease::begin(client, v1::BeginPutRequest { part: part.clone(), ..spec.message() }).await?;
         let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), on_progress);
         let request = v1::CommitRequest { upload: lease.id.clone(), key: spec.key.clone(), part, ..Default::default() };
-        match store_groups(&writer, splitter).await {
-            Ok(size_bytes) => Ok(Self { lease, request: v1::CommitRequest { size_bytes, ..request } }),
-            Err(error) => Err(lease.give_up(error).await),
+        if let Err(error) = store_groups(&writer, &mut splitter).await {
+            return Err(lease.give_up(error).await);
         }
+        let attributes = splitter.hasher.and_then(Hasher::finish).into_iter().collect();
+        Ok(Self { lease, request: v1::CommitRequest { size_bytes: splitter.offset, attributes, ..request } })
     }
 
     pub async fn commit(mut self, commit: Commit) -> Result<Object> {
@@ -51,6 +52,7 @@ impl Written {
     /// Keeps the groups after a failure.
     pub async fn try_commit(&mut self, Commit { etag, attributes, precondition }: Commit) -> Result<Object> {
         let (client, etag, replaces) = (&self.lease.client, etag.unwrap_or_default(), precondition.message());
+        let attributes = self.request.attributes.clone().into_iter().chain(attributes).collect();
         client.host().failpoint("client.before_commit").await;
         let object =
             call!(client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request.clone() }).await?;
@@ -59,8 +61,7 @@ impl Written {
     }
 }
 
-/// Returns the object's size.
-async fn store_groups(writer: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> Result<u64> {
+async fn store_groups(writer: &Arc<GroupWriter>, splitter: &mut Splitter<'_>) -> Result<()> {
     let mut storing = FuturesUnordered::new();
     let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
     while let Some(data) = splitter.next().await? {
@@ -70,5 +71,5 @@ async fn store_groups(writer: &Arc<GroupWriter>, mut splitter: Splitter<'_>) -> 
         }
     }
     while storing.next().await.transpose()?.is_some() {}
-    Ok(splitter.offset)
+    Ok(())
 }

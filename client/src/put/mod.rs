@@ -23,7 +23,7 @@ use self::{
     alone::Written,
     source::{Source, Splitter, unreadable},
 };
-use crate::{Client, Error, Object, Result};
+use crate::{Client, Error, Object, Result, hash::Hasher};
 
 /// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
 const PAGE_BYTES: u64 = 4096;
@@ -37,13 +37,14 @@ pub struct PutOptions {
     code: Scheme,
     plan: Vec<Scheme>,
     max_shard_bytes: u64,
+    is_hashed: bool,
     on_progress: Arc<dyn Fn(u64) + Send + Sync>,
 }
 
 impl PutOptions {
     /// Writes at `code`, laid out for merging stripes in pairs, in shards of at most 4 MiB.
     pub fn new(code: Scheme) -> Self {
-        Self { code, plan: Vec::new(), max_shard_bytes: 4 << 20, on_progress: Arc::new(drop) }
+        Self { code, plan: Vec::new(), max_shard_bytes: 4 << 20, is_hashed: false, on_progress: Arc::new(drop) }
     }
 
     /// The codes that the object may later be converted to. Raising r is cheap only if it is planned here.
@@ -56,6 +57,12 @@ impl PutOptions {
     /// With less than the default, a small object is not packed with others as it is put.
     pub fn shard_size(self, max_shard_bytes: u64) -> Self {
         Self { max_shard_bytes, ..self }
+    }
+
+    /// Records a hash of the bytes, for [`Client::is_same_as_file`].
+    #[doc(hidden)]
+    pub fn hashed(self) -> Self {
+        Self { is_hashed: true, ..self }
     }
 
     /// Is told of each further number of the object's bytes that the nodes have taken.
@@ -149,7 +156,7 @@ impl Client {
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
         let plan = plan_for(options.code, &options.plan)?;
-        let (spec, commit) =
+        let (spec, mut commit) =
             (ObjectSpec { key: key.to_owned(), plan, attributes: Default::default() }, Commit::default());
         let may_pack = (limits::FULL_PACK_BYTES..=limits::MAX_SHARD_BYTES).contains(&options.max_shard_bytes);
         let object = match source {
@@ -160,10 +167,12 @@ impl Client {
                     Input::Memory(bytes) => bytes,
                     file => blocking(self.host(), move || file.read(0, size_bytes as usize)).await?,
                 };
+                commit.attributes.extend(options.is_hashed.then(|| Hasher::of(&bytes)));
                 small::put(self, spec, bytes, commit).await.inspect(|_| (options.on_progress)(size_bytes))?
             }
             source => {
-                let splitter = self.split(&spec, source, options)?.peek().await?;
+                let mut splitter = self.split(&spec, source, options)?.peek().await?;
+                splitter.hasher = options.is_hashed.then(Hasher::default);
                 Written::write(self, &spec, None, splitter, options.on_progress.clone()).await?.commit(commit).await?
             }
         };

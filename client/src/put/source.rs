@@ -8,7 +8,7 @@ use restripe_transfer::{GroupData, Input};
 use tokio::io::{AsyncBufRead, AsyncReadExt};
 
 use super::{buffers::Buffered, chunks::Pool};
-use crate::{Client, Error, Result};
+use crate::{Client, Error, Result, hash::Hasher};
 
 /// A stream is buffered a group at a time, so its shards are kept small enough for this.
 const STREAM_GROUP_BYTES: u64 = 32 << 20;
@@ -36,6 +36,8 @@ pub struct Splitter<'a> {
     index: u64,
     has_ended: bool,
     pub offset: u64,
+    /// Is given each group before anything else reads it.
+    pub hasher: Option<Hasher>,
 }
 
 pub fn unreadable(error: io::Error) -> Error {
@@ -71,6 +73,7 @@ impl<'a> Splitter<'a> {
             index: 0,
             has_ended: false,
             offset: 0,
+            hasher: None,
         };
         splitter.check_length(size_bytes.unwrap_or(0)).map(|()| splitter)
     }
@@ -119,6 +122,9 @@ impl<'a> Splitter<'a> {
             }
         };
         self.check_length(self.offset + length)?;
+        if let Some(hasher) = self.hasher.take() {
+            self.hasher = Some(hasher.add(self.client.host(), input.clone(), start..start + length).await?);
+        }
         self.has_ended = length < capacity;
         // A last group that is nearly full keeps the common length, so that it can later join the others evenly.
         let subsymbol_bytes =

@@ -12,7 +12,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
-use restripe_model::{JobId, Rule};
+use restripe_model::{ActiveRules, JobId, Rule};
 use restripe_proto::v1::{self, job::State, job_spec::Work};
 use tokio::{task::JoinHandle, time::Instant};
 
@@ -20,7 +20,7 @@ use crate::{
     catalog::{Catalog, keys},
     instance::Instance,
     jobs::Scheduler,
-    namespace::{ActiveRules, Expiry, Rules, Uploads, outermost_prefixes},
+    namespace::{Expiry, Rules, Uploads, outermost_prefixes},
 };
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(600);

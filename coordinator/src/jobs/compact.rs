@@ -9,14 +9,14 @@ use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Host, Result};
-use restripe_model::{ContentId, Object, is_small, limits};
+use restripe_model::{Cohort, ContentId, Object, is_small, limits};
 
 use super::context::Context;
 use crate::{
     catalog::{Catalog, Census, Located, PackUsage, keys},
     garbage::{Collector, Sweeper},
     membership::Membership,
-    namespace::{Cohort, Rules},
+    namespace::Rules,
     packs::{Repacker, bins, by_plan},
 };
 

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use derive_new::new;
+use futures::TryStreamExt;
 use restripe_common::{Error, Host, Result};
-use restripe_model::limits;
+use restripe_model::{limits, tags, tags::Tags};
 use restripe_proto::v1;
 
 use super::Uploads;
@@ -23,33 +24,52 @@ impl Buckets {
         limits::check_bucket(name)?;
         match self.catalog.get(&keys::BUCKETS.key(name)).await? {
             Some(bucket) => Ok(bucket.value),
-            None => self.record(name, true).await,
+            None => self.record(name, None).await,
         }
     }
 
+    /// Without their tags, which would not fit in one answer.
     pub async fn list(&self) -> Result<Vec<v1::Bucket>> {
-        Ok(self.catalog.all(keys::BUCKETS).await?.into_iter().map(|bucket| bucket.value).collect())
+        let all = self.catalog.scan(keys::BUCKETS.all());
+        all.map_ok(|bucket| v1::Bucket { tags: Tags::new(), ..bucket.value }).try_collect().await
     }
 
-    pub async fn create(&self, name: &str) -> Result<v1::Bucket> {
-        limits::check_bucket(name)?;
-        self.record(name, false).await
+    pub async fn create(&self, v1::Bucket { name, tags, .. }: v1::Bucket) -> Result<v1::Bucket> {
+        limits::check_bucket(&name)?;
+        self.record(&name, Some(tags::parse_for_bucket(tags)?)).await
     }
 
-    async fn record(&self, name: &str, needs_an_object: bool) -> Result<v1::Bucket> {
+    pub async fn set_tags(&self, v1::Bucket { name, tags, .. }: v1::Bucket) -> Result<()> {
+        limits::check_bucket(&name)?;
+        let tags = tags::parse_for_bucket(tags)?;
+        loop {
+            let Some(before) = self.catalog.get(&keys::BUCKETS.key(&name)).await? else {
+                Call::preparing(self.record(&name, None)).await?;
+                continue;
+            };
+            let bucket = v1::Bucket { tags: tags.clone(), ..before.value.clone() };
+            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &bucket)).await?.is_applied() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// With `created`, which has its tags, the bucket is made. Without, some object has to imply it.
+    async fn record(&self, name: &str, created: Option<Tags>) -> Result<v1::Bucket> {
         loop {
             if let Some(bucket) = self.catalog.get(&keys::BUCKETS.key(name)).await? {
                 return Ok(bucket.value);
             }
             let mut change = Transaction::default();
-            if needs_an_object {
+            if created.is_none() {
                 // Expected, so that this cannot bring the bucket back after it has been emptied and deleted.
                 let first = self.catalog.entries(keys::OBJECTS.under(format!("{name}/")).raw, 1).await?.pop();
                 change = change
                     .if_present(&first.ok_or_else(|| Error::not_found(format!("there is no bucket {name:?}")))?.key);
             }
             limits::at_most("the number of buckets", self.list().await?.len() + 1, limits::MAX_BUCKETS)?;
-            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms() };
+            let tags = created.clone().unwrap_or_default();
+            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms(), tags };
             _ = self
                 .catalog
                 .commit(change.and(Transaction::replacing(&keys::BUCKETS.key(name), None, &bucket)))

@@ -1,14 +1,14 @@
 //! Deletes the objects that lifecycle rules have expired.
 //!
 //! Each delete expects the object's record and the rules' record to be as they were read. So an object that has been
-//! replaced or given other tags since is spared, and so is every object once its rule has been changed or removed.
+//! replaced, touched or given other tags since is spared, and so is every object once its rule is changed or removed.
 
 use std::{future::ready, sync::Arc};
 
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Host, Result};
-use restripe_model::{Object, RuleSet};
+use restripe_model::{ActiveRules, Object, RuleSet};
 
 use super::rules::outermost_prefixes;
 use crate::{
@@ -35,13 +35,14 @@ impl Expiry {
         }
         let (now_ms, mut sets) = (self.host.now_ms(), self.catalog.scan(keys::RULES.all()));
         while let Some(set) = sets.try_next().await? {
-            let rules = Vec::from_iter(set.value.rules.iter().filter(|rule| rule.deletes_objects()));
-            let is_due =
-                |object: &Object| rules.iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= now_ms));
+            let deleting = set.value.rules.iter().filter(|rule| rule.deletes_objects());
+            let active = ActiveRules::new(deleting.cloned().collect(), now_ms);
             let as_read = Transaction::default().if_unchanged(&cluster).if_unchanged(&set);
-            for prefix in outermost_prefixes(rules.iter().copied()) {
-                let due =
-                    self.catalog.scan(keys::OBJECTS.under(prefix)).try_filter(|object| ready(is_due(&object.value)));
+            for prefix in outermost_prefixes(active.rules.iter()) {
+                let due = self
+                    .catalog
+                    .scan(keys::OBJECTS.under(prefix))
+                    .try_filter(|object| ready(active.has_expired(&object.value)));
                 let due = due.try_take_while(|_| self.is_current(&set));
                 due.try_for_each_concurrent(CONCURRENT_DELETES, |object| self.delete(object, as_read.clone())).await?;
             }

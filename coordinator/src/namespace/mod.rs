@@ -32,7 +32,7 @@ pub use holds::Holds;
 pub use objects::Objects;
 pub use packs::{PackCommit, Packs};
 pub use puts::{Allocation, Puts};
-pub use rules::{ActiveRules, Cohort, Rules, outermost_prefixes};
+pub use rules::{Rules, outermost_prefixes};
 pub use uploads::Uploads;
 pub use whole::Wholeness;
 pub use windows::Windows;

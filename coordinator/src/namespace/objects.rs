@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Host, Result};
 use restripe_model::{Attributes, ContentId, Group, ListEntry, Object, Precondition, limits};
 use restripe_proto::v1;
 
@@ -22,6 +22,7 @@ fn not_found(key: &str) -> Error {
 
 #[derive(new)]
 pub struct Objects {
+    host: Arc<dyn Host>,
     catalog: Arc<Catalog>,
     collector: Arc<Collector>,
 }
@@ -118,11 +119,13 @@ impl Objects {
         Ok(v1::Keys { keys: keys.collect(), cursor })
     }
 
-    /// With `expected`, fails if the attributes are neither those nor already the new ones.
+    /// With `expected`, fails if the attributes are neither those nor already the new ones. With `touch`, the object
+    /// gets a later time than the one that the caller has seen.
     pub async fn set_attributes(
         &self,
-        v1::Object { key, content, attributes, .. }: v1::Object,
+        v1::Object { key, content, attributes, modified_ms: seen_ms, .. }: v1::Object,
         expected: Option<Attributes>,
+        touch: bool,
     ) -> Result<Object> {
         limits::check_attributes("", &attributes)?;
         loop {
@@ -131,10 +134,13 @@ impl Objects {
             if expected.as_ref().is_some_and(|expected| ![expected, &attributes].contains(&&before.value.attributes)) {
                 return Err(Error::conflict("the object's attributes changed meanwhile"));
             }
-            if before.value.attributes == attributes {
+            if before.value.attributes == attributes && !(touch && before.value.modified_ms <= seen_ms) {
                 return Ok(before.value);
             }
-            let object = Object { attributes: attributes.clone(), ..before.value.clone() };
+            let mut object = Object { attributes: attributes.clone(), ..before.value.clone() };
+            if touch {
+                object.modified_ms = self.host.now_ms().max(object.modified_ms + 1);
+            }
             if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
                 return Ok(object);
             }
@@ -152,10 +158,10 @@ impl Objects {
 
     /// Deletes one version of an object, so a repeated or delayed call cannot touch a newer one. False if the key does
     /// not hold it.
-    pub async fn delete(&self, key: &str, content: ContentId) -> Result<bool> {
+    pub async fn delete(&self, key: &str, version: Precondition) -> Result<bool> {
         limits::check_key(key)?;
         while let Some(object) =
-            self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|own| own.value.content == content)
+            self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|own| version.check(Some(&own.value)).is_ok())
         {
             if self.collector.discard_objects(Transaction::default().remove(&object), &[&object.value]).await? {
                 return Ok(true);

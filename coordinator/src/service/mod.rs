@@ -270,33 +270,39 @@ impl Coordinator for Gate<Parts> {
             self.check_has_nodes().await?;
             return done(self.change_once(name, Some(()), |parts| parts.damaged.delete_object(&key)).await);
         }
-        let content = ContentId::parse(&content)?;
-        done(Gate::delete(self, |parts| parts.objects.delete(&key, content)).await)
+        let version = Precondition::Content(ContentId::parse(&content)?);
+        done(Gate::delete(self, |parts| parts.objects.delete(&key, version)).await)
     }
 
     async fn delete_exactly(&self, request: Request<v1::Object>) -> Reply<Empty> {
-        let v1::Object { key, content, .. } = request.into_inner();
-        let content = ContentId::parse(&content)?;
-        let is_deleted = Gate::delete(self, |parts| parts.objects.delete(&key, content)).await?;
+        let v1::Object { key, content, modified_ms, .. } = request.into_inner();
+        let version = match (ContentId::parse(&content)?, modified_ms) {
+            (content, 0) => Precondition::Content(content),
+            (content, modified_ms) => Precondition::Untouched(content, modified_ms),
+        };
+        let is_deleted = Gate::delete(self, |parts| parts.objects.delete(&key, version)).await?;
         done(is_deleted.then_some(()).ok_or_else(Precondition::unmet))
     }
 
     async fn swap_attributes(&self, request: Request<v1::SwapAttributesRequest>) -> Reply<v1::Object> {
-        let (name, v1::SwapAttributesRequest { before, attributes }) = (name_of(&request), request.into_inner());
+        let (name, v1::SwapAttributesRequest { before, attributes, touch }) = (name_of(&request), request.into_inner());
         let mut object = before.unwrap_or_default();
         let expected = std::mem::replace(&mut object.attributes, attributes);
-        reply(
-            self.change_once(name, None, |parts| parts.objects.set_attributes(object, Some(expected))).await?.message(),
-        )
+        let swap = self.change_once(name, None, |parts| parts.objects.set_attributes(object, Some(expected), touch));
+        reply(swap.await?.message())
     }
 
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
         let (name, object) = (name_of(&request), request.into_inner());
-        reply(self.change_once(name, None, |parts| parts.objects.set_attributes(object, None)).await?.message())
+        reply(self.change_once(name, None, |parts| parts.objects.set_attributes(object, None, false)).await?.message())
     }
 
     async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
-        reply(self.change_once(name_of(&request), None, |parts| parts.buckets.create(&request.get_ref().name)).await?)
+        reply(self.change_once(name_of(&request), None, |parts| parts.buckets.create(request.into_inner())).await?)
+    }
+
+    async fn set_bucket_tags(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
+        done(self.change_once(name_of(&request), Some(()), |parts| parts.buckets.set_tags(request.into_inner())).await)
     }
 
     async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {

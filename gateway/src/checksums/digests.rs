@@ -2,51 +2,67 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hyper::{HeaderMap, Method};
+use md5::{Digest, Md5};
 use restripe_model::Attributes;
-use s3s::{
-    S3Result,
-    checksum::ChecksumHasher,
-    crypto::{Checksum, Md5},
-    s3_error,
+use ring::digest::{Context, SHA256};
+use sha1::Sha1;
+
+use super::Algorithm;
+use crate::{
+    errors::{S3Result, s3_error},
+    request::Head,
 };
 
-use super::{Algorithm, get_checksums};
-use crate::request::Head;
-
 pub fn md5(bytes: &[u8]) -> String {
-    hex::encode(Md5::checksum(bytes))
+    hex::encode(Md5::digest(bytes))
+}
+
+enum Running {
+    Crc(Box<crc_fast::Digest>),
+    Sha1(Sha1),
+    Sha256(Box<Context>),
 }
 
 /// Computes MD5, and some of the others.
 pub struct Digests {
     md5: Md5,
-    others: ChecksumHasher,
+    others: Vec<(Algorithm, Running)>,
 }
 
 impl Digests {
     pub fn new(algorithms: &[Algorithm]) -> Self {
-        let [crc32, crc32c, crc64nvme, sha1, sha256] = Algorithm::ALL.map(|own| algorithms.contains(&own));
-        let others = ChecksumHasher {
-            crc32: crc32.then(Checksum::new),
-            crc32c: crc32c.then(Checksum::new),
-            crc64nvme: crc64nvme.then(Checksum::new),
-            sha1: sha1.then(Checksum::new),
-            sha256: sha256.then(Checksum::new),
+        let begin = |algorithm: Algorithm| match algorithm.facts() {
+            (_, _, Some(crc)) => (algorithm, Running::Crc(crc_fast::Digest::new(crc).into())),
+            _ if algorithm == Algorithm::Sha1 => (algorithm, Running::Sha1(Sha1::new())),
+            _ => (algorithm, Running::Sha256(Context::new(&SHA256).into())),
         };
+        let others = Algorithm::ALL.into_iter().filter(|own| algorithms.contains(own)).map(begin).collect();
         Self { md5: Md5::new(), others }
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
         self.md5.update(bytes);
-        self.others.update(bytes);
+        for (_, running) in &mut self.others {
+            match running {
+                Running::Crc(crc) => crc_fast::Digest::update(crc, bytes),
+                Running::Sha1(hash) => hash.update(bytes),
+                Running::Sha256(hash) => hash.update(bytes),
+            }
+        }
     }
 
     /// The MD5 in hex, and the others as attributes.
     pub fn finish(self) -> (String, Attributes) {
-        let sums = self.others.finalize();
-        let named = Algorithm::ALL.into_iter().zip(get_checksums!(sums));
-        let attributes = named.filter_map(|(own, sum)| Some((own.header().to_owned(), sum.clone()?))).collect();
-        (hex::encode(self.md5.finalize()), attributes)
+        let finish = |(algorithm, running): (Algorithm, Running)| {
+            let (header, length, _) = algorithm.facts();
+            let sum = match running {
+                Running::Crc(crc) => crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - length..].to_vec(),
+                Running::Sha1(hash) => hash.finalize().to_vec(),
+                Running::Sha256(hash) => hash.finish().as_ref().to_vec(),
+            };
+            (header.to_owned(), BASE64_STANDARD.encode(sum))
+        };
+        (hex::encode(self.md5.finalize()), self.others.into_iter().map(finish).collect())
     }
 
     /// Checks an XML body. The checksums in a request that begins or completes an upload are the object's, not its own.

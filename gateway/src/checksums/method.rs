@@ -2,10 +2,13 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use restripe_model::Attributes;
-use s3s::{S3Result, s3_error};
 
 use super::{Algorithm, Digests};
-use crate::request::Head;
+use crate::{
+    errors::{S3Result, s3_error},
+    request::Head,
+    xml::Xml,
+};
 
 /// What the checksum of an object in parts is a checksum of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +61,10 @@ impl Method {
         Algorithm::ALL
             .into_iter()
             .find_map(|algorithm| Some(Self { algorithm, kind: kind(attributes.get(algorithm.header())?) }))
+    }
+
+    pub fn to_xml(self) -> Xml {
+        Xml::new().text("ChecksumAlgorithm", self.algorithm.name()).text("ChecksumType", self.kind.name())
     }
 
     /// The checksum of the whole, from the size and the attributes of each part. None if one lacks its own.

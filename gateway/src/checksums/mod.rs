@@ -10,37 +10,15 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use crc_fast::CrcAlgorithm;
 pub use digests::{Claims, Digests, md5};
 pub use method::{Kind, Method};
-use s3s::{S3Result, s3_error};
+use restripe_model::Attributes;
 
-use crate::{errors::unsupported, request::Head};
+use crate::{
+    errors::{S3Result, s3_error, unsupported},
+    request::Head,
+    xml::Xml,
+};
 
 pub const PREFIX: &str = "x-amz-checksum-";
-
-/// Sets the five checksum fields of one of s3s's types from attributes.
-macro_rules! set_checksums {
-    ($target:ident, $attributes:expr) => {
-        [
-            $target.checksum_crc32,
-            $target.checksum_crc32c,
-            $target.checksum_crc64nvme,
-            $target.checksum_sha1,
-            $target.checksum_sha256,
-        ] = $crate::checksums::Algorithm::ALL.map(|algorithm| $attributes.get(algorithm.header()).cloned())
-    };
-}
-/// The same five fields, in the order of [`Algorithm::ALL`].
-macro_rules! get_checksums {
-    ($source:expr) => {
-        [
-            &$source.checksum_crc32,
-            &$source.checksum_crc32c,
-            &$source.checksum_crc64nvme,
-            &$source.checksum_sha1,
-            &$source.checksum_sha256,
-        ]
-    };
-}
-pub(crate) use {get_checksums, set_checksums};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Algorithm {
@@ -72,6 +50,15 @@ impl Algorithm {
 
     pub fn name(self) -> String {
         self.header()[PREFIX.len()..].to_ascii_uppercase()
+    }
+
+    /// Its name in XML.
+    pub fn element(self) -> String {
+        format!("Checksum{}", self.name())
+    }
+
+    pub fn is_crc_of_nothing(self, text: &str) -> bool {
+        self.facts().2.is_some() && self.decode(text).is_some_and(|sum| sum.iter().all(|&byte| byte == 0))
     }
 
     pub fn parse(name: &str) -> S3Result<Self> {
@@ -120,4 +107,14 @@ impl Algorithm {
 
 pub fn is_checksum(name: &str) -> bool {
     name.starts_with(PREFIX)
+}
+
+/// The checksums among attributes.
+pub fn to_xml(attributes: &Attributes) -> Xml {
+    Algorithm::ALL.into_iter().fold(Xml::new(), |xml, own| xml.maybe(&own.element(), attributes.get(own.header())))
+}
+
+/// The same, and the type of an object's checksum.
+pub fn to_xml_with_type(attributes: &Attributes) -> Xml {
+    to_xml(attributes).maybe("ChecksumType", Method::of(attributes).map(|method| method.kind.name()))
 }

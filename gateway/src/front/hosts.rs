@@ -7,9 +7,12 @@ use std::{net::IpAddr, str::FromStr};
 
 use restripe_client::Client;
 use restripe_common::ErrorKind;
-use s3s::{S3Error, S3Result, path::check_bucket_name, s3_error};
+use restripe_model::limits::is_s3_bucket;
 
-use crate::{errors::to_s3, request::Head};
+use crate::{
+    errors::{S3Error, S3Result, s3_error, to_s3},
+    request::Head,
+};
 
 /// A name of the gateway, before which a host may have a bucket's.
 #[derive(Clone, Debug)]
@@ -67,11 +70,11 @@ impl Address {
         }
         let buckets = domains.iter().filter_map(|Domain(domain)| host.strip_suffix(domain)?.strip_suffix('.'));
         match buckets.min_by_key(|bucket| bucket.len()) {
-            Some(bucket) if check_bucket_name(bucket) => address.path = format!("/{bucket}{}", head.path),
+            Some(bucket) if is_s3_bucket(bucket) => address.path = format!("/{bucket}{}", head.path),
             Some(bucket) => return Err(s3_error!(InvalidBucketName, "{bucket:?}, in the host, is no bucket's name")),
             None => {
                 let starts = host.match_indices('.').map(|(dot, _)| &host[..dot]);
-                address.suspects = starts.filter(|start| check_bucket_name(start)).map(str::to_owned).collect();
+                address.suspects = starts.filter(|start| is_s3_bucket(start)).map(str::to_owned).collect();
             }
         }
         Ok(address)
@@ -80,6 +83,17 @@ impl Address {
     fn bucket_and_key(&self) -> (String, String) {
         let path = String::from_utf8_lossy(&urlencoding::decode_binary(&self.path.as_bytes()[1..])).into_owned();
         path.split_once('/').map_or((path.clone(), String::new()), |(bucket, key)| (bucket.into(), key.into()))
+    }
+
+    /// Each is empty if the request names none.
+    pub fn checked_bucket_and_key(&self) -> S3Result<(String, String)> {
+        urlencoding::decode(&self.path).map_err(|_| s3_error!(InvalidURI, "the path is not UTF-8"))?;
+        match self.bucket_and_key() {
+            (bucket, key) if is_s3_bucket(&bucket) || self.path == "/" => Ok((bucket, key)),
+            _ => {
+                Err(s3_error!(InvalidBucketName, "a bucket's name has 3 to 63 small letters, digits, dots and dashes"))
+            }
+        }
     }
 
     pub fn has_key(&self) -> bool {

@@ -1,60 +1,56 @@
 //! Every ACL is private: the one owner has full control, and nobody else has anything. Rights come from keys.
 
-use s3s::{S3Result, dto::*, s3_error};
-
 use crate::{
-    errors::{Answer, answer, unsupported},
+    errors::{S3Result, s3_error, unsupported},
     gateway::Gateway,
     headers::{OWNER, owner},
-    request::{Head, Request},
+    reply::{Answer, Reply},
+    request::Request,
+    xml::{Element, Schema, Xml},
 };
 
-fn private() -> Option<Vec<Grant>> {
-    let Owner { id, display_name } = owner();
-    let type_ = Type::from_static(Type::CANONICAL_USER);
-    let grantee = Some(Grantee { id, display_name, type_, email_address: None, uri: None });
-    Some(vec![Grant { grantee, permission: Some(Permission::from_static(Permission::FULL_CONTROL)) }])
+const POLICY: Schema = Schema("AccessControlPolicy", &[("Owner", 1), ("AccessControlList", 1)]);
+const GRANTEE: &str = r#"Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser""#;
+const FULL_CONTROL: &str = "FULL_CONTROL";
+
+async fn require_target(gateway: &Gateway, Request { bucket, key, .. }: &Request) -> S3Result<()> {
+    if key.is_empty() { gateway.require_bucket(bucket).await } else { gateway.find(bucket, key).await.map(drop) }
+}
+
+fn require_private(is_private: bool) -> S3Result<()> {
+    is_private.then_some(()).ok_or_else(|| unsupported("ACLs other than private. See `restripe key create`"))
+}
+
+fn require_owner(person: &Element) -> S3Result<()> {
+    person.text("DisplayName")?;
+    // Some clients give a grantee's type as an element.
+    person.text("Type")?;
+    require_private(person.text("ID")? == Some(OWNER) && person.text("URI")?.or(person.text("EmailAddress")?).is_none())
+}
+
+pub async fn get(gateway: &Gateway, request: &Request) -> Answer {
+    require_target(gateway, request).await?;
+    let grants = Xml::new().child("Grant", Xml::new().child(GRANTEE, owner()).text("Permission", FULL_CONTROL));
+    Ok(Reply::xml(POLICY.0, Xml::new().child("Owner", owner()).child("AccessControlList", grants)))
 }
 
 /// The guard has already refused every canned ACL and grant header that is not private.
-fn check_is_private(head: &Head, policy: Option<&AccessControlPolicy>) -> S3Result<()> {
-    let is_owner = |id: &Option<String>| id.as_deref() == Some(OWNER);
-    let is_private = |Grant { grantee, permission }: &Grant| {
-        grantee
-            .as_ref()
-            .is_some_and(|grantee| is_owner(&grantee.id) && grantee.uri.is_none() && grantee.email_address.is_none())
-            && permission.as_ref().is_some_and(|permission| permission.as_str() == Permission::FULL_CONTROL)
-    };
-    match policy {
-        None if head.headers.contains_key("x-amz-acl") => Ok(()),
-        None => Err(s3_error!(MissingSecurityHeader, "the request needs x-amz-acl, or a policy in its body")),
-        Some(AccessControlPolicy { grants: Some(grants), owner })
-            if !grants.is_empty() && grants.iter().all(is_private) && owner.iter().all(|owner| is_owner(&owner.id)) =>
-        {
-            Ok(())
+pub async fn put(gateway: &Gateway, request: &Request) -> Answer {
+    let mut has_grant = false;
+    let check = |element: &Element| {
+        if element.name == "Owner" {
+            return require_owner(element);
         }
-        Some(_) => Err(unsupported("ACLs other than private. See `restripe key create`")),
+        element.all("Grant").try_for_each(|grant| {
+            has_grant = true;
+            require_owner(grant.child("Grantee")?.ok_or_else(|| grant.lacks("Grantee"))?)?;
+            require_private(grant.require("Permission")? == FULL_CONTROL)
+        })
+    };
+    if gateway.read_xml_if_any(request, &POLICY, check).await? {
+        require_private(has_grant)?;
+    } else if !request.head.headers.contains_key("x-amz-acl") {
+        return Err(s3_error!(MissingSecurityHeader, "the request needs x-amz-acl, or a policy in its body"));
     }
-}
-
-pub async fn get_bucket_acl(gateway: &Gateway, request: Request<GetBucketAclInput>) -> Answer<GetBucketAclOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    answer(GetBucketAclOutput { grants: private(), owner: Some(owner()) })
-}
-
-pub async fn put_bucket_acl(gateway: &Gateway, request: Request<PutBucketAclInput>) -> Answer<PutBucketAclOutput> {
-    check_is_private(request.head(), request.input.access_control_policy.as_ref())?;
-    gateway.require_bucket(&request.input.bucket).await?;
-    answer(PutBucketAclOutput {})
-}
-
-pub async fn get_object_acl(gateway: &Gateway, request: Request<GetObjectAclInput>) -> Answer<GetObjectAclOutput> {
-    gateway.find(&request.input.bucket, &request.input.key).await?;
-    answer(GetObjectAclOutput { grants: private(), owner: Some(owner()), request_charged: None })
-}
-
-pub async fn put_object_acl(gateway: &Gateway, request: Request<PutObjectAclInput>) -> Answer<PutObjectAclOutput> {
-    check_is_private(request.head(), request.input.access_control_policy.as_ref())?;
-    gateway.find(&request.input.bucket, &request.input.key).await?;
-    answer(PutObjectAclOutput::default())
+    require_target(gateway, request).await.map(|()| Reply::default())
 }

@@ -1,13 +1,13 @@
-//! Changes an object's class, headers or tags. Its bytes, ETag and time stay.
+//! Changes an object's class, headers, tags or time. Its bytes and ETag stay.
 
 use restripe_client::{ConvertOptions, Route};
 use restripe_model::{Attributes, Object, tags, tags::Tags};
-use s3s::S3Result;
 
 use crate::{
-    errors::to_s3,
+    errors::{S3Result, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended, unless_overtaken},
     headers::is_kept,
+    request::Request,
 };
 
 /// What is None stays as it is.
@@ -15,6 +15,8 @@ use crate::{
 pub struct Amendment {
     pub headers: Option<Attributes>,
     pub tags: Option<Tags>,
+    /// Renews Last-Modified, from which rules count an age. Build caches keep what they use alive that way.
+    pub touch: bool,
 }
 
 impl Amendment {
@@ -33,7 +35,9 @@ impl Gateway {
     pub(super) async fn amend(&self, mut object: Object, amendment: &Amendment) -> S3Result<Option<Object>> {
         for _ in 0..MAX_ATTEMPTS {
             let attributes = amendment.apply(object.attributes.clone());
-            if let Some(amended) = unless_overtaken(self.client.swap_attributes(&object, attributes).await)? {
+            if let Some(amended) =
+                unless_overtaken(self.client.swap_attributes(&object, attributes, amendment.touch).await)?
+            {
                 return Ok(Some(amended));
             }
             let Some(now) = self.lookup_again(&object).await? else { return Ok(None) };
@@ -45,12 +49,14 @@ impl Gateway {
     /// The same, after converting it to a class.
     pub(super) async fn change_in_place(
         &self,
+        request: &Request,
         object: Object,
         class: Option<&str>,
         amendment: &Amendment,
     ) -> S3Result<Option<Object>> {
         let to = self.classes.code(class)?;
         if self.classes.code(Some(self.classes.of(object.code)))? != to || object.converting_to.is_some() {
+            request.long_work.notify_one();
             let options = ConvertOptions::new(to).route(Route::Direct).only(object.content);
             let convert = async {
                 self.client.wait(&self.client.convert(&object.key, &options).await?.id, |_| {}).await?.check()

@@ -3,71 +3,76 @@
 use std::collections::BTreeMap;
 
 use restripe_common::ErrorKind;
-use restripe_model::Right;
-use s3s::{S3ErrorCode, dto::*, s3_error};
+use restripe_model::{Right, limits, tags, tags::Tags};
 
+use super::tagging;
 use crate::{
     dates::time,
-    errors::{Answer, answer, meaning, to_s3, unsupported},
+    errors::{Code, meaning, s3_error, to_s3, unsupported},
     gateway::Gateway,
-    headers::owner,
+    headers::{invalid_tag, owner},
+    reply::{Answer, Reply},
     request::Request,
+    xml::{Element, Schema, Xml},
 };
 
 const REGION: &str = "us-east-1";
+const CONFIGURATION: Schema =
+    Schema("CreateBucketConfiguration", &[("LocationConstraint", 1), ("Tags", 1), ("Bucket", 1), ("Location", 1)]);
 
-pub async fn create_bucket(gateway: &Gateway, request: Request<CreateBucketInput>) -> Answer<CreateBucketOutput> {
-    // Any region will do.
-    if request.input.create_bucket_configuration.is_some_and(|own| own.bucket.is_some() || own.location.is_some()) {
-        return Err(unsupported("directory buckets"));
+pub async fn create(gateway: &Gateway, request: &Request) -> Answer {
+    let mut tags = Tags::new();
+    let read = |element: &Element| {
+        match element.name.as_str() {
+            // Any region will do.
+            "LocationConstraint" => _ = element.value(),
+            "Tags" => tags = tags::parse_for_bucket(tagging::pairs_in(element)?).map_err(invalid_tag)?,
+            _ => return Err(unsupported("directory buckets")),
+        }
+        Ok(())
+    };
+    gateway.read_xml_if_any(request, &CONFIGURATION, read).await?;
+    let created = gateway.client.create_bucket(&request.bucket, tags.clone()).await;
+    if created.map_err(meaning(ErrorKind::Invalid, Code::TooManyBuckets))? != tags && !tags.is_empty() {
+        return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists, with other tags"));
     }
-    let created = gateway.client.create_bucket(&request.input.bucket).await;
-    created.map_err(meaning(ErrorKind::Invalid, S3ErrorCode::TooManyBuckets))?;
-    answer(CreateBucketOutput { location: Some(format!("/{}", request.input.bucket)) })
+    Ok(Reply::default().with("location", Some(format!("/{}", request.bucket))))
 }
 
-pub async fn head_bucket(gateway: &Gateway, request: Request<HeadBucketInput>) -> Answer<HeadBucketOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    answer(HeadBucketOutput { bucket_region: Some(REGION.to_owned()), ..Default::default() })
+pub async fn head(gateway: &Gateway, request: &Request) -> Answer {
+    gateway.require_bucket(&request.bucket).await?;
+    Ok(Reply::default().with("x-amz-bucket-region", Some(REGION)))
 }
 
-pub async fn get_bucket_location(
-    gateway: &Gateway,
-    request: Request<GetBucketLocationInput>,
-) -> Answer<GetBucketLocationOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    answer(GetBucketLocationOutput::default())
+pub async fn get_location(gateway: &Gateway, request: &Request) -> Answer {
+    gateway.require_bucket(&request.bucket).await?;
+    Ok(Reply::xml("LocationConstraint", Xml::new()))
 }
 
 /// An empty answer says that versioning has never been enabled.
-pub async fn get_bucket_versioning(
-    gateway: &Gateway,
-    request: Request<GetBucketVersioningInput>,
-) -> Answer<GetBucketVersioningOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    answer(GetBucketVersioningOutput::default())
+pub async fn get_versioning(gateway: &Gateway, request: &Request) -> Answer {
+    gateway.require_bucket(&request.bucket).await?;
+    Ok(Reply::xml("VersioningConfiguration", Xml::new()))
 }
 
-pub async fn delete_bucket(gateway: &Gateway, request: Request<DeleteBucketInput>) -> Answer<DeleteBucketOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    let deleted = gateway.client.delete_bucket(&request.input.bucket).await;
-    deleted.map_err(meaning(ErrorKind::Refused, S3ErrorCode::BucketNotEmpty))?;
-    gateway.rules.forget(&request.input.bucket);
-    answer(DeleteBucketOutput {})
+pub async fn delete(gateway: &Gateway, Request { bucket, .. }: &Request) -> Answer {
+    gateway.require_bucket(bucket).await?;
+    gateway.client.delete_bucket(bucket).await.map_err(meaning(ErrorKind::Refused, Code::BucketNotEmpty))?;
+    gateway.rules.forget(bucket);
+    Ok(Reply::no_content())
 }
 
-pub async fn list_buckets(gateway: &Gateway, request: Request<ListBucketsInput>) -> Answer<ListBucketsOutput> {
-    let ListBucketsInput { continuation_token, max_buckets, prefix, bucket_region } = request.input;
-    // S3 gives each bucket's region only to a request with a parameter.
-    let region = (!request.signed.head.parameters.iter().all(|(name, _)| name == "x-id")).then(|| REGION.to_owned());
-    let limit = usize::try_from(max_buckets.unwrap_or(10_000)).ok().filter(|limit| (1..=10_000).contains(limit));
-    let limit = limit.ok_or_else(|| s3_error!(InvalidArgument, "max-buckets must be from 1 to 10000"))?;
+pub async fn list(gateway: &Gateway, Request { head, caller, .. }: &Request) -> Answer {
+    let asked = ["prefix", "continuation-token", "bucket-region", "max-buckets"].map(|name| head.parameter(name));
+    let ([prefix, after, region, _], limit) = (asked, head.parse("max-buckets")?.unwrap_or(limits::MAX_BUCKETS));
+    if !(1..=limits::MAX_BUCKETS).contains(&limit) {
+        return Err(s3_error!(InvalidArgument, "max-buckets must be from 1 to {}", limits::MAX_BUCKETS));
+    }
     let mut buckets = BTreeMap::from_iter(gateway.client.buckets().await.map_err(to_s3)?);
     // Keys that the command line stored imply their buckets.
-    let segments =
-        gateway.client.entries(String::new(), String::new(), "/".to_owned(), None, 10_000).await.map_err(to_s3)?;
-    for name in segments.iter().filter_map(|segment| segment.key().strip_suffix('/')) {
-        if s3s::path::check_bucket_name(name)
+    let segments = gateway.client.entries(String::new(), String::new(), "/".to_owned(), None, limits::MAX_BUCKETS);
+    for name in segments.await.map_err(to_s3)?.iter().filter_map(|segment| segment.key().strip_suffix('/')) {
+        if limits::is_s3_bucket(name)
             && !buckets.contains_key(name)
             && let Ok(created_ms) = gateway.client.bucket_created_ms(name).await
         {
@@ -75,17 +80,20 @@ pub async fn list_buckets(gateway: &Gateway, request: Request<ListBucketsInput>)
         }
     }
     buckets.retain(|name, _| {
-        request.signed.caller.may(Right::Read, name)
-            && name.starts_with(prefix.as_deref().unwrap_or_default())
-            && Some(name) > continuation_token.as_ref()
-            && bucket_region.as_deref().is_none_or(|region| region == REGION)
+        caller.may(Right::Read, name)
+            && name.starts_with(prefix.unwrap_or_default())
+            && Some(name.as_str()) > after
+            && region.is_none_or(|region| region == REGION)
     });
-    let continuation_token = buckets.keys().nth(limit - 1).filter(|_| buckets.len() > limit).cloned();
-    let describe = |(name, created_ms)| Bucket {
-        name: Some(name),
-        creation_date: Some(time(created_ms)),
-        bucket_region: region.clone(),
+    // S3 gives each bucket's region only to a request with a parameter.
+    let region = asked.iter().any(Option::is_some).then_some(REGION);
+    let describe = |(name, &created_ms): (&String, &u64)| {
+        Xml::new().text("Name", name).text("CreationDate", time(created_ms)).maybe("BucketRegion", region)
     };
-    let buckets = Some(buckets.into_iter().take(limit).map(describe).collect());
-    answer(ListBucketsOutput { buckets, continuation_token, prefix, owner: Some(owner()) })
+    let result = Xml::new()
+        .child("Owner", owner())
+        .child("Buckets", Xml::new().children("Bucket", buckets.iter().take(limit).map(describe)))
+        .maybe("ContinuationToken", buckets.keys().nth(limit - 1).filter(|_| buckets.len() > limit))
+        .maybe("Prefix", prefix);
+    Ok(Reply::xml("ListAllMyBucketsResult", result))
 }

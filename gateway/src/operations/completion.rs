@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use restripe_common::ErrorKind;
-use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, tags};
-use s3s::{S3Error, S3Result, dto::*, s3_error};
+use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, limits, tags};
 
 use super::{
     amend::Amendment,
@@ -14,45 +13,64 @@ use super::{
 };
 use crate::{
     body::Body,
-    checksums::{Algorithm, Claims, Kind, Method, get_checksums, md5, set_checksums},
+    checksums::{self, Algorithm, Claims, Kind, Method, md5},
+    classes::STANDARD,
     conditions::Conditions,
-    errors::{Answer, answer, no_upload, to_s3},
+    errors::{S3Error, S3Result, no_upload, s3_error, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended},
     headers::{etag, is_kept},
-    request::{Head, Request, Signed},
+    reply::{Answer, Reply},
+    request::{Head, Request},
+    xml::{Element, Schema, Xml, malformed},
 };
 
 /// Of every part but the last, as in S3.
 const MIN_PART_BYTES: u64 = 5 << 20;
+const PARTS: Schema = Schema("CompleteMultipartUpload", &[("Part", limits::MAX_PARTS as usize)]);
+
+/// A part, as a completion names it.
+struct Named {
+    number: u32,
+    etag: String,
+    checksums: Vec<(Algorithm, String)>,
+}
+
+impl Named {
+    fn parse(part: &Element) -> S3Result<Self> {
+        let number = part.parse("PartNumber")?.ok_or_else(|| part.lacks("PartNumber"))?;
+        let mut checksums = Vec::new();
+        for algorithm in Algorithm::ALL {
+            let sum = part.text(&algorithm.element())?.filter(|sum| !sum.is_empty());
+            checksums.extend(sum.map(|sum| (algorithm, sum.to_owned())));
+        }
+        Ok(Self { number, etag: part.text("ETag")?.unwrap_or_default().trim().trim_matches('"').to_owned(), checksums })
+    }
+
+    fn is(&self, Part { object, .. }: &Part) -> bool {
+        object.etag.as_ref() == Some(&self.etag)
+            && self.checksums.iter().all(|(algorithm, sum)| object.attributes.get(algorithm.header()) == Some(sum))
+    }
+}
 
 /// The stored parts that a completion names, if it names them rightly.
-fn choose(input: &CompleteMultipartUploadInput, stored: Vec<Part>) -> S3Result<Vec<Part>> {
-    let mut stored = BTreeMap::from_iter(stored.into_iter().map(|part| (part.number as i32, part)));
-    let named = named_parts(input);
+fn choose(head: &Head, named: &[Named], stored: Vec<Part>) -> S3Result<Vec<Part>> {
+    let mut stored = BTreeMap::from_iter(stored.into_iter().map(|part| (part.number, part)));
     if named.is_empty() {
-        return Err(s3_error!(MalformedXML, "an upload needs at least one part"));
+        return Err(malformed("an upload needs at least one part"));
     }
-    if !named.is_sorted_by(|a, b| a.part_number < b.part_number) {
+    if !named.is_sorted_by(|a, b| a.number < b.number) {
         return Err(s3_error!(InvalidPartOrder, "the parts' numbers must rise"));
     }
-    let mut chosen = Vec::new();
-    for part in named {
-        let agrees = |Part { object: own, .. }: &Part| {
-            let mut sums = Algorithm::ALL.into_iter().zip(get_checksums!(part));
-            part.e_tag.as_ref().is_some_and(|tag| Some(tag.value()) == own.etag.as_deref())
-                && sums.all(|(algorithm, sum)| sum.is_none() || sum.as_ref() == own.attributes.get(algorithm.header()))
-        };
-        let number = part.part_number.unwrap_or(0);
-        let own = stored.remove(&number).filter(agrees);
-        chosen.push(
-            own.ok_or_else(|| s3_error!(InvalidPart, "part {number} is missing, or has another ETag or checksum"))?,
-        );
-    }
+    let find = |part: &Named| {
+        let own = stored.remove(&part.number).filter(|own| part.is(own));
+        own.ok_or_else(|| s3_error!(InvalidPart, "part {} is missing, or has another ETag or checksum", part.number))
+    };
+    let chosen: Vec<Part> = named.iter().map(find).collect::<S3Result<_>>()?;
     let sizes = Vec::from_iter(chosen.iter().map(|part| Reference::size_of(&part.object)));
     if sizes.iter().rev().skip(1).any(|&size_bytes| size_bytes < MIN_PART_BYTES) {
         return Err(s3_error!(EntityTooSmall, "every part but the last must have at least 5 MiB"));
     }
-    match input.mpu_object_size.is_none_or(|size| size as u64 == sizes.iter().sum::<u64>()) {
+    match head.parse::<u64>("x-amz-mp-object-size")?.is_none_or(|size| size == sizes.iter().sum::<u64>()) {
         true => Ok(chosen),
         false => Err(s3_error!(InvalidRequest, "the parts do not add up to x-amz-mp-object-size")),
     }
@@ -97,17 +115,13 @@ fn etag_of_parts<'a>(etags: impl Iterator<Item = Option<&'a str>>) -> String {
     format!("{}-{}", md5(&digests.concat()), digests.len())
 }
 
-fn named_parts(input: &CompleteMultipartUploadInput) -> &[CompletedPart] {
-    input.multipart_upload.as_ref().and_then(|upload| upload.parts.as_deref()).unwrap_or_default()
-}
-
 fn source_replaced() -> S3Error {
     s3_error!(InvalidPart, "the object that parts were copied from has been replaced")
 }
 
 struct Completion<'a> {
     gateway: &'a Gateway,
-    request: &'a Signed,
+    request: &'a Request,
     conditions: Conditions,
     upload: Upload,
     parts: Vec<Part>,
@@ -136,13 +150,16 @@ impl Completion<'_> {
     async fn change_in_place(&self, source: Object) -> S3Result<Object> {
         let (Self { gateway, conditions, upload, .. }, attributes) = (self, &self.upload.spec.attributes);
         let headers = Attributes::from_iter(attributes.clone().into_iter().filter(|(name, _)| is_kept(name)));
-        let amendment = Amendment {
-            headers: Some(headers).filter(|headers| !headers.is_empty()),
-            tags: Some(tags::of(attributes)).filter(|tags| !tags.is_empty()),
-        };
+        let (headers, class) =
+            (Some(headers).filter(|own| !own.is_empty()), gateway.classes.of(upload.spec.plan.written()));
+        // An upload has no directive to say what it is for, and some clients repeat the headers in a change of class.
+        let is_repeated = |own: &Attributes| own.iter().eq(source.attributes.iter().filter(|(name, _)| is_kept(name)));
+        let is_change_of_class = class != gateway.classes.of(source.code)
+            && headers.as_ref().is_none_or(|own| class != STANDARD && is_repeated(own));
+        let tags = Some(tags::of(attributes)).filter(|tags| !tags.is_empty());
+        let amendment = Amendment { headers, tags, touch: !is_change_of_class };
         conditions.require(Some(&source))?;
-        let class = gateway.classes.of(upload.spec.plan.written());
-        let Some(object) = gateway.change_in_place(source, Some(class), &amendment).await? else {
+        let Some(object) = gateway.change_in_place(self.request, source, Some(class), &amendment).await? else {
             return gateway.precondition(&upload.spec.key, conditions).await.and(Err(source_replaced()));
         };
         gateway.client.abort_upload(&upload.name()).await.map(|()| object).map_err(no_upload)
@@ -189,6 +206,7 @@ impl Completion<'_> {
     async fn assemble(&self, mut commit: Commit) -> S3Result<Object> {
         let (name, checksum) =
             (self.upload.name(), self.method.map(|method| method.algorithm).unwrap_or_default().header());
+        self.request.long_work.notify_one();
         for _ in 0..MAX_ATTEMPTS {
             match self.gateway.client.assemble(&name, &self.parts, checksum, commit.clone()).await {
                 Err(error) if error.kind() == ErrorKind::Conflict && !self.conditions.is_empty() => {}
@@ -200,42 +218,31 @@ impl Completion<'_> {
     }
 }
 
-async fn complete(
-    gateway: &Gateway,
-    name: &UploadName,
-    request: &Request<CompleteMultipartUploadInput>,
-) -> S3Result<Object> {
+async fn attempt(gateway: &Gateway, request: &Request, name: &UploadName, named: &[Named]) -> S3Result<Object> {
     let (upload, stored) = gateway.upload(name, 0, usize::MAX).await?;
-    let (parts, conditions) = (choose(&request.input, stored)?, Conditions::of_write(request.head())?);
-    let method = choose_method(request.head(), &upload, &parts)?;
-    Completion { gateway, request: &request.signed, conditions, upload, parts, method }.run().await
+    let (parts, conditions) = (choose(&request.head, named, stored)?, Conditions::of_write(&request.head)?);
+    let method = choose_method(&request.head, &upload, &parts)?;
+    Completion { gateway, request, conditions, upload, parts, method }.run().await
 }
 
-pub async fn complete_multipart_upload(
-    gateway: &Gateway,
-    request: Request<CompleteMultipartUploadInput>,
-) -> Answer<CompleteMultipartUploadOutput> {
-    let input = &request.input;
-    let name = upload_name(&input.bucket, &input.key, &input.upload_id)?;
-    let object = match complete(gateway, &name, &request).await {
+pub async fn complete(gateway: &Gateway, request: &Request) -> Answer {
+    let (name, mut named) = (upload_name(request)?, Vec::new());
+    gateway.read_xml(request, &PARTS, |part| Named::parse(part).map(|part| named.push(part))).await?;
+    let object = match attempt(gateway, request, &name, &named).await {
         Ok(object) => object,
         // A client repeats a completion whose answer it missed, perhaps while the first is still running.
         Err(error) => {
-            let etag = etag_of_parts(named_parts(input).iter().map(|part| part.e_tag.as_ref().map(ETag::value)));
+            let etag = etag_of_parts(named.iter().map(|part| Some(part.etag.as_str())));
             let is_same = |object: &Object| object.content == name.id && object.etag.as_ref() == Some(&etag);
             let object = gateway.lookup(&name.key).await?.filter(is_same).ok_or(error)?;
-            check_checksum(request.head(), &object.attributes).map(|()| object)?
+            check_checksum(&request.head, &object.attributes).map(|()| object)?
         }
     };
-    let mut output = CompleteMultipartUploadOutput {
-        bucket: Some(input.bucket.clone()),
-        key: Some(input.key.clone()),
-        location: Some(request.signed.url.clone()),
-        e_tag: Some(etag(&object)),
-        checksum_type: Method::of(&object.attributes).map(|method| ChecksumType::from_static(method.kind.name())),
-        expiration: gateway.expiration(&object).await,
-        ..Default::default()
-    };
-    set_checksums!(output, object.attributes);
-    answer(output)
+    let result = Xml::new()
+        .text("Location", &request.url)
+        .text("Bucket", &request.bucket)
+        .text("Key", &request.key)
+        .text("ETag", etag(&object))
+        .and(checksums::to_xml_with_type(&object.attributes));
+    Ok(Reply::xml("CompleteMultipartUploadResult", result).with("x-amz-expiration", gateway.expiration(&object).await))
 }

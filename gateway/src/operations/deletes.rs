@@ -1,18 +1,19 @@
 //! Deletes, of one object or of a batch.
 
 use futures::{StreamExt, stream};
-use s3s::{S3Result, dto, dto::*, s3_error};
 
 use super::guard::check_version;
 use crate::{
     conditions::Conditions,
     dates,
-    errors::{Answer, answer},
+    errors::{S3Error, S3Result, s3_error},
     gateway::{Gateway, MAX_ATTEMPTS, contended, full_key, unless_overtaken},
+    reply::{Answer, Reply},
     request::Request,
+    xml::{Element, Schema, Xml, malformed},
 };
 
-const MAX_BATCH: usize = 1000;
+const BATCH: Schema = Schema("Delete", &[("Object", 1000), ("Quiet", 1)]);
 const CONCURRENT_DELETES: usize = 16;
 
 async fn delete(gateway: &Gateway, bucket: &str, key: &str, conditions: &Conditions) -> S3Result<()> {
@@ -28,45 +29,67 @@ async fn delete(gateway: &Gateway, bucket: &str, key: &str, conditions: &Conditi
     Err(contended())
 }
 
-pub async fn delete_object(gateway: &Gateway, request: Request<DeleteObjectInput>) -> Answer<DeleteObjectOutput> {
-    let input = &request.input;
-    gateway.require_bucket(&input.bucket).await?;
-    delete(gateway, &input.bucket, &input.key, &Conditions::of_write(request.head())?).await?;
-    answer(DeleteObjectOutput { version_id: request.input.version_id, ..Default::default() })
+pub async fn delete_one(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+    gateway.require_bucket(bucket).await?;
+    delete(gateway, bucket, key, &Conditions::of_write(head)?).await?;
+    Ok(Reply::no_content().with_version(head))
 }
 
-async fn delete_named(gateway: &Gateway, bucket: &str, named: &ObjectIdentifier) -> S3Result<()> {
-    check_version(named.version_id.as_deref()).map_err(|_| s3_error!(NoSuchVersion, "the only version is null"))?;
-    let conditions = Conditions {
-        matches: named.e_tag.as_ref().map(|tag| tag.as_strong().unwrap_or_default().to_owned()),
-        size_bytes: named.size,
-        modified_ms: named.last_modified_time.as_ref().map(|time| dates::to_ms(time).unwrap_or(-1)),
-        ..Default::default()
-    };
-    delete(gateway, bucket, &named.key, &conditions).await
+/// One object of a batch.
+struct Named {
+    key: String,
+    version: Option<String>,
+    conditions: Conditions,
 }
 
-pub async fn delete_objects(gateway: &Gateway, request: Request<DeleteObjectsInput>) -> Answer<DeleteObjectsOutput> {
-    let DeleteObjectsInput { bucket, delete: Delete { objects, quiet }, .. } = request.input;
-    if !(1..=MAX_BATCH).contains(&objects.len()) {
-        return Err(s3_error!(MalformedXML, "a batch names from 1 to {MAX_BATCH} keys"));
+impl Named {
+    fn parse(object: &Element) -> S3Result<Self> {
+        let time = |text: &str| {
+            dates::parse_http(text)
+                .or(dates::parse_time(text))
+                .ok_or_else(|| malformed("cannot read <LastModifiedTime>"))
+        };
+        let conditions = Conditions {
+            matches: object.parse("ETag")?,
+            size_bytes: object.parse("Size")?,
+            modified_ms: object.text("LastModifiedTime")?.map(time).transpose()?,
+            ..Default::default()
+        };
+        Ok(Self { key: object.require("Key")?.to_owned(), version: object.parse("VersionId")?, conditions })
     }
-    gateway.require_bucket(&bucket).await?;
-    let bucket = &bucket;
-    let delete_one = |named: ObjectIdentifier| async move { (delete_named(gateway, bucket, &named).await, named) };
-    let (mut outcomes, mut deleted, mut errors) =
-        (stream::iter(objects).map(delete_one).buffered(CONCURRENT_DELETES).boxed(), Vec::new(), Vec::new());
-    while let Some((outcome, ObjectIdentifier { key, version_id, .. })) = outcomes.next().await {
+
+    /// What the answer says of it.
+    async fn delete(self, gateway: &Gateway, bucket: &str, is_quiet: bool) -> Xml {
+        let outcome = match check_version(self.version.as_deref()) {
+            Ok(()) => delete(gateway, bucket, &self.key, &self.conditions).await,
+            Err(_) => Err(s3_error!(NoSuchVersion, "the only version is null")),
+        };
+        let names = Xml::new().text("Key", self.key).maybe("VersionId", self.version);
         match outcome {
-            Ok(()) if quiet == Some(true) => {}
-            Ok(()) => deleted.push(DeletedObject { key: Some(key), version_id, ..Default::default() }),
-            Err(error) => errors.push(dto::Error {
-                code: Some(error.code().as_str().to_owned()),
-                key: Some(key),
-                message: error.message().map(str::to_owned),
-                version_id,
-            }),
+            Ok(()) if is_quiet => Xml::new(),
+            Ok(()) => Xml::new().child("Deleted", names),
+            Err(S3Error { code, message, .. }) => {
+                Xml::new().child("Error", names.text("Code", format!("{code:?}")).text("Message", message))
+            }
         }
     }
-    answer(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), request_charged: None })
+}
+
+pub async fn delete_batch(gateway: &Gateway, request: &Request) -> Answer {
+    let (mut objects, mut is_quiet) = (Vec::new(), false);
+    let read = |element: &Element| {
+        match element.name.as_str() {
+            "Quiet" => is_quiet = element.value().trim().eq_ignore_ascii_case("true"),
+            _ => objects.push(Named::parse(element)?),
+        }
+        Ok(())
+    };
+    gateway.read_xml(request, &BATCH, read).await?;
+    if objects.is_empty() {
+        return Err(malformed("a batch names at least one key"));
+    }
+    gateway.require_bucket(&request.bucket).await?;
+    let outcomes = stream::iter(objects).map(|named| named.delete(gateway, &request.bucket, is_quiet));
+    let outcomes: Vec<Xml> = outcomes.buffered(CONCURRENT_DELETES).boxed().collect().await;
+    Ok(Reply::xml("DeleteResult", outcomes.into_iter().fold(Xml::new(), Xml::and)))
 }

@@ -1,60 +1,62 @@
-//! Turns away what a key has no right to, and whatever would otherwise be ignored in silence.
+//! Turns away what a key has no right to, and whatever would change a request's meaning and is not served.
+//!
+//! All else is ignored, as S3 does, because clients and proxies add parameters and headers of their own.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use hyper::{Method, http::Extensions};
+use hyper::Method;
 use restripe_model::Right;
-use s3s::{S3Result, s3_error};
 
-use crate::{checksums::Algorithm, errors::unsupported, request::Signed};
+use crate::{
+    checksums::Algorithm,
+    errors::{S3Result, s3_error, unsupported},
+    headers::OWNER,
+    request::{Head, Request},
+};
 
-/// Parameters that any operation may have, in lower case. s3s takes a request with one that it does not know for the
-/// plain operation on that path.
-const PARAMETERS: &str = "x-id prefix delimiter marker max-keys encoding-type continuation-token start-after fetch-owner \
-    key-marker upload-id-marker version-id-marker max-uploads max-parts part-number-marker max-buckets bucket-region \
-    awsaccesskeyid signature expires content-type content-md5";
-/// After `x-amz-`. These may be parameters too, because they change nothing that is stored.
-const SIGNING: &str = "date content-sha256 te user-agent security-token algorithm credential expires signedheaders \
-    signature checksum-mode request-payer api-version";
-const EXTENSIONS: &str = "decoded-content-length trailer storage-class metadata-directive tagging tagging-directive \
-    copy-source copy-source-range copy-source-if-match copy-source-if-none-match copy-source-if-modified-since \
-    copy-source-if-unmodified-since if-match-size if-match-last-modified-time checksum-algorithm checksum-type \
-    sdk-checksum-algorithm mp-object-size object-attributes max-parts part-number-marker \
-    transition-default-minimum-object-size";
+/// The parameters that choose an operation or a version, in lower case.
+const SUBRESOURCES: &str = "abac accelerate acl analytics attributes cors delete encryption events intelligent-tiering \
+    inventory legal-hold lifecycle list-type location logging metadataconfiguration metadatainventorytable \
+    metadatajournaltable metadatatable metrics notification object-lock ownershipcontrols partnumber policy \
+    policystatus publicaccessblock renameobject replication requestpayment restore retention select select-type session \
+    tagging torrent uploadid uploads versionid versioning versions website";
+/// After `x-amz-`: how the headers begin that ask for something, or set a condition.
+const MEANINGFUL: &str = "acl grant- server-side-encryption object-lock- bucket-object-lock- website-redirect-location \
+    write-offset-bytes rename- mfa expected-bucket-owner source-expected-bucket-owner copy-source if- checksum- \
+    storage-class metadata-directive tagging bucket-namespace";
+/// Those of them that are served.
+const SERVED: &str = "storage-class metadata-directive tagging tagging-directive if-match-size \
+    if-match-last-modified-time checksum-algorithm checksum-mode checksum-type";
+const SERVED_IN_A_COPY: &str = "copy-source copy-source-range copy-source-if-match copy-source-if-none-match \
+    copy-source-if-modified-since copy-source-if-unmodified-since";
 const WRITE_CONDITIONS: &str =
     "if-match if-none-match if-unmodified-since x-amz-if-match-size x-amz-if-match-last-modified-time";
 
-/// What an operation needs and takes.
+/// Versioning is never enabled, so every object has this one version.
+pub const NULL_VERSION: &str = "null";
+
+#[derive(PartialEq)]
+pub enum Target {
+    Service,
+    Bucket,
+    Object,
+}
+
+/// When an operation is meant, and what it allows.
 pub struct Terms {
-    /// The name of its input's type.
-    pub input: &'static str,
+    pub method: Method,
+    pub target: Target,
+    /// The parameters and headers that choose it.
+    pub needs: &'static str,
+    /// To its bucket.
     pub right: Right,
+    /// The other subresources that it heeds. `if` stands for the conditional headers.
     pub takes: &'static str,
 }
 
-pub fn signed(extensions: &mut Extensions) -> Arc<Signed> {
-    extensions.get().cloned().expect("the front adds this to every request")
-}
-
 fn is_listed(list: &str, name: &str) -> bool {
-    list.split(' ').any(|known| known == name)
+    list.split_whitespace().any(|known| known == name)
 }
-
-fn is_known_extension(name: &str, value: &[u8]) -> bool {
-    match &name["x-amz-".len()..] {
-        "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
-        "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
-        rest => {
-            rest.starts_with("meta-")
-                || is_listed(SIGNING, rest)
-                || is_listed(EXTENSIONS, rest)
-                || Algorithm::ALL.iter().any(|algorithm| algorithm.header() == name)
-        }
-    }
-}
-
-/// Versioning is never enabled, so every object has this one version.
-pub const NULL_VERSION: &str = "null";
 
 pub fn check_version(version: Option<&str>) -> S3Result<()> {
     match version {
@@ -64,31 +66,75 @@ pub fn check_version(version: Option<&str>) -> S3Result<()> {
 }
 
 impl Terms {
-    pub fn check(&self, Signed { head, caller, .. }: &Signed, bucket: Option<&str>) -> S3Result<()> {
-        bucket.map_or(Ok(()), |bucket| caller.require(self.right, bucket))?;
-        for (name, _) in head.parameters.iter().filter(|(name, _)| !name.is_empty()) {
-            let lower = name.to_ascii_lowercase();
-            let is_known = match lower.strip_prefix("x-amz-") {
-                Some(rest) => is_listed(SIGNING, rest),
-                None => name.starts_with("response-") || is_listed(PARAMETERS, &lower),
-            };
-            if !is_known && (name == "if" || !is_listed(self.takes, name)) {
-                return Err(unsupported(format!("the parameter {name:?} here")));
-            }
+    pub fn fit(&self, Request { head, bucket, key, .. }: &Request) -> bool {
+        let target = match (bucket.is_empty(), key.is_empty()) {
+            (true, _) => Target::Service,
+            (false, true) => Target::Bucket,
+            (false, false) => Target::Object,
+        };
+        let is_given = |name: &str| match name.starts_with("x-amz-") {
+            true => head.headers.contains_key(name),
+            false => head.parameter(name).is_some(),
+        };
+        self.method == head.method && self.target == target && self.needs.split_whitespace().all(is_given)
+    }
+
+    pub fn check(&self, Request { head, caller, bucket, .. }: &Request) -> S3Result<()> {
+        if self.target != Target::Service {
+            caller.require(self.right, bucket)?;
         }
-        head.parameters
-            .iter()
-            .filter(|(name, _)| name == "versionId")
-            .try_for_each(|(_, id)| check_version(Some(id)))?;
-        let is_write = !matches!(head.method, Method::GET | Method::HEAD);
-        for (name, value) in head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())) {
-            let is_unmet = is_listed(WRITE_CONDITIONS, name) && !is_listed(self.takes, "if");
-            if (is_write && (is_unmet || name == "content-range"))
-                || (name.starts_with("x-amz-") && !is_known_extension(name, value))
-            {
-                return Err(unsupported(format!("the header {name} here")));
+        self.check_parameters(head)?;
+        check_version(head.parameter("versionId"))?;
+        self.check_headers(head)
+    }
+
+    fn is_write(&self) -> bool {
+        !matches!(self.method, Method::GET | Method::HEAD)
+    }
+
+    fn check_parameters(&self, head: &Head) -> S3Result<()> {
+        let mut seen = BTreeSet::new();
+        for (name, value) in head.parameters.iter().filter(|(name, _)| !name.is_empty()) {
+            // S3 names each new operation by a parameter with no value. Such a write must not pass for the plain one.
+            let may_be_operation = self.is_write() && value.is_empty();
+            if !may_be_operation && !is_listed(SUBRESOURCES, &name.to_ascii_lowercase()) {
+                continue;
+            } else if name == "if" || !(is_listed(self.needs, name) || is_listed(self.takes, name)) {
+                return Err(unsupported(format!("the parameter {name:?} here")));
+            } else if !seen.insert(name) {
+                return Err(s3_error!(InvalidRequest, "the parameter {name:?} is given twice"));
             }
         }
         Ok(())
+    }
+
+    fn check_headers(&self, head: &Head) -> S3Result<()> {
+        for (name, value) in head.headers.iter().map(|(name, value)| (name.as_str(), value)) {
+            let meaningful =
+                name.strip_prefix("x-amz-").filter(|rest| MEANINGFUL.split(' ').any(|own| rest.starts_with(own)));
+            let is_unmet =
+                name == "content-range" || (is_listed(WRITE_CONDITIONS, name) && !is_listed(self.takes, "if"));
+            if (self.is_write() && is_unmet) || meaningful.is_some_and(|rest| !self.serves(rest, value.as_bytes())) {
+                return Err(unsupported(format!("the header {name} here")));
+            }
+            if meaningful.is_some_and(|rest| !rest.contains("match")) && head.headers[name] != value {
+                return Err(s3_error!(InvalidRequest, "the header {name} is given twice"));
+            }
+        }
+        Ok(())
+    }
+
+    /// `rest` is what follows `x-amz-`.
+    fn serves(&self, rest: &str, value: &[u8]) -> bool {
+        match rest {
+            "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
+            "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
+            "expected-bucket-owner" | "source-expected-bucket-owner" => value == OWNER.as_bytes(),
+            _ if is_listed(SERVED_IN_A_COPY, rest) => is_listed(self.needs, "x-amz-copy-source"),
+            _ => {
+                is_listed(SERVED, rest)
+                    || Algorithm::ALL.iter().any(|own| own.header().strip_prefix("x-amz-") == Some(rest))
+            }
+        }
     }
 }

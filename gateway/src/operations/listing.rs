@@ -1,48 +1,23 @@
-//! The three listings of objects.
+//! The three listings of objects, and what they share with that of uploads.
 
-use restripe_model::{ListEntry, limits};
-use s3s::{S3Result, dto::*, s3_error};
+use restripe_model::{ListEntry, Object, limits};
 
 use super::guard::{NULL_VERSION, check_version};
 use crate::{
     checksums::{self, Method},
     dates::time,
-    errors::{Answer, answer, to_s3},
+    errors::{S3Result, s3_error, to_s3},
     gateway::Gateway,
     headers::{etag, owner},
-    request::Request,
+    reply::{Answer, Reply},
+    request::{Head, Request},
+    xml::Xml,
 };
 
 const MAX_PAGE: usize = 1000;
 
-pub fn page_size(wanted: Option<i32>) -> S3Result<usize> {
-    let wanted = wanted.map_or(Ok(MAX_PAGE), usize::try_from);
-    wanted
-        .map(|wanted| wanted.min(MAX_PAGE))
-        .map_err(|_| s3_error!(InvalidArgument, "a page's size cannot be negative"))
-}
-
-/// Writes keys as a listing was asked to.
-#[derive(Clone, Copy)]
-pub struct Spelling {
-    is_url: bool,
-}
-
-impl Spelling {
-    pub fn new(encoding: Option<&EncodingType>) -> S3Result<Self> {
-        match encoding.map(EncodingType::as_str) {
-            None | Some(EncodingType::URL) => Ok(Self { is_url: encoding.is_some() }),
-            Some(_) => Err(s3_error!(InvalidArgument, "the only encoding type is url")),
-        }
-    }
-
-    pub fn text(self, text: &str) -> String {
-        if self.is_url { urlencoding::encode(text).replace("%2F", "/") } else { text.to_owned() }
-    }
-
-    pub fn echo(self, text: Option<&String>) -> Option<String> {
-        text.filter(|text| !text.is_empty()).map(|text| self.text(text))
-    }
+pub fn page_size(head: &Head, name: &str) -> S3Result<usize> {
+    Ok(head.parse(name)?.unwrap_or(MAX_PAGE).min(MAX_PAGE))
 }
 
 pub fn without_bucket(key: &str) -> &str {
@@ -50,168 +25,150 @@ pub fn without_bucket(key: &str) -> &str {
 }
 
 /// What every listing asks.
-struct Query<'a> {
-    bucket: &'a str,
+pub struct Query<'a> {
+    pub bucket: &'a str,
     prefix: &'a str,
     delimiter: Option<&'a str>,
-    after: &'a str,
-    count: usize,
-    spelling: Spelling,
+    pub count: usize,
+    is_url_encoded: bool,
 }
 
-struct Page {
-    objects: Vec<Object>,
-    prefixes: Vec<CommonPrefix>,
+impl<'a> Query<'a> {
+    pub fn of(Request { head, bucket, .. }: &'a Request, count: &str) -> S3Result<Self> {
+        let is_url_encoded = match head.parameter("encoding-type") {
+            None => false,
+            Some("url") => true,
+            Some(_) => return Err(s3_error!(InvalidArgument, "the only encoding type is url")),
+        };
+        let (prefix, delimiter) = (head.parameter("prefix").unwrap_or_default(), head.parameter("delimiter"));
+        let delimiter = delimiter.filter(|own| !own.is_empty());
+        Ok(Self { bucket, prefix, delimiter, count: page_size(head, count)?, is_url_encoded })
+    }
+
+    /// The prefix and a marker, as whole keys. None if the prefix is longer than any key. A longer marker is cut.
+    pub fn in_catalog(&self, marker: &str) -> Option<(String, String)> {
+        let (prefix, mut after) = (format!("{}/{}", self.bucket, self.prefix), format!("{}/{marker}", self.bucket));
+        after.truncate(after.floor_char_boundary(limits::MAX_KEY_BYTES));
+        (prefix.len() <= limits::MAX_KEY_BYTES).then_some((prefix, after))
+    }
+
+    /// The start of a key that stands for it in the listing, if it has the delimiter after the prefix.
+    pub fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
+        let (_, rest) = key.strip_prefix(self.prefix)?.split_once(self.delimiter?)?;
+        Some(&key[..key.len() - rest.len()])
+    }
+
+    /// Writes a key, or a part of one, as the listing was asked to.
+    pub fn spell(&self, text: &str) -> String {
+        if self.is_url_encoded { urlencoding::encode(text).replace("%2F", "/") } else { text.to_owned() }
+    }
+
+    pub fn echo(&self, is_truncated: bool) -> Xml {
+        Xml::new()
+            .text("Prefix", self.spell(self.prefix))
+            .maybe("Delimiter", self.delimiter.map(|own| self.spell(own)))
+            .maybe("EncodingType", self.is_url_encoded.then_some("url"))
+            .text("IsTruncated", is_truncated)
+    }
+
+    pub fn common_prefixes<'p>(&self, prefixes: impl Iterator<Item = &'p str>) -> Xml {
+        Xml::new().children("CommonPrefixes", prefixes.map(|prefix| Xml::new().text("Prefix", self.spell(prefix))))
+    }
+}
+
+struct Page<'a> {
+    gateway: &'a Gateway,
+    query: Query<'a>,
+    entries: Vec<ListEntry>,
     /// The last entry, if more follow.
     next: Option<String>,
 }
 
-impl Gateway {
-    async fn page(&self, query: Query<'_>, with_owner: bool) -> S3Result<Page> {
-        let Query { bucket, count, spelling, .. } = query;
-        self.require_bucket(bucket).await?;
-        // No key is longer than the limit. So none has a longer prefix, and a longer marker can be cut.
-        let (prefix, mut after) = (format!("{bucket}/{}", query.prefix), format!("{bucket}/{}", query.after));
-        after.truncate(after.floor_char_boundary(limits::MAX_KEY_BYTES));
+impl<'a> Page<'a> {
+    async fn after(gateway: &'a Gateway, request: &'a Request, marker: &str) -> S3Result<Self> {
+        let query = Query::of(request, "max-keys")?;
+        gateway.require_bucket(query.bucket).await?;
         let (delimiter, kept) = (query.delimiter.unwrap_or_default().to_owned(), Some(checksums::PREFIX.to_owned()));
-        let entries = match prefix.len() > limits::MAX_KEY_BYTES {
-            true => Vec::new(),
-            false => self.client.entries(prefix, after, delimiter, kept, count).await.map_err(to_s3)?,
-        };
+        let (count, mut entries) = (query.count, Vec::new());
+        if let Some((prefix, after)) = query.in_catalog(marker) {
+            entries = gateway.client.entries(prefix, after, delimiter, kept, count).await.map_err(to_s3)?;
+        }
         let next = (count > 0 && entries.len() > count).then(|| without_bucket(entries[count - 1].key()).to_owned());
-        let mut page = Page { objects: Vec::new(), prefixes: Vec::new(), next };
-        for entry in entries.iter().take(count) {
-            let key = Some(spelling.text(without_bucket(entry.key())));
+        entries.truncate(count);
+        Ok(Self { gateway, query, entries, next })
+    }
+
+    /// `own` is what only this kind of listing says. Each object is a `tag`, and `finish` completes it.
+    fn reply(&self, root: &str, own: Xml, tag: &str, finish: impl Fn(Xml) -> Xml) -> Reply {
+        let (query, mut objects, mut prefixes) = (&self.query, Vec::new(), Vec::new());
+        for entry in &self.entries {
             match entry {
-                ListEntry::Prefix(_) => page.prefixes.push(CommonPrefix { prefix: key }),
-                ListEntry::Object(entry) => page.objects.push(Object {
-                    key,
-                    e_tag: Some(etag(entry)),
-                    size: Some(entry.size_bytes as i64),
-                    last_modified: Some(time(entry.modified_ms)),
-                    storage_class: Some(ObjectStorageClass::from_static(self.classes.of(entry.code))),
-                    owner: with_owner.then(owner),
-                    checksum_algorithm: Method::of(&entry.attributes).map(|own| vec![own.algorithm.name().into()]),
-                    checksum_type: Method::of(&entry.attributes).map(|own| ChecksumType::from_static(own.kind.name())),
-                    restore_status: None,
-                }),
+                ListEntry::Prefix(prefix) => prefixes.push(without_bucket(prefix)),
+                ListEntry::Object(object) => objects.push(finish(self.describe(object))),
             }
         }
-        Ok(page)
+        let start =
+            Xml::new().text("Name", query.bucket).text("MaxKeys", query.count).and(query.echo(self.next.is_some()));
+        Reply::xml(root, start.and(own).children(tag, objects).and(query.common_prefixes(prefixes.into_iter())))
+    }
+
+    fn describe(&self, object: &Object) -> Xml {
+        Xml::new()
+            .text("Key", self.query.spell(without_bucket(&object.key)))
+            .text("LastModified", time(object.modified_ms))
+            .text("ETag", etag(object))
+            .and(Method::of(&object.attributes).map(Method::to_xml).unwrap_or_default())
+            .text("Size", object.size_bytes)
+            .text("StorageClass", self.gateway.classes.of(object.code))
+    }
+
+    fn spelled_next(&self) -> Option<String> {
+        self.next.as_ref().map(|next| self.query.spell(next))
     }
 }
 
-pub async fn list_objects(gateway: &Gateway, request: Request<ListObjectsInput>) -> Answer<ListObjectsOutput> {
-    let ListObjectsInput { bucket, delimiter, encoding_type, marker, max_keys, prefix, .. } = request.input;
-    let (count, spelling) = (page_size(max_keys)?, Spelling::new(encoding_type.as_ref())?);
-    let (prefix, after) = (prefix.unwrap_or_default(), marker.unwrap_or_default());
-    let query =
-        Query { bucket: &bucket, prefix: &prefix, delimiter: delimiter.as_deref(), after: &after, count, spelling };
-    let page = gateway.page(query, true).await?;
-    let fits_xml = !prefix.contains(|character: char| character.is_control() && !"\t\n\r".contains(character));
-    answer(ListObjectsOutput {
-        name: Some(bucket),
-        // Clients do not decode this one field, so it is encoded only where their parsers would fail on it.
-        prefix: Some(if fits_xml { prefix } else { spelling.text(&prefix) }),
-        marker: Some(spelling.text(&after)),
-        delimiter: spelling.echo(delimiter.as_ref()),
-        max_keys: Some(count as i32),
-        is_truncated: Some(page.next.is_some()),
-        // Without a delimiter, the last key serves.
-        next_marker: spelling.echo(delimiter.as_ref()).and(spelling.echo(page.next.as_ref())),
-        contents: Some(page.objects),
-        common_prefixes: Some(page.prefixes),
-        encoding_type,
-        request_charged: None,
-    })
+pub async fn list_v1(gateway: &Gateway, request: &Request) -> Answer {
+    let marker = request.head.parameter("marker").unwrap_or_default();
+    let page = Page::after(gateway, request, marker).await?;
+    // Without a delimiter, the last key serves.
+    let next = page.query.delimiter.and(page.spelled_next());
+    let own = Xml::new().text("Marker", page.query.spell(marker)).maybe("NextMarker", next);
+    Ok(page.reply("ListBucketResult", own, "Contents", |object| object.child("Owner", owner())))
 }
 
-pub async fn list_objects_v2(gateway: &Gateway, request: Request<ListObjectsV2Input>) -> Answer<ListObjectsV2Output> {
-    let ListObjectsV2Input {
-        bucket,
-        continuation_token,
-        delimiter,
-        encoding_type,
-        fetch_owner,
-        max_keys,
-        prefix,
-        start_after,
-        ..
-    } = request.input;
-    let (count, spelling) = (page_size(max_keys)?, Spelling::new(encoding_type.as_ref())?);
-    let decode = |token: &String| {
+pub async fn list_v2(gateway: &Gateway, request: &Request) -> Answer {
+    let [version, token, start_after, fetch_owner] =
+        ["list-type", "continuation-token", "start-after", "fetch-owner"].map(|name| request.head.parameter(name));
+    if version != Some("2") {
+        return Err(s3_error!(InvalidArgument, "the only list-type is 2"));
+    }
+    let decode = |token: &str| {
         let key = hex::decode(token).ok().and_then(|bytes| String::from_utf8(bytes).ok());
         key.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is not one of this gateway's"))
     };
-    let resumed = continuation_token.as_ref().map(decode).transpose()?;
-    let (prefix, after) =
-        (prefix.unwrap_or_default(), resumed.as_deref().max(start_after.as_deref()).unwrap_or_default());
-    let query = Query { bucket: &bucket, prefix: &prefix, delimiter: delimiter.as_deref(), after, count, spelling };
-    let page = gateway.page(query, fetch_owner == Some(true)).await?;
-    answer(ListObjectsV2Output {
-        name: Some(bucket),
-        prefix: Some(spelling.text(&prefix)),
-        start_after: spelling.echo(start_after.as_ref()),
-        delimiter: spelling.echo(delimiter.as_ref()),
-        max_keys: Some(count as i32),
-        key_count: Some((page.objects.len() + page.prefixes.len()) as i32),
-        is_truncated: Some(page.next.is_some()),
-        next_continuation_token: page.next.map(hex::encode),
-        contents: Some(page.objects),
-        common_prefixes: Some(page.prefixes),
-        continuation_token,
-        encoding_type,
-        request_charged: None,
-    })
+    let resumed = token.map(decode).transpose()?;
+    let page = Page::after(gateway, request, resumed.as_deref().max(start_after).unwrap_or_default()).await?;
+    let own = Xml::new()
+        .text("KeyCount", page.entries.len())
+        .maybe("StartAfter", start_after.filter(|key| !key.is_empty()).map(|key| page.query.spell(key)))
+        .maybe("ContinuationToken", token)
+        .maybe("NextContinuationToken", page.next.as_ref().map(hex::encode));
+    let with_owner = fetch_owner.is_some_and(|own| own.eq_ignore_ascii_case("true"));
+    Ok(page.reply("ListBucketResult", own, "Contents", |object| object.children("Owner", with_owner.then(owner))))
 }
 
 /// Versioning is never enabled, so each object has the one version, `null`.
-pub async fn list_object_versions(
-    gateway: &Gateway,
-    request: Request<ListObjectVersionsInput>,
-) -> Answer<ListObjectVersionsOutput> {
-    let ListObjectVersionsInput {
-        bucket,
-        delimiter,
-        encoding_type,
-        key_marker,
-        max_keys,
-        prefix,
-        version_id_marker,
-        ..
-    } = request.input;
-    let (count, spelling) = (page_size(max_keys)?, Spelling::new(encoding_type.as_ref())?);
-    check_version(version_id_marker.as_deref().filter(|marker| !marker.is_empty()))?;
-    let (prefix, after) = (prefix.unwrap_or_default(), key_marker.unwrap_or_default());
-    let query =
-        Query { bucket: &bucket, prefix: &prefix, delimiter: delimiter.as_deref(), after: &after, count, spelling };
-    let page = gateway.page(query, true).await?;
-    let version = |object: Object| ObjectVersion {
-        key: object.key,
-        version_id: Some(NULL_VERSION.to_owned()),
-        is_latest: Some(true),
-        e_tag: object.e_tag,
-        size: object.size,
-        last_modified: object.last_modified,
-        storage_class: object.storage_class.map(|class| class.as_str().to_owned().into()),
-        owner: object.owner,
-        checksum_algorithm: object.checksum_algorithm,
-        checksum_type: object.checksum_type,
-        restore_status: None,
-    };
-    answer(ListObjectVersionsOutput {
-        name: Some(bucket),
-        prefix: Some(spelling.text(&prefix)),
-        key_marker: Some(spelling.text(&after)),
-        version_id_marker: Some(version_id_marker.unwrap_or_default()),
-        delimiter: spelling.echo(delimiter.as_ref()),
-        max_keys: Some(count as i32),
-        is_truncated: Some(page.next.is_some()),
-        next_key_marker: spelling.echo(page.next.as_ref()),
-        next_version_id_marker: page.next.map(|_| NULL_VERSION.to_owned()),
-        versions: Some(page.objects.into_iter().map(version).collect()),
-        common_prefixes: Some(page.prefixes),
-        encoding_type,
-        ..Default::default()
-    })
+pub async fn list_versions(gateway: &Gateway, request: &Request) -> Answer {
+    let [marker, version] =
+        ["key-marker", "version-id-marker"].map(|name| request.head.parameter(name).unwrap_or_default());
+    check_version(Some(version).filter(|own| !own.is_empty()))?;
+    let page = Page::after(gateway, request, marker).await?;
+    let own = Xml::new()
+        .text("KeyMarker", page.query.spell(marker))
+        .text("VersionIdMarker", version)
+        .maybe("NextKeyMarker", page.spelled_next())
+        .maybe("NextVersionIdMarker", page.next.as_ref().map(|_| NULL_VERSION));
+    let as_version =
+        |object: Xml| object.text("VersionId", NULL_VERSION).text("IsLatest", true).child("Owner", owner());
+    Ok(page.reply("ListVersionsResult", own, "Version", as_version))
 }

@@ -1,4 +1,4 @@
-//! The operations that are served. The [`Guard`] answers every other with NotImplemented.
+//! The operations that are served, and how a request is matched with one.
 
 mod acl;
 mod amend;
@@ -6,6 +6,7 @@ mod buckets;
 mod completion;
 mod copy;
 mod deletes;
+mod document;
 mod guard;
 mod lifecycle;
 mod listing;
@@ -17,88 +18,83 @@ mod reference;
 mod tagging;
 mod uploads;
 
-use std::sync::Arc;
-
+use futures::future::BoxFuture;
+use hyper::Method;
 use restripe_model::Right::{Read, Write};
-use s3s::{
-    S3, S3Request, S3Response, S3Result,
-    access::{S3Access, S3AccessContext},
-    dto::*,
-};
 use tokio::time::Instant;
 
-use self::guard::{Terms, signed};
-use crate::{errors::unsupported, gateway::Gateway, request::Request};
+use self::guard::{Target, Terms};
+use crate::{errors::unsupported, gateway::Gateway, reply::Answer, request::Request};
 
-pub struct Operations(pub Arc<Gateway>);
-
-pub struct Guard;
-
-#[async_trait::async_trait]
-impl S3Access for Guard {
-    async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-        let (signed, name) = (signed(request.extensions_mut()), request.s3_op().name());
-        let terms = TERMS.iter().find(|terms| terms.input.strip_suffix("Input") == Some(name));
-        terms.ok_or_else(|| unsupported(name))?.check(&signed, request.s3_path().get_bucket_name())
-    }
+struct Operation {
+    name: &'static str,
+    terms: Terms,
+    run: for<'a> fn(&'a Gateway, &'a Request) -> BoxFuture<'a, Answer>,
 }
 
-/// Each line gives an operation's function and types, the right that it needs to its bucket, and what it takes of the
-/// parameters that change a request's meaning. There `if` stands for the conditional headers.
+/// Each line gives the fields of [`Terms`] in their order, and the operation's function.
 macro_rules! operations {
-    ($($module:ident::$name:ident($input:ident) -> $output:ident, $right:ident, $takes:literal;)*) => {
-        #[async_trait::async_trait]
-        impl S3 for Operations {$(
-            async fn $name(&self, mut request: S3Request<$input>) -> S3Result<S3Response<$output>> {
-                let (began, signed) = (Instant::now(), signed(&mut request.extensions));
-                let answer = $module::$name(&self.0, Request { input: request.input, signed }).await;
-                self.0.metrics.time_call(stringify!($input).trim_end_matches("Input"), began.elapsed());
-                answer
-            }
-        )*}
-
-        const TERMS: &[Terms] = &[$(Terms { input: stringify!($input), right: $right, takes: $takes }),*];
+    ($($name:ident: $method:ident $target:ident $needs:literal, $right:ident, $takes:literal => $run:path;)*) => {
+        static OPERATIONS: &[Operation] = &[$(Operation {
+            name: stringify!($name),
+            terms: Terms { method: Method::$method, target: Target::$target, needs: $needs, right: $right, takes: $takes },
+            run: |gateway, request| Box::pin($run(gateway, request)),
+        }),*];
     };
 }
 
 operations! {
-    buckets::list_buckets(ListBucketsInput) -> ListBucketsOutput, Read, "";
-    buckets::create_bucket(CreateBucketInput) -> CreateBucketOutput, Write, "";
-    buckets::head_bucket(HeadBucketInput) -> HeadBucketOutput, Read, "";
-    buckets::delete_bucket(DeleteBucketInput) -> DeleteBucketOutput, Write, "";
-    buckets::get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput, Read, "location";
-    buckets::get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput, Read, "versioning";
+    ListBuckets: GET Service "", Read, "" => buckets::list;
+    CreateBucket: PUT Bucket "", Write, "" => buckets::create;
+    HeadBucket: HEAD Bucket "", Read, "" => buckets::head;
+    DeleteBucket: DELETE Bucket "", Write, "" => buckets::delete;
+    GetBucketLocation: GET Bucket "location", Read, "" => buckets::get_location;
+    GetBucketVersioning: GET Bucket "versioning", Read, "" => buckets::get_versioning;
 
-    objects::put_object(PutObjectInput) -> PutObjectOutput, Write, "if";
-    reads::get_object(GetObjectInput) -> GetObjectOutput, Read, "if partNumber versionId";
-    reads::head_object(HeadObjectInput) -> HeadObjectOutput, Read, "if partNumber versionId";
-    reads::get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput, Read, "if attributes versionId";
-    copy::copy_object(CopyObjectInput) -> CopyObjectOutput, Write, "if";
-    deletes::delete_object(DeleteObjectInput) -> DeleteObjectOutput, Write, "if versionId";
-    deletes::delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput, Write, "delete";
+    PutObject: PUT Object "", Write, "if" => objects::put;
+    GetObject: GET Object "", Read, "if partNumber versionId" => reads::get;
+    HeadObject: HEAD Object "", Read, "if partNumber versionId" => reads::head;
+    GetObjectAttributes: GET Object "attributes", Read, "if versionId" => reads::get_attributes;
+    CopyObject: PUT Object "x-amz-copy-source", Write, "if" => copy::copy_object;
+    DeleteObject: DELETE Object "", Write, "if versionId" => deletes::delete_one;
+    DeleteObjects: POST Bucket "delete", Write, "" => deletes::delete_batch;
 
-    listing::list_objects(ListObjectsInput) -> ListObjectsOutput, Read, "";
-    listing::list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output, Read, "list-type";
-    listing::list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput, Read, "versions";
+    ListObjects: GET Bucket "", Read, "" => listing::list_v1;
+    ListObjectsV2: GET Bucket "list-type", Read, "" => listing::list_v2;
+    ListObjectVersions: GET Bucket "versions", Read, "" => listing::list_versions;
 
-    uploads::create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput, Write, "uploads";
-    uploads::list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput, Read, "uploads";
-    uploads::abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput, Write, "uploadId";
-    parts::upload_part(UploadPartInput) -> UploadPartOutput, Write, "uploadId partNumber";
-    parts::list_parts(ListPartsInput) -> ListPartsOutput, Read, "uploadId";
-    copy::upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput, Write, "uploadId partNumber";
-    completion::complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput, Write, "if uploadId";
+    CreateMultipartUpload: POST Object "uploads", Write, "" => uploads::create;
+    ListMultipartUploads: GET Bucket "uploads", Read, "" => uploads::list;
+    AbortMultipartUpload: DELETE Object "uploadId", Write, "" => uploads::abort;
+    UploadPart: PUT Object "uploadId partNumber", Write, "" => parts::upload;
+    ListParts: GET Object "uploadId", Read, "" => parts::list;
+    UploadPartCopy: PUT Object "uploadId partNumber x-amz-copy-source", Write, "" => copy::copy_part;
+    CompleteMultipartUpload: POST Object "uploadId", Write, "if" => completion::complete;
 
-    tagging::get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput, Read, "tagging versionId";
-    tagging::put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput, Write, "if tagging versionId";
-    tagging::delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput, Write, "if tagging versionId";
+    GetObjectTagging: GET Object "tagging", Read, "versionId" => tagging::get_of_object;
+    PutObjectTagging: PUT Object "tagging", Write, "if versionId" => tagging::put_on_object;
+    DeleteObjectTagging: DELETE Object "tagging", Write, "if versionId" => tagging::delete_from_object;
+    GetBucketTagging: GET Bucket "tagging", Read, "" => tagging::get_of_bucket;
+    PutBucketTagging: PUT Bucket "tagging", Write, "" => tagging::put_on_bucket;
+    DeleteBucketTagging: DELETE Bucket "tagging", Write, "" => tagging::delete_from_bucket;
 
-    acl::get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput, Read, "acl";
-    acl::put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput, Write, "acl";
-    acl::get_object_acl(GetObjectAclInput) -> GetObjectAclOutput, Read, "acl versionId";
-    acl::put_object_acl(PutObjectAclInput) -> PutObjectAclOutput, Write, "acl versionId";
+    GetBucketAcl: GET Bucket "acl", Read, "" => acl::get;
+    PutBucketAcl: PUT Bucket "acl", Write, "" => acl::put;
+    GetObjectAcl: GET Object "acl", Read, "versionId" => acl::get;
+    PutObjectAcl: PUT Object "acl", Write, "versionId" => acl::put;
 
-    lifecycle::get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput, Read, "lifecycle";
-    lifecycle::put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput, Write, "lifecycle";
-    lifecycle::delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput, Write, "lifecycle";
+    GetBucketLifecycleConfiguration: GET Bucket "lifecycle", Read, "" => lifecycle::get;
+    PutBucketLifecycleConfiguration: PUT Bucket "lifecycle", Write, "" => lifecycle::put;
+    DeleteBucketLifecycle: DELETE Bucket "lifecycle", Write, "" => lifecycle::delete;
+}
+
+/// Of the operations that fit a request, the one that needs the most is meant. Its terms refuse what it would ignore.
+pub async fn serve(gateway: &Gateway, request: &Request) -> Answer {
+    let fitting = OPERATIONS.iter().filter(|operation| operation.terms.fit(request));
+    let operation = fitting.max_by_key(|operation| operation.terms.needs.split_whitespace().count());
+    let Operation { name, terms, run } = operation.ok_or_else(|| unsupported("this operation"))?;
+    terms.check(request)?;
+    let (began, answer) = (Instant::now(), run(gateway, request).await);
+    gateway.metrics.time_call(name, began.elapsed());
+    answer
 }

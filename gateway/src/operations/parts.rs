@@ -2,22 +2,23 @@
 
 use std::ops::Range;
 
-use restripe_model::{self as model, Attributes, Commit, Object, ObjectSpec, PartId, Upload};
-use s3s::{S3Response, S3Result, dto::*};
+use restripe_model::{Attributes, Commit, Object, ObjectSpec, Part, PartId, Upload};
 
 use super::{
     listing::page_size,
     reference::Reference,
-    uploads::{initiator, method_fields, method_of, upload_name},
+    uploads::{self, method_of, upload_name},
 };
 use crate::{
     body::Body,
-    checksums::{Algorithm, Method, set_checksums},
+    checksums::{self, Algorithm, Method},
     dates::time,
-    errors::{Answer, answer, no_upload, to_s3},
+    errors::{S3Result, no_upload, to_s3},
     gateway::Gateway,
-    headers::{etag, owner, to_headers},
-    request::{Head, Request},
+    headers::{etag, to_headers},
+    reply::{Answer, Reply},
+    request::Request,
+    xml::Xml,
 };
 
 /// An object of one part has no list of them, and keeps that part's checksum in this attribute.
@@ -41,16 +42,10 @@ impl NewPart {
         }
     }
 
-    pub async fn find(
-        gateway: &Gateway,
-        head: &Head,
-        bucket: &str,
-        key: &str,
-        id: &str,
-        number: i32,
-    ) -> S3Result<Self> {
-        let (upload, _) = gateway.upload(&upload_name(bucket, key, id)?, u32::MAX, 0).await?;
-        Ok(Self::of(&upload, number.max(0) as u32, Algorithm::asked_for(head)?))
+    pub async fn find(gateway: &Gateway, request: &Request) -> S3Result<Self> {
+        let number = request.head.parse("partNumber")?.unwrap_or_default();
+        let (upload, _) = gateway.upload(&upload_name(request)?, u32::MAX, 0).await?;
+        Ok(Self::of(&upload, number, Algorithm::asked_for(&request.head)?))
     }
 
     /// With the one that the object gets if its completion asks for none.
@@ -75,51 +70,36 @@ impl NewPart {
     }
 }
 
-pub async fn upload_part(gateway: &Gateway, request: Request<UploadPartInput>) -> Answer<UploadPartOutput> {
-    let UploadPartInput { bucket, key, upload_id, part_number, .. } = &request.input;
-    let new = NewPart::find(gateway, &request.signed.head, bucket, key, upload_id, *part_number).await?;
-    let part = new.store(gateway, Body::of(&request.signed, &new.checksums())?, |proof| proof).await?;
-    let output = UploadPartOutput { e_tag: Some(etag(&part)), ..Default::default() };
-    Ok(S3Response::with_headers(output, to_headers(&new.shown_of(&part), |_| true)))
+pub async fn upload(gateway: &Gateway, request: &Request) -> Answer {
+    let new = NewPart::find(gateway, request).await?;
+    let part = new.store(gateway, Body::of(request, &new.checksums())?, |proof| proof).await?;
+    Ok(Reply::default().with("etag", Some(etag(&part))).with_all(to_headers(&new.shown_of(&part), |_| true)))
 }
 
-pub async fn list_parts(gateway: &Gateway, request: Request<ListPartsInput>) -> Answer<ListPartsOutput> {
-    let ListPartsInput { bucket, key, upload_id, max_parts, part_number_marker, .. } = request.input;
-    let (count, after) = (page_size(max_parts)?, part_number_marker.unwrap_or(0).max(0));
-    let (upload, parts) = gateway.upload(&upload_name(&bucket, &key, &upload_id)?, after as u32, count).await?;
+pub async fn list(gateway: &Gateway, request: &Request) -> Answer {
+    let Request { head, bucket, key, .. } = request;
+    let (count, after) = (page_size(head, "max-parts")?, head.parse("part-number-marker")?.unwrap_or(0));
+    let (upload, parts) = gateway.upload(&upload_name(request)?, after, count).await?;
     let shows_default = method_of(&upload).is_some_and(|method| method.algorithm == Algorithm::default());
-    let describe = |model::Part { number, object }: &model::Part| {
-        let mut part = Part {
-            part_number: Some(*number as i32),
-            e_tag: Some(etag(object)),
-            size: Some(Reference::size_of(object) as i64),
-            last_modified: Some(time(object.modified_ms)),
-            ..Default::default()
-        };
-        set_checksums!(part, object.attributes);
-        part.checksum_crc64nvme.take_if(|_| !shows_default);
-        part
+    let describe = |Part { number, object }: &Part| {
+        let mut shown = object.attributes.clone();
+        shown.retain(|name, _| shows_default || name != Algorithm::default().header());
+        Xml::new()
+            .text("PartNumber", number)
+            .text("ETag", etag(object))
+            .text("Size", Reference::size_of(object))
+            .text("LastModified", time(object.modified_ms))
+            .and(checksums::to_xml(&shown))
     };
-    let ((checksum_algorithm, checksum_type), (abort_date, abort_rule_id)) =
-        (method_fields(&upload), gateway.abort_fields(&upload).await);
-    answer(ListPartsOutput {
-        is_truncated: Some(count > 0 && parts.len() > count),
-        part_number_marker: Some(after),
-        next_part_number_marker: Some(parts.iter().take(count).next_back().map_or(0, |last| last.number as i32)),
-        parts: Some(parts.iter().take(count).map(describe).collect()),
-        max_parts: Some(count as i32),
-        storage_class: Some(StorageClass::from_static(gateway.classes.of(upload.spec.plan.written()))),
-        owner: Some(owner()),
-        initiator: initiator(),
-        bucket: Some(bucket),
-        key: Some(key),
-        upload_id: Some(upload_id),
-        checksum_algorithm,
-        checksum_type,
-        abort_date,
-        abort_rule_id,
-        request_charged: None,
-    })
+    let result = uploads::describe(gateway, &upload)
+        .text("Bucket", bucket)
+        .text("Key", key)
+        .text("PartNumberMarker", after)
+        .text("NextPartNumberMarker", parts.iter().take(count).next_back().map_or(0, |last| last.number))
+        .text("MaxParts", count)
+        .text("IsTruncated", count > 0 && parts.len() > count)
+        .children("Part", parts.iter().take(count).map(describe));
+    Ok(gateway.with_abort_date(Reply::xml("ListPartsResult", result), &upload).await)
 }
 
 /// One of the parts that an object was made of.

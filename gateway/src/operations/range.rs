@@ -12,7 +12,9 @@ pub fn resolve(header: &str, size_bytes: u64) -> Option<Range<u64>> {
             .then(|| digits.parse().unwrap_or(u64::MAX))
     };
     if first.is_empty() {
-        return Some(size_bytes.saturating_sub(number(last)?)..size_bytes);
+        // The end of an empty object is all of it, which no Content-Range can say.
+        let length = number(last).filter(|&length| size_bytes > 0 || length == 0)?;
+        return Some(size_bytes.saturating_sub(length)..size_bytes);
     }
     let (first, last) = (number(first)?, if last.is_empty() { u64::MAX } else { number(last)? });
     (first <= last).then(|| first..last.saturating_add(1).min(size_bytes))
@@ -38,6 +40,10 @@ mod tests {
         for range in ["10-", "-0", "11-12", &format!("{huge}-")] {
             assert!(resolve(&format!("bytes={range}"), 10).unwrap().is_empty(), "{range}");
         }
+        assert_eq!(
+            ["bytes=-8", "bytes=-0", "bytes=0-"].map(|header| resolve(header, 0)),
+            [None, Some(0..0), Some(0..0)]
+        );
         for header in ["bytes=0-1,3-4", "bytes=4-2", "bytes=-", "bytes=a-b", "bytes=+1-2", "items=0-1", "0-1", ""] {
             assert_eq!(resolve(header, 10), None, "{header}");
         }

@@ -1,28 +1,41 @@
-//! The tags of an object.
+//! The tags of objects and of buckets.
 
 use restripe_model::{tags, tags::Tags};
-use s3s::{S3Result, dto::*, s3_error};
 
 use super::amend::Amendment;
 use crate::{
     conditions::Conditions,
-    errors::{Answer, answer},
+    errors::{S3Result, no_bucket, s3_error},
     gateway::{Gateway, MAX_ATTEMPTS, contended},
-    headers::parse_tags,
-    request::{Head, Request},
+    headers::invalid_tag,
+    reply::{Answer, Reply},
+    request::Request,
+    xml::{Element, Schema, Xml, malformed},
 };
 
-pub fn from_xml(tags: impl IntoIterator<Item = Tag>) -> S3Result<Tags> {
-    let pairs: Option<Vec<(String, String)>> = tags.into_iter().map(|tag| tag.key.zip(tag.value)).collect();
-    parse_tags(pairs.ok_or_else(|| s3_error!(MalformedXML, "a tag needs a key and a value"))?)
+const TAGGING: Schema = Schema("Tagging", &[("TagSet", 1)]);
+
+/// The name and the value of each `<Tag>` in an element.
+pub fn pairs_in(parent: &Element) -> S3Result<Vec<(String, String)>> {
+    parent.all("Tag").map(|tag| Ok((tag.require("Key")?.to_owned(), tag.require("Value")?.to_owned()))).collect()
 }
 
-pub fn to_xml(tags: Tags) -> Vec<Tag> {
-    tags.into_iter().map(|(key, value)| Tag { key: Some(key), value: Some(value) }).collect()
+pub fn to_xml(tags: &Tags) -> Xml {
+    Xml::new().children("Tag", tags.iter().map(|(name, value)| Xml::new().text("Key", name).text("Value", value)))
 }
 
-async fn replace(gateway: &Gateway, head: &Head, bucket: &str, key: &str, tags: Tags) -> S3Result<()> {
-    let (conditions, amendment) = (Conditions::of_write(head)?, Amendment { tags: Some(tags), headers: None });
+async fn pairs_in_body(gateway: &Gateway, request: &Request) -> S3Result<Vec<(String, String)>> {
+    let mut pairs = None;
+    gateway.read_xml(request, &TAGGING, |set| pairs_in(set).map(|own| pairs = Some(own))).await?;
+    pairs.ok_or_else(|| malformed("<Tagging> needs <TagSet>"))
+}
+
+fn describe(tags: &Tags) -> Reply {
+    Reply::xml(TAGGING.0, Xml::new().child("TagSet", to_xml(tags)))
+}
+
+async fn replace(gateway: &Gateway, Request { head, bucket, key, .. }: &Request, tags: Tags) -> S3Result<()> {
+    let (conditions, amendment) = (Conditions::of_write(head)?, Amendment { tags: Some(tags), ..Default::default() });
     for _ in 0..MAX_ATTEMPTS {
         let object = gateway.find(bucket, key).await?;
         conditions.require(Some(&object))?;
@@ -33,29 +46,29 @@ async fn replace(gateway: &Gateway, head: &Head, bucket: &str, key: &str, tags: 
     Err(contended())
 }
 
-pub async fn get_object_tagging(
-    gateway: &Gateway,
-    request: Request<GetObjectTaggingInput>,
-) -> Answer<GetObjectTaggingOutput> {
-    let GetObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-    let tag_set = to_xml(tags::of(&gateway.find(&bucket, &key).await?.attributes));
-    answer(GetObjectTaggingOutput { tag_set, version_id })
+pub async fn get_of_object(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+    Ok(describe(&tags::of(&gateway.find(bucket, key).await?.attributes)).with_version(head))
 }
 
-pub async fn put_object_tagging(
-    gateway: &Gateway,
-    request: Request<PutObjectTaggingInput>,
-) -> Answer<PutObjectTaggingOutput> {
-    let PutObjectTaggingInput { bucket, key, tagging, version_id, .. } = request.input;
-    replace(gateway, &request.signed.head, &bucket, &key, from_xml(tagging.tag_set)?).await?;
-    answer(PutObjectTaggingOutput { version_id })
+pub async fn put_on_object(gateway: &Gateway, request: &Request) -> Answer {
+    let tags = tags::parse(pairs_in_body(gateway, request).await?).map_err(invalid_tag)?;
+    replace(gateway, request, tags).await.map(|()| Reply::default().with_version(&request.head))
 }
 
-pub async fn delete_object_tagging(
-    gateway: &Gateway,
-    request: Request<DeleteObjectTaggingInput>,
-) -> Answer<DeleteObjectTaggingOutput> {
-    let DeleteObjectTaggingInput { bucket, key, version_id, .. } = request.input;
-    replace(gateway, &request.signed.head, &bucket, &key, Tags::new()).await?;
-    answer(DeleteObjectTaggingOutput { version_id })
+pub async fn delete_from_object(gateway: &Gateway, request: &Request) -> Answer {
+    replace(gateway, request, Tags::new()).await.map(|()| Reply::no_content().with_version(&request.head))
+}
+
+pub async fn get_of_bucket(gateway: &Gateway, request: &Request) -> Answer {
+    let tags = gateway.client.bucket_tags(&request.bucket).await.map_err(no_bucket)?;
+    if tags.is_empty() { Err(s3_error!(NoSuchTagSet, "the bucket has no tags")) } else { Ok(describe(&tags)) }
+}
+
+pub async fn put_on_bucket(gateway: &Gateway, request: &Request) -> Answer {
+    let tags = tags::parse_for_bucket(pairs_in_body(gateway, request).await?).map_err(invalid_tag)?;
+    gateway.client.set_bucket_tags(&request.bucket, tags).await.map(|()| Reply::no_content()).map_err(no_bucket)
+}
+
+pub async fn delete_from_bucket(gateway: &Gateway, request: &Request) -> Answer {
+    gateway.client.set_bucket_tags(&request.bucket, Tags::new()).await.map(|()| Reply::no_content()).map_err(no_bucket)
 }

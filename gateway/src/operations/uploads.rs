@@ -1,17 +1,18 @@
 //! Beginning, listing and aborting uploads in parts.
 
 use restripe_common::{Error, ErrorKind};
-use restripe_model::{ContentId, Part, Upload, UploadName};
-use s3s::{S3Error, S3Result, dto::*, s3_error};
+use restripe_model::{ContentId, Part, Upload, UploadName, limits};
 
-use super::listing::{Spelling, page_size, without_bucket};
+use super::listing::{Query, without_bucket};
 use crate::{
     checksums::{Algorithm, Kind, Method},
-    dates::time,
-    errors::{Answer, answer, no_upload, to_s3, unsupported},
+    dates::{http_date, time},
+    errors::{S3Error, S3Result, no_upload, s3_error, to_s3},
     gateway::{Gateway, full_key},
     headers::{attributes_and_tags, owner},
+    reply::{Answer, Reply},
     request::Request,
+    xml::Xml,
 };
 
 /// The attribute in which an upload keeps the checksum that it was begun with, such as `SHA256 COMPOSITE`.
@@ -22,13 +23,14 @@ pub fn method_of(upload: &Upload) -> Option<Method> {
     Some(Method { algorithm: Algorithm::parse(algorithm).ok()?, kind: Kind::parse(kind).ok()? })
 }
 
-pub fn method_fields(upload: &Upload) -> (Option<ChecksumAlgorithm>, Option<ChecksumType>) {
-    method_of(upload).map(|own| (own.algorithm.name().into(), ChecksumType::from_static(own.kind.name()))).unzip()
-}
-
-pub fn initiator() -> Option<Initiator> {
-    let Owner { id, display_name } = owner();
-    Some(Initiator { id, display_name })
+/// What the listing of uploads and that of one upload's parts both say of it.
+pub fn describe(gateway: &Gateway, upload: &Upload) -> Xml {
+    Xml::new()
+        .text("UploadId", hex::encode(upload.id))
+        .child("Initiator", owner())
+        .child("Owner", owner())
+        .text("StorageClass", gateway.classes.of(upload.spec.plan.written()))
+        .and(method_of(upload).map(Method::to_xml).unwrap_or_default())
 }
 
 fn parse_id(text: &str) -> Option<ContentId> {
@@ -36,8 +38,11 @@ fn parse_id(text: &str) -> Option<ContentId> {
 }
 
 /// An id that cannot be read is like any other that names no upload.
-pub fn upload_name(bucket: &str, key: &str, id: &str) -> S3Result<UploadName> {
-    Ok(UploadName { id: parse_id(id).unwrap_or_default(), key: full_key(bucket, key)? })
+pub fn upload_name(Request { head, bucket, key, .. }: &Request) -> S3Result<UploadName> {
+    Ok(UploadName {
+        id: head.parameter("uploadId").and_then(parse_id).unwrap_or_default(),
+        key: full_key(bucket, key)?,
+    })
 }
 
 impl Gateway {
@@ -56,19 +61,16 @@ impl Gateway {
         self.require_bucket(bucket).await.err().unwrap_or_else(|| no_upload(error))
     }
 
-    /// When a rule will abort the upload, and which.
-    pub(super) async fn abort_fields(&self, upload: &Upload) -> (Option<Timestamp>, Option<String>) {
+    /// Says when a rule will abort the upload, and which.
+    pub(super) async fn with_abort_date(&self, reply: Reply, upload: &Upload) -> Reply {
         let (key, started_ms) = (&upload.spec.key, upload.started_ms);
-        self.earliest(key, |rule| rule.abort_ms(key, started_ms)).await.map(|(ms, name)| (time(ms), name)).unzip()
+        let (date_ms, rule) = self.earliest(key, |rule| rule.abort_ms(key, started_ms)).await.unzip();
+        reply.with("x-amz-abort-date", date_ms.map(http_date)).with("x-amz-abort-rule-id", rule)
     }
 }
 
-pub async fn create_multipart_upload(
-    gateway: &Gateway,
-    request: Request<CreateMultipartUploadInput>,
-) -> Answer<CreateMultipartUploadOutput> {
-    let (CreateMultipartUploadInput { bucket, key, storage_class, .. }, head) = (request.input, &request.signed.head);
-    let mut spec = gateway.classes.spec(full_key(&bucket, &key)?, storage_class.as_ref())?;
+pub async fn create(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+    let mut spec = gateway.classes.spec(full_key(bucket, key)?, head.header("x-amz-storage-class"))?;
     spec.attributes = attributes_and_tags(head)?;
     match (Algorithm::asked_for(head)?, Kind::asked_for(head)?) {
         _ if Algorithm::given(head)?.is_some() => {
@@ -81,81 +83,78 @@ pub async fn create_multipart_upload(
         (None, Some(_)) => return Err(s3_error!(InvalidRequest, "x-amz-checksum-type needs x-amz-checksum-algorithm")),
         (None, None) => {}
     }
-    gateway.require_bucket(&bucket).await?;
+    gateway.require_bucket(bucket).await?;
     let upload = gateway.client.begin_upload(&spec).await.map_err(to_s3)?;
-    let ((checksum_algorithm, checksum_type), (abort_date, abort_rule_id)) =
-        (method_fields(&upload), gateway.abort_fields(&upload).await);
-    answer(CreateMultipartUploadOutput {
-        bucket: Some(bucket),
-        key: Some(key),
-        upload_id: Some(hex::encode(upload.id)),
-        checksum_algorithm,
-        checksum_type,
-        abort_date,
-        abort_rule_id,
-        ..Default::default()
-    })
+    let result = Xml::new().text("Bucket", bucket).text("Key", key).text("UploadId", hex::encode(upload.id));
+    let reply = Reply::xml("InitiateMultipartUploadResult", result)
+        .with("x-amz-checksum-algorithm", method_of(&upload).map(|method| method.algorithm.name()))
+        .with("x-amz-checksum-type", method_of(&upload).map(|method| method.kind.name()));
+    Ok(gateway.with_abort_date(reply, &upload).await)
 }
 
-pub async fn abort_multipart_upload(
-    gateway: &Gateway,
-    request: Request<AbortMultipartUploadInput>,
-) -> Answer<AbortMultipartUploadOutput> {
-    let name = upload_name(&request.input.bucket, &request.input.key, &request.input.upload_id)?;
+pub async fn abort(gateway: &Gateway, request: &Request) -> Answer {
+    let name = upload_name(request)?;
     match gateway.client.abort_upload(&name).await {
-        Ok(()) => answer(AbortMultipartUploadOutput::default()),
+        Ok(()) => Ok(Reply::no_content()),
         Err(error) => Err(gateway.upload_error(&name, error).await),
     }
 }
 
-pub async fn list_multipart_uploads(
-    gateway: &Gateway,
-    request: Request<ListMultipartUploadsInput>,
-) -> Answer<ListMultipartUploadsOutput> {
-    let ListMultipartUploadsInput {
-        bucket,
-        delimiter,
-        encoding_type,
-        key_marker,
-        max_uploads,
-        prefix,
-        upload_id_marker,
-        ..
-    } = request.input;
-    let (count, spelling) = (page_size(max_uploads)?, Spelling::new(encoding_type.as_ref())?);
-    if delimiter.is_some_and(|delimiter| !delimiter.is_empty()) {
-        return Err(unsupported("a delimiter in a listing of uploads"));
+/// One line of a listing: an upload and its key, or a prefix that stands for many.
+type Entry = (String, Option<Upload>);
+
+/// More than the query's count, if there are so many. With no id, every upload of the key `marker` is passed over.
+async fn entries(gateway: &Gateway, query: &Query<'_>, marker: &str, id: Option<ContentId>) -> S3Result<Vec<Entry>> {
+    let Some((prefix, after)) = query.in_catalog(marker) else { return Ok(Vec::new()) };
+    let (mut entries, mut after) = (Vec::<Entry>::new(), (after, id));
+    while entries.len() <= query.count {
+        let page = gateway.client.uploads(&prefix, (&after.0, after.1), 0).await.map_err(to_s3)?;
+        let Some(last) = page.last() else { break };
+        after = (last.spec.key.clone(), Some(last.id));
+        // The next page need not begin with the rest of a prefix that has been listed.
+        if let Some(common) = query.common_prefix(without_bucket(&last.spec.key)) {
+            let past = (format!("{}/{common}{}", query.bucket, char::MAX), None);
+            if past.0.len() <= limits::MAX_KEY_BYTES && past.0 > after.0 {
+                after = past;
+            }
+        }
+        for upload in page {
+            let key = without_bucket(&upload.spec.key);
+            match query.common_prefix(key) {
+                Some(common) if common <= entries.last().map_or(marker, |(last, _)| last) => {}
+                Some(common) => entries.push((common.to_owned(), None)),
+                None => entries.push((key.to_owned(), Some(upload))),
+            }
+        }
     }
-    gateway.require_bucket(&bucket).await?;
-    let in_bucket = |text: &Option<String>| format!("{bucket}/{}", text.as_deref().unwrap_or_default());
-    let id = upload_id_marker.as_deref().filter(|id| !id.is_empty());
-    let id = id
-        .map(|id| parse_id(id).ok_or_else(|| s3_error!(InvalidArgument, "upload-id-marker is no upload's id")))
-        .transpose()?;
-    let uploads =
-        gateway.client.uploads(&in_bucket(&prefix), (&in_bucket(&key_marker), id), count).await.map_err(to_s3)?;
-    let describe = |upload: &Upload| MultipartUpload {
-        key: Some(spelling.text(without_bucket(&upload.spec.key))),
-        upload_id: Some(hex::encode(upload.id.as_bytes())),
-        initiated: Some(time(upload.started_ms)),
-        storage_class: Some(StorageClass::from_static(gateway.classes.of(upload.spec.plan.written()))),
-        owner: Some(owner()),
-        initiator: initiator(),
-        checksum_algorithm: method_fields(upload).0,
-        checksum_type: method_fields(upload).1,
+    Ok(entries)
+}
+
+pub async fn list(gateway: &Gateway, request: &Request) -> Answer {
+    let query = Query::of(request, "max-uploads")?;
+    let [key_marker, id_marker] =
+        ["key-marker", "upload-id-marker"].map(|name| request.head.parameter(name).unwrap_or_default());
+    let wrong = || s3_error!(InvalidArgument, "upload-id-marker is no upload's id");
+    let id = (!id_marker.is_empty()).then(|| parse_id(id_marker).ok_or_else(wrong)).transpose()?;
+    gateway.require_bucket(query.bucket).await?;
+    let mut entries = entries(gateway, &query, key_marker, id).await?;
+    let is_truncated = query.count > 0 && entries.len() > query.count;
+    entries.truncate(query.count);
+    let describe_upload = |(key, upload): &Entry| {
+        let upload = upload.as_ref()?;
+        Some(describe(gateway, upload).text("Key", query.spell(key)).text("Initiated", time(upload.started_ms)))
     };
-    let listed: Vec<MultipartUpload> = uploads.iter().take(count).map(describe).collect();
-    answer(ListMultipartUploadsOutput {
-        is_truncated: Some(count > 0 && uploads.len() > count),
-        next_key_marker: listed.last().and_then(|last| last.key.clone()),
-        next_upload_id_marker: listed.last().and_then(|last| last.upload_id.clone()),
-        uploads: Some(listed),
-        max_uploads: Some(count as i32),
-        key_marker: Some(spelling.text(&key_marker.unwrap_or_default())),
-        prefix: spelling.echo(prefix.as_ref()),
-        bucket: Some(bucket),
-        upload_id_marker: Some(upload_id_marker.unwrap_or_default()),
-        encoding_type,
-        ..Default::default()
-    })
+    let prefixes = entries.iter().filter(|(_, upload)| upload.is_none()).map(|(prefix, _)| prefix.as_str());
+    let last_id = |(_, upload): &Entry| upload.as_ref().map(|upload| hex::encode(upload.id)).unwrap_or_default();
+    let result = Xml::new()
+        .text("Bucket", query.bucket)
+        .text("KeyMarker", query.spell(key_marker))
+        .text("UploadIdMarker", id_marker)
+        .maybe("NextKeyMarker", entries.last().map(|(key, _)| query.spell(key)))
+        .maybe("NextUploadIdMarker", entries.last().map(last_id))
+        .text("MaxUploads", query.count)
+        .and(query.echo(is_truncated))
+        .children("Upload", entries.iter().filter_map(describe_upload))
+        .and(query.common_prefixes(prefixes));
+    Ok(Reply::xml("ListMultipartUploadsResult", result))
 }

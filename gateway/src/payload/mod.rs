@@ -8,15 +8,14 @@ use bytes::Bytes;
 pub use chunks::Chain;
 use http_body_util::BodyExt;
 use hyper::{
-    HeaderMap, StatusCode,
+    HeaderMap,
     body::{Body, Incoming},
 };
 use ring::digest::{Context, SHA256};
-use s3s::{S3Error, S3Result, s3_error};
 use tokio::time::timeout;
 
 use self::chunks::{Decoder, Flaw};
-use crate::errors::{custom, unsupported};
+use crate::errors::{S3Error, S3Result, s3_error, unsupported};
 
 /// A sender that is silent for this long has gone.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -143,8 +142,7 @@ impl Payload {
             Framing::Chunked(mut decoder, _) => self.trailers = decoder.finish()?,
             Framing::Hashed(hash, signed) => {
                 if hash.finish().as_ref() != signed {
-                    let message = "the body does not match x-amz-content-sha256";
-                    return Err(custom(StatusCode::BAD_REQUEST, "XAmzContentSHA256Mismatch", message));
+                    return Err(s3_error!(XAmzContentSHA256Mismatch, "the body does not match x-amz-content-sha256"));
                 }
             }
         }

@@ -7,11 +7,15 @@ use super::{
     batch::{Batch, Failure, sizes_under},
     summary::{Action, Outcome},
 };
+use crate::commands::prefix::Reach;
 
-pub async fn delete(client: &Client, prefix: &str, dry_run: bool, as_json: bool) -> Result<()> {
+pub async fn delete(client: &Client, prefix: &str, all_matches: bool, dry_run: bool, as_json: bool) -> Result<()> {
     // It is what a script passes when its variable is not set.
     if prefix.is_empty() {
         return Err(Error::invalid("an empty prefix would delete every object. Give the start of the keys").into());
+    }
+    if !all_matches {
+        Reach::of(client, prefix).await?.check_now()?;
     }
     let batch = Batch::new(Action::Delete, dry_run, sizes_under(client, prefix)).await;
     let work = async |key: String, _| match if dry_run { client.head(&key).await } else { client.delete(&key).await } {

@@ -1,11 +1,16 @@
 //! What both versions of the signature do alike.
 
-use s3s::{S3Error, S3Result, s3_error};
-
-use crate::{dates, request::Head};
+use crate::{
+    dates,
+    errors::{S3Error, S3Result, s3_error},
+    request::Head,
+};
 
 /// How far a request's time may be from the gateway's.
 pub const MAX_SKEW_MS: i64 = 15 * 60 * 1000;
+
+/// CloudFront adds this to a request that has already been signed.
+pub const CLOUDFRONT_ID: &str = "x-amz-cf-id";
 
 pub fn check_skew(signed_ms: Option<i64>) -> S3Result<i64> {
     let signed_ms = signed_ms.ok_or_else(|| s3_error!(AccessDenied, "the request needs a valid Date or x-amz-date"))?;

@@ -2,11 +2,11 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use ring::hmac;
-use s3s::{S3Result, s3_error};
 
-use super::common::{check_expiry, check_skew, header_line, mismatch, readings};
+use super::common::{CLOUDFRONT_ID, check_expiry, check_skew, header_line, mismatch, readings};
 use crate::{
     dates,
+    errors::{S3Result, s3_error},
     front::hosts::{Address, needs_domain},
     keys::{Caller, Keys},
     payload::Chain,
@@ -67,8 +67,12 @@ impl<'a> Claim<'a> {
         let [md5, kind] =
             ["content-md5", "content-type"].map(|name| head.headers.get(name).map_or(&b""[..], |own| own.as_bytes()));
         let mut text = [head.method.as_str().as_bytes(), md5, kind, self.date.as_bytes(), b""].join(&b'\n');
-        let mut names =
-            Vec::from_iter(head.headers.keys().map(|name| name.as_str()).filter(|name| name.starts_with("x-amz-")));
+        let mut names = Vec::from_iter(
+            head.headers
+                .keys()
+                .map(|name| name.as_str())
+                .filter(|name| name.starts_with("x-amz-") && *name != CLOUDFRONT_ID),
+        );
         names.sort_unstable();
         text.extend(names.into_iter().flat_map(|name| header_line(head, name, |value| value.trim_ascii().to_vec())));
 

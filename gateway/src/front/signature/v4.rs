@@ -1,16 +1,14 @@
 //! Signature version 4: an HMAC of the request in a canonical form, by a key that is derived for one day and region.
 
-use hyper::StatusCode;
 use ring::{
     digest::{SHA256, digest},
     hmac,
 };
-use s3s::{S3Result, s3_error};
 
-use super::common::{MAX_SKEW_MS, check_expiry, check_skew, header_line, mismatch, readings};
+use super::common::{CLOUDFRONT_ID, MAX_SKEW_MS, check_expiry, check_skew, header_line, mismatch, readings};
 use crate::{
     dates,
-    errors::custom,
+    errors::{S3Result, s3_error},
     keys::{Caller, Keys},
     payload::Chain,
     request::Head,
@@ -54,7 +52,7 @@ impl<'a> Claim<'a> {
             Some(Self { id, scope, time, signed_headers, payload_hash, signature, is_in_header: true })
         };
         let message = "Authorization needs a Credential for s3 on the request's day, SignedHeaders and a Signature";
-        parse().ok_or_else(|| custom(StatusCode::BAD_REQUEST, "AuthorizationHeaderMalformed", message))
+        parse().ok_or_else(|| s3_error!(AuthorizationHeaderMalformed, "{message}"))
     }
 
     pub fn in_url(head: &'a Head, signature: &'a str) -> S3Result<Self> {
@@ -70,7 +68,7 @@ impl<'a> Claim<'a> {
             Some((claim, dates::parse_compact(time)?, seconds?))
         };
         let message = "a presigned URL needs all six X-Amz- parameters, and may last for at most a week";
-        let malformed = || custom(StatusCode::BAD_REQUEST, "AuthorizationQueryParametersError", message);
+        let malformed = || s3_error!(AuthorizationQueryParametersError, "{message}");
         let (claim, signed_ms, seconds): (Self, i64, i64) = parse().ok_or_else(malformed)?;
         if signed_ms > dates::now_ms() + MAX_SKEW_MS {
             return Err(s3_error!(AccessDenied, "Request is not valid yet"));
@@ -117,7 +115,8 @@ impl<'a> Claim<'a> {
     fn check_all_signed(&self, head: &Head) -> S3Result<()> {
         let matters = |name: &&str| {
             *name == "host"
-                || (name.starts_with("x-amz-") && !matches!(*name, "x-amz-content-sha256" | "x-amz-user-agent"))
+                || (name.starts_with("x-amz-")
+                    && !matches!(*name, "x-amz-content-sha256" | "x-amz-user-agent" | CLOUDFRONT_ID))
         };
         let mut names = head.headers.keys().map(|name| name.as_str()).filter(matters);
         match names.find(|name| !self.signed_headers.split(';').any(|signed| signed == *name)) {

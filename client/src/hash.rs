@@ -1,0 +1,83 @@
+//! Tells whether a file holds an object's bytes, without reading the object.
+//!
+//! That takes a cryptographic hash, which a put records if it is asked to. The CRCs and fingerprints that guard shards
+//! will not do: they are linear, so content can cancel them. Every file of one length that ends in its own CRC-32C has
+//! the same CRC-32C, and PostgreSQL's `pg_control` is such a file.
+
+use std::{
+    fs::{File, Metadata},
+    io,
+    ops::Range,
+    os::unix::fs::MetadataExt,
+    path::Path,
+    sync::Arc,
+};
+
+use restripe_common::{Host, blocking};
+use restripe_model::{self as model, HASH_ATTRIBUTE};
+use restripe_transfer::Input;
+
+use crate::{Client, Error, Result};
+
+/// Small enough to be hashed while it is still in the processor's cache.
+const STEP_BYTES: u64 = 256 << 10;
+
+/// What a write to a file would change.
+fn version(metadata: &Metadata) -> (u64, i64, i64) {
+    (metadata.len(), metadata.ctime(), metadata.ctime_nsec())
+}
+
+/// The BLAKE3 hash of an object's bytes, which are given in order.
+#[derive(Default)]
+pub struct Hasher {
+    state: Box<blake3::Hasher>,
+    /// A file is read once for its hash and once for its shards, so the hash holds only if it stays as it was.
+    file: Option<(Arc<File>, (u64, i64, i64))>,
+}
+
+fn attribute(hash: blake3::Hash) -> (String, String) {
+    (HASH_ATTRIBUTE.to_owned(), hash.to_string())
+}
+
+impl Hasher {
+    /// The attribute for bytes that are all in memory.
+    pub fn of(bytes: &[u8]) -> (String, String) {
+        attribute(blake3::hash(bytes))
+    }
+
+    /// Has to come before any other read of these bytes.
+    pub async fn add(mut self, host: &dyn Host, input: Input, bytes: Range<u64>) -> Result<Self> {
+        blocking(host, move || {
+            if let (Input::File(file), None) = (&input, &self.file) {
+                self.file = Some((file.clone(), version(&file.metadata()?)));
+            }
+            for start in bytes.clone().step_by(STEP_BYTES as usize) {
+                self.state.update(&input.read(start, STEP_BYTES.min(bytes.end - start) as usize)?);
+            }
+            Ok(self)
+        })
+        .await
+    }
+
+    /// The attribute that records it. None if the bytes came from a file that has changed since.
+    pub fn finish(self) -> Option<(String, String)> {
+        let is_steady = self.file.is_none_or(|(file, before)| file.metadata().is_ok_and(|now| version(&now) == before));
+        is_steady.then(|| attribute(self.state.finalize()))
+    }
+}
+
+impl Client {
+    /// False for an object that has no hash. True does not show that the object's shards can be read.
+    #[doc(hidden)]
+    pub async fn is_same_as_file(&self, object: &model::Object, path: &Path) -> Result<bool> {
+        let Some(recorded) = object.attributes.get(HASH_ATTRIBUTE) else { return Ok(false) };
+        let unreadable = |error: io::Error| Error::from(error).within(format!("cannot read {}", path.display()));
+        let file = tokio::fs::File::open(path).await.map_err(unreadable)?;
+        if file.metadata().await.map_err(unreadable)?.len() != object.size_bytes {
+            return Ok(false);
+        }
+        let input = Input::File(Arc::new(file.into_std().await));
+        let hasher = Hasher::default().add(self.host(), input, 0..object.size_bytes).await?;
+        Ok(hasher.finish().is_some_and(|(_, hash)| hash == *recorded))
+    }
+}

@@ -1,0 +1,101 @@
+//! What lifecycle rules call for at one moment. The coordinator acts on this, and a dry run counts it.
+
+use std::time::Duration;
+
+use restripe_codes::Scheme;
+
+use crate::{Expiration, Object, Rule, Transition, Upload};
+
+/// The next conversion that the rules have for an object, and when. Small objects that agree in it can share a pack.
+pub type Cohort = Option<(u64, Scheme)>;
+
+/// When a packed object is due for a transition: its age, rounded up by at most a tenth. Objects that were put at
+/// about the same time are then due at the same moment, so their pack is converted whole.
+fn packed_due_ms(object: &Object, transition: &Transition) -> u64 {
+    let after_ms = transition.after_seconds.saturating_mul(1000);
+    object.modified_ms.saturating_add(after_ms).checked_next_multiple_of((after_ms / 10).max(1)).unwrap_or(u64::MAX)
+}
+
+/// The enabled rules, at one moment.
+pub struct ActiveRules {
+    pub rules: Vec<Rule>,
+    now_ms: u64,
+}
+
+impl ActiveRules {
+    pub fn new(rules: Vec<Rule>, now_ms: u64) -> Self {
+        Self { rules: rules.into_iter().filter(|rule| !rule.disabled).collect(), now_ms }
+    }
+
+    pub fn has_expired(&self, object: &Object) -> bool {
+        self.rules.iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= self.now_ms))
+    }
+
+    fn transitions(&self, object: &Object) -> impl Iterator<Item = &Transition> {
+        self.rules.iter().filter(|rule| rule.covers(object)).flat_map(|rule| &rule.transitions)
+    }
+
+    /// The widest code that an object is old enough for, unless it has that or a wider one.
+    pub fn due(&self, object: &Object) -> Option<Scheme> {
+        let reached = self.transitions(object).filter(|transition| match object.extent {
+            Some(_) => packed_due_ms(object, transition) <= self.now_ms,
+            None => transition.after_seconds <= self.now_ms.saturating_sub(object.modified_ms) / 1000,
+        });
+        let to = reached.max_by_key(|transition| (transition.to.k(), transition.after_seconds, transition.to))?.to;
+        (object.target_code().k() <= to.k() && !object.is_at(to)).then_some(to)
+    }
+
+    pub fn cohort(&self, object: &Object) -> Cohort {
+        let code = object.target_code();
+        let ahead =
+            self.transitions(object).filter(|transition| code.k() <= transition.to.k() && code != transition.to);
+        ahead.map(|transition| (packed_due_ms(object, transition).max(self.now_ms), transition.to)).min()
+    }
+
+    pub fn is_abandoned(&self, upload: &Upload) -> bool {
+        self.rules
+            .iter()
+            .any(|rule| rule.abort_ms(&upload.spec.key, upload.started_ms).is_some_and(|ms| ms <= self.now_ms))
+    }
+
+    pub fn shortest_age(&self) -> Duration {
+        let transitions =
+            self.rules.iter().flat_map(|rule| &rule.transitions).map(|transition| transition.after_seconds);
+        let aborts = self.rules.iter().filter_map(|rule| rule.abort_uploads_after_seconds);
+        let expirations = self.rules.iter().filter_map(|rule| rule.expiration).map(|expiration| match expiration {
+            Expiration::AfterSeconds(seconds) => seconds,
+            Expiration::On(date_ms) => date_ms.saturating_sub(self.now_ms) / 1000,
+        });
+        Duration::from_secs(transitions.chain(aborts).chain(expirations).min().unwrap_or(u64::MAX))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_object_goes_to_the_widest_code_that_is_due_and_never_back() {
+        let rule = |prefix: &str, after_seconds, to: &str| Rule {
+            prefix: prefix.to_owned(),
+            transitions: vec![Transition { after_seconds, to: to.parse().unwrap() }],
+            ..Default::default()
+        };
+        let rules = ActiveRules { rules: vec![rule("a/", 20, "12+3"), rule("a/cold", 10, "24+4")], now_ms: 100_000 };
+        for (key, age, code, converting_to, expected) in [
+            ("a/x", 19, "6+3", "", None),
+            ("a/x", 20, "6+3", "", Some("12+3")),
+            ("b/x", 99, "6+3", "", None),
+            ("a/cold", 30, "6+3", "", Some("24+4")),
+            ("a/x", 30, "12+3", "", None),
+            ("a/x", 30, "6+3", "12+3", Some("12+3")),
+            ("a/x", 30, "24+4", "", None),
+            ("a/x", 30, "6+3", "24+4", None),
+        ] {
+            let (plan, attributes) = (restripe_codes::Plan::pairs(code.parse().unwrap()), Default::default());
+            let mut object = crate::ObjectSpec { key: key.into(), plan, attributes }.empty_object(Default::default());
+            (object.converting_to, object.modified_ms) = (converting_to.parse().ok(), (100 - age) * 1000);
+            assert_eq!(rules.due(&object).map(|to| to.to_string()).as_deref(), expected, "{object:?}");
+        }
+    }
+}
