@@ -22,7 +22,9 @@ from helpers import MIB, data, read
 def test_awscrt_uploads_and_downloads(s3, bucket, endpoints, tmp_path, length):
     session, region = boto3.Session(), "us-east-1"
     credentials = BotocoreCRTCredentialsWrapper(session.get_credentials()).to_crt_credentials_provider()
-    serializer = BotocoreCRTRequestSerializer(session._session, {"region_name": region, "endpoint_url": endpoints["http"]})
+    serializer = BotocoreCRTRequestSerializer(
+        session._session, {"region_name": region, "endpoint_url": endpoints["http"]}
+    )
     (tmp_path / "file").write_bytes(data(length))
     back = io.BytesIO()
     with CRTTransferManager(create_s3_crt_client(region, credentials, use_ssl=False), serializer) as transfers:

@@ -153,10 +153,21 @@ def test_no_part_of_a_rule_is_dropped(s3, bucket, endpoints):
 
 
 def test_rules_read_back_as_terraform_put_them(s3, bucket):
-    forms = [{"Prefix": "a"}, {"Prefix": ""}, {"Filter": {}}, {"Filter": {"Prefix": ""}}, {"Filter": {"And": {"Prefix": "a"}}}]
-    rules = [{"ID": str(9 - index), "Status": "Enabled", "Expiration": {"Days": 9}, **own} for index, own in enumerate(forms)]
+    forms = [
+        {"Prefix": "a"},
+        {"Prefix": ""},
+        {"Filter": {}},
+        {"Filter": {"Prefix": ""}},
+        {"Filter": {"And": {"Prefix": "a"}}},
+    ]
+    rules = [
+        {"ID": str(9 - index), "Status": "Enabled", "Expiration": {"Days": 9}, **own} for index, own in enumerate(forms)
+    ]
     name = "TransitionDefaultMinimumObjectSize"
-    for given, expected in [({name: "varies_by_storage_class"}, "varies_by_storage_class"), ({}, "all_storage_classes_128K")]:
+    for given, expected in [
+        ({name: "varies_by_storage_class"}, "varies_by_storage_class"),
+        ({}, "all_storage_classes_128K"),
+    ]:
         put = s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules}, **given)
         back = s3.get_bucket_lifecycle_configuration(Bucket=bucket)
         assert (put[name], back[name], back["Rules"]) == (expected, expected, rules)

@@ -54,7 +54,12 @@ def test_the_answer_begins_before_the_work_ends(s3, bucket, nodes, work):
     method, path, headers, body = {
         "copy": ("PUT", "y", source, ""),
         "part": ("PUT", f"y?partNumber=2&uploadId={upload['UploadId']}", source, ""),
-        "completion": ("POST", f"y?uploadId={upload['UploadId']}", {}, f"<CompleteMultipartUpload>{part}</CompleteMultipartUpload>"),
+        "completion": (
+            "POST",
+            f"y?uploadId={upload['UploadId']}",
+            {},
+            f"<CompleteMultipartUpload>{part}</CompleteMultipartUpload>",
+        ),
         "class": ("PUT", "x", {**source, "x-amz-storage-class": "STANDARD_IA"}, ""),
     }[work]
     url = f"{s3.meta.endpoint_url}/{bucket}/{path}"

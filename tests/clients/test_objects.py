@@ -150,7 +150,15 @@ def test_listings_give_each_entry_once_at_every_page_size(s3, bucket, version):
 
 def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     s3.put_object(Bucket=bucket, Key="x", Body=b"kept")
-    for query in ["x-amz-acl=public-read", "uploadId=7", "uploads=", "location=", "partNumber=1", "Acl=", "notYetKnown="]:
+    for query in [
+        "x-amz-acl=public-read",
+        "uploadId=7",
+        "uploads=",
+        "location=",
+        "partNumber=1",
+        "Acl=",
+        "notYetKnown=",
+    ]:
         url = f"{endpoints['http']}/{bucket}/x?{query}"
         assert send(url, "PUT", b"", sign(url, "PUT", {}, "UNSIGNED-PAYLOAD"))[0] == 501, query
     url = f"{endpoints['http']}/{bucket}/x"

@@ -56,10 +56,15 @@ def test_uploads_are_listed_by_folder_a_page_at_a_time(s3, bucket):
 
 
 def test_what_does_not_change_the_meaning_is_ignored(s3, bucket, url):
-    assert ask(f"{url}/x?x-id=PutObject&trace=7", "PUT", b"1", {"x-amz-user-agent": "js", "x-amz-new": "1"}).status == 200
+    assert (
+        ask(f"{url}/x?x-id=PutObject&trace=7", "PUT", b"1", {"x-amz-user-agent": "js", "x-amz-new": "1"}).status == 200
+    )
     assert ask(f"{url}?list-type=2", headers={"x-amz-optional-object-attributes": "RestoreStatus"}).status == 200
     assert b"NoSuchLifecycleConfiguration" in ask(f"{url}?lifecycle=&withUpdatedAt=true").data
-    assert ask(f"{url}/x?v=3&download=", headers={"x-amz-request-payer": "requester", "x-amz-te": "append-md5"}).data == b"1"
+    assert (
+        ask(f"{url}/x?v=3&download=", headers={"x-amz-request-payer": "requester", "x-amz-te": "append-md5"}).data
+        == b"1"
+    )
     # CloudFront adds its header to a request that has been signed.
     assert exchange(f"{url}/x", headers={**sign(f"{url}/x", "GET", {}), "x-amz-cf-id": "abc"}).data == b"1"
     assert exchange(presign(f"{url}/x", "GET"), headers={"x-amz-cf-id": "abc"}).data == b"1"
@@ -69,12 +74,18 @@ def test_ranges_of_an_empty_object(s3, bucket, url):
     s3.put_object(Bucket=bucket, Key="x", Body=b"")
     beyond, suffix = (ask(f"{url}/x", headers={"Range": f"bytes={text}"}) for text in ["0-99", "-8"])
     error = ElementTree.fromstring(beyond.data)
-    assert (beyond.status, error.findtext("ActualObjectSize"), error.findtext("RangeRequested")) == (416, "0", "bytes=0-99")
+    assert (beyond.status, error.findtext("ActualObjectSize"), error.findtext("RangeRequested")) == (
+        416,
+        "0",
+        "bytes=0-99",
+    )
     assert (suffix.status, suffix.data) == (200, b"")
 
 
 def test_the_crc_of_nothing_is_ignored_in_a_presigned_query_and_only_there(s3, bucket, url):
-    as_javascript = presign(f"{url}/x", x_amz_checksum_crc32="AAAAAA==", x_amz_sdk_checksum_algorithm="CRC32", x_id="PutObject")
+    as_javascript = presign(
+        f"{url}/x", x_amz_checksum_crc32="AAAAAA==", x_amz_sdk_checksum_algorithm="CRC32", x_id="PutObject"
+    )
     assert exchange(as_javascript, "PUT", b"kept").status == 200
     for wrong in [
         exchange(presign(f"{url}/x", x_amz_checksum_crc32="AAAAAQ=="), "PUT", b"other"),
