@@ -1,11 +1,11 @@
 //! Stores a stream of bytes, and commits only once its length and every checksum have proved right.
 
-use std::io;
+use std::{io, ops::Range};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use hyper::HeaderMap;
-use restripe_client::{Download, Staged};
+use restripe_client::{Download, Staged, Version};
 use restripe_model::{Commit, ObjectSpec, PartId};
 use tokio_util::io::StreamReader;
 
@@ -63,11 +63,19 @@ impl<'a> Body<'a> {
         Self::new(request, Source::Request(payload.into()), size_bytes, Claims::of(&request.head)?, wanted)
     }
 
-    /// Bytes of a stored object, for a copy.
-    pub fn copied(request: &'a Request, download: Download, claims: Claims, wanted: &[Algorithm]) -> S3Result<Self> {
-        let size_bytes = download.range().end - download.range().start;
-        Self::new(request, Source::Object(download.into()), size_bytes, claims, wanted)
-            .inspect(|_| request.long_work.notify_one())
+    /// Bytes of a stored object, for a copy. None if the version has been replaced since it was looked up.
+    pub async fn copied(
+        gateway: &Gateway,
+        request: &'a Request,
+        (version, bytes): (Version, Range<u64>),
+        claims: Claims,
+        wanted: &[Algorithm],
+    ) -> S3Result<Option<Self>> {
+        let mut body = Self::new(request, Source::Nothing, bytes.end - bytes.start, claims, wanted)?;
+        request.long_work.notify_one();
+        let Some(download) = gateway.client.download(version, bytes).await.map_err(to_s3)? else { return Ok(None) };
+        body.source = Source::Object(download.into());
+        Ok(Some(body))
     }
 
     pub fn empty(request: &'a Request) -> S3Result<Self> {

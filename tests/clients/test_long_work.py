@@ -19,7 +19,7 @@ def nodes(restripe):
     restripe.env["RESTRIPE_COORDINATOR"] = restripe.start("coordinator --dir catalog --listen 127.0.0.1:0")["address"]
     for index in range(5):
         restripe.start(f"node --dir data/node-{index} --listen 127.0.0.1:0")
-    eventually(lambda: len(restripe.run("nodes")["nodes"]) == 5)
+    eventually(lambda: len(restripe.run("status")["nodes"]) == 5)
     return restripe.processes[1:]
 
 

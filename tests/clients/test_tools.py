@@ -69,7 +69,8 @@ def test_awkward_keys_sync_up_and_down_and_a_second_sync_moves_nothing(s3, bucke
         if tool == "s3cmd":
             return "load:" in s3cmd("sync", *folders)
         if tool == "mc":
-            return any("source" in own for own in mc("mirror", *(own.replace("s3://", "s3/") for own in folders)))
+            # It names a folder's marker each time, and that has no size.
+            return any(own.get("size") for own in mc("mirror", *(own.replace("s3://", "s3/") for own in folders)))
         return "Copied" in rclone("sync", source, target)
 
     for source, target in [(up, f"s3:{bucket}"), (f"s3:{bucket}", down)]:

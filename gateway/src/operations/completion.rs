@@ -16,7 +16,7 @@ use crate::{
     checksums::{self, Algorithm, Claims, Kind, Method, md5},
     classes::STANDARD,
     conditions::Conditions,
-    errors::{S3Error, S3Result, no_upload, s3_error, to_s3},
+    errors::{S3Error, S3Result, no_upload, s3_error},
     gateway::{Gateway, MAX_ATTEMPTS, contended},
     headers::{etag, is_kept},
     reply::{Answer, Reply},
@@ -172,11 +172,10 @@ impl Completion<'_> {
             let Some(reference) = Reference::of(object) else { continue };
             let version =
                 client.version(&object.key, false).await.ok().filter(|own| own.object.content == reference.content);
-            let download =
-                client.download(version.ok_or_else(source_replaced)?, reference.bytes).await.map_err(to_s3)?;
+            let source = (version.ok_or_else(source_replaced)?, reference.bytes);
             let new = NewPart::of(&self.upload, *number, self.method.map(|method| method.algorithm));
-            let body =
-                Body::copied(self.request, download.ok_or_else(source_replaced)?, Claims::default(), &new.checksums())?;
+            let body = Body::copied(self.gateway, self.request, source, Claims::default(), &new.checksums()).await?;
+            let body = body.ok_or_else(source_replaced)?;
             *object = new.store(self.gateway, body, |proof| Commit { etag: object.etag.clone(), ..proof }).await?;
         }
         Ok(())

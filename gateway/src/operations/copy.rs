@@ -11,7 +11,7 @@ use crate::{
     checksums::{self, Algorithm, Claims, Kind, Method},
     conditions::{Conditions, Verdict, failed},
     dates::time,
-    errors::{S3Result, s3_error, to_s3, unsupported},
+    errors::{S3Result, s3_error, unsupported},
     gateway::{Gateway, MAX_ATTEMPTS, contended, full_key},
     headers::{attributes, etag, is_kept, tags_in},
     reply::{Answer, Reply},
@@ -79,16 +79,14 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<Object> {
             }
         }
         let precondition = gateway.precondition(&key, &conditions).await?;
-        let Some(download) = gateway.client.download(version, 0..source.size_bytes).await.map_err(to_s3)? else {
-            continue;
-        };
         let own_tags = tags::of(&source.attributes);
         spec.attributes =
             source.attributes.into_iter().filter(|(name, _)| is_kept(name) || name == HASH_ATTRIBUTE).collect();
         tags::replace(&mut spec.attributes, &own_tags);
         spec.attributes = amendment.apply(spec.attributes);
         let algorithm = asked.or(has.map(|method| method.algorithm)).unwrap_or_default();
-        let body = Body::copied(request, download, Claims::of_copy(head)?, &[algorithm])?;
+        let (whole, claims) = ((version, 0..source.size_bytes), Claims::of_copy(head)?);
+        let Some(body) = Body::copied(gateway, request, whole, claims, &[algorithm]).await? else { continue };
         let (staged, proof) = body.stage(gateway, spec, None).await?;
         return gateway.commit(&key, &conditions, staged, Commit { precondition, ..proof }).await;
     }
@@ -123,8 +121,8 @@ async fn store_part(gateway: &Gateway, request: &Request, part: &NewPart) -> S3R
             let reference = Reference { content: version.object.content, bytes };
             return part.store(gateway, Body::empty(request)?, |_| reference.to_commit()).await;
         }
-        if let Some(download) = gateway.client.download(version, bytes).await.map_err(to_s3)? {
-            let body = Body::copied(request, download, Claims::of_copy(&request.head)?, &part.checksums())?;
+        let claims = Claims::of_copy(&request.head)?;
+        if let Some(body) = Body::copied(gateway, request, (version, bytes), claims, &part.checksums()).await? {
             return part.store(gateway, body, |proof| proof).await;
         }
     }
