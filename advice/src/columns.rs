@@ -130,6 +130,12 @@ impl Columns {
         let ages = matching(&all, |own| own.has("age") && !own.has(rate_words))
             .or_else(|| matching(&all, |own| own.words.len() == 1 && !own.units().is_empty()))?;
         let read = || {
+            if let Some(unit) = all.iter().find(|own| own.has("unit units") && own.words.len() <= 2) {
+                return Err(format!(
+                    "the column {:?} may change what the numbers mean. Put units in headings",
+                    unit.text
+                ));
+            }
             let (age, rate, last) = (only(&ages)?, only(&rates)?, all[all.len() - 1].column);
             let (age_unit_days, rate_unit) = (age.age_unit_days()?, rate.rate_unit()?);
             Ok(Self { age: age.column, age_unit_days, rate: rate.column, rate_unit, last })

@@ -31,6 +31,11 @@ impl Row {
         blame(self.line, problem)
     }
 
+    /// Whether it starts with a number or has a percentage, as a row of the table does that is wrongly separated.
+    pub fn may_hold_figures(&self) -> bool {
+        self.cells.iter().any(|cell| cell.trim_start().starts_with(char::is_numeric) || cell.contains('%'))
+    }
+
     pub fn is_comment(&self) -> bool {
         let first = self.cells[0].trim().trim_matches('"');
         let is_error = self.filled.len() > 1 && CELL_ERRORS.iter().any(|error| first.starts_with(error));

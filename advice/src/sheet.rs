@@ -36,9 +36,11 @@ fn find_columns(table: &Table) -> Result<(u64, Columns), String> {
     })?
 }
 
+/// `All older than 5` is an age, and no total.
 fn is_total(row: &Row, columns: &Columns) -> bool {
-    let age = words(row.cell(columns.age));
-    age.first().is_some_and(|word| ["total", "all", "average", "overall", "source"].contains(&word.as_str()))
+    let (cell, age) = (row.cell(columns.age), words(row.cell(columns.age)));
+    let is_one_of = |list: &[&str]| age.first().is_some_and(|word| list.contains(&word.as_str()));
+    is_one_of(&["source"]) || (is_one_of(&["total", "all", "average", "overall"]) && !cell.contains(char::is_numeric))
 }
 
 fn read_entries(table: &Table, headings_line: u64, columns: &Columns) -> Result<Vec<Entry>, String> {
@@ -50,6 +52,9 @@ fn read_entries(table: &Table, headings_line: u64, columns: &Columns) -> Result<
         } else if row.line <= headings_line || row.is_comment() || is_total(&row, columns) {
             continue;
         } else if row.cell(columns.rate).is_empty() && columns.age_days(&row).is_err() {
+            if row.may_hold_figures() {
+                return Err(row.blame("it has figures, and is not an age with a rate. Start a note with #"));
+            }
             first_note.get_or_insert(row.line);
             continue;
         }
@@ -152,6 +157,10 @@ mod tests {
             ("age,rate (‰)\n0,0.05\n", "what \"‰\" means"),
             ("age,repair rate\n0,1%\n", "what \"repair\" means"),
             ("age,rate\nmonths,\n0,1%\n", "line 2: it is neither"),
+            ("age,rate\n0,1%\nAll older than 5,9%\n", "line 3: cannot read"),
+            ("age,rate\n0,1%\n2,2%\n5;9%\n", "line 4: it has figures"),
+            ("age,rate\n0,1%\n\"5,9%\n6,12%\n", "line 3: it has figures"),
+            ("age,unit,rate\n6,months,2%\n", "the column \"unit\""),
             ("age,rate\n0,1%\n#REF!,2%\n", "line 3: cannot read \"#REF!\""),
             ("0,1%\nage,rate\n1,2%\n", "line 1: it has a rate, and comes before"),
             ("age,rate\n365,1%\n", "Name its unit"),

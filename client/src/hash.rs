@@ -19,8 +19,8 @@ use restripe_transfer::Input;
 
 use crate::{Client, Error, Result};
 
-/// Small enough to be hashed while it is still in the processor's cache.
-const STEP_BYTES: u64 = 256 << 10;
+/// Bounds the memory of a comparison.
+const STEP_BYTES: u64 = 1 << 30;
 
 /// What a write to a file would change.
 fn version(metadata: &Metadata) -> (u64, i64, i64) {
@@ -45,16 +45,15 @@ impl Hasher {
         attribute(blake3::hash(bytes))
     }
 
-    /// Has to come before any other read of these bytes.
-    pub async fn add(mut self, host: &dyn Host, input: Input, bytes: Range<u64>) -> Result<Self> {
+    /// Has to come before any other read of these bytes. Those go to the input that it returns, which notices a change
+    /// that the file's times do not show, such as one through a memory map.
+    pub async fn add(mut self, host: &dyn Host, input: Input, bytes: Range<u64>) -> Result<(Self, Input)> {
         blocking(host, move || {
             if let (Input::File(file), None) = (&input, &self.file) {
                 self.file = Some((file.clone(), version(&file.metadata()?)));
             }
-            for start in bytes.clone().step_by(STEP_BYTES as usize) {
-                self.state.update(&input.read(start, STEP_BYTES.min(bytes.end - start) as usize)?);
-            }
-            Ok(self)
+            let input = input.pin(bytes, |piece| _ = self.state.update(piece))?;
+            Ok((self, input))
         })
         .await
     }
@@ -77,7 +76,10 @@ impl Client {
             return Ok(false);
         }
         let input = Input::File(Arc::new(file.into_std().await));
-        let hasher = Hasher::default().add(self.host(), input, 0..object.size_bytes).await?;
+        let mut hasher = Hasher::default();
+        for start in (0..object.size_bytes).step_by(STEP_BYTES as usize) {
+            hasher = hasher.add(self.host(), input.clone(), start..object.size_bytes.min(start + STEP_BYTES)).await?.0;
+        }
         Ok(hasher.finish().is_some_and(|(_, hash)| hash == *recorded))
     }
 }

@@ -54,7 +54,7 @@ impl Conditions {
         }
     }
 
-    /// If-Modified-Since is only for reads.
+    /// If-Modified-Since is only for reads. A write must not go ahead because its condition cannot be read.
     pub fn of_write(head: &Head) -> S3Result<Self> {
         let read = |name: &str, parse: fn(&str) -> Option<i64>| {
             let wrong = || s3_error!(InvalidArgument, "cannot read {name}");
@@ -62,6 +62,7 @@ impl Conditions {
         };
         Ok(Self {
             modified_since_ms: None,
+            unmodified_since_ms: read("if-unmodified-since", dates::parse_http)?,
             size_bytes: read("x-amz-if-match-size", |text| text.parse().ok())?,
             modified_ms: read("x-amz-if-match-last-modified-time", dates::parse_http)?,
             ..Self::of(head, "")

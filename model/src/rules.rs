@@ -95,6 +95,11 @@ impl Rule {
         self.expiration.is_some() && !self.disabled
     }
 
+    /// Whether it deletes objects, or the parts of uploads.
+    pub fn deletes_anything(&self) -> bool {
+        self.deletes_objects() || (self.abort_uploads_after_seconds.is_some() && !self.disabled)
+    }
+
     /// When this rule deletes an object. As in S3, an age in whole days runs on to the next midnight, UTC.
     pub fn expiry_ms(&self, object: &Object) -> Option<u64> {
         match self.expiration.filter(|_| self.covers(object))? {

@@ -30,6 +30,13 @@ impl<'a> Reach<'a> {
         let (inside, beside) = (list(&folder, 0).await?, list(prefix, EXAMPLES).await?);
         reach.is_name = !inside.is_empty();
         reach.others = beside.iter().map(|entry| entry.key().to_owned()).filter(|name| *name != folder).collect();
+        // A bucket may be empty.
+        for (name, _) in if prefix.contains('/') { Vec::new() } else { client.buckets().await? } {
+            reach.is_name |= name == prefix;
+            if reach.others.is_empty() && name != prefix && name.starts_with(prefix) {
+                reach.others.push(format!("{name}/"));
+            }
+        }
         reach.others.truncate(EXAMPLES);
         Ok(reach)
     }
@@ -40,18 +47,12 @@ impl<'a> Reach<'a> {
     }
 
     /// For a rule, which also reaches the buckets that are made later. It may be set before the one that it names.
-    pub async fn check_for_good(mut self, client: &Client) -> Result<()> {
+    pub fn check_for_good(&self) -> Result<()> {
         if self.prefix.contains('/') {
             return self.check_now();
         }
-        for (name, _) in client.buckets().await? {
-            self.is_name |= name == self.prefix;
-            if self.others.is_empty() && name != self.prefix && name.starts_with(self.prefix) {
-                self.others.push(format!("{name}/"));
-            }
-        }
-        let may_become_name = self.others.is_empty() && limits::is_s3_bucket(self.prefix);
-        if self.is_name || may_become_name { Err(self.refusal()) } else { Ok(()) }
+        let reaches_a_bucket = self.others.iter().any(|name| name.ends_with('/'));
+        if self.is_name || reaches_a_bucket || limits::is_s3_bucket(self.prefix) { Err(self.refusal()) } else { Ok(()) }
     }
 
     fn refusal(&self) -> Error {

@@ -70,6 +70,28 @@ def test_what_does_not_change_the_meaning_is_ignored(s3, bucket, url):
     assert exchange(presign(f"{url}/x", "GET"), headers={"x-amz-cf-id": "abc"}).data == b"1"
 
 
+def test_no_operation_that_boto3_knows_passes_for_a_plain_one(s3, bucket, url):
+    s3.put_object(Bucket=bucket, Key="x", Body=b"the object")
+    model = s3.meta.service_model
+    for http in (model.operation_model(name).http for name in model.operation_names):
+        path, _, query = http["requestUri"].partition("?")
+        if http["method"] == "GET" and query and not query.startswith("list-type"):
+            answer = ask(f"{url}/x?{query}" if "Key" in path else f"{url}?{query}").data
+            assert answer != b"the object" and b"<ListBucketResult" not in answer, query
+
+
+def test_a_write_that_asks_for_something_else_replaces_nothing(s3, bucket, url):
+    s3.put_object(Bucket=bucket, Key="x", Body=b"kept")
+    s3.put_object(Bucket=bucket, Key="y", Body=b"other")
+    for query, headers, status in [
+        ("?append=true&position=3", {}, 501),
+        ("", {"x-amz-copy-source": f"{bucket}/y", "x-amz-copy-source-range": "bytes=0-2"}, 501),
+        ("", {"If-Unmodified-Since": "2001-01-01T00:00:00Z"}, 400),
+    ]:
+        assert ask(f"{url}/x{query}", "PUT", b"", headers).status == status
+    assert ask(f"{url}/x").data == b"kept"
+
+
 def test_ranges_of_an_empty_object(s3, bucket, url):
     s3.put_object(Bucket=bucket, Key="x", Body=b"")
     beyond, suffix = (ask(f"{url}/x", headers={"Range": f"bytes={text}"}) for text in ["0-99", "-8"])

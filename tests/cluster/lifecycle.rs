@@ -52,6 +52,9 @@ async fn a_rule_that_deletes_and_has_two_readings_is_refused() {
         // A rule also reaches the buckets that are made later.
         ("--prefix alone --expire-after 2d", r#"such as "alone-old""#),
         ("--prefix future --expire-after 2d", r#"only "future/""#),
+        ("--prefix log --expire-after 2d", r#"only "log/""#),
+        ("--prefix al --expire-after 2d", r#"only "al/", or also "alone/""#),
+        ("--prefix logs/ --expire-after 1.095d", "thousands"),
         ("--prefix logs/ --expire-after 7", "7 seconds or 7 days"),
         ("--prefix logs/ --abort-uploads-after 7", "7s or 7d"),
     ] {
@@ -61,6 +64,8 @@ async fn a_rule_that_deletes_and_has_two_readings_is_refused() {
 
     cluster.run("lifecycle set tidy --prefix logs --all-matches --expire-after 2d").text();
     cluster.run("lifecycle set tidy --prefix logs/ --expire-after 2d").fails(2, "would go on deleting");
+    cluster.run("lifecycle set abort --prefix logs --all-matches --abort-uploads-after 2d").text();
+    cluster.run("lifecycle set abort --prefix logs/ --abort-uploads-after 7d").fails(2, "would go on deleting");
 }
 
 #[tokio::test]

@@ -56,12 +56,13 @@ fn a_change_between_the_look_and_the_delete_spares_the_object() {
 fn a_touch_between_the_look_and_the_delete_gives_the_object_its_whole_age_again() {
     let mut cluster = Cluster::new(1);
     *cluster.world.trap.lock() = Some(Trap { point: "rules.before_expiry", passes: 0, fault: Fault::Delay });
-    cluster.act(async |user| {
-        user.put("x", 4000, "2+1", 2000).await.unwrap();
+    let set_rule = |cluster: &mut Cluster, name: String| {
         let expiration = Some(Expiration::AfterSeconds(PAUSE.as_secs() * 3 / 2));
-        let rule = Rule { name: "tidy".to_owned(), prefix: "x".to_owned(), expiration, ..Default::default() };
-        user.client.set_rules(&RuleSet { rules: vec![rule], ..Default::default() }).await.unwrap();
-    });
+        let rules = vec![Rule { name, prefix: "x".to_owned(), expiration, ..Default::default() }];
+        cluster.act(async |user| user.client.set_rules(&RuleSet { rules, ..Default::default() }).await.unwrap());
+    };
+    cluster.act(async |user| user.put("x", 4000, "2+1", 2000).await.unwrap());
+    set_rule(&mut cluster, "tidy".to_owned());
     while cluster.world.trap.lock().is_some() {
         cluster.step();
     }
@@ -70,6 +71,9 @@ fn a_touch_between_the_look_and_the_delete_gives_the_object_its_whole_age_again(
     });
     for (wait, is_kept) in [(PAUSE * 5 / 4, true), (PAUSE / 2, false)] {
         cluster.run_for(wait);
+        // After so slow a pass the next is far off, unless the rules change.
+        set_rule(&mut cluster, is_kept.to_string());
+        cluster.run_for(PAUSE / 15);
         assert_eq!(cluster.act(async |user| user.client.head("x").await.is_ok()), Some(is_kept));
     }
 }

@@ -61,6 +61,9 @@ pub fn age(text: &str) -> Result<Duration, String> {
 
 /// An age at which something is deleted. A bare number is seconds here, and days in S3 and in other stores.
 pub fn age_of_deletion(text: &str) -> Result<Duration, String> {
+    if text.split('.').skip(1).any(|rest| rest.chars().take_while(char::is_ascii_digit).count() == 3) {
+        return Err(format!("the point in {text:?} could mark decimals or thousands. Write a whole number"));
+    }
     match text.trim().parse::<u64>() {
         Ok(count @ 1..) => {
             Err(format!("{count} could mean {count} seconds or {count} days. Write {count}s or {count}d"))

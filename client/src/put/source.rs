@@ -109,7 +109,7 @@ impl<'a> Splitter<'a> {
 
     pub async fn next(&mut self) -> Result<Option<GroupData>> {
         let capacity = self.subsymbols * self.subsymbol_bytes;
-        let (input, start, length, memory) = match &mut self.source {
+        let (mut input, start, length, memory) = match &mut self.source {
             _ if self.has_ended => return Ok(None),
             Source::Sized { input, size_bytes } => {
                 (input.clone(), self.offset, capacity.min(*size_bytes - self.offset), None)
@@ -123,7 +123,8 @@ impl<'a> Splitter<'a> {
         };
         self.check_length(self.offset + length)?;
         if let Some(hasher) = self.hasher.take() {
-            self.hasher = Some(hasher.add(self.client.host(), input.clone(), start..start + length).await?);
+            let (hasher, pinned) = hasher.add(self.client.host(), input, start..start + length).await?;
+            (self.hasher, input) = (Some(hasher), pinned);
         }
         self.has_ended = length < capacity;
         // A last group that is nearly full keeps the common length, so that it can later join the others evenly.

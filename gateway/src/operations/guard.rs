@@ -15,8 +15,9 @@ use crate::{
 };
 
 /// The parameters that choose an operation or a version, in lower case.
-const SUBRESOURCES: &str = "abac accelerate acl analytics attributes cors delete encryption events intelligent-tiering \
-    inventory legal-hold lifecycle list-type location logging metadataconfiguration metadatainventorytable \
+const SUBRESOURCES: &str = "abac accelerate acl analytics annotation append attributes cors default-storage-class \
+    delete encryption events intelligent-tiering inventory legal-hold lifecycle list-type location logging \
+    metadataannotationtable metadataconfiguration metadatainventorytable part \
     metadatajournaltable metadatatable metrics notification object-lock ownershipcontrols partnumber policy \
     policystatus publicaccessblock renameobject replication requestpayment restore retention select select-type session \
     tagging torrent uploadid uploads versionid versioning versions website";
@@ -27,7 +28,7 @@ const MEANINGFUL: &str = "acl grant- server-side-encryption object-lock- bucket-
 /// Those of them that are served.
 const SERVED: &str = "storage-class metadata-directive tagging tagging-directive if-match-size \
     if-match-last-modified-time checksum-algorithm checksum-mode checksum-type";
-const SERVED_IN_A_COPY: &str = "copy-source copy-source-range copy-source-if-match copy-source-if-none-match \
+const SERVED_IN_A_COPY: &str = "copy-source copy-source-if-match copy-source-if-none-match \
     copy-source-if-modified-since copy-source-if-unmodified-since";
 const WRITE_CONDITIONS: &str =
     "if-match if-none-match if-unmodified-since x-amz-if-match-size x-amz-if-match-last-modified-time";
@@ -130,6 +131,7 @@ impl Terms {
             "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
             "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
             "expected-bucket-owner" | "source-expected-bucket-owner" => value == OWNER.as_bytes(),
+            "copy-source-range" => ["x-amz-copy-source", "uploadId"].iter().all(|own| is_listed(self.needs, own)),
             _ if is_listed(SERVED_IN_A_COPY, rest) => is_listed(self.needs, "x-amz-copy-source"),
             _ => {
                 is_listed(SERVED, rest)

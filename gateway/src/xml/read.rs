@@ -19,6 +19,8 @@ use crate::errors::{S3Error, S3Result, s3_error};
 const MAX_ELEMENTS: usize = 512;
 const MAX_DEPTH: usize = 8;
 const MAX_NAME_BYTES: usize = 64;
+/// Twice the longest key. An answer may repeat a text, at six bytes for each of its own.
+const MAX_TEXT_BYTES: usize = 2048;
 
 pub fn malformed(problem: impl Display) -> S3Error {
     s3_error!(MalformedXML, "{problem}")
@@ -174,7 +176,16 @@ impl Tokens<'_> {
             match self.next()? {
                 Token::Open(name) => element.children.push(self.element(name, depth + 1, count)?),
                 Token::Text(text) => element.text += &text,
-                Token::Close => return Ok(element),
+                Token::Close => {
+                    // Space between elements is only layout.
+                    if !element.children.is_empty() && element.text.trim().is_empty() {
+                        element.text = String::new();
+                    }
+                    return match element.text.len() <= MAX_TEXT_BYTES {
+                        true => Ok(element),
+                        false => Err(malformed(format!("<{}> has more than {MAX_TEXT_BYTES} bytes", element.name))),
+                    };
+                }
                 Token::End => return Err(ill_formed()),
             }
         }
@@ -246,6 +257,7 @@ mod tests {
             // What follows the first that is one too many is never looked at.
             (&("<Object><Key/></Object>".repeat(3) + "<<"), "at most 2 of <Object>"),
             (&format!("<Object>{deep}"), "too many elements"),
+            (&format!("<Object><Key>{}</Key></Object>", "\t".repeat(2049)), "more than 2048 bytes"),
             (&format!("<Object>{wide}"), "too many elements"),
         ] {
             let error = keys(&format!("<Delete>{inside}</Delete>")).unwrap_err();

@@ -25,9 +25,8 @@ pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Resu
         }
         Action::Set(args) => {
             let (all_matches, dry_run, rule) = (args.all_matches, args.dry_run, rule(args)?);
-            let deletes = rule.expiration.is_some() || rule.abort_uploads_after_seconds.is_some();
-            if deletes && !all_matches {
-                Reach::of(client, &rule.prefix).await?.check_for_good(client).await?;
+            if rule.deletes_anything() && !all_matches {
+                Reach::of(client, &rule.prefix).await?.check_for_good()?;
             }
             check_is_no_namesake(client, &rule).await?;
             if dry_run {
@@ -59,7 +58,7 @@ pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Resu
 /// Rules are replaced within a bucket. So one that is meant to narrow a rule for several buckets would leave that one.
 async fn check_is_no_namesake(client: &Client, rule: &Rule) -> Result<(), Error> {
     let shared = if rule.bucket().is_empty() { Vec::new() } else { client.rules("").await?.rules };
-    match shared.iter().find(|own| own.name == rule.name && own.deletes_objects() && own.reaches(rule.bucket())) {
+    match shared.iter().find(|own| own.name == rule.name && own.deletes_anything() && own.reaches(rule.bucket())) {
         Some(Rule { name, prefix, .. }) => Err(Error::invalid(format!(
             "the rule {name:?} for the prefix {prefix:?} would go on deleting beside this one. To replace it, first \
              remove it with `restripe lifecycle rm`. To keep both, choose another name"

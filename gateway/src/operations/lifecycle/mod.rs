@@ -65,7 +65,7 @@ impl Reaching {
             }
         }
         // The caller would think that it has stopped a rule that goes on deleting.
-        if let Some(Rule { name, prefix, .. }) = self.shared.values().find(|rule| rule.deletes_objects()) {
+        if let Some(Rule { name, prefix, .. }) = self.shared.values().find(|rule| rule.deletes_anything()) {
             return Err(s3_error!(
                 InvalidRequest,
                 "the rule {name:?} deletes in every bucket whose name starts with {prefix:?}, so one bucket cannot drop \

@@ -26,6 +26,9 @@ fn parse_filter(filter: &Element) -> S3Result<(&str, Filter)> {
         return Err(malformed("a filter with several conditions needs And around them"));
     }
     let all = filter.child("And")?.unwrap_or(filter);
+    if filter.child("And")?.is_some() && names[1..].iter().all(|name| all.all(name).next().is_none()) {
+        return Err(malformed("<And> needs conditions"));
+    }
     let size = |name: &str| {
         let size = all.parse::<i64>(name)?.map(u64::try_from).transpose();
         size.map_err(|_| s3_error!(InvalidArgument, "a size cannot be negative"))
