@@ -1,11 +1,16 @@
 //! The `restripe` command: flags in, tables or JSON out.
 
+mod advice;
 mod args;
+mod classroom;
 mod commands;
+mod local;
 mod logging;
 mod services;
 mod show;
 mod signals;
+mod units;
+mod web;
 
 use std::{io, process::ExitCode, time::Duration};
 

@@ -3,16 +3,16 @@
 use futures::{TryStreamExt, future::join_all};
 use restripe_model::AccessKey;
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 
-use crate::{Client, Result};
+use crate::{Result, Session};
 
 fn with_id(id: &str) -> v1::AccessKey {
     v1::AccessKey { id: id.to_owned(), ..Default::default() }
 }
 
 #[doc(hidden)]
-impl Client {
+impl Session {
     pub async fn create_access_key(&self, key: &AccessKey) -> Result<()> {
         call!(self, create_access_key, key.message()).await.map(drop)
     }

@@ -10,10 +10,10 @@ use std::{
 use futures::{Stream, StreamExt, stream};
 use restripe_model::copies::{BackupReader, Head};
 use restripe_proto::v1;
-use restripe_rpc::{CoordinatorClient, call};
+use restripe_transfer::{call, rpc::CoordinatorClient};
 
 use crate::{
-    Client, Error, ErrorKind, Result,
+    Client, Error, ErrorKind, Result, Session,
     draft::{Draft, folder_of},
 };
 
@@ -22,7 +22,6 @@ const CHUNK_BYTES: u64 = 1 << 20;
 const MAX_ATTEMPTS: usize = 3;
 
 /// The bytes of a backup file, a piece at a time.
-#[doc(hidden)]
 pub fn backup_chunks(path: &Path) -> Result<impl Iterator<Item = Result<Vec<u8>>> + use<>> {
     if !path.metadata()?.is_file() {
         return Err(Error::invalid("it is not a file"));
@@ -137,12 +136,12 @@ impl Client {
     ///
     /// It does not replace a backup that may hold what the new one lacks.
     pub async fn backup_catalog(&self, path: &Path) -> Result<u64> {
-        Ok(self.back_up(path, false).await?.0)
+        Ok(self.session().back_up(path, false).await?.0)
     }
 
     /// Fills an empty catalog from a backup. Returns the number of objects.
     pub async fn restore_catalog(&self, path: &Path) -> Result<u64> {
-        Ok(self.restore(path, false).await?.objects)
+        Ok(self.session().restore(path, false).await?.objects)
     }
 
     /// Removes a catalog record that [`Client::status`] lists as damaged. A sound record is refused.
@@ -152,7 +151,7 @@ impl Client {
 }
 
 #[doc(hidden)]
-impl Client {
+impl Session {
     /// Returns the file's size, and where the backup that it replaced was saved, if it had to be.
     pub async fn back_up(&self, path: &Path, force: bool) -> Result<(u64, Option<PathBuf>)> {
         for _ in 1..MAX_ATTEMPTS {

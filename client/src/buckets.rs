@@ -3,16 +3,16 @@
 use futures::{TryStreamExt, future::join_all};
 use restripe_model::{RuleSet, tags::Tags};
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 
-use crate::{Client, Result};
+use crate::{Result, Session};
 
 fn named(name: &str) -> v1::Bucket {
     v1::Bucket { name: name.to_owned(), ..Default::default() }
 }
 
 #[doc(hidden)]
-impl Client {
+impl Session {
     /// Returns the tags that the bucket has, which are not `tags` if it was there before with others.
     pub async fn create_bucket(&self, name: &str, tags: Tags) -> Result<Tags> {
         Ok(call!(self, create_bucket, v1::Bucket { tags, ..named(name) }).await?.tags)

@@ -1,16 +1,18 @@
 //! The handle on a cluster, and what its calls share. The other modules add its methods.
 //!
-//! Methods that are hidden from the documentation serve restripe's own gateway and command, and are not stable.
+//! [`Client`] has the stable ones. What only restripe's own gateway and command need is on [`Session`].
 
-use std::{num::NonZero, sync::Arc};
+use std::{num::NonZero, ops::Deref, sync::Arc};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use restripe_common::Host;
+use restripe_common::Platform;
 use restripe_model::{AccessKey, ContentId};
 use restripe_proto::v1;
-use restripe_rpc::{Coordinators, Dialer, Security};
-use restripe_transfer::{ContentStore, GroupPage, Peers, RemoteLayouts};
+use restripe_transfer::{
+    ContentStore, GroupPage, Peers, RemoteLayouts,
+    rpc::{Coordinators, Dialer, Security},
+};
 use tokio::{sync::Semaphore, time::Instant};
 
 use crate::{
@@ -25,6 +27,18 @@ const CACHED_PACKS: NonZero<usize> = NonZero::new(1024).unwrap();
 #[derive(Clone)]
 pub struct Client {
     pub(crate) shared: Arc<Shared>,
+}
+
+/// A client with the calls that restripe's own gateway and command need. These may change in any release.
+#[derive(Clone)]
+pub struct Session(Client);
+
+impl Deref for Session {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.0
+    }
 }
 
 pub struct Shared {
@@ -61,7 +75,7 @@ impl Builder {
 
     /// Checks the settings. Connections are made when they are first needed.
     pub fn build(self) -> Result<Client> {
-        Client::with_dialer(Dialer::system(self.security?), &self.coordinators)
+        Ok(Session::new(Dialer::system(self.security?), &self.coordinators)?.0)
     }
 }
 
@@ -71,8 +85,22 @@ impl Client {
         Builder { coordinators: coordinators.to_owned(), security: Ok(Security::default()) }
     }
 
-    #[doc(hidden)]
-    pub fn with_dialer(dialer: Dialer, coordinators: &str) -> Result<Self> {
+    pub(crate) fn session(&self) -> Session {
+        Session(self.clone())
+    }
+
+    pub(crate) fn coordinators(&self) -> &Coordinators {
+        &self.shared.coordinators
+    }
+
+    pub(crate) fn platform(&self) -> &dyn Platform {
+        &**self.shared.peers.dialer().platform()
+    }
+}
+
+#[doc(hidden)]
+impl Session {
+    pub fn new(dialer: Dialer, coordinators: &str) -> Result<Self> {
         let (coordinators, peers) = (Coordinators::new(&dialer, coordinators)?, Peers::new(dialer));
         let layouts = Arc::new(RemoteLayouts::new(coordinators.clone(), peers.clone()));
         let shared = Shared {
@@ -87,15 +115,10 @@ impl Client {
             read_ahead: Arc::new(Semaphore::new(64 << 20)),
             put_buffers: Buffers::default(),
         };
-        Ok(Self { shared: Arc::new(shared) })
+        Ok(Self(Client { shared: Arc::new(shared) }))
     }
 
-    #[doc(hidden)]
     pub fn coordinators(&self) -> &Coordinators {
         &self.shared.coordinators
-    }
-
-    pub(crate) fn host(&self) -> &dyn Host {
-        &**self.shared.peers.dialer().host()
     }
 }

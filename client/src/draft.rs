@@ -1,4 +1,7 @@
 //! A file that gets its name only once it is complete.
+//!
+//! The atomic-write-file crate does this too. But it syncs the file and its folder every time, which a get of many small
+//! files would wait for, and it cannot write a file whose name is over 247 bytes long.
 
 use std::{
     fs::{File, Permissions},

@@ -13,11 +13,11 @@ use std::{
     sync::Arc,
 };
 
-use restripe_common::{Host, blocking};
+use restripe_common::{Platform, blocking};
 use restripe_model::{self as model, HASH_ATTRIBUTE};
 use restripe_transfer::Input;
 
-use crate::{Client, Error, Result};
+use crate::{Error, Result, Session};
 
 /// Bounds the memory of a comparison.
 const STEP_BYTES: u64 = 1 << 30;
@@ -47,8 +47,8 @@ impl Hasher {
 
     /// Has to come before any other read of these bytes. Those go to the input that it returns, which notices a change
     /// that the file's times do not show, such as one through a memory map.
-    pub async fn add(mut self, host: &dyn Host, input: Input, bytes: Range<u64>) -> Result<(Self, Input)> {
-        blocking(host, move || {
+    pub async fn add(mut self, platform: &dyn Platform, input: Input, bytes: Range<u64>) -> Result<(Self, Input)> {
+        blocking(platform, move || {
             if let (Input::File(file), None) = (&input, &self.file) {
                 self.file = Some((file.clone(), version(&file.metadata()?)));
             }
@@ -65,9 +65,9 @@ impl Hasher {
     }
 }
 
-impl Client {
+#[doc(hidden)]
+impl Session {
     /// False for an object that has no hash. True does not show that the object's shards can be read.
-    #[doc(hidden)]
     pub async fn is_same_as_file(&self, object: &model::Object, path: &Path) -> Result<bool> {
         let Some(recorded) = object.attributes.get(HASH_ATTRIBUTE) else { return Ok(false) };
         let unreadable = |error: io::Error| Error::from(error).within(format!("cannot read {}", path.display()));
@@ -78,7 +78,8 @@ impl Client {
         let input = Input::File(Arc::new(file.into_std().await));
         let mut hasher = Hasher::default();
         for start in (0..object.size_bytes).step_by(STEP_BYTES as usize) {
-            hasher = hasher.add(self.host(), input.clone(), start..object.size_bytes.min(start + STEP_BYTES)).await?.0;
+            hasher =
+                hasher.add(self.platform(), input.clone(), start..object.size_bytes.min(start + STEP_BYTES)).await?.0;
         }
         Ok(hasher.finish().is_some_and(|(_, hash)| hash == *recorded))
     }

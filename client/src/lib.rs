@@ -35,20 +35,22 @@ mod put;
 mod status;
 mod uploads;
 
-#[doc(hidden)]
-pub use backup::backup_chunks;
 pub use backup::{RecoverOptions, Recovered};
 pub use client::{Builder, Client};
 pub use get::Download;
-#[doc(hidden)]
-pub use get::Version;
 pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
 pub use objects::{Layout, Object, PackInfo, Role, ShardInfo, StripeInfo};
 pub use put::PutOptions;
-#[doc(hidden)]
-pub use put::Staged;
 pub use restripe_codes::{Method, Scheme};
 pub use restripe_common::{Error, ErrorKind};
 pub use status::{CodeUsage, NodeStatus, Status};
+
+use self::client::Session;
+
+/// What restripe's own gateway and command use. None of it is stable.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{backup::backup_chunks, client::Session, get::Version, put::Staged};
+}
 
 type Result<T, E = Error> = std::result::Result<T, E>;

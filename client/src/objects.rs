@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use restripe_model::{self as model, Attributes, ContentId, Group, ListEntry, limits, non_empty};
 use restripe_proto::v1;
-use restripe_rpc::{CoordinatorClient, call};
+use restripe_transfer::{call, rpc::CoordinatorClient};
 use serde::Serialize;
 
-use crate::{Client, Error, ErrorKind, Result};
+use crate::{Client, Error, ErrorKind, Result, Session};
 
 pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result<v1::Object> {
     object.ok_or_else(|| Error::from_code(error_code, error))
@@ -208,7 +208,7 @@ impl Client {
 }
 
 #[doc(hidden)]
-impl Client {
+impl Session {
     pub async fn find(&self, key: &str) -> Result<model::Object> {
         model::Object::parse(self.record_of(key).await?)
     }

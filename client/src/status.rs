@@ -2,7 +2,7 @@
 
 use restripe_model::{NodeId, non_empty};
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 use serde::Serialize;
 
 use crate::{Client, Result};

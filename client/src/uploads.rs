@@ -1,13 +1,13 @@
-//! Multipart uploads. [`Client::stage_stream`] stores their parts.
+//! Multipart uploads. [`Session::stage_stream`] stores their parts.
 
 use restripe_model::{Commit, ContentId, Object, ObjectSpec, Part, Upload, UploadName, non_empty};
 use restripe_proto::v1::{self, assemble_request::Choice};
-use restripe_rpc::call;
+use restripe_transfer::call;
 
-use crate::{Client, Result};
+use crate::{Result, Session};
 
 #[doc(hidden)]
-impl Client {
+impl Session {
     pub async fn begin_upload(&self, spec: &ObjectSpec) -> Result<Upload> {
         Upload::parse(call!(self, begin_upload, spec.message()).await?)
     }

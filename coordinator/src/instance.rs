@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use restripe_common::{Host, metrics::Metrics};
+use restripe_common::{Platform, metrics::Metrics};
 use restripe_model::RecordId;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 pub struct Instance {
     /// Drawn at each start. Jobs and intents name their owner by it.
     pub id: RecordId,
-    pub host: Arc<dyn Host>,
+    pub platform: Arc<dyn Platform>,
     #[new(default)]
     pub metrics: Arc<Metrics>,
     /// Cancelled when the coordinator stops.

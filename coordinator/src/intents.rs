@@ -92,7 +92,7 @@ impl Intents {
                 matches!(&intent.value, Intent::Rework { owner, .. } if self.instance.has_replaced(owner.as_ref()));
             if idle >= limits::LEASE_LIFETIME || is_orphan {
                 count += usize::from(self.revoke(intent).await?.is_some());
-                self.instance.host.failpoint("gc.after_expiry").await;
+                self.instance.platform.failpoint("gc.after_expiry").await;
             }
         }
         Ok(count)

@@ -5,8 +5,10 @@ use std::{sync::Arc, time::Duration};
 use restripe_common::{Listener, Result};
 use restripe_model::RecordId;
 use restripe_proto::v1::coordinator_server::CoordinatorServer;
-use restripe_rpc::{Dialer, Running, serve};
-use restripe_transfer::Peers;
+use restripe_transfer::{
+    Peers,
+    rpc::{Dialer, Running, serve},
+};
 
 use crate::{
     Config,
@@ -43,9 +45,9 @@ macro_rules! part {
 
 /// Serves the catalog in `engine`, making a new cluster if it is empty.
 pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
-    let (host, is_alone) = (dialer.host().clone(), engine.is_exclusive());
-    let instance = Arc::new(part!(Instance, RecordId::random(&*host), host, is_alone));
-    let catalog = Arc::new(part!(Catalog, host, engine, instance.id));
+    let (platform, is_alone) = (dialer.platform().clone(), engine.is_exclusive());
+    let instance = Arc::new(part!(Instance, RecordId::random(&*platform), platform, is_alone));
+    let catalog = Arc::new(part!(Catalog, platform, engine, instance.id));
     catalog.create_cluster_if_empty().await?;
     if let Err(error) = catalog.close_epoch().await {
         tracing::warn!("the catalog cannot be written yet: {error}");
@@ -57,43 +59,43 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     copies.recall().await?;
 
     let (screener, dead_after) =
-        (part!(Screener, host, catalog, membership), config.repair_after.unwrap_or(DEAD_AFTER));
+        (part!(Screener, platform, catalog, membership), config.repair_after.unwrap_or(DEAD_AFTER));
     let sweeper = Arc::new(part!(Sweeper, catalog, membership, copies, screener));
     let collector = Arc::new(part!(Collector, instance, catalog, membership, screener, sweeper, dead_after));
     let swapper = part!(Swapper, instance, catalog, intents, collector);
     let reworker = Arc::new(part!(Reworker, instance, catalog, membership, collector, swapper));
 
-    let wholeness = Arc::new(part!(Wholeness, host, catalog, membership, reworker));
-    let (objects, rules) = (Arc::new(part!(Objects, host, catalog, collector)), Arc::new(part!(Rules, catalog)));
+    let wholeness = Arc::new(part!(Wholeness, platform, catalog, membership, reworker));
+    let (objects, rules) = (Arc::new(part!(Objects, platform, catalog, collector)), Arc::new(part!(Rules, catalog)));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
-    let uploads = Arc::new(part!(Uploads, host, catalog, membership, intents, collector, wholeness));
-    let puts = Arc::new(part!(Puts, host, catalog, membership, intents, collector, wholeness, uploads));
-    let packs = Arc::new(part!(Packs, host, catalog, collector, wholeness, puts));
+    let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness));
+    let puts = Arc::new(part!(Puts, platform, catalog, membership, intents, collector, wholeness, uploads));
+    let packs = Arc::new(part!(Packs, platform, catalog, collector, wholeness, puts));
     let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
-    let mover = Arc::new(part!(Mover, host, catalog, collector, packs));
+    let mover = Arc::new(part!(Mover, platform, catalog, collector, packs));
     let repacker = Arc::new(part!(Repacker, membership, intents, collector, puts, layouts, mover));
-    let copier = Arc::new(part!(Copier, host, catalog, membership, copies));
-    let health = Arc::new(part!(Health, host, catalog, membership, copies, config.scrub_every));
+    let copier = Arc::new(part!(Copier, platform, catalog, membership, copies));
+    let health = Arc::new(part!(Health, platform, catalog, membership, copies, config.scrub_every));
 
-    let converter = part!(Converter, host, catalog, membership, objects, rules, repacker);
+    let converter = part!(Converter, platform, catalog, membership, objects, rules, repacker);
     let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
-    let repairer = part!(Repairer, host, catalog, membership, collector, health, copies, rescuer);
-    let compactor = Arc::new(part!(Compactor, host, catalog, membership, collector, sweeper, rules, repacker));
+    let repairer = part!(Repairer, platform, catalog, membership, collector, health, copies, rescuer);
+    let compactor = Arc::new(part!(Compactor, platform, catalog, membership, collector, sweeper, rules, repacker));
     let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, copies);
     let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
-    let expiry = Arc::new(part!(Expiry, host, catalog, collector));
+    let expiry = Arc::new(part!(Expiry, platform, catalog, collector));
     let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate);
     let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
-    let windows = part!(Windows, host, catalog, membership);
+    let windows = part!(Windows, platform, catalog, membership);
     let (buckets, claimer) =
-        (part!(Buckets, host, catalog, uploads), part!(Claimer, host, catalog, membership, copies));
+        (part!(Buckets, platform, catalog, uploads), part!(Claimer, platform, catalog, membership, copies));
     let damaged = part!(DamagedRecords, catalog, collector, objects);
     let parts = Parts {
-        access_keys: part!(AccessKeys, host, catalog),
-        rescue: part!(Rescue, host, catalog, membership, intents, copies),
-        host: host.clone(),
+        access_keys: part!(AccessKeys, platform, catalog),
+        rescue: part!(Rescue, platform, catalog, membership, intents, copies),
+        platform: platform.clone(),
         catalog: catalog.clone(),
         membership: membership.clone(),
         collector,
@@ -110,7 +112,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         scheduler,
     };
     let (service, metrics) =
-        (CoordinatorServer::new(Gate::new(host, catalog, membership, parts)), instance.metrics.clone());
+        (CoordinatorServer::new(Gate::new(platform, catalog, membership, parts)), instance.metrics.clone());
     let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
     instance.spawn(claimer.run());
     instance.spawn(copier.run());

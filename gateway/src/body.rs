@@ -5,7 +5,10 @@ use std::{io, ops::Range};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use hyper::HeaderMap;
-use restripe_client::{Download, Staged, Version};
+use restripe_client::{
+    Download,
+    internal::{Staged, Version},
+};
 use restripe_model::{Commit, ObjectSpec, PartId};
 use tokio_util::io::StreamReader;
 

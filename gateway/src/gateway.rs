@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use restripe_client::{Client, Staged, Version};
+use restripe_client::internal::{Session, Staged, Version};
 use restripe_common::{Error, ErrorKind, metrics::Metrics};
 use restripe_model::{Commit, Object, Precondition, Rule, RuleSet, limits};
 
@@ -19,7 +19,7 @@ use crate::{
 pub const MAX_ATTEMPTS: usize = 32;
 
 pub struct Gateway {
-    pub client: Client,
+    pub client: Session,
     pub classes: Classes,
     pub keys: Keys,
     /// By bucket. They serve only to tell clients when things expire.
@@ -62,7 +62,7 @@ impl Gateway {
         Ok(self.version(bucket, key, false).await?.object)
     }
 
-    /// For a read. See [`Client::version`].
+    /// For a read. See [`Session::version`].
     pub async fn version(&self, bucket: &str, key: &str, is_contended: bool) -> S3Result<Version> {
         match self.client.version(&full_key(bucket, key)?, is_contended).await {
             Err(error) if error.kind() == ErrorKind::NotFound => self.require_bucket(bucket).await.and(Err(no_key())),

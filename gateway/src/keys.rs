@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use restripe_client::Client;
+use restripe_client::internal::Session;
 use restripe_common::ErrorKind;
 use restripe_model::{AccessKey, Right};
 
@@ -43,14 +43,14 @@ impl Caller {
 }
 
 pub struct Keys {
-    client: Client,
+    client: Session,
     owner_id: String,
     owner_secret: Arc<str>,
     recent: Recent<AccessKey>,
 }
 
 impl Keys {
-    pub fn new(client: Client, owner_id: String, owner_secret: &str) -> Self {
+    pub fn new(client: Session, owner_id: String, owner_secret: &str) -> Self {
         Self { client, owner_id, owner_secret: owner_secret.into(), recent: Recent::default() }
     }
 

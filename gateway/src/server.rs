@@ -8,7 +8,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     server::graceful::{GracefulShutdown, Watcher},
 };
-use restripe_client::Client;
+use restripe_client::internal::Session;
 use restripe_common::{Error, Listener, Result, Socket, metrics::Metrics};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_io_timeout::TimeoutStream;
@@ -64,7 +64,7 @@ fn acceptor((certificates, key): (String, String)) -> Result<TlsAcceptor, Box<dy
 }
 
 impl Server {
-    pub fn new(client: Client, config: Config) -> Result<Self> {
+    pub fn new(client: Session, config: Config) -> Result<Self> {
         let tls = config.tls.map(acceptor).transpose();
         let tls = tls.map_err(|error| Error::invalid(error).within("cannot set up TLS"))?;
         let (metrics, keys) =

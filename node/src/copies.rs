@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, io, sync::Arc};
 use bytes::Bytes;
 use futures::{StreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
-use restripe_common::{Error, ErrorKind, Host, Result, blocking};
+use restripe_common::{Error, ErrorKind, Platform, Result, blocking};
 use restripe_model::copies::{Summariser, Wire};
 use restripe_proto::v1;
 use restripe_replication::{File, FileName};
@@ -44,7 +44,7 @@ struct Open {
 }
 
 pub struct Copies {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     disk: Arc<dyn Disk>,
     identity: Arc<Identity>,
     reserve: Reserve,
@@ -54,7 +54,7 @@ pub struct Copies {
 }
 
 impl Copies {
-    pub fn open(host: Arc<dyn Host>, disk: Arc<dyn Disk>, identity: Arc<Identity>) -> Self {
+    pub fn open(platform: Arc<dyn Platform>, disk: Arc<dyn Disk>, identity: Arc<Identity>) -> Self {
         disk.remove(DRAFT).ok();
         let base = identity.recall(BASE_FILE).map(|(epoch, generation, holders)| v1::CopyBase {
             epoch,
@@ -63,7 +63,7 @@ impl Copies {
             is_settled: false,
         });
         let (reserve, base) = (Reserve::new(disk.clone()), Mutex::new(base));
-        let copies = Self { host, disk, identity, reserve, open: Default::default(), base };
+        let copies = Self { platform, disk, identity, reserve, open: Default::default(), base };
         copies.read_all();
         copies
     }
@@ -73,7 +73,7 @@ impl Copies {
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let copies = self.clone();
-        blocking(&*self.host, move || copies.identity.check_folder().and_then(|()| work(&copies))).await
+        blocking(&*self.platform, move || copies.identity.check_folder().and_then(|()| work(&copies))).await
     }
 
     fn names(&self) -> BTreeSet<FileName> {
@@ -283,11 +283,11 @@ impl Copies {
 
     pub async fn read(self: &Arc<Self>, name: FileName) -> Result<BoxStream<'static, Result<Bytes>>> {
         let file: Arc<dyn DiskFile> = self.blocking(move |copies| Ok(copies.disk.open(&path(name))?)).await?.into();
-        let (length, host) = (file.length()?, self.host.clone());
+        let (length, platform) = (file.length()?, self.platform.clone());
         let read = move |offset: u64| {
-            let (file, host) = (file.clone(), host.clone());
+            let (file, platform) = (file.clone(), platform.clone());
             async move {
-                Ok(blocking(&*host, move || file.read_at(offset, READ_BYTES.min(length - offset) as usize)).await?)
+                Ok(blocking(&*platform, move || file.read_at(offset, READ_BYTES.min(length - offset) as usize)).await?)
             }
         };
         Ok(stream::iter((0..length).step_by(READ_BYTES as usize)).then(read).boxed())

@@ -3,11 +3,11 @@
 use std::{io, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
-use restripe_common::{Error, Host, Result, blocking};
+use restripe_common::{Error, Platform, Result, blocking};
 use restripe_model::{ClusterId, NodeId, RecordId};
 use restripe_proto::checksum::crc;
 use restripe_replication::{Holder, Position};
-use restripe_rpc::header;
+use restripe_transfer::rpc::header;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tonic::metadata::MetadataMap;
 
@@ -27,7 +27,7 @@ struct Stored {
 }
 
 pub struct Identity {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     disk: Arc<dyn Disk>,
     node: NodeId,
     /// Tells this process from another that runs on a copy of its folder.
@@ -44,9 +44,9 @@ pub fn replaced() -> Error {
 }
 
 impl Identity {
-    pub fn open(host: Arc<dyn Host>, disk: Arc<dyn Disk>) -> Result<Self> {
+    pub fn open(platform: Arc<dyn Platform>, disk: Arc<dyn Disk>) -> Result<Self> {
         let (node, cluster) = match read(&*disk, FILE) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => (NodeId::random(&*host), None),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => (NodeId::random(&*platform), None),
             bytes => parse(&bytes?).map_err(|error| error.within(format!("cannot use this folder's {FILE}")))?,
         };
         // An earlier run may have stopped between giving these files their names and syncing those.
@@ -54,8 +54,8 @@ impl Identity {
         let (epoch, revision) = load(&*disk, POSITION_FILE).unwrap_or_default();
         let (fence, told) = (load(&*disk, FENCE_FILE).unwrap_or(0), Position { epoch, revision });
         Ok(Self {
-            run: RecordId::random(&*host),
-            host,
+            run: RecordId::random(&*platform),
+            platform,
             disk,
             node,
             cluster: Mutex::new(cluster),
@@ -176,7 +176,7 @@ impl Identity {
             disk.rename(&draft, name)?;
             if is_durable { Ok(disk.sync_folder("")?) } else { Ok(()) }
         };
-        blocking(&*self.host, write).await
+        blocking(&*self.platform, write).await
     }
 }
 

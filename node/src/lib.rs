@@ -18,7 +18,7 @@ use std::sync::Arc;
 pub use disk::{Disk, DiskFile, Folder, Space};
 use restripe_common::{Error, Listener, Result, metrics::Metrics};
 use restripe_model::limits;
-use restripe_rpc::{Coordinators, Dialer, Running, normalise_address, serve};
+use restripe_transfer::rpc::{Coordinators, Dialer, Running, normalise_address, serve};
 pub use store::check_file;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -86,9 +86,10 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let address = config.address(&listener)?;
     let coordinators = Coordinators::new(&dialer, &config.coordinators)?;
     let (metrics, alive) = (Arc::new(Metrics::default()), CancellationToken::new());
-    let identity = Arc::new(Identity::open(dialer.host().clone(), disk.clone())?);
-    let copies = Arc::new(Copies::open(dialer.host().clone(), disk.clone(), identity.clone()));
-    let store = Arc::new(Store::open(dialer.host().clone(), disk, identity.clone(), config.capacity_bytes, &metrics)?);
+    let identity = Arc::new(Identity::open(dialer.platform().clone(), disk.clone())?);
+    let copies = Arc::new(Copies::open(dialer.platform().clone(), disk.clone(), identity.clone()));
+    let store =
+        Arc::new(Store::open(dialer.platform().clone(), disk, identity.clone(), config.capacity_bytes, &metrics)?);
     let runner = Runner::new(&dialer, identity.node(), store.clone(), coordinators.clone());
     let windows = Windows::new(&dialer, coordinators.clone());
     let enquirer = Enquirer::new(dialer.clone(), dialer.parse_addresses(&config.coordinators, "--tls-ca")?);

@@ -6,7 +6,7 @@ use futures::future::join_all;
 use restripe_common::{Error, ErrorKind, Result, is_bad_certificate};
 use restripe_model::{ClusterId, limits};
 use restripe_proto::v1;
-use restripe_rpc::{Coordinators, Dialer};
+use restripe_transfer::rpc::{Coordinators, Dialer};
 use tokio::{sync::watch, time::timeout};
 
 use crate::identity::Identity;
@@ -25,7 +25,8 @@ pub struct Enquirer {
 impl Enquirer {
     pub async fn coordinator_of(&self, cluster: ClusterId) -> Option<v1::CoordinatorIdentity> {
         let ask = async |address: &String| {
-            let mut coordinator = restripe_rpc::CoordinatorClient::new(self.dialer.apart().link(address, &[]).ok()?);
+            let mut coordinator =
+                restripe_transfer::rpc::CoordinatorClient::new(self.dialer.apart().link(address, &[]).ok()?);
             let identity = match timeout(IDENTIFY_TIMEOUT, coordinator.identify(v1::Empty {})).await.ok()? {
                 Ok(answer) => answer.into_inner(),
                 // It is of an earlier release.

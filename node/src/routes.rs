@@ -9,7 +9,7 @@ use std::{
 use futures::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture, stream};
 use restripe_common::{Error, Result};
 use restripe_proto::v1::node_server::NodeServer;
-use restripe_rpc::bulk;
+use restripe_transfer::rpc::bulk;
 use tonic::{Request, Status, body::Body, codegen::http, server::NamedService};
 
 use crate::service::Service;

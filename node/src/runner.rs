@@ -8,8 +8,10 @@ use parking_lot::Mutex;
 use restripe_common::{Error, Result};
 use restripe_model::{Fingerprints, JobId, NodeId, Shard};
 use restripe_proto::v1;
-use restripe_rpc::{Coordinators, Dialer, Purpose};
-use restripe_transfer::{BoundRecipe, Options, Pacer, Peers, Read, Shards, Slices, directory_version};
+use restripe_transfer::{
+    BoundRecipe, Options, Pacer, Peers, Read, Shards, Slices, directory_version,
+    rpc::{Coordinators, Dialer, Purpose},
+};
 use tokio::time::Instant;
 
 use crate::store::Store;
@@ -54,11 +56,12 @@ impl Runner {
         let shards =
             Arc::new(LocalOrRemote { node: self.node, store: self.store.clone(), peers: peers.clone(), purpose });
         let slice_timeout = Duration::from_millis(request.patience_ms).min(MAX_SLICE_TIMEOUT);
-        let options = Options { host: self.store.host(), slice_timeout, pacer: &Pacer::new(request.rate_limit) };
+        let options =
+            Options { platform: self.store.platform(), slice_timeout, pacer: &Pacer::new(request.rate_limit) };
         let mut outcome = restripe_transfer::run(shards, &recipe, options).await;
         outcome.transfers.retain(|transfer| transfer.node != self.node.as_bytes());
         outcome.wire_bytes = peers.dialer().meter().take();
-        self.store.host().failpoint("node.after_run").await;
+        self.store.platform().failpoint("node.after_run").await;
         Ok(outcome.message())
     }
 

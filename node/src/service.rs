@@ -11,8 +11,10 @@ use restripe_proto::{
     v1::{self, check_response::Finding, node_server::Node, write_request::Step},
 };
 use restripe_replication::{FileName, Position};
-use restripe_rpc::{Purpose, bulk::Messages, header};
-use restripe_transfer::Read;
+use restripe_transfer::{
+    Read,
+    rpc::{Purpose, bulk::Messages, header},
+};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Request, Response, Status, Streaming};
 use tracing::{Instrument, Span};

@@ -6,8 +6,10 @@ use futures::{StreamExt, stream};
 use restripe_common::Result;
 use restripe_model::Window;
 use restripe_proto::v1::Slice;
-use restripe_rpc::{Coordinators, Dialer};
-use restripe_transfer::{ContentStore, Peers, RemoteLayouts, Slices, check_blocks};
+use restripe_transfer::{
+    ContentStore, Peers, RemoteLayouts, Slices, check_blocks,
+    rpc::{Coordinators, Dialer},
+};
 
 pub struct Windows(Arc<ContentStore>);
 

@@ -3,8 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{ArgGroup, Args};
-use restripe_advice::rates::parse_rate;
-use restripe_units::parse;
+
+use crate::{advice::rates::parse_rate, units::parse};
 
 #[derive(Args, Debug)]
 #[command(group = ArgGroup::new("rates").required(true).args(["failure_rate", "failure_rates"]))]

@@ -2,7 +2,8 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use restripe_codes::Scheme;
-use restripe_units::parse;
+
+use crate::units::parse;
 
 #[derive(Subcommand, Debug)]
 pub enum Action {

@@ -11,7 +11,8 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
 use restripe_codes::Scheme;
-use restripe_units::parse::{self, Codes};
+
+use crate::units::parse::{self, Codes};
 
 /// An erasure-coded storage cluster that changes the code of stored data with the least network traffic.
 #[derive(Parser, Debug)]

@@ -8,7 +8,8 @@ use std::{
 use clap::ArgGroup;
 use restripe_client::{Error, PutOptions};
 use restripe_codes::Scheme;
-use restripe_units::parse::{self, ByteRange, Codes};
+
+use crate::units::parse::{self, ByteRange, Codes};
 
 #[derive(clap::Args, Debug)]
 pub struct Put {

@@ -9,10 +9,10 @@ use std::{
 
 use anyhow::{Context, Result};
 use restripe_common::Error;
-use restripe_rpc::Security;
-use restripe_units::parse::decode_text;
+use restripe_transfer::rpc::Security;
 
 use super::{Global, services::Serving};
+use crate::units::parse::decode_text;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 

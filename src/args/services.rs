@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, builder::BoolishValueParser};
-
 use restripe_codes::Scheme;
-use restripe_units::parse::{self, Codes, Period};
+
+use crate::units::parse::{self, Codes, Period};
 
 #[derive(Args, Debug)]
 pub struct Serving {

@@ -3,20 +3,20 @@
 use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result};
-use restripe_advice::{
-    Advice, Needs, Stage, advise,
-    rates::{MAX_FILE_BYTES, Rate, parse_csv, percent},
-};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::Error;
 use restripe_model::limits;
-use restripe_units::format;
 use serde_json::{Value, json};
 
 use super::input::is_dash;
 use crate::{
+    advice::{
+        Advice, Needs, Stage, advise,
+        rates::{MAX_FILE_BYTES, Rate, parse_csv, percent},
+    },
     args::advise::Advise,
     show::{self, Table},
+    units::format,
 };
 
 pub fn run(args: &Advise, as_json: bool) -> Result<()> {

@@ -1,7 +1,10 @@
 use std::{io, path::Path};
 
 use anyhow::{Result, bail};
-use restripe_client::{Client, RecoverOptions, Recovered, backup_chunks};
+use restripe_client::{
+    RecoverOptions, Recovered,
+    internal::{Session, backup_chunks},
+};
 use restripe_coordinator::{Verified, verify_backup};
 use serde_json::json;
 
@@ -11,7 +14,7 @@ use crate::{args::CatalogAction, show};
 const CATCH_UP: &str = " Run `restripe repair` to catch up with the shards that have moved or changed since.";
 
 /// A backup passes through a file even on its way to or from a pipe, so that it is checked whole first.
-pub async fn run(client: &Client, action: CatalogAction, as_json: bool) -> Result<()> {
+pub async fn run(client: &Session, action: CatalogAction, as_json: bool) -> Result<()> {
     match action {
         CatalogAction::Backup { file, .. } if is_dash(&file) => {
             let spool = tempfile::NamedTempFile::new()?.into_temp_path();

@@ -3,10 +3,8 @@
 use std::{collections::BTreeMap, io::Write, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use restripe_classroom::Classroom;
-use restripe_client::{Client, ConvertOptions, Job, Layout, Method, NodeTraffic, Role, Route};
+use restripe_client::{ConvertOptions, Job, Layout, Method, NodeTraffic, Role, Route, internal::Session};
 use restripe_codes::Plan;
-use restripe_local::Throwaway;
 use serde::Serialize;
 use serde_json::json;
 use tempfile::TempPath;
@@ -18,6 +16,8 @@ use super::{
 };
 use crate::{
     args::Demo,
+    classroom::Classroom,
+    local::Throwaway,
     show::{self, Table, bytes, bytes_or_dash, report},
     signals,
 };
@@ -111,7 +111,7 @@ fn sample(plan: &Plan) -> Result<TempPath> {
     Ok(file.into_temp_path())
 }
 
-async fn store_and_convert(client: &Client, file: &Path, plan: &Plan, options: ConvertOptions) -> Result<Run> {
+async fn store_and_convert(client: &Session, file: &Path, plan: &Plan, options: ConvertOptions) -> Result<Run> {
     let bar = show::progress("Storing", Some(file.metadata()?.len()));
     let put = Throwaway::put_options(plan).on_progress(move |bytes| bar.inc(bytes));
     client.put_file(KEY, file, &put).await?;
@@ -121,7 +121,7 @@ async fn store_and_convert(client: &Client, file: &Path, plan: &Plan, options: C
     Ok(Run { before, after: client.stat(KEY).await?, job })
 }
 
-async fn matches(client: &Client, file: &Path) -> Result<bool> {
+async fn matches(client: &Session, file: &Path) -> Result<bool> {
     let (mut download, mut original) = (client.get(KEY, ..).await?, tokio::fs::File::open(file).await?);
     let mut expected = Vec::new();
     while let Some(piece) = download.next().await? {

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use restripe_local::reachable;
-use restripe_rpc::normalise_address;
+use restripe_transfer::rpc::normalise_address;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
+
+use crate::local::reachable;
 
 pub async fn run(address: &str) -> Result<()> {
     let address = normalise_address(address)?;

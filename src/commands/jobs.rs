@@ -1,7 +1,7 @@
 //! Commands that start, follow or cancel a job.
 
 use anyhow::Result;
-use restripe_client::{Client, ConvertOptions, Error, Job, JobState, Method};
+use restripe_client::{ConvertOptions, Error, Job, JobState, Method, internal::Session};
 use serde_json::json;
 
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     show::{self, Table, report},
 };
 
-pub async fn convert(client: &Client, args: Convert, as_json: bool) -> Result<()> {
+pub async fn convert(client: &Session, args: Convert, as_json: bool) -> Result<()> {
     let method = match (args.reencode, args.whole_shards) {
         (true, _) => Method::Reencode,
         (_, true) => Method::WholeShards,
@@ -18,14 +18,14 @@ pub async fn convert(client: &Client, args: Convert, as_json: bool) -> Result<()
     let options =
         ConvertOptions::new(args.to).route(args.route.into()).method(method).verify(args.verify).dry_run(args.dry_run);
     let options = options.limit_rate(args.pace.limit_rate);
-    let start = async |client: &Client| match args.key {
+    let start = async |client: &Session| match args.key {
         Some(key) => client.convert(&key, &options).await,
         None => client.convert_prefix(&args.prefix.unwrap_or_default(), &options).await,
     };
     follow(client, start, args.pace.detach, as_json).await
 }
 
-pub async fn scrub(client: &Client, pace: &Pace, verdict: &Verdict, as_json: bool) -> Result<()> {
+pub async fn scrub(client: &Session, pace: &Pace, verdict: &Verdict, as_json: bool) -> Result<()> {
     if pace.detach {
         return follow(client, async |client| client.scrub(pace.limit_rate).await, true, as_json).await;
     }
@@ -34,8 +34,8 @@ pub async fn scrub(client: &Client, pace: &Pace, verdict: &Verdict, as_json: boo
 }
 
 pub async fn follow(
-    client: &Client,
-    start: impl AsyncFnOnce(&Client) -> Result<Job, Error>,
+    client: &Session,
+    start: impl AsyncFnOnce(&Session) -> Result<Job, Error>,
     detach: bool,
     as_json: bool,
 ) -> Result<()> {
@@ -46,7 +46,7 @@ pub async fn follow(
     }
 }
 
-pub async fn wait(client: &Client, id: &str) -> Result<Job> {
+pub async fn wait(client: &Session, id: &str) -> Result<Job> {
     let bar = show::progress("Working", Some(0));
     let advance = |job: &Job| {
         bar.set_prefix(job.kind);
@@ -56,7 +56,7 @@ pub async fn wait(client: &Client, id: &str) -> Result<Job> {
     Ok(client.wait(id, advance).await?)
 }
 
-async fn watch(client: &Client, id: &str, as_json: bool) -> Result<Job> {
+async fn watch(client: &Session, id: &str, as_json: bool) -> Result<Job> {
     let job = wait(client, id).await?;
     // A job that achieved nothing needs only its error.
     let has_news = job.conversion.as_ref().map_or(job.done_bytes, |conversion| conversion.objects) > 0;
@@ -66,7 +66,7 @@ async fn watch(client: &Client, id: &str, as_json: bool) -> Result<Job> {
     Ok(job.check()?)
 }
 
-pub async fn manage(client: &Client, action: Option<JobAction>, as_json: bool) -> Result<()> {
+pub async fn manage(client: &Session, action: Option<JobAction>, as_json: bool) -> Result<()> {
     let jobs = client.jobs().await?;
     let find = |start: &str| match jobs.iter().filter(|job| job.id.starts_with(start)).collect::<Vec<&Job>>()[..] {
         [job] if !start.is_empty() => Ok(job.id.as_str()),

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use rand::distr::{Alphanumeric, SampleString};
-use restripe_client::{Client, Error};
+use restripe_client::{Error, internal::Session};
 use restripe_model::{AccessKey, Right};
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ use crate::{
 /// As long as one of Amazon's. That is 238 bits.
 const SECRET_LENGTH: usize = 40;
 
-pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Result<()> {
+pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Result<()> {
     match action.unwrap_or(Action::Ls) {
         Action::Create { name, read, write } => {
             let reads = read.into_iter().map(|bucket| (bucket, Right::Read));

@@ -21,8 +21,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::CommandFactory;
-use restripe_client::Client;
-use restripe_rpc::Dialer;
+use restripe_client::internal::Session;
+use restripe_transfer::rpc::Dialer;
 pub use verdict::DamageFound;
 
 use crate::{
@@ -52,7 +52,7 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
 }
 
 async fn run_briefly(command: Command, global: &Global) -> Result<()> {
-    let client = || anyhow::Ok(Client::with_dialer(Dialer::system(global.security()?), &global.coordinator)?);
+    let client = || anyhow::Ok(Session::new(Dialer::system(global.security()?), &global.coordinator)?);
     let json = global.json;
     match command {
         Command::Demo(args) => demo::run(args, json).await,
@@ -73,9 +73,13 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             jobs::follow(&client()?, async |client| client.repair(pace.limit_rate).await, pace.detach, json).await
         }
         Command::Scrub { pace, verdict } => jobs::scrub(&client()?, &pace, &verdict, json).await,
-        Command::Gc { purge: true, .. } => jobs::follow(&client()?, Client::gc_purge, false, json).await,
-        Command::Gc { unknown: true, .. } => jobs::follow(&client()?, Client::gc_unknown, false, json).await,
-        Command::Gc { .. } => jobs::follow(&client()?, Client::gc, false, json).await,
+        Command::Gc { purge: true, .. } => {
+            jobs::follow(&client()?, async |client| client.gc_purge().await, false, json).await
+        }
+        Command::Gc { unknown: true, .. } => {
+            jobs::follow(&client()?, async |client| client.gc_unknown().await, false, json).await
+        }
+        Command::Gc { .. } => jobs::follow(&client()?, async |client| client.gc().await, false, json).await,
         Command::Drain { node, undo: false, pace } => {
             jobs::follow(&client()?, async |client| client.drain(&node, pace.limit_rate).await, pace.detach, json).await
         }

@@ -4,7 +4,7 @@ use std::{io::Write, path::Path};
 
 use anyhow::{Context, Result};
 use futures::TryStreamExt;
-use restripe_client::{Client, Error, Layout, Object, PackInfo, PutOptions, Role};
+use restripe_client::{Error, Layout, Object, PackInfo, PutOptions, Role, internal::Session};
 use serde_json::json;
 use tokio::io::AsyncReadExt;
 
@@ -17,7 +17,7 @@ use crate::{
 /// A listing is printed this many rows at a time, so that it starts at once and takes little memory.
 const ROWS_PER_TABLE: usize = 10_000;
 
-pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
+pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     let size_bytes =
         args.file.metadata().ok().filter(|file| file.is_file() && !is_dash(&args.file)).map(|file| file.len());
     let bar = show::progress("Storing", size_bytes);
@@ -34,7 +34,7 @@ pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
 }
 
 /// S3 tools keep an empty folder as an empty object. Bytes under such a key would be lost to the next put like it.
-async fn put_folder_marker(client: &Client, key: &str, input: &Path, options: &PutOptions) -> Result<Object> {
+async fn put_folder_marker(client: &Session, key: &str, input: &Path, options: &PutOptions) -> Result<Object> {
     let length = match is_dash(input) {
         true => tokio::io::stdin().read(&mut [0]).await?,
         false => tokio::fs::File::open(input).await?.read(&mut [0]).await?,
@@ -55,7 +55,7 @@ fn code(object: &Object) -> String {
     object.converting_to.as_ref().map_or(object.code.clone(), |to| format!("{}→{to}", object.code))
 }
 
-pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
+pub async fn get(client: &Session, args: Get, as_json: bool) -> Result<()> {
     let file = args.file()?;
     let range = args.range.map_or(0..=u64::MAX, |range| range.first..=range.last);
     if is_dash(&file) {
@@ -87,11 +87,11 @@ pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
     show::result(as_json, &json!({"key": args.key, "size_bytes": size_bytes}), |_| summary)
 }
 
-pub async fn delete(client: &Client, key: &str, as_json: bool) -> Result<()> {
+pub async fn delete(client: &Session, key: &str, as_json: bool) -> Result<()> {
     show::result(as_json, &client.delete(key).await?, |object| format!("Deleted {}.", text(&object.key)))
 }
 
-pub async fn list(client: &Client, prefix: &str, as_json: bool) -> Result<()> {
+pub async fn list(client: &Session, prefix: &str, as_json: bool) -> Result<()> {
     let mut pages = client.list(prefix).try_chunks(ROWS_PER_TABLE).map_err(|failure| failure.1);
     let mut is_first = true;
     while let Some(objects) = pages.try_next().await? {
@@ -121,7 +121,7 @@ pub async fn list(client: &Client, prefix: &str, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-pub async fn stat(client: &Client, key: &str, as_json: bool) -> Result<()> {
+pub async fn stat(client: &Session, key: &str, as_json: bool) -> Result<()> {
     show::result(as_json, &client.stat(key).await?, describe_layout)
 }
 

@@ -1,7 +1,6 @@
 //! What a chain of conversions would cost.
 
 use anyhow::Result;
-use restripe_classroom::figures;
 use restripe_codes::{Method, Plan, Scheme, Step, bounds};
 use restripe_common::Error;
 use restripe_model::{limits, plan_for};
@@ -10,6 +9,7 @@ use serde::Serialize;
 use super::explain::{self, Amount, Explanation};
 use crate::{
     args,
+    classroom::figures,
     show::{self, Table},
 };
 

@@ -2,7 +2,7 @@
 //!
 //! `logs` is a prefix of `logs/monday` and of `logs-audit/monday`, and most people who type it mean only the first.
 
-use restripe_client::Client;
+use restripe_client::internal::Session;
 use restripe_common::{Error, Result};
 use restripe_model::limits;
 
@@ -19,7 +19,7 @@ pub struct Reach<'a> {
 }
 
 impl<'a> Reach<'a> {
-    pub async fn of(client: &Client, prefix: &'a str) -> Result<Self> {
+    pub async fn of(client: &Session, prefix: &'a str) -> Result<Self> {
         let mut reach = Self { prefix, is_name: false, others: Vec::new() };
         if prefix.is_empty() || prefix.ends_with('/') || prefix.len() >= limits::MAX_KEY_BYTES {
             return Ok(reach);

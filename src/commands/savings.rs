@@ -1,9 +1,9 @@
 use anyhow::Result;
-use restripe_classroom::figures::{self, savings};
 use serde_json::json;
 
 use crate::{
     args::Savings,
+    classroom::figures::{self, savings},
     show::{self, Table},
 };
 

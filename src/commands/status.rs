@@ -2,14 +2,14 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use console::style;
-use restripe_client::{Client, Status};
+use restripe_client::{Status, internal::Session};
 
 use crate::{
     args::Verdict,
     show::{self, Table, bytes, count, text},
 };
 
-pub async fn run(client: &Client, full: bool, verdict: &Verdict, as_json: bool) -> Result<()> {
+pub async fn run(client: &Session, full: bool, verdict: &Verdict, as_json: bool) -> Result<()> {
     let mut status = if full { client.full_status().await? } else { client.status().await? };
     // A script must not be told that all is well on the strength of part of a check.
     if status.partial && verdict.fail_on_damage {

@@ -1,15 +1,15 @@
 use anyhow::Result;
-use restripe_client::{Client, Error, Scheme};
-use restripe_common::SystemHost;
+use restripe_client::{Error, Scheme, internal::Session};
+use restripe_common::SystemPlatform;
 use restripe_gateway::{Classes, Config, Server};
-use restripe_rpc::{Dialer, Security};
-use restripe_web::Http;
+use restripe_transfer::rpc::{Dialer, Security};
 use serde_json::json;
 
 use super::announce;
 use crate::{
     args::{Global, security::read_text, services},
     signals,
+    web::Http,
 };
 
 fn credential(name: &str) -> Result<String, Error> {
@@ -30,12 +30,13 @@ pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
     let scheme = if tls.is_some() { "https" } else { "http" };
     let (access_key, secret_key) = (credential("RESTRIPE_S3_ACCESS_KEY")?, credential("RESTRIPE_S3_SECRET_KEY")?);
     let (security, stop) = (global.security()?.insecure(args.serving.insecure), signals::stop()?);
-    let client = Client::with_dialer(Dialer::system(security.clone()), &global.coordinator)?;
+    let client = Session::new(Dialer::system(security.clone()), &global.coordinator)?;
     let server =
         Server::new(client, Config { classes: classes.clone(), domains: args.domain, access_key, secret_key, tls })?;
 
     // Signatures guard this port, so it needs no token.
-    let listener = restripe_rpc::listen(&SystemHost, &args.listen, &Security::default().insecure(true)).await?;
+    let listener =
+        restripe_transfer::rpc::listen(&SystemPlatform, &args.listen, &Security::default().insecure(true)).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let http = http.map(|http| http.serve(server.metrics.clone(), || Ok(()), None));
     let named: Vec<String> = classes.named().map(|(name, code)| format!("{name} is {code}")).collect();

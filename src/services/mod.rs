@@ -6,17 +6,17 @@ use std::sync::Arc;
 
 use anyhow::Result;
 pub use gateway::gateway;
-use restripe_common::SystemHost;
+use restripe_common::SystemPlatform;
 use restripe_coordinator::{Etcd, Redb, engine::Engine};
-use restripe_local::LocalCluster;
 use restripe_node::Folder;
-use restripe_rpc::{Dialer, Security};
-use restripe_web::Http;
+use restripe_transfer::rpc::{Dialer, Security};
 use serde_json::json;
 
 use crate::{
     args::{Global, security::read_text, services},
+    local::LocalCluster,
     show, signals,
+    web::Http,
 };
 
 /// Starts a service, unless the signal to stop comes first.
@@ -47,7 +47,7 @@ fn announce(global: &Global, line: &str, fields: serde_json::Value) -> Result<()
 
 pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
-    let listener = restripe_rpc::listen(&SystemHost, &args.coordinating.listen, &security).await?;
+    let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
     let starting = LocalCluster::start(&args.dir, count, listener, &security, args.coordinating.config());
@@ -66,7 +66,7 @@ pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
 
 fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
     if let Some(folder) = &args.dir {
-        return Ok(Arc::new(Redb::open(Arc::new(SystemHost), folder)?));
+        return Ok(Arc::new(Redb::open(Arc::new(SystemPlatform), folder)?));
     }
     let mut security = Security::default();
     if let Some(authority) = &args.etcd_ca {
@@ -88,7 +88,7 @@ fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
 
 pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
-    let listener = restripe_rpc::listen(&SystemHost, &args.coordinating.listen, &security).await?;
+    let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let catalog = catalog(&args)?;
     let starting =
@@ -108,7 +108,7 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
 
 pub async fn node(global: &Global, args: services::Node) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
-    let listener = restripe_rpc::listen(&SystemHost, &args.listen, &security).await?;
+    let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let zone = args.zone.unwrap_or_default();
     let config = restripe_node::Config {

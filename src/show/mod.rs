@@ -7,9 +7,10 @@ use std::io::Write;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-pub use restripe_units::format::{bytes, bytes_or_dash, count, float, number, time};
 use serde::Serialize;
 pub use table::Table;
+
+pub use crate::units::format::{bytes, bytes_or_dash, count, float, number, time};
 
 pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout().lock(), "{text}")?)

@@ -43,7 +43,7 @@ async fn every_version_opens_whole_and_converts_at_the_bound() {
         let rules = cluster.run("lifecycle").json();
         assert_eq!(rules["rules"][0]["transitions"], json!([{"after_seconds": 86_400, "to": "8+2"}]));
         let uploads =
-            restripe_rpc::call!(cluster.client, list_uploads, restripe_proto::v1::ListUploadsRequest::default());
+            restripe_transfer::call!(cluster.client, list_uploads, restripe_proto::v1::ListUploadsRequest::default());
         assert_eq!(uploads.await.unwrap().objects.len(), usize::from(!from_backup));
     }
 }

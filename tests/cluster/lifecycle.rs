@@ -1,7 +1,7 @@
 //! Lifecycle rules on a cluster with no gateway.
 
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 use serde_json::json;
 
 use crate::support::*;

@@ -4,7 +4,7 @@ use std::{fs, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
-use restripe_common::SystemHost;
+use restripe_common::SystemPlatform;
 use restripe_model::{ShardId, copies::old_backup};
 use restripe_proto::v1;
 use restripe_transfer::{Read, Shards};
@@ -81,7 +81,7 @@ async fn a_hundred_thousand_keys_are_listed() {
 async fn a_node_reports_a_hundred_thousand_shards() {
     let mut cluster = Cluster::of(1).await;
     for _ in 0..100_000 {
-        fs::write(cluster.nodes[0].folder.join(format!("shards/{}.7.shard", ShardId::random(&SystemHost))), "")
+        fs::write(cluster.nodes[0].folder.join(format!("shards/{}.7.shard", ShardId::random(&SystemPlatform))), "")
             .unwrap();
     }
     cluster.nodes[0].process.start();

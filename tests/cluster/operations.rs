@@ -45,7 +45,7 @@ async fn metrics_count_what_moved_and_logs_are_json() {
     for line in [
         r#"restripe_payload_bytes_total{purpose="convert",direction="received"} 60000"#,
         r#"restripe_payload_bytes_total{purpose="convert",direction="sent"} 20000"#,
-        r#"restripe_rpc_duration_seconds_count{method="Commit"} 1"#,
+        r#"restripe_transfer::rpc_duration_seconds_count{method="Commit"} 1"#,
     ] {
         assert!(metrics(&coordinator).contains(line), "no {line}");
     }

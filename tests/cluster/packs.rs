@@ -6,7 +6,7 @@ use futures::future::join_all;
 use restripe_client::{ErrorKind, PutOptions};
 use restripe_model::{Commit, ObjectSpec, Precondition, plan_for};
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 
 use crate::support::*;
 

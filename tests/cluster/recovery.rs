@@ -139,7 +139,7 @@ async fn the_copies_follow_a_drain_and_a_loss_and_take_bounded_space() {
     let mut object = cluster.client.find("x").await.unwrap();
     for round in 0..1500 {
         object.attributes = [("x-amz-meta-filler".to_owned(), format!("{round:7000}"))].into();
-        restripe_rpc::call!(cluster.client, set_attributes, object.message()).await.unwrap();
+        restripe_transfer::call!(cluster.client, set_attributes, object.message()).await.unwrap();
     }
     let drained = cluster.node(&first[0]).folder.clone();
     let size = || {

@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use restripe_client::Client;
 use serde_json::json;
 
 use crate::{catalog::copy_folder, recovery::warns, support::*};
@@ -140,7 +139,7 @@ async fn a_spare_coordinator_takes_nothing_from_one_that_answers() {
     for words in ["catalog restore backup", "catalog restore backup --force"] {
         cluster.run(&format!("{words} --coordinator {address}")).fails(1, "restripe catalog verify");
     }
-    assert_eq!(Client::builder(&address).build().unwrap().status().await.unwrap().objects, 0);
+    assert_eq!(restripe_client::Client::builder(&address).build().unwrap().status().await.unwrap().objects, 0);
     let later = cluster.put("later", 4000, "2+1", 1000).await;
     assert_eq!(cluster.run("status").json()["warnings"], json!([]));
     cluster.audit("later", &later).await;

@@ -2,11 +2,13 @@
 
 use std::fs;
 
-use restripe_common::{Error, ErrorKind, SystemHost};
+use restripe_common::{Error, ErrorKind, SystemPlatform};
 use restripe_model::{NodeId, Shard, ShardId, limits};
 use restripe_proto::v1;
-use restripe_rpc::{Dialer, Security};
-use restripe_transfer::{BoundRecipe, Read, Shards};
+use restripe_transfer::{
+    BoundRecipe, Read, Shards,
+    rpc::{Dialer, Security},
+};
 use tonic::{Code, Request, client::Grpc};
 
 use crate::{staleness::peers, support::*};
@@ -134,11 +136,11 @@ async fn a_node_refuses_oversized_requests_and_strange_peers() {
         );
     }
 
-    let copy = Shard { id: ShardId::random(&SystemHost), ..shard };
+    let copy = Shard { id: ShardId::random(&SystemPlatform), ..shard };
     let mut dense = BoundRecipe::copy(shard, copy).message();
     dense.rows[0] = v1::run_request::Row { inputs: vec![0; 500_001], coefficients: vec![1; 500_001] };
     assert!(refusal(node.run(dense).await.unwrap_err()).contains("entries in a matrix"));
-    let stranger = BoundRecipe::copy(Shard { node: NodeId::random(&SystemHost), ..shard }, copy);
+    let stranger = BoundRecipe::copy(Shard { node: NodeId::random(&SystemPlatform), ..shard }, copy);
     assert!(refusal(node.run(stranger.message()).await.unwrap_err()).contains("is not in this cluster"));
     assert_eq!(cluster.files().len(), 2);
 }

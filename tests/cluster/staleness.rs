@@ -6,11 +6,10 @@ use std::{
 };
 
 use restripe_client::JobState;
-use restripe_common::SystemHost;
+use restripe_common::SystemPlatform;
 use restripe_model::{Shard, ShardId};
 use restripe_proto::v1;
-use restripe_rpc::Purpose;
-use restripe_transfer::Peers;
+use restripe_transfer::{Peers, rpc::Purpose};
 
 use crate::support::*;
 
@@ -27,7 +26,8 @@ async fn a_write_that_ends_without_its_finish_stores_nothing() {
     use v1::write_request::Step;
     let cluster = Cluster::of(1).await;
     let (peers, nodes) = peers(&cluster).await;
-    let shard = Shard { id: ShardId::random(&SystemHost), node: nodes[0], alpha: 1, subsymbol_bytes: 3, digest: None };
+    let shard =
+        Shard { id: ShardId::random(&SystemPlatform), node: nodes[0], alpha: 1, subsymbol_bytes: 3, digest: None };
     let steps = [Step::Start(shard.message()), Step::Slice(v1::Slice::new(vec!["all".into()]))];
     let requests = futures::stream::iter(steps.map(|step| v1::WriteRequest { step: Some(step) }));
     assert!(peers.node(nodes[0]).unwrap().write(requests).await.is_err());

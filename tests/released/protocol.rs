@@ -85,7 +85,7 @@ impl Decoder for Answers {
 }
 
 /// Makes a call with a request in protobuf's text format. Returns the last answer.
-async fn call(pool: &DescriptorPool, link: restripe_rpc::Link, name: &str, request: &str) -> DynamicMessage {
+async fn call(pool: &DescriptorPool, link: restripe_transfer::rpc::Link, name: &str, request: &str) -> DynamicMessage {
     let (service, method) = name.split_once('/').unwrap();
     let service = pool.get_service_by_name(&format!("restripe.v1.{service}")).unwrap();
     let method = service.methods().find(|own| own.name() == method).unwrap();

@@ -8,7 +8,7 @@ use restripe_common::Safeguard;
 use restripe_coordinator::{engine::Transaction, record};
 use restripe_model::Shard;
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 
 use crate::{
     cluster::{COORDINATOR, Cluster, NODES, Remedy, Setup, node},

@@ -10,7 +10,7 @@ use std::{
 
 use async_trait::async_trait;
 use prost::Message;
-use restripe_common::{Host, Result, Safeguard};
+use restripe_common::{Platform, Result, Safeguard};
 use restripe_coordinator::{
     Redb,
     engine::{Condition, Engine, Entry, Log, RawKey, Reply, Transaction, View},

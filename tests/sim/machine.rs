@@ -11,9 +11,9 @@ use async_trait::async_trait;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use restripe_common::{Host, Listener, Safeguard, Socket};
+use restripe_common::{Listener, Platform, Safeguard, Socket};
 use restripe_coordinator::engine::Engine;
-use restripe_rpc::{Dialer, Security};
+use restripe_transfer::rpc::{Dialer, Security};
 use turmoil::net::{TcpListener, TcpStream};
 
 use crate::{
@@ -144,7 +144,7 @@ impl Machine {
 }
 
 #[async_trait]
-impl Host for Machine {
+impl Platform for Machine {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Socket>> {
         if self.world.silent.lock().contains(address) {
             return std::future::pending().await;

@@ -5,11 +5,11 @@ use std::{cell::Cell, rc::Rc, time::Duration};
 use futures::{TryStreamExt, stream};
 use prost::Message;
 use rand::Rng;
-use restripe_client::{Client, Error, RecoverOptions};
+use restripe_client::{Error, RecoverOptions, internal::Session};
 use restripe_coordinator::record;
 use restripe_model::copies::BackupReader;
 use restripe_proto::v1;
-use restripe_rpc::{CoordinatorClient, call};
+use restripe_transfer::{call, rpc::CoordinatorClient};
 
 use crate::{
     cluster::{COORDINATOR, Cluster, NODES, SPARE, coordinator},
@@ -44,7 +44,7 @@ impl User {
         Ok(())
     }
 
-    async fn restore(&self, client: &Client, backup: &Backup) -> Result<(), Error> {
+    async fn restore(&self, client: &Session, backup: &Backup) -> Result<(), Error> {
         let chunks = vec![v1::Chunk { data: backup.file.clone().into(), force: false }];
         let restore =
             async |mut coordinator: CoordinatorClient, chunks| coordinator.restore(stream::iter(chunks)).await;
@@ -169,7 +169,7 @@ impl Cluster {
         let machine = Machine { name: SPARE.to_owned(), world: self.world.clone() };
         self.sim.host(SPARE, move || coordinator(machine.clone()));
         let restore = async |user: User| {
-            let spare = Client::with_dialer(user.machine.dialer(), &format!("{SPARE}:1")).unwrap();
+            let spare = Session::new(user.machine.dialer(), &format!("{SPARE}:1")).unwrap();
             let backup = user.machine.world.backup.lock().clone().unwrap();
             user.restore(&spare, &backup).await.is_ok()
         };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rand::RngCore;
-use restripe_client::{Client, ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme};
+use restripe_client::{ConvertOptions, Error, ErrorKind, Job, JobState, PutOptions, Route, Scheme, internal::Session};
 use restripe_model::{
     Expiration, Filter, Object, ObjectSpec, PartId, Rule, RuleSet, Shard, Upload, UploadName, plan_for, tags::Tags,
 };
@@ -34,7 +34,7 @@ pub fn small_keys(numbers: std::ops::Range<usize>) -> Vec<String> {
 
 pub struct User {
     pub machine: Machine,
-    pub client: Client,
+    pub client: Session,
 }
 
 pub fn ensure(holds: bool, complaint: String) -> Verdict {
@@ -53,7 +53,7 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Ver
 
 impl User {
     pub fn new(machine: Machine) -> Self {
-        Self { client: Client::with_dialer(machine.dialer(), &machine.world.setup.addresses()).unwrap(), machine }
+        Self { client: Session::new(machine.dialer(), &machine.world.setup.addresses()).unwrap(), machine }
     }
 
     pub async fn write<T>(

@@ -121,7 +121,10 @@ fn tangled(root: &Path) -> Vec<String> {
 
 #[test]
 fn modules_depend_one_way() {
-    let libraries = fs::read_dir(".").unwrap().map(|folder| folder.unwrap().path().join("src/lib.rs"));
+    let libraries = [".", "internal"]
+        .into_iter()
+        .flat_map(|top| fs::read_dir(top).unwrap())
+        .map(|folder| folder.unwrap().path().join("src/lib.rs"));
     let roots: Vec<_> = libraries.filter(|root| root.exists()).chain(["src/main.rs".into()]).collect();
     assert!(roots.len() > 10);
     let cycles: Vec<_> =

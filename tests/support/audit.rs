@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use restripe_codes::{Code, Selection, Slot};
 use restripe_model::{Group, Object, Shard};
 use restripe_proto::v1;
-use restripe_rpc::Coordinators;
+use restripe_transfer::rpc::Coordinators;
 
 async fn find(coordinators: &Coordinators, key: &str) -> Object {
     let request = v1::StatRequest { key: key.to_owned() };

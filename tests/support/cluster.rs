@@ -8,10 +8,10 @@ use std::{
     sync::Arc,
 };
 
-use restripe_client::{Client, ConvertOptions, Error, Job, ShardInfo};
-use restripe_common::SystemHost;
+use restripe_client::{ConvertOptions, Error, Job, ShardInfo, internal::Session};
+use restripe_common::SystemPlatform;
 use restripe_model::Shard;
-use restripe_rpc::{Coordinators, Dialer, Security};
+use restripe_transfer::rpc::{Coordinators, Dialer, Security};
 use tempfile::TempDir;
 
 use super::{Etcd, Process, Run, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at};
@@ -42,7 +42,7 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     /// The coordinators' addresses, separated by commas.
     pub address: String,
-    pub client: Client,
+    pub client: Session,
     pub dialer: Dialer,
     pub rpc: Coordinators,
     setup: Setup,
@@ -65,7 +65,7 @@ impl Setup {
         let mut cluster = Cluster {
             coordinators: Vec::new(),
             nodes: Vec::new(),
-            client: Client::with_dialer(dialer.apart(), &address).unwrap(),
+            client: Session::new(dialer.apart(), &address).unwrap(),
             rpc: Coordinators::new(&dialer, &address).unwrap(),
             dialer,
             address,

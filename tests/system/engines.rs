@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use restripe_common::SystemHost;
+use restripe_common::SystemPlatform;
 use restripe_coordinator::{
     Redb,
     engine::{Engine, Expect, Reply, Transaction},
 };
-use restripe_rpc::{Dialer, Security};
+use restripe_transfer::rpc::{Dialer, Security};
 
 use crate::support::*;
 
@@ -49,7 +49,7 @@ async fn keeps_the_contract(engine: impl Engine) {
 #[tokio::test]
 async fn redb_keeps_the_contract() {
     let folder = tempfile::tempdir().unwrap();
-    keeps_the_contract(Redb::open(Arc::new(SystemHost), folder.path()).unwrap()).await;
+    keeps_the_contract(Redb::open(Arc::new(SystemPlatform), folder.path()).unwrap()).await;
 }
 
 #[tokio::test]

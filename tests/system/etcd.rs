@@ -1,6 +1,6 @@
 //! Several coordinators on one etcd.
 
-use restripe_client::Client;
+use restripe_client::internal::Session;
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -12,8 +12,8 @@ async fn two_coordinators(etcd: &Etcd) -> Cluster {
         .await
 }
 
-fn client_of(cluster: &Cluster, index: usize) -> Client {
-    Client::builder(cluster.address.split(',').nth(index).unwrap()).build().unwrap()
+fn client_of(cluster: &Cluster, index: usize) -> Session {
+    restripe_client::Client::builder(cluster.address.split(',').nth(index).unwrap()).build().unwrap()
 }
 
 /// Starts a slow conversion on the first coordinator, and returns once part of it is done.

@@ -3,9 +3,9 @@
 use std::{convert::Infallible, process::Command, sync::Arc, time::Duration};
 
 use restripe_client::ErrorKind;
-use restripe_common::{Host, SystemHost};
+use restripe_common::{Platform, SystemPlatform};
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 use rustix::process::Signal;
 use tonic::{Status, body::Body, codegen::http};
 
@@ -66,9 +66,11 @@ impl tonic::codegen::Service<http::Request<Body>> for Learner {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_that_refuses_is_passed_over() {
-    let (etcd, listener) = (Etcd::start(1, &[]), SystemHost.listen("127.0.0.1:0").await.unwrap());
+    let (etcd, listener) = (Etcd::start(1, &[]), SystemPlatform.listen("127.0.0.1:0").await.unwrap());
     let learner =
-        restripe_rpc::serve(Learner, listener, &Default::default(), Arc::default(), Default::default()).await.unwrap();
+        restripe_transfer::rpc::serve(Learner, listener, &Default::default(), Arc::default(), Default::default())
+            .await
+            .unwrap();
     let cluster = cluster_on(&format!("{},{}", learner.address(), etcd.addresses), "").await;
     let bytes = cluster.put("x", 1000, "2+1", 1000).await;
     cluster.audit_alone("x", &bytes).await;
@@ -87,7 +89,7 @@ async fn the_quota_is_warned_of_reported_and_left_by_the_steps_that_are_given() 
     let (mut has_warned, mut refusal) = (false, None);
     for round in 0..2000 {
         object.attributes.insert("filler".to_owned(), format!("{round:8000}"));
-        refusal = restripe_rpc::call!(cluster.client, set_attributes, object.message()).await.err();
+        refusal = restripe_transfer::call!(cluster.client, set_attributes, object.message()).await.err();
         if refusal.is_some() {
             break;
         }

@@ -2,14 +2,15 @@
 async fn example_cluster(nodes: usize) -> Result<(String, impl Sized), Box<dyn std::error::Error>> {
     use std::sync::Arc;
 
-    use restripe_common::SystemHost;
-    use restripe_rpc::{Dialer, Security};
+    use restripe_common::SystemPlatform;
+    use restripe_transfer::rpc::{Dialer, Security};
 
     let (folder, security) = (tempfile::tempdir()?, Security::default());
     let dialer = || Dialer::system(Security::default());
-    let listen = || restripe_rpc::listen(&SystemHost, "127.0.0.1:0", &security);
-    let catalog = Arc::new(restripe_coordinator::Redb::open(Arc::new(SystemHost), folder.path())?);
-    let coordinator = restripe_coordinator::start(dialer(), catalog, listen().await?, Default::default()).await?.running;
+    let listen = || restripe_transfer::rpc::listen(&SystemPlatform, "127.0.0.1:0", &security);
+    let catalog = Arc::new(restripe_coordinator::Redb::open(Arc::new(SystemPlatform), folder.path())?);
+    let coordinator =
+        restripe_coordinator::start(dialer(), catalog, listen().await?, Default::default()).await?.running;
     let config = restripe_node::Config { coordinators: coordinator.address().to_string(), ..Default::default() };
     let mut running = vec![coordinator];
     for index in 0..nodes {

@@ -8,8 +8,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::future::{MaybeDone, maybe_done};
 use restripe_model::{self as model, Group, NodeId, Stripe};
-use restripe_rpc::STREAM_WINDOW_BYTES;
-use restripe_transfer::{Fetch, Unit, replaced};
+use restripe_transfer::{Fetch, Unit, replaced, rpc::STREAM_WINDOW_BYTES};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -141,7 +140,7 @@ impl Download {
     /// Finds out why shards are missing. If the object has only been moved to another pack, the read goes on there.
     async fn follow(&mut self, error: Error) -> Result<()> {
         (self.next, self.groups, self.fetching) = (self.delivered, VecDeque::new(), VecDeque::new());
-        match self.client.find(&self.record.key).await {
+        match self.client.session().find(&self.record.key).await {
             Ok(now) if now.content != self.record.content => Err(replaced()),
             Ok(now) if now.extent != self.record.extent => {
                 self.record = now;

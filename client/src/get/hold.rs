@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use restripe_model::{Object, RecordId, limits};
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 use tokio::{
     sync::oneshot,
     task::JoinHandle,
@@ -33,7 +33,7 @@ pub struct Hold {
 impl Hold {
     /// Holds whatever `key` has now.
     pub async fn current(client: &Client, key: &str) -> Result<(Object, Self)> {
-        let id = RecordId::random(client.host());
+        let id = RecordId::random(client.platform());
         let request = v1::HoldName { key: key.to_owned(), id: id.to_vec(), holder: Vec::new() };
         let object = Object::parse(call!(client, hold, request).await?)?;
         let (hold, _) = Self::start(client, &object, id);
@@ -42,7 +42,7 @@ impl Hold {
 
     /// None if `object` has already been replaced or moved. After any other failure, the renewals try again.
     pub async fn of(client: &Client, object: &Object) -> Option<Self> {
-        let (hold, first) = Self::start(client, object, RecordId::random(client.host()));
+        let (hold, first) = Self::start(client, object, RecordId::random(client.platform()));
         match timeout(WRITE_TIMEOUT, first).await {
             Ok(Ok(Err(error))) if error.kind() == ErrorKind::Conflict => None,
             _ => Some(hold),

@@ -21,7 +21,7 @@ use restripe_common::blocking;
 use restripe_transfer::replaced;
 
 use self::hold::Hold;
-use crate::{Client, Error, Result, draft::Draft};
+use crate::{Client, Error, Result, Session, draft::Draft};
 
 fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
     let start = match range.start_bound() {
@@ -51,28 +51,13 @@ impl Client {
     /// 30 seconds may lose it, and end with [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
     pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
         for is_contended in [false, true] {
-            let version = self.version(key, is_contended).await?;
+            let version = self.session().version(key, is_contended).await?;
             let range = resolve(&range, version.object.size_bytes)?;
-            if let Some(download) = self.download(version, range).await? {
+            if let Some(download) = self.session().download(version, range).await? {
                 return Ok(download);
             }
         }
         Err(replaced())
-    }
-
-    /// If the key is contended, the version is held from this moment, so its download cannot come too late.
-    #[doc(hidden)]
-    pub async fn version(&self, key: &str, is_contended: bool) -> Result<Version> {
-        match is_contended {
-            true => Hold::current(self, key).await.map(|(object, hold)| Version { object, hold: Some(hold) }),
-            false => Ok(Version { object: self.find(key).await?, hold: None }),
-        }
-    }
-
-    /// None if the version has been replaced since it was looked up.
-    #[doc(hidden)]
-    pub async fn download(&self, version: Version, range: Range<u64>) -> Result<Option<Download>> {
-        Download::begin(self, version, range).await
     }
 
     /// Reads `range` of an object into memory.
@@ -122,11 +107,27 @@ impl Client {
         while let Some(pieces) = download.next_span().await? {
             written += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
             let file = file.clone();
-            blocking(self.host(), move || pieces.iter().try_for_each(|piece| (&*file).write_all(piece)))
+            blocking(self.platform(), move || pieces.iter().try_for_each(|piece| (&*file).write_all(piece)))
                 .await
                 .map_err(unwritable)?;
             on_progress(written, total);
         }
         Ok(written)
+    }
+}
+
+#[doc(hidden)]
+impl Session {
+    /// If the key is contended, the version is held from this moment, so its download cannot come too late.
+    pub async fn version(&self, key: &str, is_contended: bool) -> Result<Version> {
+        match is_contended {
+            true => Hold::current(self, key).await.map(|(object, hold)| Version { object, hold: Some(hold) }),
+            false => Ok(Version { object: self.find(key).await?, hold: None }),
+        }
+    }
+
+    /// None if the version has been replaced since it was looked up.
+    pub async fn download(&self, version: Version, range: Range<u64>) -> Result<Option<Download>> {
+        Download::begin(self, version, range).await
     }
 }

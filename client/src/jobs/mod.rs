@@ -8,10 +8,10 @@ use std::time::Duration;
 pub use report::{Conversion, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
 use restripe_model::{ContentId, JobId};
 use restripe_proto::v1::{self, job_spec, job_spec::Work};
-use restripe_rpc::call;
+use restripe_transfer::call;
 
 use self::trace::Trace;
-use crate::{Client, Error, ErrorKind, Method, Result, Scheme};
+use crate::{Client, Error, ErrorKind, Method, Result, Scheme, Session};
 
 /// Watches in a row that may break before they give any news.
 const MAX_SILENT_WATCHES: usize = 5;
@@ -75,8 +75,12 @@ impl Client {
     async fn start(&self, work: Work, rate_limit: Option<u64>) -> Result<Job> {
         let spec = v1::JobSpec { work: Some(work), rate_limit: rate_limit.unwrap_or(0), automatic: false };
         Job::new(
-            call!(self, start_job, v1::StartJobRequest { id: JobId::random(self.host()).to_vec(), spec: Some(spec) })
-                .await?,
+            call!(
+                self,
+                start_job,
+                v1::StartJobRequest { id: JobId::random(self.platform()).to_vec(), spec: Some(spec) }
+            )
+            .await?,
         )
     }
 
@@ -144,11 +148,13 @@ impl Client {
 
     /// Waits for a job to end, however it ends: see [`Job::check`]. Its transfers become `tracing` events.
     pub async fn wait(&self, id: &str, mut on_progress: impl FnMut(&Job)) -> Result<Job> {
-        self.watch(id, |job, _| on_progress(job)).await
+        self.session().watch(id, |job, _| on_progress(job)).await
     }
+}
 
+#[doc(hidden)]
+impl Session {
     /// Like [`Client::wait`], and also hands over the transfers since the last update.
-    #[doc(hidden)]
     pub async fn watch(&self, id: &str, mut on_update: impl FnMut(&Job, Vec<v1::job_update::Event>)) -> Result<Job> {
         let (request, mut trace) = (v1::Id { id: id.parse::<JobId>()?.to_vec() }, Trace::default());
         let lost = |error: Error| {

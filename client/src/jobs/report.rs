@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use restripe_model::{JobId, JobKind, non_empty};
-use restripe_proto::v1::{self, job_spec::Work, job_spec::convert};
+use restripe_proto::v1::{
+    self,
+    job_spec::{Work, convert},
+};
 use serde::Serialize;
 
 use crate::{Error, Result};

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use restripe_model::{Commit, Object, ObjectSpec, PartId};
 use restripe_proto::v1;
-use restripe_rpc::call;
-use restripe_transfer::GroupWriter;
+use restripe_transfer::{GroupWriter, call};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{lease::Lease, source::Splitter};
@@ -53,7 +52,7 @@ impl Written {
     pub async fn try_commit(&mut self, Commit { etag, attributes, precondition }: Commit) -> Result<Object> {
         let (client, etag, replaces) = (&self.lease.client, etag.unwrap_or_default(), precondition.message());
         let attributes = self.request.attributes.clone().into_iter().chain(attributes).collect();
-        client.host().failpoint("client.before_commit").await;
+        client.platform().failpoint("client.before_commit").await;
         let object =
             call!(client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request.clone() }).await?;
         self.lease.close();

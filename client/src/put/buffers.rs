@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use restripe_common::{Host, blocking};
+use restripe_common::{Platform, blocking};
 use restripe_transfer::Input;
 use tokio::{
     io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncSeekExt},
@@ -59,15 +59,20 @@ impl Buffers {
     }
 
     /// Reads `wanted` bytes, or all that there are.
-    pub async fn fill(&self, host: &dyn Host, reader: impl AsyncBufRead + Unpin, wanted: u64) -> io::Result<Buffered> {
+    pub async fn fill(
+        &self,
+        platform: &dyn Platform,
+        reader: impl AsyncBufRead + Unpin,
+        wanted: u64,
+    ) -> io::Result<Buffered> {
         let mut reader = reader.take(wanted);
         if let Ok(share) = self.memory.clone().try_acquire_many_owned(wanted as u32) {
             return self.in_memory(reader, wanted, share).await;
         }
-        let Ok(file) = blocking(host, tempfile::tempfile).await.inspect_err(warn).map(Arc::new) else {
+        let Ok(file) = blocking(platform, tempfile::tempfile).await.inspect_err(warn).map(Arc::new) else {
             return self.in_memory(reader, wanted, share_of(&self.memory, wanted).await).await;
         };
-        match spool(host, &mut reader, &file).await? {
+        match spool(platform, &mut reader, &file).await? {
             Ok(length) => Ok(Buffered { input: Input::File(file), length, share: self.turn(length).await }),
             Err(length) => {
                 let (share, mut file) =
@@ -92,14 +97,14 @@ impl Buffers {
 
 /// Copies `reader` into `file`, and gives the length that it holds: as an error if it would take no more.
 async fn spool(
-    host: &dyn Host,
+    platform: &dyn Platform,
     reader: &mut (impl AsyncBufRead + Unpin),
     file: &Arc<File>,
 ) -> io::Result<Result<u64, u64>> {
     let mut length = 0;
     while let piece @ [_, ..] = reader.fill_buf().await? {
         let (count, piece, file) = (piece.len(), Bytes::copy_from_slice(piece), file.clone());
-        if blocking(host, move || (&*file).write_all(&piece)).await.inspect_err(warn).is_err() {
+        if blocking(platform, move || (&*file).write_all(&piece)).await.inspect_err(warn).is_err() {
             return Ok(Err(length));
         }
         reader.consume(count);
@@ -119,7 +124,7 @@ fn warn(error: &io::Error) {
 #[cfg(test)]
 mod tests {
     use futures::FutureExt;
-    use restripe_common::SystemHost;
+    use restripe_common::SystemPlatform;
     use tokio::io::{BufReader, duplex};
 
     use super::*;
@@ -129,14 +134,14 @@ mod tests {
         let (buffers, mut stalled) = (Buffers::default(), Vec::new());
         for _ in 0..64 {
             let (sender, reader) = duplex(1);
-            let mut fill = Box::pin(buffers.fill(&SystemHost, BufReader::new(reader), 16 << 20));
+            let mut fill = Box::pin(buffers.fill(&SystemPlatform, BufReader::new(reader), 16 << 20));
             assert!(fill.as_mut().now_or_never().is_none());
             stalled.push((sender, fill));
         }
         assert_eq!(buffers.memory.available_permits(), 0);
         let bytes = Vec::from_iter((0..3_000_000).map(|at| (at % 251) as u8));
         for wanted in [2_000_000, 4_000_000] {
-            let Buffered { input, length, .. } = buffers.fill(&SystemHost, &bytes[..], wanted).await.unwrap();
+            let Buffered { input, length, .. } = buffers.fill(&SystemPlatform, &bytes[..], wanted).await.unwrap();
             assert!(input.read(0, length as usize).unwrap() == bytes[..bytes.len().min(wanted as usize)]);
         }
     }
@@ -144,7 +149,7 @@ mod tests {
     #[tokio::test]
     async fn a_piece_that_the_file_will_not_take_stays_in_the_stream() {
         let (mut reader, full) = (&b"bytes"[..], Arc::new(File::create("/dev/full").unwrap()));
-        assert_eq!(spool(&SystemHost, &mut reader, &full).await.unwrap(), Err(0));
+        assert_eq!(spool(&SystemPlatform, &mut reader, &full).await.unwrap(), Err(0));
         assert_eq!(reader, b"bytes");
     }
 }

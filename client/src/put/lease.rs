@@ -2,7 +2,7 @@
 
 use restripe_model::limits;
 use restripe_proto::v1;
-use restripe_rpc::call;
+use restripe_transfer::call;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Client, Error, Result};

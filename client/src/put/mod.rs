@@ -23,7 +23,7 @@ use self::{
     alone::Written,
     source::{Source, Splitter, unreadable},
 };
-use crate::{Client, Error, Object, Result, hash::Hasher};
+use crate::{Client, Error, Object, Result, Session, hash::Hasher};
 
 /// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
 const PAGE_BYTES: u64 = 4096;
@@ -59,7 +59,7 @@ impl PutOptions {
         Self { max_shard_bytes, ..self }
     }
 
-    /// Records a hash of the bytes, for [`Client::is_same_as_file`].
+    /// Records a hash of the bytes, for [`Session::is_same_as_file`].
     #[doc(hidden)]
     pub fn hashed(self) -> Self {
         Self { is_hashed: true, ..self }
@@ -123,37 +123,6 @@ impl Client {
         .await
     }
 
-    /// Writes a stream, of which no more than `size_bytes` is read, and leaves it to the caller to commit.
-    #[doc(hidden)]
-    pub async fn stage_stream(
-        &self,
-        spec: ObjectSpec,
-        part: Option<PartId>,
-        reader: impl AsyncBufRead + Send + Unpin,
-        size_bytes: u64,
-    ) -> Result<Staged> {
-        let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
-        let splitter = self.split(&spec, source, &PutOptions::new(spec.plan.written()))?;
-        Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?)))
-    }
-
-    /// The same for a whole object. A small one is only read, and is written when it is committed.
-    #[doc(hidden)]
-    pub async fn stage_object(
-        &self,
-        spec: ObjectSpec,
-        reader: impl AsyncBufRead + Send + Unpin,
-        size_bytes: u64,
-    ) -> Result<Staged> {
-        if !is_small(size_bytes) {
-            return self.stage_stream(spec, None, reader, size_bytes).await;
-        }
-        check_spec(&spec)?;
-        let mut bytes = vec![0; size_bytes as usize];
-        reader.take(size_bytes).read_exact(&mut bytes).await.map_err(unreadable)?;
-        Ok(Staged(Stage::Held { client: self.clone(), spec, bytes: bytes.into() }))
-    }
-
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
         let plan = plan_for(options.code, &options.plan)?;
         let (spec, mut commit) =
@@ -165,7 +134,7 @@ impl Client {
                 let _turn = self.shared.put_buffers.turn(size_bytes).await;
                 let bytes = match input {
                     Input::Memory(bytes) => bytes,
-                    file => blocking(self.host(), move || file.read(0, size_bytes as usize)).await?,
+                    file => blocking(self.platform(), move || file.read(0, size_bytes as usize)).await?,
                 };
                 commit.attributes.extend(options.is_hashed.then(|| Hasher::of(&bytes)));
                 small::put(self, spec, bytes, commit).await.inspect(|_| (options.on_progress)(size_bytes))?
@@ -182,6 +151,38 @@ impl Client {
     fn split<'a>(&self, spec: &ObjectSpec, source: Source<'a>, options: &PutOptions) -> Result<Splitter<'a>> {
         check_spec(spec)?;
         Splitter::new(source, &spec.plan, options.max_shard_bytes, self)
+    }
+}
+
+#[doc(hidden)]
+impl Session {
+    /// Writes a stream, of which no more than `size_bytes` is read, and leaves it to the caller to commit.
+    pub async fn stage_stream(
+        &self,
+        spec: ObjectSpec,
+        part: Option<PartId>,
+        reader: impl AsyncBufRead + Send + Unpin,
+        size_bytes: u64,
+    ) -> Result<Staged> {
+        let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
+        let splitter = self.split(&spec, source, &PutOptions::new(spec.plan.written()))?;
+        Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?)))
+    }
+
+    /// The same for a whole object. A small one is only read, and is written when it is committed.
+    pub async fn stage_object(
+        &self,
+        spec: ObjectSpec,
+        reader: impl AsyncBufRead + Send + Unpin,
+        size_bytes: u64,
+    ) -> Result<Staged> {
+        if !is_small(size_bytes) {
+            return self.stage_stream(spec, None, reader, size_bytes).await;
+        }
+        check_spec(&spec)?;
+        let mut bytes = vec![0; size_bytes as usize];
+        reader.take(size_bytes).read_exact(&mut bytes).await.map_err(unreadable)?;
+        Ok(Staged(Stage::Held { client: Client::clone(self), spec, bytes: bytes.into() }))
     }
 }
 

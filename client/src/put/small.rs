@@ -9,8 +9,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use restripe_model::{Commit, Object, ObjectSpec, PackLayout, limits};
 use restripe_proto::{checksum::crc, v1};
-use restripe_rpc::call;
-use restripe_transfer::{GroupData, GroupWriter, Input};
+use restripe_transfer::{GroupData, GroupWriter, Input, call};
 use tokio::{sync::oneshot, time::timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -88,7 +87,7 @@ async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Resul
     let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), Arc::new(drop));
     let committed = async {
         writer.store(data).await?;
-        client.host().failpoint("client.before_commit").await;
+        client.platform().failpoint("client.before_commit").await;
         // Only now, since a caller who has given up meanwhile may have put something newer under its key.
         let members = puts.iter().zip(&layout.offsets).map(|(put, &offset)| member(put, offset)).collect();
         let request = v1::CommitPackRequest { pack: lease.id.clone(), size_bytes: layout.size_bytes, members };

@@ -116,14 +116,14 @@ impl<'a> Splitter<'a> {
             }
             Source::Stream { reader, size_bytes } => {
                 let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
-                let fill = self.client.shared.put_buffers.fill(self.client.host(), reader, wanted);
+                let fill = self.client.shared.put_buffers.fill(self.client.platform(), reader, wanted);
                 let Buffered { input, length, share } = fill.await.map_err(unreadable)?;
                 (input, 0, length, Some(Arc::new(share)))
             }
         };
         self.check_length(self.offset + length)?;
         if let Some(hasher) = self.hasher.take() {
-            let (hasher, pinned) = hasher.add(self.client.host(), input, start..start + length).await?;
+            let (hasher, pinned) = hasher.add(self.client.platform(), input, start..start + length).await?;
             (self.hasher, input) = (Some(hasher), pinned);
         }
         self.has_ended = length < capacity;

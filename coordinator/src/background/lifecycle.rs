@@ -56,7 +56,7 @@ pub struct LastPass {
 impl Lifecycle {
     /// Applies the rules if they have changed, or if a tenth of their shortest age has passed.
     pub async fn apply(self: &Arc<Self>, last: &mut LastPass) -> Result<()> {
-        let (active, began) = (self.rules.active(self.instance.host.now_ms()).await?, Instant::now());
+        let (active, began) = (self.rules.active(self.instance.platform.now_ms()).await?, Instant::now());
         let is_too_soon = active.rules == last.rules && last.next.is_some_and(|next| began < next);
         if active.rules.is_empty() || is_too_soon {
             return Ok(());
@@ -102,7 +102,7 @@ impl Lifecycle {
         if running.any(|work| matches!(work, Work::Convert(convert) if convert.by_rules)) {
             return Ok(());
         }
-        let (key, to, id) = (prefix.clone(), to.to_string(), JobId::random(&*self.instance.host));
+        let (key, to, id) = (prefix.clone(), to.to_string(), JobId::random(&*self.instance.platform));
         let convert =
             v1::job_spec::Convert { key, to, is_prefix: true, direct: true, by_rules: true, ..Default::default() };
         self.scheduler

@@ -163,7 +163,7 @@ impl Background {
                     log_failure("collect garbage", self.collector.collect_all(&mut Collected::default()).await);
                     log_failure(
                         "trim the list of jobs",
-                        records::trim_history(&self.catalog, self.instance.host.now_ms()).await,
+                        records::trim_history(&self.catalog, self.instance.platform.now_ms()).await,
                     );
                     log_failure("close old lanes", self.catalog.close_abandoned_lanes().await);
                     last = Some(Instant::now());
@@ -247,7 +247,7 @@ impl Background {
 
     /// Starts `work` unless it is running or last began less than `interval` ago. Of several coordinators, one wins.
     async fn start_if_due(&self, kind: JobKind, work: Work, rate_limit: u64, interval: Duration) -> Result<bool> {
-        let (key, now_ms) = (keys::SCHEDULES.key(kind.name()), self.instance.host.now_ms());
+        let (key, now_ms) = (keys::SCHEDULES.key(kind.name()), self.instance.platform.now_ms());
         let (revision, before) = self.catalog.get_replaceable(&key).await?;
         if before.is_some_and(|before| is_recent(before.last_ms, now_ms, interval))
             || self.catalog.all(keys::JOBS).await?.iter().any(|job| JobKind::of(&job.value) == kind)
@@ -259,7 +259,7 @@ impl Background {
         let is_ours = self.catalog.commit(claim).await?.is_applied() && (revision.is_some() || kind == JobKind::Repair);
         if is_ours {
             let spec = v1::JobSpec { work: Some(work), rate_limit, automatic: true };
-            self.scheduler.start(JobId::random(&*self.instance.host), spec).await?;
+            self.scheduler.start(JobId::random(&*self.instance.platform), spec).await?;
         }
         Ok(is_ours)
     }

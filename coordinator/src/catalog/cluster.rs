@@ -44,7 +44,7 @@ impl Catalog {
                 change.put_value(&keys::cluster(), entry.value).delete(&entry.key)
             }
             None => change
-                .put(&keys::cluster(), &ClusterRecord { id: ClusterId::random(&*self.host), ..Default::default() }),
+                .put(&keys::cluster(), &ClusterRecord { id: ClusterId::random(&*self.platform), ..Default::default() }),
         };
         // If this is rejected, another coordinator has made the cluster.
         self.commit_ungated(change).await.map(drop)

@@ -18,7 +18,7 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::RecordId;
 use restripe_proto::v1;
 use tokio::time::Instant;
@@ -57,7 +57,7 @@ enum Fate {
 }
 
 pub struct Lanes {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     engine: Arc<dyn Engine>,
     free: Mutex<Vec<Lane>>,
     /// Those whose transaction nobody waits for any more, and may still land.
@@ -78,8 +78,8 @@ impl Drop for InFlight<'_> {
 }
 
 impl Lanes {
-    pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>) -> Self {
-        Self { host, engine, free: Mutex::default(), unsettled: Mutex::default(), idleness: Idleness::default() }
+    pub fn new(platform: Arc<dyn Platform>, engine: Arc<dyn Engine>) -> Self {
+        Self { platform, engine, free: Mutex::default(), unsettled: Mutex::default(), idleness: Idleness::default() }
     }
 
     /// None if it has not applied and can be tried again. That is what follows a rollback.
@@ -117,7 +117,7 @@ impl Lanes {
         if free.is_some() {
             return Ok(free);
         }
-        let (key, used) = (keys::LANES.key(RecordId::random(&*self.host)), Instant::now());
+        let (key, used) = (keys::LANES.key(RecordId::random(&*self.platform)), Instant::now());
         match self.engine.send(Transaction::replacing(&key, None, &v1::Lane::default())).await {
             Reply::Applied(revision) => Ok(Some(Lane { key, revision, serial: 0, used })),
             Reply::Unmet => Ok(None),

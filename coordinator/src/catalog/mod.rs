@@ -43,7 +43,7 @@ use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::Code;
-use restripe_common::{Error, Host, Result, Safeguard};
+use restripe_common::{Error, Platform, Result, Safeguard};
 use restripe_model::{CodeId, RecordId, limits};
 use restripe_replication::{Access, Trust};
 use tokio::sync::watch;
@@ -83,7 +83,7 @@ pub struct Committed {
 }
 
 pub struct Catalog {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     engine: Arc<dyn Engine>,
     /// None where no transaction can land late.
     lanes: Option<Lanes>,
@@ -106,11 +106,11 @@ struct Seen {
 }
 
 impl Catalog {
-    pub fn new(host: Arc<dyn Host>, engine: Arc<dyn Engine>, run: RecordId) -> Self {
-        let needs_lanes = !engine.is_exclusive() && host.has_safeguard(Safeguard::CommitOnce);
-        let lanes = needs_lanes.then(|| Lanes::new(host.clone(), engine.clone()));
+    pub fn new(platform: Arc<dyn Platform>, engine: Arc<dyn Engine>, run: RecordId) -> Self {
+        let needs_lanes = !engine.is_exclusive() && platform.has_safeguard(Safeguard::CommitOnce);
+        let lanes = needs_lanes.then(|| Lanes::new(platform.clone(), engine.clone()));
         Self {
-            host,
+            platform,
             engine,
             lanes,
             codes: Mutex::new(LruCache::new(CACHED_CODES)),
@@ -200,7 +200,7 @@ impl Catalog {
 
     /// Adds `trash` to a change. Also returns the keys that it gets.
     pub fn with_trash(&self, change: Transaction, trash: &[Trash]) -> (Transaction, Vec<Key<Trash>>) {
-        let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.host))).collect();
+        let keys: Vec<Key<Trash>> = trash.iter().map(|_| keys::TRASH.key(RecordId::random(&*self.platform))).collect();
         (keys.iter().zip(trash).fold(change, |change, (key, value)| change.put(key, value)), keys)
     }
 

@@ -83,7 +83,7 @@ impl Catalog {
             seen.highest = seen.highest.max(revision);
         } else if seen.highest >= highest {
             *seen = super::Seen { highest: revision, observed: (0, 0) };
-            if self.host.has_safeguard(Safeguard::KnowHistory) {
+            if self.platform.has_safeguard(Safeguard::KnowHistory) {
                 self.change_trust(|trust| trust.note_rollback(highest));
             }
         }
@@ -93,7 +93,7 @@ impl Catalog {
     pub async fn witness(&self, fence: u64, told: Option<v1::CatalogPosition>, files: &[v1::CopyFile]) -> Result<()> {
         let mut told = Position::parse(&told.unwrap_or_default());
         let mut files = Vec::from_iter(files.iter().map(|file| File::parse(file).position()));
-        if !self.host.has_safeguard(Safeguard::KnowHistory) {
+        if !self.platform.has_safeguard(Safeguard::KnowHistory) {
             (told, files) = Default::default();
         }
         let is_known = |history: &History| files.iter().chain([&told]).all(|&seen| history.accounts_for(seen));
@@ -150,7 +150,7 @@ impl Catalog {
         if self.engine.log().is_none() {
             // Another coordinator may have replaced it, or the store have gone back.
             self.refresh().await?;
-        } else if self.host.has_safeguard(Safeguard::WaitForCopies) {
+        } else if self.platform.has_safeguard(Safeguard::WaitForCopies) {
             self.copied.wait_for(self.engine.revision().await?).await?;
         }
         self.admit(Access::Change).await

@@ -4,7 +4,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
-use restripe_common::{Host, Result, Safeguard};
+use restripe_common::{Platform, Result, Safeguard};
 use restripe_model::NodeId;
 use restripe_replication::{History, Standing, Step, next_epoch};
 use tokio::time::{Instant, sleep};
@@ -21,7 +21,7 @@ const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(new)]
 pub struct Claimer {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     tracker: Arc<CopyTracker>,
@@ -100,12 +100,12 @@ impl Claimer {
         let mut search = Search::new(dialer, before.id, able).await?;
         // Another coordinator of this very catalog may have started meanwhile.
         let runs = [before.run, self.catalog.refresh().await?.value.run];
-        let is_rivalled = search.rival(&runs).is_some() && self.host.has_safeguard(Safeguard::SpareRival);
+        let is_rivalled = search.rival(&runs).is_some() && self.platform.has_safeguard(Safeguard::SpareRival);
         self.catalog.change_trust(|trust| trust.is_rivalled = is_rivalled);
         if is_rivalled || !self.may_go_on(&search).await? {
             return Ok(());
         }
-        let epoch = next_epoch(self.catalog.trust().highest_epoch(), self.host.now_ms(), self.host.random());
+        let epoch = next_epoch(self.catalog.trust().highest_epoch(), self.platform.now_ms(), self.platform.random());
         search.fence(epoch).await;
         let record = self.catalog.refresh().await?;
         if self.may_go_on(&search).await?

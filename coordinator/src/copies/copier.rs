@@ -8,7 +8,7 @@ use std::{
 
 use derive_new::new;
 use futures::{FutureExt, TryStreamExt, future::pending};
-use restripe_common::{Error, ErrorKind, Host, Result};
+use restripe_common::{Error, ErrorKind, Platform, Result};
 use restripe_model::{
     NodeId,
     copies::{Wire, frames},
@@ -54,7 +54,7 @@ fn is_damaged(write: &Write) -> bool {
 
 #[derive(new)]
 pub struct Copier {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     tracker: Arc<CopyTracker>,
@@ -207,7 +207,7 @@ impl Copier {
     async fn next_generation(&self) -> Result<u64> {
         let key = keys::SCHEDULES.key("copy");
         let change = Transaction::default().if_as_read(&key, self.catalog.revision_of(&key).await?);
-        let outcome = self.catalog.commit(change.put(&key, &v1::Schedule { last_ms: self.host.now_ms() })).await?;
+        let outcome = self.catalog.commit(change.put(&key, &v1::Schedule { last_ms: self.platform.now_ms() })).await?;
         outcome.revision().ok_or_else(|| Error::conflict("another coordinator is taking a snapshot"))
     }
 
@@ -244,7 +244,7 @@ impl Copier {
             return Err(Error::conflict("the epoch has ended").into());
         }
         let mut taken = Taken { revision: snapshot.revision, ..Taken::default() };
-        let mut frames = snapshot.frames(CopyFrame { written_ms: Some(self.host.now_ms()), ..last });
+        let mut frames = snapshot.frames(CopyFrame { written_ms: Some(self.platform.now_ms()), ..last });
         while let Some(frame) = frames.try_next().await? {
             for write in &frame.writes {
                 taken.parities = taken.parities.max(parities_in(&write.key, write.value()));
@@ -305,7 +305,7 @@ impl Copier {
                 revision,
                 quorum: Some(quorum.clone()).filter(|quorum| sent_quorum.as_ref() != Some(quorum)),
                 history: (sent_record != Some(cluster.revision)).then(|| now.message()),
-                written_ms: Some(self.host.now_ms()),
+                written_ms: Some(self.platform.now_ms()),
                 ..Default::default()
             };
             sender.append(&frame).await?;
@@ -336,7 +336,7 @@ impl Copier {
             if holders.is_empty() || !(self.tracker.needs_snapshot(&holders) || (has_changed && began >= due)) {
                 continue;
             }
-            let last = CopyFrame { quorum: Some(quorum), taken_ms: Some(self.host.now_ms()), ..Default::default() };
+            let last = CopyFrame { quorum: Some(quorum), taken_ms: Some(self.platform.now_ms()), ..Default::default() };
             let taken = async {
                 self.begin(history.epoch(), &holders).await?;
                 self.send_snapshot(&holders, last, true).await

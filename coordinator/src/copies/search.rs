@@ -10,8 +10,7 @@ use restripe_model::{
 };
 use restripe_proto::v1::{self, copy_frame::Write};
 use restripe_replication::{Candidate, File, FileName, History, Outline, Position, Quorum, Survey};
-use restripe_rpc::Dialer;
-use restripe_transfer::Peers;
+use restripe_transfer::{Peers, rpc::Dialer};
 use tokio::time::timeout;
 use tonic::Streaming;
 

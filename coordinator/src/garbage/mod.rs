@@ -126,7 +126,7 @@ impl Collector {
             Trash::Shards(_) => return self.collect_shards(vec![trash], scope, collected).await,
             Trash::Content(_, disposal) | Trash::Upload { disposal, .. } => disposal,
         };
-        self.instance.host.failpoint("gc.before_delete").await;
+        self.instance.platform.failpoint("gc.before_delete").await;
         if let Trash::Upload { id, .. } = trash.value {
             for part in self.release_parts(id, disposal).await? {
                 self.collect_content(&part, disposal, collected).await?;
@@ -143,7 +143,7 @@ impl Collector {
             &self.catalog.scan(keys::PARTS.under(upload)).take(PAGE_PARTS).try_collect::<Vec<_>>().await?[..]
         {
             let is_open = self.catalog.entry(&keys::upload(&first.value.key, upload)).await?.is_some();
-            if is_open && self.instance.host.has_safeguard(Safeguard::SpareLive) {
+            if is_open && self.instance.platform.has_safeguard(Safeguard::SpareLive) {
                 tracing::error!(%upload, "the trash names an upload that is open. It is spared");
                 break;
             }
@@ -202,7 +202,7 @@ impl Collector {
             };
             let left = self.keep_waiting(left, collected).await?;
             let waiting = shards_among(groups.iter().flat_map(Group::shards), &left);
-            self.instance.host.failpoint("gc.after_delete").await;
+            self.instance.platform.failpoint("gc.after_delete").await;
 
             if is_last {
                 change = change.if_present(&trash.key).delete(&trash.key).delete(&keys::PART_LISTS.key(content));
@@ -222,7 +222,7 @@ impl Collector {
         scope: &Scope,
         collected: &mut Collected,
     ) -> Result<()> {
-        self.instance.host.failpoint("gc.before_delete").await;
+        self.instance.platform.failpoint("gc.before_delete").await;
         let listed = entries.iter().flat_map(|trash| trash.value.shards()).map(ShardFile::from);
         let (reachable, mut left): (BTreeSet<ShardFile>, _) =
             listed.partition(|file| self.membership.table().is_up(file.node));
@@ -233,7 +233,7 @@ impl Collector {
         left.extend(delete(&self.membership, screened.garbage, collected).await);
         left.extend(screened.spared);
         let left = self.keep_waiting(left, collected).await?;
-        self.instance.host.failpoint("gc.after_delete").await;
+        self.instance.platform.failpoint("gc.after_delete").await;
         for trash in &entries {
             self.shrink(trash, shards_among(trash.value.shards().iter(), &left)).await?;
         }

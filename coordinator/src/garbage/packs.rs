@@ -73,7 +73,7 @@ impl Collector {
         }
         let change = Transaction::default().if_as_read(&key, Some(revision)).if_as_read(&filling_key, filling);
         let disposal = if filling.is_some() { Disposal::KeepIfNeeded } else { Disposal::DeleteShards };
-        self.instance.host.failpoint("pack.before_retire").await;
+        self.instance.platform.failpoint("pack.before_retire").await;
         let committed =
             self.catalog.commit_with_trash(change.delete_pack(id), vec![Trash::Content(id, disposal)]).await?;
         Ok(self.collect_now(committed.map_or(Vec::new(), |committed| committed.trash), &Scope::All).await)
@@ -86,7 +86,7 @@ impl Collector {
                 return Ok(false);
             }
             match self.catalog.missing_members(pack, &list).await? {
-                _ if !self.instance.host.has_safeguard(Safeguard::ProveDepartures) => Ok(true),
+                _ if !self.instance.platform.has_safeguard(Safeguard::ProveDepartures) => Ok(true),
                 Some(missing) => Ok(missing.is_empty()),
                 // Any damaged record may be that of a member, under another name.
                 None => {

@@ -13,7 +13,7 @@ use std::{
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
+use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
 use restripe_model::{ContentId, Group, Lineage, Owner, Shard};
 use restripe_proto::v1::check_request::Depth;
 use restripe_replication::{Access, History};
@@ -116,7 +116,7 @@ impl Walk {
 
 #[derive(Clone, new)]
 pub struct Screener {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
 }
@@ -148,7 +148,7 @@ impl Screener {
         let before = self.deleting_history().await?;
         // The groups of one content all name the same owner.
         if let Some(group) = groups.first()
-            && self.host.has_safeguard(Safeguard::SpareLive)
+            && self.platform.has_safeguard(Safeguard::SpareLive)
             && self.catalog.is_owned(content, group).await?
         {
             return Ok(None);
@@ -196,7 +196,7 @@ impl Screener {
 
         let ranges = match scope {
             _ if walk.doomed.is_empty() => Vec::new(),
-            Scope::Groups(_) | Scope::All if !self.host.has_safeguard(Safeguard::SpareLive) => Vec::new(),
+            Scope::Groups(_) | Scope::All if !self.platform.has_safeguard(Safeguard::SpareLive) => Vec::new(),
             Scope::Groups(range) => vec![range.clone()],
             Scope::All => vec![keys::INTENTS.all().raw, keys::GROUPS.all().raw],
             Scope::AllOrNothing => vec![key::under(b"")],

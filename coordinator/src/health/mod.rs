@@ -13,7 +13,7 @@ use std::{sync::Arc, time::Duration};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use restripe_common::{Host, Result};
+use restripe_common::{Platform, Result};
 use restripe_proto::v1;
 use restripe_replication::{Access, Standing};
 pub use scan::Degraded;
@@ -38,7 +38,7 @@ const SCRUBBED: &str = "scrubbed";
 
 #[derive(new)]
 pub struct Health {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     copies: Arc<CopyTracker>,
@@ -146,13 +146,13 @@ impl Health {
     pub async fn note_scrub(&self) -> Result<()> {
         let key = keys::SCHEDULES.key(SCRUBBED);
         let change = Transaction::default().if_as_read(&key, self.catalog.revision_of(&key).await?);
-        self.catalog.commit(change.put(&key, &v1::Schedule { last_ms: self.host.now_ms() })).await.map(drop)
+        self.catalog.commit(change.put(&key, &v1::Schedule { last_ms: self.platform.now_ms() })).await.map(drop)
     }
 
     /// The time since a scrub last got through everything, or since the cluster began to count.
     pub async fn scrub_age(&self) -> Result<Option<Duration>> {
         let (_, scrubbed) = self.catalog.get_replaceable(&keys::SCHEDULES.key(SCRUBBED)).await?;
-        Ok(scrubbed.map(|scrubbed| Duration::from_millis(self.host.now_ms().saturating_sub(scrubbed.last_ms))))
+        Ok(scrubbed.map(|scrubbed| Duration::from_millis(self.platform.now_ms().saturating_sub(scrubbed.last_ms))))
     }
 
     pub fn is_nearly_full(node: &v1::NodeInfo) -> bool {

@@ -8,7 +8,7 @@ use restripe_proto::v1::{
     self,
     job_spec::{Convert, Work},
 };
-use restripe_rpc::Purpose;
+use restripe_transfer::rpc::Purpose;
 use tokio::sync::Semaphore;
 
 use super::progress::Progress;

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
-use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
+use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId};
 
 use super::{context::Context, relink::find_copies};
@@ -45,7 +45,7 @@ pub async fn repair_group(catalog: &Catalog, context: &Context, key: Key<Group>,
 
 #[derive(new)]
 pub struct Repairer {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     collector: Arc<Collector>,
@@ -71,7 +71,7 @@ impl Repairer {
                 small
                     .extend(group.value.may_be_repacked().then_some((keys::content_of_group(&lost.key)?, group.value)));
             }
-            if !of_lost.is_empty() && self.host.has_safeguard(Safeguard::Relink) {
+            if !of_lost.is_empty() && self.platform.has_safeguard(Safeguard::Relink) {
                 options.copies = Arc::new(find_copies(&self.membership, &context.executor.peers, of_lost).await);
                 self.rescue(context, small, &options).await?;
             }

@@ -56,7 +56,7 @@ impl Scheduler {
     }
 
     fn leased(&self, job: v1::Job) -> v1::Job {
-        let lease_until_ms = self.instance.host.now_ms() + LEASE.as_millis() as u64;
+        let lease_until_ms = self.instance.platform.now_ms() + LEASE.as_millis() as u64;
         v1::Job { owner: self.instance.id.to_vec(), lease_until_ms, ..job }
     }
 
@@ -79,7 +79,7 @@ impl Scheduler {
         let (cluster, revision) = (self.catalog.open_cluster().await?, self.catalog.engine().revision().await?);
         let started_at = Some(v1::CatalogPosition { epoch: cluster.value.history.origin, revision });
         self.kinds.prepare(job.spec.get_or_insert_default()).await?;
-        let job = self.leased(v1::Job { started_at, started_ms: self.instance.host.now_ms(), ..job });
+        let job = self.leased(v1::Job { started_at, started_ms: self.instance.platform.now_ms(), ..job });
 
         let creation = Transaction::replacing(&keys::JOBS.key(id), None, &job).if_as_read(&keys::HISTORY.key(id), None);
         // A task of its own, so that a caller who hangs up cannot leave a record that nothing runs.
@@ -130,7 +130,7 @@ impl Scheduler {
             ending = self.hold_lease(&context) => ending,
             result = self.kinds.run(&context) => Ending::Finished(result),
         };
-        let mut job = v1::Job { finished_ms: self.instance.host.now_ms(), ..context.snapshot() };
+        let mut job = v1::Job { finished_ms: self.instance.platform.now_ms(), ..context.snapshot() };
         match ending {
             Ending::Finished(Ok(())) => job.set_state(State::Done),
             Ending::Finished(Err(error)) => {

@@ -6,7 +6,7 @@ use restripe_common::{Error, Result};
 use restripe_model::{ClusterId, NodeId, limits};
 use restripe_proto::v1;
 use restripe_replication::{Access, Standing};
-use restripe_rpc::normalise_address;
+use restripe_transfer::rpc::normalise_address;
 
 use super::Membership;
 use crate::catalog::{LOST, NodeRecord, Transaction, keys};

@@ -7,7 +7,7 @@ use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{ClusterId, NodeId, copies::Wire, non_empty};
 use restripe_proto::v1;
 use restripe_replication::File;
-use restripe_rpc::normalise_address;
+use restripe_transfer::rpc::normalise_address;
 use tokio::{sync::watch, time::Instant};
 
 use super::traffic::TrafficHistory;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use restripe_proto::v1;
-use restripe_rpc::Purpose;
+use restripe_transfer::rpc::Purpose;
 
 const MINUTES: usize = 60;
 

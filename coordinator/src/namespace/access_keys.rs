@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{AccessKey, limits};
 
 use crate::catalog::{Catalog, Stored, Transaction, keys};
 
 #[derive(new)]
 pub struct AccessKeys {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
 }
 
@@ -19,7 +19,7 @@ impl AccessKeys {
     pub async fn create(&self, key: AccessKey) -> Result<()> {
         key.check()?;
         let slot = keys::ACCESS_KEYS.key(AccessKey::slot_of_name(&key.name));
-        let key = AccessKey { created_ms: self.host.now_ms(), ..key };
+        let key = AccessKey { created_ms: self.platform.now_ms(), ..key };
         loop {
             match self.catalog.get(&slot).await?.map(|stored| stored.value) {
                 Some(stored) if stored.id == key.id && stored.secret == key.secret => return Ok(()),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{limits, tags, tags::Tags};
 use restripe_proto::v1;
 
@@ -13,7 +13,7 @@ use crate::catalog::{Call, Catalog, Transaction, keys};
 
 #[derive(new)]
 pub struct Buckets {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     uploads: Arc<Uploads>,
 }
@@ -69,7 +69,7 @@ impl Buckets {
             }
             limits::at_most("the number of buckets", self.list().await?.len() + 1, limits::MAX_BUCKETS)?;
             let tags = created.clone().unwrap_or_default();
-            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.host.now_ms(), tags };
+            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.platform.now_ms(), tags };
             _ = self
                 .catalog
                 .commit(change.and(Transaction::replacing(&keys::BUCKETS.key(name), None, &bucket)))

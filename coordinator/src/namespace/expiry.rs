@@ -7,7 +7,7 @@ use std::{future::ready, sync::Arc};
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Host, Result};
+use restripe_common::{Platform, Result};
 use restripe_model::{ActiveRules, Object, RuleSet};
 
 use super::rules::outermost_prefixes;
@@ -21,7 +21,7 @@ const CONCURRENT_DELETES: usize = 16;
 
 #[derive(new)]
 pub struct Expiry {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     collector: Arc<Collector>,
 }
@@ -33,7 +33,7 @@ impl Expiry {
         if !cluster.value.is_settled() {
             return Ok(());
         }
-        let (now_ms, mut sets) = (self.host.now_ms(), self.catalog.scan(keys::RULES.all()));
+        let (now_ms, mut sets) = (self.platform.now_ms(), self.catalog.scan(keys::RULES.all()));
         while let Some(set) = sets.try_next().await? {
             let deleting = set.value.rules.iter().filter(|rule| rule.deletes_objects());
             let active = ActiveRules::new(deleting.cloned().collect(), now_ms);
@@ -56,7 +56,7 @@ impl Expiry {
     }
 
     async fn delete(&self, object: Stored<Object>, as_read: Transaction) -> Result<()> {
-        self.host.failpoint("rules.before_expiry").await;
+        self.platform.failpoint("rules.before_expiry").await;
         if self.collector.discard_objects(as_read.remove(&object), &[&object.value]).await? {
             tracing::debug!(key = ?object.value.key, "an object has expired");
         }

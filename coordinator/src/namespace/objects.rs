@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{Attributes, ContentId, Group, ListEntry, Object, Precondition, limits};
 use restripe_proto::v1;
 
@@ -22,7 +22,7 @@ fn not_found(key: &str) -> Error {
 
 #[derive(new)]
 pub struct Objects {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     collector: Arc<Collector>,
 }
@@ -139,7 +139,7 @@ impl Objects {
             }
             let mut object = Object { attributes: attributes.clone(), ..before.value.clone() };
             if touch {
-                object.modified_ms = self.host.now_ms().max(object.modified_ms + 1);
+                object.modified_ms = self.platform.now_ms().max(object.modified_ms + 1);
             }
             if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
                 return Ok(object);

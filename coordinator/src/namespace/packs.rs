@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, ErrorKind, Host, Result};
+use restripe_common::{Error, ErrorKind, Platform, Result};
 use restripe_model::{Commit, ContentId, Extent, Object, Owner, Precondition, is_small, limits, non_empty};
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
@@ -102,7 +102,7 @@ impl PackCommit {
 
 #[derive(new)]
 pub struct Packs {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     collector: Arc<Collector>,
     wholeness: Arc<Wholeness>,
@@ -126,7 +126,7 @@ impl Packs {
             return Err(Error::invalid("a pack has only one group"));
         }
         self.wholeness.make_whole(id).await?;
-        let pack = Object { size_bytes, modified_ms: self.host.now_ms(), ..begun };
+        let pack = Object { size_bytes, modified_ms: self.platform.now_ms(), ..begun };
         let change = has_all_groups.put(&keys::PACKS.key(id), &pack).put(&keys::MEMBERS.key(id), members);
         Ok(Some((pack, intents::finish(change, id))))
     }
@@ -159,9 +159,9 @@ impl Packs {
                     Err(error) => return Err(error),
                 }
             }
-            self.host.failpoint("pack.before_commit").await;
+            self.platform.failpoint("pack.before_commit").await;
             if self.collector.discard_objects(change, &Vec::from_iter(&replaced)).await? {
-                self.host.failpoint("pack.after_commit").await;
+                self.platform.failpoint("pack.after_commit").await;
                 if outcomes.iter().all(Result::is_err) {
                     self.collector.retire_if_empty(id).await?;
                 }

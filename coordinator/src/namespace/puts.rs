@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_codes::Plan;
-use restripe_common::{Error, ErrorKind, Host, Result};
+use restripe_common::{Error, ErrorKind, Platform, Result};
 use restripe_model::{
     Commit, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe, limits,
 };
@@ -69,7 +69,7 @@ impl Allocation {
 
 #[derive(new)]
 pub struct Puts {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
@@ -80,11 +80,12 @@ pub struct Puts {
 
 impl Puts {
     pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>) -> Result<ContentId> {
-        self.begin_for(spec.empty_object(ContentId::random(&*self.host)), part.map_or(Owner::Object, Owner::Part)).await
+        self.begin_for(spec.empty_object(ContentId::random(&*self.platform)), part.map_or(Owner::Object, Owner::Part))
+            .await
     }
 
     pub async fn begin_pack(&self, plan: Plan, kind: Owner) -> Result<ContentId> {
-        let content = ContentId::random(&*self.host);
+        let content = ContentId::random(&*self.platform);
         let spec = ObjectSpec { key: format!("pack {content}"), plan, attributes: Default::default() };
         self.begin_for(spec.empty_object(content), kind).await
     }
@@ -98,7 +99,7 @@ impl Puts {
         self.uploads.admit_part(owner.part(), &object).await?;
         let content = object.content;
         self.intents.begin(&keys::INTENTS.key(content), &Intent::Put { object, owner }).await?;
-        self.host.failpoint("put.after_intent").await;
+        self.platform.failpoint("put.after_intent").await;
         Ok(content)
     }
 
@@ -130,10 +131,10 @@ impl Puts {
         let (nodes, matrix, scheme) =
             (self.place(&plan, &request, shard_bytes, room_for(owner)).await?, plan.code(), plan.written());
         let shard =
-            |&node: &NodeId| Shard { id: ShardId::random(&*self.host), node, alpha, subsymbol_bytes, digest: None };
+            |&node: &NodeId| Shard { id: ShardId::random(&*self.platform), node, alpha, subsymbol_bytes, digest: None };
         let (code, mut data) = (code_id(&matrix), Vec::from_iter(nodes.data.iter().map(shard)));
         for (index, shard) in data.iter_mut().enumerate().filter(|_| owner == Owner::GatheredPack) {
-            shard.id = ShardId::in_gathered_pack(content, index, &*self.host);
+            shard.id = ShardId::in_gathered_pack(content, index, &*self.platform);
         }
         let stripe = |first: usize| Stripe {
             code,
@@ -154,7 +155,7 @@ impl Puts {
         let change = self.catalog.with_codes(change, &[&matrix]).await?;
         let trash = Vec::from_iter(before.map(|before| Trash::Shards(before.value.shards().copied().collect())));
         let is_applied = self.collector.discard(change, trash, &Scope::bytes(content, offset..group.end())).await?;
-        self.host.failpoint("put.after_allocate").await;
+        self.platform.failpoint("put.after_allocate").await;
         is_applied.then_some(group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
     }
 
@@ -204,7 +205,7 @@ impl Puts {
                 return Err(Error::damaged("the parities that were written do not match the data"));
             }
         }
-        self.host.failpoint("put.before_seal").await;
+        self.platform.failpoint("put.before_seal").await;
         let change = Transaction::replacing(&stored.key, Some(&stored), &group).if_present(&keys::INTENTS.key(content));
         // The caller repeats a call that is unavailable, and then learns what became of the group.
         if !self.catalog.commit(change).await?.is_applied() {
@@ -238,15 +239,15 @@ impl Puts {
             let has_all_groups = self.wholeness.check_complete(content, size_bytes).await?;
 
             (object.size_bytes, object.modified_ms, object.etag) =
-                (size_bytes, self.host.now_ms(), commit.etag.clone());
+                (size_bytes, self.platform.now_ms(), commit.etag.clone());
             object.attributes.extend(commit.attributes.clone());
             limits::check_attributes(object.etag.as_deref().unwrap_or_default(), &object.attributes)?;
             self.wholeness.make_whole(content).await?;
             let change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
             let change = intents::finish(change, content).and(self.uploads.admit_part(part, &object).await?);
-            self.host.failpoint("put.before_commit").await;
+            self.platform.failpoint("put.before_commit").await;
             if self.collector.discard_objects(change, replaced.as_slice()).await? {
-                self.host.failpoint("put.after_commit").await;
+                self.platform.failpoint("put.after_commit").await;
                 return Ok(object);
             }
         }

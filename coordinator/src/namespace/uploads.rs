@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready};
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{
     Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, RecordId, Upload, UploadName, is_small, limits,
 };
@@ -41,7 +41,7 @@ fn part_from(Stored { key, value: object, .. }: Stored<Object>) -> Part {
 
 #[derive(new)]
 pub struct Uploads {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
@@ -52,7 +52,8 @@ pub struct Uploads {
 impl Uploads {
     pub async fn begin(&self, spec: ObjectSpec) -> Result<Upload> {
         // Ids start with the time, so that a key's uploads are listed oldest first. By the rest, a call finds its own.
-        let (started_ms, random) = (self.host.now_ms(), Call::id().unwrap_or_else(|| RecordId::random(&*self.host)));
+        let (started_ms, random) =
+            (self.platform.now_ms(), Call::id().unwrap_or_else(|| RecordId::random(&*self.platform)));
         if Call::is_repeat() {
             let uploads = self.catalog.scan(keys::UPLOADS.under([spec.key.as_bytes(), &[0]].concat()));
             let mut own = uploads.try_filter(|upload| ready(upload.value.id.as_ref()[6..] == random.as_ref()[6..]));
@@ -129,7 +130,7 @@ impl Uploads {
             }
             let has_all_groups = self.wholeness.check_complete(id, size_bytes).await?;
             self.wholeness.make_whole(id).await?;
-            (object.size_bytes, object.modified_ms) = (size_bytes, self.host.now_ms());
+            (object.size_bytes, object.modified_ms) = (size_bytes, self.platform.now_ms());
             let mut change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
             // The list is collected with the groups, which a small object loses when it is packed.
             if list.parts.len() > 1 && !is_small(size_bytes) {
@@ -138,7 +139,7 @@ impl Uploads {
             let change = change.if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
             let trash =
                 Trash::Upload { id, content: replaced.map(|old| old.content), disposal: Disposal::DeleteShards };
-            self.host.failpoint("assemble.before_commit").await;
+            self.platform.failpoint("assemble.before_commit").await;
             if self.collector.discard(change.with_departures(replaced.as_slice()), vec![trash], &Scope::All).await? {
                 replaced.inspect(|old| self.collector.note_departure(old));
                 return Ok(object);
@@ -192,7 +193,7 @@ impl Uploads {
             if !self.catalog.commit(change).await?.is_applied() {
                 self.catalog.get(&upload.key).await?.ok_or_else(no_such_upload)?;
             }
-            self.host.failpoint("assemble.after_move").await;
+            self.platform.failpoint("assemble.after_move").await;
         }
         Ok(())
     }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
+use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
 use restripe_model::{ContentId, Group, JobId};
 use restripe_proto::v1::check_request::Depth;
-use restripe_rpc::Purpose;
+use restripe_transfer::rpc::Purpose;
 
 use crate::{
     catalog::{Catalog, Stored, Transaction, keys},
@@ -23,7 +23,7 @@ const MAX_ROUNDS: usize = 4;
 
 #[derive(new)]
 pub struct Wholeness {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     reworker: Arc<Reworker>,
@@ -48,7 +48,7 @@ impl Wholeness {
 
     /// Returns once one check has found every shard of the content.
     pub async fn make_whole(&self, content: ContentId) -> Result<()> {
-        if !self.host.has_safeguard(Safeguard::CheckWhole) {
+        if !self.platform.has_safeguard(Safeguard::CheckWhole) {
             return Ok(());
         }
         let not_whole = |cause: Error| {
@@ -60,7 +60,8 @@ impl Wholeness {
                 return Ok(());
             }
             self.membership.probe_absent_nodes().await?;
-            let executor = self.reworker.executor(Purpose::Repair, JobId::random(&*self.host), 0, Box::new(|_, _| {}));
+            let executor =
+                self.reworker.executor(Purpose::Repair, JobId::random(&*self.platform), 0, Box::new(|_, _| {}));
             for group in &degraded {
                 match self.reworker.rework(&executor, std::slice::from_ref(group), &Options::repair(None), None).await {
                     Ok(outcome) => outcome.check_whole(group.value.scheme).map_err(not_whole)?,

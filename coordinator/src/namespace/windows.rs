@@ -10,7 +10,7 @@ use futures::TryStreamExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::{Code, Plan, Scheme};
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{CodeId, ContentId, Group, Object, Owner, Stripe, Window, is_small, limits};
 
 use crate::{
@@ -28,7 +28,7 @@ fn three_copies() -> Code {
 
 #[derive(new)]
 pub struct Windows {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     #[new(value = "Mutex::new(LruCache::new(REMEMBERED_KEYS))")]
@@ -94,7 +94,7 @@ impl Windows {
         if nodes.is_empty() {
             return Err(Error::refused("no node that can serve this object to this client is up"));
         }
-        let first = self.host.random() as usize % nodes.len();
+        let first = self.platform.random() as usize % nodes.len();
         let size_bytes = Window::MAX_BYTES.min(object.size_bytes - offset);
         let window = Window { holder: object.holder(), offset: object.bytes_in_holder().start + offset, size_bytes };
         let [data, parities @ ..] = window.shards([0, 1, 2].map(|copy| nodes[(first + copy) % nodes.len()]));

@@ -6,7 +6,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{ContentId, Extent, Object, Owner, limits};
 use restripe_proto::v1;
 
@@ -24,7 +24,7 @@ type Opened = (Object, u64);
 
 #[derive(new)]
 pub struct Mover {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     collector: Arc<Collector>,
     packs: Arc<Packs>,
@@ -62,7 +62,7 @@ impl Mover {
             let sources = Vec::from_iter(coming.iter().map(|(from, _)| from.value()));
             let (change, trash) = (change.with_departures(&sources), Trash::groups_of(&sources));
 
-            self.host.failpoint("repack.before_move").await;
+            self.platform.failpoint("repack.before_move").await;
             let Some(Committed { revision, trash }) = self.catalog.commit_with_trash(change, trash).await? else {
                 if let Some((_, revision)) = opened
                     && self.catalog.revision_of(&filling).await? != Some(revision)
@@ -75,7 +75,7 @@ impl Mover {
             moved.extend(
                 moves.drain(..count).map(|(from, _)| from).filter(|from| !overtaken.contains(&from.value().key)),
             );
-            self.host.failpoint("repack.after_move").await;
+            self.platform.failpoint("repack.after_move").await;
             *collected += self.collector.collect_now(trash, &Scope::All).await;
             if is_last {
                 return Ok(());

@@ -1,16 +1,22 @@
 //! Tells an operator what the nodes have, and why a recovery took none of it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, UNIX_EPOCH},
+};
 
 use restripe_common::{Error, Result};
 use restripe_proto::v1::copy_frame::Write;
 use restripe_replication::{History, Refusal};
-use restripe_units::format::{count, time};
 
 use crate::{
     catalog::{keys, spelled},
     copies::{Findings, Search},
 };
+
+fn time(ms: u64) -> humantime::Rfc3339Timestamp {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms))
+}
 
 /// Holds in memory only the keys that the logs change.
 async fn count_objects(search: &Search, candidate: (&Findings, usize)) -> Result<u64> {
@@ -34,7 +40,10 @@ pub async fn list(search: &Search, found: &Findings, live: Option<&History>) -> 
             .map_or("written by an earlier release".to_owned(), |ms| format!("last written {}", time(ms)));
         let is_held = live.is_some_and(|live| live.covers(candidate.history.head()));
         let remark = if is_held { ", all in this catalog" } else { "" };
-        let objects = count(count_objects(search, (found, index)).await?, "object");
+        let objects = match count_objects(search, (found, index)).await? {
+            1 => "1 object".to_owned(),
+            count => format!("{count} objects"),
+        };
         lines.push(format!("epoch {} ({when}, {objects}{remark})", candidate.history.epoch()));
     }
     Ok(lines.join("; "))

@@ -17,7 +17,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, Host, Result, Safeguard};
+use restripe_common::{Error, Platform, Result, Safeguard};
 use restripe_model::{ClusterId, NodeId};
 use restripe_proto::v1::CopyFrame;
 use restripe_replication::{FileName, History, Position, next_epoch};
@@ -31,7 +31,7 @@ use crate::{
 
 #[derive(new)]
 pub struct Rescue {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
@@ -53,7 +53,7 @@ impl Rescue {
 
     async fn refuse_a_rival(&self, search: &Search) -> Result<()> {
         match search.rival(&[self.catalog.cluster().await?.value.run]) {
-            Some(address) if self.host.has_safeguard(Safeguard::SpareRival) => Err(Error::refused(format!(
+            Some(address) if self.platform.has_safeguard(Safeguard::SpareRival) => Err(Error::refused(format!(
                 "the nodes have a coordinator that answers, at {address}, and this would take them from it. Stop that one \
                  first. To try a backup out, run `restripe catalog verify FILE`"
             ))),
@@ -63,7 +63,7 @@ impl Rescue {
 
     /// Has the nodes refuse all epochs so far. Returns the next, and whether their files changed meanwhile.
     async fn fence(&self, search: &mut Search, above: u64) -> (u64, bool) {
-        let epoch = next_epoch(above.max(search.highest_epoch()), self.host.now_ms(), self.host.random());
+        let epoch = next_epoch(above.max(search.highest_epoch()), self.platform.now_ms(), self.platform.random());
         (epoch, search.fence(epoch).await)
     }
 
@@ -94,7 +94,7 @@ impl Rescue {
         }
         let name = FileName { epoch, generation: snapshot.revision, is_snapshot: true };
         let mut sender = Sender::new(&search.peers, &holders, name, 1);
-        let mut frames = snapshot.frames(CopyFrame { taken_ms: Some(self.host.now_ms()), ..Default::default() });
+        let mut frames = snapshot.frames(CopyFrame { taken_ms: Some(self.platform.now_ms()), ..Default::default() });
         while let Some(frame) = frames.try_next().await? {
             sender.append(&frame).await.map_err(|failure| unsaved(failure.1))?;
         }

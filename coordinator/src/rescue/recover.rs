@@ -64,7 +64,7 @@ impl Rescue {
             Ok(prepared) => prepared,
             Err(error) => return loader.abandon().await.and(Err(error)),
         };
-        self.host.failpoint("recover.after_fence").await;
+        self.platform.failpoint("recover.after_fence").await;
         loader.clear().await?;
         let record = load(&search, (&found, candidate), &mut loader).await?;
         let history = &found.candidates[candidate].history;
@@ -73,7 +73,7 @@ impl Rescue {
             // Writes that look unfinished here may have been committed in the part that is missing.
             self.intents.forget_all().await?;
         }
-        self.host.failpoint("recover.before_finish").await;
+        self.platform.failpoint("recover.before_finish").await;
         kept.extend(found.survey.positions());
         let lacking_epochs = self.finish(loader, record, epoch, kept).await?;
 

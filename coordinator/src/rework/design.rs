@@ -11,7 +11,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use restripe_codes::{Method, NewStripe, Recipe, Scheme, Slot, Stripe};
-use restripe_common::{Host, Result};
+use restripe_common::{Platform, Result};
 use restripe_model::{NodeId, Shard, ShardId};
 use restripe_transfer::BoundRecipe;
 
@@ -85,7 +85,7 @@ pub struct Designer<'a> {
     pub options: &'a Options,
     pub candidates: &'a Candidates,
     pub recipes: &'a Recipes,
-    pub host: &'a dyn Host,
+    pub platform: &'a dyn Platform,
 }
 
 impl Designer<'_> {
@@ -235,7 +235,7 @@ impl Designer<'_> {
             return old;
         }
         // Even on the same node it gets a new id, so that the old one can become garbage.
-        let id = source.old.map_or_else(|| ShardId::random(self.host), |old| old.id.successor(self.host));
+        let id = source.old.map_or_else(|| ShardId::random(self.platform), |old| old.id.successor(self.platform));
         let new = Shard { id, node, ..source.old.unwrap_or(source.longest) }.unwritten();
         let copy = |old: Shard, kind: TaskKind, runner: Option<NodeId>| Task {
             kind,

@@ -12,10 +12,9 @@ use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{NodeId, Shard, ShardId};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
-use restripe_rpc::Purpose;
 use restripe_transfer::{
     self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Read, Salvager,
-    directory_version, in_time, unless_silent,
+    directory_version, in_time, rpc::Purpose, unless_silent,
 };
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -122,11 +121,11 @@ impl Executor {
     }
 
     async fn run_here(self: Arc<Self>, task: Task, slice_timeout: Duration) -> Outcome {
-        let (host, nodes) = (&self.instance.host, Arc::new(self.peers.clone()));
-        let options = transfer::Options { host: &**host, slice_timeout, pacer: &self.pacer };
+        let (platform, nodes) = (&self.instance.platform, Arc::new(self.peers.clone()));
+        let options = transfer::Options { platform: &**platform, slice_timeout, pacer: &self.pacer };
         let TaskKind::Salvage(stripe) = task.kind else { return transfer::run(nodes, &task.recipe, options).await };
 
-        let salvager = Salvager::new(host.clone(), nodes, stripe.code, stripe.shards);
+        let salvager = Salvager::new(platform.clone(), nodes, stripe.code, stripe.shards);
         let options = transfer::Options { slice_timeout: Salvager::SLICE_TIMEOUT, ..options };
         let mut outcome = transfer::run(Arc::new(salvager.clone()), &task.recipe, options).await;
         outcome.transfers.retain(|transfer| transfer.direction() != Direction::Read);

@@ -37,8 +37,7 @@ pub use options::{Copies, Goal, Options, Outcome};
 use restripe_common::{Error, ErrorKind, Result, blocking};
 use restripe_model::{Group, JobId, NodeId, Shard};
 use restripe_proto::v1::{NodeInfo, check_request::Depth};
-use restripe_rpc::Purpose;
-use restripe_transfer::{Failure, Pacer, Retries};
+use restripe_transfer::{Failure, Pacer, Retries, rpc::Purpose};
 pub use swap::{Fence, Swapper};
 use tokio::time::Instant;
 
@@ -157,7 +156,7 @@ impl Reworker {
 
             let pending = self.swapper.begin(groups, &design, scheme).await?;
             let written = executor.run_all(&design.tasks, retries.slice_timeout()).await;
-            self.instance.host.failpoint("rework.after_write").await;
+            self.instance.platform.failpoint("rework.after_write").await;
             let failures = match written.map(|written| Proved::new(&design, findings.sound, written)) {
                 Ok(Ok(proved)) => match self.recheck(executor, &proved, options, checked).await {
                     failures if failures.is_empty() => {
@@ -203,28 +202,32 @@ impl Reworker {
                 findings.bad_blocks.remove(&shard.id);
             }
         }
-        self.instance.host.failpoint("rework.after_check").await;
+        self.instance.platform.failpoint("rework.after_check").await;
         findings
     }
 
     async fn design(&self, inventory: Inventory, options: &Options, avoid: Vec<NodeId>) -> Result<Design> {
-        let (host, recipes, options) = (self.instance.host.clone(), self.recipes.clone(), options.clone());
+        let (platform, recipes, options) = (self.instance.platform.clone(), self.recipes.clone(), options.clone());
         let longest = inventory.shards().map(Shard::size_bytes).max().unwrap_or(0);
         let frees_space = matches!(options.goal, Goal::Convert { to, .. } if inventory.shrinks_at(to));
         let room = if frees_space { Room::WithReserve } else { Room::Free };
-        let candidates =
-            self.membership.table().candidates_with(room, &avoid).with_room_for(longest).shuffled(host.random() as u64);
+        let candidates = self
+            .membership
+            .table()
+            .candidates_with(room, &avoid)
+            .with_room_for(longest)
+            .shuffled(platform.random() as u64);
         let design = move || {
             Designer {
                 inventory: &inventory,
                 options: &options,
                 candidates: &candidates,
                 recipes: &recipes,
-                host: &*host,
+                platform: &*platform,
             }
             .design()
         };
-        blocking(&*self.instance.host, design).await
+        blocking(&*self.instance.platform, design).await
     }
 
     /// Nodes may have gone during a slow rework, and a merge would add up the losses of stripes that are each readable.

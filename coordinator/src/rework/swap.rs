@@ -59,7 +59,7 @@ impl Swapper {
         )?;
 
         let (id, scope) = (
-            RecordId::random(&*self.instance.host),
+            RecordId::random(&*self.instance.platform),
             Scope::bytes(content, groups[0].offset..groups[old.len() - 1].end()),
         );
         let pending = Pending {
@@ -74,7 +74,7 @@ impl Swapper {
         };
         let intent = Intent::Rework { shards: design.new_shards().copied().collect(), owner: self.instance.id };
         self.intents.begin(&keys::INTENTS.key(id), &intent).await?;
-        self.instance.host.failpoint("rework.after_intent").await;
+        self.instance.platform.failpoint("rework.after_intent").await;
         Ok(pending)
     }
 
@@ -113,7 +113,7 @@ impl Pending<'_> {
         let codes: Vec<&Code> = proved.stripes().iter().map(|stripe| &stripe.code).collect();
         let change = catalog.with_codes(intents::finish(change, self.id), &codes).await?;
 
-        instance.host.failpoint("rework.before_swap").await;
+        instance.platform.failpoint("rework.before_swap").await;
         let committed = match fence {
             None => catalog.commit_with_trash(change, vec![trash]).await?,
             Some(fence) => {
@@ -129,7 +129,7 @@ impl Pending<'_> {
             return Err(Error::conflict("the object changed meanwhile"));
         };
         self.renewing = None;
-        instance.host.failpoint("rework.after_swap").await;
+        instance.platform.failpoint("rework.after_swap").await;
         match may_defer {
             true => collector.collect_soon(trash, &self.scope).await,
             false => _ = collector.collect_now(trash, &self.scope).await,

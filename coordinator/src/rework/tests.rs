@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use restripe_codes::{Fingerprint, Method, Plan, Scheme, Slot};
-use restripe_common::{Result, SystemHost};
+use restripe_common::{Result, SystemPlatform};
 use restripe_model::{Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
 
 use super::{
@@ -53,7 +53,7 @@ fn group(plan: &Plan, stripes: &[&[u8]]) -> Group {
     let shard = |&number: &u8| {
         let subsymbol_bytes = SHARD_BYTES / alpha as u64;
         let shard =
-            Shard { id: ShardId::random(&SystemHost), node: node(number), alpha, subsymbol_bytes, digest: None };
+            Shard { id: ShardId::random(&SystemPlatform), node: node(number), alpha, subsymbol_bytes, digest: None };
         Shard { digest: Some(fingerprints(&shard).digest()), ..shard }
     };
     let k = scheme.k();
@@ -83,7 +83,7 @@ fn inventory(plan: &Plan, groups: &[Group], options: &Options, down: &[u8]) -> I
 /// The nodes in `down` have lost their shards, and can take new ones.
 fn design(plan: &Plan, groups: &[Group], options: &Options, down: &[u8], node_count: u8) -> Result<Design> {
     let (inventory, candidates) = (&inventory(plan, groups, options, down), &nodes(node_count));
-    Designer { inventory, options, candidates, recipes: &Default::default(), host: &SystemHost }.design()
+    Designer { inventory, options, candidates, recipes: &Default::default(), platform: &SystemPlatform }.design()
 }
 
 const APART: [&[u8]; 2] = [&[0, 1, 2, 3, 8], &[4, 5, 6, 7, 8]];
@@ -206,7 +206,7 @@ fn a_conversion_fails_where_a_repair_would_do_what_it_can() {
 fn a_copy_that_was_found_is_read_and_never_recorded() {
     let plan = plan("4+1,8+2");
     let groups = [group(&plan, &APART)];
-    let copy = Shard { id: groups[0].data[0].id.successor(&SystemHost), node: node(9), ..groups[0].data[0] };
+    let copy = Shard { id: groups[0].data[0].id.successor(&SystemPlatform), node: node(9), ..groups[0].data[0] };
     let options = Options { copies: Arc::new([(groups[0].data[0].id, copy)].into()), ..Options::repair(None) };
     assert_eq!(inventory(&plan, &groups, &options, &[0]).state(&copy), State::Found);
     let design = design(&plan, &groups, &options, &[0], 10).unwrap();

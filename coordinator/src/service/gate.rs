@@ -13,10 +13,10 @@
 use std::{ops::Range, sync::Arc};
 
 use prost::Message;
-use restripe_common::{Error, ErrorKind, Host, Result, Safeguard};
+use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
 use restripe_model::RecordId;
 use restripe_replication::Access;
-use restripe_rpc::header;
+use restripe_transfer::rpc::header;
 use sha2::{Digest, Sha256};
 use tonic::Request;
 
@@ -33,7 +33,7 @@ pub fn name_of<T: Message>(request: &Request<T>) -> CallName {
 
 #[derive(derive_new::new)]
 pub struct Gate<P> {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     parts: P,
@@ -112,7 +112,7 @@ impl<P> Gate<P> {
     }
 
     async fn once<T>(&self, name: CallName, repeated: Option<T>, work: impl Future<Output = Result<T>>) -> Result<T> {
-        if !self.host.has_safeguard(Safeguard::CallOnce) {
+        if !self.platform.has_safeguard(Safeguard::CallOnce) {
             return work.await;
         }
         let (call, earlier) = self.catalog.begin_call(name).await?;
@@ -151,6 +151,6 @@ impl<P> Gate<P> {
     }
 
     fn waits_for_copies(&self) -> bool {
-        self.host.has_safeguard(Safeguard::WaitForCopies)
+        self.platform.has_safeguard(Safeguard::WaitForCopies)
     }
 }

@@ -7,7 +7,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 pub use gate::Gate;
 use prost::Message;
-use restripe_common::{Error, Host, Result};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{
     AccessKey, CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId,
     Precondition, RecordId, RuleSet, Upload, UploadName, check_plan, limits, non_empty, parse_plan,
@@ -35,7 +35,7 @@ type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 pub struct Parts {
-    pub host: Arc<dyn Host>,
+    pub platform: Arc<dyn Platform>,
     pub catalog: Arc<Catalog>,
     pub membership: Arc<Membership>,
     pub collector: Arc<Collector>,
@@ -64,7 +64,7 @@ impl Parts {
 
 impl Gate<Parts> {
     async fn backup_as(&self, format: Format) -> Reply<Replies<v1::Chunk>> {
-        let bytes = self.step(|parts| backup(&parts.catalog, format, parts.host.now_ms())).await?;
+        let bytes = self.step(|parts| backup(&parts.catalog, format, parts.platform.now_ms())).await?;
         self.check_has_nodes().await?;
         reply(bytes.map_ok(|data| v1::Chunk { data, force: false }).err_into().boxed())
     }

@@ -5,7 +5,7 @@
 
 use std::{net::IpAddr, str::FromStr};
 
-use restripe_client::Client;
+use restripe_client::internal::Session;
 use restripe_common::ErrorKind;
 use restripe_model::limits::is_s3_bucket;
 
@@ -101,7 +101,7 @@ impl Address {
     }
 
     /// Fails if the client may mean a bucket in the host, since the path would then name the wrong object.
-    pub async fn check_is_plain(&self, client: &Client) -> S3Result<()> {
+    pub async fn check_is_plain(&self, client: &Session) -> S3Result<()> {
         for bucket in self.suspects.iter().filter(|bucket| **bucket != self.bucket_and_key().0) {
             match client.bucket_created_ms(bucket).await {
                 Ok(_) => return Err(needs_domain(bucket, &self.host)),

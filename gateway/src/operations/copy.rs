@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use restripe_client::Version;
+use restripe_client::internal::Version;
 use restripe_model::{Commit, HASH_ATTRIBUTE, Object, Right, limits, tags};
 
 use super::{amend::Amendment, guard::check_version, parts::NewPart, reference::Reference};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use restripe_common::{ErrorKind, Result};
 use restripe_proto::v1;
-use restripe_rpc::Purpose;
+use restripe_transfer::rpc::Purpose;
 
 use super::Store;
 

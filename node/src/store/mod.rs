@@ -24,12 +24,11 @@ use std::{
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use restripe_common::{
-    Error, Host, Result, blocking,
+    Error, Platform, Result, blocking,
     metrics::{Gauges, Metrics},
 };
 use restripe_model::{Shard, ShardId, limits};
-use restripe_rpc::Purpose;
-use restripe_transfer::{Read, Slices, check_blocks};
+use restripe_transfer::{Read, Slices, check_blocks, rpc::Purpose};
 
 pub use self::file::{Fault, check_file};
 use self::{file::ShardFile, ledger::Ledger, write_test::WriteTests};
@@ -39,7 +38,7 @@ use crate::{
 };
 
 pub struct Store {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     disk: Arc<dyn Disk>,
     identity: Arc<Identity>,
     capacity_bytes: Option<u64>,
@@ -76,7 +75,7 @@ fn parse_name(name: &str) -> Option<(ShardId, u64)> {
 
 impl Store {
     pub fn open(
-        host: Arc<dyn Host>,
+        platform: Arc<dyn Platform>,
         disk: Arc<dyn Disk>,
         identity: Arc<Identity>,
         capacity_bytes: Option<u64>,
@@ -93,9 +92,9 @@ impl Store {
             ledger.stored_bytes += parse_name(&name?).map_or(0, |(_, size_bytes)| size_bytes);
         }
         let space = metrics.gauges("space_bytes", "Payload stored, and room for more");
-        let (ledger, write_tests) = (Mutex::new(ledger), Arc::new(WriteTests::new(host.clone(), disk.clone())));
+        let (ledger, write_tests) = (Mutex::new(ledger), Arc::new(WriteTests::new(platform.clone(), disk.clone())));
         Ok(Self {
-            host,
+            platform,
             disk,
             identity,
             capacity_bytes,
@@ -108,13 +107,13 @@ impl Store {
         })
     }
 
-    pub fn host(&self) -> &dyn Host {
-        &*self.host
+    pub fn platform(&self) -> &dyn Platform {
+        &*self.platform
     }
 
     async fn blocking<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let store = self.clone();
-        blocking(&*self.host, move || work(&store)).await
+        blocking(&*self.platform, move || work(&store)).await
     }
 
     /// Makes the shards' names durable. Callers who come during one sync share the next. Blocks.
@@ -195,7 +194,7 @@ impl Store {
         shards: Vec<(ShardId, u64)>,
         epoch: Option<u64>,
     ) -> Result<Vec<(ShardId, u64)>> {
-        self.host.failpoint("node.before_delete").await;
+        self.platform.failpoint("node.before_delete").await;
         let delete = move |store: &Self| {
             let mut deleted = Vec::new();
             for (id, size_bytes) in shards {

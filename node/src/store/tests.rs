@@ -7,7 +7,7 @@ use std::{
 use bytes::Bytes;
 use futures::TryStreamExt;
 use proptest::{prelude::*, test_runner::RngSeed};
-use restripe_common::{ErrorKind, SystemHost};
+use restripe_common::{ErrorKind, SystemPlatform};
 use restripe_model::NodeId;
 use restripe_proto::{
     checksum::BLOCK_BYTES,
@@ -23,13 +23,13 @@ struct Fixture {
 }
 
 fn open(folder: &std::path::Path, capacity_bytes: Option<u64>) -> Arc<Store> {
-    let (host, disk) = (Arc::new(SystemHost), Arc::new(Folder::open(folder).unwrap()));
-    let identity = Arc::new(Identity::open(host.clone(), disk.clone()).unwrap());
-    Arc::new(Store::open(host, disk, identity, capacity_bytes, &Metrics::default()).unwrap())
+    let (platform, disk) = (Arc::new(SystemPlatform), Arc::new(Folder::open(folder).unwrap()));
+    let identity = Arc::new(Identity::open(platform.clone(), disk.clone()).unwrap());
+    Arc::new(Store::open(platform, disk, identity, capacity_bytes, &Metrics::default()).unwrap())
 }
 
 fn blank(alpha: usize, subsymbol_bytes: u64) -> Shard {
-    Shard { id: ShardId::random(&SystemHost), node: NodeId::default(), alpha, subsymbol_bytes, digest: None }
+    Shard { id: ShardId::random(&SystemPlatform), node: NodeId::default(), alpha, subsymbol_bytes, digest: None }
 }
 
 fn subsymbol(index: usize, length: u64) -> Bytes {

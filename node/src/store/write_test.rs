@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use restripe_common::{Error, ErrorKind, Host, blocking};
+use restripe_common::{Error, ErrorKind, Platform, blocking};
 use tokio::{
     sync::watch,
     time::{Instant, timeout},
@@ -18,7 +18,7 @@ const TEST_FILE: &str = "write-test";
 
 #[derive(derive_new::new)]
 pub struct WriteTests {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     disk: Arc<dyn Disk>,
     #[new(default)]
     state: watch::Sender<State>,
@@ -67,7 +67,7 @@ impl WriteTests {
     async fn run(self: Arc<Self>) {
         let offset = self.state.borrow().offset;
         let tests = self.clone();
-        let problem = blocking(&*self.host, move || tests.try_write(offset)).await.err().map(Error::from);
+        let problem = blocking(&*self.platform, move || tests.try_write(offset)).await.err().map(Error::from);
         self.state.send_modify(|state| {
             match (&state.problem, &problem) {
                 (None, Some(error)) => tracing::warn!("the disk takes no writes: {error}"),

@@ -6,7 +6,7 @@ use futures::{Stream, StreamExt};
 use restripe_common::{Error, ErrorKind, Result, blocking_steps};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1::Slice;
-use restripe_rpc::Purpose;
+use restripe_transfer::rpc::Purpose;
 
 use super::{Store, draft_path, file::Draft, path};
 
@@ -76,9 +76,9 @@ impl Writing {
     async fn finish(mut self, last: Option<Slice>) -> Result<Fingerprints> {
         let store = self.reservation.store.clone();
         self.append(last.as_slice())?;
-        store.host.failpoint("node.before_sync").await;
+        store.platform.failpoint("node.before_sync").await;
         let fingerprints = self.draft()?.complete()?;
-        store.host.failpoint("node.before_rename").await;
+        store.platform.failpoint("node.before_rename").await;
         self.reservation.publish()?;
         store.sync_names().map(|()| fingerprints)
     }
@@ -122,8 +122,8 @@ impl Store {
                 writing = self.blocking(move |_| writing.append(&slices).map(|()| writing)).await?;
             }
         }
-        let fingerprints = blocking_steps(&*self.host, writing.finish(last)).await?;
-        self.host.failpoint("node.before_answer").await;
+        let fingerprints = blocking_steps(&*self.platform, writing.finish(last)).await?;
+        self.platform.failpoint("node.before_answer").await;
         Ok(fingerprints)
     }
 }

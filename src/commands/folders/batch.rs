@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, bail};
 use futures::{Stream, StreamExt, future::ready};
 use indicatif::ProgressBar;
-use restripe_client::{Client, Error, ErrorKind};
+use restripe_client::{Error, ErrorKind, internal::Session};
 use restripe_model::{Object, is_small};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -51,7 +51,7 @@ impl Failure {
 }
 
 /// None if there is no such object.
-pub async fn look_up(client: &Client, key: &str) -> Result<Option<Object>, Error> {
+pub async fn look_up(client: &Session, key: &str) -> Result<Option<Object>, Error> {
     match client.find(key).await {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         found => found.map(Some),
@@ -148,6 +148,6 @@ impl Batch {
 }
 
 /// The sizes of the objects under a prefix, for a progress bar. The batch itself reports a listing that fails.
-pub fn sizes_under(client: &Client, prefix: &str) -> impl Stream<Item = u64> {
+pub fn sizes_under(client: &Session, prefix: &str) -> impl Stream<Item = u64> {
     client.list(prefix).filter_map(|object| ready(object.ok().map(|object| object.size_bytes)))
 }

@@ -1,7 +1,7 @@
 //! Deletes every object under a prefix.
 
 use anyhow::Result;
-use restripe_client::{Client, Error, ErrorKind};
+use restripe_client::{Error, ErrorKind, internal::Session};
 
 use super::{
     batch::{Batch, Failure, sizes_under},
@@ -9,7 +9,7 @@ use super::{
 };
 use crate::commands::prefix::Reach;
 
-pub async fn delete(client: &Client, prefix: &str, all_matches: bool, dry_run: bool, as_json: bool) -> Result<()> {
+pub async fn delete(client: &Session, prefix: &str, all_matches: bool, dry_run: bool, as_json: bool) -> Result<()> {
     // It is what a script passes when its variable is not set.
     if prefix.is_empty() {
         return Err(Error::invalid("an empty prefix would delete every object. Give the start of the keys").into());

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 use anyhow::Result;
-use restripe_client::{Client, Error, ErrorKind};
+use restripe_client::{Error, ErrorKind, internal::Session};
 
 use super::{
     batch::{Batch, Failure, Progress, look_up, sizes_under},
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{args::objects::Get, commands::input::is_dash};
 
-pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
+pub async fn get(client: &Session, args: Get, as_json: bool) -> Result<()> {
     let (prefix, folder) = (&args.key, &args.file()?);
     if is_dash(folder) || fs::metadata(folder).is_ok_and(|found| !found.is_dir()) {
         return Err(Error::invalid(format!("{} is not a folder, which --recursive needs", folder.display())).into());
@@ -28,7 +28,7 @@ pub async fn get(client: &Client, args: Get, as_json: bool) -> Result<()> {
 }
 
 struct Download<'a> {
-    client: &'a Client,
+    client: &'a Session,
     batch: &'a Batch,
     prefix: &'a str,
     folder: &'a Path,

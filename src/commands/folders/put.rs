@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use futures::{Stream, StreamExt, future::ready, stream};
-use restripe_client::{Client, Error, PutOptions};
+use restripe_client::{Error, PutOptions, internal::Session};
 use restripe_model::{check_plan, limits, plan_for};
 use walkdir::WalkDir;
 
@@ -29,7 +29,7 @@ struct Entry {
     metadata: io::Result<Metadata>,
 }
 
-pub async fn put(client: &Client, args: Put, as_json: bool) -> Result<()> {
+pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     let (folder, prefix, options) = (&args.file, args.key()?, args.options());
     limits::check_prefix(&prefix)?;
     check_plan(&plan_for(args.code, &args.planned_codes())?)?;
@@ -79,7 +79,7 @@ fn version(metadata: &Metadata) -> (u64, u64, i64, i64) {
 }
 
 struct Upload<'a> {
-    client: &'a Client,
+    client: &'a Session,
     batch: &'a Batch,
     folder: &'a Path,
     prefix: &'a str,

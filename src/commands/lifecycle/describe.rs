@@ -1,10 +1,12 @@
 //! Rules as a table, and as JSON.
 
 use restripe_model::{Expiration, Filter, Rule};
-use restripe_units::format::age;
 use serde_json::{Value, json};
 
-use crate::show::{self, Table, bytes, text};
+use crate::{
+    show::{self, Table, bytes, text},
+    units::format::age,
+};
 
 pub fn fields(rule: &Rule) -> Value {
     let transitions =

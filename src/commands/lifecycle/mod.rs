@@ -6,7 +6,7 @@ mod preview;
 use std::time::Duration;
 
 use anyhow::Result;
-use restripe_client::{Client, Error};
+use restripe_client::{Error, internal::Session};
 use restripe_model::{Expiration, Filter, Rule, RuleSet, Transition, tags};
 use serde_json::json;
 
@@ -17,7 +17,7 @@ use crate::{
     show::{self, text},
 };
 
-pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Result<()> {
+pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Result<()> {
     match action.unwrap_or(Action::Ls) {
         Action::Ls => {
             let rules: Vec<Rule> = client.rule_sets().await?.into_iter().flat_map(|set| set.rules).collect();
@@ -56,7 +56,7 @@ pub async fn run(client: &Client, action: Option<Action>, as_json: bool) -> Resu
 }
 
 /// Rules are replaced within a bucket. So one that is meant to narrow a rule for several buckets would leave that one.
-async fn check_is_no_namesake(client: &Client, rule: &Rule) -> Result<(), Error> {
+async fn check_is_no_namesake(client: &Session, rule: &Rule) -> Result<(), Error> {
     let shared = if rule.bucket().is_empty() { Vec::new() } else { client.rules("").await?.rules };
     match shared.iter().find(|own| own.name == rule.name && own.deletes_anything() && own.reaches(rule.bucket())) {
         Some(Rule { name, prefix, .. }) => Err(Error::invalid(format!(

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use restripe_client::Client;
-use restripe_common::{Host, SystemHost};
+use restripe_client::internal::Session;
+use restripe_common::{Platform, SystemPlatform};
 use restripe_model::{ActiveRules, ListEntry, Rule, tags};
 use serde::Serialize;
 use serde_json::Value;
@@ -39,7 +39,7 @@ impl Tally {
         change(self.buckets.entry(key.split_once('/').map_or("", |(bucket, _)| bucket).to_owned()).or_default());
     }
 
-    async fn count_objects(&mut self, client: &Client, rule: &Rule, active: &ActiveRules) -> Result<()> {
+    async fn count_objects(&mut self, client: &Session, rule: &Rule, active: &ActiveRules) -> Result<()> {
         let mut after = String::new();
         loop {
             let with_tags = Some(tags::PREFIX.to_owned());
@@ -63,7 +63,7 @@ impl Tally {
         }
     }
 
-    async fn count_uploads(&mut self, client: &Client, rule: &Rule, active: &ActiveRules) -> Result<()> {
+    async fn count_uploads(&mut self, client: &Session, rule: &Rule, active: &ActiveRules) -> Result<()> {
         let mut after = (String::new(), None);
         loop {
             let page = client.uploads(&rule.prefix, (&after.0, after.1), PAGE).await?;
@@ -115,8 +115,8 @@ struct Report<'a> {
     buckets: Vec<Bucket<'a>>,
 }
 
-pub async fn show(client: &Client, rule: &Rule, as_json: bool) -> Result<()> {
-    let (active, mut tally) = (ActiveRules::new(vec![rule.clone()], SystemHost.now_ms()), Tally::default());
+pub async fn show(client: &Session, rule: &Rule, as_json: bool) -> Result<()> {
+    let (active, mut tally) = (ActiveRules::new(vec![rule.clone()], SystemPlatform.now_ms()), Tally::default());
     tally.count_objects(client, rule, &active).await?;
     if rule.abort_uploads_after_seconds.is_some() {
         tally.count_uploads(client, rule, &active).await?;

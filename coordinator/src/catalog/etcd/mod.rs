@@ -17,7 +17,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use prost::Message;
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_rpc::Dialer;
+use restripe_transfer::rpc::Dialer;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, client::Grpc, codegen::http::uri::PathAndQuery};
 use tonic_prost::ProstCodec;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use restripe_common::{Error, Result};
-use restripe_rpc::Dialer;
+use restripe_transfer::rpc::Dialer;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{Instant, timeout},
@@ -79,7 +79,7 @@ async fn metrics(dialer: &Dialer, member: &str) -> Result<Vec<u8>> {
         let body = http_body_util::Limited::new(response.into_body(), MAX_METRICS_BYTES);
         return Ok(body.collect().await.map_err(Error::other)?.to_bytes().into());
     }
-    let (mut socket, mut response) = (dialer.host().connect(member).await?, Vec::new());
+    let (mut socket, mut response) = (dialer.platform().connect(member).await?, Vec::new());
     socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
     socket.take(MAX_METRICS_BYTES as u64).read_to_end(&mut response).await?;
     Ok(response)

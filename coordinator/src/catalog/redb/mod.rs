@@ -14,8 +14,7 @@ pub use file::Storage;
 use futures::FutureExt;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use redb::ReadTransaction;
-use restripe_common::{Error, Host, Result, blocking};
-
+use restripe_common::{Error, Platform, Result, blocking};
 use tokio::{sync::oneshot, time::Instant};
 
 use self::{
@@ -36,7 +35,7 @@ struct Waiting {
 }
 
 pub struct Redb {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
 
     shared: Arc<Shared>,
 }
@@ -61,12 +60,12 @@ struct Writer {
 }
 
 impl Redb {
-    pub fn open(host: Arc<dyn Host>, folder: &Path) -> Result<Self> {
-        let opened = CatalogFile::open(folder).and_then(|file| Self::with_storage(host, Arc::new(file)));
+    pub fn open(platform: Arc<dyn Platform>, folder: &Path) -> Result<Self> {
+        let opened = CatalogFile::open(folder).and_then(|file| Self::with_storage(platform, Arc::new(file)));
         opened.map_err(|error| Error::refused(format!("cannot use the catalog in {}: {error}", folder.display())))
     }
 
-    pub fn with_storage(host: Arc<dyn Host>, storage: Arc<dyn Storage>) -> Result<Self> {
+    pub fn with_storage(platform: Arc<dyn Platform>, storage: Arc<dyn Storage>) -> Result<Self> {
         let shared = Arc::new(Shared {
             storage,
             database: RwLock::new(Err(Error::other("the catalog is not open"))),
@@ -77,7 +76,7 @@ impl Redb {
         });
         shared.reopen(&mut shared.writer.lock());
         let opened = shared.database.read().as_ref().map(drop).map_err(Error::clone);
-        opened.map(|()| Self { host, shared })
+        opened.map(|()| Self { platform, shared })
     }
 
     async fn read<T: Send + 'static>(
@@ -85,7 +84,7 @@ impl Redb {
         read: impl Fn(&Database) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T> {
         let shared = self.shared.clone();
-        blocking(&*self.host, move || shared.read(read)).await
+        blocking(&*self.platform, move || shared.read(read)).await
     }
 }
 
@@ -186,7 +185,7 @@ impl Shared {
 }
 
 struct Snapshot {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     reading: Arc<ReadTransaction>,
 }
 
@@ -194,12 +193,12 @@ struct Snapshot {
 impl View for Snapshot {
     async fn revision(&self) -> Result<u64> {
         let reading = self.reading.clone();
-        Ok(blocking(&*self.host, move || database::revision(&reading)).await?)
+        Ok(blocking(&*self.platform, move || database::revision(&reading)).await?)
     }
 
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let reading = self.reading.clone();
-        Ok(blocking(&*self.host, move || database::range(&reading, &keys, limit)).await?)
+        Ok(blocking(&*self.platform, move || database::range(&reading, &keys, limit)).await?)
     }
 }
 
@@ -229,14 +228,14 @@ impl Engine for Redb {
         };
         if !has_writer {
             // Started and not waited for, since it may go on with the transactions of others.
-            blocking(&*self.host, move || shared.flush()).now_or_never();
+            blocking(&*self.platform, move || shared.flush()).now_or_never();
         }
         reply.await.unwrap_or_else(|error| Reply::Unknown(Error::other(error)))
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {
         let reading = Arc::new(self.read(Database::begin_read).await?);
-        Ok(Box::new(Snapshot { host: self.host.clone(), reading }))
+        Ok(Box::new(Snapshot { platform: self.platform.clone(), reading }))
     }
 
     fn is_exclusive(&self) -> bool {
@@ -249,7 +248,7 @@ impl Engine for Redb {
 
     async fn reindex(&self) -> Result<()> {
         let shared = self.shared.clone();
-        blocking(&*self.host, move || shared.write(&mut shared.writer.lock(), Database::reindex)).await
+        blocking(&*self.platform, move || shared.write(&mut shared.writer.lock(), Database::reindex)).await
     }
 
     fn condition(&self) -> Condition {
@@ -258,7 +257,7 @@ impl Engine for Redb {
 
     async fn tidy(&self) -> Result<()> {
         let shared = self.shared.clone();
-        blocking(&*self.host, move || shared.tidy()).await
+        blocking(&*self.platform, move || shared.tidy()).await
     }
 }
 

@@ -6,7 +6,7 @@
 
 use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
 use restripe_codes::{Method, Scheme};
-use restripe_common::{Error, ErrorKind, Host, Result, blocking};
+use restripe_common::{Error, ErrorKind, Platform, Result, blocking};
 use restripe_model::{ContentId, Group, Object, limits};
 use restripe_proto::v1::job_spec::{Convert, convert};
 
@@ -47,7 +47,7 @@ pub enum Ending {
 
 /// One running job.
 pub struct InPlace<'a> {
-    pub host: &'a dyn Host,
+    pub platform: &'a dyn Platform,
     pub catalog: &'a Catalog,
     pub membership: &'a Membership,
     pub locks: &'a KeyLocks,
@@ -125,7 +125,7 @@ impl Pass<'_> {
     }
 
     async fn walk(&self, content: ContentId) -> Result<()> {
-        let InPlace { host, catalog, membership, .. } = self.job;
+        let InPlace { platform, catalog, membership, .. } = self.job;
         let parse = |page: Vec<Entry>| stream::iter(page).map(|entry| Stored::<Group>::parse(&entry));
         let mut groups = catalog.pages(keys::GROUPS.under(content).raw).map_ok(parse).try_flatten().boxed().fuse();
         let (mut ahead, mut running) = (Vec::<Stored<Group>>::new(), FuturesUnordered::new());
@@ -153,7 +153,7 @@ impl Pass<'_> {
                 .cloned()
                 .collect();
             let (to, candidates) = (self.job.to, membership.table().candidates(&[]));
-            let count = blocking(*host, move || next_batch(&due, to, &candidates)).await;
+            let count = blocking(*platform, move || next_batch(&due, to, &candidates)).await;
             running.push(self.convert_batch(ahead.drain(..count).collect()));
             if running.len() >= self.job.context.concurrent_reworks {
                 outcome = running.next().await.unwrap_or(Ok(()));
@@ -165,7 +165,7 @@ impl Pass<'_> {
         if outcome.is_err() || self.options.is_dry_run {
             return outcome;
         }
-        host.failpoint("convert.before_finish").await;
+        platform.failpoint("convert.before_finish").await;
         let object = self.fence.lock().await;
         let finished = Object { code: self.job.to, converting_to: None, ..object.value.clone() };
         catalog.commit(Transaction::replacing(&object.key, Some(&object), &finished)).await?.or_fail(changed)

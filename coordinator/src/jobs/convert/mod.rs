@@ -12,7 +12,7 @@ use std::sync::Arc;
 use derive_new::new;
 use futures::{FutureExt, StreamExt, TryStreamExt, future::ready};
 use parking_lot::Mutex;
-use restripe_common::{ErrorKind, Host, Result};
+use restripe_common::{ErrorKind, Platform, Result};
 use restripe_model::{ContentId, Object, limits, parse_scheme};
 use restripe_proto::v1::job_spec::Convert;
 
@@ -35,7 +35,7 @@ const SECOND_WALK: &[u8] = b"packed ";
 
 #[derive(new)]
 pub struct Converter {
-    host: Arc<dyn Host>,
+    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     objects: Arc<Objects>,
@@ -73,7 +73,7 @@ impl Converter {
             let revision = object.value.extent.and_then(|extent| extent.first_revision).unwrap_or(object.revision);
             (is_same_epoch && revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
         };
-        let rules = if spec.by_rules { Some(self.rules.active(self.host.now_ms()).await?) } else { None };
+        let rules = if spec.by_rules { Some(self.rules.active(self.platform.now_ms()).await?) } else { None };
         let is_chosen = |object: &Stored<Object>| match (spec.is_prefix, &rules, ContentId::parse(&spec.content)) {
             (false, _, Ok(content)) => object.value.content == content,
             // A job of the first release names no content.
@@ -82,8 +82,8 @@ impl Converter {
             (true, Some(rules), _) => rules.due(&object.value) == Some(to),
             (true, None, _) => predates_job(object),
         };
-        let Self { host, catalog, membership, repacker, locks, .. } = self;
-        let in_place = &InPlace { host: &**host, catalog, membership, locks, context, spec, to };
+        let Self { platform, catalog, membership, repacker, locks, .. } = self;
+        let in_place = &InPlace { platform: &**platform, catalog, membership, locks, context, spec, to };
         let job = Job(Packed { in_place, repacker, is_chosen: &is_chosen, converted: Mutex::default() });
         let cursor = context.progress.resume_point();
         if spec.is_prefix { job.convert_prefix(&cursor).await } else { job.convert_key().await }

@@ -1,0 +1,32 @@
+//! Moves bytes between machines. [`rpc`] makes the connections, and the rest runs recipes over them: pull, multiply, push.
+//!
+//! Every input is read in step, one bounded slice at a time, so memory does not grow with the size of a shard.
+//!
+//! Internal: this crate's Rust items are not a stable interface.
+
+mod bound_recipe;
+mod content;
+mod executor;
+mod multiplier;
+mod pacer;
+mod peers;
+mod reader;
+mod retry;
+pub mod rpc;
+mod salvage;
+mod shards;
+mod writer;
+
+pub use bound_recipe::BoundRecipe;
+pub use content::{
+    CHUNK_BYTES, ContentStore, Fetch, GroupData, GroupPage, GroupWriter, Input, Layouts, RemoteLayouts, Unit, replaced,
+};
+pub use executor::{Options, Outcome, run, slice_bytes};
+pub use multiplier::Multiplier;
+pub use pacer::Pacer;
+pub use peers::{Peers, directory_version};
+pub use reader::Reader;
+pub use retry::Retries;
+pub use salvage::Salvager;
+pub use shards::{Failure, Read, Shards, Slices, check_blocks, in_time, unless_silent};
+pub use writer::Writer;

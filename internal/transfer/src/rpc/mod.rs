@@ -1,0 +1,14 @@
+//! Makes, secures, meters and serves gRPC connections.
+
+pub mod bulk;
+mod coordinators;
+mod dial;
+mod meter;
+mod security;
+mod serve;
+
+pub use coordinators::{CoordinatorClient, Coordinators};
+pub use dial::{Dialer, Label, Link, Purpose, STREAM_WINDOW_BYTES, header, normalise_address};
+pub use meter::Meter;
+pub use security::Security;
+pub use serve::{Running, listen, serve};
