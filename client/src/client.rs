@@ -6,11 +6,11 @@ use std::{num::NonZero, ops::Deref, sync::Arc};
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use restripe_common::Platform;
+use restripe_common::{Platform, Reason, timeouts};
 use restripe_model::{AccessKey, ContentId};
 use restripe_proto::v1;
 use restripe_transfer::{
-    ContentStore, GroupPage, Peers, RemoteLayouts,
+    ContentStore, GroupPage, Peers, RemoteLayouts, call,
     rpc::{Coordinators, Dialer, Security},
 };
 use tokio::{sync::Semaphore, time::Instant};
@@ -116,6 +116,16 @@ impl Session {
             put_buffers: Buffers::default(),
         };
         Ok(Self(Client { shared: Arc::new(shared) }))
+    }
+
+    /// Fails unless some coordinator serves this client now.
+    pub async fn ping(&self) -> Result<()> {
+        // Long enough to get past one that is silent.
+        let limit = timeouts::COORDINATOR_SILENCE + timeouts::IDENTIFY;
+        match timeouts::in_time(limit, call!(self, identify, v1::Empty {})).await {
+            Err(error) if error.reason() != Some(Reason::UnknownCall) => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub fn coordinators(&self) -> &Coordinators {

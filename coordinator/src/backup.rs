@@ -19,28 +19,27 @@ use crate::{
 const CHUNK_BYTES: usize = 1 << 20;
 const LISTED_NAMES: usize = 20;
 
-pub enum Format {
-    Snapshot,
-    /// For a client of the first two releases.
-    Old,
+/// Turns each frame of a snapshot into the next bytes of a backup file.
+pub fn encoder() -> impl FnMut(&CopyFrame) -> Vec<u8> + Send {
+    let mut length = 0;
+    move |frame| {
+        let bytes = frames::encode(&frames::deflated(frame), length);
+        length += bytes.len() as u64;
+        bytes
+    }
 }
 
 /// The catalog at one moment, as the bytes of a backup file.
-pub async fn backup(catalog: &Arc<Catalog>, format: Format, now_ms: u64) -> Result<BoxStream<'static, Result<Bytes>>> {
+pub async fn backup(
+    catalog: &Arc<Catalog>,
+    mut encode: impl FnMut(&CopyFrame) -> Vec<u8> + Send + 'static,
+    now_ms: u64,
+) -> Result<BoxStream<'static, Result<Bytes>>> {
     let frames = Snapshot::take(catalog).await?.frames(CopyFrame { written_ms: Some(now_ms), ..Default::default() });
-    let (mut length, mut old) = (0, old_backup::Encoder::default());
-    let encode = move |frame: CopyFrame| {
-        let bytes = match format {
-            Format::Snapshot => frames::encode(&frames::deflated(&frame), length),
-            Format::Old => {
-                frame.writes.iter().for_each(|write| old.add(&write.key, write.value()));
-                if frames::ends_snapshot(&frame) { std::mem::take(&mut old).finish() } else { old.take() }
-            }
-        };
-        length += bytes.len() as u64;
-        stream::iter(Vec::from_iter(bytes.chunks(CHUNK_BYTES).map(Bytes::copy_from_slice).map(Ok)))
+    let in_chunks = move |frame: CopyFrame| {
+        stream::iter(Vec::from_iter(encode(&frame).chunks(CHUNK_BYTES).map(Bytes::copy_from_slice).map(Ok)))
     };
-    Ok(frames.map_ok(encode).try_flatten().boxed())
+    Ok(frames.map_ok(in_chunks).try_flatten().boxed())
 }
 
 /// What a backup holds.

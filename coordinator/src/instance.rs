@@ -2,29 +2,23 @@
 
 use std::sync::Arc;
 
-use restripe_common::{Platform, metrics::Metrics};
+use restripe_common::{Platform, Workers, metrics::Metrics};
 use restripe_model::RecordId;
-use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
 
-#[derive(derive_new::new)]
 pub struct Instance {
     /// Drawn at each start. Jobs and intents name their owner by it.
     pub id: RecordId,
     pub platform: Arc<dyn Platform>,
-    #[new(default)]
     pub metrics: Arc<Metrics>,
-    /// Cancelled when the coordinator stops.
-    #[new(default)]
-    pub alive: CancellationToken,
+    pub workers: Arc<Workers>,
     /// No other coordinator can be using the catalog.
     is_alone: bool,
 }
 
 impl Instance {
-    /// Runs `work` until it ends or the coordinator stops.
-    pub fn spawn<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> JoinHandle<Option<T>> {
-        tokio::spawn(self.alive.clone().run_until_cancelled_owned(work))
+    pub fn new(platform: Arc<dyn Platform>, is_alone: bool) -> Self {
+        let (id, metrics) = (RecordId::random(&*platform), Arc::<Metrics>::default());
+        Self { id, workers: Workers::new(platform.clone(), &metrics), platform, metrics, is_alone }
     }
 
     /// Whether a record's owner is an earlier run, which is known to be gone whatever its lease says.

@@ -66,7 +66,7 @@ impl Intents {
     /// Renews an intent until the handle is dropped. If it expires all the same, its commit finds out.
     pub fn keep_renewing(self: &Arc<Self>, id: RecordId) -> AbortOnDropHandle<Option<()>> {
         let intents = self.clone();
-        AbortOnDropHandle::new(self.instance.spawn(async move {
+        AbortOnDropHandle::new(self.instance.workers.spawn("lease", async move {
             loop {
                 tokio::time::sleep(limits::LEASE_RENEWAL).await;
                 intents.renew(id).await.ok();
@@ -126,10 +126,10 @@ impl Intents {
 fn revocation(intent: Stored<Intent>, disposal: Disposal) -> (Transaction, Vec<Trash>) {
     let change = Transaction::default().remove(&intent);
     let trash = match (intent.value, disposal) {
-        (Intent::Put { object, owner: Owner::GatheredPack }, Disposal::DeleteShards) => {
-            vec![Trash::Content(object.content, Disposal::KeepIfNeeded)]
+        (Intent::Pack { content, kind: Owner::GatheredPack, .. }, Disposal::DeleteShards) => {
+            vec![Trash::Content(content, Disposal::KeepIfNeeded)]
         }
-        (Intent::Put { object, .. }, _) => vec![Trash::Content(object.content, disposal)],
+        (Intent::Put { content, .. } | Intent::Pack { content, .. }, _) => vec![Trash::Content(content, disposal)],
         (Intent::Rework { shards, .. }, Disposal::DeleteShards) => vec![Trash::Shards(shards)],
         (Intent::Rework { .. }, _) => Vec::new(),
     };
@@ -139,5 +139,5 @@ fn revocation(intent: Stored<Intent>, disposal: Disposal) -> (Transaction, Vec<T
 fn upload_revocation(upload: &Stored<Upload>, disposal: Disposal) -> (Transaction, Vec<Trash>) {
     let id = upload.value.id;
     let change = Transaction::default().if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
-    (change, vec![Trash::Upload { id, content: Some(id), disposal }])
+    (change.delete_content(id), vec![Trash::Upload { id, content: Some(id), disposal }])
 }

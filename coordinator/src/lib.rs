@@ -4,7 +4,7 @@
 //!
 //! | part | its one idea |
 //! |---|---|
-//! | [`catalog`] | typed records, changed by transactions that expect what they read |
+//! | [`catalog`] | typed records, changed by transactions that expect what they read, and the contents that own all bytes |
 //! | [`intents`] | the record of a write in progress |
 //! | [`placement`] | which node gets which shard |
 //! | [`membership`] | which nodes there are, and how they are doing |
@@ -12,9 +12,10 @@
 //! | [`backup`], [`rescue`] | writing the catalog out, and getting it back from a backup or from the nodes |
 //! | [`garbage`] | deleting shards that nothing needs |
 //! | [`rework`] | replacing some of a group's shards: the heart of convert, repair and drain |
-//! | [`namespace`] | objects, puts, uploads, buckets and rules |
+//! | [`namespace`] | keys and their versions, puts, uploads, buckets and rules |
 //! | [`packs`] | moving small objects into new packs |
-//! | [`health`] | reading the whole catalog |
+//! | [`legacy`] | serving the clients of earlier releases |
+//! | [`health`] | which groups need repair, and what `status` says |
 //! | [`jobs`] | long work that survives its coordinator |
 //! | [`background`], [`service`] | what starts all of that: timers, and gRPC calls through one gate |
 //!
@@ -30,12 +31,16 @@ mod health;
 mod instance;
 mod intents;
 mod jobs;
+mod legacy;
+mod locks;
 mod membership;
 mod namespace;
 mod packs;
 mod placement;
 mod rescue;
 mod rework;
+#[cfg(test)]
+mod samples;
 mod service;
 mod start;
 

@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use restripe_common::{Listener, Result};
-use restripe_model::RecordId;
 use restripe_proto::v1::coordinator_server::CoordinatorServer;
 use restripe_transfer::{
     Peers,
@@ -16,13 +15,14 @@ use crate::{
     catalog::{Catalog, engine::Engine},
     copies::{Claimer, Copier, CopyTracker},
     garbage::{Collector, Screener, Sweeper},
-    health::Health,
+    health::{Advisor, Health},
     instance::Instance,
     intents::Intents,
     jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
+    legacy::Windows,
     membership::Membership,
     namespace::{
-        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Objects, Packs, Puts, Rules, Uploads, Wholeness, Windows,
+        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Objects, Packs, Puts, Rules, Uploads, Versions, Wholeness,
     },
     packs::{LocalLayouts, Mover, Repacker, Rescuer},
     rescue::Rescue,
@@ -46,7 +46,7 @@ macro_rules! part {
 /// Serves the catalog in `engine`, making a new cluster if it is empty.
 pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, config: Config) -> Result<Coordinator> {
     let (platform, is_alone) = (dialer.platform().clone(), engine.is_exclusive());
-    let instance = Arc::new(part!(Instance, RecordId::random(&*platform), platform, is_alone));
+    let instance = Arc::new(part!(Instance, platform, is_alone));
     let catalog = Arc::new(part!(Catalog, platform, engine, instance.id));
     catalog.create_cluster_if_empty().await?;
     if let Err(error) = catalog.close_epoch().await {
@@ -66,16 +66,18 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let reworker = Arc::new(part!(Reworker, instance, catalog, membership, collector, swapper));
 
     let wholeness = Arc::new(part!(Wholeness, platform, catalog, membership, reworker));
-    let (objects, rules) = (Arc::new(part!(Objects, platform, catalog, collector)), Arc::new(part!(Rules, catalog)));
+    let versions = Arc::new(part!(Versions, catalog, collector));
+    let (objects, rules) = (Arc::new(part!(Objects, platform, catalog, versions)), Arc::new(part!(Rules, catalog)));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
-    let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness));
-    let puts = Arc::new(part!(Puts, platform, catalog, membership, intents, collector, wholeness, uploads));
-    let packs = Arc::new(part!(Packs, platform, catalog, collector, wholeness, puts));
+    let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));
+    let puts = Arc::new(part!(Puts, catalog, membership, intents, collector, wholeness, uploads, versions));
+    let packs = Arc::new(part!(Packs, platform, catalog, collector, wholeness, puts, versions));
     let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
-    let mover = Arc::new(part!(Mover, platform, catalog, collector, packs));
-    let repacker = Arc::new(part!(Repacker, membership, intents, collector, puts, layouts, mover));
+    let mover = Arc::new(part!(Mover, platform, catalog, versions, packs));
+    let repacker = Arc::new(part!(Repacker, catalog, membership, intents, collector, puts, layouts, mover));
     let copier = Arc::new(part!(Copier, platform, catalog, membership, copies));
-    let health = Arc::new(part!(Health, platform, catalog, membership, copies, config.scrub_every));
+    let advisor = part!(Advisor, instance, catalog, membership, copies, config.scrub_every);
+    let health = Arc::new(Health::new(catalog.clone(), membership.clone(), copies.clone(), advisor));
 
     let converter = part!(Converter, platform, catalog, membership, objects, rules, repacker);
     let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
@@ -85,12 +87,25 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
 
-    let expiry = Arc::new(part!(Expiry, platform, catalog, collector));
-    let lifecycle = part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate);
-    let background = Arc::new(part!(Background, instance, catalog, membership, intents, collector, scheduler, health));
+    let expiry = Arc::new(part!(Expiry, platform, catalog, versions));
+    let lifecycle =
+        Arc::new(part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate));
+    let background = Arc::new(Background {
+        instance: instance.clone(),
+        catalog: catalog.clone(),
+        membership: membership.clone(),
+        intents: intents.clone(),
+        collector: collector.clone(),
+        scheduler: scheduler.clone(),
+        health: health.clone(),
+        holds: holds.clone(),
+        copies: copies.clone(),
+        lifecycle,
+        config,
+    });
     let windows = part!(Windows, platform, catalog, membership);
     let (buckets, claimer) =
-        (part!(Buckets, platform, catalog, uploads), part!(Claimer, platform, catalog, membership, copies));
+        (part!(Buckets, platform, catalog, uploads), Arc::new(part!(Claimer, platform, catalog, membership, copies)));
     let damaged = part!(DamagedRecords, catalog, collector, objects);
     let parts = Parts {
         access_keys: part!(AccessKeys, platform, catalog),
@@ -100,7 +115,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         membership: membership.clone(),
         collector,
         objects,
-        holds: holds.clone(),
+        holds,
         puts,
         packs,
         windows,
@@ -113,8 +128,8 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     };
     let (service, metrics) =
         (CoordinatorServer::new(Gate::new(platform, catalog, membership, parts)), instance.metrics.clone());
-    let running = serve(service, listener, dialer.security(), metrics, instance.alive.clone()).await?;
-    instance.spawn(claimer.run());
-    instance.spawn(copier.run());
-    Ok(Coordinator { running, monitor: background.start(lifecycle, holds, copies, config) })
+    let running = serve(service, listener, dialer.security(), metrics, instance.workers.alive.clone()).await?;
+    instance.workers.keep_running("claimer", move || claimer.clone().run());
+    instance.workers.keep_running("copier", move || copier.clone().run());
+    Ok(Coordinator { running, monitor: background.start() })
 }

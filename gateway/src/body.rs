@@ -14,7 +14,7 @@ use tokio_util::io::StreamReader;
 
 use crate::{
     checksums::{Algorithm, Claims, Digests},
-    errors::{S3Error, S3Result, no_upload, s3_error, to_s3, unsupported},
+    errors::{S3Error, S3Result, s3_error, to_s3, unsupported},
     gateway::Gateway,
     payload::Payload,
     request::Request,
@@ -122,7 +122,7 @@ impl<'a> Body<'a> {
             part => gateway.client.stage_stream(spec, part, reader, size_bytes).await,
         };
         self.failure.take().map_or(Ok(()), Err)?;
-        let staged = staged.map_err(no_upload)?;
+        let staged = staged.map_err(to_s3)?;
         // Trailers and the last signature come after the last byte.
         while self.next().await?.is_some() {}
         let trailers = if let Source::Request(payload) = self.source { payload.trailers } else { HeaderMap::new() };

@@ -1,7 +1,7 @@
 //! S3's errors, and the cluster's errors as those.
 
 use hyper::{HeaderMap, StatusCode};
-use restripe_common::{Error, ErrorKind};
+use restripe_common::{Error, ErrorKind, Reason};
 
 macro_rules! codes {
     ($($status:ident: $($code:ident)*;)*) => {
@@ -71,11 +71,17 @@ macro_rules! s3_error {
 pub(crate) use s3_error;
 
 pub fn to_s3(error: Error) -> S3Error {
-    let code = match error.kind() {
-        ErrorKind::Invalid => Code::InvalidArgument,
-        ErrorKind::NotFound => Code::NoSuchKey,
-        ErrorKind::Conflict => Code::OperationAborted,
-        ErrorKind::Unreachable | ErrorKind::Slow | ErrorKind::Refused | ErrorKind::Full => Code::ServiceUnavailable,
+    let code = match (error.reason(), error.kind()) {
+        (Some(Reason::NoSuchBucket), _) => Code::NoSuchBucket,
+        (Some(Reason::NoSuchUpload), _) => Code::NoSuchUpload,
+        (Some(Reason::BucketNotEmpty), _) => Code::BucketNotEmpty,
+        (Some(Reason::TooManyBuckets), _) => Code::TooManyBuckets,
+        (_, ErrorKind::Invalid) => Code::InvalidArgument,
+        (_, ErrorKind::NotFound) => Code::NoSuchKey,
+        (_, ErrorKind::Conflict) => Code::OperationAborted,
+        (_, ErrorKind::Unreachable | ErrorKind::Slow | ErrorKind::Refused | ErrorKind::Full) => {
+            Code::ServiceUnavailable
+        }
         _ => Code::InternalError,
     };
     if matches!(code, Code::ServiceUnavailable | Code::InternalError) {
@@ -95,12 +101,4 @@ pub fn unsupported(what: impl std::fmt::Display) -> S3Error {
 
 pub fn no_key() -> S3Error {
     s3_error!(NoSuchKey, "there is no such key")
-}
-
-pub fn no_bucket(error: Error) -> S3Error {
-    meaning(ErrorKind::NotFound, Code::NoSuchBucket)(error)
-}
-
-pub fn no_upload(error: Error) -> S3Error {
-    meaning(ErrorKind::NotFound, Code::NoSuchUpload)(error)
 }

@@ -10,7 +10,7 @@ use crate::{
     classes::Classes,
     conditions::Conditions,
     dates::http_date,
-    errors::{Code, S3Error, S3Result, meaning, no_bucket, no_key, no_upload, s3_error, to_s3},
+    errors::{Code, S3Error, S3Result, meaning, no_key, s3_error, to_s3},
     keys::Keys,
     recent::Recent,
 };
@@ -48,7 +48,7 @@ pub fn unless_overtaken<T>(outcome: Result<T, Error>) -> S3Result<Option<T>> {
 impl Gateway {
     pub async fn require_bucket(&self, name: &str) -> S3Result<()> {
         let found = self.client.bucket_created_ms(name).await;
-        found.map(drop).map_err(no_bucket)
+        found.map(drop).map_err(to_s3)
     }
 
     pub async fn lookup(&self, key: &str) -> S3Result<Option<Object>> {
@@ -87,7 +87,7 @@ impl Gateway {
         mut commit: Commit,
     ) -> S3Result<Object> {
         if conditions.is_empty() {
-            return staged.commit(commit).await.map_err(no_upload);
+            return staged.commit(commit).await.map_err(to_s3);
         }
         for _ in 0..MAX_ATTEMPTS {
             if let Some(object) = unless_overtaken(staged.try_commit(commit.clone()).await)? {

@@ -8,8 +8,9 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     server::graceful::{GracefulShutdown, Watcher},
 };
+use parking_lot::Mutex;
 use restripe_client::internal::Session;
-use restripe_common::{Error, Listener, Result, Socket, metrics::Metrics};
+use restripe_common::{Error, Listener, Result, Socket, SystemPlatform, Workers, metrics::Metrics, timeouts};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::{
@@ -52,6 +53,9 @@ pub struct Server {
     front: Arc<Front>,
     tls: Option<TlsAcceptor>,
     pub metrics: Arc<Metrics>,
+    workers: Arc<Workers>,
+    /// How the latest call to the coordinator ended.
+    contact: Arc<Mutex<Result<()>>>,
 }
 
 #[allow(deprecated, reason = "gRPC uses ring too, and it builds with only a C compiler")]
@@ -72,11 +76,31 @@ impl Server {
         let gateway =
             Gateway { client, classes: config.classes, keys, rules: Default::default(), metrics: metrics.clone() };
         let front = Front { gateway, domains: config.domains, scheme: if tls.is_some() { "https" } else { "http" } };
-        Ok(Self { front: Arc::new(front), tls, metrics })
+        let contact = Arc::new(Mutex::new(Err(Error::unreachable("the coordinator has not been called yet"))));
+        let workers = Workers::new(Arc::new(SystemPlatform), &metrics);
+        Ok(Self { front: Arc::new(front), tls, metrics, workers, contact })
+    }
+
+    /// Fails unless a coordinator answers, and takes this gateway's token.
+    pub fn health(&self) -> Result<()> {
+        self.contact.lock().clone().and(self.workers.health())
+    }
+
+    async fn watch_coordinator(self) {
+        loop {
+            let outcome = self.front.gateway.client.ping().await;
+            let before = std::mem::replace(&mut *self.contact.lock(), outcome.clone());
+            if let Some(error) = outcome.err().filter(|error| before.as_ref().err() != Some(error)) {
+                tracing::warn!("no request can be served: {error}");
+            }
+            tokio::time::sleep(timeouts::PING_INTERVAL).await;
+        }
     }
 
     /// Serves until `stop`, and then gives requests in progress a moment to finish.
     pub async fn serve(self, listener: Listener, stop: impl Future<Output = ()>) {
+        let (server, _stop_workers) = (self.clone(), self.workers.alive.clone().drop_guard());
+        self.workers.keep_running("coordinator", move || server.clone().watch_coordinator());
         let (shutdown, places) = (GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         let mut sockets = std::pin::pin!(listener.sockets.take_until(stop));
         while let Some(socket) = sockets.next().await {

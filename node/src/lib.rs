@@ -5,33 +5,32 @@
 mod copies;
 mod disk;
 mod identity;
+mod legacy;
 mod registration;
 mod reserve;
 mod routes;
 mod runner;
 mod service;
 mod store;
-mod windows;
 
 use std::sync::Arc;
 
 pub use disk::{Disk, DiskFile, Folder, Space};
-use restripe_common::{Error, Listener, Result, metrics::Metrics};
+use restripe_common::{Error, Listener, Result, Workers, metrics::Metrics};
 use restripe_model::limits;
 use restripe_transfer::rpc::{Coordinators, Dialer, Running, normalise_address, serve};
 pub use store::check_file;
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     copies::Copies,
     identity::Identity,
+    legacy::Windows,
     registration::{Enquirer, Registration},
     routes::Routes,
     runner::Runner,
     service::Service,
     store::Store,
-    windows::Windows,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -47,6 +46,7 @@ pub struct Config {
 
 pub struct Node {
     pub running: Running,
+    pub workers: Arc<Workers>,
     pub joining: Joining,
 }
 
@@ -85,7 +85,8 @@ impl Config {
 pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, config: Config) -> Result<Node> {
     let address = config.address(&listener)?;
     let coordinators = Coordinators::new(&dialer, &config.coordinators)?;
-    let (metrics, alive) = (Arc::new(Metrics::default()), CancellationToken::new());
+    let metrics = Arc::new(Metrics::default());
+    let workers = Workers::new(dialer.platform().clone(), &metrics);
     let identity = Arc::new(Identity::open(dialer.platform().clone(), disk.clone())?);
     let copies = Arc::new(Copies::open(dialer.platform().clone(), disk.clone(), identity.clone()));
     let store =
@@ -94,11 +95,12 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let windows = Windows::new(&dialer, coordinators.clone());
     let enquirer = Enquirer::new(dialer.clone(), dialer.parse_addresses(&config.coordinators, "--tls-ca")?);
     let service = Service::new(identity.clone(), store, copies, enquirer, runner, windows, metrics.clone());
-    let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, alive.clone()).await?;
+    let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, workers.alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);
     let registration =
         Registration { identity, coordinators, addresses: config.coordinators, address, zone: config.zone, outcome };
-    tokio::spawn(alive.run_until_cancelled_owned(registration.keep_registered()));
-    Ok(Node { running, joining: Joining(joining) })
+    let registration = Arc::new(registration);
+    workers.keep_running("registration", move || registration.clone().keep_registered());
+    Ok(Node { running, workers, joining: Joining(joining) })
 }

@@ -3,17 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
-use restripe_common::{Error, ErrorKind, Result, is_bad_certificate};
+use restripe_common::{Error, ErrorKind, Reason, Result, timeouts, timeouts::in_time};
 use restripe_model::{ClusterId, limits};
 use restripe_proto::v1;
 use restripe_transfer::rpc::{Coordinators, Dialer};
-use tokio::{sync::watch, time::timeout};
+use tokio::sync::watch;
 
 use crate::identity::Identity;
 
 const COORDINATORS_FILE: &str = "coordinators.json";
 const RETRY: Duration = Duration::from_millis(300);
-const IDENTIFY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Asks the coordinators that this node was started with whether one of them serves its cluster.
 #[derive(derive_new::new)]
@@ -27,11 +26,11 @@ impl Enquirer {
         let ask = async |address: &String| {
             let mut coordinator =
                 restripe_transfer::rpc::CoordinatorClient::new(self.dialer.apart().link(address, &[]).ok()?);
-            let identity = match timeout(IDENTIFY_TIMEOUT, coordinator.identify(v1::Empty {})).await.ok()? {
+            let identity = match in_time(timeouts::IDENTIFY, coordinator.identify(v1::Empty {})).await {
                 Ok(answer) => answer.into_inner(),
-                // It is of an earlier release.
-                Err(status) if status.code() == tonic::Code::Unimplemented => {
-                    let directory = timeout(IDENTIFY_TIMEOUT, coordinator.list_nodes(v1::Empty {})).await.ok()?.ok()?;
+                // A coordinator before 0.3.0 can only be asked for its nodes.
+                Err(error) if error.reason() == Some(Reason::UnknownCall) => {
+                    let directory = in_time(timeouts::IDENTIFY, coordinator.list_nodes(v1::Empty {})).await.ok()?;
                     v1::CoordinatorIdentity { cluster: directory.into_inner().cluster, ..Default::default() }
                 }
                 Err(_) => return None,
@@ -54,7 +53,7 @@ pub struct Registration {
 }
 
 impl Registration {
-    pub async fn keep_registered(self) {
+    pub async fn keep_registered(self: Arc<Self>) {
         let (mut last, mut is_returning) =
             (None, self.identity.recall(COORDINATORS_FILE).as_ref() == Some(&self.addresses));
         loop {
@@ -72,7 +71,7 @@ impl Registration {
             // other end.
             let is_settled = |error: &Error| {
                 matches!(error.kind(), ErrorKind::Denied | ErrorKind::Conflict | ErrorKind::Invalid)
-                    || is_bad_certificate(error)
+                    || error.reason() == Some(Reason::BadCertificate)
             };
             if result.as_ref().err().is_none_or(is_settled) {
                 self.outcome.send_replace(Some(result.clone()));

@@ -22,10 +22,10 @@ use tracing::{Instrument, Span};
 use crate::{
     copies::Copies,
     identity::Identity,
+    legacy::Windows,
     registration::Enquirer,
     runner::Runner,
     store::{Fault, Store},
-    windows::Windows,
 };
 
 type Reply<T> = Result<Response<T>, Status>;

@@ -38,7 +38,8 @@ pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
     let listener =
         restripe_transfer::rpc::listen(&SystemPlatform, &args.listen, &Security::default().insecure(true)).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
-    let http = http.map(|http| http.serve(server.metrics.clone(), || Ok(()), None));
+    let watched = server.clone();
+    let http = http.map(|http| http.serve(server.metrics.clone(), move || watched.health(), None));
     let named: Vec<String> = classes.named().map(|(name, code)| format!("{name} is {code}")).collect();
     let line = format!("The S3 gateway is up at {scheme}://{}. {}.", listener.address, named.join(", "));
     announce(global, &line, json!({"address": listener.address, "http": http.as_ref().map(|http| http.0)}))?;

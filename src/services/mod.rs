@@ -124,8 +124,9 @@ pub async fn node(global: &Global, args: services::Node) -> Result<()> {
     let node =
         restripe_node::start(Dialer::system(security.clone()), Arc::new(Folder::open(&args.dir)?), listener, config)
             .await?;
-    let joining = node.joining.clone();
-    let http = http.map(|http| http.serve(node.running.metrics().clone(), move || joining.health(), None));
+    let (joining, workers) = (node.joining.clone(), node.workers.clone());
+    let http = http
+        .map(|http| http.serve(node.running.metrics().clone(), move || joining.health().and(workers.health()), None));
     let address = node.running.address();
     announce(
         global,

@@ -86,11 +86,11 @@ fn a_newer_node_folder_or_catalog_is_refused_by_name() {
     let writing = database.begin_write().unwrap();
     let mut entries = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();
     assert!(entries.get(&b"cluster"[..]).unwrap().is_some());
-    entries.insert(&b"cluster"[..], (1, &[3][..])).unwrap();
+    entries.insert(&b"cluster"[..], (1, &[4][..])).unwrap();
     drop(entries);
     writing.commit().unwrap();
     drop(database);
-    restripe("coordinator --dir coordinator --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 3");
+    restripe("coordinator --dir coordinator --listen 127.0.0.1:0").current_dir(&folder).fails(1, "format version 4");
 }
 
 /// Six objects were put together and backed up. Then `1`, `3` and `5` were deleted, and `gc` gathered the others. The

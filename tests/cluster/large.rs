@@ -32,6 +32,11 @@ fn multiply(backup: &[u8]) -> Vec<u8> {
                     v1::Object { key: index.to_string(), content: content.into(), ..Message::decode(&*body).unwrap() };
                 add(format!("object/{index}").as_bytes(), &object.encode_to_vec());
             }
+        } else if key.starts_with(b"content/") {
+            for id in contents {
+                let content = v1::Content { id: id.into(), ..Message::decode(&*body).unwrap() };
+                add(&[b"content/", &id[..]].concat(), &content.encode_to_vec());
+            }
         } else {
             add(&key, &body);
         }

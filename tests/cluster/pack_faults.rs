@@ -81,7 +81,7 @@ async fn a_backup_brings_back_objects_that_have_been_repacked_since() {
 
 #[tokio::test]
 async fn no_damaged_record_gets_a_pack_deleted_that_is_in_use() {
-    for table in ["pack/", "members/", "object/"] {
+    for table in ["content/", "members/", "object/"] {
         let mut cluster = Cluster::on_redb(3).await;
         let mut objects = small_objects("", 10, 3000);
         cluster.put_together(&objects, "2+1").await;

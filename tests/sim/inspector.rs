@@ -33,10 +33,10 @@ pub fn paths_in(group: &v1::Group) -> Vec<String> {
 }
 
 pub fn groups_of(world: &World, object: &v1::Object) -> Vec<v1::Group> {
-    records(world, &[b"group/", holder_of(object)].concat())
+    records(world, &[b"group/", stored_in(object)].concat())
 }
 
-fn holder_of(object: &v1::Object) -> &[u8] {
+fn stored_in(object: &v1::Object) -> &[u8] {
     object.extent.as_ref().map_or(&object.content, |extent| &extent.pack)
 }
 
@@ -55,12 +55,11 @@ pub fn inspect(world: &World) -> Verdict {
     }
     let mut seen = BTreeSet::new();
     for object in records::<v1::Object>(world, b"object/") {
-        if !seen.insert(holder_of(&object).to_vec()) {
+        if !seen.insert(stored_in(&object).to_vec()) {
             continue;
         }
-        let pack = || records::<v1::Object>(world, &[b"pack/", holder_of(&object)].concat()).pop();
-        let size_bytes =
-            if object.extent.is_some() { pack().map(|pack| pack.size_bytes) } else { Some(object.size_bytes) };
+        let content = records::<v1::Content>(world, &[b"content/", stored_in(&object)].concat()).pop();
+        let size_bytes = if object.size_bytes == 0 { Some(0) } else { content.map(|content| content.size_bytes) };
         let groups = groups_of(world, &object);
         if Some(groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>()) != size_bytes {
             return Err(format!("a group of {} is lost while the catalog names it", object.key));

@@ -26,6 +26,7 @@ use crate::{
 
 /// Longer than every lease.
 pub const PAUSE: Duration = Duration::from_secs(45);
+pub const PLANTED: &str = "a planted panic";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -36,6 +37,8 @@ pub enum Fault {
     Pause,
     /// Only the task that has reached the point waits.
     Delay,
+    /// It panics, as with a bug.
+    Panic,
     /// The coordinator's disk dies, and an operator recovers the catalog from the nodes.
     LostCatalog,
     /// An operator starts the coordinator on another empty folder.
@@ -183,8 +186,17 @@ impl Platform for Machine {
         };
         let Some(Trap { fault, .. }) = self.world.trap.lock().take_if(is_due) else { return };
         self.note(format!("{fault:?} at {point}"));
+        assert!(fault != Fault::Panic, "{PLANTED}");
         self.world.sprung.lock().extend((fault != Fault::Delay).then(|| (self.name.clone(), fault)));
         tokio::time::sleep(PAUSE).await;
+    }
+
+    fn note_panic(&self, message: &str) {
+        self.world.judge(if message == PLANTED {
+            Ok(())
+        } else {
+            Err(format!("{} has panicked: {message}", self.name))
+        });
     }
 
     fn has_safeguard(&self, safeguard: Safeguard) -> bool {

@@ -19,7 +19,7 @@ pub async fn groups(coordinators: &Coordinators, key: &str) -> Vec<Group> {
     while let offset = groups.last().map_or(0, Group::end)
         && offset < object.size_bytes
     {
-        let request = v1::ListGroupsRequest { content: object.holder().to_vec(), offset, reads_packs: true };
+        let request = v1::ListGroupsRequest { content: object.stored_in().to_vec(), offset, reads_packs: true };
         let page = coordinators.call(request, async |mut at, request| at.list_groups(request).await).await.unwrap();
         assert!(!page.groups.is_empty(), "{key} has no group at {offset}");
         groups.extend(page.groups.iter().map(|group| Group::parse(group).unwrap()));

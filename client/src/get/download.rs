@@ -7,7 +7,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::future::{MaybeDone, maybe_done};
-use restripe_model::{self as model, Group, NodeId, Stripe};
+use restripe_model::{self as model, Group, Stripe};
 use restripe_transfer::{Fetch, Unit, replaced, rpc::STREAM_WINDOW_BYTES};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
@@ -36,7 +36,6 @@ pub struct Download {
     delivered: u64,
     next: u64,
     groups: VecDeque<Arc<Group>>,
-    down: Vec<NodeId>,
     fetching: VecDeque<Span>,
     ready: std::vec::IntoIter<Bytes>,
     /// Pays for the span that is being handed out.
@@ -70,7 +69,6 @@ impl Download {
             next: range.start,
             range,
             groups: VecDeque::new(),
-            down: Vec::new(),
             fetching: VecDeque::new(),
             ready: Vec::new().into_iter(),
             memory: None,
@@ -198,12 +196,12 @@ impl Download {
         self.groups.retain(|group| group.end() > self.next);
         if self.groups.is_empty() {
             let page = store.layouts.groups_from(content, self.next).await?;
-            (self.groups, self.down) = (page.groups.into_iter().map(Arc::new).collect(), page.down);
+            self.groups = page.groups.into_iter().map(Arc::new).collect();
         }
         let group = self.groups[0].clone();
         let is_away = |&member: &usize| {
             let node = group.data[member].node;
-            self.down.contains(&node) || store.is_suspect(node) || store.is_laggard(node)
+            store.health().is_away(node) || store.health().is_laggard(node)
         };
         let is_degraded = |stripe: &Stripe| stripe.members.iter().any(is_away);
         let budget = |stripe: &Stripe| if is_degraded(stripe) { DEGRADED_SPAN_BYTES } else { SPAN_BYTES };
@@ -219,7 +217,7 @@ impl Download {
             None => size_bytes = size_bytes.min(LEAN_SPAN_BYTES),
             Some(_) => {}
         }
-        let fetch = Fetch { store, content, group, down: self.down.clone() };
+        let fetch = Fetch { store, content, group };
         self.start_span(size_bytes, memory, fetch.span(self.next..self.next + size_bytes));
         Ok(true)
     }

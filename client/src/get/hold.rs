@@ -51,7 +51,7 @@ impl Hold {
 
     /// Also gives the outcome of the first call.
     fn start(client: &Client, object: &Object, id: RecordId) -> (Self, oneshot::Receiver<Result<()>>) {
-        let name = v1::HoldName { key: object.key.clone(), id: id.to_vec(), holder: object.holder().to_vec() };
+        let name = v1::HoldName { key: object.key.clone(), id: id.to_vec(), holder: object.stored_in().to_vec() };
         let (client, is_over, (tell, first)) = (client.clone(), CancellationToken::new(), oneshot::channel());
         let wanted = is_over.clone().drop_guard();
         // One task makes all the calls, so that the release cannot overtake a renewal.

@@ -6,7 +6,7 @@ use restripe_common::metrics::{self, Metrics};
 use restripe_model::{JobId, JobKind};
 use restripe_proto::v1;
 
-use crate::health::Health;
+use crate::health::is_nearly_full;
 
 const LABELLED: [(&str, &str); 4] = [
     ("nodes", "Nodes, by state"),
@@ -56,7 +56,7 @@ impl Gauges {
         self.labelled["space_bytes"].set(&[("state", "stored")], up().map(|node| node.stored_bytes).sum());
         self.labelled["space_bytes"].set(&[("state", "free")], up().map(|node| node.free_bytes).sum());
         self.set("nodes_unwritable", up().filter(|node| !node.problem.is_empty()).count() as u64);
-        self.set("nodes_nearly_full", up().filter(|node| Health::is_nearly_full(node)).count() as u64);
+        self.set("nodes_nearly_full", up().filter(|node| is_nearly_full(node)).count() as u64);
     }
 
     pub fn set_jobs(&self, jobs: Vec<v1::Job>) {

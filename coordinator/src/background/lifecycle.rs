@@ -12,15 +12,15 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
-use restripe_model::{ActiveRules, JobId, Rule};
+use restripe_model::{ActiveRules, JobId};
 use restripe_proto::v1::{self, job::State, job_spec::Work};
 use tokio::{task::JoinHandle, time::Instant};
 
 use crate::{
-    catalog::{Catalog, keys},
+    catalog::{Catalog, contents, keys},
     instance::Instance,
     jobs::Scheduler,
-    namespace::{Expiry, Rules, Uploads, outermost_prefixes},
+    namespace::{Expiry, Rules, Uploads, occupied_prefixes},
 };
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(600);
@@ -48,35 +48,49 @@ pub struct Lifecycle {
 /// What one pass leaves for the next.
 #[derive(Default)]
 pub struct LastPass {
-    rules: Vec<Rule>,
-    next: Option<Instant>,
+    rules_version: (u64, Option<u64>),
+    /// When the next pass is due if the rules have changed, and if they have not.
+    next: Option<[Instant; 2]>,
     converting: Option<JoinHandle<Option<()>>>,
 }
 
 impl Lifecycle {
     /// Applies the rules if they have changed, or if a tenth of their shortest age has passed.
     pub async fn apply(self: &Arc<Self>, last: &mut LastPass) -> Result<()> {
-        let (active, began) = (self.rules.active(self.instance.platform.now_ms()).await?, Instant::now());
-        let is_too_soon = active.rules == last.rules && last.next.is_some_and(|next| began < next);
-        if active.rules.is_empty() || is_too_soon {
+        let (version, began) = (self.rules.version().await?, Instant::now());
+        if last
+            .next
+            .is_some_and(|[soonest, latest]| began < if version == last.rules_version { latest } else { soonest })
+        {
             return Ok(());
         }
+        let active = self.rules.active(self.instance.platform.now_ms()).await?;
+        let soonest = began + (began.elapsed() * DUTY).min(RETRY);
+        if !active.rules.is_empty() {
+            self.act_on(&active, last).await?;
+        }
+        let interval = (active.shortest_age() / 10).max(began.elapsed() * DUTY).min(LONGEST_INTERVAL);
+        (last.rules_version, last.next) = (version, Some([soonest, Instant::now() + interval]));
+        Ok(())
+    }
+
+    async fn act_on(self: &Arc<Self>, active: &ActiveRules, last: &mut LastPass) -> Result<()> {
         self.uploads.abort_all("", |upload| active.is_abandoned(upload)).await?;
         self.expiry.delete_expired().await?;
         // A conversion would delete the parities of a copy that the operator may still go back to.
         if last.converting.as_ref().is_none_or(JoinHandle::is_finished) && self.catalog.history().lacks.is_empty() {
-            last.converting = Some(self.instance.spawn(self.clone().convert_in_turn(self.find_due(&active).await?)));
+            last.converting = Some(
+                self.instance.workers.spawn("lifecycle", self.clone().convert_in_turn(self.find_due(active).await?)),
+            );
         }
-        last.next =
-            Some(Instant::now() + (active.shortest_age() / 10).max(began.elapsed() * DUTY).min(LONGEST_INTERVAL));
-        last.rules = active.rules;
         Ok(())
     }
 
     async fn find_due(&self, active: &ActiveRules) -> Result<BTreeSet<Due>> {
         let mut due = BTreeSet::new();
-        for prefix in outermost_prefixes(active.rules.iter().filter(|rule| !rule.transitions.is_empty())) {
-            let mut objects = self.catalog.scan_objects(keys::OBJECTS.under(prefix));
+        let converting = active.rules.iter().filter(|rule| !rule.transitions.is_empty()).collect();
+        for prefix in occupied_prefixes(&self.catalog, converting).await? {
+            let mut objects = contents::scan_objects(&self.catalog, keys::OBJECTS.under(prefix));
             while let Some(object) = objects.try_next().await? {
                 due.extend(active.due(object.value()).map(|to| (prefix.clone(), to)));
             }

@@ -1,13 +1,15 @@
 //! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, scrub and
 //! compact.
 //!
-//! Each is a loop that only decides when. A failure is logged, and the next round tries again.
+//! Each is a loop that only decides when. A failure is logged, and the next round tries again. A loop that panics is
+//! started again by [`restripe_common::Workers`].
 
 mod gauges;
 mod lifecycle;
 mod monitor;
 
 use std::{
+    collections::BTreeMap,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -21,7 +23,7 @@ use restripe_proto::v1::{self, job_spec::Work};
 use restripe_replication::Access;
 use tokio::time::{Instant, sleep, timeout};
 
-use self::{gauges::Gauges, monitor::SCAN_DUTY};
+use self::{gauges::Gauges, monitor::AUDIT_DUTY};
 use crate::{
     Config,
     catalog::{Catalog, RECEIPT_LIFETIME, Transaction, keys},
@@ -39,7 +41,7 @@ use crate::{
 const TICK: Duration = Duration::from_secs(1);
 /// One more than fit in a probe's timeout.
 const PROBE_ROUNDS: usize = 4;
-const SCAN_INTERVAL: Duration = Duration::from_secs(30);
+const AUDIT_INTERVAL: Duration = Duration::from_secs(30);
 const TRASH_INTERVAL: Duration = Duration::from_secs(30);
 /// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
@@ -51,35 +53,43 @@ fn log_failure<T>(what: &str, result: Result<T>) -> Option<T> {
     result.inspect_err(|error| tracing::warn!("cannot {what}: {error}")).ok()
 }
 
-#[derive(derive_new::new)]
 pub struct Background {
-    instance: Arc<Instance>,
-    catalog: Arc<Catalog>,
-    membership: Arc<Membership>,
-    intents: Arc<Intents>,
-    collector: Arc<Collector>,
-    scheduler: Arc<Scheduler>,
-    health: Arc<Health>,
+    pub instance: Arc<Instance>,
+    pub catalog: Arc<Catalog>,
+    pub membership: Arc<Membership>,
+    pub intents: Arc<Intents>,
+    pub collector: Arc<Collector>,
+    pub scheduler: Arc<Scheduler>,
+    pub health: Arc<Health>,
+    pub holds: Arc<Holds>,
+    pub copies: Arc<CopyTracker>,
+    pub lifecycle: Arc<Lifecycle>,
+    pub config: Config,
 }
 
 impl Background {
-    pub fn start(
-        self: Arc<Self>,
-        lifecycle: Lifecycle,
-        holds: Arc<Holds>,
-        copies: Arc<CopyTracker>,
-        config: Config,
-    ) -> Monitor {
-        let monitor = Monitor::new(self.catalog.clone(), self.membership.clone(), self.health.clone());
-        self.instance.spawn(self.clone().watch_nodes(monitor.clone()));
-        self.instance.spawn(self.clone().publish_gauges(Gauges::new(&self.instance.metrics), copies, config));
-        self.instance.spawn(self.clone().watch_jobs());
-        self.instance.spawn(self.clone().collect_garbage(holds));
-        self.instance.spawn(self.clone().watch_catalog());
-        self.instance.spawn(self.clone().watch_health(config));
-        self.instance.spawn(self.clone().apply_rules(Arc::new(lifecycle)));
-        self.instance.spawn(self.clone().expire_receipts());
+    pub fn start(self: Arc<Self>) -> Monitor {
+        let Self { instance, catalog, membership, health, .. } = &*self;
+        let monitor = Monitor::new(instance.workers.clone(), catalog.clone(), membership.clone(), health.clone());
+        let (watched, gauges) = (monitor.clone(), Arc::new(Gauges::new(&instance.metrics)));
+        self.keep_running("nodes", move |own| own.watch_nodes(watched.clone()));
+        self.keep_running("gauges", move |own| own.publish_gauges(gauges.clone()));
+        self.keep_running("orphans", Self::watch_jobs);
+        self.keep_running("garbage", Self::collect_garbage);
+        self.keep_running("catalog", Self::watch_catalog);
+        self.keep_running("audit", Self::audit);
+        self.keep_running("repair", Self::watch_for_repairs);
+        self.keep_running("lifecycle", Self::apply_rules);
+        self.keep_running("receipts", Self::expire_receipts);
         monitor
+    }
+
+    fn keep_running<F>(self: &Arc<Self>, name: &'static str, work: impl Fn(Arc<Self>) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = ()> + Send,
+    {
+        let own = self.clone();
+        self.instance.workers.keep_running(name, move || work(own.clone()));
     }
 
     fn is_serving(&self) -> bool {
@@ -107,7 +117,8 @@ impl Background {
         ticks.for_each_concurrent(PROBE_ROUNDS, &round).boxed().await;
     }
 
-    async fn publish_gauges(self: Arc<Self>, gauges: Gauges, copies: Arc<CopyTracker>, config: Config) {
+    async fn publish_gauges(self: Arc<Self>, gauges: Arc<Gauges>) {
+        let Self { copies, config, .. } = &*self;
         loop {
             gauges.set_nodes(&self.membership.table().directory().nodes);
             gauges.set_jobs(self.scheduler.running());
@@ -117,7 +128,7 @@ impl Background {
             gauges.set("catalog_copy_lag_seconds", copies.lag().map_or(0, |(lag, _)| lag.as_secs()));
             gauges.set("catalog_lacking_epochs", self.catalog.history().lacks.len() as u64);
             gauges.set("scrub_interval_seconds", config.scrub_every.unwrap_or_default().as_secs());
-            if let Ok(Ok(Some(age))) = timeout(TICK, self.health.scrub_age()).await {
+            if let Ok(Ok(Some(age))) = timeout(TICK, self.health.advisor.scrub_age()).await {
                 gauges.set("scrub_age_seconds", age.as_secs());
             }
             sleep(TICK / 2).await;
@@ -147,13 +158,13 @@ impl Background {
         }
     }
 
-    async fn collect_garbage(self: Arc<Self>, holds: Arc<Holds>) {
+    async fn collect_garbage(self: Arc<Self>) {
         let table = self.membership.table();
         let (mut changes, mut nodes_changed, mut last) = (table.changes(), false, None::<Instant>);
         loop {
             if self.is_serving() && !self.catalog.condition().is_unwritable() {
                 let has_expired = log_failure("expire writes", self.intents.expire().await) > Some(0);
-                let has_lapsed = log_failure("expire holds", holds.expire().await) > Some(0);
+                let has_lapsed = log_failure("expire holds", self.holds.expire().await) > Some(0);
                 log_failure("delete empty packs", self.collector.retire_deserted_packs().await);
                 if has_expired
                     || has_lapsed
@@ -173,57 +184,86 @@ impl Background {
         }
     }
 
-    async fn apply_rules(self: Arc<Self>, lifecycle: Arc<Lifecycle>) {
+    async fn apply_rules(self: Arc<Self>) {
         let mut last_pass = Default::default();
         loop {
             sleep(TICK).await;
             if self.is_serving() && self.catalog.copied().obstacle().is_none() {
-                log_failure("apply the lifecycle rules", lifecycle.apply(&mut last_pass).await);
+                log_failure("apply the lifecycle rules", self.lifecycle.apply(&mut last_pass).await);
             }
         }
     }
 
-    async fn watch_health(self: Arc<Self>, config: Config) {
-        let interval = config.repair_after.map_or(SCAN_INTERVAL, |after| (after / 2).clamp(TICK, SCAN_INTERVAL));
+    /// Keeps the repair queue up to date, and starts a repair once something has been in it for long enough.
+    async fn watch_for_repairs(self: Arc<Self>) {
         let (mut changes, mut degraded_since) = (self.membership.table().changes(), None::<Instant>);
+        loop {
+            timeout(TICK, changes.changed()).await.ok();
+            let began = Instant::now();
+            if self.catalog.admit(Access::Read).await.is_err() {
+                continue;
+            }
+            // Lost stripes count too: after a restore, a repair may find their shards.
+            let Some(needs_repair) = log_failure("review the stripes", self.health.review().await) else { continue };
+            degraded_since = (needs_repair && self.is_serving()).then(|| degraded_since.unwrap_or(began));
+            if let (Some(since), Some(after)) = (degraded_since, self.config.repair_after)
+                && since.elapsed() >= after
+            {
+                let repair = Work::Repair(v1::job_spec::Repair { spare_down_under_ms: after.as_millis() as u64 });
+                log_failure("start a repair", self.start_if_due(JobKind::Repair, repair, 0, after).await);
+            }
+        }
+    }
+
+    /// Audits the cluster again and again, and starts the scrubs and compactions that each audit calls for.
+    async fn audit(self: Arc<Self>) {
         let mut left_by_compaction = None;
         loop {
             let began = Instant::now();
             self.catalog.admit(Access::Change).await.ok();
-            if let Some(status) =
-                log_failure("scan the cluster", self.health.scan(drop).await).filter(|_| self.is_serving())
-            {
-                // Lost stripes count too: after a restore, a repair may find their shards.
-                let needs_repair = status.degraded_stripes + status.misplaced_stripes + status.lost_stripes > 0;
-                degraded_since = needs_repair.then(|| degraded_since.unwrap_or(began));
-                self.start_upkeep(config, degraded_since, status.codes.values().map(|usage| usage.stored_bytes).sum())
-                    .await;
-                self.start_compaction(config, &status, &mut left_by_compaction).await;
+            let audited = log_failure("audit the cluster", self.health.audit().await).filter(|_| self.is_serving());
+            if let Some(status) = &audited {
+                if status.degraded_stripes + status.misplaced_stripes + status.lost_stripes == 0 {
+                    log_failure("confirm a new disk", self.membership.confirm_lone_replacement(false).await);
+                }
+                self.start_scrub(status.codes.values().map(|usage| usage.stored_bytes).sum()).await;
+                self.start_compaction(status, &mut left_by_compaction).await;
             }
-            let rest = async {
-                sleep((began.elapsed() * SCAN_DUTY).clamp(TICK, 10 * SCAN_INTERVAL)).await;
-                timeout(interval - TICK, changes.changed()).await.ok();
-            };
             tokio::select! {
                 biased;
-                () = rest => {}
-                () = self.health.until_scan_is_wanted() => {}
+                () = self.rest_after_audit(began.elapsed(), audited.is_some()) => {}
+                () = self.health.until_audit_is_wanted() => {}
             }
         }
     }
 
-    async fn start_upkeep(&self, config: Config, degraded_since: Option<Instant>, stored_bytes: u64) {
-        match (degraded_since, config.repair_after) {
-            (None, _) => _ = log_failure("confirm a new disk", self.membership.confirm_lone_replacement(false).await),
-            (Some(since), Some(after)) if since.elapsed() >= after => {
-                let repair = Work::Repair(v1::job_spec::Repair { spare_down_under_ms: after.as_millis() as u64 });
-                log_failure("start a repair", self.start_if_due(JobKind::Repair, repair, 0, after).await);
+    /// A small cluster is audited often, and a large one for a small share of the time.
+    async fn rest_after_audit(&self, took: Duration, has_worked: bool) {
+        let least = self.config.repair_after.map_or(AUDIT_INTERVAL, |after| (after / 2).clamp(TICK, AUDIT_INTERVAL));
+        let (began, origin, table) = (Instant::now(), self.catalog.origin(), self.membership.table());
+        let zones = || BTreeMap::from_iter(table.directory().nodes.into_iter().map(|node| (node.id, node.zone)));
+        let (zones_before, runs_before) = (zones(), table.runs());
+        while began.elapsed() < least.max(took * AUDIT_DUTY) {
+            sleep(TICK).await;
+            // A change of zones can make any stripe misplaced. And only an audit finds the groups that other
+            // coordinators have written, which a node that has gone down may hold.
+            let is_wanted = !has_worked
+                || self.catalog.origin() != origin
+                || zones() != zones_before
+                || (!self.catalog.engine().is_exclusive() && table.runs() != runs_before);
+            if is_wanted
+                && began.elapsed() >= (took * AUDIT_DUTY).min(10 * AUDIT_INTERVAL)
+                && (has_worked || self.is_serving())
+            {
+                return;
             }
-            _ => {}
         }
-        if let Some(every) = config.scrub_every {
-            if self.health.scrub_age().await == Ok(None) {
-                log_failure("start the clock for scrubs", self.health.note_scrub().await);
+    }
+
+    async fn start_scrub(&self, stored_bytes: u64) {
+        if let Some(every) = self.config.scrub_every {
+            if self.health.advisor.scrub_age().await == Ok(None) {
+                log_failure("start the clock for scrubs", self.health.advisor.note_scrub().await);
             }
             let rate = (2 * stored_bytes / every.as_secs().max(1)).max(SLOWEST_SCRUB_BYTES_PER_SECOND);
             log_failure(
@@ -234,7 +274,8 @@ impl Background {
     }
 
     /// `before` is how things stood when the last one started. While that has not changed, another would do no better.
-    async fn start_compaction(&self, config: Config, status: &v1::ClusterStatus, before: &mut Option<(u64, u64)>) {
+    async fn start_compaction(&self, status: &v1::ClusterStatus, before: &mut Option<(u64, u64)>) {
+        let config = self.config;
         let now = (status.reclaimable_bytes, status.tiny_packs);
         let Some(every) = config.compact_every.filter(|_| now.0 > 0 || now.1 >= MIN_SOURCES as u64) else { return };
         let every = if *before == Some(now) { every.saturating_mul(FRUITLESS_COMPACTION_DELAY) } else { every };

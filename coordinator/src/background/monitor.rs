@@ -10,7 +10,7 @@ use std::{
 };
 
 use derive_new::new;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, Workers};
 use restripe_proto::v1;
 use restripe_replication::{Access, Standing};
 use tokio::{sync::Mutex, time::Instant};
@@ -19,11 +19,12 @@ use crate::{catalog::Catalog, health::Health, jobs::records, membership::Members
 
 /// A node that goes down shows on the page within this time.
 const STALE_AFTER: Duration = Duration::from_secs(1);
-/// Health scans of a large cluster take at most this share of the time.
-pub const SCAN_DUTY: u32 = 20;
+/// Audits of a large cluster take at most this share of the time.
+pub const AUDIT_DUTY: u32 = 20;
 
 #[derive(Clone, new)]
 pub struct Monitor {
+    workers: Arc<Workers>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     health: Arc<Health>,
@@ -35,7 +36,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// Fails if the catalog cannot be read, or has no room for more.
+    /// Fails if the catalog cannot be read, or has no room for more, or if some background work has just panicked.
     pub fn health(&self) -> Result<()> {
         if self.has_lost_catalog.load(Ordering::Relaxed) {
             return Err(Error::unreachable("the catalog cannot be read"));
@@ -44,7 +45,7 @@ impl Monitor {
         if matches!(self.catalog.standing(), Standing::Behind | Standing::Rivalled) {
             self.catalog.check(Access::Read)?;
         }
-        self.catalog.condition().check_room()
+        self.catalog.condition().check_room().and(self.workers.health())
     }
 
     /// Whether nodes have been told to wait for `restripe catalog recover`.
@@ -62,7 +63,7 @@ impl Monitor {
         let (mut scanned, began) = (self.scanned.lock().await, Instant::now());
         let (status, stale_at) = match scanned.take().filter(|(_, stale_at)| began < *stale_at) {
             Some(fresh) => fresh,
-            None => (self.health.status().await?, began + (began.elapsed() * SCAN_DUTY).min(STALE_AFTER)),
+            None => (self.health.status().await?, began + (began.elapsed() * AUDIT_DUTY).min(STALE_AFTER)),
         };
         let status = scanned.insert((status, stale_at)).0.clone();
         Ok((status, records::list(&self.catalog).await?))

@@ -16,7 +16,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::TryStreamExt;
 use parking_lot::Mutex;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Reason, Result};
 use restripe_model::RecordId;
 use restripe_proto::v1;
 use tokio::time::Instant;
@@ -114,7 +114,9 @@ impl Catalog {
         let (found, receipt) = self.get_replaceable(&key).await?;
         let earlier = found.filter(|_| matches!(name, CallName::Id(_))).map(|_| match receipt.unwrap_or_default() {
             v1::Receipt { error_code: 0, .. } => Ok(()),
-            v1::Receipt { error_code, error } => Err(Error::from_code(error_code, error)),
+            v1::Receipt { error_code, error, error_reason } => {
+                Err(Error::from_code(error_code, error).because(Reason::from_name(&error_reason)))
+            }
         });
         let stage = Mutex::new(if earlier.is_some() { Stage::Repeated } else { Stage::Undecided });
         Ok((Arc::new(Call { once: Some(Once { name, key, found, began, stage }) }), earlier))
@@ -125,7 +127,11 @@ impl Catalog {
         let Some(once) = call.once.as_ref().filter(|once| *once.stage.lock() == Stage::Undecided) else {
             return Ok(());
         };
-        let receipt = refusal.map(|error| v1::Receipt { error_code: error.code(), error: error.to_string() });
+        let receipt = refusal.map(|error| v1::Receipt {
+            error_code: error.code(),
+            error: error.to_string(),
+            error_reason: error.reason().and_then(Reason::name).unwrap_or_default().to_owned(),
+        });
         self.commit_once(once, Transaction::default(), receipt.unwrap_or_default()).await.map(drop)
     }
 

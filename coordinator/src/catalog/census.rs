@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use futures::TryStreamExt;
+use restripe_codes::Scheme;
 use restripe_common::Result;
 use restripe_model::{ContentId, Object, is_small, limits};
 use restripe_proto::v1;
@@ -57,8 +58,8 @@ impl PackUsage {
     }
 
     /// The payload that compaction would free.
-    pub fn reclaimable_bytes(&self, pack: &Object) -> u64 {
-        if self.is_thin() { self.deleted_bytes() * pack.code.n() as u64 / pack.code.k() as u64 } else { 0 }
+    pub fn reclaimable_bytes(&self, code: Scheme) -> u64 {
+        if self.is_thin() { self.deleted_bytes() * code.n() as u64 / code.k() as u64 } else { 0 }
     }
 }
 
@@ -83,16 +84,14 @@ impl Census {
     }
 }
 
-impl Catalog {
-    pub async fn census(&self) -> Result<Census> {
-        let (mut census, mut lists) = (Census::default(), self.scan(keys::MEMBERS.all()));
-        while let Some(members) = lists.try_next().await? {
-            census.note_members(&members);
-        }
-        let mut objects = self.scan(keys::OBJECTS.all());
-        while let Some(object) = objects.try_next().await? {
-            census.note_object(&object.value);
-        }
-        Ok(census)
+pub async fn take(catalog: &Catalog) -> Result<Census> {
+    let (mut census, mut lists) = (Census::default(), catalog.scan(keys::MEMBERS.all()));
+    while let Some(members) = lists.try_next().await? {
+        census.note_members(&members);
     }
+    let mut objects = catalog.scan(keys::OBJECTS.all());
+    while let Some(object) = objects.try_next().await? {
+        census.note_object(&object.value);
+    }
+    Ok(census)
 }

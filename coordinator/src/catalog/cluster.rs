@@ -5,7 +5,9 @@ use restripe_common::{Error, Result};
 use restripe_model::ClusterId;
 use restripe_replication::History;
 
-use super::{Catalog, ClusterRecord, Entry, Phase, Stored, Transaction, engine::View, key, keys, record, scan};
+use super::{
+    Catalog, ClusterRecord, Entry, Phase, Stored, Transaction, engine::View, key, keys, migration, record, scan,
+};
 
 const EXACT_TRIES: usize = 3;
 
@@ -43,8 +45,14 @@ impl Catalog {
                 self.engine.reindex().await?;
                 change.put_value(&keys::cluster(), entry.value).delete(&entry.key)
             }
-            None => change
-                .put(&keys::cluster(), &ClusterRecord { id: ClusterId::random(&*self.platform), ..Default::default() }),
+            None => change.put(
+                &keys::cluster(),
+                &ClusterRecord {
+                    id: ClusterId::random(&*self.platform),
+                    format: record::FORMAT.into(),
+                    ..Default::default()
+                },
+            ),
         };
         // If this is rejected, another coordinator has made the cluster.
         self.commit_ungated(change).await.map(drop)
@@ -84,14 +92,12 @@ impl Catalog {
         self.refresh().await.map(|_| outcome.is_applied())
     }
 
-    /// Ends the open epoch, which this run has to do before it writes anything else.
+    /// Ends the open epoch, and brings the records to this release's format. A run does that before it writes anything else.
     pub async fn close_epoch(&self) -> Result<()> {
         let (has_begun, _closing) = (self.trust().has_begun, self.closing.lock().await);
         if has_begun != self.trust().has_begun {
             return Ok(());
         }
-        // Rewriting the record would mark the migration as done.
-        self.migrate().await?;
         let mut tries = 0;
         loop {
             let (head, before) = (self.revision_of(&keys::head()).await?, self.refresh().await?);
@@ -106,7 +112,7 @@ impl Catalog {
             let change = head.into_iter().fold(change, |change, head| change.if_as_read(&keys::head(), Some(head)));
             // A rescue counts on being the only one to write the record, and ends by opening an epoch of its own.
             if phase == Phase::Restoring || self.commit_ungated(change).await?.is_applied() {
-                self.refresh().await?;
+                migration::finish(self).await?;
                 self.change_trust(|trust| trust.has_begun = true);
                 return Ok(());
             }

@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use parking_lot::Mutex;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts::Stopwatch};
 use restripe_replication::Position;
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, timeout},
+    time::Instant,
 };
 
 use super::engine::RawKey;
@@ -69,8 +69,10 @@ impl Copied {
         let (mut state, is_copied) = (self.state.subscribe(), |state: &State| state.position.revision >= revision);
         if !is_copied(&state.borrow()) {
             self.wanted.notify_one();
-            timeout(LONGEST_WAIT, state.wait_for(|state| is_copied(state) || state.obstacle.is_some())).await.ok();
-            timeout(GRACE, state.wait_for(is_copied)).await.ok();
+            Stopwatch::default()
+                .wait(LONGEST_WAIT, state.wait_for(|state| is_copied(state) || state.obstacle.is_some()))
+                .await;
+            Stopwatch::default().wait(GRACE, state.wait_for(is_copied)).await;
         }
         let busy = || Error::slow("the catalog is still being copied to the nodes. Try again in a minute");
         let state = state.borrow();
@@ -81,7 +83,7 @@ impl Copied {
     pub async fn check_clear(&self) -> Result<()> {
         if self.obstacle().is_some() {
             self.wanted.notify_one();
-            timeout(GRACE, self.state.subscribe().wait_for(|state| state.obstacle.is_none())).await.ok();
+            Stopwatch::default().wait(GRACE, self.state.subscribe().wait_for(|state| state.obstacle.is_none())).await;
         }
         self.obstacle().map_or(Ok(()), Err)
     }

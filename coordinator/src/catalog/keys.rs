@@ -2,7 +2,7 @@
 
 use restripe_codes::Code;
 use restripe_common::Result;
-use restripe_model::{AccessKey, ContentId, Group, Object, Owner, PartId, RecordId, RuleSet, Upload};
+use restripe_model::{AccessKey, Content, ContentId, Group, Object, PartId, RecordId, RuleSet, Upload};
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
 
@@ -59,6 +59,7 @@ tables! {
     BUCKETS: v1::Bucket = b"s3/bucket/", Text, Named;
     CLUSTER: ClusterRecord = b"cluster", Text, Lasting;
     CODES: Code = b"code/", Id, Lasting;
+    CONTENTS: Content = b"content/", Id, Lasting;
     DEPARTURES: v1::Departure = b"departure/", Id, Lasting;
     FILLING: v1::Filling = b"filling/", Id, Lasting;
     HEAD: v1::Lane = b"head", Text, Local;
@@ -69,7 +70,7 @@ tables! {
     LANES: v1::Lane = b"lane/", Id, Local;
     MEMBERS: v1::PackMembers = b"members/", Id, Lasting;
     NODES: NodeRecord = b"node/", Id, Lasting;
-    PACKS: Object = b"pack/", Id, Lasting;
+    OLD_PACKS: Object = b"pack/", Id, Lasting;
     PART_LISTS: v1::PartList = b"s3/parts/", Id, Lasting;
     PARTS: Object = PartId::KEY_PREFIX, Id, Named;
     RECEIPTS: v1::Receipt = b"receipt/", Id, Passing;
@@ -127,6 +128,12 @@ pub fn content_of_group(key: &[u8]) -> Result<ContentId> {
     ContentId::parse(key.get(GROUPS.prefix.len()..GROUPS.prefix.len() + 16).unwrap_or_default())
 }
 
+/// The content, if this is the key of its own record, of one of its groups, or of a pack's record.
+pub fn content_of(key: &[u8]) -> Option<ContentId> {
+    let own = key.strip_prefix(CONTENTS.prefix).and_then(|id| ContentId::parse(id).ok());
+    own.or(content_of_group(key).ok().filter(|_| GROUPS.holds(key))).or(pack_of(key))
+}
+
 pub fn departure(pack: ContentId, key: &str) -> Key<v1::Departure> {
     DEPARTURES.key([pack.as_ref(), &Sha256::digest(key)[..8]].concat())
 }
@@ -145,18 +152,14 @@ pub fn part(part: PartId) -> Key<Object> {
     Key::of_stored(part.to_key())
 }
 
-/// The record that owns a content once its put has been committed.
-pub fn owner(content: ContentId, key: &str, owner: Owner) -> Key<Object> {
-    match owner {
-        Owner::Object => OBJECTS.key(key),
-        Owner::Part(id) => part(id),
-        Owner::NewPack | Owner::GatheredPack => PACKS.key(content),
-    }
+/// The record that a put makes.
+pub fn version(key: &str, of_upload: Option<PartId>) -> Key<Object> {
+    of_upload.map_or_else(|| OBJECTS.key(key), part)
 }
 
-/// The pack, if this is the key of one of a pack's own records.
+/// The pack, if this is the key of a record that only a pack has.
 pub fn pack_of(key: &[u8]) -> Option<ContentId> {
-    let id = [PACKS.prefix, MEMBERS.prefix, FILLING.prefix].into_iter().find_map(|prefix| key.strip_prefix(prefix));
+    let id = [MEMBERS.prefix, FILLING.prefix].into_iter().find_map(|prefix| key.strip_prefix(prefix));
     ContentId::parse(id?).ok()
 }
 

@@ -79,7 +79,13 @@ impl Drop for InFlight<'_> {
 
 impl Lanes {
     pub fn new(platform: Arc<dyn Platform>, engine: Arc<dyn Engine>) -> Self {
-        Self { platform, engine, free: Mutex::default(), unsettled: Mutex::default(), idleness: Idleness::default() }
+        Self {
+            platform,
+            engine,
+            free: Mutex::default(),
+            unsettled: Mutex::default(),
+            idleness: Idleness::with_longest_gap(ABANDONED_AFTER / 4),
+        }
     }
 
     /// None if it has not applied and can be tried again. That is what follows a rollback.

@@ -7,41 +7,39 @@ use futures::TryStreamExt;
 use restripe_common::{Error, Result};
 use restripe_replication::History;
 
-use super::{Catalog, ClusterRecord, Phase, RawKey, Stored, Transaction, engine::Expect, key, keys};
+use super::{Catalog, ClusterRecord, Phase, RawKey, Stored, Transaction, engine::Expect, key, keys, migration};
 
 pub struct Loader<'a> {
     catalog: &'a Catalog,
     /// The cluster record's revision. Each batch rewrites that record, so a second loading or a rollback stops this one.
-    fence: u64,
+    revision: u64,
     marked: ClusterRecord,
     /// The record that the catalog would have if this loading were given up now.
     replaced: ClusterRecord,
     batch: Transaction,
 }
 
-impl Catalog {
-    pub async fn holds_objects(&self) -> Result<bool> {
-        // In the order in which a put passes through them.
-        self.holds_any_of(&[keys::INTENTS.prefix, keys::UPLOADS.prefix, keys::OBJECTS.prefix]).await
-    }
+pub async fn holds_objects(catalog: &Catalog) -> Result<bool> {
+    // In the order in which a put passes through them.
+    holds_any_of(catalog, &[keys::INTENTS.prefix, keys::UPLOADS.prefix, keys::OBJECTS.prefix]).await
+}
 
-    /// Whether the catalog that `record` heads holds anything that a user put there.
-    pub async fn holds_anything(&self, record: &ClusterRecord) -> Result<bool> {
-        if record.phase == Phase::Restoring && record.history == History::default() {
-            return Ok(false);
-        }
-        let settings = [keys::BUCKETS.prefix, keys::RULES.prefix, keys::ACCESS_KEYS.prefix];
-        Ok(self.holds_objects().await? || self.holds_any_of(&settings).await?)
+/// Whether the catalog that `record` heads holds anything that a user put there.
+pub async fn holds_anything(catalog: &Catalog, record: &ClusterRecord) -> Result<bool> {
+    if record.phase == Phase::Restoring && record.history == History::default() {
+        return Ok(false);
     }
+    let settings = [keys::BUCKETS.prefix, keys::RULES.prefix, keys::ACCESS_KEYS.prefix];
+    Ok(holds_objects(catalog).await? || holds_any_of(catalog, &settings).await?)
+}
 
-    async fn holds_any_of(&self, tables: &[&[u8]]) -> Result<bool> {
-        for prefix in tables {
-            if !self.entries(key::under(prefix), 1).await?.is_empty() {
-                return Ok(true);
-            }
+async fn holds_any_of(catalog: &Catalog, tables: &[&[u8]]) -> Result<bool> {
+    for prefix in tables {
+        if !catalog.entries(key::under(prefix), 1).await?.is_empty() {
+            return Ok(true);
         }
-        Ok(false)
     }
+    Ok(false)
 }
 
 impl<'a> Loader<'a> {
@@ -49,8 +47,8 @@ impl<'a> Loader<'a> {
     pub async fn begin(catalog: &'a Catalog, before: &Stored<ClusterRecord>) -> Result<Self> {
         let is_closing = before.value.history.is_open;
         let marked = ClusterRecord { phase: Phase::Restoring, is_closing, run: catalog.run, ..before.value.clone() };
-        let (fence, replaced) = (before.revision, before.value.clone());
-        let mut loader = Self { catalog, fence, marked, replaced, batch: Transaction::default() };
+        let (revision, replaced) = (before.revision, before.value.clone());
+        let mut loader = Self { catalog, revision, marked, replaced, batch: Transaction::default() };
         loader.flush().await?;
         catalog.change_trust(|trust| trust.has_begun = true);
         // With the end of its epoch filled in.
@@ -65,7 +63,7 @@ impl<'a> Loader<'a> {
     }
 
     pub async fn clear(&mut self) -> Result<()> {
-        if self.catalog.holds_anything(&self.marked).await? {
+        if holds_anything(self.catalog, &self.marked).await? {
             // A record with a damaged name could not be deleted where it lies.
             self.catalog.engine.reindex().await?;
         }
@@ -93,14 +91,22 @@ impl<'a> Loader<'a> {
     }
 
     pub async fn flush(&mut self) -> Result<()> {
-        let batch = std::mem::take(&mut self.batch).expect(&keys::cluster(), Expect::At(self.fence));
+        let batch = std::mem::take(&mut self.batch).expect(&keys::cluster(), Expect::At(self.revision));
         let overtaken = || Error::conflict("another restore has begun, or the catalog changed meanwhile. Try again");
         let outcome = self.catalog.commit_ungated(batch.put(&keys::cluster(), &self.marked)).await?;
-        self.fence = outcome.revision().ok_or_else(overtaken)?;
+        self.revision = outcome.revision().ok_or_else(overtaken)?;
         Ok(())
     }
 
-    pub async fn finish(mut self, record: ClusterRecord) -> Result<()> {
+    /// Opens the catalog, once its records have this release's format.
+    pub async fn finish(mut self, mut record: ClusterRecord) -> Result<()> {
+        while !migration::is_done(&record) {
+            // This also fails if the loading has been overtaken.
+            self.flush().await?;
+            if migration::rewrite_records(self.catalog, self.revision).await? {
+                record.format = super::record::FORMAT.into();
+            }
+        }
         self.marked = ClusterRecord { is_closing: false, run: self.catalog.run, ..record };
         self.flush().await?;
         self.catalog.refresh().await.map(drop)

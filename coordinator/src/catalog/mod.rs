@@ -6,19 +6,24 @@
 //! ```text
 //! expect  object/films/one is at revision 41
 //! delete  object/films/one
-//! put     trash/<new id> = the content that it had
+//! delete  content/c7, which it pointed to
+//! put     trash/<new id> = c7
 //! ```
 //!
 //! If a put overwrote the key meanwhile, the transaction is rejected whole, and the caller reads again. That is why any
 //! number of coordinators can share one catalog, and why one that is killed leaves nothing half done.
 //!
 //! A read of one record fails if that is damaged. A scan passes over damaged records, so that one of them holds up no
-//! other object, and the health scan reports them.
+//! other object, and the audit reports them.
+//!
+//! [`Catalog`] reads and commits, and knows whether it may ([`standing`], [`cluster`], [`calls`]). What the records mean
+//! to each other is in plain functions, in [`contents`], [`members`] and [`codes`].
 
 mod calls;
-mod census;
+pub mod census;
 mod cluster;
-mod codes;
+pub mod codes;
+pub mod contents;
 mod copied;
 pub mod engine;
 mod etcd;
@@ -26,18 +31,21 @@ mod idleness;
 pub mod key;
 pub mod keys;
 mod lanes;
-mod loader;
-mod migration;
-mod packs;
+pub mod loader;
+pub mod members;
+pub mod migration;
 pub mod record;
 mod redb;
-mod references;
 pub mod scan;
 mod schema;
 mod standing;
 mod transaction;
 
-use std::{num::NonZero, ops::Range, sync::Arc};
+use std::{
+    num::NonZero,
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
 
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use lru::LruCache;
@@ -53,21 +61,21 @@ pub use self::{
     census::{Census, PackUsage, weight},
     cluster::{cluster_in, last_change_in},
     codes::code_id,
+    contents::{Coverage, Located},
     engine::{Entry, RawKey, Transaction},
     etcd::Etcd,
     idleness::Idleness,
     key::{Key, KeyRange},
     loader::Loader,
-    packs::{Located, RollCall},
+    members::RollCall,
     record::Stored,
     redb::{Redb, Storage},
-    references::{Coverage, Owners},
     schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},
     standing::{LOST, spelled},
 };
 use self::{
     copied::Copied,
-    engine::{Condition, Engine, Reply},
+    engine::{Condition, Engine, Reply, Writes},
     lanes::Lanes,
     transaction::Outcome,
 };
@@ -76,6 +84,9 @@ use self::{
 const MAX_TRIES: usize = 3;
 const CACHED_CODES: NonZero<usize> = NonZero::new(256).unwrap();
 
+/// Is told what each transaction has written to groups and contents.
+type Observer = Box<dyn Fn(&Writes) + Send + Sync>;
+
 /// A change that has been applied.
 pub struct Committed {
     pub revision: u64,
@@ -83,7 +94,7 @@ pub struct Committed {
 }
 
 pub struct Catalog {
-    platform: Arc<dyn Platform>,
+    pub platform: Arc<dyn Platform>,
     engine: Arc<dyn Engine>,
     /// None where no transaction can land late.
     lanes: Option<Lanes>,
@@ -95,6 +106,7 @@ pub struct Catalog {
     trust: watch::Sender<Trust>,
     seen: Mutex<Seen>,
     closing: tokio::sync::Mutex<()>,
+    observer: OnceLock<Observer>,
 }
 
 #[derive(Default)]
@@ -119,7 +131,13 @@ impl Catalog {
             trust: Default::default(),
             seen: Mutex::default(),
             closing: Default::default(),
+            observer: OnceLock::new(),
         }
+    }
+
+    /// It hears only of this coordinator's transactions, and only of those that are known to have applied.
+    pub fn observe_groups(&self, observer: Observer) {
+        self.observer.get_or_init(|| observer);
     }
 
     pub fn engine(&self) -> &Arc<dyn Engine> {
@@ -231,6 +249,9 @@ impl Catalog {
         limits::at_most("the number of records in a catalog transaction", operations, Transaction::MAX_OPERATIONS)?;
         limits::at_most("the size of a catalog transaction", transaction.size_bytes(), Transaction::MAX_BYTES)?;
         let highest = self.seen.lock().highest;
+        let observed =
+            transaction.writes.iter().filter(|(key, _)| keys::GROUPS.holds(key) || keys::CONTENTS.holds(key));
+        let observed = Writes::from_iter(observed.map(|(key, value)| (key.clone(), value.clone())));
         let outcome = match &self.lanes {
             Some(lanes) => self.commit_through(lanes, transaction).await?,
             None => match self.engine.send(transaction).await {
@@ -240,6 +261,9 @@ impl Catalog {
             },
         };
         outcome.revision().inspect(|&revision| self.note_revision(highest, revision));
+        if let Some(observer) = self.observer.get().filter(|_| outcome.is_applied()) {
+            observer(&observed);
+        }
         Ok(outcome)
     }
 

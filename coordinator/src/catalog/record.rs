@@ -1,9 +1,11 @@
 //! A record as it is stored.
 //!
 //! ```text
-//! version 2:  2, CRC-32C of the version, the key and the body (u32), body
-//! version 1:  1, body
+//! versions 2 and 3:  the version, CRC-32C of the version, the key and the body (u32), body
+//! version 1:         1, body
 //! ```
+//!
+//! The cluster's record has the format of the whole catalog for its version, so that an earlier release refuses it.
 //!
 //! The engines have checksums too, but redb verifies them only after a crash. This one covers the key, so a record
 //! that turns up under another name fails it as well.
@@ -21,6 +23,8 @@ use super::{
     schema::Record,
 };
 
+/// The format of the catalog. docs/formats.md says what changed in each.
+pub const FORMAT: u8 = 3;
 const VERSION: u8 = 2;
 const UNCHECKED_VERSION: u8 = 1;
 const HEADER_BYTES: usize = 5;
@@ -43,27 +47,31 @@ impl<T: Record> Stored<T> {
 }
 
 pub fn damaged(key: &[u8], cause: impl std::fmt::Display) -> Error {
-    let remedy = match keys::OBJECTS.holds(key) || keys::GROUPS.holds(key) {
+    let remedy = match keys::OBJECTS.holds(key) || keys::GROUPS.holds(key) || keys::CONTENTS.holds(key) {
         true => "Run `restripe catalog recover`, or remove the object with `restripe rm`",
         false => "See `restripe status`",
     };
     Error::damaged(format!("the catalog record {} is damaged: {cause}. {remedy}", keys::name(key)))
 }
 
-fn checksum(key: &[u8], body: &[u8]) -> [u8; 4] {
+fn version_for(key: &[u8]) -> u8 {
+    if key == keys::CLUSTER.prefix { FORMAT } else { VERSION }
+}
+
+fn checksum(version: u8, key: &[u8], body: &[u8]) -> [u8; 4] {
     let mut crc = RunningCrc::default();
-    [&[VERSION], key, body].into_iter().for_each(|bytes| crc.add(bytes));
+    [&[version], key, body].into_iter().for_each(|bytes| crc.add(bytes));
     crc.value().to_le_bytes()
 }
 
 /// The value that stores `body` under `key`.
 pub fn wrap(key: &[u8], body: &[u8]) -> Vec<u8> {
-    [&[VERSION], &checksum(key, body)[..], body].concat()
+    [&[version_for(key)], &checksum(version_for(key), key, body)[..], body].concat()
 }
 
 /// A value that keeps `body`, and reads as damaged.
 pub fn wrap_as_damaged(key: &[u8], body: &[u8]) -> Vec<u8> {
-    [&[VERSION], &checksum(key, body).map(|byte| !byte)[..], body].concat()
+    [&[VERSION], &checksum(VERSION, key, body).map(|byte| !byte)[..], body].concat()
 }
 
 /// The body of a value that was stored with no checksum.
@@ -72,8 +80,8 @@ pub fn unchecked_body(value: &[u8]) -> Option<&[u8]> {
 }
 
 fn checked_body<'a>(key: &[u8], value: &'a [u8]) -> Option<&'a [u8]> {
-    let (stored, body) = value.strip_prefix(&[VERSION])?.split_first_chunk::<4>()?;
-    (*stored == checksum(key, body)).then_some(body)
+    let (&[version, a, b, c, d], body) = value.split_first_chunk::<HEADER_BYTES>()?;
+    ((VERSION..=version_for(key)).contains(&version) && [a, b, c, d] == checksum(version, key, body)).then_some(body)
 }
 
 /// Whether `value` has the checksum of a record under `key`.
@@ -108,23 +116,25 @@ pub fn has_a_part_in_common(damaged: &[u8], sound: &[u8]) -> bool {
 /// The value with its one flipped bit put right, for the two kinds of record that many objects depend on and that
 /// cannot be removed.
 pub fn corrected(key: &[u8], value: &[u8]) -> Option<Vec<u8>> {
-    let is_shared = key == keys::CLUSTER.prefix || keys::CODES.holds(key);
-    let is_damaged = is_shared && unchecked_body(value).is_none() && !fits(key, value);
+    // One flipped bit turns the cluster's version 3 into 1, which has no checksum to fail.
+    let is_shared = key == keys::CLUSTER.prefix || (keys::CODES.holds(key) && unchecked_body(value).is_none());
+    let is_damaged = is_shared && !fits(key, value);
     is_damaged.then(|| with_a_bit_put_right(value, |candidate| fits(key, candidate))).flatten()
 }
 
 /// What a value stores.
 pub fn body<'a>(key: &[u8], value: &'a [u8]) -> Result<Cow<'a, [u8]>> {
-    if let Some(body) = checked_body(key, value).or(unchecked_body(value)) {
+    if let Some(body) = checked_body(key, value) {
         return Ok(body.into());
     }
     if let Some(body) = corrected(key, value).as_deref().and_then(|value| checked_body(key, value)) {
         return Ok(body.to_vec().into());
     }
     match value.first() {
+        Some(&UNCHECKED_VERSION) => Ok(value[1..].into()),
         // The cluster's record speaks for the whole catalog. In any other, a strange version is a flipped bit.
-        Some(&version) if version > VERSION && key == keys::CLUSTER.prefix => {
-            Err(Error::newer_format("the catalog", version.into(), VERSION.into()))
+        Some(&version) if version > FORMAT && key == keys::CLUSTER.prefix => {
+            Err(Error::newer_format("the catalog", version.into(), FORMAT.into()))
         }
         _ => Err(damaged(key, "it fails its checksum")),
     }

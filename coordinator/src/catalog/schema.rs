@@ -4,10 +4,11 @@
 //! parsed here, once, and a record that fits no variant counts as damaged.
 
 use prost::Message;
-use restripe_codes::Code;
+use restripe_codes::{Code, Plan};
 use restripe_common::{Error, Result};
 use restripe_model::{
-    AccessKey, ClusterId, ContentId, Group, NodeId, Object, Owner, RecordId, RuleSet, Shard, Upload, code_error,
+    AccessKey, ClusterId, Content, ContentId, Group, NodeId, Object, ObjectSpec, Owner, PartId, RecordId, RuleSet,
+    Shard, Upload, code_error,
     copies::{Wire, history_in},
 };
 use restripe_proto::v1;
@@ -36,6 +37,7 @@ macro_rules! records {
 records! {
     AccessKey: Self::message, |key| Ok(Self::parse(key));
     ClusterRecord: Self::message, Self::parse;
+    Content: Self::message, Self::parse;
     Group: Self::message, |group| Self::parse(&group);
     Intent: Self::message, Self::parse;
     NodeRecord: Self::message, Self::parse;
@@ -86,6 +88,8 @@ pub struct ClusterRecord {
     pub settled_epoch: u64,
     /// The run of a coordinator that last began on this catalog, which tells the catalog from any copy of it.
     pub run: RecordId,
+    /// The format that all the records have been brought to.
+    pub format: u32,
 }
 
 impl ClusterRecord {
@@ -102,6 +106,7 @@ impl ClusterRecord {
             is_closing: record.is_closing,
             settled_epoch: record.settled_epoch,
             run: RecordId::parse(&record.run).unwrap_or_default(),
+            format: record.format,
         })
     }
 
@@ -114,6 +119,7 @@ impl ClusterRecord {
             history: Some(self.history.message()),
             is_closing: self.is_closing,
             run: self.run.to_vec(),
+            format: self.format,
             ..Default::default()
         }
     }
@@ -151,8 +157,10 @@ impl NodeRecord {
 /// A write in progress.
 #[derive(Clone, Debug)]
 pub enum Intent {
-    /// The groups of this object, part or pack are being written. Its record is still empty.
-    Put { object: Object, owner: Owner },
+    /// The groups of a new content are being written, for an object or for a part of one.
+    Put { content: ContentId, spec: ObjectSpec, part: Option<PartId> },
+    /// The same for a pack.
+    Pack { content: ContentId, plan: Plan, kind: Owner },
     /// This run of a coordinator is writing new shards for some groups.
     Rework { shards: Vec<Shard>, owner: RecordId },
 }
@@ -160,7 +168,7 @@ pub enum Intent {
 impl Intent {
     /// The content of a put.
     pub fn content(&self) -> Option<ContentId> {
-        if let Self::Put { object, .. } = self { Some(object.content) } else { None }
+        if let Self::Put { content, .. } | Self::Pack { content, .. } = *self { Some(content) } else { None }
     }
 
     /// The shards that no group names yet. A put has none: it records each group before writing it.
@@ -170,8 +178,9 @@ impl Intent {
 
     fn parse(intent: v1::Intent) -> Result<Self> {
         let owner = Owner::parse(&intent.part, intent.pack())?;
-        Ok(match intent.upload {
-            Some(object) => Self::Put { object: Object::parse(object)?, owner },
+        Ok(match intent.upload.map(Object::parse).transpose()? {
+            Some(Object { content, plan, .. }) if owner.is_pack() => Self::Pack { content, plan, kind: owner },
+            Some(object) => Self::Put { content: object.content, spec: object.into_spec(), part: owner.part() },
             None => Self::Rework { shards: Shard::parse_all(&intent.shards)?, owner: RecordId::parse(&intent.owner)? },
         })
     }
@@ -179,12 +188,14 @@ impl Intent {
     fn message(&self) -> v1::Intent {
         let mut intent =
             v1::Intent { shards: self.shards().iter().map(Shard::message).collect(), ..Default::default() };
-        match self {
-            Self::Put { object, owner } => {
-                (intent.upload, (intent.part, intent.pack)) = (Some(object.message()), owner.fields())
+        let (content, spec, owner) = match self.clone() {
+            Self::Put { content, spec, part } => (content, spec, part.map_or(Owner::Object, Owner::Part)),
+            Self::Pack { content, plan, kind } => {
+                (content, ObjectSpec { key: String::new(), plan, attributes: Default::default() }, kind)
             }
-            Self::Rework { owner, .. } => intent.owner = owner.to_vec(),
-        }
+            Self::Rework { owner, .. } => return v1::Intent { owner: owner.to_vec(), ..intent },
+        };
+        (intent.upload, (intent.part, intent.pack)) = (Some(spec.empty_object(content).message()), owner.fields());
         intent
     }
 }
@@ -206,7 +217,9 @@ pub enum Trash {
     Shards(Vec<Shard>),
     /// All the groups of one content.
     Content(ContentId, Disposal),
-    /// The parts of an upload that has ended, and one content: its own if it was aborted, or the one it replaced.
+    /// Several contents, which the collector first gives a record each.
+    Contents(Vec<ContentId>),
+    /// The parts of an upload that has ended, and the content that they were being assembled into if it was aborted.
     Upload {
         id: ContentId,
         content: Option<ContentId>,
@@ -215,17 +228,12 @@ pub enum Trash {
 }
 
 impl Trash {
-    /// What objects leave when their records stop naming their bytes. One in a pack leaves nothing.
-    pub fn groups_of(objects: &[&Object]) -> Vec<Self> {
-        let with_groups = objects.iter().filter(|object| object.extent.is_none());
-        with_groups.map(|object| Self::Content(object.content, Disposal::DeleteShards)).collect()
-    }
-
-    pub fn content(&self) -> Option<ContentId> {
-        match *self {
-            Self::Shards(_) => None,
-            Self::Content(content, _) => Some(content),
-            Self::Upload { content, .. } => content,
+    pub fn contents(&self) -> &[ContentId] {
+        match self {
+            Self::Shards(_) => &[],
+            Self::Content(content, _) => std::slice::from_ref(content),
+            Self::Contents(contents) => contents,
+            Self::Upload { content, .. } => content.as_slice(),
         }
     }
 
@@ -243,14 +251,20 @@ impl Trash {
         Ok(match (id(&trash.upload)?, id(&trash.content)?) {
             (Some(id), content) => Self::Upload { id, content, disposal },
             (None, Some(content)) => Self::Content(content, disposal),
+            (None, None) if !trash.contents.is_empty() => {
+                Self::Contents(trash.contents.iter().map(|id| ContentId::parse(id)).collect::<Result<_>>()?)
+            }
             (None, None) => Self::Shards(Shard::parse_all(&trash.shards)?),
         })
     }
 
     fn message(&self) -> v1::Trash {
+        let mut contents = Vec::from_iter(self.contents().iter().map(|id| id.to_vec()));
+        let content = if let Self::Contents(_) = self { Vec::new() } else { contents.pop().unwrap_or_default() };
         v1::Trash {
             shards: self.shards().iter().map(Shard::message).collect(),
-            content: self.content().map_or(vec![], ContentId::to_vec),
+            content,
+            contents,
             upload: if let Self::Upload { id, .. } = self { id.to_vec() } else { vec![] },
             keep_if_needed: matches!(self, Self::Content(_, Disposal::KeepIfNeeded)),
             keep_shards: matches!(

@@ -30,7 +30,7 @@ pub struct Claimer {
 }
 
 impl Claimer {
-    pub async fn run(self) {
+    pub async fn run(self: Arc<Self>) {
         let (mut standings, mut nodes) = (self.catalog.standings(), self.membership.table().changes());
         loop {
             if let Err(error) = self.take_a_step().await {

@@ -18,6 +18,7 @@ use restripe_proto::v1::{
     copy_frame::{Quorum, Write},
 };
 use restripe_replication::{Access, History, Position, Standing};
+use restripe_transfer::Activity;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
@@ -62,8 +63,8 @@ pub struct Copier {
 
 impl Copier {
     fn sender<'a>(&'a self, holders: &'a [NodeId], is_snapshot: bool) -> Sender<'a> {
-        let state = self.tracker.state();
-        let slack = if holders.iter().any(|node| state.is_shunned(node)) { 5 } else { 1 };
+        let (state, health) = (self.tracker.state(), self.membership.peers().health());
+        let slack = if holders.iter().any(|&node| health.is_suspect(node, Activity::CopyingCatalog)) { 5 } else { 1 };
         Sender::new(self.membership.peers(), holders, state.writer.name(is_snapshot), slack)
     }
 

@@ -1,6 +1,6 @@
 //! Chooses the nodes that hold the copies. A plain function of values.
 
-use restripe_model::{Group, NodeId, Object};
+use restripe_model::{Content, Group, NodeId};
 
 use crate::catalog::{Record, keys, record};
 
@@ -9,10 +9,9 @@ pub fn parities_in(key: &[u8], value: &[u8]) -> usize {
     let body = || record::body(key, value).ok();
     let tolerance = if keys::GROUPS.holds(key) {
         body().and_then(|body| Some(Group::from_bytes(&body).ok()?.scheme.tolerance()))
-    } else if keys::OBJECTS.holds(key) || keys::PACKS.holds(key) {
+    } else if keys::CONTENTS.holds(key) {
         // Only the code that it is going to counts. Its groups speak for the one that it has.
-        let object = body().and_then(|body| Object::from_bytes(&body).ok()).filter(|object| object.extent.is_none());
-        object.and_then(|object| Some(object.converting_to?.tolerance()))
+        body().and_then(|body| Some(Content::from_bytes(&body).ok()?.converting_to?.tolerance()))
     } else {
         None
     };

@@ -1,9 +1,9 @@
 //! Asks the nodes of one cluster for their copies of the catalog, fences them, and reads those copies.
 
-use std::{collections::BTreeMap, ops::RangeBounds, time::Duration};
+use std::{collections::BTreeMap, ops::RangeBounds};
 
 use futures::future::join_all;
-use restripe_common::{Error, ErrorKind, Result};
+use restripe_common::{Error, ErrorKind, Result, timeouts, timeouts::in_time};
 use restripe_model::{
     ClusterId, NodeId, RecordId,
     copies::{Summariser, Summary, Wire, frames::Decoder},
@@ -11,11 +11,7 @@ use restripe_model::{
 use restripe_proto::v1::{self, copy_frame::Write};
 use restripe_replication::{Candidate, File, FileName, History, Outline, Position, Quorum, Survey};
 use restripe_transfer::{Peers, rpc::Dialer};
-use tokio::time::timeout;
 use tonic::Streaming;
-
-const LIST_TIMEOUT: Duration = Duration::from_secs(5);
-const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What reading every file has shown.
 #[derive(Default)]
@@ -38,7 +34,7 @@ pub struct Search {
 }
 
 async fn patiently<T>(call: impl Future<Output = Result<T, tonic::Status>>) -> Result<T> {
-    Ok(timeout(READ_TIMEOUT, call).await.map_err(|_| Error::slow("no answer"))??)
+    in_time(timeouts::READ_COPY, call).await
 }
 
 impl Search {
@@ -66,8 +62,8 @@ impl Search {
     async fn list(&mut self, request: v1::ListCopiesRequest) {
         let peers = &self.peers;
         let list = |&node: &NodeId| async move {
-            let answer = timeout(LIST_TIMEOUT, peers.node(node).ok()?.list_copies(request)).await;
-            Some((node, answer.ok()?.ok()?.into_inner()))
+            let answer = in_time(timeouts::LIST_COPIES, peers.node(node).ok()?.list_copies(request)).await;
+            Some((node, answer.ok()?.into_inner()))
         };
         self.listings = join_all(Vec::from_iter(self.listings.keys().map(list))).await.into_iter().flatten().collect();
     }

@@ -1,10 +1,8 @@
 //! Sends one file of a copy to all its holders.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use futures::future::join_all;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::in_time};
 use restripe_model::{
     NodeId,
     copies::{Wire, frames},
@@ -12,11 +10,6 @@ use restripe_model::{
 use restripe_proto::v1::{self, CopyFrame};
 use restripe_replication::FileName;
 use restripe_transfer::Peers;
-use tokio::time::timeout;
-
-/// A holder that takes longer is replaced. Every acknowledgement waits for the log, so that has the least time.
-const LOG_TIMEOUT: Duration = Duration::from_secs(2);
-const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// An error, and the holders to blame for it, if any.
 pub struct Failure(pub Vec<NodeId>, pub Error);
@@ -49,11 +42,11 @@ impl Sender<'_> {
             completes: is_snapshot && frames::ends_snapshot(frame),
             revision: frame.revision,
         };
-        let limit = self.slack * if is_snapshot { SNAPSHOT_TIMEOUT } else { LOG_TIMEOUT };
+        let limit = self.slack * if is_snapshot { timeouts::APPEND_SNAPSHOT } else { timeouts::APPEND_LOG };
         let (peers, sent) = (self.peers, &request);
         let append = |&node: &NodeId| async move {
-            let call = async { Ok(peers.node(node)?.append_copy(sent.clone()).await?) };
-            let answer: Result<_> = timeout(limit, call).await.unwrap_or_else(|_| Err(Error::slow("no answer")));
+            let call = async { peers.node(node)?.append_copy(sent.clone()).await.map_err(Error::from) };
+            let answer: Result<_> = in_time(limit, call).await;
             answer.err().map(|error| (node, error.within(peers.describe(node))))
         };
         let (failed, mut errors): (Vec<NodeId>, Vec<Error>) =

@@ -71,7 +71,9 @@ impl Framer {
             self.roll_call.meet(&entry);
             writes.push(Write { key: entry.key, value: Some(entry.value) });
         }
-        has_damage |= !self.roll_call.take_missing(&self.catalog).await?.is_empty();
+        if size_bytes < FRAME_BYTES {
+            has_damage |= !std::mem::take(&mut self.roll_call).finish(&self.catalog).await?.is_empty();
+        }
         let rest = self.last.take_if(|_| size_bytes < FRAME_BYTES).unwrap_or_default();
         Ok(Some((CopyFrame { writes, has_damage, ..rest }, self)))
     }

@@ -1,19 +1,16 @@
 //! Which nodes hold the copies, which should, how far behind they are, and which of their files can go.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::in_time};
 use restripe_model::NodeId;
 use restripe_proto::v1::{self, copy_frame::Quorum};
 use restripe_replication::{File, FileName, History, Position, Standing, Writer};
-use tokio::time::{Instant, sleep, timeout};
+use restripe_transfer::Activity;
+use tokio::time::{Instant, sleep};
 
 use super::{
     holders::{Prospect, choose},
@@ -24,13 +21,9 @@ use crate::{
     membership::{CopyOrders, Membership},
 };
 
-/// How long a holder that has failed is a last resort.
-const SHUNNED: Duration = Duration::from_secs(20);
 const SHORT_LOG_BYTES: u64 = 128 << 10;
 /// After this, a snapshot that was asked for goes on in the background.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(10);
-/// Enough for a slow disk to read the copies of a very large catalog.
-const VERIFY_TIMEOUT: Duration = Duration::from_secs(600);
 const DAMAGED: &str = "no snapshot is taken while a record is damaged, so that the good copy is kept";
 const NO_ROOM: &str = "too few nodes have room for a snapshot. Delete objects, or add nodes";
 
@@ -69,19 +62,12 @@ pub(super) struct State {
     wants_snapshot: bool,
     /// A holder has lost or damaged a file of the present generation.
     is_spoilt: bool,
-    failed: BTreeMap<NodeId, Instant>,
     has_just_failed: bool,
     behind_since: Option<Instant>,
     /// Why the last snapshot was given up.
     hindrance: Option<&'static str>,
     /// The most room that a node has had, and found too little for a snapshot.
     too_little_room: Option<u64>,
-}
-
-impl State {
-    pub fn is_shunned(&self, node: &NodeId) -> bool {
-        self.failed.get(node).is_some_and(|when| when.elapsed() < SHUNNED)
-    }
 }
 
 #[derive(new)]
@@ -163,14 +149,17 @@ impl CopyTracker {
         let (table, count, nodes, state) = (self.membership.table(), self.wanted(), self.able_nodes(), self.state());
         let (id_of, present) =
             (|node: &v1::NodeInfo| NodeId::parse(&node.id).unwrap_or_default(), state.writer.holders());
+        let health = self.membership.peers().health();
         let prospect = |node: &v1::NodeInfo| {
             let id = id_of(node);
             Prospect {
                 id,
                 zone: node.zone.clone(),
-                is_last_resort: state.is_shunned(&id) || node.draining || table.is_provisional(id),
+                is_last_resort: health.is_suspect(id, Activity::CopyingCatalog)
+                    || node.draining
+                    || table.is_provisional(id),
                 is_unfit: state.too_little_room.is_some_and(|room| node.free_bytes <= room)
-                    || (state.failed.contains_key(&id) && !node.problem.is_empty()),
+                    || (health.has_ever_failed(id, Activity::CopyingCatalog) && !node.problem.is_empty()),
                 is_listed: state.listed.contains(&id),
                 is_holder: present.contains(&id),
                 has_problem: !node.problem.is_empty(),
@@ -238,7 +227,7 @@ impl CopyTracker {
         let verify = |node: NodeId| async move {
             let request = v1::ListCopiesRequest { verify: true, ..Default::default() };
             let call = table.while_up(node, async { Ok(peers.node(node)?.list_copies(request).await?) });
-            let files = timeout(VERIFY_TIMEOUT, call).await.ok()?.ok()?.into_inner().files;
+            let files = in_time(timeouts::VERIFY_COPIES, call).await.ok()?.into_inner().files;
             Some(vec![peers.address(node)?; files.iter().filter(|file| file.is_damaged).count()])
         };
         let holding = table.copies().into_iter().filter(|(_, (files, _))| !files.is_empty()).map(|(node, _)| node);
@@ -323,9 +312,10 @@ impl CopyTracker {
 
     pub(super) fn note_failure(&self, Failure(nodes, error): Failure) -> Error {
         self.fall_behind();
-        let mut state = self.state();
-        state.has_just_failed = !nodes.is_empty();
-        state.failed.extend(nodes.into_iter().map(|node| (node, Instant::now())));
+        self.state().has_just_failed = !nodes.is_empty();
+        for node in nodes {
+            self.membership.peers().health().note_failure(node, Activity::CopyingCatalog);
+        }
         error
     }
 

@@ -25,7 +25,7 @@ impl Collector {
             return;
         };
         let (collector, scope, hurry) = (self.clone(), scope.clone(), self.hurry.clone().notified_owned());
-        self.instance.spawn(async move {
+        self.instance.workers.spawn("garbage", async move {
             tokio::time::timeout(DELAY, hurry).await.ok();
             for trash in entries {
                 // Someone else may have collected it, or the catalog have been replaced.
@@ -54,7 +54,7 @@ impl Collector {
             }
         };
         // What cannot be collected leaves the write to fail for its own reason.
-        tokio::time::timeout(COURTESY_WAIT, self.instance.spawn(collect)).await.ok();
+        tokio::time::timeout(COURTESY_WAIT, self.instance.workers.spawn("garbage", collect)).await.ok();
         self.membership.probe_disks().await
     }
 

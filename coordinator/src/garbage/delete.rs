@@ -1,20 +1,15 @@
 //! Asks nodes to delete files. It takes only [`Garbage`], so nothing gets here unscreened.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::join_all;
-use restripe_common::{Error, Result};
+use restripe_common::{Result, timeouts, timeouts::in_time};
 use restripe_model::NodeId;
 use restripe_proto::v1;
-use tokio::time::timeout;
 
 use super::screening::Garbage;
 use crate::membership::{Membership, inspect::ShardFile};
 
-const DELETE_TIMEOUT: Duration = Duration::from_secs(8);
 /// Shards in one request. Unlinking a large file takes a while.
 const DELETE_BATCH: usize = 64;
 
@@ -69,8 +64,8 @@ async fn delete_on(
     for batch in files.chunks(DELETE_BATCH) {
         let files = batch.iter().map(|file| v1::ShardFile { id: file.id.to_vec(), size_bytes: file.size_bytes });
         let request = v1::ShardFiles { files: files.collect(), epoch: Some(epoch) };
-        let answer = timeout(DELETE_TIMEOUT, client.delete(request)).await;
-        deleted.extend(answer.map_err(|_| Error::slow("no answer"))??.into_inner().files);
+        let answer = in_time(timeouts::DELETE, client.delete(request)).await;
+        deleted.extend(answer?.into_inner().files);
     }
     Ok(deleted)
 }

@@ -22,8 +22,8 @@ pub use deferred::MAX_DEFERRED;
 pub use delete::Collected;
 use derive_new::new;
 use futures::{
-    StreamExt, TryStreamExt,
-    future::{join_all, ready},
+    FutureExt, StreamExt, TryStreamExt,
+    future::{BoxFuture, join_all, ready},
 };
 use restripe_common::{Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId, Shard, limits};
@@ -41,7 +41,9 @@ use crate::{
 /// How long a caller waits for the space that it freed, before that goes on in the background.
 pub const COURTESY_WAIT: Duration = Duration::from_secs(10);
 const PAGE_GROUPS: usize = 32;
-const PAGE_PARTS: usize = 48;
+const PAGE_PARTS: usize = 40;
+/// They share the syncs of the catalog and of the nodes.
+const CONCURRENT_ENTRIES: usize = 16;
 /// The catalog is walked once for about this many shards of trash, which bounds the memory that they take.
 const SHARDS_PER_WALK: usize = 200_000;
 
@@ -79,7 +81,7 @@ impl Collector {
         let start = |trash: Stored<Trash>| {
             let (collector, scope, mut collected) = (self.clone(), scope.clone(), Collected::default());
             let collect = async move { collector.collect(trash, &scope, &mut collected).await.map(|()| collected) };
-            tokio::time::timeout(COURTESY_WAIT, self.instance.spawn(collect))
+            tokio::time::timeout(COURTESY_WAIT, self.instance.workers.spawn("garbage", collect))
         };
         let mut all = Collected::default();
         for outcome in join_all(entries.into_iter().map(start)).await.into_iter().flatten().flatten().flatten() {
@@ -91,25 +93,35 @@ impl Collector {
         all
     }
 
+    /// The same for any amount of trash. It waits only for the first few entries.
+    pub async fn collect_many(self: &Arc<Self>, mut entries: Vec<Stored<Trash>>) {
+        let (collector, rest) = (self.clone(), entries.split_off(entries.len().min(CONCURRENT_ENTRIES)));
+        self.instance.workers.spawn("garbage", async move {
+            for page in rest.chunks(CONCURRENT_ENTRIES) {
+                collector.collect_together(page.to_vec(), &mut Collected::default()).await.ok();
+            }
+        });
+        self.collect_now(entries, &Scope::All).await;
+    }
+
     /// Collects a content that a reader has held, if it is in the trash.
     pub async fn collect_released(self: &Arc<Self>, content: ContentId) -> Result<()> {
         let trash =
-            self.catalog.scan(keys::TRASH.all()).try_filter(|trash| ready(trash.value.content() == Some(content)));
+            self.catalog.scan(keys::TRASH.all()).try_filter(|trash| ready(trash.value.contents().contains(&content)));
         self.collect_now(trash.try_collect().await?, &Scope::All).await;
         Ok(())
     }
 
     /// One entry that fails holds up no other. The first failure is returned at the end.
     pub async fn collect_all(&self, collected: &mut Collected) -> Result<()> {
-        let mut entries = self.catalog.scan(keys::TRASH.all());
+        let mut pages = self.catalog.scan(keys::TRASH.all()).try_chunks(CONCURRENT_ENTRIES).boxed();
         let (mut batch, mut shard_count, mut outcome) = (Vec::new(), 0, Ok(()));
-        while let Some(trash) = entries.try_next().await? {
-            let Trash::Shards(shards) = &trash.value else {
-                outcome = outcome.and(self.collect(trash, &Scope::All, collected).await);
-                continue;
-            };
-            shard_count += shards.len();
-            batch.push(trash);
+        while let Some(page) = pages.try_next().await.map_err(|failure| failure.1)? {
+            let (lists, others): (Vec<_>, Vec<_>) =
+                page.into_iter().partition(|trash| matches!(trash.value, Trash::Shards(_)));
+            outcome = outcome.and(self.collect_together(others, collected).await);
+            shard_count += lists.iter().map(|trash| trash.value.shards().len()).sum::<usize>();
+            batch.extend(lists);
             if shard_count >= SHARDS_PER_WALK {
                 outcome = outcome.and(self.collect_shards(std::mem::take(&mut batch), &Scope::All, collected).await);
                 shard_count = 0;
@@ -121,10 +133,33 @@ impl Collector {
         outcome.and(self.sweeper.sweep_returned_nodes(collected).await)
     }
 
+    fn collect_together<'a>(
+        &'a self,
+        entries: Vec<Stored<Trash>>,
+        all: &'a mut Collected,
+    ) -> BoxFuture<'a, Result<()>> {
+        let collect = move |trash: Stored<Trash>| async move {
+            let mut collected = Collected::default();
+            (self.collect(trash, &Scope::All, &mut collected).await, collected)
+        };
+        let add = |outcome: Result<()>, (own, collected)| {
+            *all += collected;
+            outcome.and(own)
+        };
+        join_all(Vec::from_iter(entries.into_iter().map(collect)))
+            .map(|ended| ended.into_iter().fold(Ok(()), add))
+            .boxed()
+    }
+
     async fn collect(&self, trash: Stored<Trash>, scope: &Scope, collected: &mut Collected) -> Result<()> {
-        let disposal = match trash.value {
+        let disposal = match &trash.value {
             Trash::Shards(_) => return self.collect_shards(vec![trash], scope, collected).await,
-            Trash::Content(_, disposal) | Trash::Upload { disposal, .. } => disposal,
+            Trash::Contents(contents) => {
+                let each = Vec::from_iter(contents.iter().map(|&id| Trash::Content(id, Disposal::DeleteShards)));
+                let committed = self.catalog.commit_with_trash(Transaction::default().remove(&trash), each).await?;
+                return self.collect_together(committed.map_or(Vec::new(), |own| own.trash), collected).await;
+            }
+            Trash::Content(_, disposal) | Trash::Upload { disposal, .. } => *disposal,
         };
         self.instance.platform.failpoint("gc.before_delete").await;
         if let Trash::Upload { id, .. } = trash.value {
@@ -147,8 +182,9 @@ impl Collector {
                 tracing::error!(%upload, "the trash names an upload that is open. It is spared");
                 break;
             }
-            let (change, mut trash) = (page.iter().fold(Transaction::default(), Transaction::remove), Vec::new());
+            let (mut change, mut trash) = (Transaction::default(), Vec::new());
             for part in page {
+                change = change.remove(part).delete_content(part.value.content);
                 if self.catalog.holds_any(keys::GROUPS.under(part.value.content)).await? {
                     trash.push(Trash::Content(part.value.content, disposal));
                 }
@@ -167,7 +203,7 @@ impl Collector {
         disposal: Disposal,
         collected: &mut Collected,
     ) -> Result<()> {
-        let Some(content) = trash.value.content() else { return self.shrink(trash, Vec::new()).await };
+        let Some(&content) = trash.value.contents().first() else { return self.shrink(trash, Vec::new()).await };
         if self.catalog.scan(keys::HOLDS.under(content)).try_next().await?.is_some() {
             collected.held_objects += 1;
             return Ok(());
@@ -189,7 +225,7 @@ impl Collector {
             let is_last = page.len() < PAGE_GROUPS && page.len() == change.writes.len();
 
             let Some(garbage) = self.screener.screen_content(content, &groups).await? else {
-                tracing::error!(%content, "the trash names an object that is in use. It is spared");
+                tracing::error!(%content, "the trash names a content that is in use. It is spared");
                 return self.shrink(trash, Vec::new()).await;
             };
             if groups.first().is_none_or(|group| group.owner.is_pack()) {

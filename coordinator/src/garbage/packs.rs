@@ -7,26 +7,19 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use restripe_common::{Error, ErrorKind, Result, Safeguard};
-use restripe_model::{ContentId, Object};
+use restripe_model::{Content, ContentId};
 use tokio::sync::OnceCell;
 
 use super::{Collected, Collector, Scope};
-use crate::catalog::{Disposal, Transaction, Trash, keys};
+use crate::catalog::{Disposal, Transaction, Trash, keys, members};
 
 /// They share the syncs of the catalog and of the nodes.
 const CONCURRENT_RETIREMENTS: usize = 16;
 
 impl Collector {
-    /// Commits a change that deletes or overwrites `objects`, and frees their space. False if it was rejected.
-    pub async fn discard_objects(self: &Arc<Self>, change: Transaction, objects: &[&Object]) -> Result<bool> {
-        let is_applied = self.discard(change.with_departures(objects), Trash::groups_of(objects), &Scope::All).await?;
-        objects.iter().for_each(|object| self.note_departure(object));
-        Ok(is_applied)
-    }
-
-    /// Has the object's pack looked at soon, if it has one.
-    pub fn note_departure(&self, object: &Object) {
-        self.deserted.lock().extend(object.extent.map(|extent| extent.pack));
+    /// Has packs that objects have left looked at soon.
+    pub fn note_departures(&self, packs: Vec<ContentId>) {
+        self.deserted.lock().extend(packs);
     }
 
     pub async fn retire_deserted_packs(self: &Arc<Self>) -> Result<()> {
@@ -54,17 +47,21 @@ impl Collector {
     /// `has_damage` lets the packs that need a walk over the whole catalog share one.
     async fn retire(self: &Arc<Self>, id: ContentId, has_damage: &OnceCell<bool>) -> Result<Collected> {
         let (filling_key, nothing) = (keys::FILLING.key(id), Ok(Collected::default()));
-        // Read first: each move into the pack rewrites it, and so rejects the change below.
+        // Compaction may still be moving objects in. Each move rewrites this record, so it is read before the look at
+        // the members, and the change below is rejected if one has arrived since.
         let filling = self.catalog.revision_of(&filling_key).await?;
         if !self.is_surely_empty(id, has_damage).await? {
             return nothing;
         }
-        let (Some(mut revision), Some(pack)) = self.catalog.get_replaceable(&keys::PACKS.key(id)).await? else {
+        let (Some(mut revision), Some(pack @ Content { is_pack: true, .. })) =
+            self.catalog.get_replaceable(&keys::CONTENTS.key(id)).await?
+        else {
             return nothing;
         };
-        let key = keys::PACKS.key(id);
+        let key = keys::CONTENTS.key(id);
         if !self.catalog.engine().is_exclusive() {
-            // A rollback could bring its objects back. It would now undo this write as well.
+            // If etcd is restored to before these objects were deleted, they need this pack again. So rewrite the pack's
+            // record, look once more, and delete only if that write is still there.
             let touch = Transaction::default().if_as_read(&key, Some(revision)).put(&key, &pack);
             match self.catalog.commit(touch).await?.revision() {
                 Some(touched) if self.is_surely_empty(id, has_damage).await? => revision = touched,
@@ -81,14 +78,15 @@ impl Collector {
 
     async fn is_surely_empty(&self, pack: ContentId, has_damage: &OnceCell<bool>) -> Result<bool> {
         let is_empty = async {
-            let Some(list) = self.catalog.member_list(pack).await? else { return Ok(true) };
-            if self.catalog.members(pack, list.keys.clone()).try_next().await?.is_some() {
+            let Some(list) = members::member_list(&self.catalog, pack).await? else { return Ok(true) };
+            if members::remaining(&self.catalog, pack, list.keys.clone()).try_next().await?.is_some() {
                 return Ok(false);
             }
-            match self.catalog.missing_members(pack, &list).await? {
+            match members::missing_members(&self.catalog, pack, &list).await? {
                 _ if !self.instance.platform.has_safeguard(Safeguard::ProveDepartures) => Ok(true),
                 Some(missing) => Ok(missing.is_empty()),
-                // Any damaged record may be that of a member, under another name.
+                // This pack has no record of who has left. A member whose key was damaged would look as if it had, so the
+                // pack is kept while any record is damaged.
                 None => {
                     let walk = async || self.catalog.damaged_entries().try_next().await.map(|first| first.is_some());
                     has_damage.get_or_try_init(walk).await.map(|has_damage| !has_damage)
@@ -103,7 +101,7 @@ impl Collector {
         let mut pages = self.catalog.pages(keys::DEPARTURES.under(pack).raw);
         while let Some(page) = pages.try_next().await? {
             for batch in page.chunks(Transaction::MAX_OPERATIONS) {
-                let change = Transaction::default().if_as_read(&keys::PACKS.key(pack), None);
+                let change = Transaction::default().if_as_read(&keys::CONTENTS.key(pack), None);
                 _ = self.catalog.commit(batch.iter().fold(change, |change, entry| change.delete(&entry.key))).await?;
             }
         }

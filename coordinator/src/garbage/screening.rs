@@ -19,7 +19,7 @@ use restripe_proto::v1::check_request::Depth;
 use restripe_replication::{Access, History};
 
 use crate::{
-    catalog::{Catalog, Coverage, Entry, RawKey, engine::View, key, keys, record, scan},
+    catalog::{Catalog, Coverage, Entry, RawKey, contents, engine::View, key, keys, record, scan},
     membership::{Membership, inspect::ShardFile},
 };
 
@@ -143,14 +143,10 @@ impl Screener {
         }
     }
 
-    /// The shards of some of a content's groups, or None if an object, a part or a write in progress names it.
+    /// The shards of some of a content's groups, or None if the content is alive.
     pub async fn screen_content(&self, content: ContentId, groups: &[Group]) -> Result<Option<Garbage>> {
         let before = self.deleting_history().await?;
-        // The groups of one content all name the same owner.
-        if let Some(group) = groups.first()
-            && self.platform.has_safeguard(Safeguard::SpareLive)
-            && self.catalog.is_owned(content, group).await?
-        {
+        if self.platform.has_safeguard(Safeguard::SpareLive) && contents::is_alive(&self.catalog, content).await? {
             return Ok(None);
         }
         match self.catalog.wait_until_safe().await {
@@ -162,6 +158,7 @@ impl Screener {
         self.condemn(&before, groups.iter().flat_map(Group::shards).map(ShardFile::from).collect()).await.map(Some)
     }
 
+    /// An overwrite does not count: if the copies never got it, a recovery would need the version that it replaced.
     async fn is_of_a_deleted_key(&self, groups: &[Group]) -> Result<bool> {
         let Some(group) = groups.first().filter(|group| group.owner == Owner::Object) else { return Ok(false) };
         Ok(self.catalog.entry(&keys::OBJECTS.key(&group.key)).await?.is_none())
@@ -177,7 +174,7 @@ impl Screener {
             let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Presence).await;
             for group in &groups {
                 let lost = findings.lost_stripes(&self.catalog, &group.value).await?;
-                if !lost.is_empty() && self.catalog.is_current(group).await? {
+                if !lost.is_empty() && contents::is_current(&self.catalog, group).await? {
                     return Ok(true);
                 }
             }
@@ -237,5 +234,59 @@ impl Screener {
             "each file gets one verdict"
         );
         Ok(Screened { garbage, named: walk.named, spared: walk.spared })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use restripe_common::SystemPlatform;
+    use restripe_model::{NodeId, RecordId, ShardId};
+
+    use super::*;
+    use crate::{
+        catalog::{Intent, Record},
+        samples,
+    };
+
+    fn entry(key: &[u8], value: &impl Record) -> Entry {
+        Entry { key: key.to_vec(), value: record::wrap(key, &value.to_bytes()), revision: 1 }
+    }
+
+    fn walk_over(file: Shard, entry: &Entry, scope: Scope) -> Result<Walk> {
+        let mut walk = Walk { doomed: [(file.id.lineage(), vec![(&file).into()])].into(), ..Walk::default() };
+        walk.meet_entry(entry, &scope).map(|()| walk)
+    }
+
+    #[test]
+    fn a_file_stays_doomed_only_if_no_record_names_its_id() {
+        let group = samples::group("2+1", &[0, 1, 2]);
+        let (shard, of_group) = (group.data[0], entry(&keys::group(ContentId::default(), group.end()), &group));
+        let of_intent = entry(
+            &keys::INTENTS.key(RecordId::default()),
+            &Intent::Rework { shards: vec![shard], owner: RecordId::default() },
+        );
+        // How many files are doomed, named and spared, and how many shards have to be found first.
+        for (file, entry, expected) in [
+            (shard, &of_group, [0, 1, 0, 0]),
+            (shard, &of_intent, [0, 1, 0, 0]),
+            (Shard { node: NodeId::random(&SystemPlatform), ..shard }, &of_group, [0, 0, 1, 0]),
+            (Shard { id: shard.id.successor(&SystemPlatform), ..shard }, &of_group, [1, 0, 0, 1]),
+            (Shard { id: ShardId::random(&SystemPlatform), ..shard }, &of_group, [1, 0, 0, 0]),
+        ] {
+            let Walk { doomed, named, spared, relatives, .. } = walk_over(file, entry, Scope::All).unwrap();
+            assert_eq!([doomed.values().flatten().count(), named.len(), spared.len(), relatives.len()], expected);
+        }
+    }
+
+    #[test]
+    fn a_record_that_is_damaged_or_lacks_its_groups_stops_a_search_for_unknown_shards() {
+        let (group, object) = (samples::group("2+1", &[0, 1, 2]), samples::object("x", 1000));
+        let sound = entry(&keys::group(ContentId::default(), group.end()), &group);
+        let misnamed = Entry { key: [b"G", &sound.key[1..]].concat(), ..sound.clone() };
+        let cut_short = Entry { value: sound.value[..9].to_vec(), ..sound.clone() };
+        assert!(walk_over(group.data[0], &sound, Scope::AllOrNothing).is_ok());
+        for entry in [misnamed, cut_short, entry(&keys::OBJECTS.key("x"), &object)] {
+            assert!(walk_over(group.data[0], &entry, Scope::AllOrNothing).is_err(), "{entry:?}");
+        }
     }
 }

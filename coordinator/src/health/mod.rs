@@ -1,67 +1,239 @@
 //! The cluster's health, as `status`, the operator's page, the metrics and repair see it.
 //!
 //! The catalog records only where shards should be. So a 6+3 stripe with one node down and one file missing shows as
-//! degraded only because both nodes were asked. While there are few shards, each `status` asks about all of them.
+//! degraded only because both nodes were asked. That asking is done in two ways:
 //!
-//! Past that it answers from the latest check that was made in the background, and says how old that is. The check
-//! also counted each node's stripes. So if a node with 40,000 has gone down since, 40,000 show as degraded at once.
+//! - A *review* asks about the groups that something has just happened to ([`queue`]).
+//! - An *audit* asks about all of them, and counts the objects too ([`audit`]). It runs slowly in the background, for
+//!   `status --full` and `repair`, and for every `status` while there are few shards.
+//!
+//! In a large cluster, `status` takes its stripes from the queue and the rest from the last audit, whose age it gives.
 
-mod scan;
+mod advice;
+mod audit;
+mod diagnosis;
+mod index;
+mod queue;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use derive_new::new;
-use futures::{StreamExt, TryStreamExt};
+pub use advice::{Advisor, is_nearly_full};
+pub use diagnosis::Degraded;
+use futures::StreamExt;
 use parking_lot::Mutex;
-use restripe_common::{Platform, Result};
+use restripe_common::Result;
+use restripe_model::Group;
 use restripe_proto::v1;
-use restripe_replication::{Access, Standing};
-pub use scan::Degraded;
 use tokio::{sync::Notify, time::Instant};
 
-use self::scan::{Report, Scan};
+use self::{
+    audit::{Audit, LISTED_NAMES, Report, note_lost, note_unreadable},
+    diagnosis::{Examiner, StripeCounts},
+    index::GroupId,
+    queue::RepairQueue,
+};
 use crate::{
-    catalog::{Catalog, Transaction, keys, spelled},
+    catalog::{Catalog, Key, keys, members},
     copies::CopyTracker,
     membership::Membership,
-    placement::balance::TOLERANCE,
 };
 
 /// The records and shards that can be checked in a fraction of a second, on etcd too.
 const QUICK_COST: usize = 20_000;
-/// Groups that are tried, to tell whether a rebalance could move anything.
-const SAMPLED_GROUPS: usize = 64;
-/// The copies of the catalog are often behind for a moment.
-const NOTABLE_LAG: Duration = Duration::from_secs(5);
-const NEARLY_FULL_PERCENT: u64 = 90;
-const SCRUBBED: &str = "scrubbed";
+/// The same, in pages of suspects.
+const QUICK_REVIEW_PAGES: usize = 4;
+const PAGE_GROUPS: usize = 128;
 
-#[derive(new)]
+/// A complete audit.
+struct Latest {
+    report: Report,
+    /// That of the catalog's history. A restore makes another catalog of it.
+    origin: u64,
+    began: Instant,
+}
+
 pub struct Health {
-    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     copies: Arc<CopyTracker>,
-    scrub_every: Option<Duration>,
-    /// The latest complete check, with its history's origin and when it began.
-    #[new(default)]
-    latest: Mutex<Option<(Report, u64, Instant)>>,
-    /// Told when a caller had to make do with part of a check.
-    #[new(default)]
-    wants_scan: Notify,
+    pub advisor: Advisor,
+    queue: Arc<Mutex<RepairQueue>>,
+    reviewing: tokio::sync::Mutex<()>,
+    latest: Mutex<Option<Latest>>,
+    /// Told when a caller had to make do with part of an audit.
+    wants_audit: Notify,
 }
 
 impl Health {
-    /// Checks every shard. `on_degraded` is told of every group with a degraded, lost or misplaced stripe.
-    pub async fn scan(&self, on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
-        self.complete(self.scan_within(usize::MAX, on_degraded).await?).await
+    pub fn new(catalog: Arc<Catalog>, membership: Arc<Membership>, copies: Arc<CopyTracker>, advisor: Advisor) -> Self {
+        let queue = Arc::<Mutex<RepairQueue>>::default();
+        let observer = queue.clone();
+        catalog.observe_groups(Box::new(move |writes| observer.lock().note_writes(writes)));
+        let (reviewing, latest, wants_audit) = Default::default();
+        Self { catalog, membership, copies, advisor, queue, reviewing, latest, wants_audit }
+    }
+
+    /// Checks every record and every shard.
+    pub async fn audit(&self) -> Result<v1::ClusterStatus> {
+        Ok(self.audit_within(usize::MAX).await?.status)
+    }
+
+    async fn audit_within(&self, budget: usize) -> Result<Report> {
+        self.note_nodes();
+        let (began, origin) = (Instant::now(), self.catalog.origin());
+        let report = Audit::run(&self.catalog, &self.membership, &self.queue, budget).await?;
+        let mut latest = self.latest.lock();
+        if !report.status.is_partial && latest.as_ref().is_none_or(|earlier| earlier.began <= began) {
+            *latest = Some(Latest { report: report.clone(), origin, began });
+        }
+        Ok(report)
+    }
+
+    /// The latest complete audit of this catalog, and when it began.
+    fn latest(&self) -> Option<(Report, Instant)> {
+        let (origin, latest) = (self.catalog.origin(), self.latest.lock());
+        latest.as_ref().filter(|own| own.origin == origin).map(|own| (own.report.clone(), own.began))
+    }
+
+    /// Whether there is a complete audit, and it cost too much to repeat for each caller.
+    fn is_large(&self) -> bool {
+        self.latest().is_some_and(|(report, _)| report.cost > QUICK_COST)
+    }
+
+    /// Returns when `status` lacks an audit to answer from. A caller who lacked one that has since ended does not count.
+    pub async fn until_audit_is_wanted(&self) {
+        self.wants_audit.notified().await;
+        while self.is_large() {
+            self.wants_audit.notified().await;
+        }
+    }
+
+    fn note_nodes(&self) {
+        let mut queue = self.queue.lock();
+        queue.note_nodes(self.membership.table().runs());
+    }
+
+    /// Has a group diagnosed again soon.
+    pub fn suspect(&self, key: &Key<Group>) {
+        GroupId::of(key).into_iter().for_each(|id| self.queue.lock().suspect(id));
+    }
+
+    /// Diagnoses the groups that are suspect now. Returns whether any group needs work.
+    pub async fn review(&self) -> Result<bool> {
+        self.note_nodes();
+        // Suspects of different urgency do not share a page, and new ones are left for the next call.
+        let pages = (self.queue.lock().suspect_count() as usize).div_ceil(PAGE_GROUPS);
+        self.review_pages(if pages > 0 { pages + 2 } else { 0 }).await?;
+        Ok(self.queue.lock().weakest_first().next().is_some())
+    }
+
+    async fn review_pages(&self, most: usize) -> Result<()> {
+        let candidates = self.membership.table().candidates(&[]);
+        let mut examiner = Examiner::new(&self.catalog, &self.membership, &candidates);
+        for _ in 0..most {
+            let _turn = self.reviewing.lock().await;
+            self.note_nodes();
+            let (ids, node_changes) = {
+                let mut queue = self.queue.lock();
+                (queue.begin_review(PAGE_GROUPS), queue.node_changes)
+            };
+            if ids.is_empty() {
+                break;
+            }
+            let records = self.catalog.get_each(Vec::from_iter(ids.iter().map(|id| id.key()))).await?;
+            let (mut found, mut groups) = (Vec::new(), Vec::new());
+            for (id, record) in ids.into_iter().zip(records) {
+                match record.ok().flatten() {
+                    Some(group) => {
+                        found.push(id);
+                        groups.push(group);
+                    }
+                    // The audit reports one that is damaged.
+                    None => self.queue.lock().forget(id),
+                }
+            }
+            let (diagnoses, mut queue) = (examiner.examine(&groups).await?, self.queue.lock());
+            for (id, diagnosis) in found.into_iter().zip(diagnoses) {
+                queue.note_diagnosis(id, diagnosis.into_degraded(), node_changes);
+            }
+            queue.end_review();
+        }
+        Ok(())
+    }
+
+    /// Up to `count` of the groups that need work, the most endangered first.
+    pub async fn weakest(&self, count: usize, is_wanted: impl Fn(&Degraded) -> bool) -> Result<Vec<Degraded>> {
+        // Until the first audit has ended, the index lacks groups.
+        if self.latest().is_none() {
+            self.audit().await?;
+        }
+        self.review().await?;
+        Ok(self.queue.lock().weakest_first().filter(|group| is_wanted(group)).take(count).cloned().collect())
+    }
+
+    /// The latest audit, with the stripes as the queue has them now.
+    fn rolling_report(&self) -> Option<Report> {
+        let ((mut report, began), queue) = (self.latest()?, self.queue.lock());
+        let (StripeCounts { lost, degraded, misplaced }, status) = (queue.counts(), &mut report.status);
+        (status.lost_stripes, status.degraded_stripes, status.misplaced_stripes) = (lost, degraded, misplaced);
+        status.check_age_ms = Some(began.elapsed().as_millis() as u64);
+        if let count @ 1.. = queue.suspect_count() {
+            status.warnings.push(format!(
+                "{count} groups of stripes are being checked again after a change, so more stripes may be degraded or \
+                 lost than are counted"
+            ));
+        }
+        report.lost_groups.clear();
+        let lost = queue.weakest_first().filter(|group| group.stripes.lost > 0).take(PAGE_GROUPS);
+        lost.for_each(|group| note_lost(&mut report.lost_groups, &group.key));
+        Some(report)
+    }
+
+    /// For the metrics. It reads nothing.
+    pub fn rolling(&self) -> Option<v1::ClusterStatus> {
+        Some(self.rolling_report()?.status)
+    }
+
+    /// Answers quickly at any size.
+    pub async fn status(&self) -> Result<v1::ClusterStatus> {
+        self.catalog.open_cluster().await?;
+        if self.is_large() {
+            self.review_pages(QUICK_REVIEW_PAGES).await?;
+        }
+        let report = match self.rolling_report().filter(|_| self.is_large()) {
+            Some(rolling) => rolling,
+            None => self.audit_within(QUICK_COST).await?,
+        };
+        if report.status.is_partial {
+            self.wants_audit.notify_one();
+        }
+        self.advisor.complete(self.with_lost_keys(report).await?, self.copies.damaged_files()).await
     }
 
     /// Checks every shard, and has the nodes read their copies of the catalog through.
     pub async fn full_status(&self) -> Result<v1::ClusterStatus> {
         self.membership.probe_disks().await?;
-        let (status, damaged) = (self.scan_within(usize::MAX, drop).await?, self.copies.verify().await);
-        self.complete_with(status, damaged).await
+        let (report, damaged) = (self.audit_within(usize::MAX).await?, self.copies.verify().await);
+        self.advisor.complete(self.with_lost_keys(report).await?, damaged).await
+    }
+
+    async fn with_lost_keys(&self, Report { mut status, lost_groups, .. }: Report) -> Result<v1::ClusterStatus> {
+        for key in lost_groups {
+            let (content, (_, Some(group))) =
+                (keys::content_of_group(&key)?, self.catalog.get_replaceable(&key).await?)
+            else {
+                continue;
+            };
+            if !group.owner.is_pack() {
+                note_unreadable(&mut status, group.key);
+            } else if let Ok(Some(list)) = members::member_list(&self.catalog, content).await {
+                let mut remaining = members::remaining(&self.catalog, content, list.keys).take(LISTED_NAMES);
+                while let Some(member) = remaining.next().await {
+                    member.into_iter().for_each(|member| note_unreadable(&mut status, member.value.key));
+                }
+            }
+        }
+        Ok(status)
     }
 
     /// Has the copies of the catalog read through, and replaced if they are damaged. Returns how many files were.
@@ -71,169 +243,5 @@ impl Health {
             self.copies.renew().await;
         }
         damaged.len() as u64
-    }
-
-    async fn scan_within(&self, budget: usize, on_degraded: impl FnMut(Degraded)) -> Result<v1::ClusterStatus> {
-        let (began, origin) = (Instant::now(), self.catalog.origin());
-        let report = Scan::run(&self.catalog, &self.membership, budget, on_degraded).await?;
-        let mut latest = self.latest.lock();
-        if !report.status.is_partial && latest.as_ref().is_none_or(|(_, _, earlier)| *earlier <= began) {
-            *latest = Some((report.clone(), origin, began));
-        }
-        Ok(report.status)
-    }
-
-    /// Answers quickly at any size.
-    pub async fn status(&self) -> Result<v1::ClusterStatus> {
-        let origin = self.catalog.open_cluster().await?.value.history.origin;
-        // A restore makes another catalog of it.
-        self.latest.lock().take_if(|(_, own, _)| *own != origin);
-        let status = match self.rolling().filter(|_| self.is_large()) {
-            Some(rolling) => rolling,
-            None => self.scan_within(QUICK_COST, drop).await?,
-        };
-        if status.is_partial {
-            self.wants_scan.notify_one();
-        }
-        self.complete(status).await
-    }
-
-    /// Whether there is a complete check, and it cost too much to repeat for each caller.
-    fn is_large(&self) -> bool {
-        self.latest.lock().as_ref().is_some_and(|(report, ..)| report.cost > QUICK_COST)
-    }
-
-    /// Returns when `status` lacks a check to answer from. A caller who lacked one that has since ended does not count.
-    pub async fn until_scan_is_wanted(&self) {
-        self.wants_scan.notified().await;
-        while self.is_large() {
-            self.wants_scan.notified().await;
-        }
-    }
-
-    /// The latest complete check, and what the nodes that have gone down since are known to add to it.
-    pub fn rolling(&self) -> Option<v1::ClusterStatus> {
-        let (report, _, began) = self.latest.lock().clone()?;
-        let Report { mut status, mut exposure, margin, .. } = report;
-        exposure.retain(|&node, _| !self.membership.table().is_up(node));
-        // Stripes may be on several of these nodes, so the most on any one is all that is certain.
-        let lost = exposure.values().map(|node| node.at_limit).max().unwrap_or(0);
-        let degraded = exposure.values().map(|node| node.whole).max().unwrap_or(0);
-        (status.lost_stripes, status.degraded_stripes) =
-            (status.lost_stripes + lost, status.degraded_stripes.saturating_sub(lost) + degraded);
-        if margin.is_some_and(|margin| exposure.len() > margin.max(1)) {
-            let count = exposure.len();
-            status.warnings.push(format!(
-                "{count} nodes have gone down since the last check, so more stripes may be lost than are counted"
-            ));
-        }
-        Some(v1::ClusterStatus { check_age_ms: Some(began.elapsed().as_millis() as u64), ..status })
-    }
-
-    async fn would_rebalance_help(&self) -> Result<bool> {
-        // Twice what a rebalance leaves, so that the advice does not come straight back.
-        let mut balancer = self.membership.table().balancer(2.0 * TOLERANCE);
-        let mut groups =
-            self.catalog.scan(keys::GROUPS.all()).take(if balancer.is_balanced() { 0 } else { SAMPLED_GROUPS });
-        while let Some(group) = groups.try_next().await? {
-            if self.catalog.plan_of(&group).await?.is_some_and(|plan| !balancer.moves(&group.value, &plan).is_empty()) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    pub async fn note_scrub(&self) -> Result<()> {
-        let key = keys::SCHEDULES.key(SCRUBBED);
-        let change = Transaction::default().if_as_read(&key, self.catalog.revision_of(&key).await?);
-        self.catalog.commit(change.put(&key, &v1::Schedule { last_ms: self.platform.now_ms() })).await.map(drop)
-    }
-
-    /// The time since a scrub last got through everything, or since the cluster began to count.
-    pub async fn scrub_age(&self) -> Result<Option<Duration>> {
-        let (_, scrubbed) = self.catalog.get_replaceable(&keys::SCHEDULES.key(SCRUBBED)).await?;
-        Ok(scrubbed.map(|scrubbed| Duration::from_millis(self.platform.now_ms().saturating_sub(scrubbed.last_ms))))
-    }
-
-    pub fn is_nearly_full(node: &v1::NodeInfo) -> bool {
-        node.up
-            && node.free_bytes.saturating_mul(NEARLY_FULL_PERCENT)
-                <= node.stored_bytes.saturating_mul(100 - NEARLY_FULL_PERCENT)
-    }
-
-    async fn has_expiring_rules(&self) -> Result<bool> {
-        let sets = self.catalog.all(keys::RULES).await?;
-        Ok(sets.iter().flat_map(|set| &set.value.rules).any(|rule| rule.deletes_objects()))
-    }
-
-    /// Adds what is known without a scan.
-    async fn complete(&self, status: v1::ClusterStatus) -> Result<v1::ClusterStatus> {
-        self.complete_with(status, self.copies.damaged_files()).await
-    }
-
-    /// `damaged_copies` has the address of the node of each damaged file.
-    async fn complete_with(
-        &self,
-        mut status: v1::ClusterStatus,
-        mut damaged_copies: Vec<String>,
-    ) -> Result<v1::ClusterStatus> {
-        let (directory, warnings) = (self.membership.table().directory(), &mut status.warnings);
-        status.lacking_epochs = self.catalog.history().lacks.into_keys().collect();
-        if matches!(self.catalog.standing(), Standing::Behind | Standing::Rivalled) {
-            warnings.extend(self.catalog.check(Access::Read).err().map(|error| error.to_string()));
-        } else if !status.lacking_epochs.is_empty() {
-            let epochs = spelled(status.lacking_epochs.iter().copied());
-            warnings.push(format!(
-                "the nodes keep a copy of the catalog with changes that this one lacks, of epoch {epochs}. \
-                 `restripe catalog recover` lists the copies, and changes nothing. Once you are sure that you want this \
-                 catalog, run `restripe catalog give-up {epochs}`"
-            ));
-        }
-        status.damaged_copies = damaged_copies.len() as u64;
-        damaged_copies.dedup();
-        let cure = match status.lacking_epochs.is_empty() {
-            true => "A new one takes its place by itself",
-            false => "One that is only kept for you to go back to is not replaced",
-        };
-        let describe =
-            |address: &String| format!("a copy of the catalog on {address} is damaged. {cure}. Check that disk");
-        warnings.extend(damaged_copies.iter().map(describe));
-        warnings.extend(self.catalog.condition().warning().map(str::to_owned));
-        warnings.extend(self.membership.replacement_warnings());
-        warnings.extend(self.membership.caller_warnings().await?);
-        if let count @ 1.. =
-            directory.nodes.iter().filter(|node| Self::is_nearly_full(node) && node.problem.is_empty()).count()
-        {
-            warnings.push(format!(
-                "nodes over {NEARLY_FULL_PERCENT}% full: {count}. Add nodes, and run `restripe rebalance`"
-            ));
-        }
-        if let count @ 1.. = directory.nodes.iter().filter(|node| node.up && !node.keeps_copies).count() {
-            warnings
-                .push(format!("nodes of an older release, which keep no copy of the catalog: {count}. Upgrade them"));
-        }
-        let has_another_cause = self.catalog.condition().is_unwritable() || self.catalog.check(Access::Read).is_err();
-        let lag = self.copies.lag().filter(|(lag, _)| *lag >= NOTABLE_LAG && !has_another_cause);
-        warnings.extend(lag.map(|(lag, cause)| {
-            format!("the nodes' copies of the catalog have been behind for {} s: {cause}", lag.as_secs())
-        }));
-        if let (Some(age), Some(every)) = (self.scrub_age().await?, self.scrub_every)
-            && age > 2 * every
-        {
-            warnings.push(format!("no scrub has finished for {} hours. Run `restripe scrub`", age.as_secs() / 3600));
-        }
-        let cluster = self.catalog.cluster().await?.value;
-        if !cluster.is_settled() && self.has_expiring_rules().await? {
-            warnings.push(
-                "lifecycle rules delete nothing, because this catalog came from a copy and may have old rules. Check \
-                 `restripe lifecycle ls`, give up any newer copy, and then run `restripe gc`, with --unknown if it counts \
-                 any unknown shards"
-                    .to_owned(),
-            );
-        }
-        let catalog_copies =
-            self.copies.holders().into_iter().filter_map(|node| self.membership.peers().address(node)).collect();
-        let rebalance_would_help = self.would_rebalance_help().await?;
-        Ok(v1::ClusterStatus { directory: Some(directory), catalog_copies, rebalance_would_help, ..status })
     }
 }

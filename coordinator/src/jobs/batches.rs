@@ -10,7 +10,7 @@ pub const MAX_GROUPS: usize = 96;
 /// Past this many data shards a batch ends with a short stripe.
 const MAX_WIDTH: usize = 2048;
 /// How far to look for partners on other nodes, in data shards.
-const PARTNER_WINDOW: usize = 256;
+const PARTNER_REACH: usize = 256;
 
 /// How many of `groups`, none of which has the code `to`, make the next batch.
 pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usize {
@@ -33,7 +33,7 @@ pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usiz
     }
 
     let moves = |from: usize, end: usize| moves_needed(&groups[from..end], to, candidates);
-    let near: Vec<usize> = ends.iter().filter(|(_, width)| *width <= PARTNER_WINDOW).map(|&(end, _)| end).collect();
+    let near: Vec<usize> = ends.iter().filter(|(_, width)| *width <= PARTNER_REACH).map(|&(end, _)| end).collect();
     if let [first, .., widest] = near[..]
         && moves(0, first) > 0
     {
@@ -43,4 +43,34 @@ pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usiz
         }
     }
     ends[0].0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{placement::Candidate, samples};
+
+    #[test]
+    fn a_batch_ends_where_its_stripes_are_full_unless_going_on_spares_moves() {
+        let candidate = |number| Candidate {
+            id: samples::node(number),
+            zone: String::new(),
+            is_open: true,
+            obstacle: None,
+            is_provisional: false,
+            free_bytes: 1 << 30,
+        };
+        let candidates = Candidates::new((0..12).map(candidate).collect());
+        let (a, b) = (samples::group("2+1", &[0, 1, 2]), samples::group("2+1", &[3, 4, 2]));
+        for (groups, to, expected) in [
+            (vec![&a, &b, &a, &b], "2+2", 1),
+            (vec![&a, &b, &a, &b], "4+1", 2),
+            // Neighbours share their nodes here, so each has a better partner further on.
+            (vec![&a, &a, &b, &b], "4+1", 4),
+            (vec![&a], "4+1", 1),
+        ] {
+            let groups = Vec::from_iter(groups.into_iter().cloned());
+            assert_eq!(next_batch(&groups, to.parse().unwrap(), &candidates), expected, "{to}");
+        }
+    }
 }

@@ -13,7 +13,7 @@ use restripe_model::{Cohort, ContentId, Object, is_small, limits};
 
 use super::context::Context;
 use crate::{
-    catalog::{Catalog, Census, Located, PackUsage, keys},
+    catalog::{Catalog, Census, Located, PackUsage, census, contents, keys},
     garbage::{Collector, Sweeper},
     membership::Membership,
     namespace::Rules,
@@ -63,15 +63,15 @@ impl Compactor {
     pub async fn run(&self, context: &Context, mode: Mode) -> Result<()> {
         let (_turn, mut outcome, mut to_purge) = (self.turn.lock().await, Ok(()), None);
         for _ in 0..MAX_PASSES {
-            let census = self.catalog.census().await?;
+            let counted = census::take(&self.catalog).await?;
             let is_to_purge = |usage: &PackUsage| mode == Mode::Purge && usage.may_hold_deleted_bytes();
             to_purge.get_or_insert_with(|| {
-                Vec::from_iter(census.packs.iter().filter(|(_, usage)| is_to_purge(usage)).map(|(&pack, _)| pack))
+                Vec::from_iter(counted.packs.iter().filter(|(_, usage)| is_to_purge(usage)).map(|(&pack, _)| pack))
             });
             let empty =
-                Vec::from_iter(census.packs.iter().filter(|(_, usage)| usage.objects == 0).map(|(&pack, _)| pack));
+                Vec::from_iter(counted.packs.iter().filter(|(_, usage)| usage.objects == 0).map(|(&pack, _)| pack));
             context.progress.add_collected(self.collector.retire_empty(empty).await?);
-            let pass = self.pass(context, mode, census).await?;
+            let pass = self.pass(context, mode, counted).await?;
             outcome = pass.problem.map_or(Ok(()), Err);
             if !pass.has_tried {
                 break;
@@ -84,7 +84,7 @@ impl Compactor {
     async fn check_purged(&self, context: &Context, packs: Vec<ContentId>) -> Result<()> {
         for pack in packs {
             context.progress.add_collected(self.collector.retire_if_empty(pack).await?);
-            if self.catalog.entry(&keys::PACKS.key(pack)).await?.is_some() {
+            if self.catalog.entry(&keys::CONTENTS.key(pack)).await?.is_some() {
                 return Err(Error::conflict(format!(
                     "pack {pack} still holds deleted bytes. See whether `restripe status` names a damaged record, and try again"
                 )));
@@ -106,19 +106,21 @@ impl Compactor {
         self.sweeper.check_no_copy_needs_them().await.map_err(spared)?;
         let rules = self.rules.active(self.platform.now_ms()).await?;
         let is_candidate = |object: &Located| match object.value().extent {
-            Some(extent) => ready(wanted.contains_key(&extent.pack) && object.pack.is_some()),
-            None => ready(is_small(object.value().size_bytes)),
+            Some(extent) => ready(wanted.contains_key(&extent.pack) && object.content.is_some()),
+            None => ready(is_small(object.value().size_bytes) && object.content.is_some()),
         };
         let must_leave = |pack: ContentId| wanted.get(&pack).is_some_and(|usage| mode.covers(usage));
-        let mut rounds =
-            self.catalog.scan_objects(keys::OBJECTS.all()).try_filter(is_candidate).try_chunks(ROUND_OBJECTS).boxed();
+        let mut rounds = contents::scan_objects(&self.catalog, keys::OBJECTS.all())
+            .try_filter(is_candidate)
+            .try_chunks(ROUND_OBJECTS)
+            .boxed();
         while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
             let mut cohorts: BTreeMap<Cohort, Vec<Located>> = BTreeMap::new();
             round.into_iter().for_each(|object| cohorts.entry(rules.cohort(object.value())).or_default().push(object));
             let (mut chosen, mut urgent) = (Vec::new(), Vec::new());
             for (plan, mut objects) in cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code)) {
                 if self.is_short_of_room(&plan) {
-                    objects.retain(|object| must_leave(object.value().holder()));
+                    objects.retain(|object| must_leave(object.value().stored_in()));
                     urgent.extend(bins::by_source(objects).into_iter().map(|bin| (plan.clone(), bin)));
                     continue;
                 }
@@ -162,7 +164,7 @@ impl Compactor {
             pass.has_tried |=
                 !repacked.moved.is_empty() || problems.peek().is_none_or(|error| error.kind() == ErrorKind::Conflict);
             pass.problem = pass.problem.take().or(problems.find(|error| error.kind() != ErrorKind::Conflict));
-            emptied.extend(repacked.moved.iter().filter_map(|object| pass.note_departure(object.value().holder())));
+            emptied.extend(repacked.moved.iter().filter_map(|object| pass.note_departure(object.value().stored_in())));
         }
         context.progress.add_collected(self.collector.retire_empty(emptied).await?);
         Ok(())

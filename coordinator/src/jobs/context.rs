@@ -15,7 +15,7 @@ use super::progress::Progress;
 use crate::{
     catalog::Stored,
     garbage::MAX_DEFERRED,
-    rework::{Executor, Fence, Options, Outcome, Reworker},
+    rework::{Converting, Executor, Options, Outcome, Reworker},
 };
 
 /// Reworks that one job has under way, each with its new shards beside the old.
@@ -76,7 +76,12 @@ impl Context {
         self.progress.snapshot()
     }
 
-    pub async fn rework(&self, groups: &[Stored<Group>], options: &Options, fence: Option<&Fence>) -> Result<Outcome> {
-        self.reworker.rework(&self.executor, groups, options, fence).await
+    pub async fn rework(
+        &self,
+        groups: &[Stored<Group>],
+        options: &Options,
+        converting: Option<&Converting>,
+    ) -> Result<Outcome> {
+        self.reworker.rework(&self.executor, groups, options, converting).await
     }
 }

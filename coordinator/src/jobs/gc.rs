@@ -53,7 +53,8 @@ impl Gc {
     async fn collect(&self, context: &Context, unknown: Unknown) -> Result<()> {
         self.catalog.admit(Access::Change).await?;
         self.intents.expire().await?;
-        // That space counts as freed by its conversion.
+        // Conversions that have just ended are still deleting their old parities. They finish first, so that this job's
+        // report does not count that space a second time.
         self.collector.finish_deferred(COURTESY_WAIT).await;
         let mut collected = Collected::default();
         let trash_outcome = self.collector.collect_all(&mut collected).await;
@@ -68,7 +69,8 @@ impl Gc {
 
     /// Returns how many unknown shards are left.
     async fn settle_unknown(&self, context: &Context, unknown: Unknown, collected: &mut Collected) -> Result<u64> {
-        // An old copy of the catalog may hold a job that was meant for the shards of its own day.
+        // A recovered catalog can bring this job back, and then many shards are unknown that its author never meant. So
+        // it deletes only while the catalog has the origin that it had when the job was asked for.
         let (origin, table) = (context.started_at.epoch, self.membership.table());
         let problem =
             if unknown == Unknown::Delete { self.sweeper.check_no_copy_needs_them().await.err() } else { None };

@@ -58,6 +58,11 @@ impl Kinds {
         match work {
             Work::Convert(spec) => self.converter.run(context, &spec).await,
             Work::Repair(spec) => {
+                // One that somebody has asked for checks every shard first. The others trust the queue.
+                if !automatic {
+                    self.membership.probe_disks().await?;
+                    self.health.audit().await?;
+                }
                 self.repairer.repair(context, Duration::from_millis(spec.spare_down_under_ms)).await?;
                 self.membership.confirm_lone_replacement(!automatic).await
             }
@@ -66,8 +71,8 @@ impl Kinds {
             Work::Scrub(_) => {
                 let damaged_copies = self.health.scrub_copies().await;
                 context.progress.report(|report| report.damaged_copies = report.damaged_copies.max(damaged_copies));
-                scrub::run(&self.catalog, &self.membership, context).await?;
-                self.health.note_scrub().await
+                scrub::run(&self.catalog, &self.membership, &self.health, context).await?;
+                self.health.advisor.note_scrub().await
             }
             Work::Compact(_) => self.compactor.run(context, Mode::Routine).await,
             Work::Gc(spec) => self.gc.run(context, spec).await,

@@ -13,7 +13,6 @@ mod context;
 mod convert;
 mod gc;
 mod kinds;
-mod locks;
 mod progress;
 mod rebalance;
 pub mod records;

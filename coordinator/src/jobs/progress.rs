@@ -176,3 +176,32 @@ impl Progress {
         report.lost_stripes += outcome.lost_stripes;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_that_is_taken_over_goes_back_to_its_cursor_and_keeps_its_failures() {
+        let first = Progress::new(v1::Job::default(), 1);
+        first.advance(b"a".to_vec(), 10);
+        first.report(|report| report.done_bytes = 17);
+        ["x", "y"].into_iter().for_each(|key| first.fail(key, Error::damaged("lost")));
+        assert_eq!(first.check_failures(), Err(Error::damaged(r#"2 failures, the first: "x": lost"#)));
+
+        let second = Progress::new(first.snapshot(), 1);
+        assert_eq!((second.resume_point(), second.report(|report| report.done_bytes)), (b"a".to_vec(), 10));
+        assert!(second.check_failures().is_err());
+    }
+
+    #[test]
+    fn a_watcher_gets_each_event_once_and_the_totals_count_even_those_that_it_missed() {
+        let (progress, mut seen) = (Progress::new(v1::Job::default(), 1), 0);
+        let event = Event { transfer: Some(v1::Transfer { bytes: 3, ..Default::default() }), ..Default::default() };
+        for (added, expected) in [(2, 2), (0, 0), (KEPT_EVENTS + 5, KEPT_EVENTS)] {
+            progress.add_traffic(vec![event.clone(); added], 0);
+            assert_eq!(progress.update(&mut seen).events.len(), expected);
+        }
+        assert_eq!(progress.report(|report| report.read_bytes), 3 * (KEPT_EVENTS as u64 + 7));
+    }
+}

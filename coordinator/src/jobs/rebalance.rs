@@ -8,7 +8,7 @@ use super::{
     repair::repair_group,
 };
 use crate::{
-    catalog::{Catalog, keys},
+    catalog::{Catalog, contents, keys},
     membership::Membership,
     placement::balance::{Balancer, Moves, TOLERANCE},
     rework::Options,
@@ -53,7 +53,7 @@ async fn pass(
     while !balancer.is_balanced()
         && let Some(mut group) = groups.try_next().await?
     {
-        let Some(plan) = catalog.plan_of(&group).await? else { continue };
+        let Some(plan) = contents::plan_of(catalog, &group).await? else { continue };
         for shard in group.value.shards_mut() {
             shard.node = pretended.as_ref().and_then(|moves| moves.get(&shard.id).copied()).unwrap_or(shard.node);
         }

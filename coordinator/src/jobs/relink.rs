@@ -12,16 +12,16 @@ use restripe_transfer::Peers;
 
 use crate::{
     membership::{Membership, inspect::ShardFile},
-    rework::Copies,
+    rework::Substitutes,
 };
 
 /// Sound copies of those of `shards` that are unsound.
-pub async fn find_copies(membership: &Membership, peers: &Peers, mut shards: Vec<Shard>) -> Copies {
+pub async fn find_substitutes(membership: &Membership, peers: &Peers, mut shards: Vec<Shard>) -> Substitutes {
     let findings = membership.inspect(peers, shards.clone(), Depth::Header).await;
     shards.retain(|shard| !findings.is_sound(shard));
     let missing: BTreeMap<Lineage, Shard> = shards.into_iter().map(|shard| (shard.id.lineage(), shard)).collect();
 
-    let mut copies = Copies::new();
+    let mut substitutes = Substitutes::new();
     // One node at a time, because a folder that was copied has the same ids as its original.
     for node in membership.table().nodes_up() {
         let mut candidates = Vec::new();
@@ -34,8 +34,8 @@ pub async fn find_copies(membership: &Membership, peers: &Peers, mut shards: Vec
         let findings = membership.inspect(peers, candidates.clone(), Depth::Header).await;
         for copy in candidates.into_iter().filter(|candidate| findings.is_sound(candidate)) {
             let named = missing[&copy.id.lineage()];
-            copies.extend((copy != named).then_some((named.id, copy)));
+            substitutes.extend((copy != named).then_some((named.id, copy)));
         }
     }
-    copies
+    substitutes
 }

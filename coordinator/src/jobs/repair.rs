@@ -7,9 +7,9 @@ use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
 use restripe_model::{ContentId, Group, NodeId};
 
-use super::{context::Context, relink::find_copies};
+use super::{context::Context, relink::find_substitutes};
 use crate::{
-    catalog::{Catalog, Key, keys},
+    catalog::{Catalog, Key, contents, keys},
     copies::CopyTracker,
     garbage::{Collected, Collector},
     health::{Degraded, Health},
@@ -20,14 +20,14 @@ use crate::{
 
 /// Rounds that a job makes over groups that keep changing under it, or that a put has yet to finish.
 const MAX_ROUNDS: usize = 60;
-/// Bounds the memory of a repair. Repairing this many takes far longer than the scan that finds the next.
-const GROUPS_PER_ROUND: usize = 50_000;
+/// Between rounds the queue is asked again, so that a group which has become weaker meanwhile goes first.
+const GROUPS_PER_ROUND: usize = 10_000;
 
 /// Repairs one group as far as it can. False if the group has changed or is not yet visible, and needs another look.
 pub async fn repair_group(catalog: &Catalog, context: &Context, key: Key<Group>, options: &Options) -> Result<bool> {
     let _turn = context.reworks.acquire().await;
     let Some(group) = catalog.get(&key).await? else { return Ok(false) };
-    if !catalog.is_current(&group).await? {
+    if !contents::is_current(catalog, &group).await? {
         return Ok(false);
     }
     let problem = match context.rework(std::slice::from_ref(&group), options, None).await {
@@ -38,7 +38,9 @@ pub async fn repair_group(catalog: &Catalog, context: &Context, key: Key<Group>,
             outcome.check_whole(group.value.scheme).err()
         }
     };
-    problem.into_iter().for_each(|error| context.progress.fail(&group.value.key, error));
+    if let Some(error) = problem {
+        context.progress.fail(&group.value.name(keys::content_of_group(&key)?), error);
+    }
     context.progress.report(|report| report.done_bytes += group.value.length());
     Ok(true)
 }
@@ -63,7 +65,9 @@ impl Repairer {
             let outages = self.membership.table().outages();
             let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < grace);
             let is_due = |group: &Degraded| group.nodes.is_empty() || !group.nodes.iter().all(may_return);
-            let (mut degraded, is_all) = self.most_endangered(|group| is_due(group) || group.stripes.lost > 0).await?;
+            let mut degraded =
+                self.health.weakest(GROUPS_PER_ROUND, |group| is_due(group) || group.stripes.lost > 0).await?;
+            let is_all = degraded.len() < GROUPS_PER_ROUND;
             let (mut options, mut of_lost, mut small) = (Options::repair(None), Vec::new(), BTreeMap::new());
             for lost in degraded.iter().filter(|group| group.stripes.lost > 0) {
                 let Some(group) = self.catalog.get(&lost.key).await? else { continue };
@@ -72,14 +76,18 @@ impl Repairer {
                     .extend(group.value.may_be_repacked().then_some((keys::content_of_group(&lost.key)?, group.value)));
             }
             if !of_lost.is_empty() && self.platform.has_safeguard(Safeguard::Relink) {
-                options.copies = Arc::new(find_copies(&self.membership, &context.executor.peers, of_lost).await);
+                options.substitutes =
+                    Arc::new(find_substitutes(&self.membership, &context.executor.peers, of_lost).await);
                 self.rescue(context, small, &options).await?;
             }
-            degraded.retain(|group| is_due(group) || !options.copies.is_empty());
+            degraded.retain(|group| is_due(group) || !options.substitutes.is_empty());
             let repaired =
                 || context.progress.report(|report| report.rebuilt_shards + report.moved_shards + report.found_shards);
-            let (before, groups) = (repaired(), degraded.into_iter().map(|group| (group.key, group.length)).collect());
+            let (before, groups) =
+                (repaired(), degraded.iter().map(|group| (group.key.clone(), group.length)).collect());
             let outcome = self.repair_all(context, groups, &options).await;
+            // Some may have turned out whole, and so have not been rewritten.
+            degraded.iter().for_each(|group| self.health.suspect(&group.key));
             let has_more = !is_all && repaired() > before;
             if !has_more && outcome? {
                 return Ok(());
@@ -105,7 +113,7 @@ impl Repairer {
             self.rescuer.find_moved(executor, &lost.keys().copied().collect(), count_found).await?;
         }
         for (id, group) in lost.into_iter().filter(|(_, group)| group.owner.is_pack()) {
-            if group.shards().any(|shard| options.copies.contains_key(&shard.id)) {
+            if group.shards().any(|shard| options.substitutes.contains_key(&shard.id)) {
                 // Its shards have only been moved, and the repair will find them.
                 self.collector.retire_if_empty(id).await?;
             } else {
@@ -113,25 +121,6 @@ impl Repairer {
             }
         }
         Ok(())
-    }
-
-    /// The groups that need work, the weakest first, and whether that is all of them.
-    async fn most_endangered(&self, is_wanted: impl Fn(&Degraded) -> bool) -> Result<(Vec<Degraded>, bool)> {
-        let (mut degraded, mut count) = (Vec::<Degraded>::new(), 0);
-        let keep_weakest = |degraded: &mut Vec<Degraded>| {
-            degraded.sort_by_key(|group| group.margin);
-            degraded.truncate(GROUPS_PER_ROUND);
-        };
-        let note = |group: Degraded| {
-            count += usize::from(is_wanted(&group));
-            degraded.extend(Some(group).filter(&is_wanted));
-            if degraded.len() == 2 * GROUPS_PER_ROUND {
-                keep_weakest(&mut degraded);
-            }
-        };
-        self.health.scan(note).await?;
-        keep_weakest(&mut degraded);
-        Ok((degraded, count <= GROUPS_PER_ROUND))
     }
 
     /// Repairs `(key, length)` groups in order. False if some need another look.

@@ -24,6 +24,8 @@ const CHECKPOINT: Duration = Duration::from_secs(1);
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 /// Of each kind, so that no number of conversions can keep a repair from starting.
 const MAX_RUNNING: usize = 256;
+/// A job that has panicked this often fails, so that it does not keep others of its kind from starting.
+const MAX_TRIES: usize = 3;
 
 enum Ending {
     Finished(Result<()>),
@@ -84,16 +86,19 @@ impl Scheduler {
         let creation = Transaction::replacing(&keys::JOBS.key(id), None, &job).if_as_read(&keys::HISTORY.key(id), None);
         // A task of its own, so that a caller who hangs up cannot leave a record that nothing runs.
         let scheduler = self.clone();
-        let starting = self.instance.spawn(Call::carried_into(async move {
-            if scheduler.catalog.commit(creation.if_unchanged(&cluster)).await?.is_applied() {
-                scheduler.run(id, job.clone());
-                return Ok(job);
-            }
-            // The same call has reached another coordinator too, or the caller has to make it again.
-            records::find(&scheduler.catalog, id)
-                .await?
-                .ok_or_else(|| Error::unreachable("the catalog changed meanwhile"))
-        }));
+        let starting = self.instance.workers.spawn(
+            "job",
+            Call::carried_into(async move {
+                if scheduler.catalog.commit(creation.if_unchanged(&cluster)).await?.is_applied() {
+                    scheduler.run(id, job.clone());
+                    return Ok(job);
+                }
+                // The same call has reached another coordinator too, or the caller has to make it again.
+                records::find(&scheduler.catalog, id)
+                    .await?
+                    .ok_or_else(|| Error::unreachable("the catalog changed meanwhile"))
+            }),
+        );
         starting.await.ok().flatten().unwrap_or_else(|| Err(Error::unreachable("the coordinator is stopping")))
     }
 
@@ -120,15 +125,24 @@ impl Scheduler {
         };
         let context = Context::new(self.reworker.clone(), id, job);
         self.local.lock().insert(id, context.progress.clone());
-        self.instance.spawn(self.clone().drive(context).instrument(span));
+        let scheduler = self.clone();
+        let work = async move {
+            // A job that ends unrecorded is left to its lease, which lapses, so that it is taken over like any orphan.
+            if scheduler.instance.workers.retry("job", 1, || scheduler.drive(&context)).await != Ok(true) {
+                scheduler.local.lock().remove(&id);
+            }
+        };
+        self.instance.workers.spawn("job", work.instrument(span));
     }
 
-    async fn drive(self: Arc<Self>, context: Context) {
+    /// Returns whether the job has ended, and the catalog says so.
+    async fn drive(&self, context: &Context) -> bool {
         tracing::info!("started");
+        let work = self.instance.workers.retry("job", MAX_TRIES, || self.kinds.run(context));
         let ending = tokio::select! {
             biased;
-            ending = self.hold_lease(&context) => ending,
-            result = self.kinds.run(&context) => Ending::Finished(result),
+            ending = self.hold_lease(context) => ending,
+            result = work => Ending::Finished(result.flatten()),
         };
         let mut job = v1::Job { finished_ms: self.instance.platform.now_ms(), ..context.snapshot() };
         match ending {
@@ -139,16 +153,15 @@ impl Scheduler {
             Ending::Cancelled => job.set_state(State::Cancelled),
             Ending::Overtaken => {}
         }
-        // If the ending cannot be recorded, the lease lapses and the job runs again.
-        if job.state() != State::Running && self.move_to_history(context.id, &job).await == Ok(true) {
-            let v1::Report { read_bytes, written_bytes, relocated_bytes, wire_bytes, .. } =
-                job.report.clone().unwrap_or_default();
-            let error = non_empty(job.error.clone());
-            tracing::info!(state = ?job.state(), read_bytes, written_bytes, relocated_bytes, wire_bytes, error, "ended");
-            context.progress.end(job);
-        } else {
-            self.local.lock().remove(&context.id);
+        if job.state() == State::Running || self.move_to_history(context.id, &job).await != Ok(true) {
+            return false;
         }
+        let v1::Report { read_bytes, written_bytes, relocated_bytes, wire_bytes, .. } =
+            job.report.clone().unwrap_or_default();
+        let error = non_empty(job.error.clone());
+        tracing::info!(state = ?job.state(), read_bytes, written_bytes, relocated_bytes, wire_bytes, error, "ended");
+        context.progress.end(job);
+        true
     }
 
     /// The job's record, if this coordinator still owns it.

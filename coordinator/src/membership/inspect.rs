@@ -7,20 +7,17 @@ use std::{
 
 use futures::future::join_all;
 use restripe_codes::{Code, Fingerprint, Selection, Slot};
-use restripe_common::{Error, Result};
+use restripe_common::{Result, timeouts, timeouts::in_time};
 use restripe_model::{Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
 use restripe_proto::{
     v1,
     v1::{check_request::Depth, check_response::Block},
 };
 use restripe_transfer::Peers;
-use tokio::time::timeout;
 
 use super::Membership;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, codes};
 
-const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
-const PAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A node that verifies contents more slowly than this is given up on.
 const SLOWEST_DISK_BYTES_PER_SECOND: u64 = 4 << 20;
 /// Shards in one request, whose fingerprints or bad blocks must fit in its answer.
@@ -67,7 +64,7 @@ impl Findings {
     pub async fn lost_stripes<'a>(&self, catalog: &Catalog, group: &'a Group) -> Result<Vec<&'a Stripe>> {
         let mut lost = Vec::new();
         for stripe in &group.stripes {
-            if !catalog.survives(group, stripe, &self.unsound(&group.shards_of(stripe))).await? {
+            if !codes::survives(catalog, group, stripe, &self.unsound(&group.shards_of(stripe))).await? {
                 lost.push(stripe);
             }
         }
@@ -122,11 +119,9 @@ impl Membership {
 
     /// Tells `on_file` of every shard on a node.
     pub async fn list_files(&self, peers: &Peers, node: NodeId, mut on_file: impl FnMut(ShardFile)) -> Result<()> {
-        let silent = |_| Error::slow("no answer");
         let list = async {
-            let mut pages =
-                timeout(PAGE_TIMEOUT, peers.node(node)?.list(v1::Empty {})).await.map_err(silent)??.into_inner();
-            while let Some(page) = timeout(PAGE_TIMEOUT, pages.message()).await.map_err(silent)?? {
+            let mut pages = in_time(timeouts::LIST_PAGE, peers.node(node)?.list(v1::Empty {})).await?.into_inner();
+            while let Some(page) = in_time(timeouts::LIST_PAGE, pages.message()).await? {
                 for file in page.files {
                     on_file(ShardFile { id: ShardId::parse(&file.id)?, node, size_bytes: file.size_bytes });
                 }
@@ -141,9 +136,9 @@ async fn inspect_node(peers: &Peers, node: NodeId, shards: &[Shard], depth: Dept
     let Findings { mut sound, mut bad_blocks, .. } = Findings::default();
     for batch in shards.chunks(CHECK_BATCH) {
         let may_read: u64 = if depth == Depth::Presence { 0 } else { batch.iter().map(Shard::size_bytes).sum() };
-        let limit = CHECK_TIMEOUT + Duration::from_secs(may_read / SLOWEST_DISK_BYTES_PER_SECOND);
+        let limit = timeouts::CHECK + Duration::from_secs(may_read / SLOWEST_DISK_BYTES_PER_SECOND);
         let request = v1::CheckRequest { shards: batch.iter().map(Shard::message).collect(), depth: depth.into() };
-        let answer = timeout(limit, peers.node(node)?.check(request)).await.map_err(|_| Error::slow("no answer"))??;
+        let answer = in_time(limit, peers.node(node)?.check(request)).await?;
         for (shard, finding) in batch.iter().zip(answer.into_inner().findings) {
             match finding.fingerprints {
                 Some(_) if depth == Depth::Presence => _ = sound.insert(shard.id, Fingerprints::default()),

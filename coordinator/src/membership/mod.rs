@@ -41,9 +41,9 @@ pub struct CopyOrders {
 #[derive(new)]
 pub struct Membership {
     catalog: Arc<Catalog>,
-    peers: Peers,
-    #[new(value = "NodeTable::new()")]
+    #[new(value = "NodeTable::new(peers.health().clone())")]
     table: NodeTable,
+    peers: Peers,
     /// Loads take turns, so that an older one cannot undo a newer.
     #[new(default)]
     loading: tokio::sync::Mutex<()>,
@@ -77,13 +77,18 @@ impl Membership {
         self.peers.learn(&self.table.directory())
     }
 
-    /// The addresses that a client needs to reach these groups.
-    pub async fn directory_for(&self, groups: &[Group]) -> Result<v1::Directory> {
+    /// Returns the nodes of these groups, once they are all in the table if they are in the catalog.
+    pub async fn load_nodes_of(&self, groups: &[Group]) -> Result<BTreeSet<NodeId>> {
         let nodes: BTreeSet<NodeId> = groups.iter().flat_map(Group::shards).map(|shard| shard.node).collect();
         if nodes.iter().any(|&node| self.table.get(node).is_none()) {
             self.load().await?;
         }
-        let nodes = nodes.into_iter().filter_map(|node| self.table.get(node)).collect();
+        Ok(nodes)
+    }
+
+    /// The addresses that a client needs to reach these groups.
+    pub async fn directory_for(&self, groups: &[Group]) -> Result<v1::Directory> {
+        let nodes = self.load_nodes_of(groups).await?.into_iter().filter_map(|node| self.table.get(node)).collect();
         Ok(v1::Directory { nodes, ..self.table.directory() })
     }
 

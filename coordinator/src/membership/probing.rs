@@ -1,18 +1,13 @@
 //! Asks the nodes how they are. Their answers also show whether the catalog is an old copy.
 
-use std::time::Duration;
-
 use futures::future::join_all;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::Stopwatch};
 use restripe_model::{NodeId, copies::Wire};
 use restripe_proto::v1;
 use restripe_replication::{File, Standing};
 use tokio::time::{Instant, timeout};
 
 use super::{CopyOrders, Membership};
-
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-const QUICK_PROBE: Duration = Duration::from_millis(300);
 
 impl Membership {
     /// The routine probe. The others pass over nodes that are known to be silent, which this one is always asking.
@@ -37,7 +32,7 @@ impl Membership {
 
     /// Like [`Self::probe_disks`], for a caller who should not be held up by nodes that are known to be down.
     pub async fn probe_quickly(&self) -> Result<()> {
-        let absent = timeout(QUICK_PROBE, self.probe_where(|node, _| !node.up, true));
+        let absent = timeout(timeouts::QUICK_PROBE, self.probe_where(|node, _| !node.up, true));
         futures::join!(self.probe_where(|node, _| node.up, true), absent).0
     }
 
@@ -55,7 +50,7 @@ impl Membership {
         let mut ids = Vec::new();
         for node in self.table.directory().nodes {
             let id = NodeId::parse(&node.id)?;
-            ids.extend(is_wanted(&node, self.table.is_silent(id)).then_some(id));
+            ids.extend(is_wanted(&node, self.peers.health().liveness(id).is_silent).then_some(id));
         }
         join_all(ids.into_iter().map(|node| self.probe_with(node, &request))).await;
         self.review_loss().await
@@ -93,16 +88,21 @@ impl Membership {
     }
 
     async fn probe_with(&self, node: NodeId, request: &v1::ProbeRequest) -> Result<v1::ProbeResponse> {
-        let began = Instant::now();
-        let call = async { Ok(self.peers.node(node)?.probe(self.request_for(node, request)).await?.into_inner()) };
-        let answer: Result<v1::ProbeResponse> =
-            timeout(PROBE_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer")));
-        match &answer {
-            Ok(answer) => self.catalog.witness(answer.fence, answer.furthest, &answer.copies).await?,
-            // The address may have a new owner, or the name a new address.
-            Err(_) => self.peers.address(node).iter().for_each(|address| self.peers.dialer().forget(address)),
+        loop {
+            let (began, mut stopwatch) = (Instant::now(), Stopwatch::default());
+            let call = async { Ok(self.peers.node(node)?.probe(self.request_for(node, request)).await?.into_inner()) };
+            let answer: Result<v1::ProbeResponse> =
+                stopwatch.wait(timeouts::PROBE, call).await.unwrap_or_else(|| Err(Error::slow("no answer")));
+            match &answer {
+                Ok(answer) => self.catalog.witness(answer.fence, answer.furthest, &answer.copies).await?,
+                // The address may have a new owner, or the name a new address.
+                Err(_) => self.peers.address(node).iter().for_each(|address| self.peers.dialer().forget(address)),
+            }
+            // A pause of this process may have broken the connection, and that says nothing of the node.
+            if answer.is_ok() || !stopwatch.was_paused {
+                self.table.observe(node, began, stopwatch.elapsed, &answer);
+                return answer;
+            }
         }
-        self.table.observe(node, began, &answer);
-        answer
     }
 }

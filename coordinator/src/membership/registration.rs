@@ -9,7 +9,7 @@ use restripe_replication::{Access, Standing};
 use restripe_transfer::rpc::normalise_address;
 
 use super::Membership;
-use crate::catalog::{LOST, NodeRecord, Transaction, keys};
+use crate::catalog::{LOST, NodeRecord, Transaction, keys, loader};
 
 const MAX_FOLDER_BYTES: usize = 4096;
 
@@ -75,7 +75,7 @@ impl Membership {
 
     /// A refusal makes the node wait, and a conflict makes one that has only just started give up.
     async fn turn_away(&self, theirs: ClusterId, ours: ClusterId, is_returning: bool) -> Result<Error> {
-        let is_empty = !self.catalog.holds_objects().await?;
+        let is_empty = !loader::holds_objects(&self.catalog).await?;
         if is_empty && (is_returning || self.is_awaiting_recovery()) {
             self.await_recovery();
             return self.review_loss().await.map(|()| Error::refused(LOST));
@@ -101,7 +101,8 @@ impl Membership {
     /// A lost catalog must not pass for an empty one: a tool that mirrors the store would delete its own files.
     pub(super) async fn review_loss(&self) -> Result<()> {
         if self.is_awaiting_recovery() {
-            let (ours, is_empty) = (self.catalog.cluster().await?.value.id, !self.catalog.holds_objects().await?);
+            let (ours, is_empty) =
+                (self.catalog.cluster().await?.value.id, !loader::holds_objects(&self.catalog).await?);
             let is_lost = is_empty && self.callers.by_cluster().keys().any(|&theirs| theirs != ours);
             self.catalog.change_trust(|trust| trust.is_lost = is_lost);
         }
@@ -110,7 +111,7 @@ impl Membership {
 
     /// For `status`.
     pub async fn caller_warnings(&self) -> Result<Vec<String>> {
-        let (ours, is_empty) = (self.catalog.cluster().await?.value.id, !self.catalog.holds_objects().await?);
+        let (ours, is_empty) = (self.catalog.cluster().await?.value.id, !loader::holds_objects(&self.catalog).await?);
         let advice = match is_empty {
             true => "If this coordinator has lost their catalog, run `restripe catalog recover`",
             false => "Stop them, or point them at their own coordinator",

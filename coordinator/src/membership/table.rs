@@ -1,13 +1,13 @@
-//! This coordinator's view of the nodes. It does no I/O.
+//! What the catalog says of each node, joined with its latest answer and with its [`PeerHealth`]. It does no I/O.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{ClusterId, NodeId, copies::Wire, non_empty};
 use restripe_proto::v1;
 use restripe_replication::File;
-use restripe_transfer::rpc::normalise_address;
+use restripe_transfer::{Liveness, PeerHealth, rpc::normalise_address};
 use tokio::{sync::watch, time::Instant};
 
 use super::traffic::TrafficHistory;
@@ -18,8 +18,6 @@ use crate::{
         balance::{Balancer, Load},
     },
 };
-
-const PROMPT_REFUSAL: Duration = Duration::from_millis(300);
 
 /// Which of the nodes' space a write may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,33 +35,16 @@ struct Member {
     unsaved_address: Option<String>,
     /// Its latest answer to a probe.
     answer: v1::ProbeResponse,
-    answered: Option<Instant>,
-    /// Why its latest probe failed. None while it is up.
-    failure: Option<Error>,
-    /// When the probe that found it up or down began.
-    since: Instant,
-    /// When the latest probe to have ended began. An older probe that ends later is ignored.
-    probed: Instant,
-    /// That probe failed only after a wait, as when the node hangs or its packets vanish.
-    is_silent: bool,
+    health: Arc<PeerHealth>,
 }
 
 impl Member {
-    fn new() -> Self {
-        Self {
-            record: NodeRecord::default(),
-            unsaved_address: None,
-            answer: v1::ProbeResponse::default(),
-            answered: None,
-            failure: Some(Error::unreachable("it has not been asked yet")),
-            since: Instant::now(),
-            probed: Instant::now(),
-            is_silent: false,
-        }
+    fn liveness(&self) -> Liveness {
+        self.health.liveness(self.record.id)
     }
 
     fn is_up(&self) -> bool {
-        self.failure.is_none()
+        !self.health.is_down(self.record.id)
     }
 
     fn address(&self) -> &String {
@@ -72,7 +53,7 @@ impl Member {
 
     /// What its disk keeps it from doing. A node that does not answer at all has no such cause to give.
     fn problem(&self) -> Option<String> {
-        match &self.failure {
+        match self.liveness().failure {
             None => non_empty(self.answer.write_problem.clone()),
             Some(error) => (error.kind() == ErrorKind::Other).then(|| error.to_string()),
         }
@@ -112,8 +93,7 @@ fn replaced_by(member: &Member, members: &Members) -> Vec<NodeId> {
 pub struct NodeTable {
     #[new(default)]
     state: Mutex<(ClusterId, Members)>,
-    #[new(default)]
-    changes: watch::Sender<()>,
+    health: Arc<PeerHealth>,
     #[new(default)]
     traffic: Mutex<TrafficHistory>,
     #[new(value = "Instant::now()")]
@@ -125,31 +105,37 @@ impl NodeTable {
         let state = &mut *self.state.lock();
         let mut known = std::mem::take(&mut state.1);
         let with_observations = |record: NodeRecord| {
-            let member = known.remove(&record.id).unwrap_or_else(Member::new);
+            let member = known.remove(&record.id).unwrap_or_else(|| Member {
+                record: record.clone(),
+                unsaved_address: None,
+                answer: v1::ProbeResponse::default(),
+                health: self.health.clone(),
+            });
             let unsaved_address = member.unsaved_address.filter(|_| record.address == member.record.address);
             (record.id, Member { record, unsaved_address, ..member })
         };
         *state = (cluster, records.map(with_observations).collect());
+        self.health.track(state.1.keys().copied());
     }
 
     pub(super) fn note_unsaved_address(&self, node: NodeId, address: &str) {
         self.state.lock().1.entry(node).and_modify(|member| member.unsaved_address = Some(address.to_owned()));
     }
 
-    pub(super) fn observe(&self, node: NodeId, began: Instant, answer: &Result<v1::ProbeResponse>) {
+    /// Notes how a probe ended, after `waited`.
+    pub(super) fn observe(&self, node: NodeId, began: Instant, waited: Duration, answer: &Result<v1::ProbeResponse>) {
         let members = &mut self.state.lock().1;
-        let Some(member) = members.get_mut(&node).filter(|member| member.probed <= began) else { return };
+        let Some(member) = members.get_mut(&node) else { return };
         let was_up = member.is_up();
-        (member.probed, member.failure) = (began, answer.as_ref().err().cloned());
-        member.is_silent = answer.is_err() && began.elapsed() > PROMPT_REFUSAL;
+        if !self.health.note_probe(node, began, waited, answer.as_ref().err().cloned()) {
+            return;
+        }
         if let Ok(answer) = answer {
             self.traffic.lock().add(self.started.elapsed().as_secs() / 60, &member.answer, answer);
-            (member.answer, member.answered) = (answer.clone(), Some(Instant::now()));
+            member.answer = answer.clone();
         }
         if member.is_up() != was_up {
-            member.since = began;
             tracing::info!(%node, address = member.address(), "node is {}", if was_up { "down" } else { "up" });
-            self.changes.send_replace(());
         }
     }
 
@@ -170,8 +156,14 @@ impl NodeTable {
         self.state.lock().1.get(&node).is_some_and(Member::is_up)
     }
 
-    pub(super) fn is_silent(&self, node: NodeId) -> bool {
-        self.state.lock().1.get(&node).is_some_and(|member| member.is_silent)
+    /// The run of each node's process, or None for a node that is down.
+    pub fn runs(&self) -> BTreeMap<NodeId, Option<Vec<u8>>> {
+        self.state
+            .lock()
+            .1
+            .iter()
+            .map(|(&id, member)| (id, member.is_up().then(|| member.answer.run.clone())))
+            .collect()
     }
 
     /// Waits for a call to a node, unless the node is down or is found to be so meanwhile.
@@ -179,9 +171,9 @@ impl NodeTable {
         let mut changes = self.changes();
         let is_down = async { while self.is_up(node) && changes.changed().await.is_ok() {} };
         tokio::select! {
-        biased;
-        () = is_down => Err(Error::unreachable("the node is down")),
-        outcome = call => outcome,
+            biased;
+            () = is_down => Err(Error::unreachable("the node is down")),
+            outcome = call => outcome,
         }
     }
 
@@ -197,7 +189,11 @@ impl NodeTable {
     /// How long each node that is down has been so.
     pub fn outages(&self) -> BTreeMap<NodeId, Duration> {
         let members = &self.state.lock().1;
-        members.iter().filter(|(_, member)| !member.is_up()).map(|(&id, member)| (id, member.since.elapsed())).collect()
+        members
+            .iter()
+            .filter(|(_, member)| !member.is_up())
+            .map(|(&id, member)| (id, member.liveness().since.elapsed()))
+            .collect()
     }
 
     /// Whether a node has been removed, has been down for `long`, or is down with another running in its place.
@@ -205,7 +201,7 @@ impl NodeTable {
         let members = &self.state.lock().1;
         let Some(member) = members.get(&node) else { return true };
         let has_its_place = |other: &Member| other.is_up() && share_a_place(&other.record, &member.record);
-        !member.is_up() && (member.since.elapsed() >= long || members.values().any(has_its_place))
+        !member.is_up() && (member.liveness().since.elapsed() >= long || members.values().any(has_its_place))
     }
 
     pub(super) fn sharing_a_place_with(&self, newcomer: &NodeRecord) -> Vec<NodeId> {
@@ -227,12 +223,13 @@ impl NodeTable {
     /// The copies of the catalog on each node that is up, and when it was asked.
     pub fn copies(&self) -> BTreeMap<NodeId, (Vec<File>, Instant)> {
         let members = &self.state.lock().1;
-        let files = |member: &Member| (member.answer.copies.iter().map(File::parse).collect(), member.probed);
+        let files =
+            |member: &Member| (member.answer.copies.iter().map(File::parse).collect(), member.liveness().probed);
         members.iter().filter(|(_, member)| member.is_up()).map(|(&id, member)| (id, files(member))).collect()
     }
 
     pub fn has_answered_since(&self, node: NodeId, since: Instant) -> bool {
-        self.state.lock().1.get(&node).and_then(|member| member.answered).is_some_and(|answered| answered >= since)
+        self.health.liveness(node).answered.is_some_and(|answered| answered >= since)
     }
 
     pub fn is_provisional(&self, node: NodeId) -> bool {
@@ -247,7 +244,7 @@ impl NodeTable {
 
     /// Changes whenever a node goes up or down.
     pub fn changes(&self) -> watch::Receiver<()> {
-        self.changes.subscribe()
+        self.health.changes()
     }
 
     /// The nodes as placement sees them. Those in `avoid` have just failed the caller, and get no new shards.

@@ -7,12 +7,15 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use restripe_common::{Error, Platform, Result};
 use restripe_model::{AccessKey, limits};
 
+use super::headcount::Headcount;
 use crate::catalog::{Catalog, Stored, Transaction, keys};
 
 #[derive(new)]
 pub struct AccessKeys {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
+    #[new(default)]
+    headcount: Headcount,
 }
 
 impl AccessKeys {
@@ -28,8 +31,8 @@ impl AccessKeys {
                 }
                 None => {}
             }
-            let others = self.catalog.entries(keys::ACCESS_KEYS.all().raw, limits::MAX_ACCESS_KEYS).await?.len();
-            limits::at_most("the number of keys", others + 1, limits::MAX_ACCESS_KEYS)?;
+            let table = keys::ACCESS_KEYS.all().raw;
+            self.headcount.admit(&self.catalog, table, "the number of keys", limits::MAX_ACCESS_KEYS).await?;
             _ = self.catalog.commit(Transaction::replacing(&slot, None, &key)).await?;
         }
     }

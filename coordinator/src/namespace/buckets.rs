@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, Platform, Result};
+use restripe_common::{Error, ErrorKind, Platform, Reason, Result};
 use restripe_model::{limits, tags, tags::Tags};
 use restripe_proto::v1;
 
-use super::Uploads;
+use super::{Uploads, headcount::Headcount};
 use crate::catalog::{Call, Catalog, Transaction, keys};
 
 #[derive(new)]
@@ -16,6 +16,8 @@ pub struct Buckets {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     uploads: Arc<Uploads>,
+    #[new(default)]
+    headcount: Headcount,
 }
 
 impl Buckets {
@@ -64,10 +66,19 @@ impl Buckets {
             if created.is_none() {
                 // Expected, so that this cannot bring the bucket back after it has been emptied and deleted.
                 let first = self.catalog.entries(keys::OBJECTS.under(format!("{name}/")).raw, 1).await?.pop();
-                change = change
-                    .if_present(&first.ok_or_else(|| Error::not_found(format!("there is no bucket {name:?}")))?.key);
+                let absent = || Error::not_found(format!("there is no bucket {name:?}")).because(Reason::NoSuchBucket);
+                change = change.if_present(&first.ok_or_else(absent)?.key);
             }
-            limits::at_most("the number of buckets", self.list().await?.len() + 1, limits::MAX_BUCKETS)?;
+            let admitting = self.headcount.admit(
+                &self.catalog,
+                keys::BUCKETS.all().raw,
+                "the number of buckets",
+                limits::MAX_BUCKETS,
+            );
+            admitting.await.map_err(|error| match error.kind() {
+                ErrorKind::Invalid => error.because(Reason::TooManyBuckets),
+                _ => error,
+            })?;
             let tags = created.clone().unwrap_or_default();
             let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.platform.now_ms(), tags };
             _ = self
@@ -82,7 +93,7 @@ impl Buckets {
         limits::check_bucket(name)?;
         let prefix = format!("{name}/");
         if self.catalog.holds_any(keys::OBJECTS.under(&prefix)).await? {
-            return Err(Error::refused("the bucket still holds objects"));
+            return Err(Error::refused("the bucket still holds objects").because(Reason::BucketNotEmpty));
         }
         Call::preparing(self.uploads.abort_all(&prefix, |_| true)).await?;
         loop {

@@ -3,13 +3,13 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ContentId, limits};
+use restripe_model::{ContentId, Group, limits};
 
 use super::Objects;
 use crate::{
-    catalog::{Catalog, Disposal, Entry, Owners, Transaction, Trash, key, keys, record},
+    catalog::{Catalog, Disposal, Entry, RawKey, Transaction, Trash, key, keys, members, record},
     garbage::{Collector, Scope},
 };
 
@@ -58,11 +58,12 @@ impl DamagedRecords {
 
     /// The record cannot be asked which pack its object is in, but the packs' lists of members can.
     async fn leaving_packs(&self, change: Transaction, key: &str) -> Result<Transaction> {
-        let packs = self.catalog.packs_expecting(key).await?.into_iter().take(Transaction::MAX_OPERATIONS / 4);
+        let packs =
+            members::packs_expecting(&self.catalog, key).await?.into_iter().take(Transaction::MAX_OPERATIONS / 4);
         Ok(packs.fold(change, |change, pack| change.depart(pack, key)))
     }
 
-    /// Without its record, a group, a pack or a code would still be missed, and `status` could no longer say so.
+    /// Without its record, a group, a content or a code would still be missed, and `status` could no longer say so.
     async fn refuse_to_leave_a_hole(&self, entry: &Entry) -> Result<()> {
         if let Some(name) = record::own_name(entry) {
             let name = keys::name(&name);
@@ -75,11 +76,13 @@ impl DamagedRecords {
                 "a code's record cannot be removed. Any put at that code and plan writes it anew",
             ));
         }
-        let content = keys::content_of_group(&entry.key).ok().filter(|_| keys::GROUPS.holds(&entry.key));
-        let Some(content) = content.or(keys::pack_of(&entry.key)) else { return Ok(()) };
+        let Some(content) = keys::content_of(&entry.key) else { return Ok(()) };
         let mut objects = self.catalog.scan(keys::OBJECTS.all());
+        if keys::CONTENTS.holds(&entry.key) {
+            objects = objects.chain(self.catalog.scan(keys::PARTS.all())).boxed();
+        }
         while let Some(object) = objects.try_next().await? {
-            if object.value.holder() == content {
+            if object.value.stored_in() == content {
                 let key = object.value.key;
                 return Err(Error::refused(format!(
                     "that record is part of {key:?}. Remove the object with `restripe rm`"
@@ -94,11 +97,14 @@ impl DamagedRecords {
         if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
             change = self.leaving_packs(change, &String::from_utf8_lossy(key)).await?;
         }
-        let (change, trash) = match keys::pack_of(&entry.key) {
-            Some(pack) => (change.delete_pack(pack), vec![Trash::Content(pack, Disposal::KeepIfNeeded)]),
+        let (change, trash) = match keys::content_of(&entry.key).filter(|_| !keys::GROUPS.holds(&entry.key)) {
+            // It may be a pack, and a newer catalog may have moved objects into it.
+            Some(id) => (change.delete_pack(id), vec![Trash::Content(id, Disposal::KeepIfNeeded)]),
             None => {
-                let orphans = self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS / 2);
-                (change, orphans.map(|content| Trash::Content(content, Disposal::DeleteShards)).collect())
+                let orphans =
+                    Vec::from_iter(self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS / 4));
+                let trash = orphans.iter().map(|&content| Trash::Content(content, Disposal::DeleteShards)).collect();
+                (orphans.into_iter().fold(change, Transaction::delete_content), trash)
             }
         };
         let is_applied = self.collector.discard(change, trash, &Scope::All).await?;
@@ -110,14 +116,35 @@ impl DamagedRecords {
         let (mut groups, mut orphans) = (self.catalog.scan(keys::GROUPS.all()), BTreeSet::new());
         while let Some(group) = groups.try_next().await? {
             let content = keys::content_of_group(&group.key)?;
-            let owners = Owners::of(content, &group.value);
-            if owners.keys().contains(&&entry.key[..])
-                && !orphans.contains(&content)
-                && !self.catalog.any_owns(&owners, &entry.key).await?
-            {
+            let referrers = referrers(content, &group.value);
+            if !referrers.contains(&entry.key) || orphans.contains(&content) {
+                continue;
+            }
+            if !self.is_named_by_another(content, &referrers, entry).await? {
                 orphans.insert(content);
             }
         }
         Ok(orphans)
     }
+
+    async fn is_named_by_another(&self, content: ContentId, referrers: &[RawKey], except: &Entry) -> Result<bool> {
+        for key in referrers.iter().filter(|&key| *key != except.key) {
+            let Some(entry) = self.catalog.entry(key).await? else { continue };
+            // A key may have moved on to another version. The other records are there only for this content.
+            match keys::OBJECTS.parse(&entry).or_else(|| keys::PARTS.parse(&entry)).transpose()? {
+                Some(version) if version.value.stored_in() != content => {}
+                _ => return Ok(true),
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// The records that may name a group's content, in the order in which it passes through them.
+fn referrers(content: ContentId, group: &Group) -> [RawKey; 3] {
+    let last = match group.owner.is_pack() {
+        true => keys::MEMBERS.key(content).to_vec(),
+        false => keys::version(&group.key, group.owner.part()).to_vec(),
+    };
+    [keys::INTENTS.key(content).to_vec(), keys::upload(&group.key, content).to_vec(), last]
 }

@@ -10,11 +10,8 @@ use futures::TryStreamExt;
 use restripe_common::{Platform, Result};
 use restripe_model::{ActiveRules, Object, RuleSet};
 
-use super::rules::outermost_prefixes;
-use crate::{
-    catalog::{Catalog, Stored, Transaction, keys},
-    garbage::Collector,
-};
+use super::{Versions, rules::occupied_prefixes};
+use crate::catalog::{Catalog, Stored, Transaction, keys};
 
 /// They share the syncs of the catalog and of the nodes.
 const CONCURRENT_DELETES: usize = 16;
@@ -23,7 +20,7 @@ const CONCURRENT_DELETES: usize = 16;
 pub struct Expiry {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
-    collector: Arc<Collector>,
+    versions: Arc<Versions>,
 }
 
 impl Expiry {
@@ -38,7 +35,7 @@ impl Expiry {
             let deleting = set.value.rules.iter().filter(|rule| rule.deletes_objects());
             let active = ActiveRules::new(deleting.cloned().collect(), now_ms);
             let as_read = Transaction::default().if_unchanged(&cluster).if_unchanged(&set);
-            for prefix in outermost_prefixes(active.rules.iter()) {
+            for prefix in occupied_prefixes(&self.catalog, active.rules.iter().collect()).await? {
                 let due = self
                     .catalog
                     .scan(keys::OBJECTS.under(prefix))
@@ -57,7 +54,7 @@ impl Expiry {
 
     async fn delete(&self, object: Stored<Object>, as_read: Transaction) -> Result<()> {
         self.platform.failpoint("rules.before_expiry").await;
-        if self.collector.discard_objects(as_read.remove(&object), &[&object.value]).await? {
+        if self.versions.remove(&object, as_read).await? {
             tracing::debug!(key = ?object.value.key, "an object has expired");
         }
         Ok(())

@@ -40,14 +40,14 @@ impl Holds {
         }
     }
 
-    /// Renews a hold, or takes it if the key still points to `holder`.
-    pub async fn keep(&self, key: &str, holder: ContentId, id: RecordId) -> Result<()> {
-        let hold = keys::hold(holder, id);
+    /// Renews a hold, or takes it if the key still points to `content`.
+    pub async fn keep(&self, key: &str, content: ContentId, id: RecordId) -> Result<()> {
+        let hold = keys::hold(content, id);
         let renewal = Transaction::default().if_present(&hold).put(&hold, &v1::Hold {});
         if self.catalog.entry(&hold).await?.is_some() && self.catalog.commit(renewal).await?.is_applied() {
             return Ok(());
         }
-        while let Some(object) = self.pointing_to(key, holder).await? {
+        while let Some(object) = self.pointing_to(key, content).await? {
             if self.record(&object, id).await? {
                 return Ok(());
             }
@@ -55,12 +55,12 @@ impl Holds {
         Err(Precondition::unmet())
     }
 
-    pub async fn release(&self, key: &str, holder: ContentId, id: RecordId) -> Result<()> {
-        let hold = keys::hold(holder, id);
+    pub async fn release(&self, key: &str, content: ContentId, id: RecordId) -> Result<()> {
+        let hold = keys::hold(content, id);
         _ = self.catalog.commit(Transaction::default().if_present(&hold).delete(&hold)).await?;
         // Only now: an overwrite that comes later finds no hold, and frees the space itself.
-        match self.pointing_to(key, holder).await {
-            Ok(None) => self.collector.collect_released(holder).await,
+        match self.pointing_to(key, content).await {
+            Ok(None) => self.collector.collect_released(content).await,
             Err(error) if error.kind() != ErrorKind::Damaged => Err(error),
             _ => Ok(()),
         }
@@ -77,14 +77,14 @@ impl Holds {
         Ok(count)
     }
 
-    async fn pointing_to(&self, key: &str, holder: ContentId) -> Result<Option<Stored<Object>>> {
+    async fn pointing_to(&self, key: &str, content: ContentId) -> Result<Option<Stored<Object>>> {
         limits::check_key(key)?;
-        Ok(self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|object| object.value.holder() == holder))
+        Ok(self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|object| object.value.stored_in() == content))
     }
 
     /// False if the object's record has changed since it was read.
     async fn record(&self, object: &Stored<Object>, id: RecordId) -> Result<bool> {
-        let hold = keys::hold(object.value.holder(), id);
+        let hold = keys::hold(object.value.stored_in(), id);
         Ok(self
             .catalog
             .commit(Transaction::default().if_unchanged(object).put(&hold, &v1::Hold {}))

@@ -3,7 +3,7 @@
 //! A key points to a *content*, and the content's groups point to shards:
 //!
 //! ```text
-//! object/photo  ->  content c7
+//! object/photo  ->  content/c7
 //! group/c7/0..32 MiB, group/c7/32..64 MiB  ->  shards on nodes
 //! ```
 //!
@@ -15,14 +15,15 @@ mod access_keys;
 mod buckets;
 mod damage;
 mod expiry;
+mod headcount;
 mod holds;
 mod objects;
 mod packs;
 mod puts;
 mod rules;
 mod uploads;
+mod versions;
 mod whole;
-mod windows;
 
 pub use access_keys::AccessKeys;
 pub use buckets::Buckets;
@@ -32,7 +33,7 @@ pub use holds::Holds;
 pub use objects::Objects;
 pub use packs::{PackCommit, Packs};
 pub use puts::{Allocation, Puts};
-pub use rules::{Rules, outermost_prefixes};
+pub use rules::{Rules, occupied_prefixes};
 pub use uploads::Uploads;
+pub use versions::{Applied, Edit, Turn, Versions};
 pub use whole::Wholeness;
-pub use windows::Windows;

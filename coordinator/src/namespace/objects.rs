@@ -7,10 +7,8 @@ use restripe_common::{Error, Platform, Result};
 use restripe_model::{Attributes, ContentId, Group, ListEntry, Object, Precondition, limits};
 use restripe_proto::v1;
 
-use crate::{
-    catalog::{Catalog, Located, Stored, Transaction, key, keys, scan},
-    garbage::Collector,
-};
+use super::{Edit, Turn, Versions};
+use crate::catalog::{Catalog, Located, Stored, Transaction, contents, key, keys, scan};
 
 const PAGE_OBJECTS: usize = 1000;
 const PAGE_ROLLED_UP: usize = 32;
@@ -24,13 +22,13 @@ fn not_found(key: &str) -> Error {
 pub struct Objects {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
-    collector: Arc<Collector>,
+    versions: Arc<Versions>,
 }
 
 impl Objects {
     async fn record(&self, key: &str) -> Result<Stored<Object>> {
         limits::check_key(key)?;
-        let found = self.catalog.locate(key).await?.map(|found| found.object);
+        let found = contents::locate(&self.catalog, key).await?.map(|found| found.object);
         found.ok_or_else(|| not_found(key))
     }
 
@@ -42,7 +40,7 @@ impl Objects {
     pub async fn get_stored(&self, key: &str) -> Result<Stored<Object>> {
         loop {
             let object = self.record(key).await?;
-            match self.catalog.check_size(&object).await {
+            match contents::check_size(&self.catalog, &object).await {
                 Ok(()) => return Ok(object),
                 Err(error) if self.record(key).await?.revision == object.revision => return Err(error),
                 // It was overwritten or deleted meanwhile.
@@ -57,8 +55,8 @@ impl Objects {
         names.iter().try_for_each(|name| limits::check_key(name))?;
         let records = self.catalog.get_each(Vec::from_iter(names.iter().map(|name| keys::OBJECTS.key(name)))).await?;
         let packed = records.iter().flatten().flatten().filter(|found| found.value.extent.is_some());
-        let located = self.catalog.locate_all(packed.cloned().collect()).await.unwrap_or_default();
-        let in_pack = |name: &str| located.iter().find(|found| found.value().key == name && found.pack.is_some());
+        let located = contents::locate_all(&self.catalog, packed.cloned().collect()).await.unwrap_or_default();
+        let in_pack = |name: &str| located.iter().find(|found| found.value().key == name && found.content.is_some());
         let get = async |index: usize| match (&records[index], in_pack(&names[index])) {
             (Ok(None), _) => Err(not_found(&names[index])),
             (_, Some(found)) => Ok(found.value().clone()),
@@ -82,7 +80,7 @@ impl Objects {
         {
             let next_page = scan::after_page(&page, &range);
             for Located { object: Stored { key, value: mut object, .. }, .. } in
-                self.catalog.locate_all(scan::sound(&page)).await?
+                contents::locate_all(&self.catalog, scan::sound(&page)).await?
             {
                 let cut = object.key[prefix.len()..].find(&delimiter).filter(|_| !delimiter.is_empty());
                 match cut.map(|cut| &object.key[..prefix.len() + cut + delimiter.len()]) {
@@ -141,7 +139,8 @@ impl Objects {
             if touch {
                 object.modified_ms = self.platform.now_ms().max(object.modified_ms + 1);
             }
-            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &object)).await?.is_applied() {
+            let edit = Edit::default().set(&before.key, Some(&before), Some(&object));
+            if self.versions.commit(edit, Turn::default()).await?.is_some() {
                 return Ok(object);
             }
         }
@@ -163,7 +162,7 @@ impl Objects {
         while let Some(object) =
             self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|own| version.check(Some(&own.value)).is_ok())
         {
-            if self.collector.discard_objects(Transaction::default().remove(&object), &[&object.value]).await? {
+            if self.versions.remove(&object, Transaction::default()).await? {
                 return Ok(true);
             }
         }

@@ -8,13 +8,13 @@ use std::{collections::BTreeSet, sync::Arc};
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, ErrorKind, Platform, Result};
-use restripe_model::{Commit, ContentId, Extent, Object, Owner, Precondition, is_small, limits, non_empty};
+use restripe_model::{Commit, Content, ContentId, Extent, Object, Owner, Precondition, is_small, limits, non_empty};
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
 
-use super::{Puts, Wholeness, puts::no_longer_open};
+use super::{Edit, Puts, Versions, Wholeness, puts::no_longer_open};
 use crate::{
-    catalog::{Catalog, PackUsage, Stored, Transaction, keys},
+    catalog::{Catalog, Intent, PackUsage, Stored, Transaction, contents, keys, members},
     garbage::Collector,
     intents,
 };
@@ -29,27 +29,24 @@ struct Member {
 }
 
 impl Member {
-    /// Its new record, what that replaces, and the change that does so.
-    fn replacing(
-        &self,
-        before: Option<Stored<Object>>,
-        pack: &Object,
-    ) -> Result<(Object, Option<Object>, Transaction)> {
+    /// Its new record, unless it may not replace `before`.
+    fn version(&self, before: Option<&Stored<Object>>, pack: &Content, now_ms: u64) -> Result<Object> {
         if self.is_withdrawn {
             return Err(Error::conflict("the put was withdrawn"));
         }
-        self.commit.precondition.check(before.as_ref().map(|before| &before.value))?;
-        let object = Object {
+        self.commit.precondition.check(before.map(|before| &before.value))?;
+        Ok(Object {
             key: self.key.clone(),
             content: self.content,
             size_bytes: self.size_bytes,
+            modified_ms: now_ms,
+            code: pack.code,
+            converting_to: None,
+            plan: pack.plan.clone(),
             etag: self.commit.etag.clone(),
             attributes: self.commit.attributes.clone(),
             extent: Some(self.extent),
-            ..pack.clone()
-        };
-        let change = Transaction::replacing(&keys::OBJECTS.key(&self.key), before.as_ref(), &object);
-        Ok((object, before.map(|before| before.value), change))
+        })
     }
 }
 
@@ -107,6 +104,7 @@ pub struct Packs {
     collector: Arc<Collector>,
     wholeness: Arc<Wholeness>,
     puts: Arc<Puts>,
+    versions: Arc<Versions>,
 }
 
 impl Packs {
@@ -117,17 +115,18 @@ impl Packs {
         (id, kind): (ContentId, Owner),
         size_bytes: u64,
         members: &v1::PackMembers,
-    ) -> Result<Option<(Object, Transaction)>> {
-        let Some((begun, _)) = self.puts.in_progress(id).await?.filter(|(_, owner)| *owner == kind) else {
-            return Ok(None);
+    ) -> Result<Option<(Content, Transaction)>> {
+        let plan = match self.puts.in_progress(id).await? {
+            Some(Intent::Pack { plan, kind: begun_as, .. }) if begun_as == kind => plan,
+            _ => return Ok(None),
         };
         let has_all_groups = self.wholeness.check_complete(id, size_bytes).await?;
         if self.catalog.entries(keys::GROUPS.under(id).raw, 2).await?.len() > 1 {
             return Err(Error::invalid("a pack has only one group"));
         }
         self.wholeness.make_whole(id).await?;
-        let pack = Object { size_bytes, modified_ms: self.platform.now_ms(), ..begun };
-        let change = has_all_groups.put(&keys::PACKS.key(id), &pack).put(&keys::MEMBERS.key(id), members);
+        let pack = Content { is_pack: true, ..Content::new(id, size_bytes, plan) };
+        let change = has_all_groups.put_content(&pack).put(&keys::MEMBERS.key(id), members);
         Ok(Some((pack, intents::finish(change, id))))
     }
 
@@ -141,26 +140,21 @@ impl Packs {
             size_bytes: members.iter().map(|member| member.size_bytes).sum(),
             records_departures: true,
         };
-        while let Some((pack, mut change)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
-            let (mut outcomes, mut replaced) = (Vec::new(), Vec::new());
-            let records =
-                self.catalog.get_each(Vec::from_iter(list.keys.iter().map(|key| keys::OBJECTS.key(key)))).await?;
-            for (member, before) in members.iter().zip(records) {
-                match before.and_then(|before| member.replacing(before, &pack)) {
-                    Ok((object, before, own_change)) => {
-                        change = change.and(own_change);
-                        replaced.extend(before);
-                        outcomes.push(Ok(object));
-                    }
-                    Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => {
-                        change = change.depart(id, &member.key);
-                        outcomes.push(Err(error))
-                    }
-                    Err(error) => return Err(error),
-                }
+        let keys = Vec::from_iter(list.keys.iter().map(|key| keys::OBJECTS.key(key)));
+        while let Some((pack, change)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
+            let turn = self.versions.take_turn(&keys).await;
+            let (records, now_ms) = (self.catalog.get_each(keys.clone()).await?, self.platform.now_ms());
+            let (mut edit, mut outcomes) = (Edit::new(change), Vec::new());
+            for ((member, key), before) in members.iter().zip(&keys).zip(records) {
+                let outcome = before.and_then(|before| Ok((member.version(before.as_ref(), &pack, now_ms)?, before)));
+                edit = match &outcome {
+                    Ok((object, before)) => edit.set(key, before.as_ref(), Some(object)),
+                    Err(_) => edit.and(Transaction::default().depart(id, &member.key)),
+                };
+                outcomes.push(outcome.map(|(object, _)| object));
             }
             self.platform.failpoint("pack.before_commit").await;
-            if self.collector.discard_objects(change, &Vec::from_iter(&replaced)).await? {
+            if self.versions.commit(edit, turn).await?.is_some() {
                 self.platform.failpoint("pack.after_commit").await;
                 if outcomes.iter().all(Result::is_err) {
                     self.collector.retire_if_empty(id).await?;
@@ -172,24 +166,26 @@ impl Packs {
         let mut outcomes = Vec::new();
         for Member { key, content, .. } in &members {
             let own = |found: Option<Object>| found.filter(|now| now.content == *content).ok_or_else(no_longer_open);
-            outcomes.push(self.catalog.locate(key).await.and_then(|found| own(found.map(|now| now.object.value))));
+            outcomes.push(
+                contents::locate(&self.catalog, key).await.and_then(|found| own(found.map(|now| now.object.value))),
+            );
         }
         Ok(outcomes)
     }
 
     pub async fn describe(&self, id: ContentId) -> Result<v1::PackInfo> {
         let gone = || Error::conflict("the pack has gone meanwhile");
-        let pack = self.catalog.get(&keys::PACKS.key(id)).await?.ok_or_else(gone)?;
-        let list = self.catalog.member_list(id).await?.ok_or_else(gone)?;
-        let (mut usage, mut members) = (PackUsage::of(&list), self.catalog.members(id, list.keys));
+        let pack = self.catalog.get(&keys::CONTENTS.key(id)).await?.ok_or_else(gone)?;
+        let list = members::member_list(&self.catalog, id).await?.ok_or_else(gone)?;
+        let (mut usage, mut remaining) = (PackUsage::of(&list), members::remaining(&self.catalog, id, list.keys));
         loop {
-            match members.try_next().await {
+            match remaining.try_next().await {
                 Ok(Some(member)) => usage.add(&member.value),
                 Ok(None) => break,
                 Err(error) if error.kind() == ErrorKind::Damaged => {}
                 Err(error) => return Err(error),
             }
         }
-        Ok(v1::PackInfo { objects: usage.objects, reclaimable_bytes: usage.reclaimable_bytes(&pack.value) })
+        Ok(v1::PackInfo { objects: usage.objects, reclaimable_bytes: usage.reclaimable_bytes(pack.value.code) })
     }
 }

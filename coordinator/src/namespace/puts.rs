@@ -5,8 +5,8 @@
 //! 1. `begin` records an intent, under a new content id that no key points to.
 //! 2. `allocate` picks ten nodes and shard ids, and records them as an unsealed group. The client writes the shards.
 //! 3. `seal` takes the fingerprints that the nodes returned, and checks that both parities belong to their data.
-//! 4. `commit` asks the nodes whether all ten are still there. Then one transaction points the key at the content,
-//!    removes the intent, and puts what the key held before in the trash.
+//! 4. `commit` asks the nodes whether all ten are still there. Then one transaction records the content in the place
+//!    of the intent, points the key at it, and puts what the key held before in the trash.
 
 use std::sync::Arc;
 
@@ -14,13 +14,14 @@ use derive_new::new;
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Platform, Result};
 use restripe_model::{
-    Commit, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe, limits,
+    Commit, Content, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe,
+    limits,
 };
 use restripe_proto::v1;
 
-use super::{Uploads, Wholeness};
+use super::{Edit, Uploads, Versions, Wholeness};
 use crate::{
-    catalog::{Catalog, Intent, Transaction, Trash, code_id, keys},
+    catalog::{Catalog, Intent, Transaction, Trash, code_id, codes, keys},
     garbage::{Collector, Scope},
     intents::{self, Intents, expired},
     membership::{
@@ -69,37 +70,39 @@ impl Allocation {
 
 #[derive(new)]
 pub struct Puts {
-    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
     collector: Arc<Collector>,
     wholeness: Arc<Wholeness>,
     uploads: Arc<Uploads>,
+    versions: Arc<Versions>,
 }
 
 impl Puts {
     pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>) -> Result<ContentId> {
-        self.begin_for(spec.empty_object(ContentId::random(&*self.platform)), part.map_or(Owner::Object, Owner::Part))
-            .await
+        self.check_room(&spec.plan, Room::Free).await?;
+        self.uploads.admit_part(part, &spec).await?;
+        self.record_intent(|content| Intent::Put { content, spec, part }).await
     }
 
     pub async fn begin_pack(&self, plan: Plan, kind: Owner) -> Result<ContentId> {
-        let content = ContentId::random(&*self.platform);
-        let spec = ObjectSpec { key: format!("pack {content}"), plan, attributes: Default::default() };
-        self.begin_for(spec.empty_object(content), kind).await
+        self.check_room(&plan, room_for(kind)).await?;
+        self.record_intent(|content| Intent::Pack { content, plan, kind }).await
     }
 
-    async fn begin_for(&self, object: Object, owner: Owner) -> Result<ContentId> {
-        if room_for(owner) == Room::Free || self.catalog.condition().is_unwritable() {
+    async fn check_room(&self, plan: &Plan, room: Room) -> Result<()> {
+        if room == Room::Free || self.catalog.condition().is_unwritable() {
             self.catalog.check_room().await?;
         }
-        self.collector.with_room(|| self.membership.require_nodes(object.code, room_for(owner))).await?;
-        self.catalog.copied().check_clear().await?;
-        self.uploads.admit_part(owner.part(), &object).await?;
-        let content = object.content;
-        self.intents.begin(&keys::INTENTS.key(content), &Intent::Put { object, owner }).await?;
-        self.platform.failpoint("put.after_intent").await;
+        self.collector.with_room(|| self.membership.require_nodes(plan.written(), room)).await?;
+        self.catalog.copied().check_clear().await
+    }
+
+    async fn record_intent(&self, intent: impl FnOnce(ContentId) -> Intent) -> Result<ContentId> {
+        let content = ContentId::random(&*self.catalog.platform);
+        self.intents.begin(&keys::INTENTS.key(content), &intent(content)).await?;
+        self.catalog.platform.failpoint("put.after_intent").await;
         Ok(content)
     }
 
@@ -112,17 +115,18 @@ impl Puts {
         Ok(())
     }
 
-    pub(super) async fn in_progress(&self, content: ContentId) -> Result<Option<(Object, Owner)>> {
-        match self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value) {
-            Some(Intent::Put { object, owner }) => Ok(Some((object, owner))),
-            _ => Ok(None),
-        }
+    pub(super) async fn in_progress(&self, content: ContentId) -> Result<Option<Intent>> {
+        Ok(self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value))
     }
 
     /// Chooses ids and nodes for one group. A second call for the same bytes discards the first choice.
     pub async fn allocate(&self, request: Allocation) -> Result<Group> {
         let Allocation { content, offset, length, subsymbol_bytes, .. } = request;
-        let (Object { key, plan, .. }, owner) = self.in_progress(content).await?.ok_or_else(expired)?;
+        let (key, plan, owner) = match self.in_progress(content).await? {
+            Some(Intent::Put { spec, part, .. }) => (spec.key, spec.plan, part.map_or(Owner::Object, Owner::Part)),
+            Some(Intent::Pack { plan, kind, .. }) => (String::new(), plan, kind),
+            _ => return Err(expired()),
+        };
         Shard::check_shape(plan.alpha(), subsymbol_bytes)?;
         let (alpha, shard_bytes, width) = (plan.alpha(), plan.alpha() as u64 * subsymbol_bytes, plan.group_width());
         if !(1..=shard_bytes * width as u64).contains(&length) || offset > i64::MAX as u64 {
@@ -130,11 +134,16 @@ impl Puts {
         }
         let (nodes, matrix, scheme) =
             (self.place(&plan, &request, shard_bytes, room_for(owner)).await?, plan.code(), plan.written());
-        let shard =
-            |&node: &NodeId| Shard { id: ShardId::random(&*self.platform), node, alpha, subsymbol_bytes, digest: None };
+        let shard = |&node: &NodeId| Shard {
+            id: ShardId::random(&*self.catalog.platform),
+            node,
+            alpha,
+            subsymbol_bytes,
+            digest: None,
+        };
         let (code, mut data) = (code_id(&matrix), Vec::from_iter(nodes.data.iter().map(shard)));
         for (index, shard) in data.iter_mut().enumerate().filter(|_| owner == Owner::GatheredPack) {
-            shard.id = ShardId::in_gathered_pack(content, index, &*self.platform);
+            shard.id = ShardId::in_gathered_pack(content, index, &*self.catalog.platform);
         }
         let stripe = |first: usize| Stripe {
             code,
@@ -152,10 +161,10 @@ impl Puts {
             return Err(Error::invalid("these bytes have already been stored"));
         }
         let change = Transaction::replacing(&key, before.as_ref(), &group).if_present(&keys::INTENTS.key(content));
-        let change = self.catalog.with_codes(change, &[&matrix]).await?;
+        let change = codes::with_codes(&self.catalog, change, &[&matrix]).await?;
         let trash = Vec::from_iter(before.map(|before| Trash::Shards(before.value.shards().copied().collect())));
         let is_applied = self.collector.discard(change, trash, &Scope::bytes(content, offset..group.end())).await?;
-        self.platform.failpoint("put.after_allocate").await;
+        self.catalog.platform.failpoint("put.after_allocate").await;
         is_applied.then_some(group).ok_or_else(|| Error::conflict("the upload changed meanwhile"))
     }
 
@@ -199,13 +208,13 @@ impl Puts {
             fingerprints.insert(shard.id, own);
         }
         for stripe in &group.stripes {
-            if !wrong_parities(&self.catalog.code(stripe.code).await?, &group.shards_of(stripe), &fingerprints)
+            if !wrong_parities(&codes::get(&self.catalog, stripe.code).await?, &group.shards_of(stripe), &fingerprints)
                 .is_empty()
             {
                 return Err(Error::damaged("the parities that were written do not match the data"));
             }
         }
-        self.platform.failpoint("put.before_seal").await;
+        self.catalog.platform.failpoint("put.before_seal").await;
         let change = Transaction::replacing(&stored.key, Some(&stored), &group).if_present(&keys::INTENTS.key(content));
         // The caller repeats a call that is unavailable, and then learns what became of the group.
         if !self.catalog.commit(change).await?.is_applied() {
@@ -224,32 +233,35 @@ impl Puts {
         commit: Commit,
     ) -> Result<Object> {
         limits::check_key(name)?;
-        let owner = part.map_or(Owner::Object, Owner::Part);
-        let key = keys::owner(content, name, owner);
-        loop {
-            // In this order, so that a repeated call whose first copy commits meanwhile finds one or the other.
-            let (begun, before) = (self.in_progress(content).await?, self.catalog.get(&key).await?);
-            let replaced = before.as_ref().map(|before| &before.value);
-            if let Some(committed) = replaced.filter(|object| object.content == content) {
-                return Ok(committed.clone());
-            }
-            let (mut object, _) =
-                begun.filter(|(object, own)| object.key == name && *own == owner).ok_or_else(no_longer_open)?;
-            commit.precondition.check(replaced)?;
-            let has_all_groups = self.wholeness.check_complete(content, size_bytes).await?;
-
-            (object.size_bytes, object.modified_ms, object.etag) =
-                (size_bytes, self.platform.now_ms(), commit.etag.clone());
+        let key = keys::version(name, part);
+        while let Some(Intent::Put { spec, part: begun_as, .. }) = self.in_progress(content).await?
+            && (spec.key.as_str(), begun_as) == (name, part)
+        {
+            let mut object = Object { size_bytes, etag: commit.etag.clone(), ..spec.empty_object(content) };
             object.attributes.extend(commit.attributes.clone());
             limits::check_attributes(object.etag.as_deref().unwrap_or_default(), &object.attributes)?;
+            let mut change = intents::finish(self.wholeness.check_complete(content, size_bytes).await?, content);
             self.wholeness.make_whole(content).await?;
-            let change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
-            let change = intents::finish(change, content).and(self.uploads.admit_part(part, &object).await?);
-            self.platform.failpoint("put.before_commit").await;
-            if self.collector.discard_objects(change, replaced.as_slice()).await? {
-                self.platform.failpoint("put.after_commit").await;
+            if object.has_own_content() {
+                change = change.put_content(&Content::of(&object));
+            }
+
+            let turn = self.versions.take_turn(std::slice::from_ref(&key)).await;
+            let before = self.catalog.get(&key).await?;
+            if before.as_ref().is_some_and(|before| before.value.content == content) {
+                break;
+            }
+            commit.precondition.check(before.as_ref().map(|before| &before.value))?;
+            object.modified_ms = self.catalog.platform.now_ms();
+            let edit = Edit::new(change).and(self.uploads.admit_part(part, &spec).await?);
+            self.catalog.platform.failpoint("put.before_commit").await;
+            if self.versions.commit(edit.set(&key, before.as_ref(), Some(&object)), turn).await?.is_some() {
+                self.catalog.platform.failpoint("put.after_commit").await;
                 return Ok(object);
             }
         }
+        // The call is a repeat, or has come too late.
+        let committed = self.catalog.get(&key).await?.map(|now| now.value);
+        committed.filter(|now| now.content == content).ok_or_else(no_longer_open)
     }
 }

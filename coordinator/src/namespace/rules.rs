@@ -5,18 +5,36 @@ use std::{collections::BTreeSet, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use restripe_common::{Error, Result};
-use restripe_model::{ActiveRules, Filter, Rule, RuleSet, limits};
+use restripe_model::{ActiveRules, Rule, RuleSet, limits};
+use restripe_proto::v1;
 
-use crate::catalog::{Catalog, Transaction, keys};
+use crate::catalog::{Catalog, Key, Transaction, keys, record};
 
 /// How the protocol writes the version of a bucket that has no rules.
 const NO_RULES: u64 = 0;
 
-/// The prefixes that have to be walked to meet each object that `rules` may cover, and each only once.
-pub fn outermost_prefixes<'a>(rules: impl Iterator<Item = &'a Rule>) -> Vec<&'a String> {
-    let mut prefixes = Vec::from_iter(rules.map(|rule| &rule.prefix).collect::<BTreeSet<&String>>());
+/// Each change to any rule rewrites this record, so that one read tells whether there has been any.
+fn marker() -> Key<v1::Schedule> {
+    keys::SCHEDULES.key("rules")
+}
+
+/// The prefixes that have to be walked to meet each object that `rules` may cover, and each only once. Those with no
+/// objects are left out, and a run of them costs one read.
+pub async fn occupied_prefixes<'a>(catalog: &Catalog, rules: Vec<&'a Rule>) -> Result<Vec<&'a String>> {
+    let mut prefixes = Vec::from_iter(BTreeSet::from_iter(rules.into_iter().map(|rule| &rule.prefix)));
     prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter.as_str()));
-    prefixes
+    let (mut occupied, mut next_object) = (Vec::new(), Vec::new());
+    for prefix in prefixes {
+        let range = keys::OBJECTS.under(prefix).raw;
+        if next_object < range.start {
+            let next = catalog.entries(range.start.clone()..keys::OBJECTS.all().raw.end, 1).await?.pop();
+            let Some(next) = next else { break };
+            // A damaged name says nothing of where the next object is.
+            next_object = if record::check(&next).is_ok() { next.key } else { range.start.clone() };
+        }
+        occupied.extend(range.contains(&next_object).then_some(prefix));
+    }
+    Ok(occupied)
 }
 
 #[derive(new)]
@@ -35,15 +53,9 @@ impl Rules {
         Ok(RuleSet { bucket, version: revision.or(Some(NO_RULES)), ..set.unwrap_or_default() })
     }
 
-    /// A client of the first release sends back the rules that it has read without the parts that it does not know.
-    pub async fn restore_unknown_parts(&self, set: &mut RuleSet) -> Result<()> {
-        for stored in self.of(set.bucket.clone()).await?.rules {
-            let as_seen = Rule { filter: Filter::default(), expiration: None, xml: String::new(), ..stored.clone() };
-            if let Some(rule) = set.rules.iter_mut().find(|rule| **rule == as_seen) {
-                *rule = stored;
-            }
-        }
-        Ok(())
+    /// Differs after any change to a rule.
+    pub async fn version(&self) -> Result<(u64, Option<u64>)> {
+        Ok((self.catalog.origin(), self.catalog.revision_of(&marker()).await?))
     }
 
     /// Replaces a bucket's rules.
@@ -66,7 +78,7 @@ impl Rules {
             if expected.is_some_and(|expected| expected != revision.unwrap_or(NO_RULES)) {
                 return Err(Error::conflict("the rules changed meanwhile"));
             }
-            let change = Transaction::default().if_as_read(&key, revision);
+            let change = Transaction::default().if_as_read(&key, revision).put(&marker(), &v1::Schedule::default());
             let change = if set.rules.is_empty() { change.delete(&key) } else { change.put(&key, &set) };
             if self.catalog.commit(change).await?.is_applied() {
                 return Ok(());

@@ -7,14 +7,18 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt, future::ready};
-use restripe_common::{Error, Platform, Result};
+use futures::{
+    StreamExt, TryStreamExt,
+    future::{ready, try_join_all},
+};
+use restripe_common::{Error, Platform, Reason, Result};
 use restripe_model::{
-    Commit, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, RecordId, Upload, UploadName, is_small, limits,
+    Commit, Content, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, RecordId, Upload, UploadName, is_small,
+    limits,
 };
 use restripe_proto::v1::{self, assemble_request::Choice};
 
-use super::Wholeness;
+use super::{Edit, Versions, Wholeness};
 use crate::{
     catalog::{Call, Catalog, Disposal, Stored, Transaction, Trash, keys},
     garbage::{Collector, Scope},
@@ -24,11 +28,13 @@ use crate::{
 
 const PAGE_RECORDS: usize = 1000;
 const MOVED_GROUPS: usize = 48;
+/// They share the syncs of the catalog.
+const CONCURRENT_ABORTS: usize = 32;
 /// With this, the list of 10,000 parts fits in a transaction.
 const MAX_CHECKSUM_BYTES: usize = 64;
 
 fn no_such_upload() -> Error {
-    Error::not_found("there is no such upload: it may have been completed or aborted")
+    Error::not_found("there is no such upload: it may have been completed or aborted").because(Reason::NoSuchUpload)
 }
 
 fn frozen() -> Error {
@@ -47,6 +53,7 @@ pub struct Uploads {
     intents: Arc<Intents>,
     collector: Arc<Collector>,
     wholeness: Arc<Wholeness>,
+    versions: Arc<Versions>,
 }
 
 impl Uploads {
@@ -85,11 +92,11 @@ impl Uploads {
         Ok((upload.value, self.catalog.page(range, PAGE_RECORDS).await?.into_iter().map(part_from).collect()))
     }
 
-    /// If `object` is a part, checks that its upload takes it, and returns what must go with the write of its record.
-    pub async fn admit_part(&self, part: Option<PartId>, object: &Object) -> Result<Transaction> {
+    /// If a put is of a part, checks that its upload takes it, and returns what must go with the write of its record.
+    pub async fn admit_part(&self, part: Option<PartId>, spec: &ObjectSpec) -> Result<Transaction> {
         let Some(PartId { upload: id, .. }) = part else { return Ok(Transaction::default()) };
-        let (upload, assembly) = (self.record(&object.key, id).await?, keys::ASSEMBLIES.key(id));
-        if object.plan != upload.value.spec.plan {
+        let (upload, assembly) = (self.record(&spec.key, id).await?, keys::ASSEMBLIES.key(id));
+        if spec.plan != upload.value.spec.plan {
             return Err(Error::invalid("a part must have its upload's key, code and plan"));
         }
         if self.catalog.get(&assembly).await?.is_some() {
@@ -121,30 +128,44 @@ impl Uploads {
             object.attributes.extend(commit.attributes.clone());
             limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &object.attributes)?;
             let Some(parts) = self.freeze(&upload, choices).await? else { continue };
-            let (mut size_bytes, mut list) = (0, v1::PartList::default());
-            for (Part { object: part, .. }, choice) in parts.iter().zip(choices) {
-                self.move_groups(part, &upload, size_bytes).await?;
-                size_bytes += part.size_bytes;
-                list.parts
-                    .push(v1::part_list::Entry { size_bytes: part.size_bytes, checksum: choice.checksum.clone() });
-            }
-            let has_all_groups = self.wholeness.check_complete(id, size_bytes).await?;
+            let list = self.join(&upload, &parts, choices).await?;
+            object.size_bytes = list.parts.iter().map(|part| part.size_bytes).sum();
+            let mut change = self.wholeness.check_complete(id, object.size_bytes).await?;
             self.wholeness.make_whole(id).await?;
-            (object.size_bytes, object.modified_ms) = (size_bytes, self.platform.now_ms());
-            let mut change = Transaction::replacing(&key, before.as_ref(), &object).and(has_all_groups);
+            change = change.if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
+            if object.has_own_content() {
+                change = change.put_content(&Content::of(&object));
+            }
             // The list is collected with the groups, which a small object loses when it is packed.
-            if list.parts.len() > 1 && !is_small(size_bytes) {
+            if list.parts.len() > 1 && !is_small(object.size_bytes) {
                 change = change.put(&keys::PART_LISTS.key(id), &list);
             }
-            let change = change.if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
-            let trash =
-                Trash::Upload { id, content: replaced.map(|old| old.content), disposal: Disposal::DeleteShards };
+
+            let turn = self.versions.take_turn(std::slice::from_ref(&key)).await;
+            let before = self.catalog.get(&key).await?;
+            if before.as_ref().is_some_and(|before| before.value.content == id) {
+                continue;
+            }
+            commit.precondition.check(before.as_ref().map(|before| &before.value))?;
+            object.modified_ms = self.platform.now_ms();
+            let parts = Trash::Upload { id, content: None, disposal: Disposal::DeleteShards };
+            let edit = Edit::new(change).with_trash(parts).set(&key, before.as_ref(), Some(&object));
             self.platform.failpoint("assemble.before_commit").await;
-            if self.collector.discard(change.with_departures(replaced.as_slice()), vec![trash], &Scope::All).await? {
-                replaced.inspect(|old| self.collector.note_departure(old));
+            if self.versions.commit(edit, turn).await?.is_some() {
                 return Ok(object);
             }
         }
+    }
+
+    /// Moves the parts' groups into the upload's content, one after another.
+    async fn join(&self, upload: &Stored<Upload>, parts: &[Part], choices: &[Choice]) -> Result<v1::PartList> {
+        let (mut offset, mut list) = (0, v1::PartList::default());
+        for (Part { object: part, .. }, choice) in parts.iter().zip(choices) {
+            self.move_groups(part, upload, offset).await?;
+            offset += part.size_bytes;
+            list.parts.push(v1::part_list::Entry { size_bytes: part.size_bytes, checksum: choice.checksum.clone() });
+        }
+        Ok(list)
     }
 
     pub async fn part_list(&self, content: ContentId) -> Result<v1::PartList> {
@@ -177,7 +198,11 @@ impl Uploads {
         for Part { number, object } in &parts {
             self.wholeness.make_whole(object.content).await.map_err(|error| error.within(format!("part {number}")))?;
         }
-        let change = Transaction::replacing(&key, None, &assembly).if_unchanged(upload);
+        let mut change = Transaction::replacing(&key, None, &assembly).if_unchanged(upload);
+        // The groups need an owner from the moment that they leave their parts.
+        if let size_bytes @ 1.. = parts.iter().map(|part| part.object.size_bytes).sum() {
+            change = change.put_content(&Content::new(upload.value.id, size_bytes, upload.value.spec.plan.clone()));
+        }
         Ok(self.catalog.commit(change).await?.is_applied().then_some(parts))
     }
 
@@ -205,13 +230,14 @@ impl Uploads {
     }
 
     pub async fn abort_all(&self, prefix: &str, is_due: impl Fn(&Upload) -> bool) -> Result<()> {
-        let mut uploads = self.catalog.scan(keys::UPLOADS.under(prefix));
-        while let Some(upload) = uploads.try_next().await? {
-            if is_due(&upload.value) {
-                let trash = self.intents.revoke_upload(&upload).await?;
-                self.collector.collect_now(trash.unwrap_or_default(), &Scope::All).await;
-            }
+        let mut pages = self.catalog.scan(keys::UPLOADS.under(prefix)).try_chunks(CONCURRENT_ABORTS).boxed();
+        let mut trash = Vec::new();
+        while let Some(mut page) = pages.try_next().await.map_err(|failure| failure.1)? {
+            page.retain(|upload| is_due(&upload.value));
+            let revocations = Vec::from_iter(page.iter().map(|upload| self.intents.revoke_upload(upload)));
+            trash.extend(try_join_all(revocations).await?.into_iter().flatten().flatten());
         }
+        self.collector.collect_many(trash).await;
         Ok(())
     }
 }

@@ -26,7 +26,7 @@ pub fn partition<T: AsRef<Object>>(mut objects: Vec<T>) -> Vec<Vec<T>> {
 /// One bin for each pack that the objects are in now, the smallest first.
 pub fn by_source<T: AsRef<Object>>(objects: Vec<T>) -> Vec<Vec<T>> {
     let mut sources = BTreeMap::<ContentId, Vec<T>>::new();
-    objects.into_iter().for_each(|object| sources.entry(object.as_ref().holder()).or_default().push(object));
+    objects.into_iter().for_each(|object| sources.entry(object.as_ref().stored_in()).or_default().push(object));
     let mut bins = Vec::from_iter(sources.into_values());
     bins.sort_by_cached_key(|bin| total(bin));
     bins
@@ -74,7 +74,7 @@ fn cut_evenly<T: AsRef<Object>>(objects: Vec<T>) -> Vec<Vec<T>> {
 /// Other objects move only into a pack that is twice as large as their own, so none is rewritten more than a few times.
 pub fn worthwhile<T: AsRef<Object>>(mut bin: Vec<T>, must_leave: impl Fn(ContentId) -> bool) -> Vec<T> {
     let mut sources: BTreeMap<ContentId, u64> = BTreeMap::new();
-    bin.iter().for_each(|object| *sources.entry(object.as_ref().holder()).or_default() += weight(object.as_ref()));
+    bin.iter().for_each(|object| *sources.entry(object.as_ref().stored_in()).or_default() += weight(object.as_ref()));
     loop {
         let (count, half) = (sources.len(), sources.values().sum::<u64>() / 2);
         sources.retain(|&source, own| must_leave(source) || *own <= half);
@@ -83,7 +83,7 @@ pub fn worthwhile<T: AsRef<Object>>(mut bin: Vec<T>, must_leave: impl Fn(Content
         }
     }
     let is_worthwhile = sources.len() >= MIN_SOURCES || sources.keys().any(|&source| must_leave(source));
-    bin.retain(|object| is_worthwhile && sources.contains_key(&object.as_ref().holder()));
+    bin.retain(|object| is_worthwhile && sources.contains_key(&object.as_ref().stored_in()));
     bin
 }
 
@@ -98,9 +98,9 @@ mod tests {
         ContentId::parse(&[number as u8; 16]).unwrap()
     }
 
-    fn object(key: String, kib: u64, holder: usize) -> Box<Object> {
+    fn object(key: String, kib: u64, content: usize) -> Box<Object> {
         let spec = ObjectSpec { key, plan: Plan::pairs("2+1".parse().unwrap()), attributes: Default::default() };
-        Box::new(Object { size_bytes: kib << 10, ..spec.empty_object(source(holder)) })
+        Box::new(Object { size_bytes: kib << 10, ..spec.empty_object(source(content)) })
     }
 
     #[test]

@@ -11,7 +11,7 @@ use restripe_proto::v1;
 use restripe_transfer::{GroupPage, Layouts};
 
 use crate::{
-    catalog::Catalog,
+    catalog::{Catalog, codes},
     membership::Membership,
     namespace::{Allocation, Objects, Puts},
 };
@@ -27,13 +27,13 @@ pub struct LocalLayouts {
 #[async_trait]
 impl Layouts for LocalLayouts {
     async fn code(&self, id: CodeId) -> Result<Code> {
-        self.catalog.code(id).await
+        codes::get(&self.catalog, id).await
     }
 
     async fn groups_from(&self, content: ContentId, offset: u64) -> Result<GroupPage> {
         let groups = self.objects.groups_from(content, offset).await?;
-        let directory = self.membership.directory_for(&groups).await?;
-        GroupPage::starting_at(offset, groups, &directory)
+        self.membership.load_nodes_of(&groups).await?;
+        GroupPage::starting_at(offset, groups)
     }
 
     async fn allocate(&self, request: v1::AllocateRequest) -> Result<Group> {

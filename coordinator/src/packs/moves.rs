@@ -7,26 +7,26 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use restripe_common::{Error, Platform, Result};
-use restripe_model::{ContentId, Extent, Object, Owner, limits};
+use restripe_model::{Content, ContentId, Extent, Object, Owner, limits};
 use restripe_proto::v1;
 
 use crate::{
-    catalog::{Catalog, Committed, Located, Record, Transaction, Trash, keys},
-    garbage::{Collected, Collector, Scope},
-    namespace::Packs,
+    catalog::{Catalog, Located, Record, Transaction, keys},
+    garbage::Collected,
+    namespace::{Applied, Edit, Packs, Turn, Versions},
 };
 
 /// An object as it was before its bytes were read, and where they have been written.
 pub type Move = (Located, Extent);
 
 /// A pack that has been made: its record, and the revision of its `filling`.
-type Opened = (Object, u64);
+type Opened = (Content, u64);
 
 #[derive(new)]
 pub struct Mover {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
-    collector: Arc<Collector>,
+    versions: Arc<Versions>,
     packs: Arc<Packs>,
 }
 
@@ -58,12 +58,11 @@ impl Mover {
             let (left, coming): (Vec<&Move>, Vec<&Move>) =
                 moves[..count].iter().partition(|(from, _)| overtaken.contains(&from.value().key));
             let change = left.iter().fold(change, |change, (from, _)| change.depart(id, &from.value().key));
-            let change = coming.iter().fold(change, |change, one| with_move(change, one, &pack));
-            let sources = Vec::from_iter(coming.iter().map(|(from, _)| from.value()));
-            let (change, trash) = (change.with_departures(&sources), Trash::groups_of(&sources));
+            let edit = coming.iter().fold(Edit::new(change), |edit, one| with_move(edit, one, &pack));
 
             self.platform.failpoint("repack.before_move").await;
-            let Some(Committed { revision, trash }) = self.catalog.commit_with_trash(change, trash).await? else {
+            let Some(Applied { revision, collected: freed }) = self.versions.commit(edit, Turn::default()).await?
+            else {
                 if let Some((_, revision)) = opened
                     && self.catalog.revision_of(&filling).await? != Some(revision)
                 {
@@ -76,7 +75,7 @@ impl Mover {
                 moves.drain(..count).map(|(from, _)| from).filter(|from| !overtaken.contains(&from.value().key)),
             );
             self.platform.failpoint("repack.after_move").await;
-            *collected += self.collector.collect_now(trash, &Scope::All).await;
+            *collected += freed;
             if is_last {
                 return Ok(());
             }
@@ -88,10 +87,8 @@ impl Mover {
     async fn changed(&self, moves: &[Move]) -> Result<Vec<String>> {
         let mut changed = Vec::new();
         for (from, _) in moves {
-            for record in from.pack.as_deref().into_iter().chain([&from.object]) {
-                if self.catalog.revision_of(&record.key).await? != Some(record.revision) {
-                    changed.push(from.value().key.clone());
-                }
+            if from.has_changed(&self.catalog).await? {
+                changed.push(from.value().key.clone());
             }
         }
         Ok(changed)
@@ -112,8 +109,8 @@ fn stopped() -> Error {
     Error::conflict("the new pack was converted, deleted or given up meanwhile")
 }
 
-/// The move expects the old pack as well, or it could undo a conversion of that.
-fn with_move(change: Transaction, (from, extent): &Move, pack: &Object) -> Transaction {
+/// The move expects the old content as well, or it could undo a conversion of that.
+fn with_move(edit: Edit, (from, extent): &Move, pack: &Content) -> Edit {
     let first_revision = from.value().extent.and_then(|old| old.first_revision).or(Some(from.object.revision));
     let object = Object {
         extent: Some(Extent { first_revision, ..*extent }),
@@ -121,6 +118,6 @@ fn with_move(change: Transaction, (from, extent): &Move, pack: &Object) -> Trans
         converting_to: None,
         ..from.value().clone()
     };
-    let change = from.pack.as_deref().into_iter().fold(change, Transaction::if_unchanged);
-    change.if_unchanged(&from.object).put(&from.object.key, &object)
+    let as_read = from.content.as_deref().into_iter().fold(Transaction::default(), Transaction::if_unchanged);
+    edit.and(as_read).set(&from.object.key, Some(&from.object), Some(&object))
 }

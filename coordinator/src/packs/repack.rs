@@ -16,7 +16,7 @@ use restripe_transfer::{GroupData, GroupWriter, Layouts, Unit};
 
 use super::{layouts::LocalLayouts, moves::Mover};
 use crate::{
-    catalog::Located,
+    catalog::{Catalog, Located},
     garbage::{Collected, Collector},
     intents::Intents,
     membership::{Membership, Room},
@@ -55,22 +55,22 @@ pub fn by_plan<T: AsRef<Object>>(objects: Vec<T>, code: impl Fn(&Object) -> Sche
 
 /// Objects that are read in one go.
 struct Run {
-    holder: ContentId,
+    content: ContentId,
     bytes: Range<u64>,
     objects: Vec<Located>,
 }
 
 fn runs(mut objects: Vec<Located>, max_gap: u64) -> Vec<Run> {
-    objects.sort_by_key(|object| (object.value().holder(), object.value().bytes_in_holder().start));
+    objects.sort_by_key(|object| (object.value().stored_in(), object.value().stored_range().start));
     let mut runs: Vec<Run> = Vec::new();
     for object in objects {
-        let (holder, bytes) = (object.value().holder(), object.value().bytes_in_holder());
-        match runs.last_mut().filter(|run| run.holder == holder && bytes.start <= run.bytes.end + max_gap) {
+        let (content, bytes) = (object.value().stored_in(), object.value().stored_range());
+        match runs.last_mut().filter(|run| run.content == content && bytes.start <= run.bytes.end + max_gap) {
             Some(run) => {
                 run.bytes.end = bytes.end;
                 run.objects.push(object);
             }
-            None => runs.push(Run { holder, bytes, objects: vec![object] }),
+            None => runs.push(Run { content, bytes, objects: vec![object] }),
         }
     }
     runs
@@ -95,6 +95,7 @@ fn lay_out<'a>(objects: impl Iterator<Item = &'a Object>, plan: &Plan) -> (PackL
 
 #[derive(new)]
 pub struct Repacker {
+    catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
     collector: Arc<Collector>,
@@ -110,9 +111,9 @@ impl Repacker {
         let (layout, _) = lay_out(objects.iter().map(Located::value), plan);
         let shard_count = plan.group_width() / plan.written().k() * plan.written().n();
         let mut reads = Vec::new();
-        for Run { holder, mut bytes, .. } in runs(objects, MAX_GAP_BYTES) {
+        for Run { content, mut bytes, .. } in runs(objects, MAX_GAP_BYTES) {
             // An object that has gone, or cannot be looked up, is not read.
-            let page = self.layouts.groups_from(holder, bytes.start).await;
+            let page = self.layouts.groups_from(content, bytes.start).await;
             for group in page.iter().flat_map(|page| &page.groups) {
                 while bytes.start < bytes.end.min(group.end()) {
                     let unit = Unit::first(group, bytes.clone(), |_| u64::MAX);
@@ -153,7 +154,7 @@ impl Repacker {
         let store = executor.content_store(self.layouts.clone());
         let read = async |run: Run| {
             executor.pacer.take(run.bytes.end - run.bytes.start).await;
-            (store.read(run.holder, run.bytes.clone()).await, run)
+            (store.read(run.content, run.bytes.clone()).await, run)
         };
         let (mut sound, mut unreadable) = (Vec::new(), Vec::new());
         let mut reads =
@@ -166,6 +167,8 @@ impl Repacker {
                     .and_then(|bytes| cut_out(object.value(), run.bytes.start, bytes))
                 {
                     Ok(own) => sound.push((object, own)),
+                    // Shards that were rightly deleted, along with their objects, look lost.
+                    Err(_) if object.has_changed(&self.catalog).await == Ok(true) => {}
                     Err(error) => unreadable.push((object, error)),
                 }
             }
@@ -235,9 +238,9 @@ impl Repacker {
     }
 }
 
-/// An object's bytes, from those of its holder that begin at `start`.
+/// An object's bytes, from those of its content that begin at `start`.
 fn cut_out(object: &Object, start: u64, bytes: &Bytes) -> Result<Bytes> {
-    let Range { start: first, end } = object.bytes_in_holder();
+    let Range { start: first, end } = object.stored_range();
     let own = bytes.slice((first - start) as usize..(end - start) as usize);
     object.extent.map_or(Ok(()), |extent| extent.check(&own)).map(|()| own)
 }

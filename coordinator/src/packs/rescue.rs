@@ -16,7 +16,7 @@ use restripe_transfer::Unit;
 
 use super::{Repacked, Repacker, by_plan, strays::stray_packs};
 use crate::{
-    catalog::{Catalog, Located},
+    catalog::{Catalog, Located, contents, members},
     garbage::Collector,
     membership::{Membership, inspect::Findings},
     rework::Executor,
@@ -32,7 +32,7 @@ impl AsRef<Object> for Found {
 
 /// Whether each of an object's bytes is in a sound shard, or in a stripe that can be decoded.
 fn is_readable(object: &Object, pack: &Group, findings: &Findings, lost: &[&Stripe]) -> bool {
-    let mut bytes = object.bytes_in_holder();
+    let mut bytes = object.stored_range();
     while !bytes.is_empty() && bytes.end <= pack.end() {
         let unit = Unit::first(pack, bytes.clone(), |_| u64::MAX);
         let shards = pack.shards_of(unit.stripe);
@@ -70,9 +70,10 @@ impl Rescuer {
                 let is_lost = |object: &Located| {
                     let Object { content, size_bytes, .. } = object.value();
                     (content.as_ref(), *size_bytes) == (&entry.content[..], entry.size_bytes.into())
-                        && lost.contains(&object.value().holder())
+                        && lost.contains(&object.value().stored_in())
                 };
-                let Some(object) = self.catalog.locate(&entry.key).await.ok().flatten().filter(is_lost) else {
+                let Some(object) = contents::locate(&self.catalog, &entry.key).await.ok().flatten().filter(is_lost)
+                else {
                     continue;
                 };
                 let start = u64::from(entry.offset);
@@ -97,11 +98,12 @@ impl Rescuer {
     ) -> Result<()> {
         let findings = self.membership.inspect(&executor.peers, pack.shards().copied().collect(), Depth::Header).await;
         // Damaged records are passed over, and `status` names them.
-        let keys = self.catalog.member_list(id).await.ok().flatten().unwrap_or_default().keys;
-        let members = self.catalog.members(id, keys).filter_map(|member| ready(member.ok()));
-        let mut readable = self.catalog.locate_all(members.collect().await).await?;
+        let keys = members::member_list(&self.catalog, id).await.ok().flatten().unwrap_or_default().keys;
+        let remaining = members::remaining(&self.catalog, id, keys).filter_map(|member| ready(member.ok()));
+        let mut readable = contents::locate_all(&self.catalog, remaining.collect().await).await?;
         let lost = findings.lost_stripes(&self.catalog, pack).await?;
-        readable.retain(|member| member.value().holder() == id && is_readable(member.value(), pack, &findings, &lost));
+        readable
+            .retain(|member| member.value().stored_in() == id && is_readable(member.value(), pack, &findings, &lost));
         for (plan, objects) in by_plan(readable, Object::target_code) {
             on_repack(&self.repacker.repack_around_losses(executor, objects, &plan).await);
         }

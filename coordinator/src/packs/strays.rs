@@ -4,24 +4,21 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map},
+    future::ready,
     ops::Range,
-    time::Duration,
 };
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::in_time};
 use restripe_model::{PackPrefix, Shard, manifest};
 use restripe_proto::v1;
 use restripe_transfer::{Peers, Read, Shards, slice_bytes};
-use tokio::time::timeout;
 
 use crate::{
     catalog::{Catalog, keys},
     membership::{Membership, inspect::ShardFile},
 };
-
-const SHARD_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The data shards of a pack that the catalog cannot vouch for, by index. A shard may have several copies.
 #[derive(Default)]
@@ -56,7 +53,7 @@ async fn load_any(peers: &Peers, copies: &[ShardFile]) -> Result<Vec<u8>> {
     let mut loaded = Err(Error::not_found("a data shard of the pack is missing"));
     for file in copies {
         if loaded.is_err() {
-            loaded = timeout(SHARD_TIMEOUT, load(peers, file)).await.unwrap_or_else(|_| Err(Error::slow("no answer")));
+            loaded = in_time(timeouts::STRAY_SHARD, load(peers, file)).await;
         }
     }
     loaded
@@ -73,7 +70,8 @@ async fn load(peers: &Peers, file: &ShardFile) -> Result<Vec<u8>> {
 
 /// A pack that was finished when the catalog last knew of it holds no object that the catalog has elsewhere.
 pub async fn stray_packs(catalog: &Catalog, membership: &Membership, peers: &Peers) -> Result<Vec<StrayPack>> {
-    let packs = catalog.scan(keys::PACKS.all()).map_ok(|pack| pack.value.content.prefix());
+    let packs = catalog.scan(keys::CONTENTS.all()).try_filter(|content| ready(content.value.is_pack));
+    let packs = packs.map_ok(|pack| pack.value.id.prefix());
     let mut finished: BTreeSet<PackPrefix> = packs.try_collect().await?;
     for pack in catalog.all(keys::FILLING).await?.iter().filter_map(|filling| keys::pack_of(&filling.key)) {
         finished.remove(&pack.prefix());

@@ -7,14 +7,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, Result};
 use restripe_model::{ContentId, Object, Owner};
 use restripe_proto::v1::{check_request::Depth, copy_frame::Write};
 
 use super::Rescue;
 use crate::{
-    catalog::{Entry, RawKey, Stored, Transaction, engine::Expect, keys, last_change_in, record},
+    catalog::{
+        Entry, RawKey, Stored, Transaction, contents, engine::Expect, keys, last_change_in, members, record, scan,
+    },
     copies::{Findings, Search},
 };
 
@@ -68,7 +70,7 @@ impl Rescue {
     /// Returns how many records it mended, and the nodes whose copies are damaged too. Fails if any record is left.
     pub(super) async fn mend(&self, search: &Search, is_forced: bool) -> Result<(u64, Vec<String>)> {
         if self.catalog.damaged_entries().try_next().await?.is_none() && self.missing_objects().await?.is_empty() {
-            return Ok((0, Vec::new()));
+            return Ok((self.rebuild_contents().await?.len() as u64, Vec::new()));
         }
         let before = last_change_in(&**self.catalog.engine()).await?;
         // The copy may still do if it cannot be brought up to date.
@@ -113,8 +115,7 @@ impl Rescue {
         mut copy: Copy,
         mut mended: u64,
     ) -> Result<(u64, Vec<String>)> {
-        let damaged: Vec<Entry> =
-            futures::StreamExt::take(self.catalog.damaged_entries(), MAX_RECORDS).try_collect().await?;
+        let damaged: Vec<Entry> = self.catalog.damaged_entries().take(MAX_RECORDS).try_collect().await?;
         if let Some(candidate) = candidate {
             copy.read(search, candidate, &damaged, &self.missing_objects().await?).await?;
         }
@@ -137,7 +138,38 @@ impl Rescue {
                 false => left.push(keys::name(&keys::OBJECTS.key(&key))),
             }
         }
-        Ok((mended, left))
+        let rebuilt = self.rebuild_contents().await?;
+        left.retain(|name| !rebuilt.contains(name));
+        Ok((mended + rebuilt.len() as u64, left))
+    }
+
+    /// A content's record needs no copy: its groups and any version that points to it tell all that it held. Returns the
+    /// names of those that were damaged or missing.
+    async fn rebuild_contents(&self) -> Result<BTreeSet<String>> {
+        let mut pages = self.catalog.pages(keys::OBJECTS.all().raw).chain(self.catalog.pages(keys::PARTS.all().raw));
+        let mut rebuilt = BTreeSet::new();
+        while let Some(page) = pages.try_next().await? {
+            let versions = scan::sound::<Object>(&page);
+            let keys = Vec::from_iter(versions.iter().map(|version| keys::CONTENTS.key(version.value.stored_in())));
+            let records = self.catalog.get_each(keys.clone()).await?;
+            for ((version, key), record) in versions.iter().zip(keys).zip(records) {
+                if version.value.size_bytes > 0
+                    && !matches!(record, Ok(Some(_)))
+                    && self.rebuild_content(version).await?
+                {
+                    rebuilt.insert(keys::name(&key));
+                }
+            }
+        }
+        Ok(rebuilt)
+    }
+
+    async fn rebuild_content(&self, version: &Stored<Object>) -> Result<bool> {
+        let (id, plan) = (version.value.stored_in(), &version.value.plan);
+        let (revision, None) = self.catalog.get_replaceable(&keys::CONTENTS.key(id)).await? else { return Ok(false) };
+        let Some(content) = contents::from_groups(&self.catalog, id, |_| plan.clone()).await? else { return Ok(false) };
+        let change = Transaction::default().if_unchanged(version).if_as_read(&keys::CONTENTS.key(id), revision);
+        Ok(self.catalog.commit(change.put_content(&content)).await?.is_applied())
     }
 
     async fn missing_objects(&self) -> Result<Vec<(ContentId, String)>> {
@@ -147,7 +179,11 @@ impl Rescue {
         {
             let Some(pack) = keys::pack_of(&list.key) else { continue };
             missing.extend(
-                self.catalog.missing_members(pack, &list.value).await?.into_iter().flatten().map(|key| (pack, key)),
+                members::missing_members(&self.catalog, pack, &list.value)
+                    .await?
+                    .into_iter()
+                    .flatten()
+                    .map(|key| (pack, key)),
             );
         }
         Ok(missing)
@@ -181,19 +217,19 @@ impl Rescue {
         let Some(Ok(Stored { value: object, .. })) = keys::OBJECTS.parse(entry) else {
             return Ok(keys::CODES.holds(&entry.key));
         };
-        let mut holders = BTreeSet::from_iter(self.catalog.packs_expecting(&object.key).await?);
+        let mut candidates = BTreeSet::from_iter(members::packs_expecting(&self.catalog, &object.key).await?);
         let mut groups = self.catalog.scan(keys::GROUPS.all());
         while let Some(group) = groups.try_next().await? {
             let is_its_own = group.value.key == object.key && group.value.owner == Owner::Object;
-            holders.extend(is_its_own.then(|| keys::content_of_group(&group.key)).transpose()?);
+            candidates.extend(is_its_own.then(|| keys::content_of_group(&group.key)).transpose()?);
         }
         self.catalog
             .all(keys::TRASH)
             .await?
             .iter()
-            .filter_map(|trash| trash.value.content())
-            .for_each(|dead| _ = holders.remove(&dead));
-        Ok(holders == [object.holder()].into())
+            .flat_map(|trash| trash.value.contents())
+            .for_each(|dead| _ = candidates.remove(dead));
+        Ok(candidates == [object.stored_in()].into())
     }
 
     /// Moves each value to its name. Returns how many that were.
@@ -221,10 +257,10 @@ impl Rescue {
     /// Gives a member of `pack` its record back, if `value` is that. False if it is not.
     async fn put_back(&self, pack: ContentId, key: &str, value: Option<Vec<u8>>) -> Result<bool> {
         let entry = Entry { key: keys::OBJECTS.key(key).to_vec(), value: value.unwrap_or_default(), revision: 0 };
-        if !Stored::<Object>::parse(&entry).is_ok_and(|object| object.value.holder() == pack) {
+        if !Stored::<Object>::parse(&entry).is_ok_and(|object| object.value.stored_in() == pack) {
             return Ok(false);
         }
-        let change = Transaction::default().if_as_read(&entry.key, None).if_present(&keys::PACKS.key(pack));
+        let change = Transaction::default().if_as_read(&entry.key, None).if_present(&keys::CONTENTS.key(pack));
         let change = change.if_as_read(&keys::departure(pack, key), None).put_value(&entry.key, entry.value);
         Ok(self.catalog.commit(change).await?.is_applied())
     }

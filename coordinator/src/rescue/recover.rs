@@ -9,7 +9,7 @@ use restripe_replication::{History, Refusal, Standing, choose};
 
 use super::{Rescue, candidates};
 use crate::{
-    catalog::{ClusterRecord, Entry, Loader, Phase, Stored, keys},
+    catalog::{ClusterRecord, Entry, Loader, Phase, Stored, keys, loader},
     copies::{Findings, Search, Sink},
 };
 
@@ -47,7 +47,7 @@ impl Rescue {
         let was_cut_off = self.reopen_if_intact().await?;
         self.membership.probe_quickly().await?;
         let record = self.catalog.refresh().await?.value;
-        let is_in_use = self.catalog.holds_anything(&record).await?;
+        let is_in_use = loader::holds_anything(&self.catalog, &record).await?;
         let mut search = if is_in_use { self.own_nodes(&record).await? } else { self.calling_nodes(&record).await? };
         self.refuse_a_rival(&search).await?;
         let is_served =
@@ -95,7 +95,8 @@ impl Rescue {
     /// Undoes a restore or a recovery that was cut off before it had replaced anything. Returns whether there was one.
     async fn reopen_if_intact(&self) -> Result<bool> {
         let before = self.catalog.refresh().await?;
-        let is_intact = before.value.phase == Phase::Restoring && self.catalog.holds_anything(&before.value).await?;
+        let is_intact =
+            before.value.phase == Phase::Restoring && loader::holds_anything(&self.catalog, &before.value).await?;
         if is_intact {
             let loader = Loader::begin(&self.catalog, &before).await?;
             let record = ClusterRecord { phase: Phase::Open, ..loader.replaced().clone() };
@@ -114,7 +115,7 @@ impl Rescue {
         request: v1::RecoverRequest,
     ) -> Result<(usize, u64, Vec<restripe_replication::Position>)> {
         let replaced = loader.replaced();
-        let live = self.catalog.holds_anything(replaced).await?.then_some(&replaced.history);
+        let live = loader::holds_anything(&self.catalog, replaced).await?.then_some(&replaced.history);
         if live.is_some() && replaced.id != search.cluster {
             return Err(of_another_cluster());
         }

@@ -14,7 +14,7 @@ use restripe_replication::Position;
 use super::{Rescue, recover::of_another_cluster};
 use crate::{
     backup::check_kind,
-    catalog::{ClusterRecord, Entry, Loader, Stored, keys, record},
+    catalog::{ClusterRecord, Entry, Loader, Stored, keys, loader, record},
 };
 
 /// A restore that has got past its first record.
@@ -77,7 +77,7 @@ impl Rescue {
 
     async fn begin_restore(&self, restored: ClusterRecord, is_forced: bool) -> Result<Begun<'_>> {
         let before = self.catalog.refresh().await?;
-        if self.catalog.holds_anything(&before.value).await? {
+        if loader::holds_anything(&self.catalog, &before.value).await? {
             self.check_replaceable(&before.value, &restored, is_forced)?;
         }
         let is_own = before.value.id == restored.id;
@@ -86,7 +86,7 @@ impl Rescue {
         let mut loader = Loader::begin(&self.catalog, &self.catalog.refresh().await?).await?;
         // A put may have begun since the catalog was seen to be empty.
         let saving = async {
-            if !self.catalog.holds_anything(loader.replaced()).await? {
+            if !loader::holds_anything(&self.catalog, loader.replaced()).await? {
                 return Ok(None);
             }
             self.check_replaceable(loader.replaced(), &restored, is_forced)?;

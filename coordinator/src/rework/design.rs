@@ -29,7 +29,7 @@ use crate::placement::Candidates;
 pub enum TaskKind {
     Compute,
     Relocate,
-    /// Copies a damaged shard, decoding its bad blocks from this stripe.
+    /// Substitutes a damaged shard, decoding its bad blocks from this stripe.
     Salvage(FullStripe),
 }
 

@@ -9,12 +9,12 @@ use std::{
 use derive_new::new;
 use futures::future::join_all;
 use parking_lot::Mutex;
-use restripe_common::{Error, ErrorKind, Result};
+use restripe_common::{Error, ErrorKind, Result, timeouts, timeouts::in_time};
 use restripe_model::{NodeId, Shard, ShardId};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use restripe_transfer::{
     self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Read, Salvager,
-    directory_version, in_time, rpc::Purpose, unless_silent,
+    directory_version, rpc::Purpose, unless_silent,
 };
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -31,7 +31,6 @@ use crate::{
 /// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
 const SLOWEST_RUN_BYTES_PER_SECOND: u64 = 1 << 20;
 const VERDICT_WAIT: Duration = Duration::from_secs(1);
-const RUN_ALLOWANCE: Duration = Duration::from_secs(30);
 
 /// Is told of transfers, and of the bytes that nodes counted at their sockets for them.
 pub type TrafficLog = Box<dyn Fn(Vec<Event>, u64) + Send + Sync>;
@@ -112,8 +111,9 @@ impl Executor {
         }
         let Some(node) = task.runner else {
             // Spawned, so that several recipes can use several cores.
-            let running = AbortOnDropHandle::new(tokio::spawn(self.clone().run_here(task.clone(), slice_timeout)));
-            return running.await.unwrap_or_else(|error| failed(Error::other(error).into()));
+            let running = self.instance.workers.spawn("recipe", self.clone().run_here(task.clone(), slice_timeout));
+            let outcome = AbortOnDropHandle::new(running).await.ok().flatten();
+            return outcome.unwrap_or_else(|| failed(Error::other("the recipe was cut off").into()));
         };
         // Blaming a shard on the runner steers the next attempt away from that node.
         let shard = task.recipe.shards().find(|shard| shard.node == node).copied();
@@ -143,7 +143,7 @@ impl Executor {
         let slowest = self.pacer.rate().map_or(u64::MAX, |rate| rate / 2).min(SLOWEST_RUN_BYTES_PER_SECOND);
         // The zeros that extend short shards are paced too.
         let paced_bytes = recipe.longest_subsymbol_bytes() * recipe.subsymbol_count() as u64;
-        let limit = RUN_ALLOWANCE + slice_timeout + Duration::from_secs(paced_bytes / slowest);
+        let limit = timeouts::RUN + slice_timeout + Duration::from_secs(paced_bytes / slowest);
         let run = async { Ok(self.peers.node(node)?.run(request).await?.into_inner()) };
         Outcome::parse(in_time(limit, unless_silent(&self.peers, node, slice_timeout, run)).await?, recipe)
     }

@@ -12,7 +12,7 @@ use crate::membership::inspect::{Findings, wrong_parities};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Sound,
-    /// It is missing, and one of [`Options::copies`] stands in its place. That can be read, and must not be kept.
+    /// It is missing, and one of [`Options::substitutes`] stands in its place. That can be read, and must not be kept.
     Found,
     /// Its stripe has too many unsound shards, whose good blocks together are still enough.
     Salvageable,
@@ -42,7 +42,7 @@ impl Inventory {
             first += group.data.len();
         }
         for shard in stripes.iter_mut().flat_map(|stripe| &mut stripe.shards) {
-            if let Some(&copy) = options.copies.get(&shard.id) {
+            if let Some(&copy) = options.substitutes.get(&shard.id) {
                 recorded.insert(copy.id, std::mem::replace(shard, copy));
             }
         }

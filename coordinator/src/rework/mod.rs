@@ -33,12 +33,12 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use derive_new::new;
 pub use execute::{Executor, TrafficLog};
 pub use grouping::moves_needed;
-pub use options::{Copies, Goal, Options, Outcome};
-use restripe_common::{Error, ErrorKind, Result, blocking};
+pub use options::{Goal, Options, Outcome, Substitutes};
+use restripe_common::{Error, ErrorKind, Result, blocking, timeouts};
 use restripe_model::{Group, JobId, NodeId, Shard};
 use restripe_proto::v1::{NodeInfo, check_request::Depth};
 use restripe_transfer::{Failure, Pacer, Retries, rpc::Purpose};
-pub use swap::{Fence, Swapper};
+pub use swap::{Converting, Swapper};
 use tokio::time::Instant;
 
 use self::{
@@ -49,18 +49,33 @@ use self::{
     streams::Streams,
 };
 use crate::{
-    catalog::{Catalog, Stored},
+    catalog::{Catalog, Stored, codes, contents},
     garbage::Collector,
     instance::Instance,
-    membership::{Membership, Room, inspect::Findings},
+    membership::{
+        Membership, Room,
+        inspect::{Findings, FingerprintMap},
+    },
 };
 
 const MAX_ATTEMPTS: usize = 6;
-/// How long a shard may take over one slice: at first, and once there is nothing left to turn to.
-const SLICE_TIMEOUT: Duration = Duration::from_secs(10);
-const LAST_TIMEOUT: Duration = Duration::from_secs(45);
 /// If writing takes longer than this, the shards are looked for once more before the swap.
 const RECHECK_AFTER: Duration = Duration::from_secs(1);
+
+/// What one rework is asked to do.
+#[derive(Clone, Copy)]
+struct Order<'a> {
+    executor: &'a Arc<Executor>,
+    groups: &'a [Stored<Group>],
+    options: &'a Options,
+    converting: Option<&'a Converting>,
+}
+
+enum Attempt {
+    Done(Box<Outcome>),
+    /// Nothing has changed, and the next attempt should plan around these.
+    Failed(Vec<Failure>),
+}
 
 #[derive(new)]
 pub struct Reworker {
@@ -89,92 +104,46 @@ impl Reworker {
         self.membership.table().directory().nodes
     }
 
-    /// Reworks consecutive groups of one object. A [`ErrorKind::Conflict`] means that they changed meanwhile.
+    /// Reworks consecutive groups of one content. A [`ErrorKind::Conflict`] means that they changed meanwhile.
     pub async fn rework(
         &self,
         executor: &Arc<Executor>,
         groups: &[Stored<Group>],
         options: &Options,
-        fence: Option<&Fence>,
+        converting: Option<&Converting>,
     ) -> Result<Outcome> {
-        let failure = match self.attempts(executor, groups, options, fence).await {
+        let failure = match self.attempts(Order { executor, groups, options, converting }).await {
             Ok(outcome) if outcome.lost_stripes == 0 || outcome.new_bytes > 0 => return Ok(outcome),
             failure => failure,
         };
         // Shards that someone else has rightly deleted look lost.
         for group in groups {
-            if !self.catalog.is_current(group).await? {
+            if !contents::is_current(&self.catalog, group).await? {
                 return Err(Error::conflict("the object changed meanwhile"));
             }
         }
         failure
     }
 
-    async fn attempts(
-        &self,
-        executor: &Arc<Executor>,
-        groups: &[Stored<Group>],
-        options: &Options,
-        fence: Option<&Fence>,
-    ) -> Result<Outcome> {
-        let scheme = if let Goal::Convert { to, .. } = options.goal { to } else { groups[0].value.scheme };
-        let (recorded, mut retries) =
-            (self.read_codes(groups, options).await?, Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT));
-        let mut depth = match options {
+    async fn attempts(&self, order: Order<'_>) -> Result<Outcome> {
+        let recorded = self.read_codes(order.groups, order.options).await?;
+        let mut retries = Retries::new(timeouts::REWORK_SLICE, timeouts::LAST_REWORK_SLICE);
+        let mut depth = match order.options {
             Options { is_dry_run: true, .. } => Depth::Presence,
             Options { verify: true, .. } => Depth::Contents,
             _ => Depth::Header,
         };
         for _ in 0..MAX_ATTEMPTS {
-            let findings = self.check(executor, &recorded, depth, &retries).await;
-            let (inventory, checked) = (recorded.clone().with_findings(&findings, &options.goal), Instant::now());
-            if matches!(options.goal, Goal::Salvage)
-                && !inventory.states.values().any(|&state| state == State::Salvageable)
-            {
-                return Ok(Outcome::default());
-            }
-            let designed = self.design(inventory, options, [findings.silent, retries.nodes_to_avoid()].concat()).await;
-            let is_full = designed
-                .as_ref()
-                .map_or_else(Some, |design| design.outcome.shortfall.as_ref())
-                .is_some_and(|error| error.kind() == ErrorKind::Full);
-            let may_recover =
-                is_full || retries.latest_error().is_some() || !self.membership.table().outages().is_empty();
-            if designed.as_ref().map_or(true, Design::falls_short) && may_recover && !retries.is_second_chance() {
-                retries.give_second_chance();
-                match is_full && !options.is_dry_run {
-                    true => self.collector.make_room().await?,
-                    false => self.membership.probe_disks().await?,
-                }
-                continue;
-            }
-            let design = designed.map_err(|error| retries.latest_error().into_iter().fold(error, Error::after))?;
-            if options.is_dry_run || (design.tasks.is_empty() && !options.goal.is_conversion()) {
-                executor.rehearse(&design.tasks);
-                return Ok(design.outcome);
-            }
-
-            let pending = self.swapper.begin(groups, &design, scheme).await?;
-            let written = executor.run_all(&design.tasks, retries.slice_timeout()).await;
-            self.instance.platform.failpoint("rework.after_write").await;
-            let failures = match written.map(|written| Proved::new(&design, findings.sound, written)) {
-                Ok(Ok(proved)) => match self.recheck(executor, &proved, options, checked).await {
-                    failures if failures.is_empty() => {
-                        let may_defer = options.goal.is_conversion() && executor.pacer.rate().is_none();
-                        return pending.swap(&proved, fence, may_defer).await.map(|()| design.outcome);
-                    }
-                    failures => failures,
-                },
-                Ok(Err(unproved)) => vec![unproved.into()],
-                Err(failures) => failures,
+            let failures = match self.attempt(order, &recorded, depth, &mut retries).await? {
+                Attempt::Done(outcome) => return Ok(*outcome),
+                Attempt::Failed(failures) => failures,
             };
-            pending.abandon().await;
             for failure in failures {
                 // With no shard to blame, an input may be rotten, and only reading them all can tell which.
                 if failure.shard.is_none() && failure.error.kind() == ErrorKind::Damaged {
                     depth = Depth::Contents;
                 }
-                let error = retries.record(&executor.peers, failure);
+                let error = retries.record(&order.executor.peers, failure);
                 tracing::warn!(%error, "planning around a fault");
             }
         }
@@ -182,10 +151,85 @@ impl Reworker {
         Err(error.within(format!("gave up after {MAX_ATTEMPTS} attempts")))
     }
 
+    /// The steps at the top of this file, once.
+    async fn attempt(
+        &self,
+        order: Order<'_>,
+        recorded: &Inventory,
+        depth: Depth,
+        retries: &mut Retries,
+    ) -> Result<Attempt> {
+        let Order { executor, options, .. } = order;
+        let findings = self.check(executor, recorded, depth, retries).await;
+        let (inventory, checked) = (recorded.clone().with_findings(&findings, &options.goal), Instant::now());
+        let is_salvageable = inventory.states.values().any(|&state| state == State::Salvageable);
+        if matches!(options.goal, Goal::Salvage) && !is_salvageable {
+            return Ok(Attempt::Done(Box::default()));
+        }
+        let designed = self.design(inventory, options, [findings.silent, retries.nodes_to_avoid()].concat()).await;
+        if self.give_second_chance(&designed, options, retries).await? {
+            return Ok(Attempt::Failed(Vec::new()));
+        }
+        let design = designed.map_err(|error| retries.latest_error().into_iter().fold(error, Error::after))?;
+        if options.is_dry_run || (design.tasks.is_empty() && !options.goal.is_conversion()) {
+            executor.rehearse(&design.tasks);
+            return Ok(Attempt::Done(design.outcome.into()));
+        }
+        self.carry_out(order, design, (findings.sound, checked), retries.slice_timeout()).await
+    }
+
+    /// If a design falls short for want of nodes or room that may be there by now, looks again, once. Returns whether
+    /// it did.
+    async fn give_second_chance(
+        &self,
+        designed: &Result<Design>,
+        options: &Options,
+        retries: &mut Retries,
+    ) -> Result<bool> {
+        let problem = designed.as_ref().map_or_else(Some, |design| design.outcome.shortfall.as_ref());
+        let is_full = problem.is_some_and(|error| error.kind() == ErrorKind::Full);
+        let may_recover = is_full || retries.latest_error().is_some() || !self.membership.table().outages().is_empty();
+        if retries.is_second_chance() || !may_recover || designed.as_ref().is_ok_and(|design| !design.falls_short()) {
+            return Ok(false);
+        }
+        retries.give_second_chance();
+        match is_full && !options.is_dry_run {
+            true => self.collector.make_room().await?,
+            false => self.membership.probe_disks().await?,
+        }
+        Ok(true)
+    }
+
+    /// Records, executes, proves and swaps. `sound` has the fingerprints that the check found, at the time `checked`.
+    async fn carry_out(
+        &self,
+        Order { executor, groups, options, converting }: Order<'_>,
+        design: Design,
+        (sound, checked): (FingerprintMap, Instant),
+        slice_timeout: Duration,
+    ) -> Result<Attempt> {
+        let scheme = if let Goal::Convert { to, .. } = options.goal { to } else { groups[0].value.scheme };
+        let pending = self.swapper.begin(groups, &design, scheme).await?;
+        let written = executor.run_all(&design.tasks, slice_timeout).await;
+        self.instance.platform.failpoint("rework.after_write").await;
+        let proved =
+            written.and_then(|written| Proved::new(&design, sound, written).map_err(|error| vec![error.into()]));
+        let failures = match &proved {
+            Ok(proved) => self.recheck(executor, proved, options, checked).await,
+            Err(failures) => failures.clone(),
+        };
+        let Some(proved) = proved.ok().filter(|_| failures.is_empty()) else {
+            pending.abandon().await;
+            return Ok(Attempt::Failed(failures));
+        };
+        let may_defer = options.goal.is_conversion() && executor.pacer.rate().is_none();
+        pending.swap(&proved, converting, may_defer).await.map(|()| Attempt::Done(design.outcome.into()))
+    }
+
     async fn read_codes(&self, groups: &[Stored<Group>], options: &Options) -> Result<Inventory> {
         let (groups, mut codes) = (Vec::from_iter(groups.iter().map(|group| group.value.clone())), BTreeMap::new());
         for stripe in groups.iter().flat_map(|group| &group.stripes) {
-            codes.insert(stripe.code, self.catalog.code(stripe.code).await?);
+            codes.insert(stripe.code, codes::get(&self.catalog, stripe.code).await?);
         }
         Ok(Inventory::new(&groups, &codes, options))
     }

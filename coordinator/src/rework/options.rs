@@ -26,7 +26,7 @@ impl Goal {
 }
 
 /// For shards that are missing, files with the same bytes that no record names.
-pub type Copies = BTreeMap<ShardId, Shard>;
+pub type Substitutes = BTreeMap<ShardId, Shard>;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -37,7 +37,7 @@ pub struct Options {
     pub verify: bool,
     pub is_dry_run: bool,
     /// These are read in the place of the shards that they stand for, and never become part of a record.
-    pub copies: Arc<Copies>,
+    pub substitutes: Arc<Substitutes>,
     /// Sound shards that are to go to other nodes, if those can take them.
     pub moves: Moves,
 }
@@ -49,7 +49,7 @@ impl Options {
             is_direct: true,
             verify: false,
             is_dry_run: false,
-            copies: Arc::default(),
+            substitutes: Arc::default(),
             moves: Moves::new(),
         }
     }

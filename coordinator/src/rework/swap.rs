@@ -18,23 +18,23 @@ use std::{collections::BTreeSet, sync::Arc};
 use derive_new::new;
 use restripe_codes::{Code, Scheme};
 use restripe_common::{Error, Result};
-use restripe_model::{ContentId, Group, Object, RecordId, Shard, ShardId, limits};
+use restripe_model::{Content, ContentId, Group, RecordId, Shard, ShardId, limits};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{design::Design, prove::Proved, records::new_groups};
 use crate::{
-    catalog::{Catalog, Committed, Intent, Record, Stored, Transaction, Trash, keys},
+    catalog::{Catalog, Committed, Intent, Record, Stored, Transaction, Trash, codes, keys},
     garbage::{Collector, Scope},
     instance::Instance,
     intents::{self, Intents},
 };
 
-/// What a swap needs beside its groups and its trash: the object's record, with its attributes, and some keys.
+/// What a swap needs beside its groups and its trash: the content's record, and some keys.
 const RECORD_ROOM_BYTES: usize = 32 << 10;
 const DIGEST_BYTES: usize = 5;
 
-/// The object's record as this conversion last left it. Each swap rewrites it, so two conversions cannot interleave.
-pub type Fence = tokio::sync::Mutex<Stored<Object>>;
+/// The content's record as this conversion last left it. Each swap rewrites it, so two conversions cannot interleave.
+pub type Converting = tokio::sync::Mutex<Stored<Content>>;
 
 #[derive(Clone, new)]
 pub struct Swapper {
@@ -105,23 +105,23 @@ impl Pending<'_> {
     }
 
     /// Unless `may_defer`, the old shards are gone when this returns.
-    pub async fn swap(mut self, proved: &Proved, fence: Option<&Fence>, may_defer: bool) -> Result<()> {
+    pub async fn swap(mut self, proved: &Proved, converting: Option<&Converting>, may_defer: bool) -> Result<()> {
         let Swapper { instance, catalog, collector, .. } = self.swapper;
         let new = new_groups(&self.groups, proved.stripes(), self.scheme);
         assert_same_data(&self.groups, &new);
         let (change, trash) = replacement(self.content, self.old, &new);
-        let codes: Vec<&Code> = proved.stripes().iter().map(|stripe| &stripe.code).collect();
-        let change = catalog.with_codes(intents::finish(change, self.id), &codes).await?;
+        let used: Vec<&Code> = proved.stripes().iter().map(|stripe| &stripe.code).collect();
+        let change = codes::with_codes(catalog, intents::finish(change, self.id), &used).await?;
 
         instance.platform.failpoint("rework.before_swap").await;
-        let committed = match fence {
+        let committed = match converting {
             None => catalog.commit_with_trash(change, vec![trash]).await?,
-            Some(fence) => {
-                let mut object = fence.lock().await;
-                let value = Object { converting_to: Some(self.scheme), ..object.value.clone() };
-                let change = change.if_unchanged(&object).put(&object.key, &value);
+            Some(converting) => {
+                let mut content = converting.lock().await;
+                let value = Content { converting_to: Some(self.scheme), ..content.value.clone() };
+                let change = change.if_unchanged(&content).put_content(&value);
                 let committed = catalog.commit_with_trash(change, vec![trash]).await?;
-                committed.inspect(|committed| (object.revision, object.value) = (committed.revision, value))
+                committed.inspect(|committed| (content.revision, content.value) = (committed.revision, value))
             }
         };
         let Some(Committed { trash, .. }) = committed else {
@@ -143,7 +143,7 @@ impl Drop for Pending<'_> {
     fn drop(&mut self) {
         if self.renewing.is_some() && tokio::runtime::Handle::try_current().is_ok() {
             let (swapper, id, scope) = (self.swapper.clone(), self.id, self.scope.clone());
-            self.swapper.instance.spawn(async move { swapper.abandon(id, &scope).await });
+            self.swapper.instance.workers.spawn("garbage", async move { swapper.abandon(id, &scope).await });
         }
     }
 }

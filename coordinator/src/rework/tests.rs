@@ -207,7 +207,7 @@ fn a_copy_that_was_found_is_read_and_never_recorded() {
     let plan = plan("4+1,8+2");
     let groups = [group(&plan, &APART)];
     let copy = Shard { id: groups[0].data[0].id.successor(&SystemPlatform), node: node(9), ..groups[0].data[0] };
-    let options = Options { copies: Arc::new([(groups[0].data[0].id, copy)].into()), ..Options::repair(None) };
+    let options = Options { substitutes: Arc::new([(groups[0].data[0].id, copy)].into()), ..Options::repair(None) };
     assert_eq!(inventory(&plan, &groups, &options, &[0]).state(&copy), State::Found);
     let design = design(&plan, &groups, &options, &[0], 10).unwrap();
     assert!(

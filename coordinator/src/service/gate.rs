@@ -14,21 +14,19 @@ use std::{ops::Range, sync::Arc};
 
 use prost::Message;
 use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
-use restripe_model::RecordId;
 use restripe_replication::Access;
 use restripe_transfer::rpc::header;
-use sha2::{Digest, Sha256};
 use tonic::Request;
 
 use crate::{
     catalog::{Call, CallName, Catalog, LOST, RawKey},
+    legacy,
     membership::Membership,
 };
 
 pub fn name_of<T: Message>(request: &Request<T>) -> CallName {
     let id = request.metadata().get(header::CALL).and_then(|id| id.to_str().ok()?.parse().ok());
-    let hash = || RecordId::parse(&Sha256::digest(request.get_ref().encode_to_vec())[..16]).unwrap_or_default();
-    id.map_or_else(|| CallName::Request(hash()), CallName::Id)
+    id.map_or_else(|| legacy::name_of_call(request.get_ref()), CallName::Id)
 }
 
 #[derive(derive_new::new)]

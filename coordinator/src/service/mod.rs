@@ -18,15 +18,15 @@ use tonic::{Request, Response, Status, Streaming};
 
 use self::gate::name_of;
 use crate::{
-    backup::{Format, backup},
-    catalog::{Catalog, RawKey, engine::only, keys},
+    backup,
+    catalog::{Catalog, RawKey, codes, engine::only, keys},
     garbage::Collector,
     health::Health,
     jobs::{Scheduler, records},
+    legacy::{self, Windows},
     membership::Membership,
     namespace::{
         AccessKeys, Allocation, Buckets, DamagedRecords, Holds, Objects, PackCommit, Packs, Puts, Rules, Uploads,
-        Windows,
     },
     rescue::Rescue,
 };
@@ -63,8 +63,11 @@ impl Parts {
 }
 
 impl Gate<Parts> {
-    async fn backup_as(&self, format: Format) -> Reply<Replies<v1::Chunk>> {
-        let bytes = self.step(|parts| backup(&parts.catalog, format, parts.platform.now_ms())).await?;
+    async fn backup_as(
+        &self,
+        encoder: impl FnMut(&v1::CopyFrame) -> Vec<u8> + Send + 'static,
+    ) -> Reply<Replies<v1::Chunk>> {
+        let bytes = self.step(|parts| backup::backup(&parts.catalog, encoder, parts.platform.now_ms())).await?;
         self.check_has_nodes().await?;
         reply(bytes.map_ok(|data| v1::Chunk { data, force: false }).err_into().boxed())
     }
@@ -198,11 +201,10 @@ impl Coordinator for Gate<Parts> {
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
         let key = &request.get_ref().key;
-        let found = self
-            .read(&[object(key)], |Parts { objects, windows, .. }| async {
-                objects.get(key).await.inspect(|found| windows.remember(found))
-            })
-            .await?;
+        let found = self.read(&[object(key)], |parts| parts.objects.get(key)).await?;
+        if legacy::is_unversioned(&request) {
+            self.inspect().windows.remember(&found);
+        }
         reply(found.message())
     }
 
@@ -213,10 +215,11 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
-        let v1::ListGroupsRequest { content, offset, reads_packs } = request.into_inner();
+        let needs_windows = legacy::is_unversioned(&request) && !request.get_ref().reads_packs;
+        let v1::ListGroupsRequest { content, offset, .. } = request.into_inner();
         let content = ContentId::parse(&content)?;
         let groups = self.step(|parts| async move {
-            if !reads_packs && let Some(groups) = parts.windows.groups(content, offset).await? {
+            if needs_windows && let Some(groups) = parts.windows.groups(content, offset).await? {
                 return parts.with_directory(&groups).await;
             }
             parts.with_directory(&parts.objects.groups_from(content, offset).await?).await
@@ -248,7 +251,8 @@ impl Coordinator for Gate<Parts> {
 
     async fn get_code(&self, request: Request<v1::Id>) -> Reply<v1::CodeMatrix> {
         let id = CodeId::parse(&request.get_ref().id)?;
-        let code = self.step(|parts| parts.catalog.code(id)).await.or_else(|error| Windows::code(id).ok_or(error))?;
+        let code =
+            self.step(|parts| codes::get(&parts.catalog, id)).await.or_else(|error| Windows::code(id).ok_or(error))?;
         reply(v1::CodeMatrix { stored: code.to_bytes() })
     }
 
@@ -390,7 +394,7 @@ impl Coordinator for Gate<Parts> {
         let mut set = RuleSet::parse(request.into_inner())?;
         let setting = self.change_once(name, Some(()), |Parts { rules, .. }| async move {
             if !knows_expiration && set.version.is_some() {
-                rules.restore_unknown_parts(&mut set).await?;
+                legacy::restore_unknown_parts(rules, &mut set).await?;
             }
             rules.set(set).await
         });
@@ -418,11 +422,11 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn snapshot(&self, _: Request<Empty>) -> Reply<Self::SnapshotStream> {
-        self.backup_as(Format::Snapshot).await
+        self.backup_as(backup::encoder()).await
     }
 
     async fn backup(&self, _: Request<Empty>) -> Reply<Self::BackupStream> {
-        self.backup_as(Format::Old).await
+        self.backup_as(legacy::backup_encoder()).await
     }
 
     async fn restore(&self, request: Request<Streaming<v1::Chunk>>) -> Reply<v1::RestoreResponse> {

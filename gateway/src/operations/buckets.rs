@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use restripe_common::ErrorKind;
 use restripe_model::{Right, limits, tags, tags::Tags};
 
 use super::tagging;
 use crate::{
     dates::time,
-    errors::{Code, meaning, s3_error, to_s3, unsupported},
+    errors::{s3_error, to_s3, unsupported},
     gateway::Gateway,
     headers::{invalid_tag, owner},
     reply::{Answer, Reply},
@@ -33,7 +32,7 @@ pub async fn create(gateway: &Gateway, request: &Request) -> Answer {
     };
     gateway.read_xml_if_any(request, &CONFIGURATION, read).await?;
     let created = gateway.client.create_bucket(&request.bucket, tags.clone()).await;
-    if created.map_err(meaning(ErrorKind::Invalid, Code::TooManyBuckets))? != tags && !tags.is_empty() {
+    if created.map_err(to_s3)? != tags && !tags.is_empty() {
         return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists, with other tags"));
     }
     Ok(Reply::default().with("location", Some(format!("/{}", request.bucket))))
@@ -57,7 +56,7 @@ pub async fn get_versioning(gateway: &Gateway, request: &Request) -> Answer {
 
 pub async fn delete(gateway: &Gateway, Request { bucket, .. }: &Request) -> Answer {
     gateway.require_bucket(bucket).await?;
-    gateway.client.delete_bucket(bucket).await.map_err(meaning(ErrorKind::Refused, Code::BucketNotEmpty))?;
+    gateway.client.delete_bucket(bucket).await.map_err(to_s3)?;
     gateway.rules.forget(bucket);
     Ok(Reply::no_content())
 }

@@ -16,7 +16,7 @@ use crate::{
     checksums::{self, Algorithm, Claims, Kind, Method, md5},
     classes::STANDARD,
     conditions::Conditions,
-    errors::{S3Error, S3Result, no_upload, s3_error},
+    errors::{S3Error, S3Result, s3_error, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended},
     headers::{etag, is_kept},
     reply::{Answer, Reply},
@@ -162,7 +162,7 @@ impl Completion<'_> {
         let Some(object) = gateway.change_in_place(self.request, source, Some(class), &amendment).await? else {
             return gateway.precondition(&upload.spec.key, conditions).await.and(Err(source_replaced()));
         };
-        gateway.client.abort_upload(&upload.name()).await.map(|()| object).map_err(no_upload)
+        gateway.client.abort_upload(&upload.name()).await.map(|()| object).map_err(to_s3)
     }
 
     /// Gives each part that is a reference its bytes.
@@ -209,7 +209,7 @@ impl Completion<'_> {
         for _ in 0..MAX_ATTEMPTS {
             match self.gateway.client.assemble(&name, &self.parts, checksum, commit.clone()).await {
                 Err(error) if error.kind() == ErrorKind::Conflict && !self.conditions.is_empty() => {}
-                outcome => return outcome.map_err(no_upload),
+                outcome => return outcome.map_err(to_s3),
             }
             commit.precondition = self.gateway.precondition(&name.key, &self.conditions).await?;
         }

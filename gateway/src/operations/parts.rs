@@ -13,7 +13,7 @@ use crate::{
     body::Body,
     checksums::{self, Algorithm, Method},
     dates::time,
-    errors::{S3Result, no_upload, to_s3},
+    errors::{S3Result, to_s3},
     gateway::Gateway,
     headers::{etag, to_headers},
     reply::{Answer, Reply},
@@ -66,7 +66,7 @@ impl NewPart {
         commit: impl FnOnce(Commit) -> Commit,
     ) -> S3Result<Object> {
         let (staged, proof) = body.stage(gateway, self.spec.clone(), Some(self.id)).await?;
-        staged.commit(commit(proof)).await.map_err(no_upload)
+        staged.commit(commit(proof)).await.map_err(to_s3)
     }
 }
 

@@ -5,7 +5,7 @@ use restripe_model::{tags, tags::Tags};
 use super::amend::Amendment;
 use crate::{
     conditions::Conditions,
-    errors::{S3Result, no_bucket, s3_error},
+    errors::{S3Result, s3_error, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended},
     headers::invalid_tag,
     reply::{Answer, Reply},
@@ -60,15 +60,15 @@ pub async fn delete_from_object(gateway: &Gateway, request: &Request) -> Answer 
 }
 
 pub async fn get_of_bucket(gateway: &Gateway, request: &Request) -> Answer {
-    let tags = gateway.client.bucket_tags(&request.bucket).await.map_err(no_bucket)?;
+    let tags = gateway.client.bucket_tags(&request.bucket).await.map_err(to_s3)?;
     if tags.is_empty() { Err(s3_error!(NoSuchTagSet, "the bucket has no tags")) } else { Ok(describe(&tags)) }
 }
 
 pub async fn put_on_bucket(gateway: &Gateway, request: &Request) -> Answer {
     let tags = tags::parse_for_bucket(pairs_in_body(gateway, request).await?).map_err(invalid_tag)?;
-    gateway.client.set_bucket_tags(&request.bucket, tags).await.map(|()| Reply::no_content()).map_err(no_bucket)
+    gateway.client.set_bucket_tags(&request.bucket, tags).await.map(|()| Reply::no_content()).map_err(to_s3)
 }
 
 pub async fn delete_from_bucket(gateway: &Gateway, request: &Request) -> Answer {
-    gateway.client.set_bucket_tags(&request.bucket, Tags::new()).await.map(|()| Reply::no_content()).map_err(no_bucket)
+    gateway.client.set_bucket_tags(&request.bucket, Tags::new()).await.map(|()| Reply::no_content()).map_err(to_s3)
 }

@@ -7,7 +7,7 @@ use super::listing::{Query, without_bucket};
 use crate::{
     checksums::{Algorithm, Kind, Method},
     dates::{http_date, time},
-    errors::{S3Error, S3Result, no_upload, s3_error, to_s3},
+    errors::{S3Error, S3Result, s3_error, to_s3},
     gateway::{Gateway, full_key},
     headers::{attributes_and_tags, owner},
     reply::{Answer, Reply},
@@ -58,7 +58,7 @@ impl Gateway {
     async fn upload_error(&self, name: &UploadName, error: Error) -> S3Error {
         let bucket = name.key.split('/').next().filter(|_| error.kind() == ErrorKind::NotFound);
         let Some(bucket) = bucket else { return to_s3(error) };
-        self.require_bucket(bucket).await.err().unwrap_or_else(|| no_upload(error))
+        self.require_bucket(bucket).await.err().unwrap_or_else(|| to_s3(error))
     }
 
     /// Says when a rule will abort the upload, and which.

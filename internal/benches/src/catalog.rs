@@ -54,15 +54,18 @@ fn multiply_backup(cluster: &Cluster, objects: usize) -> Result<()> {
     let under = |prefix: &'static [u8]| records.iter().filter(move |record| record.key.starts_with(prefix));
     let (mut file, mut encoder) = (File::create(cluster.path("backup"))?, Encoder::default());
     for Record { key, value } in &records {
-        if !key.starts_with(b"group/") && !key.starts_with(b"object/") {
+        if ![&b"content/"[..], b"group/", b"object/"].iter().any(|table| key.starts_with(table)) {
             encoder.add(key, value);
         }
     }
+    let content = v1::Content::decode(&under(b"content/").next().context("no content")?.value[5..])?;
     // A value of format 1 has no checksum, and the restore gives it one.
     let unchecked = |body: &[u8]| [&[1], body].concat();
     let mut object = v1::Object::decode(&under(b"object/").next().context("no object")?.value[5..])?;
     for index in 0..objects {
         (object.key, object.content) = (format!("archive/2026/{index:09}.bin"), (index as u128).to_be_bytes().to_vec());
+        let content = v1::Content { id: object.content.clone(), ..content.clone() };
+        encoder.add(&[b"content/", &content.id[..]].concat(), &unchecked(&content.encode_to_vec()));
         for Record { key, value } in under(b"group/") {
             let group = v1::Group { key: object.key.clone(), ..v1::Group::decode(&value[5..])? };
             encoder.add(&[b"group/", &object.content[..], &key[22..]].concat(), &unchecked(&group.encode_to_vec()));

@@ -1,8 +1,12 @@
-//! One error type for every service, which keeps its kind and its message across gRPC.
+//! One error type for every service, which keeps its kind, its reason and its message across gRPC.
 
 use std::{fmt, io};
 
-use tonic::{Code, Status};
+use tonic::{Code, Status, metadata::MetadataValue};
+
+use crate::Reason;
+
+const REASON_HEADER: &str = "restripe-reason";
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -49,6 +53,7 @@ const CODES: [(ErrorKind, Code); 10] = [
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
+    reason: Option<Reason>,
     message: String,
 }
 
@@ -56,7 +61,7 @@ macro_rules! constructors {
     ($($name:ident => $kind:ident),*) => {$(
         #[doc(hidden)]
         pub fn $name(message: impl fmt::Display) -> Self {
-            Self { kind: ErrorKind::$kind, message: message.to_string() }
+            Self { kind: ErrorKind::$kind, reason: None, message: message.to_string() }
         }
     )*};
 }
@@ -77,16 +82,26 @@ impl Error {
         self.kind
     }
 
+    #[doc(hidden)]
+    pub fn reason(&self) -> Option<Reason> {
+        self.reason
+    }
+
+    #[doc(hidden)]
+    pub fn because(self, reason: impl Into<Option<Reason>>) -> Self {
+        Self { reason: reason.into(), ..self }
+    }
+
     /// Puts `context` before the message.
     #[doc(hidden)]
     pub fn within(self, context: impl fmt::Display) -> Self {
-        Self { kind: self.kind, message: format!("{context}: {}", self.message) }
+        Self { message: format!("{context}: {}", self.message), ..self }
     }
 
     /// Adds the earlier failure that led to this one.
     #[doc(hidden)]
     pub fn after(self, cause: &Self) -> Self {
-        Self { kind: self.kind, message: format!("{} (after {cause})", self.message) }
+        Self { message: format!("{} (after {cause})", self.message), ..self }
     }
 
     /// The kind as a gRPC status code.
@@ -103,7 +118,7 @@ impl Error {
             Code::OutOfRange => ErrorKind::Invalid,
             code => CODES.iter().find(|(_, known)| *known == code).map_or(ErrorKind::Other, |(kind, _)| *kind),
         };
-        Self { kind, message: message.to_string() }
+        Self { kind, reason: None, message: message.to_string() }
     }
 }
 
@@ -117,24 +132,46 @@ impl std::error::Error for Error {}
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        Self::new(Code::from_i32(error.code()), error.message)
+        let mut status = Self::new(Code::from_i32(error.code()), error.message);
+        if let Some(name) = error.reason.and_then(Reason::name) {
+            status.metadata_mut().insert(REASON_HEADER, MetadataValue::from_static(name));
+        }
+        status
     }
 }
 
 impl From<Status> for Error {
     fn from(status: Status) -> Self {
         // Only a status made by our own transport has a source, and the innermost one names the cause.
-        match std::iter::successors(std::error::Error::source(&status), |cause| cause.source()).last() {
-            Some(cause) => {
-                let cause = cause.to_string();
-                Self::unreachable(explain_certificate(&cause).unwrap_or(cause))
+        let causes = std::iter::successors(std::error::Error::source(&status), |cause| cause.source());
+        if let Some(cause) = causes.last() {
+            return connection_failure(cause);
+        }
+        let error = Self::from_code(status.code() as i32, status.message());
+        match status.code() {
+            // tonic gives this case no code of its own.
+            Code::Internal if status.message().starts_with("Unexpected EOF") => {
+                Self::unreachable("the connection ended in mid-message").because(Reason::NoConnection)
             }
-            None if status.code() == Code::Internal && status.message().starts_with("Unexpected EOF") => {
-                Self::unreachable("the connection ended in mid-message")
+            Code::Unknown | Code::Cancelled => error.because(Reason::NoConnection),
+            Code::Unimplemented => {
+                Self::other("the service does not know this call. If it is of an earlier release, upgrade it")
+                    .because(Reason::UnknownCall)
             }
-            None => Self::from_code(status.code() as i32, status.message()),
+            _ => {
+                let name = status.metadata().get(REASON_HEADER).and_then(|name| name.to_str().ok());
+                error.because(name.and_then(Reason::from_name))
+            }
         }
     }
+}
+
+fn connection_failure(cause: &(dyn std::error::Error + 'static)) -> Error {
+    if let Some(advice) = explain_certificate(&cause.to_string()) {
+        return Error::unreachable(advice).because(Reason::BadCertificate);
+    }
+    let is_refused = cause.downcast_ref().is_some_and(|io: &io::Error| io.kind() == io::ErrorKind::ConnectionRefused);
+    Error::unreachable(cause).because(if is_refused { Reason::ConnectionRefused } else { Reason::NoConnection })
 }
 
 impl From<io::Error> for Error {
@@ -146,8 +183,6 @@ impl From<io::Error> for Error {
         }
     }
 }
-
-const BAD_CERTIFICATE: &str = "its TLS certificate cannot be used";
 
 /// Puts what rustls says of a peer's certificate in words that tell an operator what to do.
 fn explain_certificate(complaint: &str) -> Option<String> {
@@ -162,10 +197,17 @@ fn explain_certificate(complaint: &str) -> Option<String> {
     } else {
         reason
     };
-    Some(format!("{BAD_CERTIFICATE}: {advice}"))
+    Some(format!("its TLS certificate cannot be used: {advice}"))
 }
 
-/// Whether a call failed on a certificate, which waiting will not cure.
-pub fn is_bad_certificate(error: &Error) -> bool {
-    error.to_string().contains(BAD_CERTIFICATE)
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reason_crosses_grpc_unless_it_is_about_the_senders_own_connection() {
+        let sent = |reason| Error::from(Status::from(Error::refused("no").because(reason).within("context")));
+        assert_eq!(sent(Reason::BucketNotEmpty), Error::refused("context: no").because(Reason::BucketNotEmpty));
+        assert_eq!(sent(Reason::ConnectionRefused), Error::refused("context: no"));
+    }
 }

@@ -1,4 +1,4 @@
-//! What all of restripe uses: the error type, the interface to the machine, and metrics.
+//! What all of restripe uses: errors, the interface to the machine, timeouts, background workers and metrics.
 //!
 //! Internal: this crate's Rust items are not a stable interface, except where `restripe-client` exports them.
 
@@ -7,8 +7,13 @@ mod error;
 mod file;
 pub mod metrics;
 mod platform;
+mod reason;
+pub mod timeouts;
+mod workers;
 
 pub use allocator::tune_allocator;
-pub use error::{Error, ErrorKind, Result, is_bad_certificate};
+pub use error::{Error, ErrorKind, Result};
 pub use file::read_exact_at;
 pub use platform::{Listener, Platform, Safeguard, Socket, SystemPlatform, blocking, blocking_steps};
+pub use reason::Reason;
+pub use workers::Workers;

@@ -25,6 +25,10 @@ impl Gauges {
         self.0.get_or_create(&labels).set(i64::try_from(value).unwrap_or(i64::MAX));
     }
 
+    pub fn add(&self, labels: &[(&'static str, &str)], count: i64) {
+        self.0.get_or_create(&labels.iter().map(|&(name, value)| (name, value.to_owned())).collect()).inc_by(count);
+    }
+
     pub fn clear(&self) {
         self.0.clear();
     }

@@ -64,6 +64,9 @@ pub trait Platform: Send + Sync + 'static {
     /// A named step at which the simulation may crash or pause the process. It does nothing on a real machine.
     async fn failpoint(&self, _point: &'static str) {}
 
+    /// Tells the simulation of a panic that a worker has survived, which would otherwise pass unseen there.
+    fn note_panic(&self, _message: &str) {}
+
     /// Lets a test damage a result between its multiplication and its checksum.
     fn tamper(&self, _result: &mut [u8]) {}
 

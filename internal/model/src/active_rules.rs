@@ -18,21 +18,41 @@ fn packed_due_ms(object: &Object, transition: &Transition) -> u64 {
 
 /// The enabled rules, at one moment.
 pub struct ActiveRules {
+    /// In the order of their prefixes.
     pub rules: Vec<Rule>,
     now_ms: u64,
 }
 
 impl ActiveRules {
-    pub fn new(rules: Vec<Rule>, now_ms: u64) -> Self {
-        Self { rules: rules.into_iter().filter(|rule| !rule.disabled).collect(), now_ms }
+    pub fn new(mut rules: Vec<Rule>, now_ms: u64) -> Self {
+        rules.retain(|rule| !rule.disabled);
+        rules.sort_by(|a, b| a.prefix.cmp(&b.prefix));
+        Self { rules, now_ms }
+    }
+
+    /// The rules whose prefix `key` starts with, found without a look at the others.
+    fn reaching(&self, key: &str) -> Vec<&Rule> {
+        let up_to = |start: &[u8]| self.rules.partition_point(|rule| rule.prefix.as_bytes() <= start);
+        let (mut found, mut end) = (Vec::new(), up_to(key.as_bytes()));
+        while let Some(rule) = self.rules[..end].last() {
+            let shared = rule.prefix.bytes().zip(key.bytes()).take_while(|(own, theirs)| own == theirs).count();
+            if shared == rule.prefix.len() {
+                found.push(rule);
+                end -= 1;
+            } else {
+                // Any earlier prefix of the key is no longer than what this one has in common with it.
+                end = up_to(&key.as_bytes()[..shared]);
+            }
+        }
+        found
     }
 
     pub fn has_expired(&self, object: &Object) -> bool {
-        self.rules.iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= self.now_ms))
+        self.reaching(&object.key).iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= self.now_ms))
     }
 
     fn transitions(&self, object: &Object) -> impl Iterator<Item = &Transition> {
-        self.rules.iter().filter(|rule| rule.covers(object)).flat_map(|rule| &rule.transitions)
+        self.reaching(&object.key).into_iter().filter(|rule| rule.covers(object)).flat_map(|rule| &rule.transitions)
     }
 
     /// The widest code that an object is old enough for, unless it has that or a wider one.
@@ -53,7 +73,7 @@ impl ActiveRules {
     }
 
     pub fn is_abandoned(&self, upload: &Upload) -> bool {
-        self.rules
+        self.reaching(&upload.spec.key)
             .iter()
             .any(|rule| rule.abort_ms(&upload.spec.key, upload.started_ms).is_some_and(|ms| ms <= self.now_ms))
     }
@@ -73,6 +93,19 @@ impl ActiveRules {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_rules_that_reach_a_key_are_those_that_a_look_at_all_would_find() {
+        let texts = ["", "a", "a", "aa", "aab", "ab", "aba", "abb", "b", "bé", "bê"];
+        let rule = |prefix: &&str| Rule { prefix: (*prefix).to_owned(), ..Default::default() };
+        for skipped in 0..texts.len() {
+            let rules = ActiveRules::new(texts[skipped..].iter().rev().map(rule).collect(), 0);
+            for key in texts.iter().flat_map(|text| ["", "a", "z"].map(|end| format!("{text}{end}"))) {
+                let expected = Vec::from_iter(rules.rules.iter().rev().filter(|rule| key.starts_with(&rule.prefix)));
+                assert_eq!(rules.reaching(&key), expected, "{key}");
+            }
+        }
+    }
 
     #[test]
     fn an_object_goes_to_the_widest_code_that_is_due_and_never_back() {

@@ -13,7 +13,7 @@ use restripe_codes::{MAX_ALPHA, Scheme};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{CodeId, NodeId, PartId, ShardId, code_error, limits, parse_scheme};
+use crate::{CodeId, ContentId, NodeId, PartId, ShardId, code_error, limits, parse_scheme};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Shard {
@@ -118,10 +118,11 @@ impl Owner {
     }
 }
 
-/// Consecutive data shards of an object, and the stripes that protect them. One catalog record.
+/// Consecutive data shards of a content, and the stripes that protect them. One catalog record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
-    /// Its object's, or for a pack a name to show in messages.
+    /// These two say what it was written for, and are for messages and for mending a damaged catalog. They do not decide
+    /// whether it is needed. A pack has no key.
     pub key: String,
     pub owner: Owner,
     pub offset: u64,
@@ -133,6 +134,11 @@ pub struct Group {
 }
 
 impl Group {
+    /// What a message calls it.
+    pub fn name(&self, content: ContentId) -> String {
+        if self.owner.is_pack() { format!("pack {content}") } else { self.key.clone() }
+    }
+
     pub fn length(&self) -> u64 {
         self.used_bytes.iter().sum()
     }

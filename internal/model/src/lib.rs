@@ -7,11 +7,13 @@
 
 mod access_key;
 mod active_rules;
+mod content;
 pub mod copies;
 mod fingerprints;
 mod ids;
 mod job;
 mod layout;
+mod legacy;
 pub mod limits;
 pub mod manifest;
 mod object;
@@ -20,17 +22,17 @@ mod plans;
 mod rules;
 pub mod tags;
 mod upload;
-mod window;
 
 pub use access_key::{AccessKey, Right};
 pub use active_rules::{ActiveRules, Cohort};
+pub use content::Content;
 pub use fingerprints::Fingerprints;
 pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, PackPrefix, RecordId, ShardId};
 pub use job::{JobKind, is_dry_run};
 pub use layout::{Group, Owner, Shard, Stripe};
+pub use legacy::Window;
 pub use object::{Attributes, Commit, HASH_ATTRIBUTE, ListEntry, Object, ObjectSpec, Precondition, non_empty};
 pub use pack::{Extent, PackLayout, is_small};
 pub use plans::{check_plan, code_error, parse_plan, parse_scheme, plan_for, plan_from};
 pub use rules::{Expiration, Filter, Rule, RuleSet, Transition};
 pub use upload::{Part, PartId, Upload, UploadName};
-pub use window::Window;

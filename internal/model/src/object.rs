@@ -55,14 +55,15 @@ impl ObjectSpec {
     }
 }
 
-/// One stored version of a key. A part and a pack each have such a record too.
+/// One stored version of a key, or of a part of an upload. Its bytes are in a [`Content`](crate::Content).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Object {
     pub key: String,
-    /// Names this version, and its groups if it has any. An overwrite makes a new one.
+    /// Names this version, and its content unless it is packed or empty. An overwrite makes a new one.
     pub content: ContentId,
     pub size_bytes: u64,
     pub modified_ms: u64,
+    /// This and the next are its content's. Its stored record has them only as they were when it was last written.
     pub code: Scheme,
     /// The code that some of its groups already have, while a conversion has begun and not ended.
     pub converting_to: Option<Scheme>,
@@ -77,12 +78,17 @@ pub struct Object {
 
 impl Object {
     /// The content whose groups hold its bytes: its own, or its pack.
-    pub fn holder(&self) -> ContentId {
+    pub fn stored_in(&self) -> ContentId {
         self.extent.map_or(self.content, |extent| extent.pack)
     }
 
+    /// Whether it has a content that no other object shares.
+    pub fn has_own_content(&self) -> bool {
+        self.extent.is_none() && self.size_bytes > 0
+    }
+
     /// Where its bytes are in that content.
-    pub fn bytes_in_holder(&self) -> Range<u64> {
+    pub fn stored_range(&self) -> Range<u64> {
         let offset = self.extent.map_or(0, |extent| extent.offset);
         offset..offset + self.size_bytes
     }

@@ -7,6 +7,7 @@
 mod bound_recipe;
 mod content;
 mod executor;
+mod health;
 mod multiplier;
 mod pacer;
 mod peers;
@@ -22,11 +23,12 @@ pub use content::{
     CHUNK_BYTES, ContentStore, Fetch, GroupData, GroupPage, GroupWriter, Input, Layouts, RemoteLayouts, Unit, replaced,
 };
 pub use executor::{Options, Outcome, run, slice_bytes};
+pub use health::{Activity, Liveness, PeerHealth};
 pub use multiplier::Multiplier;
 pub use pacer::Pacer;
 pub use peers::{Peers, directory_version};
 pub use reader::Reader;
 pub use retry::Retries;
 pub use salvage::Salvager;
-pub use shards::{Failure, Read, Shards, Slices, check_blocks, in_time, unless_silent};
+pub use shards::{Failure, Read, Shards, Slices, check_blocks, unless_silent};
 pub use writer::Writer;

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use parking_lot::RwLock;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::Stopwatch};
 use restripe_model::{ClusterId, Fingerprints, JobId, NodeId, Shard, limits};
 use restripe_proto::{
     checksum::RunningCrc,
@@ -14,12 +14,9 @@ use restripe_proto::{
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    Read, Shards, Slices,
+    PeerHealth, Read, Shards, Slices,
     rpc::{Dialer, Link, Purpose, bulk, header},
 };
-
-/// Most steps end sooner, and so cost no ping.
-const PING_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Changes whenever a node's address does.
 pub fn directory_version(directory: &v1::Directory) -> u32 {
@@ -41,13 +38,14 @@ struct Addresses {
 pub struct Peers {
     dialer: Dialer,
     addresses: Arc<RwLock<Addresses>>,
+    health: Arc<PeerHealth>,
     purpose: Purpose,
     conversion: Option<JobId>,
 }
 
 impl Peers {
     pub fn new(dialer: Dialer) -> Self {
-        Self { dialer, addresses: Arc::default(), purpose: Purpose::Other, conversion: None }
+        Self { dialer, addresses: Arc::default(), health: Arc::default(), purpose: Purpose::Other, conversion: None }
     }
 
     /// The same connections, with calls that tell nodes what they are for.
@@ -62,6 +60,10 @@ impl Peers {
 
     pub fn dialer(&self) -> &Dialer {
         &self.dialer
+    }
+
+    pub fn health(&self) -> &Arc<PeerHealth> {
+        &self.health
     }
 
     pub fn learn(&self, directory: &v1::Directory) -> Result<()> {
@@ -126,9 +128,9 @@ impl Shards for Peers {
 
     async fn until_silent(&self, node: NodeId, limit: Duration) {
         loop {
-            sleep(PING_INTERVAL).await;
+            sleep(timeouts::PING_INTERVAL).await;
             if let Some(address) = self.address(node)
-                && timeout(limit, self.dialer.ping(&address)).await.is_err()
+                && Stopwatch::default().wait(limit, self.dialer.ping(&address)).await.is_none()
             {
                 return;
             }

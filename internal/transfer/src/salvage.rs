@@ -24,14 +24,11 @@ use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream, stream::BoxStream};
 use parking_lot::Mutex;
 use restripe_codes::{Code, Selection, Slot};
-use restripe_common::{Error, ErrorKind, Platform, Result};
+use restripe_common::{Error, ErrorKind, Platform, Result, timeouts};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::{checksum::BLOCK_BYTES, v1};
 
 use crate::{Multiplier, Read, Reader, Shards, Slices};
-
-/// How long one shard may take over one call.
-const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The blocks of a column that have been asked for, by place in the stripe and subsymbol. None is a bad block.
 type Column = BTreeMap<(usize, usize), Option<Bytes>>;
@@ -83,7 +80,7 @@ impl Stripe {
         }
         let read = Read { shard: self.shards[place], subsymbols: subsymbols.to_vec() };
         let slice_bytes = ((range.end - range.start) as usize).next_multiple_of(BLOCK_BYTES);
-        let mut reader = Reader::new(self.nodes.clone(), &[read], range, slice_bytes, CALL_TIMEOUT);
+        let mut reader = Reader::new(self.nodes.clone(), &[read], range, slice_bytes, timeouts::SALVAGE_CALL);
         let pieces = reader.next().await.map_err(|mut failures| failures.swap_remove(0).error);
         for transfer in reader.transfers() {
             *self.received_bytes.lock().entry(place).or_default() += transfer.bytes;

@@ -4,12 +4,9 @@ use std::{ops::Range, time::Duration};
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::in_time};
 use restripe_model::{Fingerprints, NodeId, Shard};
 use restripe_proto::{checksum::BLOCK_BYTES, v1};
-use tokio::time::timeout;
-
-const LEAST_SILENCE: Duration = Duration::from_millis(2500);
 
 pub type Slices = BoxStream<'static, Result<v1::Slice>>;
 
@@ -103,10 +100,6 @@ pub async fn within<T>(
     in_time(limit, unless_silent(shards, node, limit, step)).await
 }
 
-pub async fn in_time<T>(limit: Duration, step: impl Future<Output = Result<T>>) -> Result<T> {
-    timeout(limit, step).await.unwrap_or_else(|_| Err(Error::slow(format!("no answer in {limit:?}"))))
-}
-
 /// Like [`within`], for work of any length on a node that gets `slice_timeout` for each slice.
 pub async fn unless_silent<T>(
     shards: &dyn Shards,
@@ -114,7 +107,7 @@ pub async fn unless_silent<T>(
     slice_timeout: Duration,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    let limit = (slice_timeout / 4).max(LEAST_SILENCE);
+    let limit = (slice_timeout / 4).max(timeouts::LEAST_SILENCE);
     tokio::select! {
     biased;
     outcome = work => outcome,

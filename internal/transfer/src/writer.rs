@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, timeouts, timeouts::in_time};
 use restripe_model::{Fingerprints, Shard};
 use restripe_proto::v1;
 use tokio::sync::mpsc;
@@ -13,11 +13,8 @@ use tracing::Instrument;
 
 use crate::{
     Failure, Read, Shards,
-    shards::{in_time, unless_silent, within},
+    shards::{unless_silent, within},
 };
-
-/// A busy disk can take long over a sync, so the last step gets this much more time than a slice.
-const SYNC_ALLOWANCE: Duration = Duration::from_secs(20);
 
 struct Target {
     shard: Shard,
@@ -59,7 +56,7 @@ impl Writer {
         let finishes = self.targets.iter_mut().map(|target| {
             let shard = target.shard;
             let finish = unless_silent(&*self.shards, shard.node, self.slice_timeout, target.finish());
-            blame(shard, in_time(self.slice_timeout + SYNC_ALLOWANCE, finish))
+            blame(shard, in_time(self.slice_timeout + timeouts::SYNC, finish))
         });
         all_or_failures(join_all(finishes).await)
     }

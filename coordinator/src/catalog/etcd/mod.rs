@@ -1,7 +1,7 @@
 //! The catalog in etcd, for any number of coordinators.
 
+mod paging;
 mod quota;
-mod window;
 mod wire;
 
 use std::{
@@ -16,21 +16,30 @@ use std::{
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use prost::Message;
-use restripe_common::{Error, ErrorKind, Result};
+use restripe_common::{Error, ErrorKind, Reason, Result, timeouts, timeouts::in_time};
 use restripe_transfer::rpc::Dialer;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tonic::{Request, client::Grpc, codegen::http::uri::PathAndQuery};
 use tonic_prost::ProstCodec;
 
-use super::engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View};
+use super::engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View, only};
 
-/// One member gets this long, and all of them together get long enough for an election.
-const MEMBER_TIMEOUT: Duration = Duration::from_secs(3);
-const OUTAGE: Duration = Duration::from_secs(8);
 /// A page of the largest records.
 const MAX_RESPONSE_BYTES: usize = 256 << 20;
-/// What etcd says of a revision that it no longer has, or does not have since it was rolled back.
-const NO_SUCH_REVISION: [&str; 2] = ["has been compacted", "is a future revision"];
+
+/// etcd tells these cases apart only by their messages, which are part of its interface.
+fn translate(status: tonic::Status) -> Error {
+    let says = |text: &str| status.message().contains(text);
+    if says("has been compacted") || says("is a future revision") {
+        Error::conflict("etcd compacted its history during a long read. Try again").because(Reason::RevisionGone)
+    } else if says("database space exceeded") {
+        Error::full(quota::FULL).because(Reason::QuotaReached)
+    } else if says("too many requests") {
+        Error::unreachable(status.message())
+    } else {
+        status.into()
+    }
+}
 
 #[derive(Clone)]
 pub struct Etcd {
@@ -49,7 +58,7 @@ struct Shared {
     mark: Mutex<Option<(u64, Instant)>>,
     condition: Mutex<Condition>,
     quota: quota::Quota,
-    windows: window::Windows,
+    pager: paging::Pager,
 }
 
 impl Etcd {
@@ -65,7 +74,7 @@ impl Etcd {
             mark: Mutex::default(),
             condition: Mutex::default(),
             quota: Default::default(),
-            windows: Default::default(),
+            pager: Default::default(),
         };
         Ok(Self { shared: Arc::new(shared), at: None })
     }
@@ -89,9 +98,9 @@ impl Etcd {
         let call = async {
             client.ready().await.map_err(Error::unreachable)?;
             let answer = client.unary(Request::new(request), PathAndQuery::from_static(path), ProstCodec::default());
-            Ok(answer.await?.into_inner())
+            answer.await.map(|answer| answer.into_inner()).map_err(translate)
         };
-        timeout(MEMBER_TIMEOUT, call).await.unwrap_or_else(|_| Err(Error::slow("no answer")))
+        in_time(timeouts::ETCD_MEMBER, call).await
     }
 
     /// Any error may be one member's own, as with a learner or a bad disk, so the others are asked too.
@@ -101,7 +110,7 @@ impl Etcd {
         request: Q,
     ) -> Result<A> {
         let Shared { dialer, members, current, .. } = &*self.shared;
-        let (give_up, mut refusals_in_a_row) = (Instant::now() + OUTAGE, 0);
+        let (give_up, mut refusals_in_a_row) = (Instant::now() + timeouts::ETCD_OUTAGE, 0);
         loop {
             let turn = current.load(Ordering::Relaxed);
             let member = &members[turn % members.len()];
@@ -109,17 +118,14 @@ impl Etcd {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
-            let says = |text: &str| error.to_string().contains(text);
-            if NO_SUCH_REVISION.into_iter().any(says) {
-                return Err(Error::conflict("etcd compacted its history during a long read. Try again"));
-            }
-            if says(quota::EXCEEDED) {
+            if error.reason() == Some(Reason::QuotaReached) {
                 *self.shared.condition.lock() = Condition::Unwritable(quota::FULL.to_owned());
-                return Err(Error::full(quota::FULL));
+            }
+            if matches!(error.reason(), Some(Reason::RevisionGone | Reason::QuotaReached)) {
+                return Err(error);
             }
             current.compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed).ok();
-            let is_passing =
-                matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow) || says("too many requests");
+            let is_passing = matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow);
             refusals_in_a_row = if is_passing { 0 } else { refusals_in_a_row + 1 };
             if refusals_in_a_row == members.len() {
                 return Err(Error::other(format!("etcd at {member}: {error}")));
@@ -134,14 +140,18 @@ impl Etcd {
         }
     }
 
+    fn range_request(&self, keys: Range<RawKey>, limit: usize, at: Option<u64>) -> wire::RangeRequest {
+        let (key, range_end) = (self.key(&keys.start), self.key(&keys.end));
+        wire::RangeRequest { key, range_end, limit: limit as i64, revision: at.unwrap_or(0) as i64 }
+    }
+
     async fn read(&self, keys: Range<RawKey>, limit: usize, at: Option<u64>) -> Result<wire::RangeResponse> {
-        let request = wire::RangeRequest {
-            key: self.key(&keys.start),
-            range_end: self.key(&keys.end),
-            limit: limit as i64,
-            revision: at.unwrap_or(0) as i64,
-        };
-        self.call("/etcdserverpb.KV/Range", request).await
+        self.call("/etcdserverpb.KV/Range", self.range_request(keys, limit, at)).await
+    }
+
+    fn entry(&self, mut found: wire::KeyValue) -> Entry {
+        let key = found.key.split_off(self.shared.prefix.len());
+        Entry { key, value: found.value, revision: found.mod_revision as u64 }
     }
 }
 
@@ -155,19 +165,32 @@ impl View for Etcd {
     }
 
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
-        let entry = |mut found: wire::KeyValue| Entry {
-            key: found.key.split_off(self.shared.prefix.len()),
-            value: found.value,
-            revision: found.mod_revision as u64,
-        };
         // One page may take several calls, which must all see the same revision.
         let first = &OnceLock::new();
         let fetch = |keys: Range<RawKey>, limit: usize| async move {
             let answer = self.read(keys, limit, self.at.or(first.get().copied())).await?;
             first.get_or_init(|| answer.header.revision as u64);
-            Ok((answer.kvs.into_iter().map(entry).collect(), answer.count as usize))
+            Ok((answer.kvs.into_iter().map(|found| self.entry(found)).collect(), answer.count as usize))
         };
-        self.shared.windows.read(keys, limit, fetch).await
+        self.shared.pager.read(keys, limit, fetch).await
+    }
+
+    /// A transaction that only reads looks many keys up in one round trip.
+    async fn entries(&self, keys: Vec<RawKey>) -> Result<Vec<Option<Entry>>> {
+        let mut entries = Vec::new();
+        for batch in keys.chunks(Transaction::MAX_OPERATIONS) {
+            let lookup = |key: &RawKey| wire::Operation {
+                range: Some(self.range_request(only(key.clone()), 1, self.at)),
+                ..Default::default()
+            };
+            let request = wire::TxnRequest { compare: Vec::new(), success: batch.iter().map(lookup).collect() };
+            let answer: wire::TxnResponse = self.call("/etcdserverpb.KV/Txn", request).await?;
+            if answer.responses.len() != batch.len() {
+                return Err(Error::other("etcd has left some lookups unanswered"));
+            }
+            entries.extend(answer.responses.into_iter().map(|own| own.range?.kvs.pop().map(|found| self.entry(found))));
+        }
+        Ok(entries)
     }
 }
 
@@ -188,15 +211,20 @@ impl Engine for Etcd {
             }
         };
         let operation = |(key, value): (RawKey, Option<Vec<u8>>)| match value {
-            Some(value) => wire::Operation { put: Some(wire::Write { key: self.key(&key), value }), delete: None },
-            None => wire::Operation { put: None, delete: Some(wire::Write { key: self.key(&key), value: Vec::new() }) },
+            Some(value) => {
+                wire::Operation { put: Some(wire::Write { key: self.key(&key), value }), ..Default::default() }
+            }
+            None => wire::Operation {
+                delete: Some(wire::Write { key: self.key(&key), value: Vec::new() }),
+                ..Default::default()
+            },
         };
         let request = wire::TxnRequest {
             compare: transaction.expectations.into_iter().map(compare).collect(),
             success: transaction.writes.into_iter().map(operation).collect(),
         };
         match self.call("/etcdserverpb.KV/Txn", request).await {
-            Ok(wire::TxnResponse { succeeded: true, header }) => Reply::Applied(header.revision as u64),
+            Ok(wire::TxnResponse { succeeded: true, header, .. }) => Reply::Applied(header.revision as u64),
             Ok(wire::TxnResponse { succeeded: false, .. }) => Reply::Unmet,
             Err(error) => Reply::Unknown(error),
         }
@@ -241,7 +269,7 @@ impl Etcd {
             .await
         {
             // Another coordinator got there first.
-            Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
+            Err(error) if error.reason() == Some(Reason::RevisionGone) => Ok(()),
             outcome => outcome,
         }
     }

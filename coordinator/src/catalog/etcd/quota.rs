@@ -16,8 +16,6 @@ use tower::ServiceExt;
 use super::wire;
 use crate::catalog::engine::Condition;
 
-/// What etcd says of a write at its quota.
-pub const EXCEEDED: &str = "database space exceeded";
 pub const FULL: &str = "etcd is out of space: it has reached its quota, and takes no writes. Reads go on. Run `etcdctl \
     compact` at the latest revision and `etcdctl defrag --cluster`, or restart etcd with a larger --quota-backend-bytes. \
     Then run `etcdctl alarm disarm`";

@@ -71,6 +71,8 @@ pub struct Write {
 
 #[derive(Clone, Message)]
 pub struct Operation {
+    #[prost(message, optional, tag = "1")]
+    pub range: Option<RangeRequest>,
     #[prost(message, optional, tag = "2")]
     pub put: Option<Write>,
     #[prost(message, optional, tag = "3")]
@@ -91,6 +93,14 @@ pub struct TxnResponse {
     pub header: Header,
     #[prost(bool, tag = "2")]
     pub succeeded: bool,
+    #[prost(message, repeated, tag = "3")]
+    pub responses: Vec<OperationResponse>,
+}
+
+#[derive(Clone, Message)]
+pub struct OperationResponse {
+    #[prost(message, optional, tag = "1")]
+    pub range: Option<RangeResponse>,
 }
 
 #[derive(Clone, Message)]

@@ -1,4 +1,4 @@
-//! Converts the groups of one object, or of one pack.
+//! Converts the groups of one content.
 //!
 //! The groups are reworked a batch at a time, and each batch is swapped on its own. Until the last is done the record
 //! says `converting_to`, and has groups at both codes. It can be read throughout, and a job that is taken over passes
@@ -7,7 +7,7 @@
 use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
 use restripe_codes::{Method, Scheme};
 use restripe_common::{Error, ErrorKind, Platform, Result, blocking};
-use restripe_model::{ContentId, Group, Object, limits};
+use restripe_model::{Content, ContentId, Group, limits};
 use restripe_proto::v1::job_spec::{Convert, convert};
 
 use crate::{
@@ -15,18 +15,14 @@ use crate::{
     jobs::{
         batches::{MAX_GROUPS, next_batch},
         context::Context,
-        locks::KeyLocks,
     },
+    locks::KeyLocks,
     membership::Membership,
-    rework::{Fence, Goal, Options},
+    rework::{Converting, Goal, Options},
 };
 
 /// A pass starts again when a repair, a compaction or another conversion changes something under it.
 pub const MAX_PASSES: usize = 8;
-
-pub fn gone(key: &str) -> Error {
-    Error::not_found(format!("{key:?} was overwritten or deleted during its conversion"))
-}
 
 pub fn keeps_changing() -> Error {
     Error::conflict("the object keeps changing. Try again")
@@ -41,8 +37,8 @@ pub enum Ending {
     Converted,
     /// It had the new code already.
     Unchanged,
-    /// The object is in a pack now, and has no groups of its own to convert.
-    Packed,
+    /// The content has been deleted. Its object may live on in a pack.
+    Gone,
 }
 
 /// One running job.
@@ -57,23 +53,13 @@ pub struct InPlace<'a> {
 }
 
 impl InPlace<'_> {
-    /// The record as it is now, unless other contents have taken its key.
-    async fn reread(&self, record: &Stored<Object>) -> Result<Stored<Object>> {
-        let now = self.catalog.get(&record.key).await?;
-        now.filter(|now| now.value.content == record.value.content).ok_or_else(|| gone(&record.value.key))
-    }
-
     /// `on_bytes` is told of each further part that has been converted.
-    pub async fn convert(&self, chosen: &Stored<Object>, on_bytes: &(dyn Fn(u64) + Sync)) -> Result<Ending> {
-        let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&chosen.value.key).await) };
-        let first = self.reread(chosen).await?;
-        if first.value.extent.is_some() {
-            return Ok(Ending::Packed);
-        }
-        if first.value.is_at(self.to) || first.value.size_bytes == 0 {
-            self.context.progress.note_source(first.value.code);
-        }
+    pub async fn convert(&self, id: ContentId, on_bytes: &(dyn Fn(u64) + Sync)) -> Result<Ending> {
+        let key = keys::CONTENTS.key(id);
+        let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&key).await) };
+        let Some(first) = self.catalog.get(&key).await? else { return Ok(Ending::Gone) };
         if first.value.is_at(self.to) {
+            self.context.progress.note_source(self.to);
             return Ok(Ending::Unchanged);
         }
         let method = match self.spec.method() {
@@ -88,7 +74,7 @@ impl InPlace<'_> {
             is_dry_run: self.spec.dry_run,
             ..Options::repair(None)
         };
-        Pass { job: self, options, fence: Fence::new(first), on_bytes }.repeat_until_done(chosen).await
+        Pass { job: self, options, converting: Converting::new(first), on_bytes }.repeat_until_done(id).await
     }
 }
 
@@ -96,30 +82,28 @@ impl InPlace<'_> {
 struct Pass<'a> {
     job: &'a InPlace<'a>,
     options: Options,
-    fence: Fence,
+    converting: Converting,
     on_bytes: &'a (dyn Fn(u64) + Sync),
 }
 
 impl Pass<'_> {
-    async fn repeat_until_done(&self, record: &Stored<Object>) -> Result<Ending> {
+    async fn repeat_until_done(&self, id: ContentId) -> Result<Ending> {
         for _ in 0..MAX_PASSES {
-            match self.walk(record.value.content).await {
+            match self.walk(id).await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
                 outcome => return outcome.map(|()| Ending::Converted),
             }
-            let (now, mut fence) = (self.job.reread(record).await?, self.fence.lock().await);
-            if now.value.extent.is_some() {
-                return Ok(Ending::Packed);
-            }
+            let Some(now) = self.job.catalog.get(&keys::CONTENTS.key(id)).await? else { return Ok(Ending::Gone) };
+            let mut converting = self.converting.lock().await;
             let is_as_we_left_it =
-                (now.value.code, now.value.converting_to) == (fence.value.code, fence.value.converting_to);
+                (now.value.code, now.value.converting_to) == (converting.value.code, converting.value.converting_to);
             if !is_as_we_left_it && now.value.target_code() != self.job.to {
                 return Err(Error::conflict(format!(
                     "another conversion, to {}, has taken over",
                     now.value.target_code()
                 )));
             }
-            *fence = now;
+            *converting = now;
         }
         Err(keeps_changing())
     }
@@ -166,9 +150,9 @@ impl Pass<'_> {
             return outcome;
         }
         platform.failpoint("convert.before_finish").await;
-        let object = self.fence.lock().await;
-        let finished = Object { code: self.job.to, converting_to: None, ..object.value.clone() };
-        catalog.commit(Transaction::replacing(&object.key, Some(&object), &finished)).await?.or_fail(changed)
+        let record = self.converting.lock().await;
+        let finished = Content { code: self.job.to, converting_to: None, ..record.value.clone() };
+        catalog.commit(Transaction::replacing(&record.key, Some(&record), &finished)).await?.or_fail(changed)
     }
 
     async fn convert_batch(&self, batch: Vec<Stored<Group>>) -> Result<()> {
@@ -177,7 +161,7 @@ impl Pass<'_> {
         let shard_count = width + width.div_ceil(self.job.to.k()) * self.job.to.r();
         limits::at_most("the number of shards in a group", shard_count, limits::MAX_GROUP_SHARDS)?;
         groups().for_each(|group| self.job.context.progress.note_source(group.scheme));
-        let outcome = match self.job.context.rework(&batch, &self.options, Some(&self.fence)).await {
+        let outcome = match self.job.context.rework(&batch, &self.options, Some(&self.converting)).await {
             Err(error) if error.kind() == ErrorKind::Damaged && !self.options.is_dry_run => {
                 // The conflict makes the pass start again, on the repaired groups.
                 return Err(if self.salvage(&batch).await {

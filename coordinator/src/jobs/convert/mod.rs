@@ -12,17 +12,18 @@ use std::sync::Arc;
 use derive_new::new;
 use futures::{FutureExt, StreamExt, TryStreamExt, future::ready};
 use parking_lot::Mutex;
-use restripe_common::{ErrorKind, Platform, Result};
+use restripe_common::{Error, ErrorKind, Platform, Result};
 use restripe_model::{ContentId, Object, limits, parse_scheme};
 use restripe_proto::v1::job_spec::Convert;
 
 use self::{
-    in_place::{Ending, InPlace, gone},
+    in_place::{Ending, InPlace},
     packed::{Failures, Packed},
 };
-use super::{context::Context, locks::KeyLocks};
+use super::context::Context;
 use crate::{
-    catalog::{Catalog, Located, Stored, keys},
+    catalog::{Catalog, Located, Stored, Transaction, contents, keys, record},
+    locks::KeyLocks,
     membership::{Membership, Room},
     namespace::{Objects, Rules},
     packs::Repacker,
@@ -32,6 +33,10 @@ use crate::{
 const ROUND_OBJECTS: usize = 4096;
 /// A cursor in the second walk is this, and then a catalog key. It sorts after every cursor of the first walk.
 const SECOND_WALK: &[u8] = b"packed ";
+
+fn gone(key: &str) -> Error {
+    Error::not_found(format!("{key:?} was overwritten or deleted during its conversion"))
+}
 
 #[derive(new)]
 pub struct Converter {
@@ -68,7 +73,7 @@ impl Converter {
         let (to, started_ms) = (parse_scheme(&spec.to)?, context.progress.snapshot().started_ms);
         // Revisions say nothing once the catalog has been recovered.
         let is_same_epoch = self.catalog.origin() == context.started_at.epoch;
-        // The revision alone also moves with a conversion, and the date alone may come from a wrong clock.
+        // The revision alone also moves when an object is given other tags, and the date alone may come from a wrong clock.
         let predates_job = |object: &Stored<Object>| {
             let revision = object.value.extent.and_then(|extent| extent.first_revision).unwrap_or(object.revision);
             (is_same_epoch && revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
@@ -76,7 +81,7 @@ impl Converter {
         let rules = if spec.by_rules { Some(self.rules.active(self.platform.now_ms()).await?) } else { None };
         let is_chosen = |object: &Stored<Object>| match (spec.is_prefix, &rules, ContentId::parse(&spec.content)) {
             (false, _, Ok(content)) => object.value.content == content,
-            // A job of the first release names no content.
+            // A job that 0.1.0 began names no content.
             (false, _, Err(_)) => object.value.key == spec.key && predates_job(object),
             (true, ..) if !object.value.key.starts_with(&spec.key) => false,
             (true, Some(rules), _) => rules.due(&object.value) == Some(to),
@@ -96,12 +101,12 @@ impl Job<'_> {
     async fn convert_key(&self) -> Result<()> {
         let InPlace { catalog, context, spec, .. } = self.0.in_place;
         let find = async || {
-            let found = catalog.locate(&spec.key).await?;
+            let found = contents::locate(catalog, &spec.key).await?;
             found.filter(|found| (self.0.is_chosen)(&found.object)).ok_or_else(|| gone(&spec.key))
         };
         let found = find().await?;
         context.progress.report(|report| report.total_bytes = found.value().size_bytes);
-        if self.convert_own_groups(&found.object).await? != Ending::Packed {
+        if self.convert_unpacked(found.object).await? != Ending::Gone {
             return Ok(());
         }
         let failure = self.convert_packed(vec![find().await?]).await?.into_values().next();
@@ -113,12 +118,11 @@ impl Job<'_> {
         // By the rules, an object is no longer due once its pack has been converted, and still has to be counted.
         let is_ours = |object: &Located| {
             (self.0.is_chosen)(&object.object)
-                || (spec.by_rules && self.0.converted.lock().contains(&object.value().holder()))
+                || (spec.by_rules && self.0.converted.lock().contains(&object.value().stored_in()))
         };
         let packed_cursor = cursor.strip_prefix(SECOND_WALK).unwrap_or_default();
         let ours_after = |cursor: &[u8]| {
-            catalog
-                .scan_objects(keys::OBJECTS.under(&spec.key).after(cursor))
+            contents::scan_objects(catalog, keys::OBJECTS.under(&spec.key).after(cursor))
                 .try_filter(|object| ready(is_ours(object)))
         };
         let walk = |is_packed: bool| {
@@ -135,7 +139,7 @@ impl Job<'_> {
         let convert = |Located { object, .. }: Located| async move {
             // An object that was deleted or overwritten meanwhile is no longer this job's to convert.
             let failure =
-                self.convert_own_groups(&object).await.err().filter(|error| error.kind() != ErrorKind::NotFound);
+                self.convert_unpacked(object.clone()).await.err().filter(|error| error.kind() != ErrorKind::NotFound);
             failure.into_iter().for_each(|error| progress.fail(&object.value.key, error));
             Ok(object)
         };
@@ -156,14 +160,22 @@ impl Job<'_> {
         progress.check_failures()
     }
 
-    async fn convert_own_groups(&self, object: &Stored<Object>) -> Result<Ending> {
+    /// Ends in [`Ending::Gone`] only for an object that is in a pack now.
+    async fn convert_unpacked(&self, object: Stored<Object>) -> Result<Ending> {
         let (progress, counted_bytes) = (&self.0.in_place.context.progress, Mutex::new(0));
         let on_bytes = |bytes: u64| {
             *counted_bytes.lock() += bytes;
             progress.report(|report| report.done_bytes += bytes);
         };
-        let ending = self.0.in_place.convert(object, &on_bytes).await;
-        if ending != Ok(Ending::Packed) {
+        let ending = match &object.value {
+            Object { extent: Some(_), .. } => Ok(Ending::Gone),
+            Object { size_bytes: 0, .. } => self.relabel(&object).await,
+            Object { content, .. } => match self.0.in_place.convert(*content, &on_bytes).await {
+                Ok(Ending::Gone) => self.check_is_packed(&object).await.map(|()| Ending::Gone),
+                ending => ending,
+            },
+        };
+        if ending != Ok(Ending::Gone) {
             progress.report(|report| {
                 report.done_bytes += object.value.size_bytes.saturating_sub(*counted_bytes.lock());
                 report.objects += u64::from(ending == Ok(Ending::Converted));
@@ -173,10 +185,39 @@ impl Job<'_> {
         ending
     }
 
+    async fn reread(&self, object: &Stored<Object>) -> Result<Stored<Object>> {
+        let now = self.0.in_place.catalog.get(&object.key).await?;
+        now.filter(|now| now.value.content == object.value.content).ok_or_else(|| gone(&object.value.key))
+    }
+
+    /// For an object whose own content is not there.
+    async fn check_is_packed(&self, object: &Stored<Object>) -> Result<()> {
+        let missing = || record::damaged(&keys::CONTENTS.key(object.value.content), "it is missing");
+        self.reread(object).await?.value.extent.map(drop).ok_or_else(missing)
+    }
+
+    /// An empty object has no content, so its own record has its code.
+    async fn relabel(&self, object: &Stored<Object>) -> Result<Ending> {
+        let InPlace { catalog, context, spec, to, .. } = *self.0.in_place;
+        loop {
+            let before = self.reread(object).await?;
+            context.progress.note_source(before.value.code);
+            if before.value.is_at(to) {
+                return Ok(Ending::Unchanged);
+            }
+            let after = Object { code: to, converting_to: None, ..before.value.clone() };
+            if spec.dry_run
+                || catalog.commit(Transaction::replacing(&before.key, Some(&before), &after)).await?.is_applied()
+            {
+                return Ok(Ending::Converted);
+            }
+        }
+    }
+
     async fn convert_packed(&self, objects: Vec<Located>) -> Result<Failures> {
         let InPlace { context: Context { progress, .. }, to, .. } = self.0.in_place;
         let is_unchanged = |object: &&Located| {
-            object.value().is_at(*to) && !self.0.converted.lock().contains(&object.value().holder())
+            object.value().is_at(*to) && !self.0.converted.lock().contains(&object.value().stored_in())
         };
         let (count, unchanged) = (objects.len(), objects.iter().filter(is_unchanged).count());
         if unchanged > 0 {

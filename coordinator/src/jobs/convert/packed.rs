@@ -9,12 +9,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ContentId, Object};
+use restripe_model::{Content, ContentId, Object};
 use restripe_proto::v1;
 
 use super::in_place::{InPlace, MAX_PASSES, keeps_changing};
 use crate::{
-    catalog::{Located, Stored, Transaction, keys},
+    catalog::{Located, Stored, Transaction, contents, keys, members},
     packs::{Repacker, bins, by_plan},
     rework::Outcome,
 };
@@ -41,15 +41,15 @@ impl Packed<'_> {
         let (InPlace { catalog, spec, to, .. }, mut failures) = (self.in_place, Failures::new());
         for _ in 0..MAX_PASSES {
             pending.retain(|object| !object.value().is_at(*to) && !failures.contains_key(&object.value().key));
-            let contents =
+            let versions =
                 BTreeMap::from_iter(pending.iter().map(|object| (object.value().key.clone(), object.value().content)));
             if pending.is_empty() || self.pass(pending, &mut failures).await.map(|()| spec.dry_run)? {
                 return Ok(failures);
             }
             // Compaction may have moved some of them to another pack at the old code.
-            let now = catalog.look_up(contents.keys().cloned().collect()).try_collect().await?;
-            pending = catalog.locate_all(now).await?;
-            pending.retain(|object| contents[&object.value().key] == object.value().content);
+            let now = members::look_up(catalog, versions.keys().cloned().collect()).try_collect().await?;
+            pending = contents::locate_all(catalog, now).await?;
+            pending.retain(|object| versions[&object.value().key] == object.value().content);
         }
         for object in pending.iter().filter(|object| !object.value().is_at(*to)) {
             failures.entry(object.value().key.clone()).or_insert_with(keeps_changing);
@@ -59,16 +59,16 @@ impl Packed<'_> {
 
     async fn pass(&self, pending: Vec<Located>, failures: &mut Failures) -> Result<()> {
         let mut by_pack: BTreeMap<ContentId, Vec<Located>> = BTreeMap::new();
-        pending.into_iter().for_each(|object| by_pack.entry(object.value().holder()).or_default().push(object));
+        pending.into_iter().for_each(|object| by_pack.entry(object.value().stored_in()).or_default().push(object));
         let attempts = by_pack.into_values().map(|objects| async move { (self.convert_pack(&objects).await, objects) });
         let (mut attempts, mut leaving) =
             (stream::iter(Vec::from_iter(attempts)).buffered(2 * self.in_place.context.concurrent_reworks), Vec::new());
         while let Some((outcome, objects)) = attempts.next().await {
             match outcome {
                 Ok(false) => leaving.extend(objects),
+                Err(error) => fail_all(failures, &objects, &error),
                 // If the pack has gone, the next pass finds out where they are.
-                Err(error) if error.kind() != ErrorKind::NotFound => fail_all(failures, &objects, &error),
-                _ => {}
+                Ok(true) => {}
             }
         }
         for (plan, objects) in by_plan(leaving, |_| self.in_place.to) {
@@ -81,34 +81,34 @@ impl Packed<'_> {
 
     /// Converts the pack that `objects` are in. False if they have to leave it instead.
     async fn convert_pack(&self, objects: &[Located]) -> Result<bool> {
-        let Some(pack) = &objects[0].pack else { return Ok(false) };
-        if self.in_place.spec.dry_run && self.converted.lock().contains(&pack.value.content) {
+        let Some(pack) = &objects[0].content else { return Ok(false) };
+        if self.in_place.spec.dry_run && self.converted.lock().contains(&pack.value.id) {
             return Ok(true);
         }
         match self.is_all_chosen(pack, objects).await {
-            Ok(true) => self.in_place.convert(pack, &drop).await?,
+            Ok(true) => self.in_place.convert(pack.value.id, &drop).await?,
             Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
             _ => return Ok(false),
         };
-        self.converted.lock().insert(pack.value.content);
+        self.converted.lock().insert(pack.value.id);
         Ok(true)
     }
 
-    async fn is_all_chosen(&self, pack: &Stored<Object>, known: &[Located]) -> Result<bool> {
-        let (catalog, id) = (self.in_place.catalog, pack.value.content);
+    async fn is_all_chosen(&self, pack: &Stored<Content>, known: &[Located]) -> Result<bool> {
+        let (catalog, id) = (self.in_place.catalog, pack.value.id);
         // Rewriting this stops a compaction that would go on to move other objects in.
         let filling = keys::FILLING.key(id);
         if !self.in_place.spec.dry_run && catalog.entry(&filling).await?.is_some() {
             _ = catalog.commit(Transaction::default().if_present(&filling).put(&filling, &v1::Filling {})).await?;
         }
         let known_keys: BTreeSet<&String> = known.iter().map(|object| &object.value().key).collect();
-        let mut keys = catalog.member_list(id).await?.unwrap_or_default().keys;
+        let mut keys = members::member_list(catalog, id).await?.unwrap_or_default().keys;
         keys.retain(|key| !known_keys.contains(key));
         let mut size_bytes: u64 = known.iter().map(|object| object.value().size_bytes).sum();
-        let mut others = catalog.members(id, keys);
+        let mut others = members::remaining(catalog, id, keys);
         while let Some(other) = others.try_next().await? {
             size_bytes += other.value.size_bytes;
-            if !(self.is_chosen)(&Located::new(other, known[0].pack.clone()).object) {
+            if !(self.is_chosen)(&Located::new(other, known[0].content.clone()).object) {
                 return Ok(false);
             }
         }

@@ -3,20 +3,12 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ContentId, Group, NodeId, Shard, code_error};
-use tokio::time::Instant;
+use restripe_common::{Error, ErrorKind, Reason, Result, timeouts};
+use restripe_model::{ContentId, Group, Shard, code_error};
 
-use super::{
-    ContentStore, GroupPage, Unit,
-    lag::{Watched, lagging},
-    store::Decoder,
-};
-use crate::{Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
+use super::{ContentStore, GroupPage, Unit, lag::Watched, store::Decoder};
+use crate::{Activity, Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
 
-/// How long a shard may take over one slice: while others could stand in for it, and once none can.
-const SLICE_TIMEOUT: Duration = Duration::from_secs(2);
-const LAST_TIMEOUT: Duration = Duration::from_secs(15);
 /// Each reload follows a change to the group, or gives the nodes a last chance.
 const MAX_RELOADS: usize = 8;
 
@@ -24,7 +16,6 @@ pub struct Fetch {
     pub store: Arc<ContentStore>,
     pub content: ContentId,
     pub group: Arc<Group>,
-    pub down: Vec<NodeId>,
 }
 
 impl ContentStore {
@@ -35,15 +26,15 @@ impl ContentStore {
 
     /// The same, for a caller who has the page that begins with their group.
     pub async fn read_by(self: &Arc<Self>, content: ContentId, page: &GroupPage, bytes: Range<u64>) -> Result<Bytes> {
-        let fetch =
-            Fetch { store: self.clone(), content, group: Arc::new(page.groups[0].clone()), down: page.down.clone() };
+        let fetch = Fetch { store: self.clone(), content, group: Arc::new(page.groups[0].clone()) };
         Ok(fetch.span(bytes).await?.concat().into())
     }
 }
 
 impl Fetch {
     pub async fn span(mut self, mut bytes: Range<u64>) -> Result<Vec<Bytes>> {
-        let (mut pieces, mut retries, mut reloads) = (Vec::new(), Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT), 0);
+        let (mut pieces, mut retries, mut reloads) =
+            (Vec::new(), Retries::new(timeouts::READ_SLICE, timeouts::LAST_READ_SLICE), 0);
         while !bytes.is_empty() {
             if bytes.start >= self.group.end() {
                 self.reload(bytes.start).await?;
@@ -56,10 +47,11 @@ impl Fetch {
             let mut nodes = self.nodes();
             // With no parity to spare, a slow shard is better than none.
             if missing.len() < group.scheme.tolerance() {
-                let lags = |place: &usize| self.store.is_laggard(shards[*place].node) && !missing.contains(place);
+                let lags =
+                    |place: &usize| self.store.health().is_laggard(shards[*place].node) && !missing.contains(place);
                 match (0..shards.len()).find(lags) {
                     Some(place) => missing.insert(missing.partition_point(|&other| other < place), place),
-                    None => nodes = Arc::new(Watched { nodes, speeds: self.store.speeds.clone() }),
+                    None => nodes = Arc::new(Watched { nodes, health: self.store.health().clone() }),
                 }
             }
             let needs_parity = unit.wanted.iter().any(|wanted| missing.contains(&wanted.slot.shard));
@@ -78,7 +70,7 @@ impl Fetch {
             let has_changed = self.reload(bytes.start).await?;
             reloads += 1;
             if has_changed && reloads <= MAX_RELOADS {
-                retries = Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT);
+                retries = Retries::new(timeouts::READ_SLICE, timeouts::LAST_READ_SLICE);
             } else if !retries.is_second_chance() && reloads <= MAX_RELOADS {
                 retries.give_second_chance();
             } else {
@@ -94,7 +86,7 @@ impl Fetch {
     }
 
     fn is_out(&self, shard: &Shard, retries: &Retries) -> bool {
-        let seems_down = self.down.contains(&shard.node) || self.store.is_suspect(shard.node);
+        let seems_down = self.store.health().is_away(shard.node);
         retries.error_of(shard).is_some() || (seems_down && !retries.is_second_chance())
     }
 
@@ -117,15 +109,14 @@ impl Fetch {
     async fn reload(&mut self, offset: u64) -> Result<bool> {
         let mut page = self.store.layouts.groups_from(self.content, offset).await?;
         let before = std::mem::replace(&mut self.group, Arc::new(page.groups.swap_remove(0)));
-        self.down = page.down;
         Ok(before != self.group)
     }
 
     fn record(&self, failure: Failure, retries: &mut Retries) {
-        let Some(shard) = failure.shard.filter(|_| failure.error != lagging()) else { return };
+        let Some(shard) = failure.shard.filter(|_| failure.error.reason() != Some(Reason::Lagging)) else { return };
         let error = retries.record(&self.store.for_reads, failure);
         if matches!(error.kind(), ErrorKind::Slow | ErrorKind::Unreachable | ErrorKind::Refused) {
-            self.store.suspects.lock().insert(shard.node, Instant::now());
+            self.store.health().note_failure(shard.node, Activity::Reading);
         }
         tracing::debug!(shard = %shard.id, %error, "reading around a shard");
     }
@@ -135,7 +126,7 @@ impl Fetch {
         let scheme = self.group.scheme_of(unit.stripe);
         Error::damaged(format!(
             "cannot read {:?}: a {scheme} stripe survives the loss of {}, and {} of its shards are unreadable ({})",
-            self.group.key,
+            self.group.name(self.content),
             scheme.tolerance(),
             causes.len(),
             causes[..causes.len().min(5)].join("; ")

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::{FutureExt, StreamExt, future::ready, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
-use restripe_common::{Error, ErrorKind, Result, blocking};
+use restripe_common::{Error, ErrorKind, Result, blocking, timeouts};
 use restripe_model::{Fingerprints, Group, Shard, Stripe};
 use restripe_proto::v1;
 use tokio::{sync::Semaphore, time::sleep};
@@ -16,9 +16,6 @@ use super::{ContentStore, GroupData};
 use crate::{Failure, Multiplier, Retries, Shards, Writer, slice_bytes};
 
 const MAX_ATTEMPTS: usize = 6;
-/// How long a shard may take over one slice: at first, and once there are no other nodes to turn to.
-const SLICE_TIMEOUT: Duration = Duration::from_secs(10);
-const LAST_TIMEOUT: Duration = Duration::from_secs(60);
 /// Failures that come this soon after the first are avoided by the same next attempt.
 const FAILURE_WINDOW: Duration = Duration::from_millis(100);
 /// Shards being written at once, each with a few slices in flight.
@@ -53,7 +50,7 @@ impl GroupWriter {
             store,
             id,
             stripes: Semaphore::new((CONCURRENT_SHARDS / code.n()).clamp(1, 4)),
-            retries: Mutex::new(Retries::new(SLICE_TIMEOUT, LAST_TIMEOUT)),
+            retries: Mutex::new(Retries::new(timeouts::WRITE_SLICE, timeouts::LAST_WRITE_SLICE)),
             on_progress,
         })
     }

@@ -2,76 +2,35 @@
 //!
 //! No timeout could tell such a node from a cluster whose links are all slow. So each read is compared with the reads
 //! from other nodes around it. If those deliver 100 MB/s, one that has waited 150 ms for 2 MB is given up, and its node
-//! is the *laggard* for a while. There is only ever one, so a wrong guess costs little.
+//! is the *laggard* for a while.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
-use parking_lot::Mutex;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Reason, Result, timeouts};
 use restripe_model::{Fingerprints, NodeId, Shard};
 use restripe_proto::v1::Slice;
 use tokio::time::{Instant, timeout};
 
-use crate::{Read, Shards, Slices};
+use crate::{PeerHealth, Read, Shards, Slices};
 
-/// How many times slower than the median a laggard is.
-const FACTOR: f64 = 4.0;
-/// A seek or a busy processor explains a shorter wait.
-const LEAST_WAIT: Duration = Duration::from_millis(150);
 /// The time of a smaller read says nothing of its link.
 const LEAST_BYTES: u64 = 128 << 10;
 const TICK: Duration = Duration::from_millis(25);
-/// How long before a read another may have been seen, and still be compared with it.
-const COMPARABLE: Duration = Duration::from_secs(1);
-const PASSED_OVER: Duration = Duration::from_secs(15);
 
-/// What a read that has been given up ends with. Nothing is wrong with its shard.
-pub fn lagging() -> Error {
-    Error::slow("it is far slower than the other nodes")
-}
-
-#[derive(Default)]
-pub struct Speeds {
-    /// The bytes a second of the latest read from each node, and when that was.
-    latest: BTreeMap<NodeId, (f64, Instant)>,
-    laggard: Option<(NodeId, Instant)>,
-}
-
-impl Speeds {
-    pub fn laggard(&self) -> Option<NodeId> {
-        self.laggard.filter(|(_, since)| since.elapsed() < PASSED_OVER).map(|(node, _)| node)
-    }
-
-    /// A read that is waiting counts too, or slow nodes would all be judged by the burst that each began with.
-    fn note_waiting(&mut self, node: NodeId, most_speed: f64, began: Instant) {
-        let known = self.latest.get(&node).filter(|&&(_, seen)| seen >= began);
-        self.latest.insert(node, (known.map_or(most_speed, |&(own, _)| own.min(most_speed)), Instant::now()));
-    }
-
-    /// Whether a read that began at `began`, and is at most this fast, should be given up.
-    fn lags(&mut self, node: NodeId, speed: f64, began: Instant) -> bool {
-        let others = self.latest.iter().filter(|&(&other, &(_, seen))| other != node && seen + COMPARABLE >= began);
-        let mut others = Vec::from_iter(others.map(|(_, &(speed, _))| speed));
-        others.sort_by(f64::total_cmp);
-        if self.laggard().is_none()
-            && others.get(others.len().saturating_sub(1) / 2).is_some_and(|&median| median > FACTOR * speed)
-        {
-            self.laggard = Some((node, Instant::now()));
-        }
-        self.laggard() == Some(node)
-    }
+fn lagging() -> Error {
+    Error::slow("it is far slower than the other nodes").because(Reason::Lagging)
 }
 
 /// A view of the nodes in which a laggard's reads fail.
 pub struct Watched {
     pub nodes: Arc<dyn Shards>,
-    pub speeds: Arc<Mutex<Speeds>>,
+    pub health: Arc<PeerHealth>,
 }
 
 struct Watch {
-    speeds: Arc<Mutex<Speeds>>,
+    health: Arc<PeerHealth>,
     node: NodeId,
     slice_bytes: u64,
     received_bytes: u64,
@@ -87,12 +46,12 @@ impl Watch {
             let (before, outcome) = (Instant::now(), timeout(TICK, &mut step).await);
             self.waited += before.elapsed().min(TICK);
             let speed = (self.received_bytes + self.slice_bytes) as f64 / self.waited.as_secs_f64();
-            let lags = || self.waited >= LEAST_WAIT && self.speeds.lock().lags(self.node, speed, self.began);
+            let lags = || self.waited >= timeouts::LEAST_LAG && self.health.lags(self.node, speed, self.began);
             match outcome {
                 // The next wait gives the read up, if there is one.
                 Ok(outcome) => return outcome.inspect(|_| _ = lags()),
                 Err(_) if lags() => return Err(lagging()),
-                Err(_) => self.speeds.lock().note_waiting(self.node, speed, self.began),
+                Err(_) => self.health.note_waiting(self.node, speed, self.began),
             }
         }
     }
@@ -101,7 +60,7 @@ impl Watch {
         let Some(slice) = self.wait(slices.try_next()).await? else { return Ok(None) };
         self.received_bytes += slice.payload_bytes();
         let speed = self.received_bytes as f64 / self.began.elapsed().as_secs_f64();
-        self.speeds.lock().latest.insert(self.node, (speed, Instant::now()));
+        self.health.note_speed(self.node, speed);
         Ok(Some((slice, (self, slices))))
     }
 }
@@ -115,7 +74,7 @@ impl Shards for Watched {
             return opening.await;
         }
         let mut watch = Watch {
-            speeds: self.speeds.clone(),
+            health: self.health.clone(),
             node: read.shard.node,
             slice_bytes: count * length.min(slice_bytes as u64),
             received_bytes: 0,
@@ -161,7 +120,7 @@ mod tests {
             (&[10, 900, 900, 900], &[]),
             (&[10, 10, 10, 100, 900], &[3]),
         ] {
-            let watched = Watched { nodes: Arc::new(Paced(pauses.into())), speeds: Arc::default() };
+            let watched = Watched { nodes: Arc::new(Paced(pauses.into())), health: Arc::default() };
             let read = async |node: usize| {
                 let node = NodeId::parse(&[node as u8; 16]).unwrap();
                 let shard = Shard { id: Default::default(), node, alpha: 1, subsymbol_bytes: 1 << 20, digest: None };

@@ -18,20 +18,18 @@ pub fn replaced() -> Error {
     Error::conflict("the object was overwritten or deleted while it was being read")
 }
 
-/// One or more consecutive groups, and which of their nodes the coordinator takes to be down.
+/// One or more consecutive groups.
 #[derive(Clone)]
 pub struct GroupPage {
     pub groups: Vec<Group>,
-    pub down: Vec<NodeId>,
 }
 
 impl GroupPage {
     /// Fails unless the first group holds the byte at `offset`, and the others follow it.
-    pub fn starting_at(offset: u64, groups: Vec<Group>, directory: &v1::Directory) -> Result<Self> {
+    pub fn starting_at(offset: u64, groups: Vec<Group>) -> Result<Self> {
         let is_whole = groups.first().is_some_and(|first| (first.offset..first.end()).contains(&offset))
             && groups.windows(2).all(|pair| pair[0].end() == pair[1].offset);
-        let down = directory.nodes.iter().filter(|node| !node.up).map(|node| NodeId::parse(&node.id));
-        is_whole.then_some(Self { groups, down: down.collect::<Result<_>>()? }).ok_or_else(replaced)
+        is_whole.then_some(Self { groups }).ok_or_else(replaced)
     }
 }
 
@@ -47,7 +45,7 @@ pub trait Layouts: Send + Sync {
     async fn seal(&self, request: v1::SealRequest) -> Result<()>;
 }
 
-/// Asks over gRPC, and tells `peers` the addresses that come with the answers.
+/// Asks over gRPC, and tells `peers` what the answers say of the nodes.
 pub struct RemoteLayouts {
     coordinators: Coordinators,
     peers: Peers,
@@ -66,7 +64,10 @@ impl RemoteLayouts {
     fn accept(&self, offset: u64, answer: v1::Groups) -> Result<GroupPage> {
         let directory = answer.directory.unwrap_or_default();
         self.peers.learn(&directory)?;
-        GroupPage::starting_at(offset, answer.groups.iter().map(Group::parse).collect::<Result<_>>()?, &directory)
+        for node in &directory.nodes {
+            self.peers.health().note_report(NodeId::parse(&node.id)?, node.up);
+        }
+        GroupPage::starting_at(offset, answer.groups.iter().map(Group::parse).collect::<Result<_>>()?)
     }
 }
 

@@ -1,21 +1,18 @@
 //! What the reads and writes of one caller share.
 
-use std::{collections::BTreeMap, num::NonZero, sync::Arc, time::Duration};
+use std::{num::NonZero, sync::Arc};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::{Recipe, Selection};
 use restripe_common::Platform;
-use restripe_model::{CodeId, NodeId};
+use restripe_model::CodeId;
 use restripe_proto::v1;
-use tokio::time::Instant;
 
-use super::{Layouts, lag::Speeds};
-use crate::{Multiplier, Peers, rpc::Purpose};
+use super::Layouts;
+use crate::{Multiplier, PeerHealth, Peers, rpc::Purpose};
 
 const CACHED_DECODERS: NonZero<usize> = NonZero::new(256).unwrap();
-/// How long a node that failed is passed over.
-const SUSPICION: Duration = Duration::from_secs(15);
 
 /// A code, the subsymbols that are wanted, and the shards that are missing.
 type DecoderKey = (CodeId, Vec<Selection>, Vec<usize>);
@@ -28,9 +25,6 @@ pub struct ContentStore {
     pub(super) for_writes: Peers,
     pub(super) on_transfers: Box<dyn Fn(Vec<v1::Transfer>) + Send + Sync>,
     pub(super) decoders: Mutex<LruCache<DecoderKey, Decoder>>,
-    /// Nodes that were slow or unreachable, and when.
-    pub(super) suspects: Mutex<BTreeMap<NodeId, Instant>>,
-    pub(super) speeds: Arc<Mutex<Speeds>>,
 }
 
 impl ContentStore {
@@ -42,8 +36,6 @@ impl ContentStore {
             for_writes: peers.labelled(Purpose::Put, None),
             on_transfers: Box::new(drop),
             decoders: Mutex::new(LruCache::new(CACHED_DECODERS)),
-            suspects: Mutex::default(),
-            speeds: Arc::default(),
         }
     }
 
@@ -61,11 +53,7 @@ impl ContentStore {
         self.for_reads.dialer().platform()
     }
 
-    pub fn is_laggard(&self, node: NodeId) -> bool {
-        self.speeds.lock().laggard() == Some(node)
-    }
-
-    pub fn is_suspect(&self, node: NodeId) -> bool {
-        self.suspects.lock().get(&node).is_some_and(|since| since.elapsed() < SUSPICION)
+    pub fn health(&self) -> &Arc<PeerHealth> {
+        self.for_reads.health()
     }
 }

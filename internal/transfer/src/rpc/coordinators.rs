@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use restripe_common::{Error, ErrorKind, Result, is_bad_certificate};
+use restripe_common::{Error, ErrorKind, Reason, Result, timeouts};
 use restripe_model::RecordId;
 use restripe_proto::v1;
 use tokio::time::{Instant, sleep};
@@ -17,11 +17,6 @@ use tonic::{Response, Status};
 use crate::rpc::{Dialer, Link, header};
 
 pub type CoordinatorClient = v1::coordinator_client::CoordinatorClient<Link>;
-
-/// A coordinator that says nothing for this long, not even to a ping, is passed over.
-const SILENCE: Duration = Duration::from_millis(4500);
-/// How long to keep trying a cluster that has answered before, so that work in progress outlasts a restart.
-const OUTAGE: Duration = Duration::from_secs(12);
 
 /// `call!(client, stat, request)` calls `stat` on whichever of `client.coordinators()` answers.
 #[macro_export]
@@ -45,7 +40,7 @@ impl Coordinators {
     /// `list` is addresses separated by commas.
     pub fn new(dialer: &Dialer, list: &str) -> Result<Self> {
         let addresses = dialer.parse_addresses(list, "--tls-ca")?.into();
-        let dialer = dialer.with_silence_limit(SILENCE);
+        let dialer = dialer.with_silence_limit(timeouts::COORDINATOR_SILENCE);
         Ok(Self { dialer, addresses, current: Arc::default(), has_answered: Arc::default() })
     }
 
@@ -54,7 +49,7 @@ impl Coordinators {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let give_up = Instant::now() + OUTAGE;
+        let give_up = Instant::now() + timeouts::COORDINATOR_OUTAGE;
         let first = self.current.load(Ordering::Relaxed);
         let (mut tries, label) = (0, [(header::CALL, RecordId::random(&**self.dialer.platform()).to_string())]);
         loop {
@@ -86,12 +81,14 @@ impl Coordinators {
     }
 
     fn unreachable(&self, cause: &Error) -> Error {
-        let hint = match cause.to_string().contains("refused") {
-            // It has answered, and said what to do.
-            _ if is_bad_certificate(cause) || cause.to_string().contains("`restripe ") => "",
-            true => ". Start one with `restripe cluster --dir DIR`, or pass --coordinator",
-            false => ". Check --coordinator, and that both ends agree on TLS",
+        let hint = match cause.reason() {
+            Some(Reason::ConnectionRefused) => ". Start one with `restripe cluster --dir DIR`, or pass --coordinator",
+            Some(Reason::NoConnection) => ". Check --coordinator, and that both ends agree on TLS",
+            Some(_) => "",
+            // It has answered, and said what is wrong.
+            None => return cause.clone().within(format!("the coordinator at {}", self.addresses.join(", "))),
         };
         Error::unreachable(format!("cannot reach the coordinator at {}: {cause}{hint}", self.addresses.join(", ")))
+            .because(cause.reason())
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use restripe_common::{Error, Platform, Result, SystemPlatform};
+use restripe_common::{Error, Platform, Result, SystemPlatform, timeouts};
 use tonic::{
     Request, Status,
     metadata::AsciiMetadataValue,
@@ -19,7 +19,12 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::rpc::{Meter, Security, meter::Metered};
 
+/// What this release understands, which it tells its peer in every call. docs/formats.md says what each number means.
+pub const PROTOCOL_VERSION: u32 = 3;
+
 pub mod header {
+    /// Absent in the calls of releases before 0.3.0.
+    pub const PROTOCOL: &str = "restripe-protocol";
     pub const CLUSTER: &str = "restripe-cluster";
     pub const NODE: &str = "restripe-node";
     pub const PURPOSE: &str = "restripe-purpose";
@@ -33,7 +38,6 @@ pub(crate) const FRAME_BYTES: u32 = 1 << 20;
 pub const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// Streams are read in step, so those that are ahead must never use up the window of one that is behind.
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Why bytes move. A closed set, because it becomes a metric's label.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -126,7 +130,13 @@ pub struct Dialer {
 
 impl Dialer {
     pub fn new(platform: Arc<dyn Platform>, security: Security) -> Self {
-        Self { platform, security, meter: Meter::default(), silence: Duration::from_secs(20), channels: Arc::default() }
+        Self {
+            platform,
+            security,
+            meter: Meter::default(),
+            silence: timeouts::CONNECTION_SILENCE,
+            channels: Arc::default(),
+        }
     }
 
     /// A pool on the real machine.
@@ -184,6 +194,7 @@ impl Dialer {
 
     fn link_for(&self, purpose: Use, address: &str, headers: &[(&'static str, String)]) -> Result<Link> {
         let mut label: Vec<_> = self.security.bearer.iter().map(|bearer| ("authorization", bearer.clone())).collect();
+        label.push((header::PROTOCOL, PROTOCOL_VERSION.into()));
         for (name, value) in headers {
             label.push((name, value.parse().map_err(Error::invalid)?));
         }
@@ -198,7 +209,7 @@ impl Dialer {
         let scheme = if self.security.client_tls.is_some() { "https" } else { "http" };
         let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
             .map_err(|_| Error::invalid(format!("{address} is not an address")))?
-            .connect_timeout(CONNECT_TIMEOUT)
+            .connect_timeout(timeouts::CONNECT)
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)

@@ -19,9 +19,9 @@ const CHEAP_COUNT: usize = 4096;
 
 /// The length of the prefix that last worked, by the first two bytes of the keys, which tell the large tables apart.
 #[derive(Default)]
-pub struct Windows(Mutex<BTreeMap<RawKey, usize>>);
+pub struct Pager(Mutex<BTreeMap<RawKey, usize>>);
 
-impl Windows {
+impl Pager {
     /// The first `limit` entries of `keys`. `fetch` gives those of a narrower range, and the count of all in it.
     pub async fn read<F>(
         &self,
@@ -41,12 +41,12 @@ impl Windows {
             let (page, count) = fetch(keys.start.clone()..end.clone(), limit - entries.len()).await?;
             if let (true, Some(first), Some(last)) = (count > CHEAP_COUNT.max(4 * limit), page.first(), page.last()) {
                 let shared = first.key.iter().zip(&last.key).take_while(|(a, b)| a == b).count();
-                // A page that straddles two prefixes shares little, and must still narrow the window.
+                // A page that straddles two prefixes shares little, and must still narrow the range.
                 self.0.lock().insert(table(&last.key), shared.max(length + 1));
             } else if !entries.is_empty() && end < keys.end {
                 self.0.lock().insert(table(&keys.start), length);
             }
-            // The first window is only what the last page left of it, so its size says nothing.
+            // The first range is only what the last page left of it, so its size says nothing.
             let is_too_narrow = !std::mem::take(&mut is_first) && count <= limit / 8;
             entries.extend(page);
             if entries.len() == limit || end == keys.end {
@@ -69,7 +69,7 @@ mod tests {
 
     /// Scans the keys, and returns the work for each: keys counted, with each call as 500 more.
     fn work_per_key(keys: BTreeSet<RawKey>) -> usize {
-        let (keys, work, windows) = (Vec::from_iter(keys), Cell::new(0), Windows::default());
+        let (keys, work, pager) = (Vec::from_iter(keys), Cell::new(0), Pager::default());
         let fetch = |range: Range<RawKey>, limit: usize| {
             let within =
                 &keys[keys.partition_point(|key| *key < range.start)..keys.partition_point(|key| *key < range.end)];
@@ -78,7 +78,7 @@ mod tests {
             ready(Ok((page.collect(), within.len())))
         };
         let (mut range, mut seen) = (under(b""), Vec::new());
-        while let page @ [.., last] = &windows.read(range.clone(), 128, fetch).now_or_never().unwrap().unwrap()[..] {
+        while let page @ [.., last] = &pager.read(range.clone(), 128, fetch).now_or_never().unwrap().unwrap()[..] {
             range.start = successor(&last.key);
             seen.extend(page.iter().map(|entry| entry.key.clone()));
         }

@@ -14,7 +14,7 @@ use restripe_common::{Error, Platform, Result};
 use restripe_model::{CodeId, ContentId, Group, Object, Owner, Stripe, Window, is_small, limits};
 
 use crate::{
-    catalog::{Catalog, code_id, keys},
+    catalog::{Catalog, code_id, codes, keys},
     membership::Membership,
 };
 
@@ -70,9 +70,9 @@ impl Windows {
 
     async fn may_need_windows(&self, content: ContentId, offset: u64) -> Result<bool> {
         match self.catalog.scan(keys::GROUPS.under(content)).try_next().await {
-            Ok(None) => Ok(offset < limits::MAX_SMALL_BYTES && self.catalog.holds_any(keys::PACKS.all()).await?),
+            Ok(None) => Ok(offset < limits::MAX_SMALL_BYTES && self.catalog.holds_any(keys::MEMBERS.all()).await?),
             Ok(Some(first)) => {
-                Ok(self.catalog.code(first.value.stripes[0].code).await.is_ok_and(|code| code.runs_backward()))
+                Ok(codes::get(&self.catalog, first.value.stripes[0].code).await.is_ok_and(|code| code.runs_backward()))
             }
             // Listing the real groups tells of that, if it matters to this read.
             Err(_) => Ok(false),
@@ -96,7 +96,7 @@ impl Windows {
         }
         let first = self.platform.random() as usize % nodes.len();
         let size_bytes = Window::MAX_BYTES.min(object.size_bytes - offset);
-        let window = Window { holder: object.holder(), offset: object.bytes_in_holder().start + offset, size_bytes };
+        let window = Window { content: object.stored_in(), offset: object.stored_range().start + offset, size_bytes };
         let [data, parities @ ..] = window.shards([0, 1, 2].map(|copy| nodes[(first + copy) % nodes.len()]));
         let code = three_copies();
         Ok(Group {

@@ -21,7 +21,7 @@ impl Windows {
 
     pub async fn read(&self, window: Window, range: Range<u64>, slice_bytes: usize) -> Result<Slices> {
         check_blocks(&range, slice_bytes, window.size_bytes)?;
-        let bytes = self.0.read(window.holder, window.offset + range.start..window.offset + range.end).await?;
+        let bytes = self.0.read(window.content, window.offset + range.start..window.offset + range.end).await?;
         let slices = bytes.chunks(slice_bytes).map(|piece| Ok(Slice::new(vec![bytes.slice_ref(piece)])));
         Ok(stream::iter(slices.collect::<Vec<Result<Slice>>>()).boxed())
     }

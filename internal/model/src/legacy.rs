@@ -13,7 +13,7 @@ const IN_WINDOWS: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Window {
-    pub holder: ContentId,
+    pub content: ContentId,
     pub offset: u64,
     pub size_bytes: u64,
 }
@@ -26,7 +26,7 @@ impl Window {
     pub fn shards(self, nodes: [NodeId; 3]) -> [Shard; 3] {
         let is_aligned = self.offset.is_multiple_of(Self::MAX_BYTES);
         std::array::from_fn(|copy| Shard {
-            id: ShardId::of_window(self.holder, copy),
+            id: ShardId::of_window(self.content, copy),
             node: nodes[copy],
             alpha: 1,
             subsymbol_bytes: self.size_bytes,
@@ -40,10 +40,10 @@ impl Window {
 
     /// None for a real shard.
     pub fn of(shard: &Shard) -> Result<Option<Self>> {
-        let Some(holder) = shard.id.window_onto() else { return Ok(None) };
+        let Some(content) = shard.id.window_onto() else { return Ok(None) };
         limits::at_most("a window's size in bytes", shard.size_bytes(), Self::MAX_BYTES)?;
         let digest = shard.digest.unwrap_or_default();
         let offset = u64::from(digest & !IN_WINDOWS) * if digest & IN_WINDOWS == 0 { 1 } else { Self::MAX_BYTES };
-        Ok(Some(Self { holder, offset, size_bytes: shard.size_bytes() }))
+        Ok(Some(Self { content, offset, size_bytes: shard.size_bytes() }))
     }
 }

@@ -1,0 +1,257 @@
+//! One walk over the whole catalog, which checks every record and asks the nodes about every shard.
+//!
+//! It finds what no event announces, such as a file that has gone from a node that is up. It also fills the index.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+};
+
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use restripe_codes::Scheme;
+use restripe_common::Result;
+use restripe_model::{ContentId, Group, Object};
+use restripe_proto::v1;
+
+use super::{
+    diagnosis::{Diagnosis, Examiner},
+    index::GroupId,
+    queue::RepairQueue,
+};
+use crate::{
+    catalog::{
+        Catalog, Census, Entry, Key, RollCall, Stored, Transaction, contents, engine::Expect, key, keys, migration,
+        record,
+    },
+    membership::Membership,
+};
+
+pub const LISTED_NAMES: usize = 20;
+
+#[derive(Clone, Default)]
+pub struct Report {
+    /// Its `lost_keys` has only those with damaged records.
+    pub status: v1::ClusterStatus,
+    /// The first few with a lost stripe.
+    pub lost_groups: Vec<Key<Group>>,
+    /// Records and shards that were checked.
+    pub cost: usize,
+}
+
+/// The tables are met in the order of their keys: contents, groups, lists of members, and then objects.
+pub struct Audit<'a> {
+    catalog: &'a Catalog,
+    queue: &'a Mutex<RepairQueue>,
+    examiner: Examiner<'a>,
+    /// False for a catalog that could not yet be written in this release's format.
+    has_contents: bool,
+    /// Contents that are still being uploaded, or have been deleted.
+    passing: BTreeSet<ContentId>,
+    /// The code of each content whose object has yet to be met, and of each pack. None where its record is damaged.
+    codes: BTreeMap<ContentId, Option<Scheme>>,
+    packs: Vec<(ContentId, Scheme)>,
+    with_damaged_groups: BTreeSet<ContentId>,
+    last_group: Bound<GroupId>,
+    census: Census,
+    roll_call: RollCall,
+    report: Report,
+}
+
+impl Audit<'_> {
+    /// Gives up once it has cost more than `budget`.
+    pub async fn run(
+        catalog: &Catalog,
+        membership: &Membership,
+        queue: &Mutex<RepairQueue>,
+        budget: usize,
+    ) -> Result<Report> {
+        let (cluster, candidates) = (catalog.open_cluster().await?, membership.table().candidates(&[]));
+        let mut audit = Audit {
+            catalog,
+            queue,
+            examiner: Examiner::new(catalog, membership, &candidates),
+            has_contents: migration::is_done(&cluster.value),
+            passing: contents::passing(catalog).await?,
+            codes: BTreeMap::new(),
+            packs: Vec::new(),
+            with_damaged_groups: BTreeSet::new(),
+            last_group: Bound::Unbounded,
+            census: Census::default(),
+            roll_call: RollCall::default(),
+            report: Report::default(),
+        };
+        let mut pages = catalog.pages(key::under(b""));
+        while let Some(page) = pages.try_next().await? {
+            if audit.report.cost > budget {
+                audit.report.status.is_partial = true;
+                return Ok(audit.report);
+            }
+            audit.read_page(&page).await?;
+        }
+        audit.finish().await
+    }
+
+    async fn read_page(&mut self, page: &[Entry]) -> Result<()> {
+        let mut groups = Vec::new();
+        for entry in page {
+            if let Some(group) = keys::GROUPS.parse(entry) {
+                groups.extend(group.inspect_err(|_| self.note_damaged_group(&entry.key)));
+            } else if let Some(object) = keys::OBJECTS.parse(entry) {
+                self.read_object(&entry.key, object).await?;
+            } else {
+                self.read_other(entry);
+            }
+        }
+        self.check_groups(groups).await?;
+        self.save_corrections(page).await;
+        self.report.cost += page.len();
+        Ok(())
+    }
+
+    async fn finish(mut self) -> Result<Report> {
+        self.queue.lock().note_page((self.last_group, Bound::Unbounded), std::iter::empty());
+        for key in std::mem::take(&mut self.roll_call).finish(self.catalog).await? {
+            self.note_damaged(&keys::OBJECTS.key(&key));
+            note_unreadable(&mut self.report.status, key);
+        }
+        let status = &mut self.report.status;
+        status.tiny_packs = self.census.loose_objects;
+        for (pack, code) in self.packs {
+            let usage = self.census.packs.remove(&pack).unwrap_or_default();
+            status.packs += 1;
+            status.packed_objects += usage.objects;
+            status.tiny_packs += u64::from(usage.is_tiny());
+            status.reclaimable_bytes += usage.reclaimable_bytes(code);
+            let at_code = status.codes.entry(code.to_string()).or_default();
+            at_code.objects += usage.objects;
+            at_code.size_bytes += usage.object_bytes;
+        }
+        Ok(self.report)
+    }
+
+    async fn check_groups(&mut self, mut groups: Vec<Stored<Group>>) -> Result<()> {
+        let id = |group: &Stored<Group>| GroupId::of(&group.key);
+        groups.retain(|group| group.value.is_sealed() && id(group).is_some());
+        let Some(last) = groups.last().and_then(id) else { return Ok(()) };
+        let range = (std::mem::replace(&mut self.last_group, Bound::Excluded(last)), Bound::Included(last));
+        let node_changes = {
+            let mut queue = self.queue.lock();
+            queue.note_page(range, groups.iter().filter_map(|group| Some((id(group)?, &group.value))));
+            queue.node_changes
+        };
+        groups.retain(|group| id(group).is_some_and(|GroupId(content, _)| !self.passing.contains(&content)));
+        for (group, diagnosis) in groups.iter().zip(self.examiner.examine(&groups).await?) {
+            self.report.cost += group.value.shards().count();
+            if !matches!(diagnosis, Diagnosis::Outdated) {
+                self.count_group(group, &diagnosis);
+                let Some(id) = id(group) else { continue };
+                self.queue.lock().note_diagnosis(id, diagnosis.into_degraded(), node_changes);
+            }
+        }
+        Ok(())
+    }
+
+    fn count_group(&mut self, Stored { key, value: group, .. }: &Stored<Group>, diagnosis: &Diagnosis) {
+        let Report { status, lost_groups, .. } = &mut self.report;
+        let usage = status.codes.entry(group.scheme.to_string()).or_default();
+        usage.size_bytes += if group.owner.is_pack() { 0 } else { group.length() };
+        usage.stored_bytes += group.stored_bytes();
+        status.stripes += group.stripes.len() as u64;
+        if let Diagnosis::Degraded(degraded) = diagnosis {
+            status.degraded_stripes += degraded.stripes.degraded;
+            status.lost_stripes += degraded.stripes.lost;
+            status.misplaced_stripes += degraded.stripes.misplaced;
+            if degraded.stripes.lost > 0 {
+                note_lost(lost_groups, key);
+            }
+        }
+    }
+
+    async fn read_object(&mut self, key: &[u8], object: Result<Stored<Object>>) -> Result<()> {
+        self.report.status.objects += 1;
+        if object.as_ref().ok().is_none_or(|object| self.with_damaged_groups.contains(&object.value.stored_in())) {
+            note_unreadable(
+                &mut self.report.status,
+                String::from_utf8_lossy(&key[keys::OBJECTS.prefix.len()..]).into(),
+            );
+        }
+        let Ok(object) = object else {
+            self.note_damaged(key);
+            return Ok(());
+        };
+        self.census.note_object(&object.value);
+        self.roll_call.meet_object(&object.value);
+        let code = self.code_of(&object).await?.unwrap_or(object.value.code);
+        if object.value.extent.is_none() {
+            self.report.status.codes.entry(code.to_string()).or_default().objects += 1;
+        }
+        Ok(())
+    }
+
+    /// The code of an object's content. If that has no record, it is noted as damaged.
+    async fn code_of(&mut self, object: &Stored<Object>) -> Result<Option<Scheme>> {
+        let content = object.value.stored_in();
+        if object.value.size_bytes > 0 && self.has_contents && !self.codes.contains_key(&content) {
+            // It may have been written after the walk passed its place, or deleted along with the object.
+            let key = keys::CONTENTS.key(content);
+            if self.catalog.entry(&key).await?.is_none()
+                && self.catalog.revision_of(&object.key).await? == Some(object.revision)
+            {
+                self.note_damaged(&key);
+            }
+            self.codes.insert(content, None);
+        }
+        Ok(if object.value.extent.is_some() { self.codes.get(&content).copied() } else { self.codes.remove(&content) }
+            .flatten())
+    }
+
+    fn read_other(&mut self, entry: &Entry) {
+        self.roll_call.meet(entry);
+        if let Some(Ok(Stored { value: content, .. })) = keys::CONTENTS.parse(entry) {
+            self.codes.insert(content.id, Some(content.code));
+            self.packs.extend(content.is_pack.then_some((content.id, content.code)));
+        } else if let Some(Ok(members)) = keys::MEMBERS.parse(entry) {
+            self.census.note_members(&members);
+        } else if record::check(entry).is_err() {
+            self.note_damaged(&entry.key);
+        }
+    }
+
+    /// Writes back records in which one flipped bit was put right, before a second can join it.
+    async fn save_corrections(&self, page: &[Entry]) {
+        for Entry { key, value, revision } in page {
+            if let Some(value) = record::corrected(key, value) {
+                let change = Transaction::default().expect(key, Expect::At(*revision)).put_value(key, value);
+                let saved = self.catalog.commit(change).await;
+                tracing::warn!(?saved, "the catalog record {} had a flipped bit. Check its disk", keys::name(key));
+            }
+        }
+    }
+
+    fn note_damaged_group(&mut self, key: &[u8]) {
+        self.with_damaged_groups.extend(keys::content_of(key));
+        self.note_damaged(key);
+    }
+
+    fn note_damaged(&mut self, key: &[u8]) {
+        self.report.status.damaged_records += 1;
+        if self.report.status.damaged_record_names.len() < LISTED_NAMES {
+            self.report.status.damaged_record_names.push(keys::name(key));
+        }
+    }
+}
+
+/// Keeps one group of each content.
+pub fn note_lost(lost_groups: &mut Vec<Key<Group>>, key: &Key<Group>) {
+    if lost_groups.len() < LISTED_NAMES && lost_groups.iter().all(|own| keys::content_of(own) != keys::content_of(key))
+    {
+        lost_groups.push(key.clone());
+    }
+}
+
+pub fn note_unreadable(status: &mut v1::ClusterStatus, key: String) {
+    if status.lost_keys.len() < LISTED_NAMES && !status.lost_keys.contains(&key) {
+        status.lost_keys.push(key);
+    }
+}

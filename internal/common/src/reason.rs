@@ -1,0 +1,46 @@
+//! The causes of failure that some caller acts on, so that none has to read an error's text.
+
+/// Tells failures of one [`ErrorKind`](crate::ErrorKind) apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    NoSuchBucket,
+    NoSuchUpload,
+    BucketNotEmpty,
+    TooManyBuckets,
+
+    // The rest are about a connection of this process. They would mislead its callers, and so are never sent.
+    /// Nothing listens at the address.
+    ConnectionRefused,
+    /// The peer's certificate cannot be used, which waiting will not cure.
+    BadCertificate,
+    /// The connection failed in some other way.
+    NoConnection,
+    /// The peer is of a release that does not have this call.
+    UnknownCall,
+    /// A read was given up because its node is far slower than the others. Nothing is wrong with its shard.
+    Lagging,
+    /// etcd no longer has the revision that a read asked for.
+    RevisionGone,
+    /// etcd has reached its quota.
+    QuotaReached,
+}
+
+/// The names that gRPC metadata and the catalog's records carry. They never change.
+const NAMES: [(Reason, &str); 4] = [
+    (Reason::NoSuchBucket, "no-such-bucket"),
+    (Reason::NoSuchUpload, "no-such-upload"),
+    (Reason::BucketNotEmpty, "bucket-not-empty"),
+    (Reason::TooManyBuckets, "too-many-buckets"),
+];
+
+impl Reason {
+    /// None for one that is never sent.
+    pub fn name(self) -> Option<&'static str> {
+        NAMES.iter().find(|(own, _)| *own == self).map(|&(_, name)| name)
+    }
+
+    /// None for a name that a later release has added.
+    pub fn from_name(name: &str) -> Option<Self> {
+        NAMES.iter().find(|(_, own)| *own == name).map(|&(reason, _)| reason)
+    }
+}
