@@ -65,6 +65,12 @@ groups:
         annotations:
           summary: The nodes have changes that the catalog lacks. `restripe status` says what to do.
 
+      - alert: RestripeWorkerPanicked
+        expr: sum by (job, worker) (increase(restripe_worker_panics[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.worker }} worker has panicked, which is a bug. The service's log has the message."
+
       # With no schedule, a scrub is overdue after 60 days.
       - alert: RestripeScrubOverdue
         expr: >-

@@ -1,4 +1,4 @@
-//! Serves objects to clients of the first release: see [`Window`].
+//! Serves objects to clients of 0.1.0: see [`Window`].
 
 use std::{ops::Range, sync::Arc};
 

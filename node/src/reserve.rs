@@ -13,7 +13,7 @@ const PIECES: usize = 8;
 pub const PIECE_BYTES: usize = 64 << 10;
 
 fn path(piece: usize) -> String {
-    // The second release had one piece, under the first of these names.
+    // Release 0.2.0 had one piece, under the first of these names.
     if piece == 0 { format!("{COPIES}/reserve") } else { format!("{COPIES}/reserve-{piece}") }
 }
 

@@ -134,7 +134,7 @@ async fn stored_local_parities_and_split_layouts_open_and_convert() {
     }
 }
 
-/// A cluster as the second release left it. `kept/later` was put after the backup.
+/// A cluster as 0.2.0 left it. `kept/later` was put after the backup.
 #[tokio::test]
 async fn a_released_cluster_opens_from_its_catalog_its_copies_and_its_backup() {
     for source in ["coordinator", "copies", "backup"] {

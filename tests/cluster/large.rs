@@ -64,6 +64,14 @@ async fn status_gives_the_age_of_its_check_and_still_shows_a_lost_node_at_once()
     cluster.kill(&stripe[..1]);
     let status = cluster.client.status().await.unwrap();
     assert_eq!((status.check_age_ms.is_some(), status.degraded_stripes, status.lost_stripes), (true, OBJECTS, 0));
+
+    // What was lost while nodes were down is not still reported once they are back.
+    cluster.kill(&stripe[1..3]);
+    eventually("the loss shows", async || cluster.client.status().await.unwrap().lost_stripes == OBJECTS).await;
+    cluster.revive_nodes().await;
+    assert_eq!(cluster.run("status --fail-on-damage").json()["lost_stripes"], 0);
+
+    cluster.kill(&stripe[..1]);
     stripe[1..3].iter().for_each(|shard| fs::remove_file(cluster.file_of(shard)).unwrap());
     let full = cluster.run("status --full").json();
     assert!(full["check_age_ms"].is_null() && full["lost_stripes"] == OBJECTS, "{full}");

@@ -26,6 +26,23 @@ async fn reads_and_writes_go_around_a_node_that_never_answers() {
 }
 
 #[tokio::test]
+async fn a_coordinator_that_was_stopped_does_not_take_its_nodes_for_down() {
+    let cluster = Cluster::of(6).await;
+    // The nodes stop first, so that probes are sure to be under way.
+    let signal_nodes = |signal| cluster.nodes.iter().for_each(|node| node.process.signal(signal));
+    signal_nodes(Signal::STOP);
+    tokio::time::sleep(Duration::from_millis(1100)).await;
+    cluster.coordinators[0].signal(Signal::STOP);
+    tokio::time::sleep(Duration::from_millis(3600)).await;
+    cluster.coordinators[0].signal(Signal::CONT);
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    signal_nodes(Signal::CONT);
+    let bytes = cluster.put("x", MIB, "4+2", 64 * KIB).await;
+    cluster.assert_reads("x", &bytes).await;
+    assert!(!cluster.coordinators[0].log().contains("node is down"), "{}", cluster.coordinators[0].log());
+}
+
+#[tokio::test]
 async fn five_thousand_cancelled_reads_leave_their_connection_and_a_conversion_unharmed() {
     let cluster = Cluster::of(6).await;
     let bytes = cluster.put("x", 8 * MIB, "2+2", 64 * KIB).await;

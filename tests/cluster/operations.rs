@@ -45,7 +45,7 @@ async fn metrics_count_what_moved_and_logs_are_json() {
     for line in [
         r#"restripe_payload_bytes_total{purpose="convert",direction="received"} 60000"#,
         r#"restripe_payload_bytes_total{purpose="convert",direction="sent"} 20000"#,
-        r#"restripe_transfer::rpc_duration_seconds_count{method="Commit"} 1"#,
+        r#"restripe_rpc_duration_seconds_count{method="Commit"} 1"#,
     ] {
         assert!(metrics(&coordinator).contains(line), "no {line}");
     }
@@ -56,6 +56,25 @@ async fn metrics_count_what_moved_and_logs_are_json() {
         log.contains("conversion_id")
             && log.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok())
     );
+}
+
+#[tokio::test]
+async fn a_gateway_is_healthy_only_while_a_coordinator_takes_its_calls() {
+    let mut cluster = Setup { token: Some("secret"), ..Setup::default() }.start().await;
+    let [(_right, right), (_wrong, wrong)] = ["secret", "mistyped"].map(|token| {
+        let mut gateway = cluster.service(token, "gateway --listen 127.0.0.1:0 --http 127.0.0.1:0");
+        let secrets = [("TOKEN", token), ("S3_ACCESS_KEY", "access"), ("S3_SECRET_KEY", "a secret key")];
+        gateway.command.envs(secrets.map(|(name, value)| (format!("RESTRIPE_{name}"), value)));
+        let http = gateway.start()["http"].as_str().unwrap().to_owned();
+        (gateway, http)
+    });
+    let health = |address: &str| http_get(address, "/healthz", "");
+    eventually("it is healthy", async || health(&right).0 == 200).await;
+    eventually("it names the token", async || matches!(health(&wrong), (503, why) if why.contains("token"))).await;
+    cluster.coordinators[0].kill();
+    eventually("it misses the coordinator", async || health(&right).0 == 503).await;
+    cluster.coordinators[0].start();
+    eventually("it is healthy again", async || health(&right).0 == 200).await;
 }
 
 #[test]

@@ -92,6 +92,37 @@ async fn a_damaged_group_fails_its_own_object_and_stops_gc_of_unknown_shards() {
 }
 
 #[tokio::test]
+async fn a_content_whose_record_is_damaged_or_missing_keeps_its_bytes_and_is_mended() {
+    let changes: [fn(&mut Vec<u8>); 2] = [|value| value[6..].fill(0), Vec::clear];
+    for (is_packed, change) in [false, true].into_iter().flat_map(|is_packed| changes.map(|own| (is_packed, own))) {
+        let mut cluster = Cluster::on_redb(5).await;
+        let objects = match is_packed {
+            true => small_objects("", 10, 3000),
+            false => small_objects("", 1, 400_000),
+        };
+        cluster.put_together(&objects, "2+1,4+1").await;
+        cluster.run("convert --prefix 0 --to 4+1").text();
+        cluster.gc().await;
+        let files = cluster.files();
+        cluster.coordinators[0].kill();
+        alter_record(&cluster.path("catalog"), b"content/", change);
+        cluster.coordinators[0].start();
+        cluster.settle().await;
+
+        ["gc", "gc --purge", "gc --unknown"].iter().for_each(|words| _ = cluster.run(words).finish());
+        assert_eq!(cluster.files(), files);
+        cluster.assert_all_read(&objects).await;
+        assert_eq!(cluster.run("status --fail-on-damage").finish().status.code(), Some(3));
+        assert_eq!(cluster.run("catalog recover").json()["mended_records"], 1);
+        cluster.run("status --fail-on-damage").text();
+        for (key, bytes) in &objects {
+            assert_eq!(cluster.run(&format!("stat {key}")).json()["code"], "4+1");
+            cluster.audit(key, bytes).await;
+        }
+    }
+}
+
+#[tokio::test]
 async fn damage_to_other_records_is_put_right_or_can_be_discarded() {
     let mut cluster = Cluster::on_redb(4).await;
     let bytes = cluster.put("x", 8000, "2+1", 1000).await;

@@ -5,6 +5,7 @@ use tonic::{
     Request, Status,
     client::Grpc,
     codec::{Codec, DecodeBuf, Decoder},
+    transport::Endpoint,
 };
 
 use crate::{RELEASES, support::*};
@@ -84,15 +85,24 @@ impl Decoder for Answers {
     }
 }
 
-/// Makes a call with a request in protobuf's text format. Returns the last answer.
-async fn call(pool: &DescriptorPool, link: restripe_transfer::rpc::Link, name: &str, request: &str) -> DynamicMessage {
+/// Makes a call with a request in protobuf's text format. Returns the last answer. It dials for itself, since our
+/// own links would name today's protocol version.
+async fn call(
+    pool: &DescriptorPool,
+    address: &str,
+    headers: &[(&'static str, String)],
+    name: &str,
+    request: &str,
+) -> DynamicMessage {
     let (service, method) = name.split_once('/').unwrap();
     let service = pool.get_service_by_name(&format!("restripe.v1.{service}")).unwrap();
     let method = service.methods().find(|own| own.name() == method).unwrap();
-    let (request, mut client) = (DynamicMessage::parse_text_format(method.input(), request).unwrap(), Grpc::new(link));
+    let mut request = Request::new(DynamicMessage::parse_text_format(method.input(), request).unwrap());
+    headers.iter().for_each(|(name, value)| _ = request.metadata_mut().insert(*name, value.parse().unwrap()));
+    let mut client = Grpc::new(Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy());
     client.ready().await.unwrap();
     let path = format!("/restripe.v1.{name}").parse().unwrap();
-    let answers = client.server_streaming(Request::new(request), path, Answers(method.output())).await;
+    let answers = client.server_streaming(request, path, Answers(method.output())).await;
     futures::TryStreamExt::try_collect::<Vec<_>>(answers.unwrap().into_inner()).await.unwrap().pop().unwrap()
 }
 
@@ -110,8 +120,7 @@ async fn a_caller_with_only_the_released_files_converts_and_reads() {
         let cluster = Cluster::of(5).await;
         let bytes = cluster.put("x", 4000, "2+1,4+1", 1000).await;
         let ask = async |name: &str, request: &str| {
-            call(&pool, cluster.dialer.link(&cluster.address, &[]).unwrap(), &format!("Coordinator/{name}"), request)
-                .await
+            call(&pool, &cluster.address, &[], &format!("Coordinator/{name}"), request).await
         };
         ask("StartJob", r#"id: "sixteen bytes ok" spec { convert { key: "x" to: "4+1" } }"#).await;
         let update = ask("WatchJob", r#"id: "sixteen bytes ok""#).await;
@@ -128,10 +137,10 @@ async fn a_caller_with_only_the_released_files_converts_and_reads() {
             ("restripe-cluster", id(field(&groups, "directory cluster"))),
             ("restripe-node", id(field(&shard, "node"))),
         ];
-        let link = cluster.dialer.link(&cluster.stripes("x").await[0][0].address, &headers).unwrap();
+        let node = cluster.stripes("x").await[0][0].address.clone();
         let request = format!("shard {{ {} }} subsymbols: 0 end: 1000 slice_bytes: 16384", shard.to_text_format());
         assert_eq!(
-            field(&call(&pool, link, "Node/Read", &request).await, "pieces 0").as_bytes().unwrap(),
+            field(&call(&pool, &node, &headers, "Node/Read", &request).await, "pieces 0").as_bytes().unwrap(),
             &bytes[..1000]
         );
     }
@@ -147,8 +156,7 @@ async fn a_caller_that_knows_no_packs_reads_a_packed_object_with_nodes_down() {
         cluster.nodes[..2].iter_mut().for_each(|node| node.process.kill());
         cluster.settle().await;
         let ask = async |name: &str, request: &str| {
-            call(&pool, cluster.dialer.link(&cluster.address, &[]).unwrap(), &format!("Coordinator/{name}"), request)
-                .await
+            call(&pool, &cluster.address, &[], &format!("Coordinator/{name}"), request).await
         };
         let id = |value: Value| uuid::Uuid::from_slice(value.as_bytes().unwrap()).unwrap().to_string();
         let (listed, nodes) = (ask("List", "").await, cluster.client.status().await.unwrap().nodes);
@@ -173,8 +181,7 @@ async fn a_caller_that_knows_no_packs_reads_a_packed_object_with_nodes_down() {
                     [("restripe-cluster", id(field(&groups, "directory cluster"))), ("restripe-node", node.id.clone())];
                 let request =
                     format!("shard {{ {} }} subsymbols: 0 end: 20000 slice_bytes: 32768", shard.to_text_format());
-                let answer =
-                    call(&pool, cluster.dialer.link(&node.address, &headers).unwrap(), "Node/Read", &request).await;
+                let answer = call(&pool, &node.address, &headers, "Node/Read", &request).await;
                 assert!(field(&answer, "pieces 0").as_bytes().unwrap() == bytes, "{key}");
             }
         }
@@ -189,8 +196,7 @@ async fn a_caller_that_knows_no_splits_reads_an_object_that_is_laid_out_for_one(
         let cluster = Cluster::of(6).await;
         let bytes = cluster.put("x", 700_000, "4+2,2+1", 60_000).await;
         let ask = async |name: &str, request: &str| {
-            call(&pool, cluster.dialer.link(&cluster.address, &[]).unwrap(), &format!("Coordinator/{name}"), request)
-                .await
+            call(&pool, &cluster.address, &[], &format!("Coordinator/{name}"), request).await
         };
         let id = |value: Value| uuid::Uuid::from_slice(value.as_bytes().unwrap()).unwrap().to_string();
         let (content, nodes) = (field(&ask("List", "").await, "objects 0 content"), cluster.client.status().await);
@@ -205,8 +211,7 @@ async fn a_caller_that_knows_no_splits_reads_an_object_that_is_laid_out_for_one(
                 [("restripe-cluster", id(field(&groups, "directory cluster"))), ("restripe-node", node.id.clone())];
             let (end, shard) = (field(&shard, "subsymbol_bytes"), shard.to_text_format());
             let request = format!("shard {{ {shard} }} subsymbols: 0 end: {end} slice_bytes: 262144");
-            let answer =
-                call(&pool, cluster.dialer.link(&node.address, &headers).unwrap(), "Node/Read", &request).await;
+            let answer = call(&pool, &node.address, &headers, "Node/Read", &request).await;
             read.extend(field(&answer, "pieces 0").as_bytes().unwrap());
         }
         assert!(read == bytes);

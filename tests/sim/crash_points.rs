@@ -155,7 +155,7 @@ fn points_named_in(path: &Path) -> Vec<String> {
 
 #[test]
 fn every_point_in_the_source_is_hit() {
-    let crates = ["client/src", "coordinator/src", "node/src", "transfer/src"];
+    let crates = ["client/src", "coordinator/src", "node/src", "internal/transfer/src"];
     let named = crates.iter().flat_map(|source| points_named_in(Path::new(source)));
     let hit = ALL.iter().flat_map(|operation| operation.points()).map(|(point, _)| point.to_owned());
     assert_eq!(std::collections::BTreeSet::from_iter(named), hit.collect());

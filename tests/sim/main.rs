@@ -24,3 +24,4 @@ mod storm;
 mod upkeep;
 mod user;
 mod verification;
+mod workers;

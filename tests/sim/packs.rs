@@ -8,7 +8,9 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     cluster::{COORDINATOR, Cluster},
+    machine::{Fault, Trap},
     user::small_keys,
+    verification::Aftermath,
 };
 
 #[test]
@@ -42,4 +44,26 @@ fn a_conversion_misses_no_object_that_is_compacted_while_the_clock_is_behind() {
         assert_eq!((converted.unwrap().conversion.unwrap().objects, repacked), (4, 3));
         assert_eq!(user.client.head("s02").await.unwrap().code, "4+2");
     });
+}
+
+#[test]
+fn a_conversion_passes_over_a_pack_that_is_deleted_under_it() {
+    // The whole pack is converted in place, and one object is moved out of it.
+    for (prefix, point) in [("s", "rework.after_check"), ("s02", "put.after_intent")] {
+        let (mut cluster, keys) = (Cluster::new(1), || small_keys(0..4));
+        cluster.act(async move |user| user.put_together(&keys(), "2+1,4+2").await.unwrap());
+        *cluster.world.trap.lock() = Some(Trap { point, passes: 0, fault: Fault::Delay });
+        let outcome = cluster.act(async move |user| {
+            let delete = async {
+                sleep(Duration::from_secs(1)).await;
+                assert!(user.machine.world.trap.lock().is_none(), "the point was not reached");
+                for key in keys() {
+                    user.delete(&key).await.unwrap();
+                }
+            };
+            join(user.convert_prefix(prefix, "4+2"), delete).await.0.map(drop)
+        });
+        assert_eq!(outcome, Some(Ok(())), "{point}");
+        assert_eq!(cluster.act(async |user| user.verify(Aftermath::Clean).await), Some(Ok(())));
+    }
 }

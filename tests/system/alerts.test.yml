@@ -124,3 +124,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "No coordinator reports its metrics."}
+  - interval: 1m
+    input_series:
+      - {series: 'restripe_worker_panics{job="a",worker="repair"}', values: 0x9 1x90}
+    alert_rule_test:
+      - {alertname: RestripeWorkerPanicked, eval_time: 9m}
+      - alertname: RestripeWorkerPanicked
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a, worker: repair}
+            exp_annotations: {summary: "The repair worker has panicked, which is a bug. The service's log has the message."}
+      - {alertname: RestripeWorkerPanicked, eval_time: 75m}

@@ -133,7 +133,7 @@ pub struct NodeRecord {
     pub zone: String,
     pub folder: String,
     pub draining: bool,
-    /// False for a node of the first release.
+    /// False for a node of 0.1.0.
     pub keeps_copies: bool,
     /// Nodes that were down when this one first appeared in their place.
     pub replaces: Vec<NodeId>,

@@ -132,7 +132,7 @@ impl CopyTracker {
         Some((state.behind_since?.elapsed(), cause))
     }
 
-    /// Nodes of the first release can hold no copy, and one that is drained and stopped has left.
+    /// Nodes of 0.1.0 can hold no copy, and one that is drained and stopped has left.
     fn able_nodes(&self) -> Vec<v1::NodeInfo> {
         let mut nodes = self.membership.table().directory().nodes;
         nodes.retain(|node| node.keeps_copies && (node.up || !node.draining));

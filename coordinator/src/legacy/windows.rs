@@ -1,4 +1,4 @@
-//! Makes up the groups of an object for a client of the first release: see [`Window`].
+//! Makes up the groups of an object for a client of 0.1.0: see [`Window`].
 //!
 //! Such a client asks by content, and packed objects are filed only by key. But it has nearly always just asked about
 //! that key, so the latest are remembered. Failing that, every object is looked at.
@@ -89,7 +89,7 @@ impl Windows {
     fn make_up(&self, object: &Object, offset: u64) -> Result<Group> {
         let table = self.membership.table();
         let mut nodes = table.nodes_up();
-        // A node of the first release serves no windows either.
+        // A node of 0.1.0 serves no windows either.
         nodes.retain(|&node| table.get(node).is_some_and(|node| node.keeps_copies));
         if nodes.is_empty() {
             return Err(Error::refused("no node that can serve this object to this client is up"));

@@ -125,7 +125,7 @@ impl Membership {
     /// Fails if another process answers as this node at the address that it had.
     async fn refuse_a_copy(&self, node: NodeId, address: &str, run: &[u8]) -> Result<()> {
         let (Ok(answer), Some(known)) = (self.probe(node).await, self.peers.address(node)) else { return Ok(()) };
-        // A node of the first release names no run.
+        // A node of 0.1.0 names no run.
         if answer.run == run && (!run.is_empty() || known == address) {
             return Ok(());
         }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_codes::Plan;
-use restripe_common::{Error, ErrorKind, Platform, Result};
+use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{
     Commit, Content, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe,
     limits,

@@ -118,7 +118,7 @@ pub async fn parts_of(gateway: &Gateway, object: &Object) -> S3Result<Option<Vec
         if count == "1" { Vec::new() } else { gateway.client.part_list(object.content).await.map_err(to_s3)? };
     let method = Method::of(&object.attributes);
     if list.is_empty() {
-        // The first release kept no list, so its objects count as one part too.
+        // Release 0.1.0 kept no list, so its objects count as one part too.
         if count != "1" && gateway.lookup_again(object).await?.is_none() {
             return Ok(None);
         }

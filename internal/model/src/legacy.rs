@@ -1,4 +1,4 @@
-//! How a client of the first release reads an object that is packed, or laid out for a split.
+//! How a client of 0.1.0 reads an object that is packed, or laid out for a split.
 //!
 //! Such a client expects an object to begin at the first byte of a shard, and cannot read a split's matrix. So it is
 //! told of 1+2 stripes of *windows*. A window is no file: a node that is asked for one reads that part of the content,

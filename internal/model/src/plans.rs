@@ -43,7 +43,7 @@ pub fn plan_from(plan: &Plan, code: Scheme) -> Plan {
     }
 }
 
-/// The very layout that was chosen. A client of the first release names no split, and lays out for raises.
+/// The very layout that was chosen. A client of 0.1.0 names no split, and lays out for raises.
 pub fn parse_plan(written: &str, targets: &[String], split_for: &str) -> Result<Plan> {
     let targets = targets.iter().map(|target| parse_scheme(target)).collect::<Result<Vec<Scheme>>>()?;
     let plan = for_raises(parse_scheme(written)?, &targets)?;

@@ -1,4 +1,4 @@
-//! The backup file of the first two releases. It is still read, and still written for their clients.
+//! The backup file of 0.1.0 and 0.2.0. It is still read, and still written for their clients.
 //!
 //! ```text
 //! "RSTRPBAK", version (u32)

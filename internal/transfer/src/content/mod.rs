@@ -1,7 +1,7 @@
 //! Reads and writes the bytes of a content, by where the coordinator says that its shards are.
 //!
 //! A client does this for every get and put. The coordinator does it to move small objects between packs, and a node
-//! to serve a packed object to a client of the first release.
+//! to serve a packed object to a client of 0.1.0.
 
 mod fetch;
 mod group_data;
