@@ -5,7 +5,7 @@ use restripe_model::AccessKey;
 use restripe_proto::v1;
 use restripe_transfer::call;
 
-use crate::{Result, Session};
+use crate::{Result, client::Session};
 
 fn with_id(id: &str) -> v1::AccessKey {
     v1::AccessKey { id: id.to_owned(), ..Default::default() }

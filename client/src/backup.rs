@@ -13,7 +13,8 @@ use restripe_proto::v1;
 use restripe_transfer::{call, rpc::CoordinatorClient};
 
 use crate::{
-    Client, Error, ErrorKind, Result, Session,
+    Client, Error, ErrorKind, Result,
+    client::Session,
     draft::{Draft, folder_of},
 };
 

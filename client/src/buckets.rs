@@ -5,7 +5,7 @@ use restripe_model::{RuleSet, tags::Tags};
 use restripe_proto::v1;
 use restripe_transfer::call;
 
-use crate::{Result, Session};
+use crate::{Result, client::Session};
 
 fn named(name: &str) -> v1::Bucket {
     v1::Bucket { name: name.to_owned(), ..Default::default() }

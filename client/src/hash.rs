@@ -17,7 +17,7 @@ use restripe_common::{Platform, blocking};
 use restripe_model::{self as model, HASH_ATTRIBUTE};
 use restripe_transfer::Input;
 
-use crate::{Error, Result, Session};
+use crate::{Error, Result, client::Session};
 
 /// Bounds the memory of a comparison.
 const STEP_BYTES: u64 = 1 << 30;

@@ -45,8 +45,6 @@ pub use restripe_codes::{Method, Scheme};
 pub use restripe_common::{Error, ErrorKind};
 pub use status::{CodeUsage, NodeStatus, Status};
 
-use self::client::Session;
-
 /// What restripe's own gateway and command use. None of it is stable.
 #[doc(hidden)]
 pub mod internal {

@@ -8,7 +8,7 @@ use restripe_proto::v1;
 use restripe_transfer::{call, rpc::CoordinatorClient};
 use serde::Serialize;
 
-use crate::{Client, Error, ErrorKind, Result, Session};
+use crate::{Client, Error, ErrorKind, Result, client::Session};
 
 pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result<v1::Object> {
     object.ok_or_else(|| Error::from_code(error_code, error))

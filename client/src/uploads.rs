@@ -4,7 +4,7 @@ use restripe_model::{Commit, ContentId, Object, ObjectSpec, Part, Upload, Upload
 use restripe_proto::v1::{self, assemble_request::Choice};
 use restripe_transfer::call;
 
-use crate::{Result, Session};
+use crate::{Result, client::Session};
 
 #[doc(hidden)]
 impl Session {

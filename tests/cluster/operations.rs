@@ -61,7 +61,7 @@ async fn metrics_count_what_moved_and_logs_are_json() {
 #[tokio::test]
 async fn a_gateway_is_healthy_only_while_a_coordinator_takes_its_calls() {
     let mut cluster = Setup { token: Some("secret"), ..Setup::default() }.start().await;
-    let [(_right, right), (_wrong, wrong)] = ["secret", "mistyped"].map(|token| {
+    let [(_right, right), (refused, wrong)] = ["secret", "mistyped"].map(|token| {
         let mut gateway = cluster.service(token, "gateway --listen 127.0.0.1:0 --http 127.0.0.1:0");
         let secrets = [("TOKEN", token), ("S3_ACCESS_KEY", "access"), ("S3_SECRET_KEY", "a secret key")];
         gateway.command.envs(secrets.map(|(name, value)| (format!("RESTRIPE_{name}"), value)));
@@ -70,7 +70,8 @@ async fn a_gateway_is_healthy_only_while_a_coordinator_takes_its_calls() {
     });
     let health = |address: &str| http_get(address, "/healthz", "");
     eventually("it is healthy", async || health(&right).0 == 200).await;
-    eventually("it names the token", async || matches!(health(&wrong), (503, why) if why.contains("token"))).await;
+    eventually("it logs the cause", async || refused.log().contains("the token is missing or wrong")).await;
+    assert_eq!(health(&wrong).0, 503);
     cluster.coordinators[0].kill();
     eventually("it misses the coordinator", async || health(&right).0 == 503).await;
     cluster.coordinators[0].start();

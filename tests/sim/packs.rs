@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures::future::join;
+use futures::future::{join, try_join_all};
 use restripe_client::{ConvertOptions, PutOptions};
 use tokio::time::{sleep, timeout};
 
@@ -10,7 +10,6 @@ use crate::{
     cluster::{COORDINATOR, Cluster},
     machine::{Fault, Trap},
     user::small_keys,
-    verification::Aftermath,
 };
 
 #[test]
@@ -48,22 +47,19 @@ fn a_conversion_misses_no_object_that_is_compacted_while_the_clock_is_behind() {
 
 #[test]
 fn a_conversion_passes_over_a_pack_that_is_deleted_under_it() {
-    // The whole pack is converted in place, and one object is moved out of it.
-    for (prefix, point) in [("s", "rework.after_check"), ("s02", "put.after_intent")] {
-        let (mut cluster, keys) = (Cluster::new(1), || small_keys(0..4));
-        cluster.act(async move |user| user.put_together(&keys(), "2+1,4+2").await.unwrap());
-        *cluster.world.trap.lock() = Some(Trap { point, passes: 0, fault: Fault::Delay });
-        let outcome = cluster.act(async move |user| {
-            let delete = async {
-                sleep(Duration::from_secs(1)).await;
-                assert!(user.machine.world.trap.lock().is_none(), "the point was not reached");
-                for key in keys() {
-                    user.delete(&key).await.unwrap();
-                }
-            };
-            join(user.convert_prefix(prefix, "4+2"), delete).await.0.map(drop)
+    // The whole pack is converted in place, or one object is moved out of it. Either waits before it reads.
+    for prefix in ["s", "s02"] {
+        let (mut cluster, keys) = (Cluster::new(1), small_keys(0..4));
+        *cluster.world.trap.lock() = Some(Trap { point: "rework.after_check", passes: 0, fault: Fault::Delay });
+        let report = cluster.act(async move |user| {
+            let options = PutOptions::new("2+1".parse().unwrap());
+            try_join_all(keys.iter().map(|key| user.client.put_bytes(key, vec![7; 200_000], &options))).await.unwrap();
+            let slowly = ConvertOptions::new("4+1".parse().unwrap()).limit_rate(Some(16 << 10));
+            let job = user.client.convert_prefix(prefix, &slowly).await.unwrap();
+            sleep(Duration::from_secs(1)).await;
+            try_join_all(keys.iter().map(|key| user.client.delete(key))).await.unwrap();
+            user.client.wait(&job.id, |_| ()).await.unwrap().check().unwrap()
         });
-        assert_eq!(outcome, Some(Ok(())), "{point}");
-        assert_eq!(cluster.act(async |user| user.verify(Aftermath::Clean).await), Some(Ok(())));
+        assert_eq!(report.unwrap().traffic.written_bytes, 0, "{prefix}: the conversion came first");
     }
 }

@@ -21,7 +21,7 @@ use restripe_common::blocking;
 use restripe_transfer::replaced;
 
 use self::hold::Hold;
-use crate::{Client, Error, Result, Session, draft::Draft};
+use crate::{Client, Error, Result, client::Session, draft::Draft};
 
 fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
     let start = match range.start_bound() {

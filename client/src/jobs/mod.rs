@@ -11,7 +11,7 @@ use restripe_proto::v1::{self, job_spec, job_spec::Work};
 use restripe_transfer::call;
 
 use self::trace::Trace;
-use crate::{Client, Error, ErrorKind, Method, Result, Scheme, Session};
+use crate::{Client, Error, ErrorKind, Method, Result, Scheme, client::Session};
 
 /// Watches in a row that may break before they give any news.
 const MAX_SILENT_WATCHES: usize = 5;

@@ -23,7 +23,7 @@ use self::{
     alone::Written,
     source::{Source, Splitter, unreadable},
 };
-use crate::{Client, Error, Object, Result, Session, hash::Hasher};
+use crate::{Client, Error, Object, Result, client::Session, hash::Hasher};
 
 /// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
 const PAGE_BYTES: u64 = 4096;
