@@ -134,12 +134,13 @@ async fn stored_local_parities_and_split_layouts_open_and_convert() {
     }
 }
 
-/// A cluster as 0.2.0 left it. `kept/later` was put after the backup.
+/// Clusters as 0.2.0 and 0.3.0 left them. `kept/later` was put after the backup.
 #[tokio::test]
 async fn a_released_cluster_opens_from_its_catalog_its_copies_and_its_backup() {
-    for source in ["coordinator", "copies", "backup"] {
+    let sources = ["coordinator", "copies", "backup"];
+    for (version, source) in ["release-2", "v3"].into_iter().flat_map(|version| sources.map(|own| (version, own))) {
         let mut cluster = Cluster::on_redb(0).await;
-        copy_folder(Path::new("tests/fixtures/release-2"), &cluster.path(""));
+        copy_folder(&Path::new("tests/fixtures").join(version), &cluster.path(""));
         cluster.start_coordinators_on(if source == "coordinator" { source } else { "empty" });
         match source {
             "backup" => _ = cluster.run("catalog restore backup").text(),
@@ -161,7 +162,7 @@ async fn a_released_cluster_opens_from_its_catalog_its_copies_and_its_backup() {
         assert_eq!(cluster.run("key ls").json()["keys"][0]["name"], "app");
         assert_eq!(cluster.run("lifecycle").json()["rules"][0]["name"], "cool");
 
-        // Its packs have no record of who has left them, and still go once they are empty.
+        // The packs of 0.2.0 have no record of who has left them, and still go once they are empty.
         keys.iter().for_each(|key| _ = cluster.run(&format!("rm kept/{key}")).text());
         cluster.run("gc").text();
         assert_eq!(cluster.run("status").json()["packs"], 0);
