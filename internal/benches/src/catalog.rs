@@ -26,7 +26,7 @@ use crate::{
 };
 
 const GROUPS_PER_OBJECT: usize = 10;
-const WORK: [&str; 5] = ["status", "list", "repair scan", "restart", "recover"];
+const WORK: [&str; 5] = ["status", "list", "audit", "restart", "recover"];
 
 struct Figures {
     seconds: [f64; 5],
@@ -76,14 +76,28 @@ fn multiply_backup(cluster: &Cluster, objects: usize) -> Result<()> {
     Ok(file.write_all(&encoder.finish())?)
 }
 
-fn wait_for(cluster: &Cluster, what: &str, holds: impl Fn(&Value) -> bool) -> Result<()> {
-    for _ in 0..900 {
+pub fn wait_for(cluster: &Cluster, what: &str, holds: impl Fn(&Value) -> bool) -> Result<()> {
+    for turn in 0..1000 {
+        // Soon at first, and then so seldom that the asking costs nothing.
+        let pause = Duration::from_millis(if turn < 100 { 50 } else { 2000 });
         if holds(&cluster.run("status")?) {
             return Ok(());
         }
-        std::thread::sleep(Duration::from_secs(2));
+        std::thread::sleep(pause);
     }
     bail!("gave up waiting for {what}")
+}
+
+/// Gives a cluster of 15 nodes a catalog of so many groups, on a coordinator with these flags.
+pub fn fill(cluster: &mut Cluster, groups: usize, flags: &str) -> Result<()> {
+    fs::write(cluster.path("file"), vec![1; GROUPS_PER_OBJECT * 12 * 4096])?;
+    cluster.run("put file x --code 6+3 --plan 12+3 --shard-size 4K")?;
+    cluster.run("catalog backup backup").and_then(|_| multiply_backup(cluster, groups / GROUPS_PER_OBJECT))?;
+    cluster.replace_coordinator(flags)?;
+    cluster.run("catalog restore backup")?;
+    fs::remove_file(cluster.path("backup"))?;
+    let has_copies = |status: &Value| status["catalog_copies"].as_array().is_some_and(|copies| copies.len() == 4);
+    wait_for(cluster, "the copies and the first audit", |status| has_copies(status) && status["partial"] == false)
 }
 
 fn measure(has_etcd: bool, groups: usize) -> Result<Figures> {
@@ -93,14 +107,7 @@ fn measure(has_etcd: bool, groups: usize) -> Result<Figures> {
         Some(etcd) => format!("--etcd {} --etcd-prefix {name}", etcd.address),
         None => format!("--dir {name}"),
     };
-    fs::write(cluster.path("file"), vec![1; GROUPS_PER_OBJECT * 12 * 4096])?;
-    cluster.run("put file x --code 6+3 --plan 12+3 --shard-size 4K")?;
-    cluster.run("catalog backup backup").and_then(|_| multiply_backup(&cluster, objects))?;
-    cluster.replace_coordinator(&engine("large"))?;
-    cluster.run("catalog restore backup")?;
-    fs::remove_file(cluster.path("backup"))?;
-    let has_copies = |status: &Value| status["catalog_copies"].as_array().is_some_and(|copies| copies.len() == 4);
-    wait_for(&cluster, "the copies and the first check", |status| has_copies(status) && status["partial"] == false)?;
+    fill(&mut cluster, groups, &engine("large"))?;
     let stored = cluster.path(if has_etcd { "etcd/member/snap/db" } else { "large/catalog.redb" });
     let stored_bytes = std::os::unix::fs::MetadataExt::blocks(&fs::metadata(stored)?) * 512;
 

@@ -8,7 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use restripe_client::Client;
+use restripe_client::{Client, internal::Session};
+use restripe_transfer::rpc::{Dialer, Security};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
@@ -137,6 +138,10 @@ impl Cluster {
 
     pub fn client(&self) -> Result<Client> {
         Ok(Client::builder(&self.coordinator).token(SECRET).build()?)
+    }
+
+    pub fn session(&self) -> Result<Session> {
+        Ok(Session::new(Dialer::system(Security::default().with_token(SECRET)?), &self.coordinator)?)
     }
 
     /// Seconds for the library to read an object, and drop its bytes.

@@ -16,12 +16,13 @@ mod scale_out;
 mod slow_node;
 mod slow_senders;
 mod transfers;
+mod upkeep;
 
 use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 14] = [
+const SECTIONS: [Section; 15] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("gateway", transfers::gateway),
@@ -35,6 +36,7 @@ const SECTIONS: [Section; 14] = [
     ("packs", packs::run),
     ("objects", scale::objects),
     ("catalog", catalog::run),
+    ("upkeep", upkeep::run),
     ("plans", scale::plans),
 ];
 
