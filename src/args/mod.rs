@@ -376,7 +376,7 @@ pub enum CatalogAction {
         #[arg(required = true, value_name = "EPOCH")]
         epochs: Vec<u64>,
     },
-    /// Remove a record that is damaged
+    /// Remove a record that is damaged, or a content that nothing points to
     Discard {
         /// Its name, as `restripe status` gives it
         record: String,

@@ -68,6 +68,7 @@ async fn status_gives_the_age_of_its_check_and_still_shows_a_lost_node_at_once()
     // What was lost while nodes were down is not still reported once they are back.
     cluster.kill(&stripe[1..3]);
     eventually("the loss shows", async || cluster.client.status().await.unwrap().lost_stripes == OBJECTS).await;
+    assert_eq!(cluster.client.status().await.unwrap().lost_keys.len(), 20);
     cluster.revive_nodes().await;
     assert_eq!(cluster.run("status --fail-on-damage").json()["lost_stripes"], 0);
 

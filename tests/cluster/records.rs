@@ -113,6 +113,10 @@ async fn a_content_whose_record_is_damaged_or_missing_keeps_its_bytes_and_is_men
         assert_eq!(cluster.files(), files);
         cluster.assert_all_read(&objects).await;
         assert_eq!(cluster.run("status --fail-on-damage").finish().status.code(), Some(3));
+        // Its shards are still watched and repaired.
+        fs::remove_file(files.values().next().unwrap()).unwrap();
+        assert_eq!(cluster.client.status().await.unwrap().degraded_stripes, 1);
+        assert_eq!(cluster.repair().await.upkeep.rebuilt_shards, 1);
         assert_eq!(cluster.run("catalog recover").json()["mended_records"], 1);
         cluster.run("status --fail-on-damage").text();
         for (key, bytes) in &objects {
@@ -120,6 +124,27 @@ async fn a_content_whose_record_is_damaged_or_missing_keeps_its_bytes_and_is_men
             cluster.audit(key, bytes).await;
         }
     }
+}
+
+#[tokio::test]
+async fn a_content_that_no_key_points_to_is_reported_and_kept_until_it_is_discarded() {
+    let mut cluster = Cluster::on_redb(3).await;
+    cluster.put("a", 4000, "2+1,2+1", 1000).await;
+    let kept = cluster.put("b", 4000, "2+1,2+1", 1000).await;
+    let [stray, used] = [cluster.client.find("a").await, cluster.client.find("b").await]
+        .map(|object| format!("content/{}", object.unwrap().content));
+    cluster.coordinators[0].kill();
+    alter_record(&cluster.path("catalog"), b"object/a", Vec::clear);
+    cluster.coordinators[0].start();
+    cluster.settle().await;
+
+    let warnings = cluster.client.status().await.unwrap().warnings;
+    assert!(matches!(&warnings[..], [only] if only.contains(&stray) && !only.contains(&used)), "{warnings:?}");
+    assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 0);
+    cluster.run(&format!("catalog discard {used}")).fails(1, "is not damaged");
+    cluster.run(&format!("catalog discard {stray}")).text();
+    cluster.audit_alone("b", &kept).await;
+    assert!(cluster.client.status().await.unwrap().warnings.is_empty());
 }
 
 #[tokio::test]

@@ -105,10 +105,17 @@ fn a_clock_that_was_a_day_ahead_holds_nothing_up() {
         user.machine.world.lose(&path_of(&lost));
         eventually("it is rebuilt", async || !user.shards("x").await.contains(&lost)).await.unwrap();
     };
+    let count_scrubs = |cluster: &mut Cluster| {
+        let jobs = cluster.act(async |user| user.client.jobs().await.unwrap()).unwrap();
+        jobs.iter().filter(|job| job.kind == "scrub").count()
+    };
+    // The first audit starts the clock for scrubs.
+    cluster.run_for(5 * SECOND);
     let day_ahead = setup.coordinators().iter().map(|name| (name.to_string(), 24 * 3600 * 1000));
     cluster.world.clock_errors.lock().extend(day_ahead);
     cluster.act(async |user| user.put("x", 80_000, "2+2", 10_000).await.unwrap());
     cluster.act(lose_a_shard_and_wait);
+    assert_eq!(count_scrubs(&mut cluster), 1);
     // This leaves a lease and an intent from that day, with nobody to renew them.
     let job = cluster.act(async |user| user.client.convert("x", &slowly_to("4+2")).await.unwrap()).unwrap();
     cluster.run_for(SECOND);
@@ -117,8 +124,7 @@ fn a_clock_that_was_a_day_ahead_holds_nothing_up() {
     cluster.heal();
     cluster.act(async move |user| user.client.wait(&job.id, |_| {}).await.unwrap().check().unwrap());
     cluster.act(lose_a_shard_and_wait);
-    let jobs = cluster.act(async |user| user.client.jobs().await.unwrap()).unwrap();
-    assert_eq!(jobs.iter().filter(|job| job.kind == "scrub").count(), 2);
+    assert_eq!(count_scrubs(&mut cluster), 2);
     assert_eq!(cluster.act(async |user| user.verify(Aftermath::Clean).await), Some(Ok(())));
 }
 

@@ -17,7 +17,7 @@ use std::{
 use futures::{FutureExt, StreamExt, stream};
 pub use lifecycle::Lifecycle;
 pub use monitor::Monitor;
-use restripe_common::Result;
+use restripe_common::{Result, timeouts::Stopwatch};
 use restripe_model::{JobId, JobKind};
 use restripe_proto::v1::{self, job_spec::Work};
 use restripe_replication::Access;
@@ -215,29 +215,37 @@ impl Background {
         }
     }
 
-    /// Audits the cluster again and again, and starts the scrubs and compactions that each audit calls for.
+    /// Audits the cluster again and again: a small one often, and a large one for a small share of the time.
     async fn audit(self: Arc<Self>) {
         let mut left_by_compaction = None;
         loop {
-            let began = Instant::now();
             self.catalog.admit(Access::Change).await.ok();
-            let audited = log_failure("audit the cluster", self.health.audit().await).filter(|_| self.is_serving());
-            if let Some(status) = &audited {
-                if status.degraded_stripes + status.misplaced_stripes + status.lost_stripes == 0 {
-                    log_failure("confirm a new disk", self.membership.confirm_lone_replacement(false).await);
-                }
-                self.start_scrub(status.codes.values().map(|usage| usage.stored_bytes).sum()).await;
-                self.start_compaction(status, &mut left_by_compaction).await;
+            // A pause of this process must not lengthen the rest that follows.
+            let mut stopwatch = Stopwatch::default();
+            let audited = stopwatch.wait(Duration::MAX, self.health.audit()).await;
+            let audited = audited.and_then(|own| log_failure("audit the cluster", own)).filter(|_| self.is_serving());
+            if audited.as_ref().is_some_and(|own| own.degraded_stripes + own.misplaced_stripes + own.lost_stripes == 0)
+            {
+                log_failure("confirm a new disk", self.membership.confirm_lone_replacement(false).await);
             }
-            tokio::select! {
-                biased;
-                () = self.rest_after_audit(began.elapsed(), audited.is_some()) => {}
-                () = self.health.until_audit_is_wanted() => {}
+            let (rest, mut rested) = (self.rest_after_audit(stopwatch.elapsed, audited.is_some()), false);
+            let mut rest = std::pin::pin!(rest);
+            // The rest may be long, and scrubs and compactions keep their own times.
+            while !rested {
+                if let Some(status) = audited.as_ref().filter(|_| self.is_serving()) {
+                    self.start_scrub(status.codes.values().map(|usage| usage.stored_bytes).sum()).await;
+                    self.start_compaction(status, &mut left_by_compaction).await;
+                }
+                rested = tokio::select! {
+                    biased;
+                    () = &mut rest => true,
+                    () = self.health.until_audit_is_wanted() => true,
+                    () = sleep(2 * AUDIT_INTERVAL) => false,
+                };
             }
         }
     }
 
-    /// A small cluster is audited often, and a large one for a small share of the time.
     async fn rest_after_audit(&self, took: Duration, has_worked: bool) {
         let least = self.config.repair_after.map_or(AUDIT_INTERVAL, |after| (after / 2).clamp(TICK, AUDIT_INTERVAL));
         let (began, origin, table) = (Instant::now(), self.catalog.origin(), self.membership.table());

@@ -14,7 +14,7 @@ use std::{
     sync::Arc,
 };
 
-use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, future::ready, stream, stream::BoxStream};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::Result;
 use restripe_model::{Content, ContentId, Group, Object};
@@ -120,9 +120,18 @@ pub async fn is_alive(catalog: &Catalog, id: ContentId) -> Result<bool> {
 
 /// Whether this is still the record of a group that has been written and is needed.
 pub async fn is_current(catalog: &Catalog, group: &Stored<Group>) -> Result<bool> {
-    Ok(group.value.is_sealed()
-        && is_alive(catalog, keys::content_of_group(&group.key)?).await?
-        && catalog.revision_of(&group.key).await? == Some(group.revision))
+    let id = keys::content_of_group(&group.key)?;
+    let is_unchanged = async || catalog.revision_of(&group.key).await.map(|now| now == Some(group.revision));
+    if !group.value.is_sealed() || !is_unchanged().await? {
+        return Ok(false);
+    }
+    if is_alive(catalog, id).await? {
+        return Ok(true);
+    }
+    // A content's record can also be missing through damage, so only the trash proves a delete. The group is read
+    // again because the collector may have removed it, and then the trash, since the first reading.
+    let is_deleted = catalog.scan(keys::TRASH.all()).try_any(|trash| ready(trash.value.contents().contains(&id)));
+    Ok(!is_deleted.await? && is_unchanged().await?)
 }
 
 /// The plan of a group's content. None if that has no sound record.
@@ -132,8 +141,10 @@ pub async fn plan_of(catalog: &Catalog, group: &Stored<Group>) -> Result<Option<
 
 /// The contents that have groups and rightly no record: those that are being written, and those in the trash.
 pub async fn passing(catalog: &Catalog) -> Result<BTreeSet<ContentId>> {
-    let intents = catalog.all(keys::INTENTS).await?;
-    let mut contents = BTreeSet::from_iter(intents.iter().filter_map(|intent| intent.value.content()));
+    // The intent of a put has its content's id for a name, which is known even if the record is damaged.
+    let intents: Vec<Entry> = catalog.pages(keys::INTENTS.all().raw).try_concat().await?;
+    let ids = intents.iter().filter_map(|intent| ContentId::parse(&intent.key[keys::INTENTS.prefix.len()..]).ok());
+    let mut contents = BTreeSet::from_iter(ids);
     let mut entries = catalog.scan(keys::TRASH.all());
     while let Some(trash) = entries.try_next().await? {
         contents.extend(trash.value.contents());

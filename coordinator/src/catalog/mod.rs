@@ -36,6 +36,7 @@ pub mod members;
 pub mod migration;
 pub mod record;
 mod redb;
+pub mod referrers;
 pub mod scan;
 mod schema;
 mod standing;

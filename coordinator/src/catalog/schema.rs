@@ -166,11 +166,6 @@ pub enum Intent {
 }
 
 impl Intent {
-    /// The content of a put.
-    pub fn content(&self) -> Option<ContentId> {
-        if let Self::Put { content, .. } | Self::Pack { content, .. } = *self { Some(content) } else { None }
-    }
-
     /// The shards that no group names yet. A put has none: it records each group before writing it.
     pub fn shards(&self) -> &[Shard] {
         if let Self::Rework { shards, .. } = self { shards } else { &[] }

@@ -22,12 +22,14 @@ use super::{
 use crate::{
     catalog::{
         Catalog, Census, Entry, Key, RollCall, Stored, Transaction, contents, engine::Expect, key, keys, migration,
-        record,
+        record, referrers,
     },
     membership::Membership,
 };
 
 pub const LISTED_NAMES: usize = 20;
+const NOT_MIGRATED: &str = "the catalog has not been brought to this release's format, which takes room to write. Until \
+                            then objects can only be read, and `ls` and `stat` may be wrong about those in packs";
 
 #[derive(Clone, Default)]
 pub struct Report {
@@ -81,6 +83,9 @@ impl Audit<'_> {
             roll_call: RollCall::default(),
             report: Report::default(),
         };
+        if !audit.has_contents {
+            audit.report.status.warnings.push(NOT_MIGRATED.to_owned());
+        }
         let mut pages = catalog.pages(key::under(b""));
         while let Some(page) = pages.try_next().await? {
             if audit.report.cost > budget {
@@ -115,6 +120,7 @@ impl Audit<'_> {
             self.note_damaged(&keys::OBJECTS.key(&key));
             note_unreadable(&mut self.report.status, key);
         }
+        self.note_strays().await?;
         let status = &mut self.report.status;
         status.tiny_packs = self.census.loose_objects;
         for (pack, code) in self.packs {
@@ -128,6 +134,31 @@ impl Audit<'_> {
             at_code.size_bytes += usage.object_bytes;
         }
         Ok(self.report)
+    }
+
+    /// What is left in `codes` are the packs, and the contents that no object or part was seen to point to.
+    async fn note_strays(&mut self) -> Result<()> {
+        let mut strays = Vec::new();
+        for &content in self.codes.keys().filter(|content| !self.census.packs.contains_key(content)) {
+            if let Some(group) = referrers::stray(self.catalog, content).await? {
+                strays.push(format!(
+                    "{} (stored as {:?})",
+                    keys::name(&keys::CONTENTS.key(content)),
+                    group.name(content)
+                ));
+            }
+            if strays.len() == LISTED_NAMES {
+                break;
+            }
+        }
+        if !strays.is_empty() {
+            self.report.status.warnings.push(format!(
+                "no key points to these stored bytes: {}. If those objects should exist, restore a backup. If they were \
+                 deleted, free their space with `restripe catalog discard NAME`",
+                strays.join(", ")
+            ));
+        }
+        Ok(())
     }
 
     async fn check_groups(&mut self, mut groups: Vec<Stored<Group>>) -> Result<()> {
@@ -213,6 +244,8 @@ impl Audit<'_> {
             self.packs.extend(content.is_pack.then_some((content.id, content.code)));
         } else if let Some(Ok(members)) = keys::MEMBERS.parse(entry) {
             self.census.note_members(&members);
+        } else if let Some(Ok(part)) = keys::PARTS.parse(entry) {
+            self.codes.remove(&part.value.content);
         } else if record::check(entry).is_err() {
             self.note_damaged(&entry.key);
         }

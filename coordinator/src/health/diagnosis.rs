@@ -24,6 +24,8 @@ pub struct Degraded {
     /// The nodes of its unsound shards.
     pub nodes: Vec<NodeId>,
     pub stripes: StripeCounts,
+    /// One of those nodes counts as up, and did not answer. No probe will announce that it answers again.
+    pub is_doubtful: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -84,9 +86,11 @@ impl Examiner<'_> {
         // A node that has gone down or come back since is asked again. While it is down, that costs no wait.
         let (table, health, asked) = (self.membership.table(), self.membership.peers().health(), Instant::now());
         self.silent.retain(|&node, asked| table.is_up(node) && health.liveness(node).since <= *asked);
+        let were_up = BTreeSet::from_iter(table.nodes_up());
         shards.retain(|shard| !self.silent.contains_key(&shard.node));
         let findings = self.membership.inspect(self.membership.peers(), shards, depth).await;
-        self.silent.extend(findings.silent.iter().filter(|&&node| table.is_up(node)).map(|&node| (node, asked)));
+        let hung = findings.silent.iter().filter(|&node| were_up.contains(node) && table.is_up(*node));
+        self.silent.extend(hung.map(|&node| (node, asked)));
         findings
     }
 
@@ -112,6 +116,7 @@ impl Examiner<'_> {
             key: stored.key.clone(),
             length: group.length(),
             margin,
+            is_doubtful: nodes.iter().any(|node| self.silent.contains_key(node)),
             nodes: nodes.into_iter().collect(),
             stripes,
         }))

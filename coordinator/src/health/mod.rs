@@ -121,6 +121,7 @@ impl Health {
     /// Diagnoses the groups that are suspect now. Returns whether any group needs work.
     pub async fn review(&self) -> Result<bool> {
         self.note_nodes();
+        self.queue.lock().reconsider();
         // Suspects of different urgency do not share a page, and new ones are left for the next call.
         let pages = (self.queue.lock().suspect_count() as usize).div_ceil(PAGE_GROUPS);
         self.review_pages(if pages > 0 { pages + 2 } else { 0 }).await?;
@@ -183,10 +184,16 @@ impl Health {
                  lost than are counted"
             ));
         }
-        report.lost_groups.clear();
-        let lost = queue.weakest_first().filter(|group| group.stripes.lost > 0).take(PAGE_GROUPS);
-        lost.for_each(|group| note_lost(&mut report.lost_groups, &group.key));
         Some(report)
+    }
+
+    fn lost_groups(&self) -> Vec<Key<Group>> {
+        let (queue, mut found) = (self.queue.lock(), Vec::new());
+        queue
+            .weakest_first()
+            .filter(|group| group.stripes.lost > 0)
+            .for_each(|group| note_lost(&mut found, &group.key));
+        found
     }
 
     /// For the metrics. It reads nothing.
@@ -201,7 +208,7 @@ impl Health {
             self.review_pages(QUICK_REVIEW_PAGES).await?;
         }
         let report = match self.rolling_report().filter(|_| self.is_large()) {
-            Some(rolling) => rolling,
+            Some(rolling) => Report { lost_groups: self.lost_groups(), ..rolling },
             None => self.audit_within(QUICK_COST).await?,
         };
         if report.status.is_partial {

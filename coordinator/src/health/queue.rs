@@ -26,6 +26,8 @@ pub struct RepairQueue {
     suspects: RoaringBitmap,
     /// Suspects that are being diagnosed.
     in_review: RoaringBitmap,
+    /// Groups whose diagnosis is [doubtful](Degraded::is_doubtful).
+    doubtful: RoaringBitmap,
     runs: Runs,
     /// How often those have changed.
     pub node_changes: u64,
@@ -34,6 +36,14 @@ pub struct RepairQueue {
 impl RepairQueue {
     fn take_diagnosis(&mut self, number: u32) {
         self.degraded.values_mut().for_each(|groups| _ = groups.remove(&number));
+        self.doubtful.remove(number);
+    }
+
+    /// Has the doubtful diagnoses made again, if no other group is waiting for one.
+    pub fn reconsider(&mut self) {
+        if self.suspects.is_empty() {
+            self.suspects = std::mem::take(&mut self.doubtful);
+        }
     }
 
     pub fn forget(&mut self, id: GroupId) {
@@ -114,6 +124,7 @@ impl RepairQueue {
         if node_changes != self.node_changes {
             self.suspects.insert(number);
         } else if let Some(group) = diagnosis {
+            self.doubtful.extend(group.is_doubtful.then_some(number));
             self.degraded.entry(group.margin).or_default().insert(number, group);
         }
     }
@@ -190,7 +201,8 @@ mod tests {
 
     fn diagnose(queue: &mut RepairQueue, number: u8, margin: usize, node: u8) {
         let stripes = StripeCounts { degraded: 1, ..Default::default() };
-        let group = Degraded { key: id(number).key(), length: 200, margin, nodes: vec![samples::node(node)], stripes };
+        let (key, nodes) = (id(number).key(), vec![samples::node(node)]);
+        let group = Degraded { key, length: 200, margin, nodes, stripes, is_doubtful: false };
         queue.note_diagnosis(id(number), Some(group), queue.node_changes);
     }
 
@@ -225,6 +237,16 @@ mod tests {
             change(&mut queue);
             assert_eq!((queue.counts().degraded, queue.weakest_first().count()), (0, 0));
         }
+    }
+
+    #[test]
+    fn a_diagnosis_that_rests_on_the_silence_of_a_node_that_is_up_is_made_again() {
+        let mut queue = queue_of_seven();
+        diagnose(&mut queue, 0, 0, 0);
+        let doubtful = Degraded { is_doubtful: true, ..queue.weakest_first().next().unwrap().clone() };
+        queue.note_diagnosis(id(1), Some(doubtful), queue.node_changes);
+        queue.reconsider();
+        assert_eq!((queue.counts().degraded, queue.begin_review(10)), (2, vec![id(1)]));
     }
 
     #[test]

@@ -1,15 +1,15 @@
-//! Removes catalog records that are damaged. None of this touches a sound one.
+//! Removes catalog records that are damaged, and contents that are stray. None of this touches any other.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ContentId, Group, limits};
+use restripe_model::{ContentId, limits};
 
 use super::Objects;
 use crate::{
-    catalog::{Catalog, Disposal, Entry, RawKey, Transaction, Trash, key, keys, members, record},
+    catalog::{Catalog, Disposal, Entry, RawKey, Transaction, Trash, key, keys, members, record, referrers},
     garbage::{Collector, Scope},
 };
 
@@ -41,7 +41,7 @@ impl DamagedRecords {
         while let Some(page) = pages.try_next().await? {
             if let Some(entry) = page.iter().find(|entry| keys::name(&entry.key) == name) {
                 if record::check(entry).is_ok() {
-                    return Err(Error::refused(format!("the record {name:?} is not damaged")));
+                    self.check_is_stray(entry).await?;
                 }
                 self.refuse_to_leave_a_hole(entry).await?;
                 return self.remove(entry).await;
@@ -54,6 +54,23 @@ impl DamagedRecords {
             return Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")));
         }
         self.catalog.commit(change).await?.or_fail(|| Error::conflict("the record changed meanwhile"))
+    }
+
+    async fn check_is_stray(&self, entry: &Entry) -> Result<()> {
+        let is_stray = match keys::content_of(&entry.key).filter(|_| keys::CONTENTS.holds(&entry.key)) {
+            Some(content) => referrers::stray(&self.catalog, content).await?.is_some(),
+            None => false,
+        };
+        if !is_stray {
+            return Err(Error::refused(format!("the record {:?} is not damaged", keys::name(&entry.key))));
+        }
+        match self.catalog.damaged_entries().try_next().await? {
+            Some(damaged) => Err(Error::refused(format!(
+                "the record {:?} is damaged, and may be the one that points to it. Run `restripe catalog recover` first",
+                keys::name(&damaged.key)
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// The record cannot be asked which pack its object is in, but the packs' lists of members can.
@@ -116,35 +133,15 @@ impl DamagedRecords {
         let (mut groups, mut orphans) = (self.catalog.scan(keys::GROUPS.all()), BTreeSet::new());
         while let Some(group) = groups.try_next().await? {
             let content = keys::content_of_group(&group.key)?;
-            let referrers = referrers(content, &group.value);
-            if !referrers.contains(&entry.key) || orphans.contains(&content) {
-                continue;
-            }
-            if !self.is_named_by_another(content, &referrers, entry).await? {
+            let (this, others): (Vec<RawKey>, _) =
+                referrers::of(content, &group.value).into_iter().partition(|key| *key == entry.key);
+            if !this.is_empty()
+                && !orphans.contains(&content)
+                && !referrers::any_points_to(&self.catalog, content, others).await?
+            {
                 orphans.insert(content);
             }
         }
         Ok(orphans)
     }
-
-    async fn is_named_by_another(&self, content: ContentId, referrers: &[RawKey], except: &Entry) -> Result<bool> {
-        for key in referrers.iter().filter(|&key| *key != except.key) {
-            let Some(entry) = self.catalog.entry(key).await? else { continue };
-            // A key may have moved on to another version. The other records are there only for this content.
-            match keys::OBJECTS.parse(&entry).or_else(|| keys::PARTS.parse(&entry)).transpose()? {
-                Some(version) if version.value.stored_in() != content => {}
-                _ => return Ok(true),
-            }
-        }
-        Ok(false)
-    }
-}
-
-/// The records that may name a group's content, in the order in which it passes through them.
-fn referrers(content: ContentId, group: &Group) -> [RawKey; 3] {
-    let last = match group.owner.is_pack() {
-        true => keys::MEMBERS.key(content).to_vec(),
-        false => keys::version(&group.key, group.owner.part()).to_vec(),
-    };
-    [keys::INTENTS.key(content).to_vec(), keys::upload(&group.key, content).to_vec(), last]
 }

@@ -52,7 +52,7 @@ fn repair_beside(groups: usize) -> Result<f64> {
     })
 }
 
-/// The processor time that the coordinator takes in 20 seconds with nothing to do.
+/// The processor time that the coordinator takes in a minute with nothing to do.
 fn idle_seconds(cluster: &Cluster) -> Result<f64> {
     let used = || {
         let stat = fs::read_to_string(format!("/proc/{}/stat", cluster.services[0].child.id()))?;
@@ -62,7 +62,7 @@ fn idle_seconds(cluster: &Cluster) -> Result<f64> {
     };
     sleep(Duration::from_secs(10));
     let before = used()?;
-    sleep(Duration::from_secs(20));
+    sleep(Duration::from_secs(60));
     Ok(used()? - before)
 }
 
