@@ -13,7 +13,7 @@ async fn two_coordinators(etcd: &Etcd) -> Cluster {
 }
 
 fn client_of(cluster: &Cluster, index: usize) -> Session {
-    restripe_client::Client::builder(cluster.address.split(',').nth(index).unwrap()).build().unwrap()
+    Session::new(cluster.dialer.apart(), cluster.address.split(',').nth(index).unwrap()).unwrap()
 }
 
 /// Starts a slow conversion on the first coordinator, and returns once part of it is done.
