@@ -18,6 +18,13 @@ groups:
         annotations:
           summary: "Stripes that lack shards: {{ $value }}. See `restripe jobs` for why repair has not rebuilt them."
 
+      - alert: RestripeStripesExposed
+        expr: max by (job) (restripe_exposed_stripes) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Stripes that survive fewer hosts or zones than they should: {{ $value }}. `restripe status` says why."
+
       - alert: RestripeNodesDown
         expr: max by (job) (restripe_nodes{state="down"}) > 0
         for: 5m

@@ -1,4 +1,4 @@
-# A coordinator, an S3 gateway and 16 nodes in 8 zones. deploy/up builds the image and writes the secrets to .env.
+# A coordinator, an S3 gateway and 16 nodes on 5 hosts. deploy/up builds the image and writes the secrets to .env.
 
 x-environment: &environment
   RESTRIPE_TOKEN: ${RESTRIPE_TOKEN:?run deploy/up first}
@@ -43,70 +43,70 @@ services:
     ports:
       - 127.0.0.1:${S3_PORT:-7490}:7490
 
-  # Nodes advertise names, so they may come back with new addresses.
+  # Nodes advertise names, so they may come back with new addresses. The hosts are pretended.
   node-01:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-01:7401 --zone zone-1
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-01:7401 --host host-1
     volumes: ["node-01:/data"]
   node-02:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-02:7401 --zone zone-1
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-02:7401 --host host-1
     volumes: ["node-02:/data"]
   node-03:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-03:7401 --zone zone-2
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-03:7401 --host host-1
     volumes: ["node-03:/data"]
   node-04:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-04:7401 --zone zone-2
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-04:7401 --host host-2
     volumes: ["node-04:/data"]
   node-05:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-05:7401 --zone zone-3
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-05:7401 --host host-2
     volumes: ["node-05:/data"]
   node-06:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-06:7401 --zone zone-3
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-06:7401 --host host-2
     volumes: ["node-06:/data"]
   node-07:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-07:7401 --zone zone-4
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-07:7401 --host host-3
     volumes: ["node-07:/data"]
   node-08:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-08:7401 --zone zone-4
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-08:7401 --host host-3
     volumes: ["node-08:/data"]
   node-09:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-09:7401 --zone zone-5
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-09:7401 --host host-3
     volumes: ["node-09:/data"]
   node-10:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-10:7401 --zone zone-5
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-10:7401 --host host-4
     volumes: ["node-10:/data"]
   node-11:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-11:7401 --zone zone-6
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-11:7401 --host host-4
     volumes: ["node-11:/data"]
   node-12:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-12:7401 --zone zone-6
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-12:7401 --host host-4
     volumes: ["node-12:/data"]
   node-13:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-13:7401 --zone zone-7
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-13:7401 --host host-5
     volumes: ["node-13:/data"]
   node-14:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-14:7401 --zone zone-7
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-14:7401 --host host-5
     volumes: ["node-14:/data"]
   node-15:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-15:7401 --zone zone-8
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-15:7401 --host host-5
     volumes: ["node-15:/data"]
   node-16:
     <<: *service
-    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-16:7401 --zone zone-8
+    command: node --dir /data --listen 0.0.0.0:7401 --advertise node-16:7401 --host host-5
     volumes: ["node-16:/data"]
 
 volumes:

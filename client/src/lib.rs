@@ -32,6 +32,7 @@ mod jobs;
 mod objects;
 mod packs;
 mod put;
+mod safety;
 mod status;
 mod uploads;
 
@@ -43,6 +44,7 @@ pub use objects::{Layout, Object, PackInfo, Role, ShardInfo, StripeInfo};
 pub use put::PutOptions;
 pub use restripe_codes::{Method, Scheme};
 pub use restripe_common::{Error, ErrorKind};
+pub use safety::{Safety, Survival};
 pub use status::{CodeUsage, NodeStatus, Status};
 
 /// What restripe's own gateway and command use. None of it is stable.

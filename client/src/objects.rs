@@ -8,7 +8,7 @@ use restripe_proto::v1;
 use restripe_transfer::{call, rpc::CoordinatorClient};
 use serde::Serialize;
 
-use crate::{Client, Error, ErrorKind, Result, client::Session};
+use crate::{Client, Error, ErrorKind, Result, Safety, client::Session};
 
 pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result<v1::Object> {
     object.ok_or_else(|| Error::from_code(error_code, error))
@@ -30,12 +30,23 @@ pub struct Object {
     pub plan: Vec<String>,
     /// When it was put, or last touched through S3, in milliseconds since 1970. A conversion does not change this.
     pub modified_ms: u64,
+    /// What it survives. Only a put and [`Client::stat`] tell.
+    #[serde(flatten)]
+    pub safety: Option<Safety>,
 }
 
 impl Object {
     pub(crate) fn new(object: v1::Object) -> Self {
-        let v1::Object { key, size_bytes, code, converting_to, plan, modified_ms, .. } = object;
-        Self { key, size_bytes, code, converting_to: non_empty(converting_to), plan, modified_ms }
+        let v1::Object { key, size_bytes, code, converting_to, plan, modified_ms, safety, .. } = object;
+        Self {
+            key,
+            size_bytes,
+            code,
+            converting_to: non_empty(converting_to),
+            plan,
+            modified_ms,
+            safety: safety.and_then(Safety::new),
+        }
     }
 }
 
@@ -179,7 +190,12 @@ impl Client {
             pack = Some(PackInfo { id, offset_bytes, objects, stored_bytes, reclaimable_bytes });
             stored_bytes = stored_bytes * object.size_bytes / last.end();
         }
-        Ok(Layout { object: Object::new(object), stored_bytes, stripes, pack })
+        Ok(Layout {
+            object: Object { safety: self.assess_content(content).await?, ..Object::new(object) },
+            stored_bytes,
+            stripes,
+            pack,
+        })
     }
 
     /// The objects whose keys start with `prefix`, in the order of their bytes.

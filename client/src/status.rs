@@ -5,7 +5,7 @@ use restripe_proto::v1;
 use restripe_transfer::call;
 use serde::Serialize;
 
-use crate::{Client, Result};
+use crate::{Client, Result, Survival};
 
 /// What the nodes hold, against what the catalog says they should.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -21,8 +21,16 @@ pub struct Status {
     pub degraded_stripes: u64,
     /// Stripes that lack too much to be read.
     pub lost_stripes: u64,
-    /// Stripes with more shards in one zone than they need have.
+    /// Stripes that [`Client::repair`] would spread over more hosts or zones.
     pub misplaced_stripes: u64,
+    /// Stripes that survive fewer hosts or zones than they should. The warnings say why.
+    pub exposed_stripes: u64,
+    /// Stripes that were written at a smaller k while nodes were down. They are widened unasked.
+    pub narrowed_stripes: u64,
+    /// What may be lost. None while the counts are [partial](Status::partial).
+    pub survives: Option<Survival>,
+    /// [`Client::repair`] would find a node for some shard that is missing or misplaced.
+    pub repair_would_help: bool,
     /// The first few objects with a lost stripe or a damaged record.
     pub lost_keys: Vec<String>,
     /// Catalog records that fail their check.
@@ -62,6 +70,8 @@ pub struct NodeStatus {
     pub id: String,
     /// Its `host:port`.
     pub address: String,
+    /// The machine that its disk is in.
+    pub host: String,
     /// Its zone, or nothing.
     pub zone: String,
     /// It has just answered the coordinator.
@@ -93,18 +103,20 @@ pub struct CodeUsage {
 impl Status {
     #[doc(hidden)]
     pub fn new(status: v1::ClusterStatus) -> Result<Self> {
-        let node = |v1::NodeInfo { id, address, zone, draining, up, stored_bytes, free_bytes, problem, .. }| {
-            Ok(NodeStatus {
-                id: NodeId::parse(&id)?.to_string(),
-                address,
-                zone,
-                up,
-                draining,
-                stored_bytes,
-                free_bytes,
-                problem: non_empty(problem),
-            })
-        };
+        let node =
+            |v1::NodeInfo { id, address, host, zone, draining, up, stored_bytes, free_bytes, problem, .. }| {
+                Ok(NodeStatus {
+                    id: NodeId::parse(&id)?.to_string(),
+                    address,
+                    host,
+                    zone,
+                    up,
+                    draining,
+                    stored_bytes,
+                    free_bytes,
+                    problem: non_empty(problem),
+                })
+            };
         let mut nodes: Vec<NodeStatus> =
             status.directory.unwrap_or_default().nodes.into_iter().map(node).collect::<Result<_>>()?;
         nodes.sort_by_key(|node| (node.address.len(), node.address.clone()));
@@ -123,6 +135,10 @@ impl Status {
             degraded_stripes: status.degraded_stripes,
             lost_stripes: status.lost_stripes,
             misplaced_stripes: status.misplaced_stripes,
+            exposed_stripes: status.exposed_stripes,
+            narrowed_stripes: status.narrowed_stripes,
+            survives: status.survives.map(Survival::new),
+            repair_would_help: status.repair_would_help,
             lost_keys: status.lost_keys,
             damaged_records: status.damaged_records,
             damaged_record_names: status.damaged_record_names,
@@ -154,6 +170,6 @@ impl Client {
 
     /// Lets a drained node take shards again. `node` is its id or its address.
     pub async fn undrain(&self, node: &str) -> Result<()> {
-        call!(self, undrain, v1::job_spec::Drain { node: node.to_owned() }).await.map(drop)
+        call!(self, undrain, v1::job_spec::Drain { node: node.to_owned(), ..Default::default() }).await.map(drop)
     }
 }

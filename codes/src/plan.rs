@@ -129,6 +129,18 @@ impl Plan {
         Code::fresh(self.written, &self.ladder, Family::best(self.written.k(), self.ladder[self.ladder.len() - 1]))
     }
 
+    /// The matrix for a stripe of only `k` data shards, which a merge will later bring to the written code. It has the
+    /// same subsymbols, and the same piggybacks unless those are for a split.
+    #[doc(hidden)]
+    pub fn narrowed_code(&self, k: usize) -> Result<Code, Error> {
+        let (scheme, top) = (self.written.resized(k)?, self.ladder[self.ladder.len() - 1]);
+        Ok(match self.split {
+            _ if scheme == self.written => self.code(),
+            Some(_) => Code::flat(scheme, self.alpha(), Family::best(k, top)),
+            None => Code::fresh(scheme, &self.ladder, Family::best(k, top)),
+        })
+    }
+
     /// Converts the written code to each of `route` in turn, planned or not.
     pub fn steps(&self, route: &[Scheme], method: Method) -> Result<Vec<Step>, Error> {
         let mut codes = vec![self.code()];

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use crate::placement::Level;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
     /// How long stripes stay degraded before a repair starts by itself. None for never.
@@ -10,6 +12,8 @@ pub struct Config {
     pub compact_every: Option<Duration>,
     /// The bytes a second that such a compaction, or a lifecycle rule's conversion, may read and write.
     pub lifecycle_rate: u64,
+    /// Whatever would leave a stripe unable to survive the loss of one of these is refused.
+    pub survive: Level,
 }
 
 impl Default for Config {
@@ -19,6 +23,7 @@ impl Default for Config {
             scrub_every: Some(Duration::from_secs(14 * 24 * 3600)),
             compact_every: Some(Duration::from_secs(600)),
             lifecycle_rate: 100 << 20,
+            survive: Level::Disk,
         }
     }
 }

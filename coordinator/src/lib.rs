@@ -6,7 +6,7 @@
 //! |---|---|
 //! | [`catalog`] | typed records, changed by transactions that expect what they read, and the contents that own all bytes |
 //! | [`intents`] | the record of a write in progress |
-//! | [`placement`] | which node gets which shard |
+//! | [`placement`] | which node gets which shard, and what a stripe then survives |
 //! | [`membership`] | which nodes there are, and how they are doing |
 //! | [`copies`] | claiming the nodes, and keeping copies of the catalog on them |
 //! | [`backup`], [`rescue`] | writing the catalog out, and getting it back from a backup or from the nodes |
@@ -48,4 +48,5 @@ pub use background::Monitor;
 pub use backup::{Verified, verify_backup};
 pub use catalog::{Etcd, Redb, Storage, engine, record};
 pub use config::Config;
+pub use placement::{Level, Survival};
 pub use start::{Coordinator, start};

@@ -15,12 +15,12 @@ use crate::{
     catalog::{Catalog, engine::Engine},
     copies::{Claimer, Copier, CopyTracker},
     garbage::{Collector, Screener, Sweeper},
-    health::{Advisor, Health},
+    health::{Advisor, CodeUses, Health},
     instance::Instance,
     intents::Intents,
     jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
     legacy::Windows,
-    membership::Membership,
+    membership::{Membership, NodeTable},
     namespace::{
         AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Objects, Packs, Puts, Rules, Uploads, Versions, Wholeness,
     },
@@ -53,7 +53,9 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         tracing::warn!("the catalog cannot be written yet: {error}");
     }
     let intents = Arc::new(part!(Intents, instance, catalog));
-    let membership = Arc::new(part!(Membership, catalog, part!(Peers, dialer)));
+    let peers = part!(Peers, dialer);
+    let membership =
+        Arc::new(Membership::new(catalog.clone(), part!(NodeTable, peers.health(), config.survive), peers));
     membership.probe_nodes().await?;
     let copies = Arc::new(part!(CopyTracker, catalog, membership));
     copies.recall().await?;
@@ -67,16 +69,18 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
 
     let wholeness = Arc::new(part!(Wholeness, platform, catalog, membership, reworker));
     let versions = Arc::new(part!(Versions, catalog, collector));
-    let (objects, rules) = (Arc::new(part!(Objects, platform, catalog, versions)), Arc::new(part!(Rules, catalog)));
+    let (objects, rules) =
+        (Arc::new(part!(Objects, platform, catalog, versions)), Arc::new(part!(Rules, catalog, membership)));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));
     let puts = Arc::new(part!(Puts, catalog, membership, intents, collector, wholeness, uploads, versions));
-    let packs = Arc::new(part!(Packs, platform, catalog, collector, wholeness, puts, versions));
+    let packs = Arc::new(part!(Packs, platform, catalog, membership, collector, wholeness, puts, versions));
     let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
     let mover = Arc::new(part!(Mover, platform, catalog, versions, packs));
     let repacker = Arc::new(part!(Repacker, catalog, membership, intents, collector, puts, layouts, mover));
     let copier = Arc::new(part!(Copier, platform, catalog, membership, copies));
-    let advisor = part!(Advisor, instance, catalog, membership, copies, config.scrub_every);
+    let uses = Arc::new(part!(CodeUses, membership, rules));
+    let advisor = part!(Advisor, instance, catalog, membership, copies, uses, config.scrub_every);
     let health = Arc::new(Health::new(catalog.clone(), membership.clone(), copies.clone(), advisor));
 
     let converter = part!(Converter, platform, catalog, membership, objects, rules, repacker);
@@ -124,6 +128,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         rules,
         damaged,
         health,
+        uses,
         scheduler,
     };
     let (service, metrics) =

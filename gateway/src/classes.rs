@@ -14,10 +14,14 @@ const NAMES: [&str; 3] = [STANDARD, "STANDARD_IA", "GLACIER_IR"];
 pub struct Classes(Vec<Scheme>);
 
 impl Classes {
+    /// A plan of just `code` itself leaves no colder class.
     pub fn new(code: Scheme, plan: &[Scheme]) -> Result<Self> {
-        let codes =
-            [&[code], if plan.is_empty() { Plan::pairs(code).targets().to_vec() } else { plan.to_vec() }.as_slice()]
-                .concat();
+        let colder = match plan {
+            [] => Plan::pairs(code).targets().to_vec(),
+            [only] if *only == code => Vec::new(),
+            _ => plan.to_vec(),
+        };
+        let codes = [vec![code], colder].concat();
         for (index, &code) in codes.iter().enumerate() {
             if codes[..index].contains(&code) {
                 return Err(Error::invalid(format!(
@@ -59,7 +63,9 @@ impl Classes {
     pub(crate) fn spec(&self, key: String, class: Option<&str>) -> S3Result<ObjectSpec> {
         let code = self.code(class)?;
         let place = self.0.iter().position(|&own| own == code).unwrap_or(0);
-        let plan = plan_for(code, &[&self.0[place + 1..], &self.0[..place]].concat()).map_err(to_s3)?;
+        let others = [&self.0[place + 1..], &self.0[..place]].concat();
+        // An empty plan would stand for the default one.
+        let plan = plan_for(code, if others.is_empty() { &self.0 } else { &others }).map_err(to_s3)?;
         Ok(ObjectSpec { key, plan, attributes: Default::default() })
     }
 }

@@ -76,6 +76,7 @@ pub fn to_s3(error: Error) -> S3Error {
         (Some(Reason::NoSuchUpload), _) => Code::NoSuchUpload,
         (Some(Reason::BucketNotEmpty), _) => Code::BucketNotEmpty,
         (Some(Reason::TooManyBuckets), _) => Code::TooManyBuckets,
+        (Some(Reason::WouldNotSurvive), _) => Code::InvalidRequest,
         (_, ErrorKind::Invalid) => Code::InvalidArgument,
         (_, ErrorKind::NotFound) => Code::NoSuchKey,
         (_, ErrorKind::Conflict) => Code::OperationAborted,

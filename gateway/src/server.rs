@@ -10,7 +10,7 @@ use hyper_util::{
 };
 use parking_lot::Mutex;
 use restripe_client::internal::Session;
-use restripe_common::{Error, Listener, Result, Socket, SystemPlatform, Workers, metrics::Metrics, timeouts};
+use restripe_common::{Error, Listener, Reason, Result, Socket, SystemPlatform, Workers, metrics::Metrics, timeouts};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::{
@@ -36,6 +36,7 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_HEADERS: usize = 1100;
 /// A reader that takes nothing for this long has gone, and its hold on the object is released.
 const STALLED_READER: Duration = Duration::from_secs(120);
+const CLASS_INTERVAL: Duration = Duration::from_secs(10);
 const GRACE: Duration = Duration::from_secs(2);
 
 pub struct Config {
@@ -97,10 +98,29 @@ impl Server {
         }
     }
 
+    /// Tells the coordinator of the classes, so that `status` can say if the cluster does not suit one.
+    async fn announce_classes(self) {
+        let (Gateway { client, classes, .. }, mut logged) = (&self.front.gateway, Vec::new());
+        loop {
+            let mut warnings = Vec::new();
+            for (name, code) in Vec::from_iter(classes.named()) {
+                let problems = client.assess_code(code, Some(name)).await.unwrap_or_else(|error| {
+                    Vec::from_iter((error.reason() == Some(Reason::WouldNotSurvive)).then(|| error.to_string()))
+                });
+                warnings.extend(problems.into_iter().map(|problem| format!("the storage class {name}: {problem}")));
+            }
+            warnings.iter().filter(|own| !logged.contains(*own)).for_each(|warning| tracing::warn!("{warning}"));
+            logged = warnings;
+            tokio::time::sleep(CLASS_INTERVAL).await;
+        }
+    }
+
     /// Serves until `stop`, and then gives requests in progress a moment to finish.
     pub async fn serve(self, listener: Listener, stop: impl Future<Output = ()>) {
         let (server, _stop_workers) = (self.clone(), self.workers.alive.clone().drop_guard());
         self.workers.keep_running("coordinator", move || server.clone().watch_coordinator());
+        let server = self.clone();
+        self.workers.keep_running("classes", move || server.clone().announce_classes());
         let (shutdown, places) = (GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         let mut sockets = std::pin::pin!(listener.sockets.take_until(stop));
         while let Some(socket) = sockets.next().await {

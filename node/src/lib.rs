@@ -37,6 +37,8 @@ use crate::{
 pub struct Config {
     /// The address that others use, if it is not the one listened on.
     pub advertise: Option<String>,
+    /// Empty for the host in that address.
+    pub host: String,
     pub zone: String,
     /// Addresses separated by commas.
     pub coordinators: String,
@@ -69,7 +71,7 @@ impl Joining {
 impl Config {
     /// The address to register, for a node that listens on `listener`.
     pub fn address(&self, listener: &Listener) -> Result<String> {
-        limits::check_zone(&self.zone)?;
+        limits::check_location(&self.host, &self.zone)?;
         match &self.advertise {
             Some(address) => normalise_address(address),
             None if listener.address.ip().is_unspecified() => Err(Error::invalid(format!(
@@ -98,9 +100,8 @@ pub async fn start(dialer: Dialer, disk: Arc<dyn Disk>, listener: Listener, conf
     let running = serve(Routes(Arc::new(service)), listener, dialer.security(), metrics, workers.alive.clone()).await?;
 
     let (outcome, joining) = watch::channel(None);
-    let registration =
-        Registration { identity, coordinators, addresses: config.coordinators, address, zone: config.zone, outcome };
-    let registration = Arc::new(registration);
+    let Config { coordinators: addresses, host, zone, .. } = config;
+    let registration = Arc::new(Registration { identity, coordinators, addresses, address, host, zone, outcome });
     workers.keep_running("registration", move || registration.clone().keep_registered());
     Ok(Node { running, workers, joining: Joining(joining) })
 }

@@ -48,6 +48,7 @@ pub struct Registration {
     /// The coordinators', as they were given.
     pub addresses: String,
     pub address: String,
+    pub host: String,
     pub zone: String,
     pub outcome: watch::Sender<Option<Result<()>>>,
 }
@@ -87,6 +88,7 @@ impl Registration {
                 cluster: cluster.map(ClusterId::to_vec).unwrap_or_default(),
                 node: self.identity.node().to_vec(),
                 address: self.address.clone(),
+                host: self.host.clone(),
                 zone: self.zone.clone(),
                 run: self.identity.run().to_vec(),
                 folder: self.identity.folder(),

@@ -197,8 +197,9 @@ fn out_of_reach(needs: &Needs, worst: &Rate) -> Error {
         format!(" The safest that fits, {code}, gives {:.1}.", ((-losses.log10()).max(0.0) * 10.0).floor() / 10.0)
     });
     Error::refused(format!(
-        "no code on {} nodes meets {} nines at a failure rate of {}.{nearest} Add nodes, repair sooner or ask for less",
+        "no code on {} nodes{} meets {} nines at a failure rate of {}.{nearest} Add nodes, repair sooner or ask for less",
         needs.nodes,
+        needs.widest_domain().map_or(String::new(), |(name, count)| format!(" that survives one of {count} {name}s")),
         needs.nines,
         percent(worst.per_year)
     ))
@@ -213,7 +214,7 @@ mod tests {
     use super::*;
 
     fn needs(nodes: usize, nines: f64) -> Needs {
-        Needs { nodes, zones: None, nines, repair_time: Duration::from_secs(86_400) }
+        Needs { nodes, hosts: None, zones: None, nines, repair_time: Duration::from_secs(86_400) }
     }
 
     fn yearly(rates: &[f64]) -> Vec<Rate> {

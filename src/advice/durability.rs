@@ -13,7 +13,9 @@ const MAX_NINES: f64 = 30.0;
 #[derive(Clone, Copy, Debug)]
 pub struct Needs {
     pub nodes: usize,
-    /// If the loss of a whole zone must be survived: how many there are, with the nodes spread evenly.
+    /// If the loss of a whole host must be survived: how many there are, with the nodes spread evenly.
+    pub hosts: Option<usize>,
+    /// The same for zones, with the hosts spread evenly.
     pub zones: Option<usize>,
     /// A stripe may be lost 10^−nines times a year.
     pub nines: f64,
@@ -24,6 +26,12 @@ impl Needs {
     pub(crate) fn check(&self) -> Result<()> {
         let problem = match *self {
             Self { nodes, .. } if !(2..=MAX_NODES).contains(&nodes) => format!("give from 2 to {MAX_NODES} nodes"),
+            Self { nodes, hosts: Some(hosts), .. } if !(1..=nodes).contains(&hosts) => {
+                format!("{nodes} nodes can be on 1 to {nodes} hosts, and not on {hosts}")
+            }
+            Self { hosts: Some(hosts), zones: Some(zones), .. } if !(1..=hosts).contains(&zones) => {
+                format!("{hosts} hosts can be in 1 to {hosts} zones, and not in {zones}")
+            }
             Self { nodes, zones: Some(zones), .. } if !(1..=nodes).contains(&zones) => {
                 format!("{nodes} nodes can be in 1 to {nodes} zones, and not in {zones}")
             }
@@ -53,13 +61,26 @@ impl Needs {
         self.losses_per_year(code, failure_rate) <= 10f64.powf(-self.nines)
     }
 
-    /// Whether a stripe finds nodes, with at most r of its shards in any zone.
-    fn fits(&self, code: Scheme) -> bool {
-        let room = |zones: usize| {
-            let (size, larger) = (self.nodes / zones, self.nodes % zones);
-            larger * code.r().min(size + 1) + (zones - larger) * code.r().min(size)
-        };
-        code.n() <= self.zones.filter(|&zones| zones > 1).map_or(self.nodes, room)
+    /// The largest thing whose loss must be survived, and how many of those there are.
+    pub fn widest_domain(&self) -> Option<(&'static str, usize)> {
+        let named = [("zone", self.zones), ("host", self.hosts)].into_iter();
+        named.filter_map(|(name, count)| Some((name, count?))).find(|&(_, count)| count > 1)
+    }
+
+    /// Whether a stripe finds nodes. With hosts or zones, none of those may hold over r shards, even once a disk has
+    /// died and been rebuilt elsewhere.
+    pub fn fits(&self, code: Scheme) -> bool {
+        let Some((_, count)) = self.widest_domain() else { return code.n() <= self.nodes };
+        // Dealing the nodes to the hosts, and those to the zones, gives at most three sizes.
+        let hosts = self.hosts.unwrap_or(self.nodes);
+        let (disks, larger_hosts) = (self.nodes / hosts, self.nodes % hosts);
+        let mut cuts = [0, hosts % count, larger_hosts % count, count];
+        cuts.sort_unstable();
+        let size =
+            |index: usize| disks * ((hosts + count - 1 - index) / count) + (larger_hosts + count - 1 - index) / count;
+        let room: usize =
+            cuts.windows(2).map(|pair| (pair[1] - pair[0]) * size(pair[0].min(count - 1)).min(code.r())).sum();
+        code.n() + usize::from(size(count - 1) <= code.r()) <= room
     }
 
     /// The codes of width `k` that fit, with the fewest parities first.
@@ -72,7 +93,8 @@ impl Needs {
 mod tests {
     use super::*;
 
-    const NEEDS: Needs = Needs { nodes: 16, zones: None, nines: 11.0, repair_time: Duration::from_secs(86_400) };
+    const NEEDS: Needs =
+        Needs { nodes: 16, hosts: None, zones: None, nines: 11.0, repair_time: Duration::from_secs(86_400) };
 
     #[test]
     fn the_formula_gives_the_known_values() {
@@ -82,15 +104,22 @@ mod tests {
     }
 
     #[test]
-    fn a_zone_holds_at_most_r_shards_and_no_more_than_it_has_nodes() {
-        for (nodes, zones, code, fits) in [
-            (16, 4, "9+3", true),
-            (16, 4, "10+3", false),
-            (13, 4, "9+4", true),
-            (13, 4, "10+4", false),
-            (16, 1, "13+3", true),
+    fn a_host_or_a_zone_holds_at_most_r_shards_and_leaves_room_to_rebuild_a_disk() {
+        for (nodes, hosts, zones, code, fits) in [
+            (16, Some(4), None, "9+3", true),
+            (16, Some(4), None, "10+3", false),
+            (16, Some(4), None, "12+4", false),
+            (16, Some(4), None, "11+4", true),
+            (12, Some(4), None, "9+3", false),
+            (16, None, Some(4), "9+3", true),
+            (13, None, Some(4), "8+4", true),
+            (13, None, Some(4), "9+4", false),
+            (16, Some(4), Some(3), "6+3", true),
+            (16, Some(4), Some(3), "8+4", false),
+            (16, Some(4), Some(1), "10+3", false),
+            (16, Some(1), None, "13+3", true),
         ] {
-            assert_eq!(Needs { nodes, zones: Some(zones), ..NEEDS }.fits(code.parse().unwrap()), fits, "{code}");
+            assert_eq!(Needs { nodes, hosts, zones, ..NEEDS }.fits(code.parse().unwrap()), fits, "{code}");
         }
     }
 }

@@ -12,7 +12,10 @@ pub struct Advise {
     /// The cluster's storage nodes
     #[arg(long, value_name = "COUNT")]
     pub nodes: usize,
-    /// The zones that they are spread over. The code must then survive the loss of one
+    /// The hosts that they are spread over. The code must then survive the loss of one, with room to rebuild a disk
+    #[arg(long, value_name = "COUNT")]
+    pub hosts: Option<usize>,
+    /// The same for zones
     #[arg(long, value_name = "COUNT")]
     pub zones: Option<usize>,
     /// The share of disks that fail in a year, such as 1.5%

@@ -69,7 +69,7 @@ pub enum Command {
     Demo(Demo),
     /// Choose codes and a plan from the disks' failure rates. Needs no cluster
     #[command(
-        after_help = "Examples:\n  restripe advise --nodes 16 --failure-rate 1.5%\n  restripe advise --nodes 30 --zones 10 --nines 12 --repair-time 8h --failure-rates rates.csv\n\nThe file has headings such as age_years,annual_failure_rate and rows such as 3,1.5%"
+        after_help = "Examples:\n  restripe advise --nodes 16 --hosts 4 --failure-rate 1.5%\n  restripe advise --nodes 30 --zones 10 --nines 12 --repair-time 8h --failure-rates rates.csv\n\nThe file has headings such as age_years,annual_failure_rate and rows such as 3,1.5%"
     )]
     Advise(advise::Advise),
     /// Show what a chain of conversions would cost. Needs no cluster
@@ -138,17 +138,24 @@ pub enum Command {
         #[arg(long, conflicts_with = "unknown")]
         purge: bool,
     },
-    /// Move every shard off a node. A node that is down is rebuilt elsewhere, and removed
+    /// Move every shard off a node or a host. A node that is down is rebuilt elsewhere, and removed
     Drain {
         /// Its address or its id
-        node: String,
+        #[arg(required_unless_present = "host", conflicts_with_all = ["host", "zone"])]
+        node: Option<String>,
+        /// Drain all the nodes of this host
+        #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        host: Option<String>,
+        /// That host's zone, if another zone has a host of the same name
+        #[arg(long, value_name = "NAME", requires = "host")]
+        zone: Option<String>,
         /// Let the node take shards again
         #[arg(long)]
         undo: bool,
         #[command(flatten)]
         pace: Pace,
     },
-    /// Move shards from full nodes to empty ones, as after adding nodes
+    /// Move shards from full nodes to empty ones, as after adding nodes, and spread stripes over more hosts
     Rebalance {
         /// Show what would move, and change nothing
         #[arg(long)]
@@ -184,7 +191,9 @@ pub enum Command {
     )]
     Coordinator(services::Coordinator),
     /// Run a storage node
-    #[command(after_help = "Example:\n  restripe node --dir /srv/disk1 --listen 127.0.0.1:7401 --zone rack-1")]
+    #[command(
+        after_help = "Example:\n  restripe node --dir /srv/disk1 --listen 127.0.0.1:7401 --host host1 --zone rack-1"
+    )]
     Node(services::Node),
     /// Run an S3 gateway, whose storage classes are codes
     #[command(

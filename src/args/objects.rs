@@ -21,8 +21,8 @@ pub struct Put {
     /// The code to write
     #[arg(long, default_value = "4+2")]
     pub code: Scheme,
-    /// The codes that it may later become [default: merging stripes in pairs]
-    #[arg(long, value_name = "CODES", value_parser = parse::codes)]
+    /// The codes that it may later become, or `none` [default: merging stripes in pairs]
+    #[arg(long, value_name = "CODES", value_parser = parse::plan)]
     pub plan: Vec<Codes>,
     /// The largest shard
     #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse::size)]
@@ -55,7 +55,7 @@ impl Put {
     }
 
     pub fn planned_codes(&self) -> Vec<Scheme> {
-        self.plan.iter().flat_map(|codes| &codes.0).copied().collect()
+        parse::planned(self.code, &self.plan)
     }
 
     pub fn options(&self) -> PutOptions {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, builder::BoolishValueParser};
 use restripe_codes::Scheme;
+use restripe_coordinator::Level;
 
 use crate::units::parse::{self, Codes, Period};
 
@@ -37,9 +38,12 @@ pub struct Coordinating {
     /// Compact packs in the background this often if they need it, or `never`
     #[arg(long, env = "RESTRIPE_COMPACT_EVERY", default_value = "10m", value_name = "TIME", value_parser = parse::period)]
     pub compact_every: Period,
-    /// The bytes a second that a lifecycle rule's conversion, or a compaction in the background, may read and write
+    /// The bytes a second that a conversion or a compaction in the background may read and write
     #[arg(long, env = "RESTRIPE_LIFECYCLE_RATE", default_value = "100MiB", value_name = "RATE", value_parser = parse::rate)]
     pub lifecycle_rate: u64,
+    /// Refuse whatever would leave a stripe unable to survive the loss of a `host`, or of a `zone`
+    #[arg(long, env = "RESTRIPE_SURVIVE", default_value = "disk", value_name = "WHAT", value_parser = parse::level)]
+    pub survive: Level,
 }
 
 #[derive(Args, Debug)]
@@ -50,6 +54,9 @@ pub struct Cluster {
     /// How many nodes to run [default: as many as the folder has, or 16]
     #[arg(long, env = "RESTRIPE_NODES", value_parser = clap::value_parser!(u16).range(1..=512))]
     pub nodes: Option<u16>,
+    /// Deal the nodes out over this many pretended hosts, to see how stripes are spread
+    #[arg(long, env = "RESTRIPE_HOSTS", value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=512))]
+    pub hosts: Option<u16>,
     #[command(flatten)]
     pub coordinating: Coordinating,
     #[command(flatten)]
@@ -97,7 +104,10 @@ pub struct Node {
     /// The address that others reach this node at [default: the one it listens on]
     #[arg(long, env = "RESTRIPE_ADVERTISE", value_name = "ADDR")]
     pub advertise: Option<String>,
-    /// The rack or site whose nodes may fail together
+    /// The machine that this node's disk is in [default: the host in its advertised address]
+    #[arg(long, env = "RESTRIPE_HOST", value_name = "NAME")]
+    pub host: Option<String>,
+    /// The rack or site whose hosts may fail together
     #[arg(long, env = "RESTRIPE_ZONE", value_name = "NAME")]
     pub zone: Option<String>,
     /// Store at most this much [default: until the disk is full]
@@ -115,8 +125,8 @@ pub struct Gateway {
     /// The code of STANDARD
     #[arg(long, env = "RESTRIPE_CODE", default_value = "4+2")]
     pub code: Scheme,
-    /// The codes of STANDARD_IA and GLACIER_IR [default: merging stripes in pairs]
-    #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = parse::codes)]
+    /// The codes of STANDARD_IA and GLACIER_IR, or `none` to offer no colder class [default: merging stripes in pairs]
+    #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = parse::plan)]
     pub plan: Vec<Codes>,
     /// The gateway's DNS name, for clients that name the bucket in the host, as in films.s3.example.com. Repeat it for more
     #[arg(long, env = "RESTRIPE_DOMAIN", value_name = "NAME", value_delimiter = ',')]

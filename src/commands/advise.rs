@@ -20,7 +20,13 @@ use crate::{
 };
 
 pub fn run(args: &Advise, as_json: bool) -> Result<()> {
-    let needs = Needs { nodes: args.nodes, zones: args.zones, nines: args.nines, repair_time: args.repair_time };
+    let needs = Needs {
+        nodes: args.nodes,
+        hosts: args.hosts,
+        zones: args.zones,
+        nines: args.nines,
+        repair_time: args.repair_time,
+    };
     let rates = match &args.failure_rates {
         Some(path) => read_rates(path).with_context(|| format!("cannot use {}", path.display()))?,
         None => Vec::from_iter(args.failure_rate.map(|per_year| Rate { age_days: 0, per_year })),
@@ -69,9 +75,9 @@ fn commands(needs: &Needs, advice: &Advice) -> Vec<String> {
         if planned.is_empty() { String::new() } else { format!(" --plan {}", planned.join(",")) }
     );
     // The default plan doubles the width, which pads objects for a merge that may have no room here.
-    let has_room = Plan::pairs(code).targets().iter().all(|merged| merged.n() <= needs.nodes);
-    let own_plan = if planned.is_empty() && !has_room { format!(" --plan {code}") } else { String::new() };
-    let mut lines = vec![format!("restripe put FILE KEY {flags}{own_plan}"), format!("restripe gateway {flags}")];
+    let has_room = Plan::pairs(code).targets().iter().all(|&merged| needs.fits(merged));
+    let flags = flags + if planned.is_empty() && !has_room { " --plan none" } else { "" };
+    let mut lines = vec![format!("restripe put FILE KEY {flags}"), format!("restripe gateway {flags}")];
     let rule = advice.changes().map(|(stage, _)| format!(" --after {}d --to {}", stage.rate.age_days, stage.code));
     lines.extend(
         (!planned.is_empty())
@@ -106,8 +112,11 @@ fn assumptions(needs: &Needs, advice: &Advice) -> Vec<String> {
                 .to_owned(),
         );
     }
-    if let Some(zones) = needs.zones.filter(|&zones| zones > 1) {
-        lines.push(format!("The nodes are spread evenly over {zones} zones, and every code survives the loss of one."));
+    if let Some((name, count)) = needs.widest_domain() {
+        lines.push(format!(
+            "The nodes are spread evenly over {count} {name}s. Every code survives the loss of one, and has room to \
+             rebuild a disk. `restripe coordinator --survive {name}` holds the cluster to that."
+        ));
     }
     if widest.n() == needs.nodes {
         lines.push(format!(

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use restripe_client::{ConvertOptions, Error, Job, JobState, Method, internal::Session};
+use restripe_proto::v1::job_spec::Drain;
 use serde_json::json;
 
 use crate::{
@@ -31,6 +32,16 @@ pub async fn scrub(client: &Session, pace: &Pace, verdict: &Verdict, as_json: bo
     }
     let found = watch(client, &client.scrub(pace.limit_rate).await?.id, as_json).await?.upkeep;
     verdict.judge(found.damaged_shards + found.unreachable_shards + found.damaged_records + found.damaged_copies)
+}
+
+pub async fn drain(client: &Session, nodes: Drain, undo: bool, pace: &Pace, as_json: bool) -> Result<()> {
+    if !undo {
+        return follow(client, async |client| client.drain_any(nodes, pace.limit_rate).await, pace.detach, as_json)
+            .await;
+    }
+    client.undrain_any(nodes.clone()).await?;
+    let (kind, name) = if nodes.host.is_empty() { ("node", nodes.node) } else { ("host", nodes.host) };
+    show::result(as_json, &json!({kind: name, "draining": false}), |_| format!("The {kind} takes shards again."))
 }
 
 pub async fn follow(

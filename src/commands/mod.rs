@@ -22,6 +22,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::CommandFactory;
 use restripe_client::internal::Session;
+use restripe_proto::v1::job_spec::Drain;
 use restripe_transfer::rpc::Dialer;
 pub use verdict::DamageFound;
 
@@ -80,14 +81,9 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             jobs::follow(&client()?, async |client| client.gc_unknown().await, false, json).await
         }
         Command::Gc { .. } => jobs::follow(&client()?, async |client| client.gc().await, false, json).await,
-        Command::Drain { node, undo: false, pace } => {
-            jobs::follow(&client()?, async |client| client.drain(&node, pace.limit_rate).await, pace.detach, json).await
-        }
-        Command::Drain { node, undo: true, .. } => {
-            client()?.undrain(&node).await?;
-            show::result(json, &serde_json::json!({"node": node, "draining": false}), |_| {
-                "The node takes shards again.".to_owned()
-            })
+        Command::Drain { node, host, zone, undo, pace } => {
+            let nodes = Drain { node: node.unwrap_or_default(), host: host.unwrap_or_default(), zone, nodes: vec![] };
+            jobs::drain(&client()?, nodes, undo, &pace, json).await
         }
         Command::Rebalance { dry_run, pace } => {
             jobs::follow(&client()?, async |client| client.rebalance(dry_run, pace.limit_rate).await, pace.detach, json)

@@ -29,7 +29,8 @@ pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     };
     drop(options);
     show::result(as_json, &object, |object| {
-        format!("Stored {} ({}) at {}{}.", text(&object.key), bytes(object.size_bytes), object.code, planned(object))
+        let (key, size, safety) = (text(&object.key), bytes(object.size_bytes), describe_safety(object));
+        format!("Stored {key} ({size}) at {}{}.{safety}", object.code, planned(object))
     })
 }
 
@@ -45,6 +46,11 @@ async fn put_folder_marker(client: &Session, key: &str, input: &Path, options: &
         );
     }
     Ok(client.put_bytes(key, Vec::new(), options).await?)
+}
+
+/// An empty object has no stripes to lose.
+fn describe_safety(object: &Object) -> String {
+    show::safety::describe(object.safety.as_ref().filter(|_| object.size_bytes > 0))
 }
 
 fn planned(object: &Object) -> String {
@@ -158,5 +164,6 @@ fn describe_layout(Layout { object, stored_bytes, stripes, pack, .. }: &Layout) 
             summary += &format!(" `restripe gc` would free {} of it.", bytes(*reclaimable_bytes));
         }
     }
+    summary += &describe_safety(object);
     if stripes.is_empty() { summary } else { format!("{table}\n\n{summary}") }
 }

@@ -20,7 +20,7 @@ pub async fn run(client: &Session, full: bool, verdict: &Verdict, as_json: bool)
 }
 
 fn describe(status: &Status) -> String {
-    let mut nodes = Table::new(&["NODE", "ID", "ZONE", "STATE", ">STORED", ">FREE"]);
+    let mut nodes = Table::new(&["NODE", "ID", "HOST", "ZONE", "STATE", ">STORED", ">FREE"]);
     for node in &status.nodes {
         let state = match (node.up, node.draining) {
             (true, false) if node.problem.is_some() && node.free_bytes == 0 => style("full").yellow(),
@@ -34,6 +34,7 @@ fn describe(status: &Status) -> String {
         nodes.row([
             text(&node.address),
             node.id[..8].to_owned(),
+            text(&node.host),
             zone,
             state.to_string(),
             space(node.stored_bytes),
@@ -45,7 +46,7 @@ fn describe(status: &Status) -> String {
         codes.row([usage.code.clone(), usage.objects.to_string(), bytes(usage.size_bytes), bytes(usage.stored_bytes)])
     });
 
-    let Status { degraded_stripes: degraded, lost_stripes: lost, misplaced_stripes: misplaced, .. } = *status;
+    let Status { degraded_stripes: degraded, lost_stripes: lost, .. } = *status;
     let mut summary = format!(
         "{} of {} up. {} in {}: {degraded} degraded, {lost} lost.",
         status.nodes.iter().filter(|node| node.up).count(),
@@ -53,8 +54,8 @@ fn describe(status: &Status) -> String {
         count(status.objects, "object"),
         count(status.stripes, "stripe"),
     );
-    if misplaced > 0 {
-        summary += &format!(" Too many shards in one zone: {}.", count(misplaced, "stripe"));
+    if let Some(survival) = status.survives.filter(|_| status.stripes > 0 && lost == 0) {
+        summary += &format!("\n{}", show::safety::survives(survival));
     }
     if status.packs > 0 {
         let (objects, packs) = (count(status.packed_objects, "small object"), count(status.packs, "pack"));
@@ -79,9 +80,12 @@ fn describe(status: &Status) -> String {
     if status.rebalance_would_help {
         summary += "\nSome nodes are much fuller than others. Run `restripe rebalance` to even them out.";
     }
-    if degraded + misplaced > 0 {
-        summary += "\nRun `restripe repair`, or bring back any nodes that are down.";
-    }
+    // A warning gives the advice for stripes that are only misplaced.
+    summary += match (degraded, status.repair_would_help) {
+        (0, _) => "",
+        (_, true) => "\nRun `restripe repair`, or bring back any nodes that are down.",
+        (_, false) => "\nNo node is free to take the missing shards. Bring back the nodes that are down, or add one.",
+    };
     status.lost_keys.iter().for_each(|key| summary += &format!("\nUnreadable: {}", text(key)));
     summary += &describe_trouble(status);
     let tables = [(!status.nodes.is_empty()).then_some(nodes), (!status.codes.is_empty()).then_some(codes)];

@@ -23,6 +23,7 @@ pub struct LocalCluster {
 
 struct LocalNode {
     folder: Arc<Folder>,
+    host: String,
     address: SocketAddr,
     running: Option<Running>,
 }
@@ -31,7 +32,7 @@ impl LocalNode {
     async fn start(&mut self, coordinator: &Coordinator, security: &Security) -> Result<()> {
         let listener = restripe_transfer::rpc::listen(&SystemPlatform, &self.address.to_string(), security).await?;
         let coordinators = reachable(coordinator.running.address()).to_string();
-        let config = restripe_node::Config { coordinators, ..Default::default() };
+        let config = restripe_node::Config { coordinators, host: self.host.clone(), ..Default::default() };
         let node =
             restripe_node::start(Dialer::system(security.clone()), self.folder.clone(), listener, config).await?;
         (self.address, self.running) = (node.running.address(), Some(node.running));
@@ -66,10 +67,11 @@ impl LocalCluster {
         (0..).take_while(|&index| node_folder(root, index).is_dir()).last().map(|last| last + 1)
     }
 
-    /// Returns once every node has registered.
+    /// Returns once every node has registered. The nodes are dealt out over `hosts`, which only pretends.
     pub async fn start(
         root: &Path,
         count: usize,
+        hosts: Option<usize>,
         listener: Listener,
         security: &Security,
         config: restripe_coordinator::Config,
@@ -80,7 +82,8 @@ impl LocalCluster {
         let address = reachable(coordinator.running.address());
         let node = |index: usize| {
             let folder = Arc::new(Folder::open(&node_folder(root, index))?);
-            Ok(LocalNode { folder, address: SocketAddr::new(address.ip(), 0), running: None })
+            let host = hosts.map_or(String::new(), |hosts| format!("host-{}", index % hosts + 1));
+            Ok(LocalNode { folder, host, address: SocketAddr::new(address.ip(), 0), running: None })
         };
         let mut nodes = (0..count).map(node).collect::<Result<Vec<LocalNode>>>()?;
         try_join_all(nodes.iter_mut().map(|node| node.start(&coordinator, security))).await?;

@@ -36,7 +36,7 @@ impl Throwaway {
         let folder = tempfile::Builder::new().prefix("restripe-demo-").tempdir()?;
         let listener = restripe_transfer::rpc::listen(&SystemPlatform, "127.0.0.1:0", &security).await?;
         let config = restripe_coordinator::Config { repair_after: None, ..Default::default() };
-        let cluster = LocalCluster::start(folder.path(), nodes, listener, &security, config).await?;
+        let cluster = LocalCluster::start(folder.path(), nodes, None, listener, &security, config).await?;
         Ok(Self {
             client: Session::new(Dialer::system(security.clone()), &cluster.address())?,
             cluster,

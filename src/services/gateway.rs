@@ -1,5 +1,5 @@
 use anyhow::Result;
-use restripe_client::{Error, Scheme, internal::Session};
+use restripe_client::{Error, internal::Session};
 use restripe_common::SystemPlatform;
 use restripe_gateway::{Classes, Config, Server};
 use restripe_transfer::rpc::{Dialer, Security};
@@ -9,6 +9,7 @@ use super::announce;
 use crate::{
     args::{Global, security::read_text, services},
     signals,
+    units::parse,
     web::Http,
 };
 
@@ -20,8 +21,7 @@ fn credential(name: &str) -> Result<String, Error> {
 }
 
 pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
-    let plan: Vec<Scheme> = args.plan.into_iter().flat_map(|codes| codes.0).collect();
-    let classes = Classes::new(args.code, &plan)?;
+    let classes = Classes::new(args.code, &parse::planned(args.code, &args.plan))?;
     let tls = match (&args.serving.tls_cert, &args.serving.tls_key) {
         (Some(chain), Some(key)) => Some((read_text(chain, "the TLS certificate")?, read_text(key, "the TLS key")?)),
         (None, None) => None,

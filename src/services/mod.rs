@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 pub use gateway::gateway;
-use restripe_common::SystemPlatform;
+use restripe_common::{Error, SystemPlatform};
 use restripe_coordinator::{Etcd, Redb, engine::Engine};
 use restripe_node::Folder;
 use restripe_transfer::rpc::{Dialer, Security};
@@ -37,6 +37,7 @@ impl services::Coordinating {
             scrub_every: self.scrub_every.0,
             compact_every: self.compact_every.0,
             lifecycle_rate: self.lifecycle_rate,
+            survive: self.survive,
         }
     }
 }
@@ -50,7 +51,11 @@ pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
     let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
-    let starting = LocalCluster::start(&args.dir, count, listener, &security, args.coordinating.config());
+    let hosts = args.hosts.map(usize::from);
+    if let Some(hosts) = hosts.filter(|&hosts| hosts > count) {
+        return Err(Error::invalid(format!("{count} nodes cannot be on {hosts} hosts")).into());
+    }
+    let starting = LocalCluster::start(&args.dir, count, hosts, listener, &security, args.coordinating.config());
     let Some(cluster) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
     let http = http.map(|http| http.serve_coordinator(&cluster.coordinator));
     let address = cluster.address();
@@ -110,10 +115,10 @@ pub async fn node(global: &Global, args: services::Node) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
-    let zone = args.zone.unwrap_or_default();
     let config = restripe_node::Config {
         advertise: args.advertise,
-        zone,
+        host: args.host.unwrap_or_default(),
+        zone: args.zone.unwrap_or_default(),
         coordinators: global.coordinator.clone(),
         capacity_bytes: args.capacity,
     };

@@ -1,6 +1,7 @@
 //! Results on standard output, and progress on standard error.
 
 pub mod report;
+pub mod safety;
 mod table;
 
 use std::io::Write;

@@ -2,13 +2,18 @@
 
 use restripe_client::{Conversion, Job, JobState, Rebalance, Route};
 
-use super::{Table, bar, bytes, bytes_or_dash, count, text};
+use super::{Table, bar, bytes, bytes_or_dash, count, safety, text};
 
 pub fn describe(job: &Job) -> String {
     let mut parts = match &job.conversion {
         Some(conversion) => describe_conversion(job, conversion),
         None => vec![describe_upkeep(job)],
     };
+    let is_about_stripes = job.total_bytes > 0;
+    parts
+        .last_mut()
+        .into_iter()
+        .for_each(|last| *last += &safety::describe(job.safety.as_ref().filter(|_| is_about_stripes)));
     if job.resumes > 0 {
         parts.push(format!(
             "The job was resumed {}. Up to a second's traffic before each is not counted.",
@@ -91,7 +96,9 @@ fn conversion_notes(job: &Job, conversion: &Conversion) -> Vec<String> {
     }
     if traffic.relocated_bytes > 0 {
         let (moved, size) = (count(job.upkeep.moved_shards, "shard"), bytes(traffic.relocated_bytes));
-        notes.push(format!("Relocated besides: {size} in {moved}, to keep each stripe spread over nodes and zones."));
+        notes.push(format!(
+            "Relocated besides: {size} in {moved}, to keep each stripe spread over nodes, hosts and zones."
+        ));
     }
     if conversion.extra_bytes > 0 && job.state == JobState::Done {
         notes.push(format!(
@@ -129,7 +136,12 @@ fn describe_upkeep(job: &Job) -> String {
         ),
         "gc" | "compact" => format!("Deleted {} ({}).", shards(found.deleted_shards), bytes(found.deleted_bytes)),
         "repair"
-            if found.rebuilt_shards + found.moved_shards + found.found_shards + found.repacked_objects == 0
+            if found.rebuilt_shards
+                + found.moved_shards
+                + found.found_shards
+                + found.repacked_objects
+                + found.widened_stripes
+                == 0
                 && job.state == JobState::Done =>
         {
             "Nothing to repair.".to_owned()
@@ -148,6 +160,7 @@ fn describe_upkeep(job: &Job) -> String {
     lines.extend(found.compaction_problem.iter().map(|problem| format!("Not compacted: {}.", text(problem))));
     let remarks = [
         (found.found_objects, "Small objects that had moved since the backup, and were found again"),
+        (found.widened_stripes, "Stripes that were written at a smaller k, and now have their code"),
         (found.damaged_shards, "Run `restripe repair` to rebuild the damaged shards"),
         (found.damaged_records, "Damaged catalog records, which `restripe status` names"),
         (found.damaged_copies, "Damaged files of the catalog's copies. Those of the live catalog are replaced"),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use restripe_codes::Scheme;
+use restripe_coordinator::Level;
 use restripe_model::limits::MIN_RATE_LIMIT;
 
 /// `4MiB`, `4 mib`, `4M` and `4194304` are one size. `4MB` is four million bytes.
@@ -46,6 +47,22 @@ pub struct Codes(pub Vec<Scheme>);
 
 pub fn codes(text: &str) -> Result<Codes, restripe_codes::Error> {
     Scheme::parse_list(text).map(Codes)
+}
+
+/// The same, where `none` is an empty list.
+pub fn plan(text: &str) -> Result<Codes, restripe_codes::Error> {
+    if text.trim().eq_ignore_ascii_case("none") { Ok(Codes::default()) } else { codes(text) }
+}
+
+/// All that `--plan` gave for data that is written at `code`. A plan of no other code is written as that code itself.
+pub fn planned(code: Scheme, plan: &[Codes]) -> Vec<Scheme> {
+    let codes = Vec::from_iter(plan.iter().flat_map(|codes| &codes.0).copied());
+    if codes.is_empty() && !plan.is_empty() { vec![code] } else { codes }
+}
+
+pub fn level(text: &str) -> Result<Level, String> {
+    let is_named = |level: &Level| level.name() == text.trim().to_lowercase().trim_end_matches('s');
+    Level::ALL.into_iter().find(is_named).ok_or_else(|| "give disk, host or zone".to_owned())
 }
 
 /// A duration, or None for `never`.

@@ -24,9 +24,11 @@ async fn the_advised_commands_work_and_move_what_was_foretold() {
 }
 
 #[test]
-fn one_rate_gives_one_code_that_survives_a_zone() {
+fn one_rate_gives_one_code_that_survives_a_host_or_a_zone() {
     let code = |flags: &str| restripe(&format!("advise --nodes 16 --failure-rate 1% {flags}")).json()["code"].clone();
     assert_eq!([code(""), code("--zones 3"), code("--nines 14")], ["13+3", "6+3", "12+4"]);
+    let on_hosts = restripe("advise --nodes 16 --hosts 4 --failure-rate 1%").json();
+    assert_eq!(on_hosts["commands"][1], "restripe gateway --code 9+3 --plan none");
 }
 
 #[test]
@@ -36,6 +38,7 @@ fn doubtful_figures_and_hopeless_targets_are_refused() {
         ("--nodes 16 --failure-rate 2% --repair-time 24", 2, "as in 24h"),
         ("--nodes 16 --failure-rate 2% --nines 99.999", 2, "99.999% is 5"),
         ("--nodes 4 --zones 5 --failure-rate 2%", 2, "1 to 4 zones"),
+        ("--nodes 8 --hosts 2 --zones 3 --failure-rate 2%", 2, "1 to 2 zones"),
         ("--nodes 16 --failure-rates /dev/zero", 2, "limit"),
         ("--nodes 3 --failure-rate 2%", 1, "no code on 3 nodes meets 11 nines"),
     ] {

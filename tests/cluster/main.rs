@@ -22,6 +22,7 @@ mod objects;
 mod operations;
 mod pack_faults;
 mod packs;
+mod places;
 mod rebalance;
 mod records;
 mod recovery;

@@ -20,12 +20,12 @@ async fn stored(cluster: &Cluster) -> Vec<u64> {
 
 #[tokio::test]
 async fn it_evens_out_shares_moves_little_and_keeps_planned_conversions_in_place() {
-    let mut cluster = with_nodes(&["--capacity 100M"; 10]).await;
+    let mut cluster = with_nodes(&["--capacity 4M"; 10]).await;
     assert!(!cluster.client.status().await.unwrap().rebalance_would_help);
     let merged = cluster.put("merged", 40 * 8 * 4000, "4+2,8+2", 4000).await;
     let raised = cluster.put("raised", 40 * 8 * 4000, "4+1,8+2", 4000).await;
     for _ in 0..4 {
-        cluster.add_node("--capacity 100M").await;
+        cluster.add_node("--capacity 4M").await;
     }
     assert!(cluster.run("status").text().contains("restripe rebalance"));
     let (files, before) = (cluster.files(), stored(&cluster).await);
@@ -46,6 +46,14 @@ async fn it_evens_out_shares_moves_little_and_keeps_planned_conversions_in_place
     assert_eq!(cluster.convert("raised", to("8+2")).await.traffic.relocated_bytes, 0);
     let count = cluster.audit("merged", &merged).await + cluster.audit("raised", &raised).await;
     eventually("the garbage is gone", async || cluster.files().len() == count).await;
+}
+
+#[tokio::test]
+async fn it_is_not_advised_on_a_cluster_that_is_nearly_empty() {
+    let mut cluster = with_nodes(&["--capacity 100M"; 3]).await;
+    cluster.put("x", 200 * KIB, "2+1", 4 * KIB).await;
+    cluster.add_node("--capacity 100M").await;
+    assert!(!cluster.client.status().await.unwrap().rebalance_would_help);
 }
 
 #[tokio::test]

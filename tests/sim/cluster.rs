@@ -12,7 +12,7 @@ use async_trait::async_trait;
 use prost::Message;
 use restripe_common::{Platform, Result, Safeguard};
 use restripe_coordinator::{
-    Redb,
+    Level, Redb,
     engine::{Condition, Engine, Entry, Log, RawKey, Reply, Transaction, View},
     record,
 };
@@ -24,6 +24,7 @@ use crate::{
     etcd::Connection,
     inspector::inspect,
     machine::{Fault, Machine, PAUSE, World},
+    places,
     user::{User, path_of},
 };
 
@@ -43,8 +44,11 @@ pub struct Setup {
     pub has_etcd: bool,
     /// etcd's commits time out from the start.
     pub is_flaky: bool,
-    /// The nodes are dealt out over this many, if any.
+    /// The nodes are dealt out over this many hosts, or else each has its own.
+    pub hosts: usize,
+    /// The hosts are dealt out over this many, if any.
     pub zones: usize,
+    pub survive: Level,
     pub repair_after: Option<Duration>,
     pub scrub_every: Option<Duration>,
     pub compact_every: Option<Duration>,
@@ -58,8 +62,15 @@ impl Setup {
         &[COORDINATOR, "coordinator-2"][..1 + usize::from(self.has_etcd)]
     }
 
-    pub fn zone_of(&self, node: usize) -> String {
-        node.checked_rem(self.zones).map_or(String::new(), |zone| format!("z{zone}"))
+    /// A number for a node's disk, host or zone. With no zones, all are in one.
+    pub fn domain_of(&self, node: usize, level: Level) -> usize {
+        let host = node.checked_rem(self.hosts).unwrap_or(node);
+        [node, host, host.checked_rem(self.zones).unwrap_or(0)][level as usize]
+    }
+
+    /// The nodes that share that with it.
+    pub fn sharing(self, node: usize, level: Level) -> Vec<usize> {
+        (0..NODES).filter(|&other| self.domain_of(other, level) == self.domain_of(node, level)).collect()
     }
 
     pub fn addresses(&self) -> String {
@@ -83,6 +94,8 @@ pub struct Cluster {
     pub world: Arc<World>,
     pub names: Vec<String>,
     remedies: Vec<(Duration, Remedy)>,
+    /// Inspections in a row at which the coordinator has claimed to survive too much.
+    doubts: usize,
 }
 
 /// A broken build, which deletes the shards that a swap retires before it swaps.
@@ -171,17 +184,29 @@ pub async fn coordinator(machine: Machine) -> turmoil::Result {
 }
 
 async fn run_coordinator(machine: &Machine) -> turmoil::Result {
-    let Setup { repair_after, scrub_every, compact_every, .. } = machine.world.setup;
-    let config = restripe_coordinator::Config { repair_after, scrub_every, compact_every, ..Default::default() };
+    let Setup { repair_after, scrub_every, compact_every, survive, .. } = machine.world.setup;
+    let config =
+        restripe_coordinator::Config { repair_after, scrub_every, compact_every, survive, ..Default::default() };
     let engine = open_catalog(machine)?;
     let listener = machine.listen("0.0.0.0:1").await?;
-    let _running = restripe_coordinator::start(machine.dialer(), engine, listener, config).await?;
+    let running = restripe_coordinator::start(machine.dialer(), engine, listener, config).await?;
+    let monitor = Arc::new(running.monitor.clone());
+    // On etcd, each coordinator hears of the other's groups only through its audits.
+    if machine.name == COORDINATOR && !machine.world.setup.has_etcd {
+        *machine.world.monitor.lock() = Arc::downgrade(&monitor);
+    }
     std::future::pending().await
 }
 
-async fn storage_node(machine: Machine, zone: String) -> turmoil::Result {
+async fn storage_node(machine: Machine, index: usize) -> turmoil::Result {
+    let setup = machine.world.setup;
+    let name = |level: Level, count: usize| match count {
+        0 => String::new(),
+        _ => format!("{}-{}", level.name(), setup.domain_of(index, level)),
+    };
+    let (host, zone) = (name(Level::Host, setup.hosts), name(Level::Zone, setup.zones));
     let (advertise, coordinators) = (Some(format!("{}:1", machine.name)), machine.world.setup.addresses());
-    let config = restripe_node::Config { advertise, coordinators, zone, ..Default::default() };
+    let config = restripe_node::Config { advertise, coordinators, host, zone, ..Default::default() };
     let (disk, listener) = (Arc::new(machine.world.drives[&machine.name].mount()), machine.listen("0.0.0.0:1").await?);
     let _running = restripe_node::start(machine.dialer(), disk, listener, config).await?;
     std::future::pending().await
@@ -208,10 +233,10 @@ impl Cluster {
             let machine = Machine { name: name.clone(), world: world.clone() };
             match name.starts_with(COORDINATOR) {
                 true => sim.host(name.as_str(), move || coordinator(machine.clone())),
-                false => sim.host(name.as_str(), move || storage_node(machine.clone(), setup.zone_of(index))),
+                false => sim.host(name.as_str(), move || storage_node(machine.clone(), index)),
             }
         }
-        let mut cluster = Self { sim, world, names, remedies: Vec::new() };
+        let mut cluster = Self { sim, world, names, remedies: Vec::new(), doubts: 0 };
         cluster.act(async |user| user.wait_for_calm().await.unwrap());
         cluster
     }
@@ -298,6 +323,10 @@ impl Cluster {
         self.world.etcd.lock().land_what_is_due(now);
         if now.as_millis().is_multiple_of(200) {
             self.world.judge(inspect(&self.world));
+            // The coordinator learns that its own commit has landed a moment after it has.
+            let claim = places::check_claim(&self.world);
+            self.doubts = if claim.is_ok() { 0 } else { self.doubts + 1 };
+            self.world.judge(if self.doubts < 3 { Ok(()) } else { claim });
         }
         for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now).collect::<Vec<_>>() {
             match remedy {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
+use restripe_coordinator::Level;
 
 use crate::{
     cluster::{COORDINATOR, Cluster, NODES, Remedy, node},
@@ -202,10 +203,10 @@ impl Hand {
                     cluster.later(outage, Remedy::MakeWritable(name));
                 }
             }
-            37 if world.setup.zones > 0 => {
-                let zone = world.setup.zone_of(rng.random_range(0..NODES));
-                let in_it = (0..NODES).filter(|&index| world.setup.zone_of(index) == zone);
-                in_it.for_each(|index| cluster.inflict(&node(index), fault, outage));
+            37 if world.setup.zones + world.setup.hosts > 0 => {
+                let level = if world.setup.zones > 0 && rng.random() { Level::Zone } else { Level::Host };
+                let together = world.setup.sharing(rng.random_range(0..NODES), level);
+                together.into_iter().for_each(|index| cluster.inflict(&node(index), fault, outage));
             }
             38..41 if world.setup.has_etcd => world.etcd.lock().stalls_a_setting = true,
             _ => {

@@ -63,6 +63,7 @@ pub struct World {
     /// The catalog is in one of these two.
     pub redb: Mutex<Option<Weak<dyn Engine>>>,
     pub etcd: Mutex<Etcd>,
+    pub monitor: Mutex<Weak<restripe_coordinator::Monitor>>,
     pub backup: Mutex<Option<Backup>>,
     /// Shard files that the simulation has deleted.
     pub sabotaged: Mutex<BTreeSet<String>>,
@@ -92,6 +93,7 @@ impl World {
             drives: names.iter().cloned().chain([SPARE.to_owned()]).map(|name| (name, Drive::default())).collect(),
             redb: Mutex::default(),
             etcd: Mutex::default(),
+            monitor: Mutex::default(),
             backup: Mutex::default(),
             sabotaged: Mutex::default(),
             outdated: Mutex::default(),

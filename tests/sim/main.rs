@@ -15,6 +15,7 @@ mod machine;
 mod model;
 mod operator;
 mod packs;
+mod places;
 mod readers;
 mod rot;
 mod seeds;

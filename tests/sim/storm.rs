@@ -32,7 +32,8 @@ impl Storm {
         let small_objects = [0, 10, 0, 10, 0, 10, 66][(seed / 2 % 7) as usize];
         let compact_every = (small_objects > 0 && rng.random()).then_some(Duration::from_secs(2));
         let (has_etcd, zones) = (seed % 2 == 1, *[0, 3, 4].choose(&mut rng).unwrap());
-        let setup = Setup { has_etcd, zones, repair_after, compact_every, ..Setup::default() };
+        let hosts = *[0, 4, 5].choose(&mut rng).unwrap();
+        let setup = Setup { has_etcd, hosts, zones, repair_after, compact_every, ..Setup::default() };
         use Ordeal::*;
         let ordeals = [BadDisk, OldCatalog, RottenName, BareMounts, Drill, OldCatalog, LostCatalog, RevertedFolder];
         // The last two are for a catalog in a folder.

@@ -72,7 +72,12 @@ impl User {
         let again = self.finish(self.client.repair(None)).await.map_err(failed)?;
         ensure(again.upkeep.rebuilt_shards == 0, "a second repair found work".to_owned())?;
         self.check_shards(&objects, &nodes, aftermath).await?;
-        self.check_copies().await
+        self.check_copies().await?;
+        eventually("no stripe is narrow or misplaced", async || {
+            self.finish(self.client.repair(None)).await.ok();
+            self.client.status().await.is_ok_and(|status| status.narrowed_stripes + status.misplaced_stripes == 0)
+        })
+        .await
     }
 
     /// In time the copies of the catalog are sound, and no two are in one zone.

@@ -23,6 +23,17 @@ tests:
             exp_annotations: {summary: "Stripes that lack shards: 7. See `restripe jobs` for why repair has not rebuilt them."}
   - interval: 1m
     input_series:
+      - {series: 'restripe_exposed_stripes{job="a"}', values: 0x9 4x60}
+    alert_rule_test:
+      - {alertname: RestripeStripesExposed, eval_time: 39m}
+      - alertname: RestripeStripesExposed
+        eval_time: 41m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations:
+              summary: "Stripes that survive fewer hosts or zones than they should: 4. `restripe status` says why."
+  - interval: 1m
+    input_series:
       - {series: 'restripe_nodes{state="down",job="a"}', values: 0x9 2x60}
       - {series: 'restripe_nodes{state="up",job="a"}', values: 16x70}
     alert_rule_test:

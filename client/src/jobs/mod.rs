@@ -111,7 +111,7 @@ impl Client {
 
     /// Starts moving every shard off a node, named by its id or its address.
     pub async fn drain(&self, node: &str, bytes_per_second: Option<u64>) -> Result<Job> {
-        self.start(Work::Drain(job_spec::Drain { node: node.to_owned() }), bytes_per_second).await
+        self.start(Work::Drain(job_spec::Drain { node: node.to_owned(), ..Default::default() }), bytes_per_second).await
     }
 
     /// Starts moving shards from full nodes to empty ones. A dry run reports what it would move.
@@ -154,6 +154,15 @@ impl Client {
 
 #[doc(hidden)]
 impl Session {
+    /// Starts emptying a node, or all of a host's.
+    pub async fn drain_any(&self, nodes: job_spec::Drain, bytes_per_second: Option<u64>) -> Result<Job> {
+        self.start(Work::Drain(nodes), bytes_per_second).await
+    }
+
+    pub async fn undrain_any(&self, nodes: job_spec::Drain) -> Result<()> {
+        call!(self, undrain, nodes).await.map(drop)
+    }
+
     /// Like [`Client::wait`], and also hands over the transfers since the last update.
     pub async fn watch(&self, id: &str, mut on_update: impl FnMut(&Job, Vec<v1::job_update::Event>)) -> Result<Job> {
         let (request, mut trace) = (v1::Id { id: id.parse::<JobId>()?.to_vec() }, Trace::default());

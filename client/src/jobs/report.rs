@@ -9,7 +9,7 @@ use restripe_proto::v1::{
 };
 use serde::Serialize;
 
-use crate::{Error, Result};
+use crate::{Error, Result, Safety};
 
 /// Where a conversion's arithmetic runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -44,9 +44,9 @@ pub enum JobState {
 pub struct Job {
     /// Its id. For a conversion this is the `conversion_id` in traces.
     pub id: String,
-    /// `convert`, `repair`, `scrub`, `gc`, `drain`, `rebalance` or `compact`.
+    /// `convert`, `repair`, `scrub`, `gc`, `drain`, `rebalance`, `compact` or `widen`.
     pub kind: &'static str,
-    /// The key, prefix or node that it works on, if any.
+    /// The key, prefix, node or host that it works on, if any.
     pub subject: String,
     /// Where it stands.
     pub state: JobState,
@@ -74,6 +74,9 @@ pub struct Job {
     /// What only a rebalance has.
     #[serde(flatten)]
     pub rebalance: Option<Rebalance>,
+    /// What the stripes survive that a conversion or a drain has dealt with.
+    #[serde(flatten)]
+    pub safety: Option<Safety>,
     /// What it did to shards.
     #[serde(flatten)]
     pub upkeep: Upkeep,
@@ -186,6 +189,8 @@ pub struct Upkeep {
     pub rebuilt_shards: u64,
     /// Copied to another node.
     pub moved_shards: u64,
+    /// Stripes that were written at a smaller k, and have now been merged into those of their code.
+    pub widened_stripes: u64,
     /// Stripes that lack too much to be read.
     pub lost_stripes: u64,
     /// Deleted as garbage.
@@ -239,7 +244,7 @@ impl Job {
         let (spec, report) = (job.spec.unwrap_or_default(), job.report.unwrap_or_default());
         let (subject, conversion) = match &spec.work {
             Some(Work::Convert(convert)) => (convert.key.clone(), Some(Conversion::new(convert, &report))),
-            Some(Work::Drain(drain)) => (drain.node.clone(), None),
+            Some(Work::Drain(drain)) => (non_empty(drain.host.clone()).unwrap_or(drain.node.clone()), None),
             _ => (String::new(), None),
         };
         let v1::Report { spread_before_percent, spread_after_percent, .. } = report;
@@ -270,12 +275,14 @@ impl Job {
             total_bytes: report.total_bytes,
             conversion,
             rebalance,
+            safety: report.safety.and_then(Safety::new),
             upkeep: Upkeep {
                 checked_shards: report.checked_shards,
                 damaged_shards: report.damaged_shards,
                 unreachable_shards: report.unreachable_shards,
                 rebuilt_shards: report.rebuilt_shards,
                 moved_shards: report.moved_shards,
+                widened_stripes: report.widened_stripes,
                 lost_stripes: report.lost_stripes,
                 deleted_shards: report.deleted_shards,
                 deleted_bytes: report.deleted_bytes,

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
-use restripe_model::{Commit, Object, ObjectSpec, PartId};
+use restripe_model::{Commit, ObjectSpec, PartId};
 use restripe_proto::v1;
 use restripe_transfer::{GroupWriter, call};
 use tokio_util::task::AbortOnDropHandle;
@@ -43,20 +43,20 @@ impl Written {
         Ok(Self { lease, request: v1::CommitRequest { size_bytes: splitter.offset, attributes, ..request } })
     }
 
-    pub async fn commit(mut self, commit: Commit) -> Result<Object> {
+    pub async fn commit(mut self, commit: Commit) -> Result<v1::Object> {
         let outcome = self.try_commit(commit).await;
         self.lease.end(outcome).await
     }
 
     /// Keeps the groups after a failure.
-    pub async fn try_commit(&mut self, Commit { etag, attributes, precondition }: Commit) -> Result<Object> {
+    pub async fn try_commit(&mut self, Commit { etag, attributes, precondition }: Commit) -> Result<v1::Object> {
         let (client, etag, replaces) = (&self.lease.client, etag.unwrap_or_default(), precondition.message());
         let attributes = self.request.attributes.clone().into_iter().chain(attributes).collect();
         client.platform().failpoint("client.before_commit").await;
         let object =
             call!(client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request.clone() }).await?;
         self.lease.close();
-        Object::parse(object)
+        Ok(object)
     }
 }
 

@@ -74,6 +74,8 @@ impl PutOptions {
 impl Client {
     /// Stores bytes under `key`, replacing what was there. Every shard is in place when this returns.
     ///
+    /// While too few nodes are up for the code, it is written at a smaller k for now: see [`Object::safety`].
+    ///
     /// On failure the key keeps its old contents, unless only the answer to the last step was lost.
     ///
     /// Objects of up to 256 KiB that are put at the same time, through this client and its clones, share their shards.
@@ -145,7 +147,7 @@ impl Client {
                 Written::write(self, &spec, None, splitter, options.on_progress.clone()).await?.commit(commit).await?
             }
         };
-        Ok(Object::new(object.message()))
+        Ok(Object::new(object))
     }
 
     fn split<'a>(&self, spec: &ObjectSpec, source: Source<'a>, options: &PutOptions) -> Result<Splitter<'a>> {
@@ -203,19 +205,20 @@ impl Staged {
     /// Makes the bytes visible.
     pub async fn commit(mut self, commit: Commit) -> Result<model::Object> {
         match self.0 {
-            Stage::Written(written) => written.commit(commit).await,
+            Stage::Written(written) => model::Object::parse(written.commit(commit).await?),
             Stage::Held { .. } => self.try_commit(commit).await,
         }
     }
 
     /// The same, but after a failure the bytes are still there, for a commit with another precondition.
     pub async fn try_commit(&mut self, commit: Commit) -> Result<model::Object> {
-        match &mut self.0 {
+        let object = match &mut self.0 {
             Stage::Written(written) => written.try_commit(commit).await,
             Stage::Held { client, spec, bytes } => {
                 let _turn = client.shared.put_buffers.turn(bytes.len() as u64).await;
                 small::put(client, spec.clone(), bytes.clone(), commit).await
             }
-        }
+        };
+        model::Object::parse(object?)
     }
 }

@@ -10,7 +10,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::Result;
-use restripe_model::{Commit, Object, ObjectSpec, limits};
+use restripe_model::{Commit, ObjectSpec, limits};
+use restripe_proto::v1;
 use tokio::{
     sync::{Notify, oneshot},
     time::timeout,
@@ -32,7 +33,7 @@ pub struct SmallPut {
 
 pub struct Waiting {
     pub put: Arc<SmallPut>,
-    pub answer: oneshot::Sender<Result<Object>>,
+    pub answer: oneshot::Sender<Result<v1::Object>>,
 }
 
 /// Puts to one bucket, with one code and plan.

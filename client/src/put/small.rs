@@ -7,7 +7,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::future::join_all;
-use restripe_model::{Commit, Object, ObjectSpec, PackLayout, limits};
+use restripe_model::{Commit, ObjectSpec, PackLayout, limits};
 use restripe_proto::{checksum::crc, v1};
 use restripe_transfer::{GroupData, GroupWriter, Input, call};
 use tokio::{sync::oneshot, time::timeout};
@@ -26,7 +26,7 @@ const MAX_WAIT: Duration = Duration::from_millis(200);
 /// How long a queue that has fallen idle remembers how many callers it had.
 const IDLE_QUEUE: Duration = Duration::from_millis(50);
 
-pub async fn put(client: &Client, spec: ObjectSpec, bytes: Bytes, commit: Commit) -> Result<Object> {
+pub async fn put(client: &Client, spec: ObjectSpec, bytes: Bytes, commit: Commit) -> Result<v1::Object> {
     // Checked here, because in a batch one bad put would fail them all.
     let mut attributes = spec.attributes.clone();
     attributes.extend(commit.attributes.clone());
@@ -70,13 +70,13 @@ async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>) {
 }
 
 /// A pack of one would have the same shards, and more records.
-async fn store_alone(client: &Client, SmallPut { spec, bytes, commit, .. }: &SmallPut) -> Result<Object> {
+async fn store_alone(client: &Client, SmallPut { spec, bytes, commit, .. }: &SmallPut) -> Result<v1::Object> {
     let source = Source::Sized { input: Input::Memory(bytes.clone()), size_bytes: bytes.len() as u64 };
     let splitter = Splitter::new(source, &spec.plan, limits::FULL_PACK_BYTES, client)?;
     Written::write(client, spec, None, splitter, Arc::new(drop)).await?.commit(commit.clone()).await
 }
 
-async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Result<Object>>> {
+async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Result<v1::Object>>> {
     let (spec, sizes) = (&puts[0].spec, Vec::from_iter(puts.iter().map(|put| put.bytes.len() as u64)));
     let layout = PackLayout::new(0, &sizes, &spec.plan);
     let data = GroupData::of_pack(&layout, layout.fill(&[], puts.iter().map(|put| &put.bytes)));
@@ -93,9 +93,8 @@ async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Resul
         let request = v1::CommitPackRequest { pack: lease.id.clone(), size_bytes: layout.size_bytes, members };
         call!(client, commit_pack, request).await
     };
-    let parse = |one: v1::Outcome| Object::parse(crate::objects::outcome(one)?);
     let committed = committed.await;
-    Ok(lease.end(committed).await?.outcomes.into_iter().map(parse).collect())
+    Ok(lease.end(committed).await?.outcomes.into_iter().map(crate::objects::outcome).collect())
 }
 
 fn member(SmallPut { spec, bytes, commit, is_over }: &SmallPut, offset: u64) -> v1::commit_pack_request::Member {

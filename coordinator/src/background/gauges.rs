@@ -6,15 +6,19 @@ use restripe_common::metrics::{self, Metrics};
 use restripe_model::{JobId, JobKind};
 use restripe_proto::v1;
 
-use crate::health::is_nearly_full;
+use crate::{
+    health::is_nearly_full,
+    placement::{Level, Survival},
+};
 
-const LABELLED: [(&str, &str); 4] = [
+const LABELLED: [(&str, &str); 5] = [
+    ("survives", "How many disks, hosts or zones may be lost with every stripe still readable"),
     ("nodes", "Nodes, by state"),
     ("space_bytes", "Payload stored on nodes that are up, and room for more"),
     ("job_bytes", "Object bytes that a running job has done, and has in all"),
     ("code_stored_bytes", "Payload stored, by code"),
 ];
-const PLAIN: [(&str, &str); 17] = [
+const PLAIN: [(&str, &str); 19] = [
     ("nodes_unwritable", "Nodes that are up, with a disk that is full or takes no writes"),
     ("nodes_nearly_full", "Nodes that are over 90% full"),
     ("jobs_running", "Jobs that this coordinator runs"),
@@ -23,7 +27,9 @@ const PLAIN: [(&str, &str); 17] = [
     ("reclaimable_bytes", "Payload that compaction would free"),
     ("degraded_stripes", "Stripes that lack some shards"),
     ("lost_stripes", "Stripes that cannot be read"),
-    ("misplaced_stripes", "Stripes with too many shards in a zone"),
+    ("misplaced_stripes", "Stripes that a repair would spread over more hosts or zones"),
+    ("exposed_stripes", "Stripes that survive fewer hosts or zones than they should"),
+    ("narrowed_stripes", "Stripes that were written at a smaller k, because too few nodes were up"),
     ("damaged_records", "Catalog records that fail their check"),
     ("check_age_seconds", "Time since the check began that the counts of objects and stripes come from"),
     ("catalog_short_of_space", "1 while the catalog is full or nearly so"),
@@ -77,6 +83,13 @@ impl Gauges {
         self.set("degraded_stripes", status.degraded_stripes);
         self.set("lost_stripes", status.lost_stripes);
         self.set("misplaced_stripes", status.misplaced_stripes);
+        self.set("exposed_stripes", status.exposed_stripes);
+        self.set("narrowed_stripes", status.narrowed_stripes);
+        if let Some(survival) = status.survives.map(Survival::parse) {
+            for level in Level::ALL {
+                self.labelled["survives"].set(&[("level", level.name())], survival.at(level) as u64);
+            }
+        }
         self.set("damaged_records", status.damaged_records);
         self.set("check_age_seconds", status.check_age_ms.unwrap_or(0) / 1000);
         self.labelled["code_stored_bytes"].clear();

@@ -1,5 +1,5 @@
-//! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, scrub and
-//! compact.
+//! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, widen,
+//! scrub and compact.
 //!
 //! Each is a loop that only decides when. A failure is logged, and the next round tries again. A loop that panics is
 //! started again by [`restripe_common::Workers`].
@@ -9,7 +9,6 @@ mod lifecycle;
 mod monitor;
 
 use std::{
-    collections::BTreeMap,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -29,7 +28,7 @@ use crate::{
     catalog::{Catalog, RECEIPT_LIFETIME, Transaction, keys},
     copies::CopyTracker,
     garbage::{Collected, Collector},
-    health::Health,
+    health::{Degraded, Health},
     instance::Instance,
     intents::Intents,
     jobs::{Scheduler, records},
@@ -42,6 +41,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// One more than fit in a probe's timeout.
 const PROBE_ROUNDS: usize = 4;
 const AUDIT_INTERVAL: Duration = Duration::from_secs(30);
+/// The shortest and the longest.
+const WIDENING_INTERVALS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(600)];
 const TRASH_INTERVAL: Duration = Duration::from_secs(30);
 /// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
@@ -79,6 +80,7 @@ impl Background {
         self.keep_running("catalog", Self::watch_catalog);
         self.keep_running("audit", Self::audit);
         self.keep_running("repair", Self::watch_for_repairs);
+        self.keep_running("widening", Self::watch_for_narrowed_groups);
         self.keep_running("lifecycle", Self::apply_rules);
         self.keep_running("receipts", Self::expire_receipts);
         monitor
@@ -204,13 +206,31 @@ impl Background {
                 continue;
             }
             // Lost stripes count too: after a restore, a repair may find their shards.
-            let Some(needs_repair) = log_failure("review the stripes", self.health.review().await) else { continue };
+            let Some(()) = log_failure("review the stripes", self.health.review().await) else { continue };
+            let needs_repair = self.health.has_any(Degraded::needs_repair);
             degraded_since = (needs_repair && self.is_serving()).then(|| degraded_since.unwrap_or(began));
             if let (Some(since), Some(after)) = (degraded_since, self.config.repair_after)
                 && since.elapsed() >= after
             {
                 let repair = Work::Repair(v1::job_spec::Repair { spare_down_under_ms: after.as_millis() as u64 });
                 log_failure("start a repair", self.start_if_due(JobKind::Repair, repair, 0, after).await);
+            }
+        }
+    }
+
+    /// Starts to widen as soon as the nodes allow it. If that leaves some groups as they were, it waits ever longer.
+    async fn watch_for_narrowed_groups(self: Arc<Self>) {
+        let mut interval = WIDENING_INTERVALS[0];
+        loop {
+            sleep(TICK).await;
+            if !self.health.has_any(|group| group.can_widen) {
+                interval = WIDENING_INTERVALS[0];
+            } else if self.is_serving() && self.catalog.history().lacks.is_empty() {
+                let work = Work::Widen(Default::default());
+                let started = self.start_if_due(JobKind::Widen, work, self.config.lifecycle_rate, interval).await;
+                if log_failure("start widening", started) != Some(false) {
+                    interval = (2 * interval).min(WIDENING_INTERVALS[1]);
+                }
             }
         }
     }
@@ -249,15 +269,14 @@ impl Background {
     async fn rest_after_audit(&self, took: Duration, has_worked: bool) {
         let least = self.config.repair_after.map_or(AUDIT_INTERVAL, |after| (after / 2).clamp(TICK, AUDIT_INTERVAL));
         let (began, origin, table) = (Instant::now(), self.catalog.origin(), self.membership.table());
-        let zones = || BTreeMap::from_iter(table.directory().nodes.into_iter().map(|node| (node.id, node.zone)));
-        let (zones_before, runs_before) = (zones(), table.runs());
+        let (fleet_before, runs_before) = (table.fleet(), table.runs());
         while began.elapsed() < least.max(took * AUDIT_DUTY) {
             sleep(TICK).await;
-            // A change of zones can make any stripe misplaced. And only an audit finds the groups that other
+            // A change of hosts or zones can make any stripe misplaced. And only an audit finds the groups that other
             // coordinators have written, which a node that has gone down may hold.
             let is_wanted = !has_worked
                 || self.catalog.origin() != origin
-                || zones() != zones_before
+                || !Arc::ptr_eq(&table.fleet(), &fleet_before)
                 || (!self.catalog.engine().is_exclusive() && table.runs() != runs_before);
             if is_wanted
                 && began.elapsed() >= (took * AUDIT_DUTY).min(10 * AUDIT_INTERVAL)
@@ -304,8 +323,9 @@ impl Background {
             return Ok(false);
         }
         let claim = Transaction::default().if_as_read(&key, revision).put(&key, &v1::Schedule { last_ms: now_ms });
-        // Only a repair is urgent. For the others, the first record only starts the clock.
-        let is_ours = self.catalog.commit(claim).await?.is_applied() && (revision.is_some() || kind == JobKind::Repair);
+        // For work that is not urgent, the first record only starts the clock.
+        let is_urgent = matches!(kind, JobKind::Repair | JobKind::Widen);
+        let is_ours = self.catalog.commit(claim).await?.is_applied() && (revision.is_some() || is_urgent);
         if is_ours {
             let spec = v1::JobSpec { work: Some(work), rate_limit, automatic: true };
             self.scheduler.start(JobId::random(&*self.instance.platform), spec).await?;

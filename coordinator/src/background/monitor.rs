@@ -53,6 +53,11 @@ impl Monitor {
         self.catalog.check(Access::Record).is_err() || self.catalog.standing() == Standing::Lost
     }
 
+    /// What the metrics claim that the stripes survive. None until an audit has ended.
+    pub fn survives(&self) -> Option<v1::Survival> {
+        self.health.rolling()?.survives
+    }
+
     /// The bytes that nodes served in each of the last sixty minutes, by purpose.
     pub fn traffic(&self) -> BTreeMap<&'static str, Vec<u64>> {
         self.membership.table().traffic()

@@ -1,5 +1,7 @@
 //! The matrices of the codes in use, each stored once under its hash and never deleted.
 
+use std::collections::BTreeMap;
+
 use restripe_codes::Code;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{CodeId, Group, Stripe};
@@ -18,6 +20,18 @@ pub async fn get(catalog: &Catalog, id: CodeId) -> Result<Code> {
     let stored = catalog.get(&keys::CODES.key(id)).await?.filter(|stored| code_id(&stored.value) == id);
     let stored = stored.ok_or_else(|| Error::damaged(format!("code {id} is missing from the catalog")))?;
     Ok(catalog.codes.lock().get_or_insert(id, || stored.value).clone())
+}
+
+/// The codes that are needed to tell what a group survives: those with local parities, unless they are damaged.
+pub async fn local_ones(catalog: &Catalog, group: &Group) -> Result<BTreeMap<CodeId, Code>> {
+    let mut codes = BTreeMap::new();
+    for stripe in group.stripes.iter().filter(|stripe| group.scheme_of(stripe).locals() > 0) {
+        match get(catalog, stripe.code).await {
+            Err(error) if error.kind() == ErrorKind::Damaged => {}
+            code => _ = codes.insert(stripe.code, code?),
+        }
+    }
+    Ok(codes)
 }
 
 /// Whether a stripe can be decoded without the shards at these places. Its code is read only if counting cannot tell.

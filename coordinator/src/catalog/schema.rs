@@ -130,6 +130,8 @@ impl ClusterRecord {
 pub struct NodeRecord {
     pub id: NodeId,
     pub address: String,
+    /// As the node gave it. See [`NodeRecord::host`].
+    pub host: String,
     pub zone: String,
     pub folder: String,
     pub draining: bool,
@@ -140,17 +142,33 @@ pub struct NodeRecord {
 }
 
 impl NodeRecord {
+    /// The name that it was given, or else the one in its address.
+    pub fn host(&self) -> String {
+        let in_address = || self.address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']);
+        if self.host.is_empty() { in_address().to_lowercase() } else { self.host.clone() }
+    }
+
     fn parse(
-        v1::NodeInfo { id, address, zone, folder, draining, keeps_copies, replaces, .. }: v1::NodeInfo,
+        v1::NodeInfo { id, address, host, zone, folder, draining, keeps_copies, replaces, .. }: v1::NodeInfo,
     ) -> Result<Self> {
         let replaces = replaces.iter().map(|id| NodeId::parse(id)).collect::<Result<_>>()?;
-        Ok(Self { id: NodeId::parse(&id)?, address, zone, folder, draining, keeps_copies, replaces })
+        Ok(Self { id: NodeId::parse(&id)?, address, host, zone, folder, draining, keeps_copies, replaces })
     }
 
     fn message(&self) -> v1::NodeInfo {
-        let Self { id, address, zone, folder, draining, keeps_copies, replaces } = self.clone();
+        let Self { id, address, host, zone, folder, draining, keeps_copies, replaces } = self.clone();
         let replaces = replaces.into_iter().map(NodeId::to_vec).collect();
-        v1::NodeInfo { id: id.to_vec(), address, zone, folder, draining, keeps_copies, replaces, ..Default::default() }
+        v1::NodeInfo {
+            id: id.to_vec(),
+            address,
+            host,
+            zone,
+            folder,
+            draining,
+            keeps_copies,
+            replaces,
+            ..Default::default()
+        }
     }
 }
 

@@ -19,6 +19,7 @@ use super::{
 use crate::{
     catalog::{Catalog, engine::Mark},
     membership::{CopyOrders, Membership},
+    placement::Level,
 };
 
 const SHORT_LOG_BYTES: u64 = 128 << 10;
@@ -149,12 +150,14 @@ impl CopyTracker {
         let (table, count, nodes, state) = (self.membership.table(), self.wanted(), self.able_nodes(), self.state());
         let (id_of, present) =
             (|node: &v1::NodeInfo| NodeId::parse(&node.id).unwrap_or_default(), state.writer.holders());
-        let health = self.membership.peers().health();
+        let (health, fleet) = (self.membership.peers().health(), table.fleet());
         let prospect = |node: &v1::NodeInfo| {
             let id = id_of(node);
+            let domain = |level: Level| fleet.site(id).map_or(usize::MAX, |site| site.domain(level));
             Prospect {
                 id,
-                zone: node.zone.clone(),
+                host: domain(Level::Host),
+                zone: domain(Level::Zone),
                 is_last_resort: health.is_suspect(id, Activity::CopyingCatalog)
                     || node.draining
                     || table.is_provisional(id),

@@ -8,6 +8,7 @@ use restripe_common::Result;
 use restripe_proto::v1;
 use restripe_replication::{Access, Standing};
 
+use super::CodeUses;
 use crate::{
     catalog::{Catalog, Transaction, contents, keys, spelled},
     copies::CopyTracker,
@@ -35,6 +36,7 @@ pub struct Advisor {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     copies: Arc<CopyTracker>,
+    uses: Arc<CodeUses>,
     scrub_every: Option<Duration>,
 }
 
@@ -42,8 +44,8 @@ impl Advisor {
     async fn would_rebalance_help(&self) -> Result<bool> {
         // Twice what a rebalance leaves, so that the advice does not come straight back.
         let mut balancer = self.membership.table().balancer(2.0 * TOLERANCE);
-        let mut groups =
-            self.catalog.scan(keys::GROUPS.all()).take(if balancer.is_balanced() { 0 } else { SAMPLED_GROUPS });
+        let is_needless = balancer.is_balanced() || balancer.is_nearly_empty();
+        let mut groups = self.catalog.scan(keys::GROUPS.all()).take(if is_needless { 0 } else { SAMPLED_GROUPS });
         while let Some(group) = groups.try_next().await? {
             if contents::plan_of(&self.catalog, &group)
                 .await?
@@ -105,6 +107,7 @@ impl Advisor {
         warnings.extend(damaged_copies.iter().map(describe));
         warnings.extend(self.catalog.condition().warning().map(str::to_owned));
         warnings.extend(self.instance.workers.warnings());
+        warnings.extend(self.uses.warnings().await?);
         warnings.extend(self.membership.replacement_warnings());
         warnings.extend(self.membership.caller_warnings().await?);
         if let count @ 1.. =

@@ -15,7 +15,7 @@ use restripe_model::{ContentId, Group, Object};
 use restripe_proto::v1;
 
 use super::{
-    diagnosis::{Diagnosis, Examiner},
+    diagnosis::{Diagnosis, Examiner, StripeCounts},
     index::GroupId,
     queue::RepairQueue,
 };
@@ -25,6 +25,7 @@ use crate::{
         record, referrers,
     },
     membership::Membership,
+    placement::Safety,
 };
 
 pub const LISTED_NAMES: usize = 20;
@@ -35,6 +36,9 @@ const NOT_MIGRATED: &str = "the catalog has not been brought to this release's f
 pub struct Report {
     /// Its `lost_keys` has only those with damaged records.
     pub status: v1::ClusterStatus,
+    /// These two have yet to be put into `status`.
+    pub stripes: StripeCounts,
+    pub safety: Safety,
     /// The first few with a lost stripe.
     pub lost_groups: Vec<Key<Group>>,
     /// Records and shards that were checked.
@@ -68,11 +72,11 @@ impl Audit<'_> {
         queue: &Mutex<RepairQueue>,
         budget: usize,
     ) -> Result<Report> {
-        let (cluster, candidates) = (catalog.open_cluster().await?, membership.table().candidates(&[]));
+        let cluster = catalog.open_cluster().await?;
         let mut audit = Audit {
             catalog,
             queue,
-            examiner: Examiner::new(catalog, membership, &candidates),
+            examiner: Examiner::new(catalog, membership),
             has_contents: migration::is_done(&cluster.value),
             passing: contents::passing(catalog).await?,
             codes: BTreeMap::new(),
@@ -174,25 +178,24 @@ impl Audit<'_> {
         groups.retain(|group| id(group).is_some_and(|GroupId(content, _)| !self.passing.contains(&content)));
         for (group, diagnosis) in groups.iter().zip(self.examiner.examine(&groups).await?) {
             self.report.cost += group.value.shards().count();
-            if !matches!(diagnosis, Diagnosis::Outdated) {
+            if let Some(diagnosis) = diagnosis {
                 self.count_group(group, &diagnosis);
                 let Some(id) = id(group) else { continue };
-                self.queue.lock().note_diagnosis(id, diagnosis.into_degraded(), node_changes);
+                self.queue.lock().note_diagnosis(id, diagnosis, node_changes);
             }
         }
         Ok(())
     }
 
     fn count_group(&mut self, Stored { key, value: group, .. }: &Stored<Group>, diagnosis: &Diagnosis) {
-        let Report { status, lost_groups, .. } = &mut self.report;
+        let Report { status, stripes, safety, lost_groups, .. } = &mut self.report;
         let usage = status.codes.entry(group.scheme.to_string()).or_default();
         usage.size_bytes += if group.owner.is_pack() { 0 } else { group.length() };
         usage.stored_bytes += group.stored_bytes();
         status.stripes += group.stripes.len() as u64;
-        if let Diagnosis::Degraded(degraded) = diagnosis {
-            status.degraded_stripes += degraded.stripes.degraded;
-            status.lost_stripes += degraded.stripes.lost;
-            status.misplaced_stripes += degraded.stripes.misplaced;
+        safety.add(&diagnosis.safety, 1);
+        if let Some(degraded) = &diagnosis.degraded {
+            *stripes += degraded.stripes;
             if degraded.stripes.lost > 0 {
                 note_lost(lost_groups, key);
             }

@@ -14,17 +14,20 @@ mod audit;
 mod diagnosis;
 mod index;
 mod queue;
+mod tally;
+mod uses;
 
 use std::sync::Arc;
 
 pub use advice::{Advisor, is_nearly_full};
 pub use diagnosis::Degraded;
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use restripe_common::Result;
-use restripe_model::Group;
+use restripe_model::{ContentId, Group};
 use restripe_proto::v1;
 use tokio::{sync::Notify, time::Instant};
+pub use uses::CodeUses;
 
 use self::{
     audit::{Audit, LISTED_NAMES, Report, note_lost, note_unreadable},
@@ -36,6 +39,7 @@ use crate::{
     catalog::{Catalog, Key, keys, members},
     copies::CopyTracker,
     membership::Membership,
+    placement::{Concern, Safety},
 };
 
 /// The records and shards that can be checked in a fraction of a second, on etcd too.
@@ -67,15 +71,18 @@ pub struct Health {
 impl Health {
     pub fn new(catalog: Arc<Catalog>, membership: Arc<Membership>, copies: Arc<CopyTracker>, advisor: Advisor) -> Self {
         let queue = Arc::<Mutex<RepairQueue>>::default();
-        let observer = queue.clone();
-        catalog.observe_groups(Box::new(move |writes| observer.lock().note_writes(writes)));
+        // Weak, because the membership holds the catalog.
+        let (observer, nodes) = (queue.clone(), Arc::downgrade(&membership));
+        catalog.observe_groups(Box::new(move |writes| {
+            nodes.upgrade().map(|own| own.table().fleet()).inspect(|fleet| observer.lock().note_writes(writes, fleet));
+        }));
         let (reviewing, latest, wants_audit) = Default::default();
         Self { catalog, membership, copies, advisor, queue, reviewing, latest, wants_audit }
     }
 
     /// Checks every record and every shard.
     pub async fn audit(&self) -> Result<v1::ClusterStatus> {
-        Ok(self.audit_within(usize::MAX).await?.status)
+        Ok(self.with_stripes(self.audit_within(usize::MAX).await?))
     }
 
     async fn audit_within(&self, budget: usize) -> Result<Report> {
@@ -118,19 +125,22 @@ impl Health {
         GroupId::of(key).into_iter().for_each(|id| self.queue.lock().suspect(id));
     }
 
-    /// Diagnoses the groups that are suspect now. Returns whether any group needs work.
-    pub async fn review(&self) -> Result<bool> {
+    /// Diagnoses the groups that are suspect now.
+    pub async fn review(&self) -> Result<()> {
         self.note_nodes();
         self.queue.lock().reconsider();
         // Suspects of different urgency do not share a page, and new ones are left for the next call.
         let pages = (self.queue.lock().suspect_count() as usize).div_ceil(PAGE_GROUPS);
-        self.review_pages(if pages > 0 { pages + 2 } else { 0 }).await?;
-        Ok(self.queue.lock().weakest_first().next().is_some())
+        self.review_pages(if pages > 0 { pages + 2 } else { 0 }).await
+    }
+
+    /// Whether the queue has such a group.
+    pub fn has_any(&self, is_wanted: impl Fn(&Degraded) -> bool) -> bool {
+        self.queue.lock().weakest_first().any(is_wanted)
     }
 
     async fn review_pages(&self, most: usize) -> Result<()> {
-        let candidates = self.membership.table().candidates(&[]);
-        let mut examiner = Examiner::new(&self.catalog, &self.membership, &candidates);
+        let mut examiner = Examiner::new(&self.catalog, &self.membership);
         for _ in 0..most {
             let _turn = self.reviewing.lock().await;
             self.note_nodes();
@@ -155,7 +165,8 @@ impl Health {
             }
             let (diagnoses, mut queue) = (examiner.examine(&groups).await?, self.queue.lock());
             for (id, diagnosis) in found.into_iter().zip(diagnoses) {
-                queue.note_diagnosis(id, diagnosis.into_degraded(), node_changes);
+                // Whoever has replaced or deleted it has told the queue, or an audit will.
+                diagnosis.into_iter().for_each(|diagnosis| queue.note_diagnosis(id, diagnosis, node_changes));
             }
             queue.end_review();
         }
@@ -174,9 +185,9 @@ impl Health {
 
     /// The latest audit, with the stripes as the queue has them now.
     fn rolling_report(&self) -> Option<Report> {
-        let ((mut report, began), queue) = (self.latest()?, self.queue.lock());
-        let (StripeCounts { lost, degraded, misplaced }, status) = (queue.counts(), &mut report.status);
-        (status.lost_stripes, status.degraded_stripes, status.misplaced_stripes) = (lost, degraded, misplaced);
+        let ((mut report, began), fleet, queue) = (self.latest()?, self.membership.table().fleet(), self.queue.lock());
+        (report.stripes, report.safety) = (queue.counts(), queue.safety(&fleet));
+        let status = &mut report.status;
         status.check_age_ms = Some(began.elapsed().as_millis() as u64);
         if let count @ 1.. = queue.suspect_count() {
             status.warnings.push(format!(
@@ -198,7 +209,51 @@ impl Health {
 
     /// For the metrics. It reads nothing.
     pub fn rolling(&self) -> Option<v1::ClusterStatus> {
-        Some(self.rolling_report()?.status)
+        Some(self.with_stripes(self.rolling_report()?))
+    }
+
+    /// The report's status, with all that is known of its stripes.
+    fn with_stripes(&self, Report { mut status, stripes, safety, .. }: Report) -> v1::ClusterStatus {
+        let StripeCounts { lost, degraded, misplaced, repairable } = stripes;
+        let candidates = self.membership.table().candidates(&[]).with_room_for(1);
+        let v1::Safety { survives, warnings } = candidates.report(&safety, misplaced);
+        status.warnings.extend(warnings);
+        v1::ClusterStatus {
+            lost_stripes: lost,
+            degraded_stripes: degraded,
+            misplaced_stripes: misplaced,
+            repair_would_help: misplaced + repairable > 0,
+            exposed_stripes: safety.count(|concern| matches!(concern, Concern::Crowded | Concern::TooWide(..))),
+            narrowed_stripes: safety.count(|concern| matches!(concern, Concern::Narrowed(..))),
+            survives: survives.filter(|_| !status.is_partial),
+            ..status
+        }
+    }
+
+    /// What one content survives, by what its nodes say now.
+    pub async fn assess_content(&self, content: ContentId) -> Result<v1::Safety> {
+        let mut pages = self.catalog.scan(keys::GROUPS.under(content)).try_chunks(PAGE_GROUPS).boxed();
+        let (mut examiner, mut safety, mut misplaced) =
+            (Examiner::new(&self.catalog, &self.membership), Safety::default(), 0);
+        while let Some(page) = pages.try_next().await.map_err(|failure| failure.1)? {
+            for diagnosis in examiner.examine(&page).await? {
+                match diagnosis {
+                    Some(diagnosis) => {
+                        safety.add(&diagnosis.safety, 1);
+                        misplaced += diagnosis.degraded.map_or(0, |group| group.stripes.misplaced);
+                    }
+                    // It is being converted, so its records have to do.
+                    None => return Ok(self.membership.report(&self.membership.assess_content(content).await?)),
+                }
+            }
+        }
+        Ok(self.membership.table().candidates(&[]).with_room_for(1).report(&safety, misplaced))
+    }
+
+    /// What the cluster's stripes survive, as far as is known without asking.
+    pub fn safety(&self) -> Safety {
+        let fleet = self.membership.table().fleet();
+        self.queue.lock().safety(&fleet)
     }
 
     /// Answers quickly at any size.
@@ -224,7 +279,8 @@ impl Health {
         self.advisor.complete(self.with_lost_keys(report).await?, damaged).await
     }
 
-    async fn with_lost_keys(&self, Report { mut status, lost_groups, .. }: Report) -> Result<v1::ClusterStatus> {
+    async fn with_lost_keys(&self, mut report: Report) -> Result<v1::ClusterStatus> {
+        let (lost_groups, mut status) = (std::mem::take(&mut report.lost_groups), self.with_stripes(report));
         for key in lost_groups {
             let (content, (_, Some(group))) =
                 (keys::content_of_group(&key)?, self.catalog.get_replaceable(&key).await?)

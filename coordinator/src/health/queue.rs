@@ -6,14 +6,18 @@
 
 use std::{collections::BTreeMap, ops::Bound};
 
-use restripe_model::{Group, NodeId};
+use restripe_model::{Group, NodeId, Shard};
 use roaring::RoaringBitmap;
 
 use super::{
-    diagnosis::{Degraded, StripeCounts},
+    diagnosis::{Degraded, Diagnosis, StripeCounts},
     index::{GroupId, GroupIndex},
+    tally::Tally,
 };
-use crate::catalog::{Record, engine::Writes, keys, record};
+use crate::{
+    catalog::{Record, engine::Writes, keys, record},
+    placement::{Fleet, Safety},
+};
 
 /// The run of each node's process, or None for a node that is down.
 pub type Runs = BTreeMap<NodeId, Option<Vec<u8>>>;
@@ -23,6 +27,7 @@ pub struct RepairQueue {
     index: GroupIndex,
     /// By margin, and then by the group's number.
     degraded: BTreeMap<usize, BTreeMap<u32, Degraded>>,
+    tally: Tally,
     suspects: RoaringBitmap,
     /// Suspects that are being diagnosed.
     in_review: RoaringBitmap,
@@ -49,6 +54,7 @@ impl RepairQueue {
     pub fn forget(&mut self, id: GroupId) {
         if let Some(number) = self.index.remove(id) {
             self.take_diagnosis(number);
+            self.tally.remove(number);
             self.suspects.remove(number);
             self.in_review.remove(number);
         }
@@ -59,12 +65,15 @@ impl RepairQueue {
     }
 
     /// Follows a transaction of this coordinator's.
-    pub fn note_writes(&mut self, writes: &Writes) {
+    pub fn note_writes(&mut self, writes: &Writes, fleet: &Fleet) {
         for (key, value) in writes {
             match (GroupId::of(key), value) {
                 (Some(id), Some(value)) => {
                     let group = record::body(key, value).and_then(|body| Group::from_bytes(&body));
-                    group.iter().filter(|group| group.is_sealed()).for_each(|group| self.note_written(id, group));
+                    group
+                        .iter()
+                        .filter(|group| group.is_sealed())
+                        .for_each(|group| self.note_written(id, group, fleet));
                 }
                 (Some(id), None) => self.forget(id),
                 // The content is in the trash.
@@ -79,12 +88,15 @@ impl RepairQueue {
     }
 
     /// A new group has just been seen to be whole. One that is rewritten may have been repaired only in part.
-    fn note_written(&mut self, id: GroupId, group: &Group) {
+    fn note_written(&mut self, id: GroupId, group: &Group, fleet: &Fleet) {
         let (is_rewritten, number) = (self.index.number(id).is_some(), self.index.insert(id, group));
         self.take_diagnosis(number);
-        if is_rewritten || group.shards().any(|shard| self.runs.get(&shard.node) == Some(&None)) {
+        let is_down = |shard: &Shard| self.runs.get(&shard.node) == Some(&None);
+        let safety = fleet.assess(group, &BTreeMap::new(), is_down);
+        if is_rewritten || !safety.concerns.is_empty() || group.shards().any(is_down) {
             self.suspects.insert(number);
         }
+        self.tally.set(number, safety);
     }
 
     /// Follows a page of an audit, which found these groups and no others in `range`.
@@ -107,7 +119,12 @@ impl RepairQueue {
         let before = std::mem::replace(&mut self.runs, runs);
         let removed = before.keys().filter(|node| !self.runs.contains_key(node));
         let changed = self.runs.iter().filter(|&(node, run)| before.get(node) != Some(run)).map(|(node, _)| node);
-        for node in Vec::from_iter(changed.chain(removed).copied()) {
+        let changed = Vec::from_iter(changed.chain(removed).copied());
+        // It may be the very node that these have no shard on, and lack.
+        if !changed.is_empty() {
+            self.suspects |= self.tally.waiting();
+        }
+        for node in changed {
             self.node_changes += 1;
             self.index.on(node).inspect(|&groups| self.suspects |= groups);
             // Whatever was put down to its absence is no longer known to be so.
@@ -117,13 +134,20 @@ impl RepairQueue {
         }
     }
 
-    /// `diagnosis` is None for a group that is whole. It began after so many `node_changes`.
-    pub fn note_diagnosis(&mut self, id: GroupId, diagnosis: Option<Degraded>, node_changes: u64) {
+    /// The diagnosis began after so many `node_changes`.
+    pub fn note_diagnosis(&mut self, id: GroupId, Diagnosis { safety, degraded }: Diagnosis, node_changes: u64) {
         let Some(number) = self.index.number(id) else { return };
         self.take_diagnosis(number);
+        // It may be of a record that has been replaced since. Only a review would know, so only that may promise more.
+        let is_sure =
+            self.in_review.contains(number) && !self.suspects.contains(number) && node_changes == self.node_changes;
+        match is_sure || self.tally.get(number).is_none_or(|before| before.covers(&safety)) {
+            true => self.tally.set(number, safety),
+            false => _ = self.suspects.insert(number),
+        }
         if node_changes != self.node_changes {
             self.suspects.insert(number);
-        } else if let Some(group) = diagnosis {
+        } else if let Some(group) = degraded {
             self.doubtful.extend(group.is_doubtful.then_some(number));
             self.degraded.entry(group.margin).or_default().insert(number, group);
         }
@@ -163,6 +187,13 @@ impl RepairQueue {
         self.degraded.values().flat_map(BTreeMap::values)
     }
 
+    /// Never more than the groups really survive, even before those on a node that has gone down are diagnosed.
+    pub fn safety(&self, fleet: &Fleet) -> Safety {
+        let down = fleet.sites(self.runs.iter().filter(|(_, run)| run.is_none()).map(|(&node, _)| node));
+        let [on_one, _] = self.on_nodes_down();
+        self.tally.total(&(on_one & (&self.suspects | &self.in_review)), fleet.count_domains(&down))
+    }
+
     /// A suspect on a node that is down is sure to have a degraded stripe, and so counts before its diagnosis.
     pub fn counts(&self) -> StripeCounts {
         let ([once, _], mut counts) = (self.on_nodes_down(), StripeCounts::default());
@@ -186,6 +217,10 @@ mod tests {
         GroupId(ContentId::parse(&[number; 16]).unwrap(), 200)
     }
 
+    fn fleet() -> Fleet {
+        Fleet::new(samples::locations("abcdefghi"), Default::default())
+    }
+
     fn runs(down: &[u8]) -> Runs {
         (0..9).map(|number| (samples::node(number), (!down.contains(&number)).then(Vec::new))).collect()
     }
@@ -195,15 +230,15 @@ mod tests {
         let mut queue = RepairQueue::default();
         queue.note_nodes(runs(&[]));
         let put = |change: Transaction, n| change.put(&id(n).key(), &samples::group("2+1", &[n, n + 1, n + 2]));
-        queue.note_writes(&(0..7).fold(Transaction::default(), put).writes);
+        queue.note_writes(&(0..7).fold(Transaction::default(), put).writes, &fleet());
         queue
     }
 
     fn diagnose(queue: &mut RepairQueue, number: u8, margin: usize, node: u8) {
         let stripes = StripeCounts { degraded: 1, ..Default::default() };
         let (key, nodes) = (id(number).key(), vec![samples::node(node)]);
-        let group = Degraded { key, length: 200, margin, nodes, stripes, is_doubtful: false };
-        queue.note_diagnosis(id(number), Some(group), queue.node_changes);
+        let group = Degraded { key, length: 200, margin, nodes, stripes, is_doubtful: false, can_widen: false };
+        queue.note_diagnosis(id(number), Diagnosis { degraded: Some(group), ..Default::default() }, queue.node_changes);
     }
 
     #[test]
@@ -224,10 +259,13 @@ mod tests {
     fn no_diagnosis_outlasts_the_return_of_its_node_or_a_change_to_its_record() {
         let changes: [fn(&mut RepairQueue); 4] = [
             |queue| queue.note_nodes(runs(&[])),
-            |queue| queue.note_writes(&Transaction::default().delete(&id(0).key()).writes),
-            |queue| queue.note_writes(&Transaction::default().delete_content(id(0).0).writes),
+            |queue| queue.note_writes(&Transaction::default().delete(&id(0).key()).writes, &fleet()),
+            |queue| queue.note_writes(&Transaction::default().delete_content(id(0).0).writes, &fleet()),
             |queue| {
-                queue.note_writes(&Transaction::default().put(&id(0).key(), &samples::group("2+1", &[3, 1, 2])).writes)
+                queue.note_writes(
+                    &Transaction::default().put(&id(0).key(), &samples::group("2+1", &[3, 1, 2])).writes,
+                    &fleet(),
+                )
             },
         ];
         for change in changes {
@@ -244,7 +282,7 @@ mod tests {
         let mut queue = queue_of_seven();
         diagnose(&mut queue, 0, 0, 0);
         let doubtful = Degraded { is_doubtful: true, ..queue.weakest_first().next().unwrap().clone() };
-        queue.note_diagnosis(id(1), Some(doubtful), queue.node_changes);
+        queue.note_diagnosis(id(1), Diagnosis { degraded: Some(doubtful), ..Default::default() }, queue.node_changes);
         queue.reconsider();
         assert_eq!((queue.counts().degraded, queue.begin_review(10)), (2, vec![id(1)]));
     }
@@ -254,7 +292,25 @@ mod tests {
         let mut queue = queue_of_seven();
         let began = queue.node_changes;
         queue.note_nodes(runs(&[8]));
-        queue.note_diagnosis(id(0), None, began);
+        queue.note_diagnosis(id(0), Diagnosis::default(), began);
         assert_eq!(queue.suspect_count(), 2);
+    }
+
+    #[test]
+    fn what_is_survived_falls_at_once_and_rises_only_by_a_review() {
+        let (mut queue, hosts) =
+            (queue_of_seven(), |queue: &RepairQueue| queue.safety(&fleet()).survives.unwrap().hosts);
+        assert_eq!(hosts(&queue), 1);
+        queue.note_nodes(runs(&[8]));
+        assert_eq!(hosts(&queue), 0);
+
+        let mut queue = queue_of_seven();
+        let of = |nodes: &[u8]| fleet().assess(&samples::group("2+1", nodes), &BTreeMap::new(), |_| false);
+        queue.note_diagnosis(id(0), Diagnosis { safety: of(&[0, 0, 1]), degraded: None }, queue.node_changes);
+        for expected in [0, 1] {
+            queue.note_diagnosis(id(0), Diagnosis { safety: of(&[0, 1, 2]), degraded: None }, queue.node_changes);
+            assert_eq!(hosts(&queue), expected);
+            queue.begin_review(10);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use restripe_codes::Scheme;
 use restripe_model::{Group, limits};
 
-use crate::{placement::Candidates, rework::moves_needed};
+use crate::{placement::Fleet, rework::moves_needed};
 
 /// Old records in one swap, leaving room in the transaction for the new ones.
 pub const MAX_GROUPS: usize = 96;
@@ -13,7 +13,7 @@ const MAX_WIDTH: usize = 2048;
 const PARTNER_REACH: usize = 256;
 
 /// How many of `groups`, none of which has the code `to`, make the next batch.
-pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usize {
+pub fn next_batch(groups: &[Group], to: Scheme, fleet: &Fleet) -> usize {
     // The places where a batch could end with no short stripe, or has to end.
     let (mut ends, mut width, mut old_shards) = (Vec::new(), 0, 0);
     let mut last = (1, groups[0].data.len());
@@ -32,7 +32,7 @@ pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usiz
         ends.push(last);
     }
 
-    let moves = |from: usize, end: usize| moves_needed(&groups[from..end], to, candidates);
+    let moves = |from: usize, end: usize| moves_needed(&groups[from..end], to, fleet);
     let near: Vec<usize> = ends.iter().filter(|(_, width)| *width <= PARTNER_REACH).map(|&(end, _)| end).collect();
     if let [first, .., widest] = near[..]
         && moves(0, first) > 0
@@ -48,19 +48,11 @@ pub fn next_batch(groups: &[Group], to: Scheme, candidates: &Candidates) -> usiz
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{placement::Candidate, samples};
+    use crate::samples;
 
     #[test]
     fn a_batch_ends_where_its_stripes_are_full_unless_going_on_spares_moves() {
-        let candidate = |number| Candidate {
-            id: samples::node(number),
-            zone: String::new(),
-            is_open: true,
-            obstacle: None,
-            is_provisional: false,
-            free_bytes: 1 << 30,
-        };
-        let candidates = Candidates::new((0..12).map(candidate).collect());
+        let candidates = samples::candidates(&"a".repeat(12));
         let (a, b) = (samples::group("2+1", &[0, 1, 2]), samples::group("2+1", &[3, 4, 2]));
         for (groups, to, expected) in [
             (vec![&a, &b, &a, &b], "2+2", 1),
@@ -70,7 +62,7 @@ mod tests {
             (vec![&a], "4+1", 1),
         ] {
             let groups = Vec::from_iter(groups.into_iter().cloned());
-            assert_eq!(next_batch(&groups, to.parse().unwrap(), &candidates), expected, "{to}");
+            assert_eq!(next_batch(&groups, to.parse().unwrap(), candidates.fleet()), expected, "{to}");
         }
     }
 }

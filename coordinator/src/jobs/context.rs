@@ -40,8 +40,12 @@ pub struct Context {
 
 impl Context {
     pub fn new(reworker: Arc<Reworker>, id: JobId, job: v1::Job) -> Self {
-        // All that `gc` writes, it writes for a compaction.
-        let kind = Some(JobKind::of(&job)).filter(|&kind| kind != JobKind::Gc).unwrap_or(JobKind::Compact);
+        let kind = match JobKind::of(&job) {
+            // All that `gc` writes, it writes for a compaction.
+            JobKind::Gc => JobKind::Compact,
+            JobKind::Widen => JobKind::Convert,
+            kind => kind,
+        };
         let (purpose, started_at) = (Purpose::from_name(kind.name()), job.started_at.unwrap_or_default());
         let rate_limit = job.spec.as_ref().map_or(0, |spec| spec.rate_limit);
         let (nodes, work) = (reworker.nodes(), job.spec.as_ref().and_then(|spec| spec.work.as_ref()));

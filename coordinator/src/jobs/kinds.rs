@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
 use restripe_common::{Error, Result};
-use restripe_model::is_dry_run;
+use restripe_model::{NodeId, is_dry_run};
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
-use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub};
+use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub, widen};
 use crate::{catalog::Catalog, health::Health, membership::Membership};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
@@ -32,9 +32,13 @@ impl Kinds {
             Work::Convert(convert) => self.converter.prepare(convert).await?,
             Work::Drain(drain) => {
                 self.membership.load().await?;
-                drain.node = self.membership.table().find(&drain.node)?.to_string();
+                drain.nodes = self.membership.table().find_all(drain)?.iter().map(NodeId::to_string).collect();
+                if drain.host.is_empty() {
+                    drain.node = drain.nodes.remove(0);
+                }
             }
-            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) | Work::Rebalance(_) | Work::Compact(_) => {}
+            Work::Repair(_) | Work::Scrub(_) | Work::Gc(_) | Work::Rebalance(_) | Work::Compact(_) | Work::Widen(_) => {
+            }
         }
         Ok(())
     }
@@ -50,7 +54,12 @@ impl Kinds {
         let v1::JobSpec { work, automatic, .. } = spec.unwrap_or_default();
         let work = work.ok_or_else(|| Error::refused("this job needs a newer restripe"))?;
         let changes_records = !matches!(work, Work::Scrub(_) | Work::Gc(_)) && !is_dry_run(&context.snapshot());
-        self.dispatch(context, work, automatic).await?;
+        let tells_safety = matches!(work, Work::Convert(_) | Work::Drain(_));
+        let outcome = self.dispatch(context, work, automatic).await;
+        let safety = tells_safety.then(|| self.membership.report(&context.progress.safety()));
+        safety.iter().flat_map(|safety| &safety.warnings).for_each(|warning| tracing::warn!("{warning}"));
+        context.progress.report(|report| report.safety = safety);
+        outcome?;
         if changes_records { self.catalog.wait_until_safe().await } else { Ok(()) }
     }
 
@@ -64,9 +73,14 @@ impl Kinds {
                     self.health.audit().await?;
                 }
                 self.repairer.repair(context, Duration::from_millis(spec.spare_down_under_ms)).await?;
-                self.membership.confirm_lone_replacement(!automatic).await
+                self.membership.confirm_lone_replacement(!automatic).await?;
+                if automatic { Ok(()) } else { widen::run(&self.catalog, &self.health, context).await }
             }
-            Work::Drain(spec) => self.repairer.drain(context, spec.node.parse()?).await,
+            Work::Widen(_) => widen::run(&self.catalog, &self.health, context).await,
+            Work::Drain(spec) => {
+                let ids = if spec.host.is_empty() { vec![spec.node] } else { spec.nodes };
+                self.repairer.drain(context, &ids.iter().map(|id| id.parse()).collect::<Result<Vec<NodeId>>>()?).await
+            }
             Work::Rebalance(spec) => rebalance::run(&self.catalog, &self.membership, context, spec.dry_run).await,
             Work::Scrub(_) => {
                 let damaged_copies = self.health.scrub_copies().await;

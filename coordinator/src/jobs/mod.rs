@@ -1,4 +1,5 @@
-//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain, rebalance and compact.
+//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain, rebalance, compact
+//! and widen.
 //!
 //! A job is a catalog record. The coordinator that owns it rewrites the record every second, which saves its progress
 //! and renews its lease. If coordinator A is killed a third of the way through `convert --prefix logs/`, B sees the
@@ -20,6 +21,7 @@ mod relink;
 mod repair;
 mod scheduler;
 mod scrub;
+mod widen;
 
 pub use compact::Compactor;
 pub use convert::Converter;

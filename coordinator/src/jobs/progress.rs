@@ -9,7 +9,12 @@ use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::{garbage::Collected, packs::Repacked, rework::Outcome};
+use crate::{
+    garbage::Collected,
+    packs::Repacked,
+    placement::{Safety, Survival},
+    rework::Outcome,
+};
 
 const KEPT_EVENTS: usize = 8192;
 const LISTED_FAILURES: usize = 10;
@@ -29,11 +34,14 @@ struct State {
     /// The new bytes of the largest reworks, for as many as can have their old shards beside them at once.
     largest: Vec<u64>,
     first_failure: Option<Error>,
+    safety: Safety,
 }
 
 impl Progress {
     pub fn new(job: v1::Job, overlapping_reworks: usize) -> Self {
-        let state = State { job, largest: vec![0; overlapping_reworks], ..State::default() };
+        let saved = job.report.as_ref().and_then(|report| report.safety.as_ref()?.survives);
+        let safety = Safety { survives: saved.map(Survival::parse), ..Safety::default() };
+        let state = State { job, safety, largest: vec![0; overlapping_reworks], ..State::default() };
         Self { state: Mutex::new(state), has_ended: CancellationToken::new() }
     }
 
@@ -132,6 +140,19 @@ impl Progress {
         });
     }
 
+    /// Notes some stripes as the job leaves them. What they survive goes into the report at once, so that it outlasts a
+    /// takeover. The warnings are worded at the end.
+    pub fn add_safety(&self, more: &Safety) {
+        let State { job, safety, .. } = &mut *self.state.lock();
+        safety.add(more, 1);
+        job.report.get_or_insert_default().safety.get_or_insert_default().survives =
+            safety.survives.map(Survival::message);
+    }
+
+    pub fn safety(&self) -> Safety {
+        self.state.lock().safety.clone()
+    }
+
     pub fn add_collected(&self, collected: Collected) {
         self.report(|report| {
             report.deleted_shards += collected.shards;
@@ -151,6 +172,7 @@ impl Progress {
 
     /// Adds a finished rework of groups that stored `stored_before_bytes`.
     pub fn add_rework(&self, outcome: &Outcome, stored_before_bytes: u64) {
+        self.add_safety(&outcome.safety);
         let State { job, largest, .. } = &mut *self.state.lock();
         largest[0] = largest[0].max(outcome.new_bytes);
         largest.sort_unstable();

@@ -1,4 +1,5 @@
-//! Moves shards from full nodes to empty ones. `placement::balance` decides which.
+//! Moves shards from full nodes to empty ones, and spreads stripes that could survive more.
+//! `placement::balance` decides which.
 
 use futures::{StreamExt, TryStreamExt, stream::FuturesUnordered};
 use restripe_common::Result;
@@ -26,8 +27,9 @@ pub async fn run(catalog: &Catalog, membership: &Membership, context: &Context, 
     });
     // A dry run has to remember its moves, since the records do not show them to its next pass.
     let mut pretended = is_dry_run.then(Moves::new);
-    for _ in 0..MAX_PASSES {
-        pass(catalog, context, &mut balancer, &mut pretended).await?;
+    for number in 0..MAX_PASSES {
+        // Any stripe may need spreading, however even the nodes are.
+        pass(catalog, context, &mut balancer, &mut pretended, number == 0).await?;
         if balancer.is_balanced() || !balancer.set_saturated_aside() {
             break;
         }
@@ -48,11 +50,15 @@ async fn pass(
     context: &Context,
     balancer: &mut Balancer,
     pretended: &mut Option<Moves>,
+    sees_all: bool,
 ) -> Result<()> {
     let (mut groups, mut running) = (catalog.scan(keys::GROUPS.all()), FuturesUnordered::new());
-    while !balancer.is_balanced()
+    while (sees_all || !balancer.is_balanced())
         && let Some(mut group) = groups.try_next().await?
     {
+        if !balancer.is_crowded(&group.value) && balancer.is_balanced() {
+            continue;
+        }
         let Some(plan) = contents::plan_of(catalog, &group).await? else { continue };
         for shard in group.value.shards_mut() {
             shard.node = pretended.as_ref().and_then(|moves| moves.get(&shard.id).copied()).unwrap_or(shard.node);
@@ -62,7 +68,7 @@ async fn pass(
             continue;
         }
         pretended.iter_mut().for_each(|all| all.extend(&moves));
-        let options = Options { moves, is_dry_run: pretended.is_some(), ..Options::repair(None) };
+        let options = Options { moves, is_dry_run: pretended.is_some(), ..Options::repair(&[]) };
         // A group that has changed meanwhile is passed over.
         running.push(async move { repair_group(catalog, context, group.key, &options).await });
         if running.len() == CONCURRENT_REWORKS {

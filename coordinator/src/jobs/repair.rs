@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
+use restripe_codes::Scheme;
 use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
-use restripe_model::{ContentId, Group, NodeId};
+use restripe_model::{ContentId, Group, NodeId, Shard};
 
 use super::{context::Context, relink::find_substitutes};
 use crate::{
@@ -25,16 +26,30 @@ const GROUPS_PER_ROUND: usize = 10_000;
 
 /// Repairs one group as far as it can. False if the group has changed or is not yet visible, and needs another look.
 pub async fn repair_group(catalog: &Catalog, context: &Context, key: Key<Group>, options: &Options) -> Result<bool> {
+    rework_group(catalog, context, key, |_| Some(options.clone())).await
+}
+
+/// The same, where what is to be done depends on the group as it is by then.
+pub async fn rework_group(
+    catalog: &Catalog,
+    context: &Context,
+    key: Key<Group>,
+    choose: impl Fn(&Group) -> Option<Options>,
+) -> Result<bool> {
     let _turn = context.reworks.acquire().await;
     let Some(group) = catalog.get(&key).await? else { return Ok(false) };
     if !contents::is_current(catalog, &group).await? {
         return Ok(false);
     }
-    let problem = match context.rework(std::slice::from_ref(&group), options, None).await {
+    let Some(options) = choose(&group.value) else { return Ok(true) };
+    let problem = match context.rework(std::slice::from_ref(&group), &options, None).await {
         Err(error) if error.kind() == ErrorKind::Conflict => return Ok(false),
         Err(error) => Some(error),
         Ok(outcome) => {
             context.progress.add_rework(&outcome, group.value.stored_bytes());
+            if options.goal.is_conversion() {
+                context.progress.report(|report| report.widened_stripes += group.value.stripes.len() as u64);
+            }
             outcome.check_whole(group.value.scheme).err()
         }
     };
@@ -65,10 +80,10 @@ impl Repairer {
             let outages = self.membership.table().outages();
             let may_return = |node: &NodeId| outages.get(node).is_some_and(|&outage| outage < grace);
             let is_due = |group: &Degraded| group.nodes.is_empty() || !group.nodes.iter().all(may_return);
-            let mut degraded =
-                self.health.weakest(GROUPS_PER_ROUND, |group| is_due(group) || group.stripes.lost > 0).await?;
+            let is_wanted = |group: &Degraded| group.needs_repair() && (is_due(group) || group.stripes.lost > 0);
+            let mut degraded = self.health.weakest(GROUPS_PER_ROUND, is_wanted).await?;
             let is_all = degraded.len() < GROUPS_PER_ROUND;
-            let (mut options, mut of_lost, mut small) = (Options::repair(None), Vec::new(), BTreeMap::new());
+            let (mut options, mut of_lost, mut small) = (Options::repair(&[]), Vec::new(), BTreeMap::new());
             for lost in degraded.iter().filter(|group| group.stripes.lost > 0) {
                 let Some(group) = self.catalog.get(&lost.key).await? else { continue };
                 of_lost.extend(group.value.shards());
@@ -136,38 +151,64 @@ impl Repairer {
         context.progress.check_failures().map(|()| is_settled)
     }
 
-    pub async fn drain(&self, context: &Context, node: NodeId) -> Result<()> {
-        if self.copies.keeps_another_copy(node) {
+    /// Empties one node, or those of a host.
+    pub async fn drain(&self, context: &Context, nodes: &[NodeId]) -> Result<()> {
+        if nodes.iter().any(|&node| self.copies.keeps_another_copy(node)) {
             return Err(Error::refused(
                 "this node keeps a copy of the catalog with changes that this one lacks, and a drain would not move it. \
                  Go back to that copy or give it up first: see `restripe status`",
             ));
         }
-        let was_draining = self.membership.set_draining(node, true).await?;
-        let outcome = self.empty(context, node).await;
+        let mut closed = Vec::new();
+        let drain = async {
+            for &node in nodes {
+                let was_draining = self.membership.set_draining(node, true).await?;
+                closed.extend((!was_draining).then_some(node));
+            }
+            self.empty(context, nodes).await
+        };
+        let outcome = drain.await;
         let has_begun = context.progress.report(|report| report.moved_shards + report.rebuilt_shards) > 0;
-        if outcome.is_err() && !was_draining && !has_begun {
+        for node in closed.into_iter().filter(|_| outcome.is_err() && !has_begun) {
             self.membership.set_draining(node, false).await?;
         }
         outcome?;
-        // Its copy of the catalog moves too, unless no other node can take it.
+        // Their copies of the catalog move too, unless no other node can take them.
         for _ in 0..300 {
-            if !self.copies.is_leaving(node) {
+            if !nodes.iter().any(|&node| self.copies.is_leaving(node)) {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
         // A node that is empty and stopped has left for good.
         self.membership.probe_nodes().await?;
-        if !self.membership.table().is_up(node) {
+        let stopped = Vec::from_iter(nodes.iter().filter(|&&node| !self.membership.table().is_up(node)));
+        for &&node in &stopped {
             self.membership.remove_node(node).await?;
-            // What it held is garbage that need no longer be listed.
+        }
+        if !stopped.is_empty() {
+            // What they held is garbage that need no longer be listed.
             self.collector.collect_all(&mut Collected::default()).await.ok();
         }
         Ok(())
     }
 
-    async fn empty(&self, context: &Context, node: NodeId) -> Result<()> {
+    /// Fails if `--survive` is met by a group now, and could not be on the nodes that stay. The rework would refuse
+    /// that too, but only after it had moved other groups.
+    async fn check_can_stay_safe(&self, group: &Group, refusals: &mut BTreeMap<Scheme, Option<Error>>) -> Result<()> {
+        let fleet = self.membership.table().fleet();
+        for scheme in group.stripes.iter().map(|stripe| group.scheme_of(stripe)) {
+            if let Some(refusal) = refusals.entry(scheme).or_insert_with(|| fleet.refusal(scheme)).clone()
+                && self.membership.assess(group).await?.survives.is_some_and(|now| fleet.permits(now))
+            {
+                return Err(refusal.within("after this drain"));
+            }
+        }
+        Ok(())
+    }
+
+    async fn empty(&self, context: &Context, nodes: &[NodeId]) -> Result<()> {
+        let (is_leaving, mut refusals) = (|shard: &Shard| nodes.contains(&shard.node), BTreeMap::new());
         if !self.catalog.engine().is_exclusive() {
             // Other coordinators learn of the drain with their next probe of the nodes.
             tokio::time::sleep(Duration::from_secs(4)).await;
@@ -175,17 +216,18 @@ impl Repairer {
         for _ in 0..MAX_ROUNDS {
             // Read first, because a conversion's shards pass from its intent into a group.
             let intents = self.catalog.all(keys::INTENTS).await?;
-            let is_awaited = intents.iter().flat_map(|intent| intent.value.shards()).any(|shard| shard.node == node);
+            let is_awaited = intents.iter().flat_map(|intent| intent.value.shards()).any(is_leaving);
             let (mut groups, mut holding) = (self.catalog.scan(keys::GROUPS.all()), Vec::new());
             while let Some(group) = groups.try_next().await? {
-                if group.value.shards().any(|shard| shard.node == node) {
+                if group.value.shards().any(is_leaving) {
+                    self.check_can_stay_safe(&group.value, &mut refusals).await?;
                     holding.push((group.key, group.value.length()));
                 }
             }
             if holding.is_empty() && !is_awaited {
                 return Ok(());
             }
-            if !self.repair_all(context, holding, &Options::repair(Some(node))).await? || is_awaited {
+            if !self.repair_all(context, holding, &Options::repair(nodes)).await? || is_awaited {
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         }

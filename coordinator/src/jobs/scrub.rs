@@ -84,7 +84,7 @@ async fn scrub(
     }
     // Its node sees nothing amiss with a wrong parity, so a later repair would not find it.
     if wrong > 0 {
-        repair_group(catalog, context, stored.key.clone(), &Options::repair(None)).await?;
+        repair_group(catalog, context, stored.key.clone(), &Options::repair(&[])).await?;
     }
     Ok(stored)
 }

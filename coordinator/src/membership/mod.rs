@@ -19,15 +19,19 @@ use std::{
 
 use callers::Callers;
 use derive_new::new;
-use restripe_codes::Scheme;
+use futures::TryStreamExt;
+use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
-use restripe_model::{Group, NodeId};
+use restripe_model::{ContentId, Group, NodeId};
 use restripe_proto::v1;
 use restripe_replication::File;
 use restripe_transfer::Peers;
 pub use table::{NodeTable, Room};
 
-use crate::catalog::{Catalog, NodeRecord, Transaction, keys};
+use crate::{
+    catalog::{Catalog, NodeRecord, Transaction, codes, keys},
+    placement::{Candidates, Safety},
+};
 
 /// What the next probes tell the nodes about their copies of the catalog.
 #[derive(Default)]
@@ -41,7 +45,6 @@ pub struct CopyOrders {
 #[derive(new)]
 pub struct Membership {
     catalog: Arc<Catalog>,
-    #[new(value = "NodeTable::new(peers.health().clone())")]
     table: NodeTable,
     peers: Peers,
     /// Loads take turns, so that an older one cannot undo a newer.
@@ -94,11 +97,40 @@ impl Membership {
 
     /// Fails unless there are nodes enough for a stripe of this code.
     pub async fn require_nodes(&self, scheme: Scheme, room: Room) -> Result<()> {
-        let require = || self.table.candidates_with(room, &[]).with_room_for(1).require(scheme);
-        if require().is_err() {
-            self.probe_absent_nodes().await?;
+        self.candidates_for(scheme, room).await?.require(scheme)
+    }
+
+    /// The same for a user's put, which may be written in narrower stripes.
+    pub async fn require_nodes_to_put(&self, plan: &Plan) -> Result<()> {
+        self.candidates_for(plan.written(), Room::Free).await?.widths(plan).map(drop)
+    }
+
+    async fn candidates_for(&self, scheme: Scheme, room: Room) -> Result<Candidates> {
+        let candidates = || self.table.candidates_with(room, &[]).with_room_for(1);
+        if let Some(enough) = Some(candidates()).filter(|now| now.require(scheme).is_ok()) {
+            return Ok(enough);
         }
-        require()
+        self.probe_absent_nodes().await.map(|()| candidates())
+    }
+
+    /// What a group survives by its record, without its shards on nodes that are down.
+    pub async fn assess(&self, group: &Group) -> Result<Safety> {
+        let codes = codes::local_ones(&self.catalog, group).await?;
+        Ok(self.table.fleet().assess(group, &codes, |shard| !self.table.is_up(shard.node)))
+    }
+
+    /// The same for all of a content's groups.
+    pub async fn assess_content(&self, content: ContentId) -> Result<Safety> {
+        let (mut groups, mut safety) = (self.catalog.scan(keys::GROUPS.under(content)), Safety::default());
+        while let Some(group) = groups.try_next().await? {
+            safety.add(&self.assess(&group.value).await?, 1);
+        }
+        Ok(safety)
+    }
+
+    /// For stripes that have just been placed, and so cannot be spread better.
+    pub fn report(&self, safety: &Safety) -> v1::Safety {
+        self.table.candidates(&[]).with_room_for(1).report(safety, 0)
     }
 
     /// Returns the record as it was before.

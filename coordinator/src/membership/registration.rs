@@ -16,7 +16,7 @@ const MAX_FOLDER_BYTES: usize = 4096;
 impl Membership {
     pub async fn register(&self, request: v1::RegisterRequest) -> Result<v1::RegisterResponse> {
         let (node, address) = (NodeId::parse(&request.node)?, normalise_address(&request.address)?);
-        limits::check_zone(&request.zone)?;
+        limits::check_location(&request.host, &request.zone)?;
         limits::at_most("the length of a node's folder", request.folder.len(), MAX_FOLDER_BYTES)?;
         let theirs = Some(&request.cluster).filter(|id| !id.is_empty()).map(|id| ClusterId::parse(id)).transpose()?;
         theirs.inspect(|&theirs| self.callers.note(theirs, node, &address));
@@ -39,9 +39,9 @@ impl Membership {
 
         let key = keys::NODES.key(node);
         let (revision, before) = self.catalog.get_replaceable(&key).await?;
-        let v1::RegisterRequest { zone, folder, run, keeps_copies, .. } = request;
+        let v1::RegisterRequest { host, zone, folder, run, keeps_copies, .. } = request;
         let mut record =
-            NodeRecord { id: node, address, zone, folder, keeps_copies, ..before.clone().unwrap_or_default() };
+            NodeRecord { id: node, address, host, zone, folder, keeps_copies, ..before.clone().unwrap_or_default() };
         if before.as_ref() == Some(&record) && self.table.is_up_as(node, &run) {
             return answer(String::new());
         }

@@ -14,7 +14,7 @@ use super::traffic::TrafficHistory;
 use crate::{
     catalog::NodeRecord,
     placement::{
-        Candidate, Candidates,
+        Candidate, Candidates, Fleet, Level, Location,
         balance::{Balancer, Load},
     },
 };
@@ -63,6 +63,7 @@ impl Member {
         v1::NodeInfo {
             id: self.record.id.to_vec(),
             address: self.address().clone(),
+            host: self.record.host(),
             zone: self.record.zone.clone(),
             draining: self.record.draining,
             up: self.is_up(),
@@ -94,6 +95,11 @@ pub struct NodeTable {
     #[new(default)]
     state: Mutex<(ClusterId, Members)>,
     health: Arc<PeerHealth>,
+    /// What every stripe has to survive one of.
+    required: Level,
+    /// Made anew only when the nodes' records change, since it remembers what each code can survive.
+    #[new(value = "Mutex::new(Arc::new(Fleet::new(Vec::new(), required)))")]
+    fleet: Mutex<Arc<Fleet>>,
     #[new(default)]
     traffic: Mutex<TrafficHistory>,
     #[new(value = "Instant::now()")]
@@ -116,6 +122,21 @@ impl NodeTable {
         };
         *state = (cluster, records.map(with_observations).collect());
         self.health.track(state.1.keys().copied());
+        let location = |member: &Member| Location {
+            node: member.record.id,
+            host: member.record.host(),
+            zone: member.record.zone.clone(),
+            is_draining: member.record.draining,
+            is_provisional: !replaced_by(member, &state.1).is_empty(),
+        };
+        let (locations, mut fleet) = (Vec::from_iter(state.1.values().map(location)), self.fleet.lock());
+        if locations != fleet.locations() {
+            *fleet = Arc::new(Fleet::new(locations, self.required));
+        }
+    }
+
+    pub fn fleet(&self) -> Arc<Fleet> {
+        self.fleet.lock().clone()
     }
 
     pub(super) fn note_unsaved_address(&self, node: NodeId, address: &str) {
@@ -260,18 +281,13 @@ impl NodeTable {
             let free_bytes = free_bytes + if room == Room::WithReserve { reserve_bytes } else { 0 };
             let has_failed =
                 (member.is_up() && avoid.contains(&id)).then(|| "it has just failed a transfer".to_owned());
-            let obstacle = member.problem().filter(|_| !is_full).or(has_failed.filter(|_| free_bytes > 0));
-            let obstacle = obstacle.filter(|_| !member.record.draining);
-            Candidate {
-                id,
-                zone: member.record.zone.clone(),
-                is_open: member.is_up() && !member.record.draining && obstacle.is_none(),
-                obstacle: obstacle.map(|obstacle| format!("node {}: {obstacle}", member.address())),
-                is_provisional: !replaced_by(member, members).is_empty(),
-                free_bytes,
-            }
+            let problem = member.problem().filter(|_| !is_full);
+            let is_absent = !member.is_up() || problem.is_some();
+            let obstacle = problem.or(has_failed.filter(|_| free_bytes > 0));
+            let obstacle = obstacle.map(|obstacle| format!("node {}: {obstacle}", member.address()));
+            Candidate { id, is_absent, obstacle, free_bytes }
         };
-        Candidates::new(members.iter().map(candidate).collect())
+        Candidates::new(self.fleet(), members.iter().filter(|(_, member)| !member.record.draining).map(candidate))
     }
 
     /// Balances the nodes that are up and are to stay.
@@ -286,8 +302,28 @@ impl NodeTable {
         Balancer::new(candidates, staying.map(load).filter(|(_, load)| load.capacity_bytes > 0).collect(), tolerance)
     }
 
+    /// The nodes that a drain names.
+    pub fn find_all(&self, v1::job_spec::Drain { node, host, zone, .. }: &v1::job_spec::Drain) -> Result<Vec<NodeId>> {
+        if host.is_empty() {
+            return Ok(vec![self.find(node)?]);
+        } else if !node.is_empty() {
+            return Err(Error::invalid("name a node or a host, and not both"));
+        }
+        let fleet = self.fleet();
+        let is_named = |own: &&Location| own.host == *host && zone.as_ref().is_none_or(|zone| own.zone == *zone);
+        let found = Vec::from_iter(fleet.locations().iter().filter(is_named));
+        match found.first().map(|first| found.iter().find(|other| other.zone != first.zone)) {
+            None => Err(Error::not_found(format!("no node is on the host {host:?}. See `restripe status`"))),
+            Some(Some(other)) => Err(Error::invalid(format!(
+                "the zones {:?} and {:?} each have a host {host:?}. Say which with --zone",
+                found[0].zone, other.zone
+            ))),
+            Some(None) => Ok(found.into_iter().map(|location| location.node).collect()),
+        }
+    }
+
     /// A node by its id or its address. Where a replacement has taken over an address, it names the one that is down.
-    pub fn find(&self, name: &str) -> Result<NodeId> {
+    fn find(&self, name: &str) -> Result<NodeId> {
         let address = normalise_address(name).unwrap_or_default();
         let is_named = |id: &NodeId, member: &Member| {
             *member.address() == address || (name.len() >= 8 && id.to_string().starts_with(name))

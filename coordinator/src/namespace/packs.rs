@@ -17,6 +17,8 @@ use crate::{
     catalog::{Catalog, Intent, PackUsage, Stored, Transaction, contents, keys, members},
     garbage::Collector,
     intents,
+    membership::Membership,
+    placement::Safety,
 };
 
 struct Member {
@@ -101,6 +103,7 @@ impl PackCommit {
 pub struct Packs {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
     collector: Arc<Collector>,
     wholeness: Arc<Wholeness>,
     puts: Arc<Puts>,
@@ -108,14 +111,14 @@ pub struct Packs {
 }
 
 impl Packs {
-    /// Sees that a pack which has been written is whole. Returns its record, and the change that ends its put. None if
-    /// that has already ended.
+    /// Sees that a pack which has been written is whole. Returns its record, the change that ends its put, and what
+    /// it survives. None if the put has already ended.
     pub async fn prepare(
         &self,
         (id, kind): (ContentId, Owner),
         size_bytes: u64,
         members: &v1::PackMembers,
-    ) -> Result<Option<(Content, Transaction)>> {
+    ) -> Result<Option<(Content, Transaction, Safety)>> {
         let plan = match self.puts.in_progress(id).await? {
             Some(Intent::Pack { plan, kind: begun_as, .. }) if begun_as == kind => plan,
             _ => return Ok(None),
@@ -124,24 +127,24 @@ impl Packs {
         if self.catalog.entries(keys::GROUPS.under(id).raw, 2).await?.len() > 1 {
             return Err(Error::invalid("a pack has only one group"));
         }
-        self.wholeness.make_whole(id).await?;
+        let safety = self.wholeness.make_whole(id).await?;
         let pack = Content { is_pack: true, ..Content::new(id, size_bytes, plan) };
         let change = has_all_groups.put_content(&pack).put(&keys::MEMBERS.key(id), members);
-        Ok(Some((pack, intents::finish(change, id))))
+        Ok(Some((pack, intents::finish(change, id), safety)))
     }
 
-    /// What became of each member.
+    /// What became of each member, and what the pack survives.
     pub async fn commit(
         &self,
         PackCommit { pack: id, size_bytes, members }: PackCommit,
-    ) -> Result<Vec<Result<Object>>> {
+    ) -> Result<(Vec<Result<Object>>, Safety)> {
         let list = v1::PackMembers {
             keys: members.iter().map(|member| member.key.clone()).collect(),
             size_bytes: members.iter().map(|member| member.size_bytes).sum(),
             records_departures: true,
         };
         let keys = Vec::from_iter(list.keys.iter().map(|key| keys::OBJECTS.key(key)));
-        while let Some((pack, change)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
+        while let Some((pack, change, safety)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
             let turn = self.versions.take_turn(&keys).await;
             let (records, now_ms) = (self.catalog.get_each(keys.clone()).await?, self.platform.now_ms());
             let (mut edit, mut outcomes) = (Edit::new(change), Vec::new());
@@ -159,7 +162,7 @@ impl Packs {
                 if outcomes.iter().all(Result::is_err) {
                     self.collector.retire_if_empty(id).await?;
                 }
-                return Ok(outcomes);
+                return Ok((outcomes, safety));
             }
         }
         // The call is a repeat, or has come too late.
@@ -170,7 +173,7 @@ impl Packs {
                 contents::locate(&self.catalog, key).await.and_then(|found| own(found.map(|now| now.object.value))),
             );
         }
-        Ok(outcomes)
+        Ok((outcomes, self.membership.assess_content(id).await?))
     }
 
     pub async fn describe(&self, id: ContentId) -> Result<v1::PackInfo> {

@@ -8,14 +8,17 @@
 //! 4. `commit` asks the nodes whether all ten are still there. Then one transaction records the content in the place
 //!    of the intent, points the key at it, and puts what the key held before in the trash.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use derive_new::new;
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{
     Commit, Content, ContentId, Fingerprints, Group, NodeId, Object, ObjectSpec, Owner, PartId, Shard, ShardId, Stripe,
-    limits,
+    code_error, limits,
 };
 use restripe_proto::v1;
 
@@ -28,7 +31,7 @@ use crate::{
         Membership, Room,
         inspect::{FingerprintMap, wrong_parities},
     },
-    placement::GroupNodes,
+    placement::{Candidates, GroupNodes, Safety},
 };
 
 pub fn no_longer_open() -> Error {
@@ -49,11 +52,14 @@ pub struct Allocation {
     length: u64,
     subsymbol_bytes: u64,
     avoid: Vec<NodeId>,
+    /// Whether the caller can write stripes that are narrower than its code.
+    may_narrow: bool,
 }
 
 impl Allocation {
     pub fn parse(
         v1::AllocateRequest { upload, offset, length, subsymbol_bytes, avoid, index }: v1::AllocateRequest,
+        may_narrow: bool,
     ) -> Result<Self> {
         limits::at_most("the number of nodes to avoid", avoid.len(), limits::MAX_NODES)?;
         let avoid = avoid.iter().map(|node| NodeId::parse(node)).collect::<Result<_>>()?;
@@ -64,6 +70,7 @@ impl Allocation {
             length,
             subsymbol_bytes,
             avoid,
+            may_narrow,
         })
     }
 }
@@ -95,7 +102,12 @@ impl Puts {
         if room == Room::Free || self.catalog.condition().is_unwritable() {
             self.catalog.check_room().await?;
         }
-        self.collector.with_room(|| self.membership.require_nodes(plan.written(), room)).await?;
+        match room {
+            Room::Free => self.collector.with_room(|| self.membership.require_nodes_to_put(plan)).await?,
+            Room::WithReserve => {
+                self.collector.with_room(|| self.membership.require_nodes(plan.written(), room)).await?
+            }
+        }
         self.catalog.copied().check_clear().await
     }
 
@@ -132,8 +144,11 @@ impl Puts {
         if !(1..=shard_bytes * width as u64).contains(&length) || offset > i64::MAX as u64 {
             return Err(Error::invalid("a group's bytes must fit its data shards"));
         }
-        let (nodes, matrix, scheme) =
-            (self.place(&plan, &request, shard_bytes, room_for(owner)).await?, plan.code(), plan.written());
+        let (nodes, scheme) = (self.place(&plan, &request, shard_bytes, room_for(owner)).await?, plan.written());
+        let mut matrices = BTreeMap::new();
+        for k in BTreeSet::from_iter(nodes.stripes.iter().map(Vec::len)) {
+            matrices.insert(k, plan.narrowed_code(k).map(|code| (code_id(&code), code)).map_err(code_error)?);
+        }
         let shard = |&node: &NodeId| Shard {
             id: ShardId::random(&*self.catalog.platform),
             node,
@@ -141,16 +156,16 @@ impl Puts {
             subsymbol_bytes,
             digest: None,
         };
-        let (code, mut data) = (code_id(&matrix), Vec::from_iter(nodes.data.iter().map(shard)));
+        let mut data = Vec::from_iter(nodes.data.iter().map(shard));
         for (index, shard) in data.iter_mut().enumerate().filter(|_| owner == Owner::GatheredPack) {
             shard.id = ShardId::in_gathered_pack(content, index, &*self.catalog.platform);
         }
-        let stripe = |first: usize| Stripe {
-            code,
-            members: (first..first + scheme.k()).collect(),
-            parities: nodes.parities[first / scheme.k()].iter().map(shard).collect(),
+        let stripe = |(members, parities): (Vec<usize>, Vec<NodeId>)| Stripe {
+            code: matrices[&members.len()].0,
+            members,
+            parities: parities.iter().map(shard).collect(),
         };
-        let stripes = (0..width).step_by(scheme.k()).map(stripe).collect();
+        let stripes = nodes.stripes.into_iter().zip(nodes.parities).map(stripe).collect();
         let used_bytes =
             (0..width as u64).map(|index| length.saturating_sub(index * shard_bytes).min(shard_bytes)).collect();
         let group = Group { key, owner, offset, scheme, data, used_bytes, stripes };
@@ -161,7 +176,8 @@ impl Puts {
             return Err(Error::invalid("these bytes have already been stored"));
         }
         let change = Transaction::replacing(&key, before.as_ref(), &group).if_present(&keys::INTENTS.key(content));
-        let change = codes::with_codes(&self.catalog, change, &[&matrix]).await?;
+        let change =
+            codes::with_codes(&self.catalog, change, &Vec::from_iter(matrices.values().map(|(_, code)| code))).await?;
         let trash = Vec::from_iter(before.map(|before| Trash::Shards(before.value.shards().copied().collect())));
         let is_applied = self.collector.discard(change, trash, &Scope::bytes(content, offset..group.end())).await?;
         self.catalog.platform.failpoint("put.after_allocate").await;
@@ -171,13 +187,20 @@ impl Puts {
     async fn place(&self, plan: &Plan, request: &Allocation, shard_bytes: u64, room: Room) -> Result<GroupNodes> {
         let seed = request.content.as_bytes().iter().fold(0, |seed: u64, &byte| seed.rotate_left(8) ^ u64::from(byte));
         let candidates = || self.membership.table().candidates_with(room, &request.avoid).with_room_for(shard_bytes);
-        if let Err(shortage) = candidates().require(plan.written()) {
+        let widths = |candidates: &Candidates| match request.may_narrow {
+            true => candidates.widths(plan),
+            false => candidates.require(plan.written()).map(|()| vec![plan.written().k()]),
+        };
+        let mut now = candidates();
+        if let Err(shortage) = widths(&now) {
             if shortage.kind() == ErrorKind::Full {
                 self.discard_attempt(request).await?;
             }
+            // This also probes the nodes, so one that has just failed the caller may turn out to be down.
             self.collector.make_room().await?;
+            now = candidates();
         }
-        candidates().place_group(plan, seed, request.index)
+        now.place_group(plan, &widths(&now)?, seed, request.index)
     }
 
     /// Frees what an earlier attempt at the same bytes has written, which may be all the room that its nodes had.
@@ -231,7 +254,7 @@ impl Puts {
         part: Option<PartId>,
         size_bytes: u64,
         commit: Commit,
-    ) -> Result<Object> {
+    ) -> Result<(Object, Safety)> {
         limits::check_key(name)?;
         let key = keys::version(name, part);
         while let Some(Intent::Put { spec, part: begun_as, .. }) = self.in_progress(content).await?
@@ -241,7 +264,7 @@ impl Puts {
             object.attributes.extend(commit.attributes.clone());
             limits::check_attributes(object.etag.as_deref().unwrap_or_default(), &object.attributes)?;
             let mut change = intents::finish(self.wholeness.check_complete(content, size_bytes).await?, content);
-            self.wholeness.make_whole(content).await?;
+            let safety = self.wholeness.make_whole(content).await?;
             if object.has_own_content() {
                 change = change.put_content(&Content::of(&object));
             }
@@ -257,11 +280,13 @@ impl Puts {
             self.catalog.platform.failpoint("put.before_commit").await;
             if self.versions.commit(edit.set(&key, before.as_ref(), Some(&object)), turn).await?.is_some() {
                 self.catalog.platform.failpoint("put.after_commit").await;
-                return Ok(object);
+                return Ok((object, safety));
             }
         }
         // The call is a repeat, or has come too late.
         let committed = self.catalog.get(&key).await?.map(|now| now.value);
-        committed.filter(|now| now.content == content).ok_or_else(no_longer_open)
+        let object = committed.filter(|now| now.content == content).ok_or_else(no_longer_open)?;
+        let safety = self.membership.assess_content(object.stored_in()).await?;
+        Ok((object, safety))
     }
 }

@@ -1,14 +1,22 @@
 //! Keeps lifecycle rules.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use parking_lot::Mutex;
+use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
 use restripe_model::{ActiveRules, Rule, RuleSet, limits};
 use restripe_proto::v1;
 
-use crate::catalog::{Catalog, Key, Transaction, keys, record};
+use crate::{
+    catalog::{Catalog, Key, Transaction, keys, record},
+    membership::Membership,
+};
 
 /// How the protocol writes the version of a bucket that has no rules.
 const NO_RULES: u64 = 0;
@@ -37,9 +45,20 @@ pub async fn occupied_prefixes<'a>(catalog: &Catalog, rules: Vec<&'a Rule>) -> R
     Ok(occupied)
 }
 
+type Version = (u64, Option<u64>);
+
+fn targets(rules: &[Rule]) -> impl Iterator<Item = (Scheme, &Rule)> {
+    let enabled = rules.iter().filter(|rule| !rule.disabled);
+    enabled.flat_map(|rule| rule.transitions.iter().map(move |transition| (transition.to, rule)))
+}
+
 #[derive(new)]
 pub struct Rules {
     catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    /// The answer of [`Rules::codes`], and the version that it is for.
+    #[new(default)]
+    codes: Mutex<Option<(Version, BTreeMap<Scheme, String>)>>,
 }
 
 impl Rules {
@@ -54,8 +73,31 @@ impl Rules {
     }
 
     /// Differs after any change to a rule.
-    pub async fn version(&self) -> Result<(u64, Option<u64>)> {
+    pub async fn version(&self) -> Result<Version> {
         Ok((self.catalog.origin(), self.catalog.revision_of(&marker()).await?))
+    }
+
+    /// Each code that a rule converts to, with the name of one such rule.
+    pub async fn codes(&self) -> Result<BTreeMap<Scheme, String>> {
+        let version = self.version().await?;
+        if let Some((_, codes)) = self.codes.lock().as_ref().filter(|(own, _)| *own == version) {
+            return Ok(codes.clone());
+        }
+        let (mut sets, mut codes) = (self.all(), BTreeMap::new());
+        while let Some(set) = sets.try_next().await? {
+            codes.extend(targets(&set.rules).map(|(code, rule)| (code, rule.name.clone())));
+        }
+        Ok(self.codes.lock().insert((version, codes)).1.clone())
+    }
+
+    /// Fails for a new transition that `--survive` would never let run. Old ones may stay, or no rule beside them could
+    /// be changed.
+    async fn check_codes(&self, set: &RuleSet) -> Result<()> {
+        let (fleet, old) = (self.membership.table().fleet(), self.of(set.bucket.clone()).await?.rules);
+        let old = BTreeSet::from_iter(targets(&old).map(|(code, rule)| (code, &rule.name, &rule.prefix)));
+        let new = targets(&set.rules).filter(|&(code, rule)| !old.contains(&(code, &rule.name, &rule.prefix)));
+        let codes = BTreeSet::from_iter(new.map(|(code, _)| code));
+        codes.into_iter().find_map(|code| fleet.refusal(code)).map_or(Ok(()), Err)
     }
 
     /// Replaces a bucket's rules.
@@ -72,6 +114,7 @@ impl Rules {
         if set.rules.iter().map(|rule| &rule.name).collect::<BTreeSet<&String>>().len() < set.rules.len() {
             return Err(Error::invalid("two rules have the same name"));
         }
+        self.check_codes(&set).await?;
         let (key, expected) = (keys::RULES.key(&set.bucket), set.version.take());
         loop {
             let revision = self.catalog.revision_of(&key).await?;

@@ -23,7 +23,7 @@ use crate::{
     catalog::{Call, Catalog, Disposal, Stored, Transaction, Trash, keys},
     garbage::{Collector, Scope},
     intents::Intents,
-    membership::{Membership, Room},
+    membership::Membership,
 };
 
 const PAGE_RECORDS: usize = 1000;
@@ -67,7 +67,7 @@ impl Uploads {
             return own.try_next().await?.map(|upload| upload.value).ok_or_else(no_such_upload);
         }
         self.catalog.check_room().await?;
-        self.collector.with_room(|| self.membership.require_nodes(spec.plan.written(), Room::Free)).await?;
+        self.collector.with_room(|| self.membership.require_nodes_to_put(&spec.plan)).await?;
         let id = ContentId::parse(&[&started_ms.to_be_bytes()[2..], &random.as_ref()[6..]].concat())?;
         let upload = Upload { id, started_ms, spec };
         self.intents.begin(&keys::upload(&upload.spec.key, id), &upload).await.map(|()| upload)

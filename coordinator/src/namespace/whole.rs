@@ -1,21 +1,23 @@
 //! Sees that an object is whole before it is acknowledged.
 //!
 //! Its first group may have been written hours ago, or days for a part, and nodes may have gone since. What is missing
-//! is rebuilt if that can be done. If not, the write fails, and the key keeps what it held.
+//! is rebuilt if that can be done, in narrower stripes if need be. If not, the write fails, and the key keeps what it held.
 
 use std::sync::Arc;
 
 use derive_new::new;
 use futures::TryStreamExt;
+use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
-use restripe_model::{ContentId, Group, JobId};
+use restripe_model::{ContentId, Group, JobId, code_error};
 use restripe_proto::v1::check_request::Depth;
 use restripe_transfer::rpc::Purpose;
 
 use crate::{
-    catalog::{Catalog, Stored, Transaction, keys},
+    catalog::{Catalog, Stored, Transaction, codes, keys},
     membership::Membership,
-    rework::{Options, Reworker},
+    placement::Safety,
+    rework::{Executor, Options, Reworker},
 };
 
 /// Each round checks everything, and rebuilds what is missing.
@@ -46,43 +48,67 @@ impl Wholeness {
         }
     }
 
-    /// Returns once one check has found every shard of the content.
-    pub async fn make_whole(&self, content: ContentId) -> Result<()> {
+    /// Returns once one check has found every shard of the content, with what it then survives.
+    pub async fn make_whole(&self, content: ContentId) -> Result<Safety> {
         if !self.platform.has_safeguard(Safeguard::CheckWhole) {
-            return Ok(());
+            return Ok(Safety::default());
         }
         let not_whole = |cause: Error| {
             Error::refused(format!("shards have been lost since they were written, and cannot be rebuilt: {cause}"))
         };
         for _ in 0..MAX_ROUNDS {
-            let degraded = self.degraded_groups(content).await?;
+            let (degraded, safety) = self.check(content).await?;
             if degraded.is_empty() {
-                return Ok(());
+                return Ok(safety);
             }
             self.membership.probe_absent_nodes().await?;
             let executor =
                 self.reworker.executor(Purpose::Repair, JobId::random(&*self.platform), 0, Box::new(|_, _| {}));
             for group in &degraded {
-                match self.reworker.rework(&executor, std::slice::from_ref(group), &Options::repair(None), None).await {
-                    Ok(outcome) => outcome.check_whole(group.value.scheme).map_err(not_whole)?,
-                    Err(error) if error.kind() == ErrorKind::Conflict => {}
-                    Err(error) => return Err(not_whole(error)),
+                match self.mend(&executor, group).await {
+                    Err(error) if error.kind() != ErrorKind::Conflict => return Err(not_whole(error)),
+                    _ => {}
                 }
             }
         }
         Err(not_whole(Error::other("nodes keep failing")))
     }
 
-    async fn degraded_groups(&self, content: ContentId) -> Result<Vec<Stored<Group>>> {
+    /// Repairs a group. If its stripes no longer fit, it is narrowed, as it would be if it were written now.
+    async fn mend(&self, executor: &Arc<Executor>, stored: &Stored<Group>) -> Result<()> {
+        let Stored { value: group @ Group { scheme, .. }, .. } = stored;
+        let candidates = self.membership.table().candidates(&[]).with_room_for(group.longest_shard_bytes());
+        let fitting = candidates.widths(&Plan::pairs(*scheme)).map_or(scheme.k(), |widths| widths[0]);
+        let options = match group.stripes.iter().any(|stripe| stripe.members.len() > fitting) {
+            true => Options::resize(scheme.resized(fitting).map_err(code_error)?),
+            false => Options::repair(&[]),
+        };
+        let outcome = self.reworker.rework(executor, std::slice::from_ref(stored), &options, None).await?;
+        let is_permitted = outcome.safety.survives.is_none_or(|survival| candidates.fleet().permits(survival));
+        outcome.check_whole(*scheme)?;
+        if is_permitted { Ok(()) } else { Err(candidates.shortage(*scheme)) }
+    }
+
+    /// The groups that need a repair, and what all would survive if they were whole.
+    async fn check(&self, content: ContentId) -> Result<(Vec<Stored<Group>>, Safety)> {
         let mut pages = self.catalog.pages(keys::GROUPS.under(content).raw);
-        let mut degraded = Vec::new();
+        let (mut degraded, mut safety) = (Vec::new(), Safety::default());
         while let Some(page) = pages.try_next().await? {
             let groups = page.iter().map(Stored::<Group>::parse).collect::<Result<Vec<Stored<Group>>>>()?;
             let shards = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
             let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Header).await;
-            let is_degraded = |group: &Stored<Group>| !group.value.shards().all(|shard| findings.is_sound(shard));
-            degraded.extend(groups.into_iter().filter(is_degraded));
+            let fleet = self.membership.table().fleet();
+            for group in groups {
+                let own = fleet.assess(&group.value, &codes::local_ones(&self.catalog, &group.value).await?, |_| false);
+                // A repair may have put back a lost shard wherever it could, or the nodes' hosts may have been renamed.
+                if own.survives.is_some_and(|survival| !fleet.permits(survival))
+                    || !group.value.shards().all(|shard| findings.is_sound(shard))
+                {
+                    degraded.push(group);
+                }
+                safety.add(&own, 1);
+            }
         }
-        Ok(degraded)
+        Ok((degraded, safety))
     }
 }

@@ -37,7 +37,8 @@ impl Layouts for LocalLayouts {
     }
 
     async fn allocate(&self, request: v1::AllocateRequest) -> Result<Group> {
-        self.puts.allocate(Allocation::parse(request)?).await
+        // A repack can wait until the nodes are back.
+        self.puts.allocate(Allocation::parse(request, false)?).await
     }
 
     async fn seal(&self, request: v1::SealRequest) -> Result<()> {

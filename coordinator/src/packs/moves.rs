@@ -49,7 +49,10 @@ impl Mover {
         let (filling, mut opened) = (keys::FILLING.key(id), None::<Opened>);
         loop {
             let (pack, change) = match &opened {
-                None => self.packs.prepare((id, Owner::GatheredPack), size_bytes, &list).await?.ok_or_else(stopped)?,
+                None => {
+                    let prepared = self.packs.prepare((id, Owner::GatheredPack), size_bytes, &list).await?;
+                    prepared.map(|(pack, change, _)| (pack, change)).ok_or_else(stopped)?
+                }
                 Some((pack, revision)) => (pack.clone(), Transaction::default().if_as_read(&filling, Some(*revision))),
             };
             let count = fitting_a_transaction(&moves);

@@ -36,6 +36,8 @@ pub struct Repacked {
     pub unreadable: Vec<(Located, Error)>,
     /// The groups of objects that had their own.
     pub collected: Collected,
+    /// The new pack, if it was begun.
+    pub pack: Option<ContentId>,
     /// Why the new pack was not finished.
     pub failure: Option<Error>,
 }
@@ -196,7 +198,7 @@ impl Repacker {
         executor: &Arc<Executor>,
         objects: Vec<(Located, Bytes)>,
         plan: &Plan,
-        Repacked { moved, collected, .. }: &mut Repacked,
+        Repacked { moved, collected, pack: begun, .. }: &mut Repacked,
     ) -> Result<()> {
         let (layout, mut list) = lay_out(objects.iter().map(|(object, _)| object.value()), plan);
         list.entries.iter_mut().zip(&objects).for_each(|(entry, (_, bytes))| entry.checksum = crc(bytes));
@@ -204,6 +206,7 @@ impl Repacker {
         executor.pacer.take(layout.size_bytes * plan.written().n() as u64 / plan.written().k() as u64).await;
 
         let pack = self.puts.begin_pack(plan.clone(), Owner::GatheredPack).await?;
+        *begun = Some(pack);
         let renewing = self.intents.keep_renewing(pack.into());
         let extent = |entry: &v1::pack_manifest::Entry| Extent {
             pack,

@@ -6,19 +6,24 @@
 //!
 //! A move must not spoil the placement that looks ahead. Two 4+1 stripes that are planned to merge have their data on
 //! eight nodes, and both parities on a ninth. So a data shard may go only to a tenth, and the parities move together.
+//! Nor may it lower what a stripe survives. A stripe that could survive more is spread first, whatever the shares are.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use restripe_codes::Plan;
-use restripe_model::{Group, NodeId, Shard, ShardId};
+use restripe_codes::{Plan, Scheme};
+use restripe_model::{Group, NodeId, Shard, ShardId, Stripe};
 
 use super::{
     Candidates,
     lookahead::{future_parities, futures},
+    spreading_moves,
 };
 
 /// How far from the mean share a node may stay. The fullest and the emptiest then differ by under a tenth.
 pub const TOLERANCE: f64 = 0.045;
+
+/// Until some node has used this share of its capacity, `status` does not advise a rebalance.
+const NEARLY_EMPTY: f64 = 0.05;
 
 pub type Moves = BTreeMap<ShardId, NodeId>;
 
@@ -90,34 +95,55 @@ impl Balancer {
         self.saturated.len() > before
     }
 
+    /// Whether any node holds enough for a difference between them to matter.
+    pub fn is_nearly_empty(&self) -> bool {
+        self.loads.keys().all(|&node| self.share(node) < NEARLY_EMPTY)
+    }
+
+    /// Whether one of a group's stripes survives less than the fleet allows.
+    pub fn is_crowded(&self, group: &Group) -> bool {
+        self.clashes_now(group).iter().any(|&clashes| clashes > 0)
+    }
+
     /// The moves to make in one group, which are taken as made.
     pub fn moves(&mut self, group: &Group, plan: &Plan) -> Moves {
         let (mut group, mut moves) = (group.clone(), Moves::new());
-        // A group with a shard on a node that is down or draining is for repair or drain to deal with.
-        if !group.shards().all(|shard| self.loads.contains_key(&shard.node)) {
+        // A group with a shard on a node that is down or draining is for repair or drain to deal with, and one that
+        // is narrowed is about to change.
+        if group.is_narrowed() || !group.shards().all(|shard| self.loads.contains_key(&shard.node)) {
             return moves;
         }
+        for (shard, to) in self.spreading_moves(&group) {
+            self.make_move(&mut group, &mut moves, shard, to);
+        }
         let allowed = self.clashes(&group, plan);
-        while let Some((shards, to, moved)) = self.next_move(&group, plan, &allowed, &moves) {
-            for shard in shards {
-                self.loads
-                    .entry(shard.node)
-                    .and_modify(|load| load.used_bytes = load.used_bytes.saturating_sub(shard.size_bytes()));
-                self.loads.entry(to).and_modify(|load| load.used_bytes += shard.size_bytes());
-                moves.insert(shard.id, to);
-            }
-            group = moved;
+        while let Some((shards, to)) = self.next_move(&group, plan, &allowed, &moves) {
+            shards.into_iter().for_each(|shard| self.make_move(&mut group, &mut moves, shard, to));
         }
         moves
     }
 
-    fn next_move(
-        &self,
-        group: &Group,
-        plan: &Plan,
-        allowed: &[usize],
-        made: &Moves,
-    ) -> Option<(Vec<Shard>, NodeId, Group)> {
+    fn make_move(&mut self, group: &mut Group, moves: &mut Moves, shard: Shard, to: NodeId) {
+        let bytes = shard.size_bytes();
+        self.loads.entry(shard.node).and_modify(|load| load.used_bytes = load.used_bytes.saturating_sub(bytes));
+        self.loads.entry(to).and_modify(|load| load.used_bytes += bytes);
+        group.shards_mut().filter(|own| own.id == shard.id).for_each(|own| own.node = to);
+        moves.insert(shard.id, to);
+    }
+
+    /// What a repair would move, with the emptiest nodes preferred.
+    fn spreading_moves(&self, group: &Group) -> Vec<(Shard, NodeId)> {
+        if !self.is_crowded(group) {
+            return Vec::new();
+        }
+        let (mut candidates, longest) = (self.candidates.clone(), group.longest_shard_bytes());
+        let has_room = |load: &Load| load.used_bytes + longest <= load.capacity_bytes;
+        candidates.open.retain(|(site, _)| self.loads.get(&site.node).is_some_and(has_room));
+        candidates.open.sort_by(|(a, _), (b, _)| self.share(a.node).total_cmp(&self.share(b.node)));
+        spreading_moves(&candidates, group).concat()
+    }
+
+    fn next_move(&self, group: &Group, plan: &Plan, allowed: &[usize], made: &Moves) -> Option<(Vec<Shard>, NodeId)> {
         let mean = self.mean();
         let mut units = units(group);
         units.retain(|unit| self.share(unit[0].node) > mean && !made.contains_key(&unit[0].id));
@@ -135,19 +161,27 @@ impl Balancer {
                 let mut moved = group.clone();
                 moved.shards_mut().filter(|shard| unit.contains(shard)).for_each(|shard| shard.node = to);
                 if self.clashes(&moved, plan).iter().zip(allowed).all(|(clashes, allowed)| clashes <= allowed) {
-                    return Some((unit.clone(), to, moved));
+                    return Some((unit.clone(), to));
                 }
             }
         }
         None
     }
 
-    /// For each stripe that the group has, or will have by its plan: how many of its shards share a node or crowd a zone.
+    /// How many shards would have to leave these nodes for a stripe to survive what the fleet allows.
+    fn clashes_among(&self, scheme: Scheme, members: &[usize], nodes: impl Iterator<Item = NodeId>) -> usize {
+        let fleet = self.candidates.fleet();
+        fleet.target(scheme.resized(members.len()).unwrap_or(scheme)).clashes(&fleet.sites(nodes))
+    }
+
+    fn clashes_now(&self, group: &Group) -> Vec<usize> {
+        let nodes = |stripe: &Stripe| group.shards_of(stripe).into_iter().map(|shard| shard.node);
+        group.stripes.iter().map(|stripe| self.clashes_among(group.scheme, &stripe.members, nodes(stripe))).collect()
+    }
+
+    /// That, for each stripe that the group has, or will have by its plan.
     fn clashes(&self, group: &Group, plan: &Plan) -> Vec<usize> {
-        let empty = self.candidates.stripe(group.scheme);
-        let mut clashes = Vec::from_iter(
-            group.stripes.iter().map(|stripe| empty.clashes(group.shards_of(stripe).iter().map(|shard| shard.node))),
-        );
+        let mut clashes = self.clashes_now(group);
         let ahead = plan.targets().iter().position(|&target| target == group.scheme).map_or(0, |place| place + 1);
         let now = group.stripes.iter().map(|stripe| stripe.members.clone()).collect();
         let node_of = |parent: usize, member: usize| {
@@ -157,10 +191,9 @@ impl Balancer {
             })
         };
         for (scheme, stripes) in futures(group.scheme, now, &plan.targets()[ahead..]).into_iter().skip(1) {
-            let empty = self.candidates.stripe(scheme);
             clashes.extend(stripes.iter().map(|members| {
                 let data = members.iter().map(|&member| group.data[member].node);
-                empty.clashes(future_parities(scheme, members, node_of).into_iter().chain(data))
+                self.clashes_among(scheme, members, future_parities(scheme, members, node_of).into_iter().chain(data))
             }));
         }
         clashes

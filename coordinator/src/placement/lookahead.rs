@@ -1,17 +1,21 @@
 //! Places a new group so that the conversions in its plan need not move any data shard.
 
+use std::collections::BTreeMap;
+
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use restripe_codes::{Plan, Scheme, regroup};
-use restripe_common::Result;
+use restripe_common::{Error, Result};
 use restripe_model::NodeId;
 
-use super::{Candidates, StripeNodes};
-
-/// Greedy placement can corner itself where zones are tight, and another order then nearly always works.
-const ATTEMPTS: u64 = 8;
+use super::{
+    Candidates, Placer, ShardSlot, Site,
+    search::{Demand, Search},
+    spread::Target,
+};
 
 pub struct GroupNodes {
     pub data: Vec<NodeId>,
+    pub stripes: Stripes,
     /// Of each stripe. Parities that a merge will add up share a node, so that it can run there with no traffic.
     pub parities: Vec<Vec<NodeId>>,
 }
@@ -68,35 +72,112 @@ fn count_homes(homes: &[Vec<usize>]) -> usize {
     homes.iter().flatten().max().map_or(0, |last| last + 1)
 }
 
+/// A group whose nodes are to be chosen. The list of those has the parities' first, and then the data shards'.
+struct Layout {
+    /// The stripes that are written come first.
+    futures: Vec<(Scheme, Stripes)>,
+    /// For each parity of each written stripe, its place in that list.
+    homes: Vec<Vec<usize>>,
+}
+
+impl Layout {
+    /// With `in_place`, a future stripe also needs the nodes of the parities that its own are made from.
+    fn search<'a>(&self, candidates: &'a Candidates, open: &[Site], in_place: bool) -> Search<'a> {
+        let (fleet, (written, stripes), first_data) = (candidates.fleet(), &self.futures[0], count_homes(&self.homes));
+        let home_of = |parent: usize, member: usize| {
+            let stripe = stripes.partition_point(|members| members[0] <= member) - 1;
+            Some(self.homes[stripe][written.parity_for(parent, member - stripes[stripe][0])?])
+        };
+        let (mut demands, mut targets_now) = (Vec::new(), BTreeMap::new());
+        for (step, (scheme, stripes)) in self.futures.iter().enumerate() {
+            for (index, members) in stripes.iter().enumerate() {
+                let own = scheme.resized(members.len()).unwrap_or(*scheme);
+                // By the time of a conversion, the nodes that are down may be back.
+                let (target, mut shards) = match step {
+                    0 => (
+                        *targets_now.entry(own).or_insert_with(|| Target::among(fleet, own, open)),
+                        self.homes[index].clone(),
+                    ),
+                    _ if in_place => (fleet.target(own), future_parities(own, members, home_of)),
+                    _ => (fleet.target(own), Vec::new()),
+                };
+                shards.extend(members.iter().map(|member| first_data + member));
+                demands.extend(target.is_whole().then_some(Demand { target, shards, step }));
+            }
+        }
+        Search::new(fleet, first_data + stripes.iter().map(Vec::len).sum::<usize>(), demands)
+    }
+
+    /// Gives each parity a place of its own in the list, with the node that it has.
+    fn part_parities(&mut self, sites: &mut Vec<Site>) {
+        let parities = Vec::from_iter(self.homes.iter().flatten().map(|&home| sites[home]));
+        sites.splice(..count_homes(&self.homes), parities);
+        self.homes.iter_mut().flatten().enumerate().for_each(|(place, home)| *home = place);
+    }
+}
+
 impl Candidates {
-    /// Places group number `index` of the object that `seed` stands for.
-    pub fn place_group(&self, plan: &Plan, seed: u64, index: u64) -> Result<GroupNodes> {
-        self.require(plan.written())?;
-        let written = Vec::from_iter(0..plan.group_width()).chunks(plan.written().k()).map(<[usize]>::to_vec).collect();
-        let futures = futures(plan.written(), written, plan.targets());
-        let (usable, mut homes) = (self.usable(plan.written()), parity_homes(&futures));
-        if count_homes(&homes) + plan.written().k() > usable {
-            homes = parity_homes(&futures[..1]);
+    /// Places group number `index` of the object that `seed` stands for. `widths` is from [`Candidates::widths`].
+    pub fn place_group(&self, plan: &Plan, widths: &[usize], seed: u64, index: u64) -> Result<GroupNodes> {
+        let (width, mut members) = (plan.group_width(), 0..);
+        let stripes = widths.repeat(width / plan.written().k()).into_iter().map(|k| members.by_ref().take(k).collect());
+        let written = plan.written().resized(widths[0]).map_err(Error::other)?;
+        self.require(written)?;
+        let way_back = Some(plan.written()).filter(|&scheme| scheme != written);
+        let futures = futures(written, stripes.collect(), &[way_back.as_slice(), plan.targets()].concat());
+        let mut layout = Layout { homes: parity_homes(&futures), futures };
+        let usable = super::fleet::usable(written, &Vec::from_iter(self.open_sites()));
+        if count_homes(&layout.homes) + written.k() > usable {
+            layout.homes = parity_homes(&layout.futures[..1]);
         }
         // Neighbouring groups share an order and take turns along it, which spares unplanned merges their moves too.
-        let neighbours = ((usable - count_homes(&homes)) / plan.group_width()).max(1) as u64;
-        let skip = (index % neighbours) as usize * plan.group_width();
-        let attempt = |number: u64| {
-            let mut order = self.clone().shuffled(seed.wrapping_add(index / neighbours * ATTEMPTS + number));
-            if number == 0 {
-                order.lead_in_turn(count_homes(&homes), seed, index / neighbours);
-            }
-            // Filling is greedy and may bend a zone's share, so the limit that must hold is kept out of its hands.
-            order.with_provisional(plan.written().tolerance()).fill(plan, &futures, &homes, skip)
-        };
-        let mut best = attempt(0);
-        let fits_all = plan.targets().iter().all(|target| target.n() <= usable);
-        for number in (1..ATTEMPTS).filter(|_| fits_all) {
-            if best.0 > 0 {
-                best = std::cmp::min_by_key(best, attempt(number), |(clashes, _)| *clashes);
+        let homes = count_homes(&layout.homes);
+        let neighbours = ((usable - homes) / width).max(1) as u64;
+        let mut shuffled = self.clone().shuffled(seed.wrapping_add(index / neighbours));
+        shuffled.lead_in_turn(homes, seed, index / neighbours);
+        // The search may leave a stripe short of its target, so the limit that must hold is kept out of its hands.
+        let mut provisional = 0..written.tolerance();
+        let open = shuffled.open_sites().filter(|site| !site.is_provisional || provisional.next().is_some());
+        let (mut open, mut sites) = (Vec::from_iter(open), Vec::new());
+
+        let search = layout.search(self, &open, true);
+        (0..homes).for_each(|_| search.choose_next(&mut sites, &open));
+        open.sort_by_key(|site| sites.contains(site));
+        open[..usable - homes].rotate_left((index % neighbours) as usize * width);
+        (0..width).for_each(|_| search.choose_next(&mut sites, &open));
+        let fits_now = |scheme: &Scheme| scheme.n() <= usable || !self.fleet.target(*scheme).is_whole();
+        let mut rng = SmallRng::seed_from_u64(seed.wrapping_sub(index));
+        if layout.futures.iter().all(|(scheme, _)| fits_now(scheme))
+            && !search.improve(&mut sites, &open, true, &mut rng)
+        {
+            // To leave data shards in place is worth more than to add parities in place.
+            layout.part_parities(&mut sites);
+            let search = layout.search(self, &open, false);
+            if !search.improve(&mut sites, &open, false, &mut rng)
+                && let mut wandered = sites.clone()
+                && search.improve(&mut wandered, &open, true, &mut rng)
+            {
+                sites = wandered;
             }
         }
-        Ok(best.1)
+        shuffled.settle(layout, &sites)
+    }
+
+    /// Makes sure that each stripe is as safe as it can be now, at whatever cost to the plan.
+    fn settle(&self, Layout { mut futures, homes }: Layout, sites: &[Site]) -> Result<GroupNodes> {
+        let ((written, stripes), nodes) = (futures.swap_remove(0), Vec::from_iter(sites.iter().map(|site| site.node)));
+        let (mut placer, first_data) = (Placer::new(self, nodes.iter().copied()), count_homes(&homes));
+        let mut placed = GroupNodes { data: Vec::new(), stripes: Vec::new(), parities: Vec::new() };
+        for (members, homes) in stripes.into_iter().zip(homes) {
+            let scheme = written.resized(members.len()).unwrap_or(written);
+            let places = members.iter().map(|member| first_data + member).chain(homes);
+            let own = placer.place(scheme, &Vec::from_iter(places.map(|place| ShardSlot::at(nodes[place]))));
+            let mut own: Vec<NodeId> = own.into_iter().collect::<Option<_>>().ok_or_else(|| self.shortage(scheme))?;
+            placed.parities.push(own.split_off(members.len()));
+            placed.data.extend(own);
+            placed.stripes.push(members);
+        }
+        Ok(placed)
     }
 
     /// Moves to the front the `count` nodes whose `turn` it is to hold an object's parities.
@@ -104,7 +185,8 @@ impl Candidates {
     /// A direct conversion runs on those nodes, so chance alone would give some of them far more work than others.
     /// Here the nodes stand on a circle, each as wide as its free space, and the turns go round it in equal steps.
     fn lead_in_turn(&mut self, count: usize, seed: u64, turn: u64) {
-        let mut circle = Vec::from_iter(self.open.iter().map(|node| (node.id, node.free_bytes.max(1) as f64)));
+        let mut circle =
+            Vec::from_iter(self.open.iter().map(|&(site, free_bytes)| (site.node, free_bytes.max(1) as f64)));
         circle.sort_by_key(|&(id, _)| id);
         let (steps, total) = (circle.len() as u64, circle.iter().map(|(_, width)| width).sum::<f64>());
         // Each lap starts at another point, or a narrow node might always be stepped over.
@@ -116,57 +198,9 @@ impl Candidates {
                 left -= width;
                 left < 0.0
             });
-            if let Some(place) = self.open.iter().position(|node| chosen.is_some_and(|&(id, _)| id == node.id)) {
+            if let Some(place) = self.open.iter().position(|(site, _)| chosen.is_some_and(|&(id, _)| id == site.node)) {
                 self.open[..=place].rotate_right(1);
             }
         }
-    }
-
-    /// Returns the placement, and the number of moves that it leaves for later.
-    fn fill(
-        &self,
-        plan: &Plan,
-        futures: &[(Scheme, Stripes)],
-        homes: &[Vec<usize>],
-        skip: usize,
-    ) -> (usize, GroupNodes) {
-        let mut order: Vec<NodeId> = self.open_nodes().collect();
-        let (mut spread, mut parities) = (self.stripe(plan.written()), Vec::new());
-        for _ in 0..count_homes(homes) {
-            let place =
-                (0..order.len()).min_by_key(|&place| spread.zone_load(order[place])).expect("there are k + r nodes");
-            spread.count(order[place]);
-            parities.push(order.remove(place));
-        }
-        order.rotate_left(skip);
-        let parities = Vec::from_iter(homes.iter().map(|own| Vec::from_iter(own.iter().map(|&home| parities[home]))));
-        let (written, k) = (plan.written(), plan.written().k());
-        let node_of =
-            |parent: usize, member: usize| Some(parities[member / k][written.parity_for(parent, member % k)?]);
-
-        // For each data shard, the stripes that it will ever be in. The written one comes first.
-        let (mut layouts, mut memberships) = (Vec::<StripeNodes>::new(), vec![Vec::new(); plan.group_width()]);
-        for (scheme, stripes) in futures {
-            let empty = self.stripe(*scheme);
-            for members in stripes {
-                let mut layout = empty.clone();
-                future_parities(*scheme, members, node_of).into_iter().for_each(|node| _ = layout.keep(node));
-                members.iter().for_each(|&member| memberships[member].push(layouts.len()));
-                layouts.push(layout);
-            }
-        }
-        let (mut uses, mut data, mut clashes) = (vec![0; order.len()], Vec::new(), 0);
-        for stripes in &memberships {
-            let cost = |&place: &usize| {
-                // Compared in order, so that an earlier conversion counts for more than all later ones.
-                let refusals: Vec<bool> = stripes.iter().map(|&stripe| !layouts[stripe].admits(order[place])).collect();
-                (refusals, uses[place], layouts[stripes[0]].zone_load(order[place]))
-            };
-            let place = (0..order.len()).min_by_key(cost).expect("there are k + r nodes");
-            uses[place] += 1;
-            data.push(order[place]);
-            clashes += stripes.iter().filter(|&&stripe| !layouts[stripe].keep(order[place])).count();
-        }
-        (clashes, GroupNodes { data, parities })
     }
 }

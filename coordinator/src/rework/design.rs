@@ -20,10 +20,9 @@ use super::{
     estimate::{self, Cause},
     grouping::{self, FullStripe},
     inventory::{Inventory, State},
-    placer::{Placer, ShardSlot},
     recipes::{Recipes, Request},
 };
-use crate::placement::Candidates;
+use crate::placement::{Candidates, Placer, Safety, ShardSlot};
 
 #[derive(Clone, Debug)]
 pub enum TaskKind {
@@ -62,6 +61,7 @@ pub struct Design {
     /// The digest that a new shard must turn out to have, where it stands in for an old one.
     pub expected_digests: BTreeMap<ShardId, Option<u32>>,
     pub outcome: Outcome,
+    lowers_safety: bool,
 }
 
 impl Design {
@@ -90,7 +90,7 @@ pub struct Designer<'a> {
 
 impl Designer<'_> {
     pub fn design(self) -> Result<Design> {
-        let Goal::Convert { method, .. } = self.options.goal else { return self.design_by(Method::Optimal) };
+        let Goal::Convert { method, .. } = self.options.goal else { return self.repair() };
         let mut design = self.cheapest(method)?;
         // A report shows what faults have added, so its planned figures are those of a design without any.
         if !self.inventory.states.is_empty()
@@ -100,6 +100,16 @@ impl Designer<'_> {
             design.outcome.estimate.adopt_plan_of(faultless.outcome.estimate);
         }
         Ok(design)
+    }
+
+    /// A rebalance's moves are chosen by counting shards. With local parities they may lose what counting cannot see.
+    fn repair(self) -> Result<Design> {
+        let design = self.design_by(Method::Optimal);
+        if !self.options.moves.is_empty() && design.as_ref().ok().is_none_or(|design| design.lowers_safety) {
+            let options = &Options { moves: Default::default(), ..self.options.clone() };
+            return Designer { options, ..self }.design_by(Method::Optimal);
+        }
+        design
     }
 
     /// Reading the data may be the least reading. But old parities may need no network at all.
@@ -120,7 +130,9 @@ impl Designer<'_> {
 
     fn design_by(self, method: Method) -> Result<Design> {
         let (mut design, stripes) = (Design::default(), &self.inventory.stripes);
-        let mut placer = Placer::new(self.candidates, self.inventory.shards().map(|shard| shard.node));
+        let staying =
+            self.inventory.shards().filter(|shard| self.is_there(shard) && !self.options.goal.evicts(shard.node));
+        let mut placer = Placer::new(self.candidates, staying.map(|shard| shard.node));
         for set in grouping::connected_sets(stripes.len(), &self.new_members()) {
             let old: Vec<&FullStripe> = set.old.iter().map(|&index| &stripes[index]).collect();
             let request = self.request(&old, set.members, method);
@@ -151,7 +163,34 @@ impl Designer<'_> {
         };
         let node = |shard: &Shard| (self.inventory.state(shard) == State::Sound).then_some(shard.node);
         let nodes: Vec<Vec<Option<NodeId>>> = stripes.map(|old| old.data().iter().map(node).collect()).collect();
-        grouping::regroup(&nodes, to, self.candidates).0
+        grouping::regroup(&nodes, to, self.candidates.fleet()).0
+    }
+
+    fn is_there(self, shard: &Shard) -> bool {
+        !self.inventory.states.contains_key(&shard.id)
+    }
+
+    fn assess<'a>(self, stripes: impl IntoIterator<Item = &'a FullStripe>) -> Safety {
+        let (mut safety, fleet) = (Safety::default(), self.candidates.fleet());
+        for FullStripe { code, shards, .. } in stripes {
+            safety.add(&fleet.assess_stripe((code.scheme(), Some(code)), shards, |shard| !self.is_there(shard)), 1);
+        }
+        safety
+    }
+
+    /// Compares the stripes from `first` on with the ones that they replace. No design gets past `--survive` but one
+    /// that only mends what was short of it already.
+    fn check_safety(self, design: &mut Design, old: &[&FullStripe], first: usize) -> Result<()> {
+        let (fleet, new) = (self.candidates.fleet(), &design.stripes[first..]);
+        let (before, mut after) = (self.assess(old.iter().copied()), self.assess(new));
+        let is_permitted = |safety: &Safety| safety.survives.is_none_or(|survival| fleet.permits(survival));
+        if !is_permitted(&after) && (is_permitted(&before) || self.options.goal.is_conversion()) {
+            return Err(self.candidates.shortage(new[0].code.scheme()));
+        }
+        after.compare_with(&before, new.len() as u64, fleet);
+        design.lowers_safety |= !after.covers(&before);
+        design.outcome.safety.add(&after, 1);
+        Ok(())
     }
 
     fn unreadable(self, stripe: &FullStripe) -> Vec<usize> {
@@ -191,6 +230,7 @@ impl Designer<'_> {
             let members = new.members.iter().map(|slot| old[slot.stripe].members[slot.shard]).collect();
             design.stripes.push(FullStripe { code: new.code.clone(), members, shards });
         }
+        self.check_safety(design, old, first)?;
         let task = |part: &Recipe| {
             let target = |slot: Slot| {
                 Some(design.stripes[first + slot.stripe].shards[slot.shard]).filter(|shard| computed.contains(shard))
@@ -212,11 +252,10 @@ impl Designer<'_> {
     }
 
     fn slot(self, source: &Source) -> ShardSlot {
-        let is_allowed =
-            |node: &NodeId| !matches!(self.options.goal, Goal::Repair { evict: Some(evict) } if evict == *node);
+        let is_allowed = |node: &NodeId| !self.options.goal.evicts(*node);
         let sound = source.old.filter(|old| self.inventory.state(old) == State::Sound);
         let preferred = source.old.iter().chain(&source.old_parities).map(|shard| shard.node).filter(is_allowed);
-        let is_open = |node: &NodeId| self.candidates.open_nodes().any(|open| open == *node);
+        let is_open = |node: &NodeId| self.candidates.open_sites().any(|open| open.node == *node);
         let node = sound.map(|old| self.options.moves.get(&old.id).copied().filter(is_open).unwrap_or(old.node));
         ShardSlot { stays: node.filter(is_allowed), preferred: preferred.collect() }
     }

@@ -9,7 +9,7 @@ use petgraph::unionfind::UnionFind;
 use restripe_codes::{Code, Scheme, Slot, regroup_apart};
 use restripe_model::{Group, NodeId, Shard};
 
-use crate::placement::Candidates;
+use crate::placement::Fleet;
 
 /// A stripe with its code and its shards at hand.
 #[derive(Clone, Debug)]
@@ -34,23 +34,24 @@ impl FullStripe {
 /// The new stripes' members that leave the fewest data shards to move, and how many that is.
 ///
 /// `nodes` has the node of each data shard of each old stripe, or None for a shard that has to be rebuilt anyway.
-pub fn regroup(nodes: &[Vec<Option<NodeId>>], to: Scheme, candidates: &Candidates) -> (Vec<Vec<Slot>>, usize) {
-    let (widths, empty): (Vec<usize>, _) = (nodes.iter().map(Vec::len).collect(), candidates.stripe(to));
-    let moves = |slots: &[Slot]| empty.clashes(slots.iter().filter_map(|slot| nodes[slot.stripe][slot.shard]));
+pub fn regroup(nodes: &[Vec<Option<NodeId>>], to: Scheme, fleet: &Fleet) -> (Vec<Vec<Slot>>, usize) {
+    let (widths, target) = (Vec::from_iter(nodes.iter().map(Vec::len)), fleet.target(to));
+    let moves =
+        |slots: &[Slot]| target.clashes(&fleet.sites(slots.iter().filter_map(|slot| nodes[slot.stripe][slot.shard])));
     let members = regroup_apart(&widths, to.k(), moves);
     let total = members.iter().map(|slots| moves(slots)).sum();
     (members, total)
 }
 
 /// How many data shards would have to move if these groups were converted together.
-pub fn moves_needed(groups: &[Group], to: Scheme, candidates: &Candidates) -> usize {
+pub fn moves_needed(groups: &[Group], to: Scheme, fleet: &Fleet) -> usize {
     let mut nodes = Vec::new();
     for Group { stripes, data, .. } in groups {
         nodes.extend(
             stripes.iter().map(|stripe| stripe.members.iter().map(|&member| Some(data[member].node)).collect()),
         );
     }
-    regroup(&nodes, to, candidates).1
+    regroup(&nodes, to, fleet).1
 }
 
 /// Old and new stripes that share data shards, directly or through each other.

@@ -19,7 +19,6 @@ mod execute;
 mod grouping;
 mod inventory;
 mod options;
-mod placer;
 mod prove;
 mod recipes;
 mod records;
@@ -208,7 +207,10 @@ impl Reworker {
         (sound, checked): (FingerprintMap, Instant),
         slice_timeout: Duration,
     ) -> Result<Attempt> {
-        let scheme = if let Goal::Convert { to, .. } = options.goal { to } else { groups[0].value.scheme };
+        let scheme = match options.goal {
+            Goal::Convert { to, .. } if !options.keeps_code => to,
+            _ => groups[0].value.scheme,
+        };
         let pending = self.swapper.begin(groups, &design, scheme).await?;
         let written = executor.run_all(&design.tasks, slice_timeout).await;
         self.instance.platform.failpoint("rework.after_write").await;
@@ -250,7 +252,10 @@ impl Reworker {
         findings
     }
 
-    async fn design(&self, inventory: Inventory, options: &Options, avoid: Vec<NodeId>) -> Result<Design> {
+    async fn design(&self, inventory: Inventory, options: &Options, mut avoid: Vec<NodeId>) -> Result<Design> {
+        if let Goal::Repair { evict } = &options.goal {
+            avoid.extend(evict);
+        }
         let (platform, recipes, options) = (self.instance.platform.clone(), self.recipes.clone(), options.clone());
         let longest = inventory.shards().map(Shard::size_bytes).max().unwrap_or(0);
         let frees_space = matches!(options.goal, Goal::Convert { to, .. } if inventory.shrinks_at(to));

@@ -7,14 +7,14 @@ use restripe_common::{Error, Result};
 use restripe_model::{NodeId, Object, Shard, ShardId};
 
 use super::estimate::Estimate;
-use crate::placement::balance::Moves;
+use crate::placement::{Safety, balance::Moves};
 
 #[derive(Clone, Debug)]
 pub enum Goal {
     /// All or nothing. `plan` is the one that the object was written with.
     Convert { to: Scheme, method: Method, plan: Plan },
     /// Rebuilds what is unsound, moves what is misplaced, and empties `evict`. Does as much of that as it can.
-    Repair { evict: Option<NodeId> },
+    Repair { evict: Vec<NodeId> },
     /// A repair that does nothing unless some stripe can be recovered only block by block.
     Salvage,
 }
@@ -22,6 +22,10 @@ pub enum Goal {
 impl Goal {
     pub fn is_conversion(&self) -> bool {
         matches!(self, Self::Convert { .. })
+    }
+
+    pub fn evicts(&self, node: NodeId) -> bool {
+        matches!(self, Self::Repair { evict } if evict.contains(&node))
     }
 }
 
@@ -36,6 +40,8 @@ pub struct Options {
     /// Nodes read their shards through before anything is planned.
     pub verify: bool,
     pub is_dry_run: bool,
+    /// See [`Options::resize`].
+    pub keeps_code: bool,
     /// These are read in the place of the shards that they stand for, and never become part of a record.
     pub substitutes: Arc<Substitutes>,
     /// Sound shards that are to go to other nodes, if those can take them.
@@ -43,15 +49,22 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn repair(evict: Option<NodeId>) -> Self {
+    pub fn repair(evict: &[NodeId]) -> Self {
         Self {
-            goal: Goal::Repair { evict },
+            goal: Goal::Repair { evict: evict.to_vec() },
             is_direct: true,
             verify: false,
             is_dry_run: false,
+            keeps_code: false,
             substitutes: Arc::default(),
             moves: Moves::new(),
         }
+    }
+
+    /// Narrows a group, or widens it again: its stripes become those of `to`, and its record names the code that it did.
+    pub fn resize(to: Scheme) -> Self {
+        let goal = Goal::Convert { to, method: Method::Optimal, plan: Plan::pairs(to) };
+        Self { goal, keeps_code: true, ..Self::repair(&[]) }
     }
 }
 
@@ -66,6 +79,8 @@ pub struct Outcome {
     pub moved_shards: u64,
     pub found_shards: u64,
     pub lost_stripes: u64,
+    /// Of the stripes as they are afterwards, and whether that is less than before.
+    pub safety: Safety,
     /// Why some shards of a repair found no node.
     pub shortfall: Option<Error>,
 }

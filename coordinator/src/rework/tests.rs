@@ -11,7 +11,6 @@ use super::{
     design::{Design, Designer, TaskKind},
     grouping::{connected_sets, moves_needed},
     inventory::{Inventory, State},
-    placer::{Placer, ShardSlot},
     prove::Proved,
     records::new_groups,
     swap::assert_same_data,
@@ -19,7 +18,7 @@ use super::{
 use crate::{
     catalog::code_id,
     membership::inspect::{Findings, FingerprintMap},
-    placement::{Candidate, Candidates},
+    placement::{Candidate, Candidates, Placer, ShardSlot},
 };
 
 const SHARD_BYTES: u64 = 1200;
@@ -33,9 +32,7 @@ fn numbers(nodes: impl IntoIterator<Item = NodeId>) -> Vec<u8> {
 }
 
 fn nodes(count: u8) -> Candidates {
-    let candidate =
-        |id| Candidate { id, zone: String::new(), is_open: true, obstacle: None, is_provisional: false, free_bytes: 1 };
-    Candidates::new((0..count).map(node).map(candidate).collect())
+    crate::samples::candidates(&"a".repeat(count.into()))
 }
 
 fn plan(codes: &str) -> Plan {
@@ -69,7 +66,7 @@ fn group(plan: &Plan, stripes: &[&[u8]]) -> Group {
 
 fn convert(plan: &Plan, to: &str, is_direct: bool) -> Options {
     let goal = Goal::Convert { to: to.parse().unwrap(), method: Method::Optimal, plan: plan.clone() };
-    Options { goal, is_direct, ..Options::repair(None) }
+    Options { goal, is_direct, ..Options::repair(&[]) }
 }
 
 fn inventory(plan: &Plan, groups: &[Group], options: &Options, down: &[u8]) -> Inventory {
@@ -82,7 +79,9 @@ fn inventory(plan: &Plan, groups: &[Group], options: &Options, down: &[u8]) -> I
 
 /// The nodes in `down` have lost their shards, and can take new ones.
 fn design(plan: &Plan, groups: &[Group], options: &Options, down: &[u8], node_count: u8) -> Result<Design> {
-    let (inventory, candidates) = (&inventory(plan, groups, options, down), &nodes(node_count));
+    let open = (0..node_count).map(node).filter(|&id| !options.goal.evicts(id));
+    let candidates = &Candidates::new(nodes(10).fleet().clone(), open.map(|id| Candidate { id, ..Default::default() }));
+    let inventory = &inventory(plan, groups, options, down);
     Designer { inventory, options, candidates, recipes: &Default::default(), platform: &SystemPlatform }.design()
 }
 
@@ -98,7 +97,7 @@ fn stripes_are_paired_so_that_the_fewest_data_shards_move() {
         (&[&[0, 1, 9], &[0, 1, 9]], 2),
         (&[&[0, 1, 9], &[0, 1, 9], &[2, 3, 9], &[2, 3, 9]], 0),
     ] {
-        assert_eq!(moves_needed(&[group(&plan, stripes)], plan.targets()[0], &nodes(10)), moves, "{stripes:?}");
+        assert_eq!(moves_needed(&[group(&plan, stripes)], plan.targets()[0], nodes(10).fleet()), moves, "{stripes:?}");
     }
 }
 
@@ -168,7 +167,7 @@ fn a_conversion_plans_the_bound_and_says_why_when_it_cannot() {
 #[test]
 fn each_shard_is_kept_moved_rebuilt_or_computed() {
     let plan = plan("4+1,8+2");
-    let (merge, repair, drain) = (convert(&plan, "8+2", false), Options::repair(None), Options::repair(Some(node(2))));
+    let (merge, repair, drain) = (convert(&plan, "8+2", false), Options::repair(&[]), Options::repair(&[node(2)]));
     // The last column is the nodes that are written to, then the shards moved and rebuilt, and the stripes lost.
     for (stripes, options, down, expected) in [
         (APART, &merge, &[][..], (vec![8, 9], 0, 0, 0)),
@@ -198,7 +197,7 @@ fn a_conversion_fails_where_a_repair_would_do_what_it_can() {
     let (groups, merge) = ([group(&plan, &APART)], convert(&plan, "8+2", false));
     assert!(design(&plan, &groups, &merge, &[], 9).unwrap_err().to_string().starts_with("8+2 needs 10 nodes"));
     assert_eq!(design(&plan, &groups, &merge, &[0, 1], 10).unwrap_err().kind(), restripe_common::ErrorKind::Damaged);
-    let short = design(&plan, &groups, &Options::repair(None), &[8], 4).unwrap();
+    let short = design(&plan, &groups, &Options::repair(&[]), &[8], 4).unwrap();
     assert_eq!((short.falls_short(), numbers(short.new_shards().map(|shard| shard.node))), (true, vec![0]));
 }
 
@@ -207,7 +206,7 @@ fn a_copy_that_was_found_is_read_and_never_recorded() {
     let plan = plan("4+1,8+2");
     let groups = [group(&plan, &APART)];
     let copy = Shard { id: groups[0].data[0].id.successor(&SystemPlatform), node: node(9), ..groups[0].data[0] };
-    let options = Options { substitutes: Arc::new([(groups[0].data[0].id, copy)].into()), ..Options::repair(None) };
+    let options = Options { substitutes: Arc::new([(groups[0].data[0].id, copy)].into()), ..Options::repair(&[]) };
     assert_eq!(inventory(&plan, &groups, &options, &[0]).state(&copy), State::Found);
     let design = design(&plan, &groups, &options, &[0], 10).unwrap();
     assert!(
@@ -249,7 +248,7 @@ fn joined_records_are_cut_again_where_no_stripe_spans_the_cut() {
     for (count, widths) in [(1, vec![4]), (32, vec![128]), (33, vec![128, 4]), (70, vec![128, 128, 24])] {
         let old: Vec<Group> =
             (0..count).map(|index| Group { offset: index * 4 * SHARD_BYTES, ..group(&plan, &APART[..1]) }).collect();
-        let new = new_groups(&old, &inventory(&plan, &old, &Options::repair(None), &[]).stripes, plan.written());
+        let new = new_groups(&old, &inventory(&plan, &old, &Options::repair(&[]), &[]).stripes, plan.written());
         assert_eq!(Vec::from_iter(new.iter().map(|group| group.data.len())), widths);
         assert!(new.windows(2).all(|pair| pair[0].end() == pair[1].offset));
         assert_same_data(&old, &new);

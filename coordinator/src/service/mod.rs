@@ -19,9 +19,9 @@ use tonic::{Request, Response, Status, Streaming};
 use self::gate::name_of;
 use crate::{
     backup,
-    catalog::{Catalog, RawKey, codes, engine::only, keys},
+    catalog::{Call, Catalog, RawKey, codes, engine::only, keys},
     garbage::Collector,
-    health::Health,
+    health::{CodeUses, Health},
     jobs::{Scheduler, records},
     legacy::{self, Windows},
     membership::Membership,
@@ -50,6 +50,7 @@ pub struct Parts {
     pub access_keys: AccessKeys,
     pub damaged: DamagedRecords,
     pub health: Arc<Health>,
+    pub uses: Arc<CodeUses>,
     pub scheduler: Arc<Scheduler>,
     pub rescue: Rescue,
 }
@@ -91,9 +92,12 @@ fn reply<T>(answer: T) -> Reply<T> {
     Ok(Response::new(answer))
 }
 
-fn outcomes(results: Vec<Result<Object>>) -> Reply<v1::Outcomes> {
+fn outcomes(results: Vec<Result<Object>>, safety: Option<v1::Safety>) -> Reply<v1::Outcomes> {
     let outcome = |result: Result<Object>| match result {
-        Ok(object) => v1::Outcome { object: Some(object.message()), ..Default::default() },
+        Ok(object) => v1::Outcome {
+            object: Some(v1::Object { safety: safety.clone(), ..object.message() }),
+            ..Default::default()
+        },
         Err(error) => v1::Outcome { object: None, error_code: error.code(), error: error.to_string() },
     };
     reply(v1::Outcomes { outcomes: results.into_iter().map(outcome).collect() })
@@ -135,7 +139,12 @@ impl Coordinator for Gate<Parts> {
 
     async fn undrain(&self, request: Request<v1::job_spec::Drain>) -> Reply<Empty> {
         let undrain = async |Parts { membership, .. }: &Parts| {
-            membership.set_draining(membership.table().find(&request.get_ref().node)?, false).await.map(drop)
+            let nodes = membership.table().find_all(request.get_ref())?;
+            // The call's receipt goes with the last change, so that a repeat finishes what was cut off.
+            for &node in &nodes[1..] {
+                Call::preparing(membership.set_draining(node, false)).await?;
+            }
+            membership.set_draining(nodes[0], false).await.map(drop)
         };
         done(self.change_once(name_of(&request), Some(()), undrain).await)
     }
@@ -154,6 +163,16 @@ impl Coordinator for Gate<Parts> {
         reply(self.inspect().health.full_status().await?)
     }
 
+    async fn assess_content(&self, request: Request<v1::Id>) -> Reply<v1::Safety> {
+        let content = ContentId::parse(&request.get_ref().id)?;
+        reply(self.step(|parts| parts.health.assess_content(content)).await?)
+    }
+
+    async fn assess_code(&self, request: Request<v1::CodeUse>) -> Reply<v1::Safety> {
+        let Parts { uses, health, .. } = self.inspect();
+        reply(uses.assess(request.into_inner(), &health.safety())?)
+    }
+
     async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
         let request = request.into_inner();
         let content = if request.is_pack {
@@ -168,7 +187,8 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::Groups> {
-        let allocation = Allocation::parse(request.into_inner())?;
+        let may_narrow = !legacy::is_unversioned(&request);
+        let allocation = Allocation::parse(request.into_inner(), may_narrow)?;
         reply(self.step(|parts| async { parts.with_directory(&[parts.puts.allocate(allocation).await?]).await }).await?)
     }
 
@@ -181,12 +201,14 @@ impl Coordinator for Gate<Parts> {
         let commit =
             Commit { etag: non_empty(etag), attributes, precondition: Precondition::parse(replaces.as_deref())? };
         let (content, part) = (ContentId::parse(&upload)?, part.map(PartId::parse).transpose()?);
-        reply(self.change(|parts| parts.puts.commit(content, &key, part, size_bytes, commit)).await?.message())
+        let (object, safety) = self.change(|parts| parts.puts.commit(content, &key, part, size_bytes, commit)).await?;
+        reply(v1::Object { safety: Some(self.inspect().membership.report(&safety)), ..object.message() })
     }
 
     async fn commit_pack(&self, request: Request<v1::CommitPackRequest>) -> Reply<v1::Outcomes> {
         let commit = PackCommit::parse(request.into_inner())?;
-        outcomes(self.change(|parts| parts.packs.commit(commit)).await?)
+        let (members, safety) = self.change(|parts| parts.packs.commit(commit)).await?;
+        outcomes(members, Some(self.inspect().membership.report(&safety)))
     }
 
     async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
@@ -211,7 +233,7 @@ impl Coordinator for Gate<Parts> {
     async fn stat_many(&self, request: Request<v1::StatManyRequest>) -> Reply<v1::Outcomes> {
         let names = &request.get_ref().keys;
         let ranges = Vec::from_iter(names.iter().map(|key| object(key)));
-        outcomes(self.read(&ranges, |parts| parts.objects.get_each(names)).await?)
+        outcomes(self.read(&ranges, |parts| parts.objects.get_each(names)).await?, None)
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {

@@ -7,6 +7,8 @@ pub enum Reason {
     NoSuchUpload,
     BucketNotEmpty,
     TooManyBuckets,
+    /// The coordinator's `--survive` rules a code out, even with every node up.
+    WouldNotSurvive,
 
     // The rest are about a connection of this process. They would mislead its callers, and so are never sent.
     /// Nothing listens at the address.
@@ -26,11 +28,12 @@ pub enum Reason {
 }
 
 /// The names that gRPC metadata and the catalog's records carry. They never change.
-const NAMES: [(Reason, &str); 4] = [
+const NAMES: [(Reason, &str); 5] = [
     (Reason::NoSuchBucket, "no-such-bucket"),
     (Reason::NoSuchUpload, "no-such-upload"),
     (Reason::BucketNotEmpty, "bucket-not-empty"),
     (Reason::TooManyBuckets, "too-many-buckets"),
+    (Reason::WouldNotSurvive, "would-not-survive"),
 ];
 
 impl Reason {

@@ -9,6 +9,7 @@ pub enum JobKind {
     Drain,
     Rebalance,
     Compact,
+    Widen,
     /// A newer release started it.
     Unknown,
 }
@@ -23,6 +24,7 @@ impl JobKind {
             Some(Work::Drain(_)) => Self::Drain,
             Some(Work::Rebalance(_)) => Self::Rebalance,
             Some(Work::Compact(_)) => Self::Compact,
+            Some(Work::Widen(_)) => Self::Widen,
             None => Self::Unknown,
         }
     }
@@ -37,6 +39,7 @@ impl JobKind {
             Self::Drain => "drain",
             Self::Rebalance => "rebalance",
             Self::Compact => "compact",
+            Self::Widen => "widen",
             Self::Unknown => "unknown",
         }
     }

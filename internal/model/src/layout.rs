@@ -157,9 +157,23 @@ impl Group {
         self.shards().all(|shard| shard.digest.is_some())
     }
 
-    /// The group's code, or that of a short last stripe.
+    /// The group's code, or that of a stripe that is short: the last one, or any in a narrowed group.
     pub fn scheme_of(&self, stripe: &Stripe) -> Scheme {
         self.scheme.resized(stripe.members.len()).unwrap_or(self.scheme)
+    }
+
+    /// Whether it was written in narrower stripes than its code has, because too few nodes were up.
+    pub fn is_narrowed(&self) -> bool {
+        self.stripes.len() > self.data.len().div_ceil(self.scheme.k())
+    }
+
+    /// Whether its stripes are those of this code.
+    pub fn is_at(&self, code: Scheme) -> bool {
+        self.scheme == code && !self.is_narrowed()
+    }
+
+    pub fn longest_shard_bytes(&self) -> u64 {
+        self.data.iter().map(Shard::size_bytes).max().unwrap_or(0)
     }
 
     /// A stripe's data shards, then its parities.

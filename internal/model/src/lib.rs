@@ -33,6 +33,6 @@ pub use layout::{Group, Owner, Shard, Stripe};
 pub use legacy::Window;
 pub use object::{Attributes, Commit, HASH_ATTRIBUTE, ListEntry, Object, ObjectSpec, Precondition, non_empty};
 pub use pack::{Extent, PackLayout, is_small};
-pub use plans::{check_plan, code_error, parse_plan, parse_scheme, plan_for, plan_from};
+pub use plans::{check_plan, code_error, max_written_shards, parse_plan, parse_scheme, plan_for, plan_from};
 pub use rules::{Expiration, Filter, Rule, RuleSet, Transition};
 pub use upload::{Part, PartId, Upload, UploadName};

@@ -72,11 +72,15 @@ pub fn at_most<T: PartialOrd + std::fmt::Display>(what: &str, value: T, limit: T
     }
 }
 
-pub fn check_zone(zone: &str) -> Result<()> {
-    if zone.chars().any(char::is_control) {
-        return Err(Error::invalid("a zone's name cannot hold control characters"));
+/// Either name may be empty. A host's may be as long as a DNS name, since that is its default.
+pub fn check_location(host: &str, zone: &str) -> Result<()> {
+    for (what, name, longest) in [("a host's name", host, 253), ("a zone's name", zone, 64)] {
+        if name.chars().any(char::is_control) {
+            return Err(Error::invalid(format!("{what} cannot hold control characters")));
+        }
+        at_most(&format!("the length of {what}"), name.len(), longest)?;
     }
-    at_most("the length of a zone's name", zone.len(), 64)
+    Ok(())
 }
 
 pub fn check_bucket(name: &str) -> Result<()> {

@@ -136,6 +136,7 @@ impl Object {
             etag: self.etag.clone().unwrap_or_default(),
             attributes: self.attributes.clone(),
             extent: self.extent.map(Extent::message),
+            safety: None,
         }
     }
 }

@@ -76,13 +76,7 @@ pub fn check_plan(plan: &Plan) -> Result<()> {
             limits::MAX_GROUP_SHARDS
         )));
     }
-    // One message seals a group, with its upload's id and each shard's id and fingerprints.
-    let written = v1::seal_request::Written {
-        shard: ShardId::default().to_vec(),
-        fingerprints: Some(v1::Fingerprints { values: vec![0; 16 * plan.alpha()] }),
-    };
-    let bytes_each = v1::SealRequest { shards: vec![written], ..Default::default() }.encoded_len();
-    let (count, limit) = (shards(&plan.written()), (limits::MAX_MESSAGE_BYTES - 32) / bytes_each);
+    let (count, limit) = (shards(&plan.written()), max_written_shards(plan.alpha()));
     if count > limit {
         return Err(Error::invalid(format!(
             "this plan writes groups of {count} shards, and at α = {} the limit is {limit}. \
@@ -91,4 +85,14 @@ pub fn check_plan(plan: &Plan) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+/// The most shards in a group as it is written. One message seals it, with each shard's id and fingerprints.
+pub fn max_written_shards(alpha: usize) -> usize {
+    let written = v1::seal_request::Written {
+        shard: ShardId::default().to_vec(),
+        fingerprints: Some(v1::Fingerprints { values: vec![0; 16 * alpha] }),
+    };
+    let bytes_each = v1::SealRequest { shards: vec![written], ..Default::default() }.encoded_len();
+    ((limits::MAX_MESSAGE_BYTES - 32) / bytes_each).min(limits::MAX_GROUP_SHARDS)
 }

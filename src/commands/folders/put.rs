@@ -1,6 +1,7 @@
 //! Stores each file in a folder that differs from its object.
 
 use std::{
+    cell::Cell,
     fs::{self, Metadata},
     io,
     os::unix::fs::MetadataExt,
@@ -9,7 +10,7 @@ use std::{
 
 use anyhow::Result;
 use futures::{Stream, StreamExt, future::ready, stream};
-use restripe_client::{Error, PutOptions, internal::Session};
+use restripe_client::{Error, PutOptions, Safety, internal::Session};
 use restripe_model::{check_plan, limits, plan_for};
 use walkdir::WalkDir;
 
@@ -45,10 +46,12 @@ pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     let sizes = stream::once(async { walk(folder) }).flatten().filter_map(|entry| ready(entry.metadata.ok()));
     let sizes = sizes.map(|metadata| if metadata.is_file() { metadata.len() } else { 0 });
     let batch = Batch::new(Action::Store, args.dry_run, sizes).await;
-    let upload = Upload { client, batch: &batch, folder, prefix: &prefix, options };
+    let upload = Upload { client, batch: &batch, folder, prefix: &prefix, options, safety: Cell::default() };
     let name_of = |entry: &Entry| entry.name.to_string_lossy().into_owned();
     let work = async |entry, progress| upload.store(entry, progress).await;
-    batch.run(walk(folder).map(Ok), name_of, work).await?.show(as_json)
+    let mut summary = batch.run(walk(folder).map(Ok), name_of, work).await?;
+    summary.safety = upload.safety.take();
+    summary.show(as_json)
 }
 
 /// Follows no link, except that `folder` itself may be one.
@@ -78,12 +81,25 @@ fn version(metadata: &Metadata) -> (u64, u64, i64, i64) {
     (metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec())
 }
 
+/// Warnings count the stripes of their own file, so those of one file stand for all.
+fn least(mut first: Safety, second: Safety) -> Safety {
+    let (own, other) = (&mut first.survives, second.survives);
+    (own.disks, own.hosts, own.zones) =
+        (own.disks.min(other.disks), own.hosts.min(other.hosts), own.zones.min(other.zones));
+    if first.warnings.len() < second.warnings.len() {
+        first.warnings = second.warnings;
+    }
+    first
+}
+
 struct Upload<'a> {
     client: &'a Session,
     batch: &'a Batch,
     folder: &'a Path,
     prefix: &'a str,
     options: PutOptions,
+    /// The least that any file survives, and the first warnings.
+    safety: Cell<Option<Safety>>,
 }
 
 impl Upload<'_> {
@@ -111,6 +127,7 @@ impl Upload<'_> {
         let before = current().await?;
         let options = self.options.clone().on_progress(move |bytes| progress.advance_by(bytes));
         let object = self.client.put_file(&key, &path, &options).await.map_err(Failure::judge)?;
+        self.safety.set(self.safety.take().into_iter().chain(object.safety.filter(|_| size_bytes > 0)).reduce(least));
         if current().await? != before {
             let advice = "it changed while it was read, so its object may mix two versions. Store it again";
             return Err(Error::conflict(advice).into());

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 use indicatif::HumanCount;
+use restripe_client::Safety;
 use serde::Serialize;
 
 use crate::show::{self, bytes, count, text};
@@ -46,12 +47,26 @@ pub struct Summary {
     failed: Vec<Remark>,
     /// Why the batch ended before it had tried every name.
     stopped: Option<String>,
+    /// Of the least safe file that was stored.
+    #[serde(flatten)]
+    pub safety: Option<Safety>,
 }
 
 impl Summary {
     pub fn new(action: Action, dry_run: bool) -> Self {
         let (names, skipped, failed) = (dry_run.then(Vec::new), Vec::new(), Vec::new());
-        Self { action, dry_run, objects: 0, size_bytes: 0, unchanged: 0, names, skipped, failed, stopped: None }
+        Self {
+            action,
+            dry_run,
+            objects: 0,
+            size_bytes: 0,
+            unchanged: 0,
+            names,
+            skipped,
+            failed,
+            stopped: None,
+            safety: None,
+        }
     }
 
     pub fn add(&mut self, name: String, outcome: Outcome) {
@@ -124,5 +139,6 @@ impl Summary {
         }
         lines.push(total + ".");
         lines.iter().map(|line| text(line)).collect::<Vec<String>>().join("\n")
+            + &show::safety::describe(self.safety.as_ref())
     }
 }

@@ -29,14 +29,22 @@ pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Res
                 Reach::of(client, &rule.prefix).await?.check_for_good()?;
             }
             check_is_no_namesake(client, &rule).await?;
+            let mut warnings = Vec::new();
+            for transition in &rule.transitions {
+                warnings.extend(client.assess_code(transition.to, None).await?);
+            }
             if dry_run {
-                return preview::show(client, &rule, as_json).await;
+                return preview::show(client, &rule, &warnings, as_json).await;
             }
             let mut set = client.rules(rule.bucket()).await?;
             set.rules.retain(|other| other.name != rule.name);
             set.rules.push(rule.clone());
             client.set_rules(&set).await?;
-            show::result(as_json, &fields(&rule), |_| describe(std::slice::from_ref(&rule)))
+            let mut result = fields(&rule);
+            result["warnings"] = json!(warnings);
+            show::result(as_json, &result, |_| {
+                describe(std::slice::from_ref(&rule)) + &show::safety::warnings(&warnings)
+            })
         }
         Action::Rm { name, bucket } => {
             let holds = |set: &RuleSet| {

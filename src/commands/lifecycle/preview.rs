@@ -113,15 +113,18 @@ struct Report<'a> {
     #[serde(flatten)]
     total: Effect,
     buckets: Vec<Bucket<'a>>,
+    warnings: &'a [String],
 }
 
-pub async fn show(client: &Session, rule: &Rule, as_json: bool) -> Result<()> {
+pub async fn show(client: &Session, rule: &Rule, warnings: &[String], as_json: bool) -> Result<()> {
     let (active, mut tally) = (ActiveRules::new(vec![rule.clone()], SystemPlatform.now_ms()), Tally::default());
     tally.count_objects(client, rule, &active).await?;
     if rule.abort_uploads_after_seconds.is_some() {
         tally.count_uploads(client, rule, &active).await?;
     }
     let buckets = tally.buckets.iter().map(|(name, &effect)| Bucket { name, effect }).collect();
-    let report = Report { rule: fields(rule), dry_run: true, total: tally.total, buckets };
-    show::result(as_json, &report, |_| format!("{}\n\n{}", describe(std::slice::from_ref(rule)), tally.describe()))
+    let report = Report { rule: fields(rule), dry_run: true, total: tally.total, buckets, warnings };
+    show::result(as_json, &report, |_| {
+        format!("{}\n\n{}{}", describe(std::slice::from_ref(rule)), tally.describe(), show::safety::warnings(warnings))
+    })
 }

@@ -3,14 +3,15 @@
 import { byId, bytes, input, make, meter, offerThemes, table } from "./page.js";
 
 /**
- * @typedef {{address: string, zone: string, up: boolean, draining: boolean, stored_bytes: number, free_bytes: number,
- *   problem: string | null}} StorageNode
+ * @typedef {{address: string, host: string, zone: string, up: boolean, draining: boolean, stored_bytes: number,
+ *   free_bytes: number, problem: string | null}} StorageNode
  */
 /** @typedef {{code: string, objects: number, size_bytes: number, stored_bytes: number}} Usage */
 /**
  * @typedef {{nodes: StorageNode[], codes: Usage[], objects: number, degraded_stripes: number, lost_stripes: number,
  *   lost_keys: string[], damaged_record_names: string[], warnings: string[], check_age_ms: number | null,
- *   partial: boolean, rebalance_would_help: boolean, catalog_copies: string[]}} Status
+ *   partial: boolean, rebalance_would_help: boolean, catalog_copies: string[], repair_would_help: boolean,
+ *   stripes: number, survives: {disks: number, hosts: number, zones: number} | null}} Status
  */
 /**
  * @typedef {{kind: string, subject: string, state: string, error: string | null, started_ms: number, done_bytes: number,
@@ -51,11 +52,13 @@ function describeHealth({ degraded_stripes, lost_stripes, lost_keys, check_age_m
  * What deploy/alerts.yml warns of, and more.
  * @param {Status} status
  */
-function troubleIn({ nodes, degraded_stripes, lost_stripes, damaged_record_names, warnings, rebalance_would_help }) {
+function troubleIn(status) {
+  const { nodes, degraded_stripes, lost_stripes, damaged_record_names, warnings, rebalance_would_help } = status;
+  const cure = status.repair_would_help ? "run `restripe repair`" : "add one";
   const down = nodes.filter((node) => !node.up).map((node) => node.address);
   return [
     lost_stripes ? `Stripes that cannot be read: ${lost_stripes}. Start the nodes that are down.` : "",
-    degraded_stripes ? `Stripes that lack shards: ${degraded_stripes}. Start the nodes that are down, or run \`restripe repair\`.` : "",
+    degraded_stripes ? `Stripes that lack shards: ${degraded_stripes}. Start the nodes that are down, or ${cure}.` : "",
     down.length ? `Nodes that are down: ${down.join(", ")}` : "",
     ...warnings,
     ...damaged_record_names.map((name) => `Damaged catalog record: ${name}`),
@@ -77,14 +80,18 @@ function drawStatus(status) {
     tile("degraded stripes", degraded_stripes, degraded_stripes > 0),
     tile("lost stripes", lost_stripes, lost_stripes > 0),
     tile("copies of the catalog", catalog_copies.length),
+    ...Object.entries((status.stripes && status.survives) || {})
+      .filter(([level]) => level !== "zones" || nodes.some((node) => node.zone))
+      .map(([level, count]) => tile(`${level} that may be lost`, count, level === "disks" && !count)),
   );
   const className = lost_keys.length + lost_stripes + degraded_stripes ? "bad" : partial ? "muted" : "good";
   Object.assign(byId("health"), { textContent: describeHealth(status), className });
   byId("trouble").replaceChildren(...troubleIn(status).map((line) => make("p", "problem", userText(line))));
 
   const fullest = Math.max(...nodes.map((node) => node.stored_bytes));
-  fill("nodes", ["Node", "Zone", "State", "Stored", "", "Free"], nodes.map((node) => [
+  fill("nodes", ["Node", "Host", "Zone", "State", "Stored", "", "Free"], nodes.map((node) => [
     userText(node.address),
+    userText(node.host),
     userText(node.zone || "-"),
     make("span", node.up && !node.problem ? "good" : "bad", stateOf(node)),
     ...(node.up ? [bytes(node.stored_bytes), meter(node.stored_bytes / fullest, "chosen"), bytes(node.free_bytes)] : ["?", "", "?"]),

@@ -18,6 +18,7 @@ use crate::{
     },
     locks::KeyLocks,
     membership::Membership,
+    placement::Concern,
     rework::{Converting, Goal, Options},
 };
 
@@ -58,8 +59,12 @@ impl InPlace<'_> {
         let key = keys::CONTENTS.key(id);
         let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&key).await) };
         let Some(first) = self.catalog.get(&key).await? else { return Ok(Ending::Gone) };
-        if first.value.is_at(self.to) {
+        if first.value.is_at(self.to)
+            && let safety = self.membership.assess_content(id).await?
+            && safety.count(|concern| matches!(concern, Concern::Narrowed(..))) == 0
+        {
             self.context.progress.note_source(self.to);
+            self.context.progress.add_safety(&safety);
             return Ok(Ending::Unchanged);
         }
         let method = match self.spec.method() {
@@ -72,7 +77,7 @@ impl InPlace<'_> {
             is_direct: self.spec.direct,
             verify: self.spec.verify,
             is_dry_run: self.spec.dry_run,
-            ..Options::repair(None)
+            ..Options::repair(&[])
         };
         Pass { job: self, options, converting: Converting::new(first), on_bytes }.repeat_until_done(id).await
     }
@@ -126,18 +131,14 @@ impl Pass<'_> {
                 ahead.push(group);
             }
             let Some(first) = ahead.first() else { break };
-            if first.value.scheme == self.job.to {
-                ahead.remove(0);
+            if first.value.is_at(self.job.to) {
+                self.job.context.progress.add_safety(&membership.assess(&ahead.remove(0).value).await?);
                 continue;
             }
-            let due: Vec<Group> = ahead
-                .iter()
-                .map(|group| &group.value)
-                .take_while(|group| group.scheme != self.job.to)
-                .cloned()
-                .collect();
-            let (to, candidates) = (self.job.to, membership.table().candidates(&[]));
-            let count = blocking(*platform, move || next_batch(&due, to, &candidates)).await;
+            let due: Vec<Group> =
+                ahead.iter().map(|group| &group.value).take_while(|group| !group.is_at(self.job.to)).cloned().collect();
+            let (to, fleet) = (self.job.to, membership.table().fleet());
+            let count = blocking(*platform, move || next_batch(&due, to, &fleet)).await;
             running.push(self.convert_batch(ahead.drain(..count).collect()));
             if running.len() >= self.job.context.concurrent_reworks {
                 outcome = running.next().await.unwrap_or(Ok(()));
@@ -160,7 +161,13 @@ impl Pass<'_> {
         let width: usize = groups().map(|group| group.data.len()).sum();
         let shard_count = width + width.div_ceil(self.job.to.k()) * self.job.to.r();
         limits::at_most("the number of shards in a group", shard_count, limits::MAX_GROUP_SHARDS)?;
-        groups().for_each(|group| self.job.context.progress.note_source(group.scheme));
+        groups().for_each(|group| {
+            self.job.context.progress.note_source(if group.is_narrowed() {
+                group.scheme_of(&group.stripes[0])
+            } else {
+                group.scheme
+            })
+        });
         let outcome = match self.job.context.rework(&batch, &self.options, Some(&self.converting)).await {
             Err(error) if error.kind() == ErrorKind::Damaged && !self.options.is_dry_run => {
                 // The conflict makes the pass start again, on the repaired groups.
@@ -179,7 +186,7 @@ impl Pass<'_> {
 
     /// Only a repair can gather a stripe block by block. Returns whether one did.
     async fn salvage(&self, batch: &[Stored<Group>]) -> bool {
-        let (options, mut rebuilt_shards) = (Options { goal: Goal::Salvage, ..Options::repair(None) }, 0);
+        let (options, mut rebuilt_shards) = (Options { goal: Goal::Salvage, ..Options::repair(&[]) }, 0);
         for group in batch.chunks(1) {
             rebuilt_shards +=
                 self.job.context.rework(group, &options, None).await.map_or(0, |outcome| outcome.rebuilt_shards);

@@ -7,7 +7,7 @@
 mod in_place;
 mod packed;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use futures::{FutureExt, StreamExt, TryStreamExt, future::ready};
@@ -215,13 +215,16 @@ impl Job<'_> {
     }
 
     async fn convert_packed(&self, objects: Vec<Located>) -> Result<Failures> {
-        let InPlace { context: Context { progress, .. }, to, .. } = self.0.in_place;
+        let InPlace { context: Context { progress, .. }, membership, to, .. } = self.0.in_place;
         let is_unchanged = |object: &&Located| {
             object.value().is_at(*to) && !self.0.converted.lock().contains(&object.value().stored_in())
         };
         let (count, unchanged) = (objects.len(), objects.iter().filter(is_unchanged).count());
         if unchanged > 0 {
             progress.note_source(*to);
+        }
+        for pack in BTreeSet::from_iter(objects.iter().filter(is_unchanged).map(|object| object.value().stored_in())) {
+            progress.add_safety(&membership.assess_content(pack).await?);
         }
         let size_bytes: u64 = objects.iter().map(|object| object.value().size_bytes).sum();
         let failures = self.0.convert(objects).await?;

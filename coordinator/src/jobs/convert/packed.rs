@@ -16,6 +16,7 @@ use super::in_place::{InPlace, MAX_PASSES, keeps_changing};
 use crate::{
     catalog::{Located, Stored, Transaction, contents, keys, members},
     packs::{Repacker, bins, by_plan},
+    placement::Safety,
     rework::Outcome,
 };
 
@@ -116,14 +117,23 @@ impl Packed<'_> {
     }
 
     async fn repack(&self, objects: Vec<Located>, plan: &Plan, failures: &mut Failures) -> Result<()> {
-        let InPlace { context, spec, to, .. } = self.in_place;
+        let InPlace { context, membership, spec, to, .. } = self.in_place;
         let (reads, written_bytes) = self.repacker.estimate(objects.clone(), plan).await?;
         let read_bytes = reads.iter().map(|read| read.bytes).sum();
         objects.iter().for_each(|object| context.progress.note_source(object.value().code));
+        let (fleet, mut before) = (membership.table().fleet(), Safety::default());
+        for pack in BTreeSet::from_iter(objects.iter().map(|object| object.value().stored_in())) {
+            before.add(&membership.assess_content(pack).await?, 1);
+        }
+        let add_safety = |mut after: Safety| {
+            after.compare_with(&before, (plan.group_width() / to.k()) as u64, &fleet);
+            context.progress.add_safety(&after);
+        };
         let (outcome, stored_before_bytes) =
             Outcome::of_repack(objects.iter().map(Located::value), *to, read_bytes, written_bytes);
         if spec.dry_run {
             context.executor.rehearse_own(reads);
+            add_safety(fleet.assess_code(*to));
             context.progress.add_rework(&outcome, stored_before_bytes);
             context.progress.report(|report| {
                 report.written_bytes += written_bytes;
@@ -133,7 +143,8 @@ impl Packed<'_> {
         }
         let repacked = self.repacker.repack(&context.executor, objects.clone(), plan).await;
         context.progress.add_repack(&repacked);
-        if !repacked.moved.is_empty() {
+        if let Some(pack) = repacked.pack.filter(|_| !repacked.moved.is_empty()) {
+            add_safety(membership.assess_content(pack).await?);
             context.progress.add_rework(&outcome, stored_before_bytes);
         }
         // A conflict means that something has changed, and the next pass looks again.

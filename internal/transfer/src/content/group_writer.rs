@@ -1,6 +1,10 @@
 //! Encodes one group and writes it, choosing other nodes if some fail.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, future::ready, stream::FuturesUnordered};
@@ -88,12 +92,21 @@ impl GroupWriter {
     async fn attempt(self: &Arc<Self>, data: &GroupData) -> Result<(), Vec<Failure>> {
         let alone = |error: Error| vec![Failure::from(error)];
         let group = self.allocate(data).await.map_err(alone)?;
-        let encoder = self.store.layouts.code(group.stripes[0].code).await.map_err(alone)?.encoder();
-        let multiplier = Arc::new(Multiplier::new(encoder.rows()));
+        // The stripes of a narrowed group may differ in width.
+        let mut multipliers = BTreeMap::new();
+        for code in BTreeSet::from_iter(group.stripes.iter().map(|stripe| stripe.code)) {
+            let encoder = self.store.layouts.code(code).await.map_err(alone)?.encoder();
+            multipliers.insert(code, Arc::new(Multiplier::new(encoder.rows())));
+        }
         let write = |stripe: &Stripe| {
             let (members, shards) = (stripe.members.clone(), group.shards_of(stripe));
             let ids = Vec::from_iter(shards.iter().map(|shard| shard.id));
-            let task = tokio::spawn(self.clone().write_stripe(data.clone(), members, shards, multiplier.clone()));
+            let task = tokio::spawn(self.clone().write_stripe(
+                data.clone(),
+                members,
+                shards,
+                multipliers[&stripe.code].clone(),
+            ));
             AbortOnDropHandle::new(task).map(move |ended| {
                 Ok::<_, Vec<Failure>>(ids.into_iter().zip(ended.map_err(|error| alone(Error::other(error)))??))
             })

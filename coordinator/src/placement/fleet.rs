@@ -1,0 +1,171 @@
+//! All the cluster's nodes by host and zone, whether they are up or not.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use parking_lot::Mutex;
+use restripe_codes::{Code, Plan, Scheme};
+use restripe_common::{Error, Reason};
+use restripe_model::NodeId;
+
+use super::{
+    spread::Target,
+    survival::{Level, Site, Survival, counted, decoded},
+};
+
+/// What the catalog says of where a node is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Location {
+    pub node: NodeId,
+    /// The same name in two zones is two hosts.
+    pub host: String,
+    /// Empty for a host that shares its fate with no other.
+    pub zone: String,
+    pub is_draining: bool,
+    /// Its folder may be a bare mount point.
+    pub is_provisional: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Fleet {
+    /// A domain's number is the place here of its first node.
+    locations: Vec<Location>,
+    sites: BTreeMap<NodeId, Site>,
+    /// Those that are not draining.
+    pub(super) staying: Vec<Site>,
+    /// How many disks, hosts and zones those are. With no zone named, there are none.
+    pub size: Survival,
+    pub(super) has_zones: bool,
+    /// No stripe may be stored that the loss of one of these would make unreadable.
+    pub required: Level,
+    targets: Mutex<BTreeMap<Scheme, Target>>,
+}
+
+impl Fleet {
+    pub fn new(locations: Vec<Location>, required: Level) -> Self {
+        let (mut hosts, mut zones, mut sites) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        for (disk, &Location { node, ref host, ref zone, is_provisional, .. }) in locations.iter().enumerate() {
+            let host = *hosts.entry((zone, host)).or_insert(disk);
+            let zone = if zone.is_empty() { host } else { *zones.entry(zone).or_insert(disk) };
+            sites.insert(node, Site { node, domains: [disk, host, zone], is_provisional });
+        }
+        let staying = Vec::from_iter(locations.iter().filter(|own| !own.is_draining).map(|own| sites[&own.node]));
+        let has_zones = !zones.is_empty();
+        let mut fleet = Self { locations, sites, staying, has_zones, required, ..Self::default() };
+        fleet.size = fleet.count_domains(&fleet.staying);
+        fleet
+    }
+
+    pub fn locations(&self) -> &[Location] {
+        &self.locations
+    }
+
+    /// None for a node that has been removed.
+    pub fn site(&self, node: NodeId) -> Option<Site> {
+        self.sites.get(&node).copied()
+    }
+
+    pub fn sites(&self, nodes: impl IntoIterator<Item = NodeId>) -> Vec<Site> {
+        nodes.into_iter().filter_map(|node| self.site(node)).collect()
+    }
+
+    /// `at` is asked about zones only if there are any.
+    pub(super) fn at_each_level(&self, mut at: impl FnMut(Level) -> usize) -> Survival {
+        Survival::from_fn(|level| if level == Level::Zone && !self.has_zones { 0 } else { at(level) })
+    }
+
+    pub fn count_domains(&self, sites: &[Site]) -> Survival {
+        self.at_each_level(|level| BTreeSet::from_iter(sites.iter().map(|site| site.domain(level))).len())
+    }
+
+    /// What a stripe survives. A shard that is missing has no site. Without `code`, local parities add nothing.
+    pub(super) fn survival(&self, scheme: Scheme, code: Option<&Code>, sites: &[Option<Site>]) -> Survival {
+        if let Some(code) = code.filter(|_| scheme.locals() > 0) {
+            return self.at_each_level(|level| decoded(code, sites, level));
+        }
+        self.counted_survival(scheme, &Vec::from_iter(sites.iter().flatten().copied()))
+    }
+
+    pub(super) fn counted_survival(&self, scheme: Scheme, present: &[Site]) -> Survival {
+        let margin = scheme.tolerance().saturating_sub(scheme.n() - present.len());
+        self.at_each_level(|level| counted(present, level, margin))
+    }
+
+    /// What the fleet allows at this code, when all its nodes are up and have room.
+    pub fn target(&self, scheme: Scheme) -> Target {
+        *self.targets.lock().entry(scheme).or_insert_with(|| Target::among(self, scheme, &self.staying))
+    }
+
+    /// What the best stripe on some of these nodes survives.
+    pub(super) fn best_survival(&self, scheme: Scheme, pool: &[Site]) -> Survival {
+        let target = Target::among(self, scheme, pool);
+        if scheme.locals() == 0 || !target.is_whole() {
+            return target.survival;
+        }
+        // As in a put, the parities are placed first, and each run of data shards then goes round the hosts.
+        let mut sites = Vec::from_iter(target.fill(self, &[], pool).into_iter().map(Some));
+        sites.rotate_left(scheme.r());
+        self.survival(scheme, Some(&Plan::pairs(scheme).code()), &sites)
+    }
+
+    /// Whether a stripe that survives this much may be stored.
+    pub fn permits(&self, survival: Survival) -> bool {
+        self.required == Level::Disk || survival.at(self.required) > 0
+    }
+
+    /// Whether a stripe may be stored on some of these nodes.
+    pub(super) fn holds(&self, scheme: Scheme, pool: &[Site]) -> bool {
+        usable(scheme, pool) >= scheme.n()
+            && (self.required == Level::Disk || self.permits(self.best_survival(scheme, pool)))
+    }
+
+    /// Why `--survive` rules a code out even with every node up, if it does.
+    pub fn refusal(&self, scheme: Scheme) -> Option<Error> {
+        let is_refused = self.required > Level::Disk && !self.holds(scheme, &self.staying);
+        is_refused.then(|| Error::refused(self.breach(scheme, &self.staying, &[])).because(Reason::WouldNotSurvive))
+    }
+
+    /// Why a code cannot be stored even with every node up, if it cannot.
+    pub fn obstacle(&self, scheme: Scheme) -> Option<String> {
+        let (needed, count) = (scheme.n(), self.size.disks);
+        let too_few = (count < needed).then(|| format!("{scheme} needs {needed} nodes, and the cluster has {count}"));
+        too_few.or_else(|| Some(self.refusal(scheme)?.to_string()))
+    }
+
+    /// Why `--survive` rules a code out on these nodes. `causes` say why there are no more.
+    pub(super) fn breach(&self, scheme: Scheme, pool: &[Site], causes: &[String]) -> String {
+        let which =
+            if causes.is_empty() { String::new() } else { format!(" in use now (nodes: {})", causes.join("; ")) };
+        let (name, why) = (self.required.name(), self.explain(scheme, self.required, pool, &which));
+        format!("the coordinator runs with --survive {name}, and {scheme} would not survive the loss of one: {why}")
+    }
+
+    /// Why a code cannot survive one loss at a level on these nodes, and the ways out. `which` says what they are.
+    pub(super) fn explain(&self, scheme: Scheme, level: Level, pool: &[Site], which: &str) -> String {
+        if level == Level::Zone && !self.has_zones {
+            return "no node names its zone. Start the nodes with --zone".to_owned();
+        }
+        let (mut sizes, name, share) = (BTreeMap::<usize, usize>::new(), level.name(), scheme.tolerance());
+        pool.iter().for_each(|site| *sizes.entry(site.domain(level)).or_default() += 1);
+        let room: usize = sizes.values().map(|&size| size.min(share)).sum();
+        let narrower = Scheme::new(room.min(scheme.n() - 1).saturating_sub(share), share);
+        let advice = narrower.map_or(String::new(), |narrower| format!(", or use a code such as {narrower}"));
+        format!(
+            "a {name} may hold {share} of a stripe's {} shards, which leaves room for {room} on the {} {name}{}{which}. \
+             Add {name}s{advice}",
+            scheme.n(),
+            sizes.len(),
+            if sizes.len() == 1 { "" } else { "s" },
+        )
+    }
+
+    /// Whether an operator would count on surviving the loss of one of these. With two zones, only a code that doubles
+    /// the data can, so that is not taken for granted.
+    pub(super) fn is_expected(&self, level: Level) -> bool {
+        self.required >= level || self.size.at(level) >= if level == Level::Zone { 3 } else { 2 }
+    }
+}
+
+/// How many of these nodes one stripe can use.
+pub fn usable(scheme: Scheme, pool: &[Site]) -> usize {
+    pool.len() - pool.iter().filter(|site| site.is_provisional).count().saturating_sub(scheme.tolerance())
+}
