@@ -15,7 +15,7 @@ pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result
 }
 
 /// A stored object.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Object {
     /// Its name.
@@ -30,9 +30,17 @@ pub struct Object {
     pub plan: Vec<String>,
     /// When it was put, or last touched through S3, in milliseconds since 1970. A conversion does not change this.
     pub modified_ms: u64,
-    /// What it survives. Only a put and [`Client::stat`] tell.
+    /// What it survives. Only a put and [`Client::stat`] tell, so it takes no part in `==`.
     #[serde(flatten)]
     pub safety: Option<Safety>,
+}
+
+impl PartialEq for Object {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { key, size_bytes, code, converting_to, plan, modified_ms, safety: _ } = self;
+        (key, size_bytes, code, converting_to, plan, modified_ms)
+            == (&other.key, &other.size_bytes, &other.code, &other.converting_to, &other.plan, &other.modified_ms)
+    }
 }
 
 impl Object {

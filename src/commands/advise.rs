@@ -76,7 +76,7 @@ fn commands(needs: &Needs, advice: &Advice) -> Vec<String> {
     );
     // The default plan doubles the width, which pads objects for a merge that may have no room here.
     let has_room = Plan::pairs(code).targets().iter().all(|&merged| needs.fits(merged));
-    let flags = flags + if planned.is_empty() && !has_room { " --plan none" } else { "" };
+    let flags = if planned.is_empty() && !has_room { format!("{flags} --plan {code}") } else { flags };
     let mut lines = vec![format!("restripe put FILE KEY {flags}"), format!("restripe gateway {flags}")];
     let rule = advice.changes().map(|(stage, _)| format!(" --after {}d --to {}", stage.rate.age_days, stage.code));
     lines.extend(

@@ -9,7 +9,7 @@ fn losses(Survival { disks, hosts, zones, .. }: Survival) -> String {
     let levels = [(disks, "disk"), (hosts, "host"), (zones, "zone")].into_iter().filter(|&(number, _)| number > 0);
     match &Vec::from_iter(levels.map(|(number, name)| count(number.into(), name)))[..] {
         [] => "no further disk".to_owned(),
-        [disks] => format!("any {disks}, but not of a whole host"),
+        [disks] => format!("any {disks}"),
         [first @ .., last] => format!("any {} or {last}", first.join(", ")),
     }
 }

@@ -28,7 +28,7 @@ fn one_rate_gives_one_code_that_survives_a_host_or_a_zone() {
     let code = |flags: &str| restripe(&format!("advise --nodes 16 --failure-rate 1% {flags}")).json()["code"].clone();
     assert_eq!([code(""), code("--zones 3"), code("--nines 14")], ["13+3", "6+3", "12+4"]);
     let on_hosts = restripe("advise --nodes 16 --hosts 4 --failure-rate 1%").json();
-    assert_eq!(on_hosts["commands"][1], "restripe gateway --code 9+3 --plan none");
+    assert_eq!(on_hosts["commands"][1], "restripe gateway --code 9+3 --plan 9+3");
 }
 
 #[test]

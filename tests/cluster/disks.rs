@@ -7,13 +7,14 @@ use crate::{catalog::copy_folder, support::*};
 #[tokio::test]
 async fn nodes_on_bare_mount_points_take_no_put_that_mounting_would_lose() {
     let mut cluster = Cluster::of(3).await;
-    fs::write(cluster.path("file"), "new").unwrap();
     let disks = [0, 1].map(|index| cluster.restart_on_an_empty_folder(index));
     cluster.settle().await;
     cluster.repair().await;
-    cluster.run("put file x --code 2+1").fails(1, "Mount their disks");
     assert_eq!(cluster.client.status().await.unwrap().warnings.len(), 2);
     let bytes = cluster.put("x", 5000, "1+2", 1000).await;
+    // At 2+1, two shards of a stripe would be lost with the empty folders.
+    let narrowed = cluster.put("y", 5000, "2+1", 1000).await;
+    assert!(cluster.stripes("y").await.iter().all(|stripe| stripe.len() == 2));
 
     for (node, disk) in cluster.nodes.iter_mut().zip(disks) {
         node.process.kill();
@@ -22,8 +23,10 @@ async fn nodes_on_bare_mount_points_take_no_put_that_mounting_would_lose() {
     }
     cluster.revive_nodes().await;
     cluster.repair().await;
+    cluster.audit("y", &narrowed).await;
+    assert!(cluster.stripes("y").await.iter().all(|stripe| stripe.len() == 3));
+    cluster.client.delete("y").await.unwrap();
     cluster.audit_alone("x", &bytes).await;
-    cluster.run("put file y --code 2+1").text();
 }
 
 #[tokio::test]
@@ -75,7 +78,7 @@ async fn nodes_whose_folders_are_swapped_under_them_accept_and_delete_nothing() 
     swap();
     assert_eq!(cluster.run("gc --unknown").json()["deleted_shards"], 0);
     assert!(cluster.run("status").text().contains("is no longer the one that it opened"));
-    cluster.run("put node-2/node.json y --code 2+1").fails(1, "is no longer the one that it opened");
+    cluster.run("put node-2/node.json y --code 1+2").fails(1, "is no longer the one that it opened");
     swap();
     cluster.settle().await;
     assert_eq!(cluster.files(), files);
@@ -99,7 +102,7 @@ async fn a_disk_that_takes_no_writes_says_why_and_serves_reads() {
     // Permissions would not stop root.
     let incoming = cluster.nodes[0].folder.join("incoming");
     fs::remove_dir(&incoming).and_then(|()| fs::write(&incoming, "")).unwrap();
-    cluster.run("put node-2/node.json y --code 2+1").fails(1, "Not a directory");
+    cluster.run("put node-2/node.json y --code 1+2").fails(1, "Not a directory");
     cluster.nodes[0].process.start();
     cluster.nodes[1].process.kill();
     cluster.settle().await;

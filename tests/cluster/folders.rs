@@ -64,7 +64,7 @@ async fn a_folder_comes_back_and_a_second_run_moves_only_what_differs() {
     write_tree(&cluster.path("in"), &tree);
     assert_eq!(cluster.run(put).arg("--dry-run").json()["names"], json!(Vec::from_iter(tree.keys())));
     assert!(cluster.files().is_empty());
-    assert_eq!(cluster.run(put).text(), "Stored 5 files (3.07 MiB).\n");
+    assert_eq!(cluster.run(put).text(), "Stored 5 files (3.07 MiB).\nSurvives the loss of any 1 disk.\n");
     cluster.assert_reads("p/a/b/large", &tree["a/b/large"]).await;
     assert_counts(cluster.run(get).arg("--dry-run").json(), 5, 0);
     assert!(!cluster.path("out").exists());

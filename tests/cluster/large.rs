@@ -10,7 +10,7 @@ use restripe_model::copies::{
 };
 use restripe_proto::v1;
 
-use crate::support::*;
+use crate::{rebalance::with_nodes, support::*};
 
 const OBJECTS: u64 = 4000;
 
@@ -46,7 +46,7 @@ fn multiply(backup: &[u8]) -> Vec<u8> {
 
 #[tokio::test]
 async fn status_gives_the_age_of_its_check_and_still_shows_a_lost_node_at_once() {
-    let mut cluster = Cluster::of(6).await;
+    let mut cluster = with_nodes(&["--capacity 200K"; 6]).await;
     cluster.put("x", 4000, "4+2,4+2", 1000).await;
     assert_eq!(cluster.client.status().await.unwrap().check_age_ms, None);
     let stripe = cluster.stripes("x").await.remove(0);
@@ -81,7 +81,7 @@ async fn status_gives_the_age_of_its_check_and_still_shows_a_lost_node_at_once()
     cluster.revive_nodes().await;
     cluster.put("y", 80_000, "4+2,4+2", 1000).await;
     assert!(!cluster.run("status --full").json()["rebalance_would_help"].as_bool().unwrap());
-    cluster.add_node("").await;
+    cluster.add_node("--capacity 200K").await;
     let status = cluster.client.status().await.unwrap();
     assert!(status.check_age_ms.is_some() && status.rebalance_would_help);
 }

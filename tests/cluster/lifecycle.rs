@@ -114,7 +114,9 @@ async fn a_restored_rule_deletes_nothing_until_it_has_been_looked_at() {
 #[tokio::test]
 async fn a_client_of_the_first_release_keeps_the_parts_of_rules_that_it_does_not_know() {
     let cluster = Cluster::of(3).await;
-    let rule = cluster.run("lifecycle set a --prefix b/ --after 1d --to 2+1 --expire-after 2d --tag c=d").json();
+    cluster.run("lifecycle set a --prefix b/ --after 1d --to 2+1 --expire-after 2d --tag c=d").text();
+    let rule = cluster.run("lifecycle").json()["rules"][0].take();
+    assert_eq!((&rule["expire_after_seconds"], &rule["tags"]), (&json!(172_800), &json!({"c": "d"})));
     let mut set = v1::RuleSet { knows_expiration: false, ..cluster.client.rules("b").await.unwrap().message() };
     (set.rules[0].expiration, set.rules[0].tags) = Default::default();
     set.rules.push(v1::Rule { name: "new".to_owned(), ..set.rules[0].clone() });

@@ -4,7 +4,7 @@ use restripe_client::{ErrorKind, Route};
 
 use crate::support::*;
 
-async fn with_nodes(flags: &[&str]) -> Cluster {
+pub async fn with_nodes(flags: &[&str]) -> Cluster {
     let mut cluster = Cluster::of(0).await;
     for flags in flags {
         cluster.add_node(flags).await;

@@ -91,6 +91,9 @@ fn compare(path: &str, then: &Value, now: Option<&Value>, varies: bool, broken: 
         (_, Some(now)) if then == now || (varies && std::mem::discriminant(then) == std::mem::discriminant(now)) => {}
         // Null means that no bound is known, and one may come to be.
         (Value::Null, Some(Value::Number(_))) if path.ends_with("bound_shards") => {}
+        // Corrected: without a plan, this gateway offered a class that was too wide for the cluster.
+        (_, Some(now))
+            if then == "restripe gateway --code 13+3" && now == "restripe gateway --code 13+3 --plan 13+3" => {}
         _ => broken.push(format!("{path} was {then}, and is {now:?}")),
     }
 }

@@ -44,13 +44,13 @@ impl Advisor {
     async fn would_rebalance_help(&self) -> Result<bool> {
         // Twice what a rebalance leaves, so that the advice does not come straight back.
         let mut balancer = self.membership.table().balancer(2.0 * TOLERANCE);
-        let is_needless = balancer.is_balanced() || balancer.is_nearly_empty();
+        let well_used = balancer.well_used();
+        let is_needless = balancer.is_balanced() || well_used.is_empty();
         let mut groups = self.catalog.scan(keys::GROUPS.all()).take(if is_needless { 0 } else { SAMPLED_GROUPS });
         while let Some(group) = groups.try_next().await? {
-            if contents::plan_of(&self.catalog, &group)
-                .await?
-                .is_some_and(|plan| !balancer.moves(&group.value, &plan).is_empty())
-            {
+            let Some(plan) = contents::plan_of(&self.catalog, &group).await? else { continue };
+            let moves = balancer.moves(&group.value, &plan);
+            if group.value.shards().any(|shard| moves.contains_key(&shard.id) && well_used.contains(&shard.node)) {
                 return Ok(true);
             }
         }

@@ -49,6 +49,7 @@ pub struct Report {
 pub struct Audit<'a> {
     catalog: &'a Catalog,
     queue: &'a Mutex<RepairQueue>,
+    membership: &'a Membership,
     examiner: Examiner<'a>,
     /// False for a catalog that could not yet be written in this release's format.
     has_contents: bool,
@@ -76,6 +77,7 @@ impl Audit<'_> {
         let mut audit = Audit {
             catalog,
             queue,
+            membership,
             examiner: Examiner::new(catalog, membership),
             has_contents: migration::is_done(&cluster.value),
             passing: contents::passing(catalog).await?,
@@ -175,15 +177,21 @@ impl Audit<'_> {
             queue.note_page(range, groups.iter().filter_map(|group| Some((id(group)?, &group.value))));
             queue.node_changes
         };
-        groups.retain(|group| id(group).is_some_and(|GroupId(content, _)| !self.passing.contains(&content)));
-        for (group, diagnosis) in groups.iter().zip(self.examiner.examine(&groups).await?) {
+        let is_passing = |group: &mut _| id(group).is_some_and(|GroupId(content, _)| self.passing.contains(&content));
+        let mut skipped = Vec::from_iter(groups.extract_if(.., is_passing));
+        let diagnoses = self.examiner.examine(&groups).await?;
+        for (group, diagnosis) in groups.into_iter().zip(diagnoses) {
             self.report.cost += group.value.shards().count();
-            if let Some(diagnosis) = diagnosis {
-                self.count_group(group, &diagnosis);
-                let Some(id) = id(group) else { continue };
-                self.queue.lock().note_diagnosis(id, diagnosis, node_changes);
+            match diagnosis.zip(id(&group)) {
+                Some((diagnosis, id)) => {
+                    self.count_group(&group, &diagnosis);
+                    self.queue.lock().note_diagnosis(id, diagnosis, node_changes);
+                }
+                None => skipped.push(group),
             }
         }
+        let (fleet, mut queue) = (self.membership.table().fleet(), self.queue.lock());
+        skipped.iter().for_each(|group| _ = id(group).map(|id| queue.note_skipped(id, &group.value, &fleet)));
         Ok(())
     }
 

@@ -91,12 +91,27 @@ impl RepairQueue {
     fn note_written(&mut self, id: GroupId, group: &Group, fleet: &Fleet) {
         let (is_rewritten, number) = (self.index.number(id).is_some(), self.index.insert(id, group));
         self.take_diagnosis(number);
-        let is_down = |shard: &Shard| self.runs.get(&shard.node) == Some(&None);
-        let safety = fleet.assess(group, &BTreeMap::new(), is_down);
-        if is_rewritten || !safety.concerns.is_empty() || group.shards().any(is_down) {
+        let safety = self.assess(group, fleet);
+        if is_rewritten || !safety.concerns.is_empty() || group.shards().any(|shard| self.is_down(shard)) {
             self.suspects.insert(number);
         }
         self.tally.set(number, safety);
+    }
+
+    fn is_down(&self, shard: &Shard) -> bool {
+        self.runs.get(&shard.node) == Some(&None)
+    }
+
+    /// What a group survives by its record, if the nodes that are up have their shards.
+    fn assess(&self, group: &Group, fleet: &Fleet) -> Safety {
+        fleet.assess(group, &BTreeMap::new(), |shard| self.is_down(shard))
+    }
+
+    /// For a group that an audit has met and not diagnosed. Its upload may be committed without a write to it.
+    pub fn note_skipped(&mut self, id: GroupId, group: &Group, fleet: &Fleet) {
+        if let Some(number) = self.index.number(id).filter(|&number| self.tally.get(number).is_none()) {
+            self.tally.set(number, self.assess(group, fleet));
+        }
     }
 
     /// Follows a page of an audit, which found these groups and no others in `range`.

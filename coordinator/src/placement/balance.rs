@@ -22,7 +22,7 @@ use super::{
 /// How far from the mean share a node may stay. The fullest and the emptiest then differ by under a tenth.
 pub const TOLERANCE: f64 = 0.045;
 
-/// Until some node has used this share of its capacity, `status` does not advise a rebalance.
+/// `status` does not advise a rebalance that would only relieve nodes with less than this share of their capacity used.
 const NEARLY_EMPTY: f64 = 0.05;
 
 pub type Moves = BTreeMap<ShardId, NodeId>;
@@ -95,9 +95,9 @@ impl Balancer {
         self.saturated.len() > before
     }
 
-    /// Whether any node holds enough for a difference between them to matter.
-    pub fn is_nearly_empty(&self) -> bool {
-        self.loads.keys().all(|&node| self.share(node) < NEARLY_EMPTY)
+    /// The nodes that hold enough for a difference to matter.
+    pub fn well_used(&self) -> BTreeSet<NodeId> {
+        self.loads.keys().copied().filter(|&node| self.share(node) >= NEARLY_EMPTY).collect()
     }
 
     /// Whether one of a group's stripes survives less than the fleet allows.

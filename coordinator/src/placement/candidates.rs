@@ -62,7 +62,7 @@ impl Candidates {
 
     /// Whether a node has room for one more shard of a stripe that has shards on `nodes`.
     pub fn has_spare(&self, scheme: Scheme, nodes: &[NodeId], shard_bytes: u64) -> bool {
-        let (target, loads) = (self.fleet.target(scheme), Loads::of(&self.fleet, &self.fleet.sites(nodes.to_vec())));
+        let (target, loads) = (self.fleet.target(scheme), Loads::of(&self.fleet.sites(nodes.to_vec())));
         self.open.iter().any(|(site, free_bytes)| *free_bytes >= shard_bytes && target.admits(&loads, site))
     }
 

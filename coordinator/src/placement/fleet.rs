@@ -9,7 +9,7 @@ use restripe_model::NodeId;
 
 use super::{
     spread::Target,
-    survival::{Level, Site, Survival, counted, decoded},
+    survival::{Level, Site, Survival, decoded},
 };
 
 /// What the catalog says of where a node is.
@@ -68,41 +68,38 @@ impl Fleet {
         nodes.into_iter().filter_map(|node| self.site(node)).collect()
     }
 
-    /// `at` is asked about zones only if there are any.
-    pub(super) fn at_each_level(&self, mut at: impl FnMut(Level) -> usize) -> Survival {
-        Survival::from_fn(|level| if level == Level::Zone && !self.has_zones { 0 } else { at(level) })
-    }
-
     pub fn count_domains(&self, sites: &[Site]) -> Survival {
-        self.at_each_level(|level| BTreeSet::from_iter(sites.iter().map(|site| site.domain(level))).len())
+        Survival::of_levels(self.has_zones, |level| {
+            BTreeSet::from_iter(sites.iter().map(|site| site.domain(level))).len()
+        })
     }
 
     /// What a stripe survives. A shard that is missing has no site. Without `code`, local parities add nothing.
     pub(super) fn survival(&self, scheme: Scheme, code: Option<&Code>, sites: &[Option<Site>]) -> Survival {
         if let Some(code) = code.filter(|_| scheme.locals() > 0) {
-            return self.at_each_level(|level| decoded(code, sites, level));
+            return Survival::of_levels(self.has_zones, |level| decoded(code, sites, level));
         }
-        self.counted_survival(scheme, &Vec::from_iter(sites.iter().flatten().copied()))
+        Survival::counted(scheme, &Vec::from_iter(sites.iter().flatten().copied()), self.has_zones)
     }
 
-    pub(super) fn counted_survival(&self, scheme: Scheme, present: &[Site]) -> Survival {
-        let margin = scheme.tolerance().saturating_sub(scheme.n() - present.len());
-        self.at_each_level(|level| counted(present, level, margin))
+    /// The best that a stripe of this code can do on some of these nodes.
+    pub(super) fn target_among(&self, scheme: Scheme, pool: &[Site]) -> Target {
+        Target::new(scheme, pool, self.has_zones)
     }
 
     /// What the fleet allows at this code, when all its nodes are up and have room.
     pub fn target(&self, scheme: Scheme) -> Target {
-        *self.targets.lock().entry(scheme).or_insert_with(|| Target::among(self, scheme, &self.staying))
+        *self.targets.lock().entry(scheme).or_insert_with(|| self.target_among(scheme, &self.staying))
     }
 
     /// What the best stripe on some of these nodes survives.
     pub(super) fn best_survival(&self, scheme: Scheme, pool: &[Site]) -> Survival {
-        let target = Target::among(self, scheme, pool);
+        let target = self.target_among(scheme, pool);
         if scheme.locals() == 0 || !target.is_whole() {
             return target.survival;
         }
         // As in a put, the parities are placed first, and each run of data shards then goes round the hosts.
-        let mut sites = Vec::from_iter(target.fill(self, &[], pool).into_iter().map(Some));
+        let mut sites = Vec::from_iter(target.fill(&[], pool).into_iter().map(Some));
         sites.rotate_left(scheme.r());
         self.survival(scheme, Some(&Plan::pairs(scheme).code()), &sites)
     }

@@ -8,9 +8,9 @@ use restripe_common::{Error, Result};
 use restripe_model::NodeId;
 
 use super::{
-    Candidates, Placer, ShardSlot, Site,
+    Candidates, Level, Placer, ShardSlot, Site,
     search::{Demand, Search},
-    spread::Target,
+    spread::Loads,
 };
 
 pub struct GroupNodes {
@@ -82,7 +82,7 @@ struct Layout {
 
 impl Layout {
     /// With `in_place`, a future stripe also needs the nodes of the parities that its own are made from.
-    fn search<'a>(&self, candidates: &'a Candidates, open: &[Site], in_place: bool) -> Search<'a> {
+    fn search(&self, candidates: &Candidates, open: &[Site], in_place: bool) -> Search {
         let (fleet, (written, stripes), first_data) = (candidates.fleet(), &self.futures[0], count_homes(&self.homes));
         let home_of = |parent: usize, member: usize| {
             let stripe = stripes.partition_point(|members| members[0] <= member) - 1;
@@ -95,7 +95,7 @@ impl Layout {
                 // By the time of a conversion, the nodes that are down may be back.
                 let (target, mut shards) = match step {
                     0 => (
-                        *targets_now.entry(own).or_insert_with(|| Target::among(fleet, own, open)),
+                        *targets_now.entry(own).or_insert_with(|| fleet.target_among(own, open)),
                         self.homes[index].clone(),
                     ),
                     _ if in_place => (fleet.target(own), future_parities(own, members, home_of)),
@@ -105,7 +105,7 @@ impl Layout {
                 demands.extend(target.is_whole().then_some(Demand { target, shards, step }));
             }
         }
-        Search::new(fleet, first_data + stripes.iter().map(Vec::len).sum::<usize>(), demands)
+        Search::new(first_data + stripes.iter().map(Vec::len).sum::<usize>(), demands)
     }
 
     /// Gives each parity a place of its own in the list, with the node that it has.
@@ -138,18 +138,30 @@ impl Candidates {
         // The search may leave a stripe short of its target, so the limit that must hold is kept out of its hands.
         let mut provisional = 0..written.tolerance();
         let open = shuffled.open_sites().filter(|site| !site.is_provisional || provisional.next().is_some());
-        let (mut open, mut sites) = (Vec::from_iter(open), Vec::new());
+        let open = Vec::from_iter(open);
 
         let search = layout.search(self, &open, true);
-        (0..homes).for_each(|_| search.choose_next(&mut sites, &open));
-        open.sort_by_key(|site| sites.contains(site));
-        open[..usable - homes].rotate_left((index % neighbours) as usize * width);
-        (0..width).for_each(|_| search.choose_next(&mut sites, &open));
+        let choose = |for_parities: &[Site]| {
+            let (mut sites, mut for_data) = (Vec::new(), open.clone());
+            (0..homes).for_each(|_| search.choose_next(&mut sites, for_parities));
+            for_data.sort_by_key(|site| sites.contains(site));
+            for_data[..usable - homes].rotate_left((index % neighbours) as usize * width);
+            (0..width).for_each(|_| search.choose_next(&mut sites, &for_data));
+            sites
+        };
+        let mut sites = choose(&open);
         let fits_now = |scheme: &Scheme| scheme.n() <= usable || !self.fleet.target(*scheme).is_whole();
         let mut rng = SmallRng::seed_from_u64(seed.wrapping_sub(index));
         if layout.futures.iter().all(|(scheme, _)| fits_now(scheme))
             && !search.improve(&mut sites, &open, true, &mut rng)
         {
+            // A parity that stripes share keeps their data off the rest of its host, so the smallest hosts suit it best.
+            let (sizes, mut smallest_first) = (Loads::of(&open), open.clone());
+            smallest_first.sort_by_key(|site| [Level::Zone, Level::Host].map(|level| sizes.at(site, level)));
+            let tight = choose(&smallest_first);
+            if search.is_met(&tight) {
+                return shuffled.settle(layout, &tight);
+            }
             // To leave data shards in place is worth more than to add parities in place.
             layout.part_parities(&mut sites);
             let search = layout.search(self, &open, false);

@@ -17,7 +17,7 @@ use restripe_codes::{Plan, Scheme};
 use restripe_common::Result;
 use restripe_model::max_written_shards;
 
-use super::{Candidates, Level, Site, spread::Target};
+use super::{Candidates, Level, Site};
 
 impl Candidates {
     /// The widths of the stripes to write in the place of one at the plan's code. That is just k if the code fits.
@@ -46,7 +46,7 @@ impl Candidates {
     /// Whether narrow stripes can be brought to their code now, without giving up a host or a zone that they could
     /// survive with every node back.
     pub fn can_widen(&self, scheme: Scheme) -> bool {
-        let now = Target::among(&self.fleet, scheme, &Vec::from_iter(self.open_sites())).survival;
+        let now = self.fleet.target_among(scheme, &Vec::from_iter(self.open_sites())).survival;
         let is_kept = |level: Level| now.at(level) > 0 || self.fleet.target(scheme).survival.at(level) == 0;
         self.require(scheme).is_ok() && Level::ALL.into_iter().all(is_kept)
     }

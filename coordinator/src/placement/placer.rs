@@ -54,13 +54,13 @@ impl Draft<'_> {
 
     /// The shards that it will have, and what they will survive, if the rest go to the best nodes of `pool`.
     fn outlook(&self, pool: &[Site]) -> (usize, Survival) {
-        let sites = self.target.fill(self.fleet, &self.placed(), pool);
-        (sites.len(), self.fleet.counted_survival(self.scheme, &sites))
+        let sites = self.target.fill(&self.placed(), pool);
+        (sites.len(), Survival::counted(self.scheme, &sites, self.fleet.has_zones))
     }
 
     /// Puts a shard on the first of `choices` that does not make the outlook worse.
     fn try_each(&mut self, place: usize, choices: impl IntoIterator<Item = Site>, pool: &[Site]) {
-        let (loads, mut before) = (Loads::of(self.fleet, &self.placed()), None);
+        let (loads, mut before) = (Loads::of(&self.placed()), None);
         for site in choices {
             if self.sites[place].is_none() && self.target.admits(&loads, &site) {
                 let before = *before.get_or_insert_with(|| self.outlook(pool));
@@ -73,7 +73,7 @@ impl Draft<'_> {
     /// Takes as few shards off their nodes as it must for the target to be in reach. `pool` includes those nodes.
     fn thinned(&self, pool: &[Site]) -> Self {
         let mut draft = self.clone();
-        while let Some(level) = self.target.missed_level(&self.target.fill(self.fleet, &draft.placed(), pool))
+        while let Some(level) = self.target.missed_level(&self.target.fill(&draft.placed(), pool))
             && let Some(crowded) = most_crowded(&draft.placed(), level)
         {
             draft.sites.iter_mut().for_each(|site| *site = site.filter(|site| *site != crowded));
@@ -98,7 +98,7 @@ impl<'a> Placer<'a> {
         if own.len() < scheme.n() || draft.target.missed_level(&own).is_some() {
             let open = Vec::from_iter(self.candidates.open_sites());
             let pool = [own, open.clone()].concat();
-            draft.target = Target::among(fleet, scheme, &pool);
+            draft.target = fleet.target_among(scheme, &pool);
             let thinned = draft.thinned(&pool);
             if thinned.outlook(&open) > draft.outlook(&open) {
                 draft = thinned;
@@ -120,9 +120,9 @@ impl<'a> Placer<'a> {
             draft.try_each(place, preferred.into_iter().copied(), open);
         }
         for place in Vec::from_iter((0..slots.len()).filter(|&place| draft.sites[place].is_none())) {
-            let (own, placed) = (Loads::of(fleet, &draft.placed()), draft.placed());
+            let (own, placed) = (Loads::of(&draft.placed()), draft.placed());
             self.occupied.extend(placed.iter().map(|site| site.node));
-            let group = Loads::of(fleet, &fleet.sites(self.occupied.iter().copied()));
+            let group = Loads::of(&fleet.sites(self.occupied.iter().copied()));
             let mut order = Vec::from_iter(open.iter().copied().filter(|site| target.admits(&own, site)));
             order.sort_by_key(|site| {
                 (group.at(site, Level::Disk), target.crowding(&group, site), target.crowding(&own, site))
@@ -130,8 +130,7 @@ impl<'a> Placer<'a> {
             let mut hosts = BTreeSet::new();
             let tried = order.iter().copied().filter(|site| hosts.insert(site.domain(Level::Host))).take(TRIED_HOSTS);
             draft.try_each(place, tried, open);
-            draft.sites[place] =
-                draft.sites[place].or_else(|| target.fill(fleet, &placed, &order).get(placed.len()).copied());
+            draft.sites[place] = draft.sites[place].or_else(|| target.fill(&placed, &order).get(placed.len()).copied());
             let node = draft.sites[place].map(|site| site.node);
             self.occupied.extend(node);
             self.parity_nodes.extend(parity(place).zip(node));

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use rand::{Rng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{
-    Fleet, Level, Site,
+    Level, Site,
     spread::{Loads, Target},
 };
 
@@ -32,30 +32,29 @@ impl Demand {
     }
 }
 
-pub struct Search<'a> {
-    fleet: &'a Fleet,
+pub struct Search {
     demands: Vec<Demand>,
     /// For each shard, the demands that it is in.
     memberships: Vec<Vec<usize>>,
 }
 
-impl<'a> Search<'a> {
-    pub fn new(fleet: &'a Fleet, shard_count: usize, demands: Vec<Demand>) -> Self {
+impl Search {
+    pub fn new(shard_count: usize, demands: Vec<Demand>) -> Self {
         let mut memberships = vec![Vec::new(); shard_count];
         for (index, demand) in demands.iter().enumerate() {
             demand.shards.iter().for_each(|&shard| memberships[shard].push(index));
         }
-        Self { fleet, demands, memberships }
+        Self { demands, memberships }
     }
 
     /// Adds the best node of `order` for the next shard. Ties go to the earliest.
     pub fn choose_next(&self, sites: &mut Vec<Site>, order: &[Site]) {
         let with_loads = |&index: &usize| {
             let demand: &Demand = &self.demands[index];
-            (demand, Loads::of(self.fleet, demand.shards.iter().filter_map(|&shard| sites.get(shard))))
+            (demand, Loads::of(demand.shards.iter().filter_map(|&shard| sites.get(shard))))
         };
         let stripes = Vec::from_iter(self.memberships[sites.len()].iter().map(with_loads));
-        let (uses, (first, last)) = (Loads::of(self.fleet, &*sites), (&stripes[0], &stripes[stripes.len() - 1]));
+        let (uses, (first, last)) = (Loads::of(&*sites), (&stripes[0], &stripes[stripes.len() - 1]));
         let cost = |site: &&Site| {
             // For the written stripes and then the others: a node that is taken, and a host or a zone that has its share.
             let mut refusals = [[0; 2]; 2];
@@ -68,6 +67,11 @@ impl<'a> Search<'a> {
         };
         let best = *order.iter().min_by_key(cost).expect("there are k + r nodes");
         sites.push(best);
+    }
+
+    /// Whether no shard would have to move.
+    pub fn is_met(&self, sites: &[Site]) -> bool {
+        self.demands.iter().all(|demand| demand.cost(sites) == 0)
     }
 
     /// Trades nodes until no shard would have to move, or the effort is spent. Returns whether none would.

@@ -6,31 +6,33 @@
 
 use restripe_codes::Scheme;
 
-use super::{
-    Fleet,
-    survival::{Level, Site, Survival, counted},
-};
+use super::survival::{Level, Site, Survival, counted};
 
 /// How many shards each disk, host and zone has.
+#[derive(Default)]
 pub struct Loads {
+    /// By the domain's number, as far as the last that has any.
     by_level: [Vec<usize>; 3],
     provisional: usize,
 }
 
 impl Loads {
-    pub fn of<'a>(fleet: &Fleet, sites: impl IntoIterator<Item = &'a Site>) -> Self {
-        let mut loads = Self { by_level: Level::ALL.map(|_| vec![0; fleet.locations().len()]), provisional: 0 };
+    pub fn of<'a>(sites: impl IntoIterator<Item = &'a Site>) -> Self {
+        let mut loads = Self::default();
         sites.into_iter().for_each(|site| loads.add(site));
         loads
     }
 
     pub fn add(&mut self, site: &Site) {
-        Level::ALL.into_iter().for_each(|level| self.by_level[level as usize][site.domain(level)] += 1);
+        for (loads, domain) in self.by_level.iter_mut().zip(site.domains) {
+            loads.resize(loads.len().max(domain + 1), 0);
+            loads[domain] += 1;
+        }
         self.provisional += usize::from(site.is_provisional);
     }
 
     pub fn at(&self, site: &Site, level: Level) -> usize {
-        self.by_level[level as usize][site.domain(level)]
+        self.by_level[level as usize].get(site.domain(level)).copied().unwrap_or(0)
     }
 }
 
@@ -49,15 +51,15 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn among(fleet: &Fleet, scheme: Scheme, pool: &[Site]) -> Self {
+    pub fn new(scheme: Scheme, pool: &[Site], has_zones: bool) -> Self {
         let by = |levels: [Level; 2]| {
             let target = Self { scheme, placed: 0, survival: Survival::default(), levels, caps: [0; 2] };
-            let sites = target.fill(fleet, &[], pool);
-            let loads = Loads::of(fleet, &sites);
+            let sites = target.fill(&[], pool);
+            let loads = Loads::of(&sites);
             let caps = levels.map(|level| sites.iter().map(|site| loads.at(site, level)).max().unwrap_or(0));
-            Self { placed: sites.len(), survival: fleet.counted_survival(scheme, &sites), caps, ..target }
+            Self { placed: sites.len(), survival: Survival::counted(scheme, &sites, has_zones), caps, ..target }
         };
-        let zones_first = fleet.has_zones.then(|| by([Level::Zone, Level::Host]));
+        let zones_first = has_zones.then(|| by([Level::Zone, Level::Host]));
         zones_first.filter(|target| target.survival.zones > 0).unwrap_or_else(|| by([Level::Host, Level::Zone]))
     }
 
@@ -81,8 +83,8 @@ impl Target {
     }
 
     /// `kept`, and then as many nodes from `pool` as the stripe still needs and can find. Ties go to the earliest.
-    pub fn fill(&self, fleet: &Fleet, kept: &[Site], pool: &[Site]) -> Vec<Site> {
-        let (mut sites, mut loads) = (kept.to_vec(), Loads::of(fleet, kept));
+    pub fn fill(&self, kept: &[Site], pool: &[Site]) -> Vec<Site> {
+        let (mut sites, mut loads) = (kept.to_vec(), Loads::of(kept));
         while sites.len() < self.scheme.n()
             && let Some(site) =
                 pool.iter().filter(|site| self.admits(&loads, site)).min_by_key(|site| self.crowding(&loads, site))

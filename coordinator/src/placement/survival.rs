@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use restripe_codes::Code;
+use restripe_codes::{Code, Scheme};
 use restripe_model::NodeId;
 use restripe_proto::v1;
 
@@ -52,6 +52,17 @@ pub struct Survival {
 impl Survival {
     pub fn from_fn(mut at: impl FnMut(Level) -> usize) -> Self {
         Self { zones: at(Level::Zone), hosts: at(Level::Host), disks: at(Level::Disk) }
+    }
+
+    /// As [`Self::from_fn`], in a cluster that may name no zones.
+    pub fn of_levels(has_zones: bool, mut at: impl FnMut(Level) -> usize) -> Self {
+        Self::from_fn(|level| if level == Level::Zone && !has_zones { 0 } else { at(level) })
+    }
+
+    /// Of a stripe whose remaining shards are at `present`. Local parities add nothing to it.
+    pub fn counted(scheme: Scheme, present: &[Site], has_zones: bool) -> Self {
+        let margin = scheme.tolerance().saturating_sub(scheme.n() - present.len());
+        Self::of_levels(has_zones, |level| counted(present, level, margin))
     }
 
     pub fn at(self, level: Level) -> usize {

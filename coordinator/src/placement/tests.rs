@@ -212,7 +212,7 @@ fn planned_stripes_need_no_move_and_have_their_parities_in_place() {
         ("6+2,12+3,24+4", zones_of(7, 4)),
         ("12+3,6+3", zones_of(5, 3)),
         ("6+3,12+2+2", zones_of(8, 2)),
-        ("6+3,12+2+2,24+4+2", zones_of(15, 2)),
+        ("6+3,12+2+2,24+4+2", zones_of(16, 2)),
         ("12+2+2,24+4+2", zones_of(10, 3)),
         ("12+2+2,24+3", zones_of(14, 2)),
     ];
