@@ -100,10 +100,12 @@ impl Search {
 
 /// One random change that may help the stripe of `shard`.
 fn trade(sites: &mut [Site], shard: usize, open: &[Site], rng: &mut SmallRng) {
-    let (other, any) = (rng.random_range(0..sites.len()), open[rng.random_range(0..open.len())]);
+    let (other, (before, after)) = (rng.random_range(0..sites.len()), open.split_at(rng.random_range(0..open.len())));
     match rng.random_range(0..6) {
-        0 | 1 => sites[shard] = any,
-        2 => sites[other] = any,
+        0 => sites[shard] = after[0],
+        // On a tight fleet, chance alone would seldom hit the one node that is still unused.
+        1 => sites[shard] = *after.iter().chain(before).find(|site| !sites.contains(site)).unwrap_or(&after[0]),
+        2 => sites[other] = after[0],
         3 | 4 => sites.swap(shard, other),
         // Two nodes exchange all their shards, which is how a parity that stripes share can take a data shard's node.
         _ => {
