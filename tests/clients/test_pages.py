@@ -208,4 +208,5 @@ def test_the_operators_view_needs_the_token_and_shows_keys_as_text(page, restrip
     expect(page.locator("img, #overview button")).to_have_count(0)
     expect(page.locator("#traffic tr", has_text="convert")).to_contain_text("8.00 KiB", timeout=20_000)
     expect(page.locator("#traffic .minutes").first.locator("span")).to_have_count(60)
-    expect(page.locator("#tiles .card").last).to_have_text("3copies of the catalog")
+    last_tiles = ["3copies of the catalog", "2disks that may be lost", "0hosts that may be lost"]
+    expect(page.locator("#tiles .card:nth-last-child(-n + 3)")).to_have_text(last_tiles)
