@@ -83,7 +83,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let advisor = part!(Advisor, instance, catalog, membership, copies, uses, config.scrub_every);
     let health = Arc::new(Health::new(catalog.clone(), membership.clone(), copies.clone(), advisor));
 
-    let converter = part!(Converter, platform, catalog, membership, objects, rules, repacker);
+    let converter = part!(Converter, platform, catalog, membership, health, objects, rules, repacker);
     let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
     let repairer = part!(Repairer, platform, catalog, membership, collector, health, copies, rescuer);
     let compactor = Arc::new(part!(Compactor, platform, catalog, membership, collector, sweeper, rules, repacker));

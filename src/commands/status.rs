@@ -27,7 +27,8 @@ fn describe(status: &Status) -> String {
             (true, false) if node.problem.is_some() => style("read-only").red(),
             (true, false) => style("up").green(),
             (true, true) => style("draining").yellow(),
-            (false, _) => style("down").red(),
+            (false, false) => style("down").red(),
+            (false, true) => style("down, draining").red(),
         };
         let zone = if node.zone.is_empty() { "-".to_owned() } else { text(&node.zone) };
         let space = |count: u64| if node.up { bytes(count) } else { "?".to_owned() };
@@ -62,8 +63,10 @@ fn describe(status: &Status) -> String {
         summary += &format!("\nPacked: {objects} in {packs}.");
     }
     if status.reclaimable_bytes > 0 {
-        summary +=
-            &format!(" Compaction will free {}, and `restripe gc` does it now.", bytes(status.reclaimable_bytes));
+        // A new pack is never narrowed, so it may have to wait for nodes.
+        let are_all_open = status.nodes.iter().all(|node| node.up && (node.problem.is_none() || node.free_bytes == 0));
+        let advice = if are_all_open { ", and `restripe gc` does it now" } else { "" };
+        summary += &format!(" Compaction will free {}{advice}.", bytes(status.reclaimable_bytes));
     }
     if status.partial {
         summary += "\nThose counts cover only part of the cluster: its first check is under way. `status --full` waits for one.";

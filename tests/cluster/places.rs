@@ -232,3 +232,67 @@ async fn status_names_a_rule_and_a_class_that_cannot_run() {
     let _default = gateway("");
     eventually("the class shows", async || warnings().await.concat().contains("STANDARD_IA cannot be used")).await;
 }
+
+#[tokio::test]
+async fn a_dead_disk_lets_no_drain_past_survive_but_a_dead_host_may_be_drained() {
+    let mut cluster = fleet("a a a b b b c c c", "--survive host --repair-after never").await;
+    cluster.run("put file x --shard-size 16K").text();
+    for dead in [6..7, 0..1] {
+        kill(&mut cluster, dead).await;
+        let files = cluster.files();
+        cluster.run("drain --host c").fails(1, "--survive host");
+        assert_eq!(cluster.files(), files);
+        cluster.revive_nodes().await;
+    }
+    cluster.add_node("--host d").await;
+    assert_says(&cluster.run("drain --host d").json(), [2, 1, 0], &[]);
+    kill(&mut cluster, 6..9).await;
+    assert_says(&cluster.run("drain --host c").json(), [2, 0, 0], &["unreadable"]);
+}
+
+#[tokio::test]
+async fn a_drain_stops_when_it_is_undone_and_one_that_fails_leaves_puts_possible() {
+    let mut cluster = fleet("a a b b c c", "--repair-after never").await;
+    for key in 0..40 {
+        cluster.put(&key.to_string(), 64 * KIB, "2+2,2+2", 32 * KIB).await;
+    }
+    let job = cluster.run("drain --host c --limit-rate 128K --detach").json();
+    let has_begun = async || cluster.client.jobs().await.unwrap().iter().any(|job| job.upkeep.moved_shards > 0);
+    eventually("the drain has begun", has_begun).await;
+    cluster.run("drain --host c --undo").text();
+    let ended = cluster.client.wait(job["id"].as_str().unwrap(), |_| {}).await.unwrap();
+    assert!(ended.check().unwrap_err().to_string().contains("undone"));
+
+    cluster.run("put file wide").text();
+    kill(&mut cluster, 0..1).await;
+    assert!(!cluster.run(&format!("drain {}", cluster.nodes[0].address)).finish().status.success());
+    assert_says(&cluster.run("put file narrow").json(), [2, 1, 0], &["stored at 2+2"]);
+}
+
+#[tokio::test]
+async fn local_parities_survive_a_host_again_after_a_widening_and_a_repair() {
+    let mut cluster = fleet("a a a b b b c c c d", "--repair-after never").await;
+    let put = |key: &str| format!("put file {key} --code 6+2+1 --plan none --shard-size 8K");
+    assert_says(&cluster.run(&put("whole")).json(), [2, 1, 0], &[]);
+    kill(&mut cluster, 0..2).await;
+    cluster.run(&put("narrowed")).text();
+    cluster.run("repair").finish();
+    cluster.revive_nodes().await;
+    cluster.repair().await;
+    assert_says(&cluster.run("status").json(), [2, 1, 0], &[]);
+    kill(&mut cluster, 3..6).await;
+    for key in ["whole", "narrowed"] {
+        cluster.assert_reads(key, &random_bytes(400 * KIB, 0)).await;
+    }
+}
+
+#[tokio::test]
+async fn neither_an_idle_conversion_nor_a_half_named_zone_claims_too_much() {
+    let mut cluster = fleet("a a b b c c", "--repair-after never").await;
+    cluster.run("put file x").text();
+    fs::remove_file(cluster.file_of(&cluster.stripes("x").await[0][0])).unwrap();
+    assert_says(&cluster.run("convert x --to 4+2").json(), [1, 0, 0], &[]);
+    assert!(cluster.run("put /dev/null empty").json()["survives"].is_null());
+    cluster.add_node("--host a --zone r1").await;
+    assert!(cluster.run("status").text().contains("count as two hosts"));
+}

@@ -109,6 +109,7 @@ impl Advisor {
         warnings.extend(self.instance.workers.warnings());
         warnings.extend(self.uses.warnings().await?);
         warnings.extend(self.membership.replacement_warnings());
+        warnings.extend(self.membership.table().fleet().split_host_warning());
         warnings.extend(self.membership.caller_warnings().await?);
         if let count @ 1.. =
             directory.nodes.iter().filter(|node| is_nearly_full(node) && node.problem.is_empty()).count()

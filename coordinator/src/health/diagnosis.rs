@@ -125,7 +125,7 @@ impl Examiner<'_> {
         let safety = candidates.fleet().assess(group, &codes, |shard| !findings.is_sound(shard));
         let with_room = || candidates.clone().with_room_for(longest);
         if stripes.lost == 0 && safety.concerns.contains_key(&Concern::Crowded) {
-            let moves = spreading_moves(&with_room(), group);
+            let moves = spreading_moves(&with_room(), group, &codes);
             stripes.misplaced = moves.iter().filter(|own| !own.is_empty()).count() as u64;
         }
         let can_widen = stripes.lost == 0 && group.is_narrowed() && with_room().can_widen(group.scheme);

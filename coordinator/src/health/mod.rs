@@ -225,13 +225,19 @@ impl Health {
             repair_would_help: misplaced + repairable > 0,
             exposed_stripes: safety.count(|concern| matches!(concern, Concern::Crowded | Concern::TooWide(..))),
             narrowed_stripes: safety.count(|concern| matches!(concern, Concern::Narrowed(..))),
-            survives: survives.filter(|_| !status.is_partial),
+            survives: survives.or(Some(candidates.fleet().size.message())).filter(|_| !status.is_partial),
             ..status
         }
     }
 
-    /// What one content survives, by what its nodes say now.
-    pub async fn assess_content(&self, content: ContentId) -> Result<v1::Safety> {
+    /// What `stat` says of one content.
+    pub async fn report_content(&self, content: ContentId) -> Result<v1::Safety> {
+        let (safety, misplaced) = self.assess_content(content).await?;
+        Ok(self.membership.table().candidates(&[]).with_room_for(1).report(&safety, misplaced))
+    }
+
+    /// What one content survives, by what its nodes say now, and how many of its stripes a repair could spread.
+    pub async fn assess_content(&self, content: ContentId) -> Result<(Safety, u64)> {
         let mut pages = self.catalog.scan(keys::GROUPS.under(content)).try_chunks(PAGE_GROUPS).boxed();
         let (mut examiner, mut safety, mut misplaced) =
             (Examiner::new(&self.catalog, &self.membership), Safety::default(), 0);
@@ -243,11 +249,11 @@ impl Health {
                         misplaced += diagnosis.degraded.map_or(0, |group| group.stripes.misplaced);
                     }
                     // It is being converted, so its records have to do.
-                    None => return Ok(self.membership.report(&self.membership.assess_content(content).await?)),
+                    None => return Ok((self.membership.assess_content(content).await?, 0)),
                 }
             }
         }
-        Ok(self.membership.table().candidates(&[]).with_room_for(1).report(&safety, misplaced))
+        Ok((safety, misplaced))
     }
 
     /// What the cluster's stripes survive, as far as is known without asking.

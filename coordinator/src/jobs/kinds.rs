@@ -9,7 +9,7 @@ use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
 use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub, widen};
-use crate::{catalog::Catalog, health::Health, membership::Membership};
+use crate::{catalog::Catalog, health::Health, membership::Membership, placement::Safety};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
 const NODE_GRACE: Duration = Duration::from_secs(10);
@@ -55,7 +55,12 @@ impl Kinds {
         let work = work.ok_or_else(|| Error::refused("this job needs a newer restripe"))?;
         let changes_records = !matches!(work, Work::Scrub(_) | Work::Gc(_)) && !is_dry_run(&context.snapshot());
         let tells_safety = matches!(work, Work::Convert(_) | Work::Drain(_));
+        let is_drain = matches!(work, Work::Drain(_));
         let outcome = self.dispatch(context, work, automatic).await;
+        // A drain speaks for the whole cluster, and not only for the stripes that it has moved.
+        if is_drain && self.health.review().await.is_ok() {
+            context.progress.add_safety(&Safety { survives: self.health.safety().survives, ..Safety::default() });
+        }
         let safety = tells_safety.then(|| self.membership.report(&context.progress.safety()));
         safety.iter().flat_map(|safety| &safety.warnings).for_each(|warning| tracing::warn!("{warning}"));
         context.progress.report(|report| report.safety = safety);

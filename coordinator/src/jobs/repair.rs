@@ -10,7 +10,7 @@ use restripe_model::{ContentId, Group, NodeId, Shard};
 
 use super::{context::Context, relink::find_substitutes};
 use crate::{
-    catalog::{Catalog, Key, contents, keys},
+    catalog::{Catalog, Key, codes, contents, keys},
     copies::CopyTracker,
     garbage::{Collected, Collector},
     health::{Degraded, Health},
@@ -100,7 +100,7 @@ impl Repairer {
                 || context.progress.report(|report| report.rebuilt_shards + report.moved_shards + report.found_shards);
             let (before, groups) =
                 (repaired(), degraded.iter().map(|group| (group.key.clone(), group.length)).collect());
-            let outcome = self.repair_all(context, groups, &options).await;
+            let outcome = self.repair_all(context, groups, |_| Some(options.clone())).await;
             // Some may have turned out whole, and so have not been rewritten.
             degraded.iter().for_each(|group| self.health.suspect(&group.key));
             let has_more = !is_all && repaired() > before;
@@ -139,10 +139,15 @@ impl Repairer {
     }
 
     /// Repairs `(key, length)` groups in order. False if some need another look.
-    async fn repair_all(&self, context: &Context, groups: Vec<(Key<Group>, u64)>, options: &Options) -> Result<bool> {
+    async fn repair_all(
+        &self,
+        context: &Context,
+        groups: Vec<(Key<Group>, u64)>,
+        choose: impl Fn(&Group) -> Option<Options> + Sync,
+    ) -> Result<bool> {
         let (keys, lengths): (Vec<Key<Group>>, Vec<u64>) = groups.into_iter().unzip();
         context.progress.report(|report| report.total_bytes = report.done_bytes + lengths.iter().sum::<u64>());
-        let repairs = stream::iter(keys).map(|key| repair_group(&self.catalog, context, key, options));
+        let repairs = stream::iter(keys).map(|key| rework_group(&self.catalog, context, key, &choose));
         let is_settled = repairs
             .buffer_unordered(context.concurrent_reworks)
             .boxed()
@@ -169,7 +174,9 @@ impl Repairer {
         };
         let outcome = drain.await;
         let has_begun = context.progress.report(|report| report.moved_shards + report.rebuilt_shards) > 0;
-        for node in closed.into_iter().filter(|_| outcome.is_err() && !has_begun) {
+        // A node that is down takes nothing anyway, and while it is closed, puts would not wait for it at a smaller k.
+        let reopens = |&node: &NodeId| outcome.is_err() && !(has_begun && self.membership.table().is_up(node));
+        for node in Vec::from_iter(closed.into_iter().filter(reopens)) {
             self.membership.set_draining(node, false).await?;
         }
         outcome?;
@@ -193,13 +200,13 @@ impl Repairer {
         Ok(())
     }
 
-    /// Fails if `--survive` is met by a group now, and could not be on the nodes that stay. The rework would refuse
-    /// that too, but only after it had moved other groups.
+    /// Fails if `--survive` is met by a group when it is whole, and could not be on the nodes that stay.
     async fn check_can_stay_safe(&self, group: &Group, refusals: &mut BTreeMap<Scheme, Option<Error>>) -> Result<()> {
         let fleet = self.membership.table().fleet();
         for scheme in group.stripes.iter().map(|stripe| group.scheme_of(stripe)) {
             if let Some(refusal) = refusals.entry(scheme).or_insert_with(|| fleet.refusal(scheme)).clone()
-                && self.membership.assess(group).await?.survives.is_some_and(|now| fleet.permits(now))
+                && let codes = codes::local_ones(&self.catalog, group).await?
+                && fleet.assess(group, &codes, |_| false).survives.is_some_and(|whole| fleet.permits(whole))
             {
                 return Err(refusal.within("after this drain"));
             }
@@ -213,21 +220,30 @@ impl Repairer {
             // Other coordinators learn of the drain with their next probe of the nodes.
             tokio::time::sleep(Duration::from_secs(4)).await;
         }
+        let (table, options) = (self.membership.table(), Options::repair(nodes));
+        let is_undone = || nodes.iter().any(|&node| table.get(node).is_some_and(|node| !node.draining));
+        // To empty nodes that are all down is a repair, which `--survive` never refuses.
+        let is_repair = !nodes.iter().any(|&node| table.is_up(node));
         for _ in 0..MAX_ROUNDS {
+            if is_undone() {
+                return Err(Error::refused("the drain has been undone, and the shards that it had not moved stay"));
+            }
             // Read first, because a conversion's shards pass from its intent into a group.
             let intents = self.catalog.all(keys::INTENTS).await?;
             let is_awaited = intents.iter().flat_map(|intent| intent.value.shards()).any(is_leaving);
             let (mut groups, mut holding) = (self.catalog.scan(keys::GROUPS.all()), Vec::new());
             while let Some(group) = groups.try_next().await? {
                 if group.value.shards().any(is_leaving) {
-                    self.check_can_stay_safe(&group.value, &mut refusals).await?;
+                    if !is_repair {
+                        self.check_can_stay_safe(&group.value, &mut refusals).await?;
+                    }
                     holding.push((group.key, group.value.length()));
                 }
             }
             if holding.is_empty() && !is_awaited {
                 return Ok(());
             }
-            if !self.repair_all(context, holding, &Options::repair(nodes)).await? || is_awaited {
+            if !self.repair_all(context, holding, |_| (!is_undone()).then(|| options.clone())).await? || is_awaited {
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         }

@@ -61,7 +61,8 @@ impl Wholeness {
             if degraded.is_empty() {
                 return Ok(safety);
             }
-            self.membership.probe_absent_nodes().await?;
+            // A node may have died too recently to be known as down.
+            self.membership.probe_disks().await?;
             let executor =
                 self.reworker.executor(Purpose::Repair, JobId::random(&*self.platform), 0, Box::new(|_, _| {}));
             for group in &degraded {

@@ -136,11 +136,13 @@ impl Balancer {
         if !self.is_crowded(group) {
             return Vec::new();
         }
-        let (mut candidates, longest) = (self.candidates.clone(), group.longest_shard_bytes());
-        let has_room = |load: &Load| load.used_bytes + longest <= load.capacity_bytes;
-        candidates.open.retain(|(site, _)| self.loads.get(&site.node).is_some_and(has_room));
+        let mut candidates = self.candidates.clone();
+        for (site, free_bytes) in &mut candidates.open {
+            *free_bytes = self.loads.get(&site.node).map_or(0, |own| own.capacity_bytes.saturating_sub(own.used_bytes));
+        }
+        candidates = candidates.with_room_for(group.longest_shard_bytes());
         candidates.open.sort_by(|(a, _), (b, _)| self.share(a.node).total_cmp(&self.share(b.node)));
-        spreading_moves(&candidates, group).concat()
+        spreading_moves(&candidates, group, &BTreeMap::new()).concat()
     }
 
     fn next_move(&self, group: &Group, plan: &Plan, allowed: &[usize], made: &Moves) -> Option<(Vec<Shard>, NodeId)> {
@@ -175,8 +177,13 @@ impl Balancer {
     }
 
     fn clashes_now(&self, group: &Group) -> Vec<usize> {
-        let nodes = |stripe: &Stripe| group.shards_of(stripe).into_iter().map(|shard| shard.node);
-        group.stripes.iter().map(|stripe| self.clashes_among(group.scheme, &stripe.members, nodes(stripe))).collect()
+        let of_stripe = |stripe: &Stripe| {
+            let (fleet, scheme) = (self.candidates.fleet(), group.scheme_of(stripe));
+            let sites = fleet.sites(group.shards_of(stripe).iter().map(|shard| shard.node));
+            let unmixed: usize = fleet.mixers(scheme, None).map(|mixer| mixer.excess(&sites)).sum();
+            fleet.target(scheme).clashes(&sites) + unmixed
+        };
+        group.stripes.iter().map(of_stripe).collect()
     }
 
     /// That, for each stripe that the group has, or will have by its plan.

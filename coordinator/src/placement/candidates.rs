@@ -1,6 +1,6 @@
 //! The nodes that can take a shard just now, and why a stripe does not fit on them.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use restripe_codes::Scheme;
@@ -30,6 +30,8 @@ pub struct Candidates {
     pub(super) absent: Vec<Site>,
     /// Those that are full, or have only just failed the caller.
     pub(super) passed_over: Vec<Site>,
+    /// What each of the open nodes has room for.
+    shard_bytes: u64,
     full_count: usize,
     obstacles: Vec<String>,
 }
@@ -57,7 +59,13 @@ impl Candidates {
         let full = Vec::from_iter(full.map(|(site, _)| site));
         self.full_count += full.len();
         self.passed_over.extend(full);
-        self
+        Self { shard_bytes, ..self }
+    }
+
+    /// The open nodes that have room for one more shard after so many.
+    pub(super) fn with_room_after(&self, given: &BTreeMap<NodeId, u64>) -> impl Iterator<Item = Site> {
+        let needed = |site: &Site| (given.get(&site.node).unwrap_or(&0) + 1) * self.shard_bytes;
+        self.open.iter().filter(move |(site, free_bytes)| *free_bytes >= needed(site)).map(|&(site, _)| site)
     }
 
     /// Whether a node has room for one more shard of a stripe that has shards on `nodes`.

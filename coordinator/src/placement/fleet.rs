@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
-use restripe_codes::{Code, Plan, Scheme};
+use restripe_codes::{Code, Scheme};
 use restripe_common::{Error, Reason};
 use restripe_model::NodeId;
 
 use super::{
+    locals::Mixer,
     spread::Target,
     survival::{Level, Site, Survival, decoded},
 };
@@ -38,6 +39,7 @@ pub struct Fleet {
     /// No stripe may be stored that the loss of one of these would make unreadable.
     pub required: Level,
     targets: Mutex<BTreeMap<Scheme, Target>>,
+    best: Mutex<BTreeMap<Scheme, Survival>>,
 }
 
 impl Fleet {
@@ -92,16 +94,30 @@ impl Fleet {
         *self.targets.lock().entry(scheme).or_insert_with(|| self.target_among(scheme, &self.staying))
     }
 
-    /// What the best stripe on some of these nodes survives.
+    /// What a stripe survives on the whole fleet, if it is placed as well as the rule asks.
+    pub(super) fn allowed(&self, scheme: Scheme) -> Survival {
+        *self.best.lock().entry(scheme).or_insert_with(|| self.best_survival(scheme, &self.staying))
+    }
+
+    /// The same on some of these nodes. Local parities are relied on for one loss, where counting allows none.
     pub(super) fn best_survival(&self, scheme: Scheme, pool: &[Site]) -> Survival {
         let target = self.target_among(scheme, pool);
         if scheme.locals() == 0 || !target.is_whole() {
             return target.survival;
         }
-        // As in a put, the parities are placed first, and each run of data shards then goes round the hosts.
-        let mut sites = Vec::from_iter(target.fill(&[], pool).into_iter().map(Some));
-        sites.rotate_left(scheme.r());
-        self.survival(scheme, Some(&Plan::pairs(scheme).code()), &sites)
+        let sites = target.fill(&[], pool);
+        let can_mix = |level: Level| Mixer { scheme, code: None, level }.mix(&sites, pool, |_| 0).is_some();
+        Survival::of_levels(self.has_zones, |level| match target.survival.at(level) {
+            0 => usize::from(can_mix(level)),
+            counted => counted,
+        })
+    }
+
+    /// The levels at which local parities may decide whether a stripe survives a loss, the widest first.
+    pub(super) fn mixers<'a>(&self, scheme: Scheme, code: Option<&'a Code>) -> impl Iterator<Item = Mixer<'a>> {
+        let levels = [Level::Zone, Level::Host].into_iter();
+        let levels = levels.filter(move |&level| scheme.locals() > 0 && self.allowed(scheme).at(level) > 0);
+        levels.map(move |level| Mixer { scheme, code, level })
     }
 
     /// Whether a stripe that survives this much may be stored.

@@ -160,7 +160,7 @@ impl Candidates {
             smallest_first.sort_by_key(|site| [Level::Zone, Level::Host].map(|level| sizes.at(site, level)));
             let tight = choose(&smallest_first);
             if search.is_met(&tight) {
-                return shuffled.settle(layout, &tight);
+                return shuffled.settle(plan, layout, &tight);
             }
             // To leave data shards in place is worth more than to add parities in place.
             layout.part_parities(&mut sites);
@@ -172,18 +172,20 @@ impl Candidates {
                 sites = wandered;
             }
         }
-        shuffled.settle(layout, &sites)
+        shuffled.settle(plan, layout, &sites)
     }
 
     /// Makes sure that each stripe is as safe as it can be now, at whatever cost to the plan.
-    fn settle(&self, Layout { mut futures, homes }: Layout, sites: &[Site]) -> Result<GroupNodes> {
+    fn settle(&self, plan: &Plan, Layout { mut futures, homes }: Layout, sites: &[Site]) -> Result<GroupNodes> {
         let ((written, stripes), nodes) = (futures.swap_remove(0), Vec::from_iter(sites.iter().map(|site| site.node)));
         let (mut placer, first_data) = (Placer::new(self, nodes.iter().copied()), count_homes(&homes));
+        let code = (written.locals() > 0 && written == plan.written()).then(|| plan.code());
         let mut placed = GroupNodes { data: Vec::new(), stripes: Vec::new(), parities: Vec::new() };
         for (members, homes) in stripes.into_iter().zip(homes) {
             let scheme = written.resized(members.len()).unwrap_or(written);
             let places = members.iter().map(|member| first_data + member).chain(homes);
-            let own = placer.place(scheme, &Vec::from_iter(places.map(|place| ShardSlot::at(nodes[place]))));
+            let slots = Vec::from_iter(places.map(|place| ShardSlot::at(nodes[place])));
+            let own = placer.place((scheme, code.as_ref()), &slots);
             let mut own: Vec<NodeId> = own.into_iter().collect::<Option<_>>().ok_or_else(|| self.shortage(scheme))?;
             placed.parities.push(own.split_off(members.len()));
             placed.data.extend(own);

@@ -2,7 +2,7 @@
 //!
 //! A node is a disk, in a host, in a zone ([`fleet`]). No node holds two shards of a stripe, and one rule spreads them
 //! over the hosts and zones ([`spread`]). The provisional nodes, which may all vanish together, never hold more than r.
-//! With local parities, read g + 1 for r.
+//! With local parities, read g + 1 for r. A host may then hold more, if they are the right ones ([`locals`]).
 //!
 //! A put also looks ahead ([`lookahead`]). At 4+1, planned for 8+2, the two stripes of a group get eight different nodes
 //! for their data, and one node for both parities. The merge then moves no data shard, and that node can add its
@@ -14,6 +14,7 @@
 pub mod balance;
 mod candidates;
 mod fleet;
+mod locals;
 mod lookahead;
 mod narrow;
 mod placer;

@@ -46,8 +46,8 @@ impl Candidates {
     /// Whether narrow stripes can be brought to their code now, without giving up a host or a zone that they could
     /// survive with every node back.
     pub fn can_widen(&self, scheme: Scheme) -> bool {
-        let now = self.fleet.target_among(scheme, &Vec::from_iter(self.open_sites())).survival;
-        let is_kept = |level: Level| now.at(level) > 0 || self.fleet.target(scheme).survival.at(level) == 0;
+        let now = self.fleet.best_survival(scheme, &Vec::from_iter(self.open_sites()));
+        let is_kept = |level: Level| now.at(level) > 0 || self.fleet.allowed(scheme).at(level) == 0;
         self.require(scheme).is_ok() && Level::ALL.into_iter().all(is_kept)
     }
 }

@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use restripe_codes::Scheme;
-use restripe_model::{Group, NodeId, Shard, Stripe};
+use restripe_codes::{Code, Scheme};
+use restripe_model::{CodeId, Group, NodeId, Shard, Stripe};
 
 use super::{
     Candidates, Fleet, Level, Site, Survival,
@@ -36,6 +36,8 @@ pub struct Placer<'a> {
     occupied: BTreeSet<NodeId>,
     /// Where parity j of an earlier stripe went. Parities that share a node can later be merged with no traffic.
     parity_nodes: BTreeMap<usize, NodeId>,
+    /// How many shards each node has been given, which its free bytes do not show yet.
+    given: BTreeMap<NodeId, u64>,
 }
 
 /// A stripe whose shards are being given nodes.
@@ -86,17 +88,17 @@ impl Draft<'_> {
 
 impl<'a> Placer<'a> {
     pub fn new(candidates: &'a Candidates, occupied: impl Iterator<Item = NodeId>) -> Self {
-        Self { candidates, occupied: occupied.collect(), parity_nodes: BTreeMap::new() }
+        Self { candidates, occupied: occupied.collect(), parity_nodes: BTreeMap::new(), given: BTreeMap::new() }
     }
 
     /// A node for each slot, or None where there is none left. Data comes before parities.
-    pub fn place(&mut self, scheme: Scheme, slots: &[ShardSlot]) -> Vec<Option<NodeId>> {
+    pub fn place(&mut self, (scheme, code): (Scheme, Option<&Code>), slots: &[ShardSlot]) -> Vec<Option<NodeId>> {
         let fleet = self.candidates.fleet();
         let sites = distinct(scheme, slots.iter().map(|slot| fleet.site(slot.stays?)));
         let mut draft = Draft { fleet, scheme, target: fleet.target(scheme), sites };
         let own = draft.placed();
         if own.len() < scheme.n() || draft.target.missed_level(&own).is_some() {
-            let open = Vec::from_iter(self.candidates.open_sites());
+            let open = self.open_sites(&draft);
             let pool = [own, open.clone()].concat();
             draft.target = fleet.target_among(scheme, &pool);
             let thinned = draft.thinned(&pool);
@@ -105,7 +107,23 @@ impl<'a> Placer<'a> {
             }
             self.complete(&mut draft, slots, &open);
         }
-        draft.sites.into_iter().map(|site| Some(site?.node)).collect()
+        if scheme.locals() > 0 && !draft.sites.contains(&None) {
+            let (sites, open) = (draft.placed(), self.open_sites(&draft));
+            let count_moves =
+                |sites: &[Site]| slots.iter().zip(sites).filter(|(slot, site)| slot.stays != Some(site.node)).count();
+            let mixed = fleet.mixers(scheme, code).find_map(|mixer| mixer.mix(&sites, &open, count_moves));
+            draft.sites = mixed.unwrap_or(sites).into_iter().map(Some).collect();
+        }
+        let nodes = Vec::from_iter(draft.sites.into_iter().map(|site| Some(site?.node)));
+        let new = nodes.iter().zip(slots).filter_map(|(node, slot)| node.filter(|_| *node != slot.stays));
+        new.for_each(|node| *self.given.entry(node).or_default() += 1);
+        nodes
+    }
+
+    /// Leaves out the nodes that earlier stripes may have filled, unless this one cannot be whole without them.
+    fn open_sites(&self, draft: &Draft) -> Vec<Site> {
+        let roomy = Vec::from_iter(self.candidates.with_room_after(&self.given));
+        if draft.outlook(&roomy).0 == draft.scheme.n() { roomy } else { self.candidates.open_sites().collect() }
     }
 
     fn complete(&mut self, draft: &mut Draft, slots: &[ShardSlot], open: &[Site]) {
@@ -139,12 +157,16 @@ impl<'a> Placer<'a> {
 }
 
 /// For each of a group's stripes, the moves that would make it survive more.
-pub fn spreading_moves(candidates: &Candidates, group: &Group) -> Vec<Vec<(Shard, NodeId)>> {
+pub fn spreading_moves(
+    candidates: &Candidates,
+    group: &Group,
+    codes: &BTreeMap<CodeId, Code>,
+) -> Vec<Vec<(Shard, NodeId)>> {
     let mut placer = Placer::new(candidates, group.shards().map(|shard| shard.node));
     let of_stripe = |stripe: &Stripe| {
         let shards = group.shards_of(stripe);
         let slots = Vec::from_iter(shards.iter().map(|shard| ShardSlot::at(shard.node)));
-        let placed = shards.into_iter().zip(placer.place(group.scheme_of(stripe), &slots));
+        let placed = shards.into_iter().zip(placer.place((group.scheme_of(stripe), codes.get(&stripe.code)), &slots));
         placed.filter_map(|(shard, node)| Some((shard, node.filter(|&node| node != shard.node)?))).collect()
     };
     group.stripes.iter().map(of_stripe).collect()

@@ -6,7 +6,7 @@ use restripe_codes::{Code, Scheme};
 use restripe_model::{CodeId, Group, Shard};
 use restripe_proto::v1;
 
-use super::{Candidates, Fleet, Level, Survival};
+use super::{Candidates, Fleet, Level, Location, Survival};
 
 const LISTED_HOSTS: usize = 3;
 
@@ -64,6 +64,18 @@ impl Fleet {
         self.count_domains(&self.sites(self.locations().iter().map(|location| location.node))).hosts
     }
 
+    /// Names a host that has some of its disks in a zone and some in none, as it has while zones are being added.
+    pub fn split_host_warning(&self) -> Option<String> {
+        let (bare, zoned): (Vec<&Location>, Vec<&Location>) =
+            self.locations().iter().partition(|own| own.zone.is_empty());
+        let bare = BTreeSet::from_iter(bare.into_iter().map(|own| &own.host));
+        let Location { host, zone, .. } = zoned.into_iter().find(|own| bare.contains(&own.host))?;
+        Some(format!(
+            "some nodes on the host {host} are in the zone {zone} and some in none, so they count as two hosts. If they \
+             share a machine, less is survived than is said. Start them all with the same --zone"
+        ))
+    }
+
     /// Of one stripe. The concerns are about where its shards belong, and so leave aside those that are missing.
     pub fn assess_stripe(
         &self,
@@ -76,7 +88,7 @@ impl Fleet {
             Vec::from_iter(shards.iter().zip(&sites).map(|(shard, site)| site.filter(|_| !is_missing(shard))));
         let whole = self.survival(scheme, code, &sites);
         let survives = Some(if present == sites { whole } else { self.survival(scheme, code, &present) });
-        let concern = match whole.covers(self.target(scheme).survival) {
+        let concern = match whole.covers(self.allowed(scheme)) {
             _ if sites.contains(&None) => None,
             true => self.too_wide(scheme, whole),
             false => Some(Concern::Crowded),
@@ -105,7 +117,7 @@ impl Fleet {
 
     /// Of a stripe that is yet to be written, with every node up.
     pub fn assess_code(&self, scheme: Scheme) -> Safety {
-        let survival = self.best_survival(scheme, &self.staying);
+        let survival = self.allowed(scheme);
         let concerns = self.too_wide(scheme, survival).map(|concern| (concern, 0));
         Safety { survives: Some(survival), concerns: concerns.into_iter().collect() }
     }
@@ -126,7 +138,7 @@ impl Candidates {
                 _ => warnings.push(self.describe(concern, count)),
             }
         }
-        v1::Safety { survives: Some(safety.survives.unwrap_or(self.fleet.size).message()), warnings }
+        v1::Safety { survives: safety.survives.map(Survival::message), warnings }
     }
 
     /// `count` is 0 for stripes that are yet to be written.
@@ -155,7 +167,15 @@ impl Candidates {
             ),
             Concern::Narrowed(narrow, scheme) => format!(
                 "{stripes} had to be stored at {narrow}, which takes more space, because too few nodes took writes for \
-                 {scheme}. Bring the nodes back, and the data converts to {scheme} by itself"
+                 {scheme}. {}",
+                match self.fleet.obstacle(scheme) {
+                    Some(_) => format!("Add nodes, and the data converts to {scheme} by itself"),
+                    None if self.can_widen(scheme) =>
+                        "There are enough now. The data converts by itself, unless a newer \
+                                                       copy of the catalog has yet to be given up"
+                            .to_owned(),
+                    None => format!("Bring the nodes back, and the data converts to {scheme} by itself"),
+                }
             ),
         }
     }

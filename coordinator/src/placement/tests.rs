@@ -101,7 +101,8 @@ fn merge(candidates: &Candidates, placed: &GroupNodes, to: Scheme, members: &[us
     let data = Vec::from_iter(members.iter().map(|&member| placed.data[member]));
     let parities = (0..to.r()).map(|_| ShardSlot { stays: None, preferred: Vec::new() });
     let slots = Vec::from_iter(data.iter().copied().map(ShardSlot::at).chain(parities));
-    let nodes = Vec::from_iter(Placer::new(candidates, data.iter().copied()).place(to, &slots).into_iter().flatten());
+    let nodes =
+        Vec::from_iter(Placer::new(candidates, data.iter().copied()).place((to, None), &slots).into_iter().flatten());
     let moved = data.iter().zip(&nodes).filter(|(before, after)| before != after).count();
     (nodes, moved)
 }
@@ -152,7 +153,7 @@ proptest! {
         let scheme = code_for(all.len(), k, r);
         let spread = |nodes: &[NodeId]| {
             let slots = Vec::from_iter(nodes.iter().copied().map(ShardSlot::at));
-            Vec::from_iter(Placer::new(&candidates, nodes.iter().copied()).place(scheme, &slots).into_iter().flatten())
+            Vec::from_iter(Placer::new(&candidates, nodes.iter().copied()).place((scheme, None), &slots).into_iter().flatten())
         };
         let (before, after) = (&all[..scheme.n()], spread(&all[..scheme.n()]));
         assert_safest(fleet, &after, scheme);
@@ -355,4 +356,42 @@ fn provisional_nodes_hold_at_most_r_shards_of_a_stripe() {
     assert_eq!(fleet.target(code).clashes(&fleet.sites([0, 1, 8].map(node))), 1);
     assert!(with(3, 1).require(code).is_ok());
     assert!(with(3, 2).require(code).unwrap_err().to_string().contains("Mount their disks"));
+}
+
+#[test]
+fn local_parities_survive_a_host_or_a_zone_wherever_their_shards_began() {
+    let cases = [
+        ("12+2+2", vec![vec![4; 4]], Level::Host),
+        ("12+2+2", vec![vec![5, 6, 4, 7]], Level::Host),
+        ("12+2+2", vec![vec![2, 3]; 4], Level::Zone),
+        ("6+2+1", vec![vec![3; 3]], Level::Host),
+        ("24+4+2", vec![vec![5; 6]], Level::Host),
+    ];
+    for ((codes, zones, level), seed) in cases.iter().flat_map(|case| (0..20).map(move |seed| (case, seed))) {
+        let (plan, candidates) = (plan(codes), all_up(zones).shuffled(seed));
+        let (scheme, code, fleet) = (plan.written(), plan.code(), candidates.fleet());
+        let place_from = |nodes: &[NodeId]| {
+            let slots = Vec::from_iter(nodes.iter().copied().map(ShardSlot::at));
+            let placed = Placer::new(&candidates, nodes.iter().copied()).place((scheme, Some(&code)), &slots);
+            Vec::from_iter(placed.into_iter().flatten())
+        };
+        let in_order = Vec::from_iter((0..scheme.n()).map(node));
+        let at_random = Vec::from_iter(candidates.open_sites().map(|site| site.node).take(scheme.n()));
+        let put = stripes_of(&place(&candidates, &plan, seed, 0)).remove(0);
+        for nodes in [put, place_from(&in_order), place_from(&at_random)] {
+            let sites = Vec::from_iter(nodes.iter().map(|&node| fleet.site(node)));
+            assert_eq!(BTreeSet::from_iter(&nodes).len(), scheme.n());
+            assert_eq!(fleet.survival(scheme, Some(&code), &sites).at(*level), 1, "{codes} on {zones:?}, seed {seed}");
+            assert_eq!((fleet.allowed(scheme).at(*level), place_from(&nodes)), (1, nodes));
+        }
+    }
+}
+
+#[test]
+fn a_node_is_given_no_more_shards_of_a_group_than_it_has_room_for() {
+    let room = |index, own| Candidate { free_bytes: if index == 3 { 250 } else { 1000 }, ..own };
+    let candidates = with_nodes(locations(&[vec![2, 1, 1]]), Level::Disk, room).with_room_for(100);
+    let (mut placer, slots) = (Placer::new(&candidates, [].into_iter()), [0, 1, 2].map(|own| ShardSlot::at(node(own))));
+    let moves = [(); 3].map(|()| placer.place((Scheme::new(2, 1).unwrap(), None), &slots).contains(&Some(node(3))));
+    assert_eq!(moves, [true, true, false]);
 }

@@ -221,7 +221,7 @@ impl Designer<'_> {
             let (sources, scheme) = (sources(old, new), new.code.scheme());
             let slots: Vec<ShardSlot> = sources.iter().map(|source| self.slot(source)).collect();
             let mut shards = Vec::new();
-            for (source, node) in sources.iter().zip(placer.place(scheme, &slots)) {
+            for (source, node) in sources.iter().zip(placer.place((scheme, Some(&new.code)), &slots)) {
                 shards.push(match node {
                     Some(node) => self.fill(design, &mut computed, source, node, old[0]),
                     None => self.leave(design, source, scheme)?,

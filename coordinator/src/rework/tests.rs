@@ -134,7 +134,7 @@ fn a_shard_stays_or_else_goes_to_a_preferred_node_or_else_to_a_vacant_one() {
             stays: stays.map(node),
             preferred: preferred.into_iter().map(node).collect(),
         });
-        let placed = Placer::new(&nodes(node_count), (0..3).map(node)).place("2+1".parse().unwrap(), &slots);
+        let placed = Placer::new(&nodes(node_count), (0..3).map(node)).place(("2+1".parse().unwrap(), None), &slots);
         assert_eq!(placed, expected.map(|number| number.map(node)));
     }
 }

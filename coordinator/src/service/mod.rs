@@ -165,7 +165,7 @@ impl Coordinator for Gate<Parts> {
 
     async fn assess_content(&self, request: Request<v1::Id>) -> Reply<v1::Safety> {
         let content = ContentId::parse(&request.get_ref().id)?;
-        reply(self.step(|parts| parts.health.assess_content(content)).await?)
+        reply(self.step(|parts| parts.health.report_content(content)).await?)
     }
 
     async fn assess_code(&self, request: Request<v1::CodeUse>) -> Reply<v1::Safety> {

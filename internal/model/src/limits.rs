@@ -74,6 +74,9 @@ pub fn at_most<T: PartialOrd + std::fmt::Display>(what: &str, value: T, limit: T
 
 /// Either name may be empty. A host's may be as long as a DNS name, since that is its default.
 pub fn check_location(host: &str, zone: &str) -> Result<()> {
+    if host != host.trim() {
+        return Err(Error::invalid("a host's name cannot begin or end with a space, which would make it another host"));
+    }
     for (what, name, longest) in [("a host's name", host, 253), ("a zone's name", zone, 64)] {
         if name.chars().any(char::is_control) {
             return Err(Error::invalid(format!("{what} cannot hold control characters")));

@@ -12,6 +12,7 @@ use restripe_proto::v1::job_spec::{Convert, convert};
 
 use crate::{
     catalog::{Catalog, Entry, Stored, Transaction, keys},
+    health::Health,
     jobs::{
         batches::{MAX_GROUPS, next_batch},
         context::Context,
@@ -47,6 +48,7 @@ pub struct InPlace<'a> {
     pub platform: &'a dyn Platform,
     pub catalog: &'a Catalog,
     pub membership: &'a Membership,
+    pub health: &'a Health,
     pub locks: &'a KeyLocks,
     pub context: &'a Context,
     pub spec: &'a Convert,
@@ -60,7 +62,7 @@ impl InPlace<'_> {
         let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&key).await) };
         let Some(first) = self.catalog.get(&key).await? else { return Ok(Ending::Gone) };
         if first.value.is_at(self.to)
-            && let safety = self.membership.assess_content(id).await?
+            && let (safety, _) = self.health.assess_content(id).await?
             && safety.count(|concern| matches!(concern, Concern::Narrowed(..))) == 0
         {
             self.context.progress.note_source(self.to);

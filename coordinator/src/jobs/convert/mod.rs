@@ -23,6 +23,7 @@ use self::{
 use super::context::Context;
 use crate::{
     catalog::{Catalog, Located, Stored, Transaction, contents, keys, record},
+    health::Health,
     locks::KeyLocks,
     membership::{Membership, Room},
     namespace::{Objects, Rules},
@@ -43,6 +44,7 @@ pub struct Converter {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
+    health: Arc<Health>,
     objects: Arc<Objects>,
     rules: Arc<Rules>,
     repacker: Arc<Repacker>,
@@ -87,8 +89,8 @@ impl Converter {
             (true, Some(rules), _) => rules.due(&object.value) == Some(to),
             (true, None, _) => predates_job(object),
         };
-        let Self { platform, catalog, membership, repacker, locks, .. } = self;
-        let in_place = &InPlace { platform: &**platform, catalog, membership, locks, context, spec, to };
+        let Self { platform, catalog, membership, health, repacker, locks, .. } = self;
+        let in_place = &InPlace { platform: &**platform, catalog, membership, health, locks, context, spec, to };
         let job = Job(Packed { in_place, repacker, is_chosen: &is_chosen, converted: Mutex::default() });
         let cursor = context.progress.resume_point();
         if spec.is_prefix { job.convert_prefix(&cursor).await } else { job.convert_key().await }
@@ -215,7 +217,7 @@ impl Job<'_> {
     }
 
     async fn convert_packed(&self, objects: Vec<Located>) -> Result<Failures> {
-        let InPlace { context: Context { progress, .. }, membership, to, .. } = self.0.in_place;
+        let InPlace { context: Context { progress, .. }, health, to, .. } = self.0.in_place;
         let is_unchanged = |object: &&Located| {
             object.value().is_at(*to) && !self.0.converted.lock().contains(&object.value().stored_in())
         };
@@ -224,7 +226,7 @@ impl Job<'_> {
             progress.note_source(*to);
         }
         for pack in BTreeSet::from_iter(objects.iter().filter(is_unchanged).map(|object| object.value().stored_in())) {
-            progress.add_safety(&membership.assess_content(pack).await?);
+            progress.add_safety(&health.assess_content(pack).await?.0);
         }
         let size_bytes: u64 = objects.iter().map(|object| object.value().size_bytes).sum();
         let failures = self.0.convert(objects).await?;
