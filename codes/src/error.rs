@@ -16,6 +16,9 @@ pub enum Error {
     #[error("{k}+{l}+{g} is not a code: {why}")]
     #[non_exhaustive]
     NotLocal { k: usize, l: usize, g: usize, why: &'static str },
+    #[error("{scheme} cannot have cheap repair: {why}")]
+    #[non_exhaustive]
+    NotRotated { scheme: Scheme, why: String },
     #[error(
         "this plan cuts each shard into α = {alpha} subsymbols, and the limit is {MAX_ALPHA}. \
          Plan fewer parity counts, or counts that divide each other such as 2, 4, 8"

@@ -113,6 +113,14 @@ impl Fingerprint {
         fingerprinter.finish()
     }
 
+    /// The fingerprint of a whole shard, from those of its subsymbols. It is the same however the shard is cut.
+    #[doc(hidden)]
+    pub fn joined(subsymbols: &[Self], subsymbol_bytes: u64) -> Self {
+        let join =
+            |rest: u128, own: &Self| TABLES.shift(rest, &TABLES.backward, subsymbol_bytes) ^ u128::from_le_bytes(own.0);
+        Self(subsymbols.iter().rev().fold(0, join).to_le_bytes())
+    }
+
     pub(crate) fn plus(mut self, factor: u8, term: Self) -> Self {
         crate::field::add_scaled(&mut self.0, factor, &term.0);
         self
@@ -175,6 +183,15 @@ mod tests {
         sum.chunks(20_000).for_each(|piece| pieces.update(piece));
         assert_eq!(pieces.finish(), Fingerprint::of(&long).plus(0x53, Fingerprint::of(&short)));
         assert_ne!(pieces.finish(), Fingerprint::of(&long));
+    }
+
+    #[test]
+    fn it_can_be_joined_from_any_cut() {
+        let bytes = random(1000);
+        for length in [1000, 500, 334, 7] {
+            let subsymbols = Vec::from_iter(bytes.chunks(length).map(Fingerprint::of));
+            assert_eq!(Fingerprint::joined(&subsymbols, length as u64), Fingerprint::of(&bytes));
+        }
     }
 
     #[test]

@@ -31,6 +31,7 @@
 pub mod bounds;
 mod code;
 mod error;
+mod factor;
 mod field;
 mod fingerprint;
 pub mod flow;
@@ -48,6 +49,8 @@ mod step;
 
 pub use code::{Code, Family};
 pub use error::Error;
+#[doc(hidden)]
+pub use factor::Factors;
 pub use fingerprint::{Fingerprint, Fingerprinter};
 pub use kernel::{Kernel, Program, Term};
 pub use limits::{MAX_ALPHA, MAX_SHARDS};

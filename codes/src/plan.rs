@@ -3,8 +3,8 @@
 use num_integer::lcm;
 
 use crate::{
-    Code, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Scheme, Shards, Step, ladder, planner::check_matrix_size,
-    split::Split,
+    Code, Error, Family, MAX_ALPHA, MAX_SHARDS, Method, Scheme, Shards, Step, code::rotated, ladder,
+    planner::check_matrix_size, split::Split,
 };
 
 const MAX_TARGETS: usize = 16;
@@ -27,6 +27,7 @@ pub struct Plan {
     ladder: Vec<usize>,
     /// The target whose split the shards are laid out for, in the place of a ladder.
     split: Option<Scheme>,
+    is_rotated: bool,
 }
 
 impl Plan {
@@ -45,8 +46,34 @@ impl Plan {
         ladder.dedup();
         match ladder::alpha(&ladder) {
             alpha if alpha > MAX_ALPHA as u64 => Err(Error::AlphaTooLarge { alpha }),
-            _ => Ok(Self { written, targets: targets.to_vec(), ladder, split: None }),
+            _ => Ok(Self { written, targets: targets.to_vec(), ladder, split: None, is_rotated: false }),
         }
+    }
+
+    /// Like [`Plan::new`], in [rotated codes](Family::Rotated), which are cheap to repair. With no targets, it is prepared
+    /// for merging stripes in pairs where that is not too wide.
+    ///
+    /// Fails if one of the codes has no rotated form.
+    pub fn rotated(written: Scheme, targets: &[Scheme]) -> Result<Self, Error> {
+        let mut plan = Self { is_rotated: true, ..Self::new(written, targets)? };
+        let period = plan.ladder[plan.ladder.len() - 1];
+        if targets.is_empty() {
+            plan.targets = Self::pairs(written).targets;
+            plan.targets.retain(|&target| rotated::check(target, period).is_ok());
+        }
+        // A code with too many parities is blamed before those that it would drag along.
+        let mut all = [&[written], targets].concat();
+        all.sort_by_key(|scheme| scheme.tolerance() < period);
+        all.into_iter().try_for_each(|scheme| rotated::check(scheme, period))?;
+        match plan.alpha() as u64 {
+            alpha if alpha > MAX_ALPHA as u64 => Err(Error::AlphaTooLarge { alpha }),
+            _ => Ok(plan),
+        }
+    }
+
+    /// Whether it is from [`Plan::rotated`].
+    pub fn is_rotated(&self) -> bool {
+        self.is_rotated
     }
 
     /// Like [`Plan::new`], but laid out for a split that lowers r, where that moves less over the whole plan.
@@ -70,7 +97,7 @@ impl Plan {
     /// The same codes, laid out for the split into `target`. None unless that is a split that lowers r.
     #[doc(hidden)]
     pub fn for_split(&self, target: Scheme) -> Option<Self> {
-        Split::new(self.written, target).map(|_| Self {
+        Split::new(self.written, target).filter(|_| !self.is_rotated).map(|_| Self {
             ladder: vec![self.written.r()],
             split: Some(target),
             ..self.clone()
@@ -96,7 +123,7 @@ impl Plan {
     /// The default: prepared for merging stripes in pairs with the same tolerance and runs, where the result is not too wide.
     pub fn pairs(written: Scheme) -> Self {
         let targets = written.resized(2 * written.k()).into_iter().collect();
-        Self { written, targets, ladder: vec![written.tolerance()], split: None }
+        Self { written, targets, ladder: vec![written.tolerance()], split: None, is_rotated: false }
     }
 
     /// The code that is written.
@@ -111,7 +138,8 @@ impl Plan {
 
     /// Subsymbols in a shard.
     pub fn alpha(&self) -> usize {
-        self.split_layout().map_or(ladder::alpha(&self.ladder) as usize, Split::alpha)
+        let period = if self.is_rotated { self.ladder[self.ladder.len() - 1] } else { 1 };
+        self.split_layout().map_or(ladder::alpha(&self.ladder) as usize * period, Split::alpha)
     }
 
     /// The fewest data shards that fill whole stripes at every code of the plan. Saturates.
@@ -125,6 +153,8 @@ impl Plan {
     pub fn code(&self) -> Code {
         if let Some(split) = self.split_layout() {
             return Code::for_split(self.written, split);
+        } else if self.is_rotated {
+            return Code::rotated(self.written, &self.ladder);
         }
         Code::fresh(self.written, &self.ladder, Family::best(self.written.k(), self.ladder[self.ladder.len() - 1]))
     }
@@ -137,6 +167,7 @@ impl Plan {
         Ok(match self.split {
             _ if scheme == self.written => self.code(),
             Some(_) => Code::flat(scheme, self.alpha(), Family::best(k, top)),
+            None if self.is_rotated => Code::rotated(scheme, &self.ladder),
             None => Code::fresh(scheme, &self.ladder, Family::best(k, top)),
         })
     }
@@ -148,7 +179,10 @@ impl Plan {
         for &to in route {
             let from = codes[0].scheme();
             let count = lcm(from.k(), to.k()) / from.k();
-            let step = Step::new(codes.iter().cycle().take(count).cloned().collect(), to, method)?;
+            let step = match codes[0].recut_for(to).filter(|_| self.is_rotated) {
+                Some(recut) => Step { from, ..Step::new(vec![recut; count], to, Method::Reencode)? },
+                None => Step::new(codes.iter().cycle().take(count).cloned().collect(), to, method)?,
+            };
             codes = step.conversion.stripes.iter().map(|stripe| stripe.code.clone()).collect();
             // All the steps are held at once, so they share the limit.
             entries += step.conversion.recipe.rows().iter().map(Vec::len).sum::<usize>();

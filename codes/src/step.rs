@@ -28,6 +28,10 @@ impl Step {
 
     /// The same stripes, converted another way.
     pub fn by(&self, method: Method) -> Result<Self, Error> {
+        // Stripes that are cut anew have a stand-in for their code, and can only be re-encoded.
+        if self.from != self.old[0].scheme() {
+            return Ok(self.clone());
+        }
         Self::new(self.old.clone(), self.to, method)
     }
 

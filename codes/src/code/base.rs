@@ -1,4 +1,4 @@
-//! The two base codes. Data shard i has the point θ^i in both.
+//! The base codes. Data shard i has the point θ^i in each.
 
 use crate::field::{add_scaled, inverse, matrix_inverse, matrix_product, mul, theta};
 
@@ -10,6 +10,8 @@ pub enum Family {
     Power,
     /// Parity j is Σ m_i / (θ^i + θ^(254−j)), under weights that depend on the stripe's history. Always MDS.
     Cauchy,
+    /// Power, over subsymbols that are turned and carry piggybacks, so that a data shard is rebuilt from fewer reads.
+    Rotated,
 }
 
 impl Family {
@@ -27,17 +29,18 @@ impl Family {
         if k <= widest { Self::Power } else { Self::Cauchy }
     }
 
-    /// `power` or `cauchy`.
+    /// `power`, `cauchy` or `rotated`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Power => "power",
             Self::Cauchy => "cauchy",
+            Self::Rotated => "rotated",
         }
     }
 
     pub(crate) fn row(self, k: usize, exponent_offset: usize, parity: usize) -> Vec<u8> {
         let coefficient = |shard: usize| match self {
-            Self::Power => theta(shard * (exponent_offset + parity)),
+            Self::Power | Self::Rotated => theta(shard * (exponent_offset + parity)),
             Self::Cauchy => inverse(theta(shard) ^ parity_point(parity)),
         };
         (0..k).map(coefficient).collect()
@@ -48,7 +51,7 @@ impl Family {
         let row = |parity: usize| {
             let mut polynomial = vec![0; r];
             match self {
-                Self::Power => polynomial[parity] = 1,
+                Self::Power | Self::Rotated => polynomial[parity] = 1,
                 // Over a common denominator, a Cauchy row is the product of the other rows' (x + point).
                 Self::Cauchy => {
                     polynomial[0] = 1;
@@ -80,10 +83,10 @@ fn parity_point(parity: usize) -> u8 {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::*;
 
-    fn subsets(count: usize, size: usize) -> Vec<Vec<usize>> {
+    pub fn subsets(count: usize, size: usize) -> Vec<Vec<usize>> {
         let extend = |chosen: Vec<usize>| {
             (chosen.last().map_or(0, |last| last + 1)..count).map(move |next| [&chosen[..], &[next]].concat())
         };

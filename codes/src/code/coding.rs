@@ -42,8 +42,12 @@ impl Code {
             false => Vec::new(),
         };
         let solver = Solver::new(self, shards.iter().flat_map(|&shard| (0..self.alpha).map(move |c| (shard, c))));
-        let recipe = self.decode_with(&solver, wanted, |shard, _| missing.contains(&shard));
-        recipe.map_err(|error| if error == Error::Unsolvable { self.too_many_lost(missing) } else { error })
+        let decode = |solver: &Solver| self.decode_with(solver, wanted, |shard, _| missing.contains(&shard));
+        let recipe = decode(&solver);
+        let recipe =
+            recipe.map_err(|error| if error == Error::Unsolvable { self.too_many_lost(missing) } else { error })?;
+        let by_repair = self.repair_reads(missing).and_then(|reads| decode(&Solver::new(self, reads.into_iter())).ok());
+        Ok(by_repair.filter(|other| other.input_count() < recipe.input_count()).unwrap_or(recipe))
     }
 
     /// Whether the shards that are not `missing` determine all the data.

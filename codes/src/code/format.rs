@@ -9,25 +9,30 @@
 //! ```
 //!
 //! r is that of the MDS code, whose rows come first. Those of any local parities follow. Version 2 is written only for
-//! what version 1 cannot say: local parities, and piggybacks that ride on earlier layers.
+//! what version 1 cannot say: local parities, and piggybacks that ride on earlier layers. Version 3 is laid out as
+//! version 1 is, and is written only for rotated codes.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Code, Family, Row};
+use super::{Code, Family, Row, rotated};
 use crate::{Error, MAX_ALPHA, MAX_SHARDS, Scheme, ladder, split::Split};
 
+const FAMILIES: [Family; 3] = [Family::Power, Family::Cauchy, Family::Rotated];
 const DAMAGED: Error = Error::Malformed("a stored code is damaged");
 
 impl Code {
     /// The stored form. Equal codes give equal bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let family = usize::from(self.family == Family::Cauchy);
+        let family = FAMILIES.iter().take_while(|&&family| family != self.family).count();
         let (r, parities) = (self.scheme.tolerance(), self.rows.len() / self.alpha);
-        let is_plain = self.scheme.locals() == 0 && !self.runs_backward();
-        let mut header =
-            vec![if is_plain { 1 } else { 2 }, self.k(), r, self.alpha, family, parities, self.ladder.len()];
+        let version = match self.family {
+            Family::Rotated => 3,
+            _ if self.scheme.locals() > 0 || self.runs_backward() => 2,
+            _ => 1,
+        };
+        let mut header = vec![version, self.k(), r, self.alpha, family, parities, self.ladder.len()];
         header.extend(&self.ladder);
-        if !is_plain {
+        if version == 2 {
             header.push(self.scheme.run());
             header.extend(self.split.map_or([0, 0], |split| [self.k() / split.stripes, split.new_r]));
         }
@@ -53,19 +58,24 @@ impl Code {
     /// Reads what [`Code::to_bytes`] wrote.
     pub fn from_bytes(mut bytes: &[u8]) -> Result<Self, Error> {
         let input = &mut bytes;
-        let version @ (1 | 2) = byte(input)? else {
-            return Err(Error::Malformed("a stored code has a format newer than version 2. Upgrade restripe"));
+        let version @ 1..=3 = byte(input)? else {
+            return Err(Error::Malformed("a stored code has a format newer than version 3. Upgrade restripe"));
         };
         let mut scheme = Scheme::new(byte(input)?, byte(input)?)?;
         let (alpha, family, parities, rungs) = (byte(input)?, byte(input)?, byte(input)?, byte(input)?);
-        let family = *[Family::Power, Family::Cauchy].get(family).ok_or(DAMAGED)?;
+        let family = *FAMILIES.get(family).filter(|&&own| (own == Family::Rotated) == (version == 3)).ok_or(DAMAGED)?;
         let ladder: Vec<usize> = take(input, rungs)?.iter().map(|&rung| rung.into()).collect();
         let is_sound = (1..=MAX_ALPHA).contains(&alpha)
             && (scheme.r()..MAX_SHARDS).contains(&parities)
             && ladder.first().is_some_and(|&lowest| lowest > 0)
             && ladder.is_sorted_by(|low, high| low < high)
             && ladder[rungs - 1] <= parities
-            && (rungs == 1 || ladder::alpha(&ladder) == alpha as u64);
+            && match (version, ladder[rungs - 1]) {
+                (3, period) => {
+                    rotated::check(scheme, period).is_ok() && ladder::alpha(&ladder) * period as u64 == alpha as u64
+                }
+                _ => rungs == 1 || ladder::alpha(&ladder) == alpha as u64,
+            };
         if !is_sound {
             return Err(DAMAGED);
         }

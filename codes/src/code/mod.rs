@@ -4,6 +4,7 @@ mod base;
 mod coding;
 mod format;
 mod local;
+pub(crate) mod rotated;
 mod split;
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
@@ -65,8 +66,10 @@ impl Code {
 
     /// The same data shards with other parities, of which the present ones stay as they are. None if that is not MDS.
     pub(crate) fn with_parities(&self, scheme: Scheme) -> Option<Self> {
-        if self.family == Family::Power && Family::best(scheme.k(), scheme.tolerance()) != Family::Power {
-            return None;
+        match self.family {
+            Family::Power if Family::best(scheme.k(), scheme.tolerance()) != Family::Power => return None,
+            Family::Rotated if !self.can_stay_rotated(scheme) => return None,
+            _ => {}
         }
         let mut code = Self { scheme, ..self.clone() };
         let first = self.family.row(scheme.k(), 0, 0);
@@ -122,7 +125,8 @@ impl Code {
             return None;
         }
         let is_needed = |layer: &ladder::Layer| layer.carries.iter().any(|&(low, high)| high > now && low < r);
-        Some(ladder::layers(&self.ladder).iter().enumerate().filter(|(_, l)| is_needed(l)).map(|(c, _)| c).collect())
+        let layers = ladder::layers(&self.ladder);
+        Some((0..self.alpha).filter(|subsymbol| is_needed(&layers[subsymbol / self.period()])).collect())
     }
 
     /// Placement gives the parities of one number in a group's stripes one node. This is that number. None for a data

@@ -19,7 +19,7 @@ use self::{
     reads::{Choice, Chooser, Run, Tactic, longest_runs},
     stripes::new_code,
 };
-use crate::{Code, Error, Scheme, Selection, Slot};
+use crate::{Code, Error, Family, Scheme, Selection, Slot};
 
 /// Plans the conversion of `old` into stripes with the given `members` (see [`regroup`](crate::regroup)) and `r`
 /// parities each.
@@ -85,7 +85,11 @@ impl Planner<'_> {
                 settled.extend(new);
                 choice
             } else {
-                chooser.cheaper(chooser.by_parity().filter(|_| !(has_forward && stripe.code.runs_backward())))?
+                let has_use_for_parities = match stripe.code.family() {
+                    Family::Rotated => self.stays_rotated(run.target),
+                    _ => !(has_forward && stripe.code.runs_backward()),
+                };
+                chooser.cheaper(chooser.by_parity().filter(|_| has_use_for_parities))?
             });
         }
 
@@ -99,15 +103,27 @@ impl Planner<'_> {
         Ok(Conversion { stripes, recipe, readings: choices.iter().map(|choice| choice.reading).collect() })
     }
 
+    /// Whether a new stripe is rotated: all its data comes from stripes that are, in one way, and it is not too wide.
+    fn stays_rotated(&self, target: usize) -> bool {
+        let (members, code) = (&self.members[target], |slot: &Slot| &self.old[slot.stripe].code);
+        let fits =
+            |own: &Code| own.can_stay_rotated(self.schemes[target]) && own.ladder() == code(&members[0]).ladder();
+        members.iter().map(code).all(fits)
+    }
+
     fn derive(&self, target: usize, choices: &[Choice]) -> NewStripe {
+        let members = &self.members[target];
+        let first = &self.old[members[0].stripe].code;
+        if self.stays_rotated(target) {
+            return NewStripe::new(Code::rotated(self.schemes[target], first.ladder()), members);
+        }
         let is_derived = |&index: &usize| {
             self.runs[index].target == target
                 && matches!(choices[index].reading, Reading::Parities | Reading::Piggybacks)
         };
         let derived: Vec<(&Code, &Run)> =
             (0..self.old.len()).filter(is_derived).map(|index| (&self.old[index].code, &self.runs[index])).collect();
-        let members = &self.members[target];
-        NewStripe::new(new_code(self.schemes[target], &derived, &self.old[members[0].stripe].code), members)
+        NewStripe::new(new_code(self.schemes[target], &derived, first), members)
     }
 
     /// What to read and the new stripes, if an old stripe is whole and is being cut just as it was laid out for.

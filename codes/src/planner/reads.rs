@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::types::{Method, Reading, Stripe};
-use crate::{Error, Scheme, Slot};
+use crate::{Error, Scheme, Slot, solve::Solver};
 
 pub struct Choice {
     pub reading: Reading,
@@ -99,6 +99,9 @@ impl Chooser<'_> {
         if !is_raise && !is_recut && missing.iter().all(|&shard| shard >= to.n()) {
             return Ok(Choice { reading: Reading::Nothing, reads: Vec::new() });
         }
+        if let Some(reads) = self.cheap_repair().filter(|_| to == from) {
+            return Ok(Choice { reading: Reading::Decode, reads });
+        }
         let carriers = code.carriers(to.tolerance()).filter(|_| self.method == Method::Optimal);
         let mut reads = some_of(0..from.n(), carriers.as_deref().unwrap_or_default());
         if is_recut {
@@ -112,6 +115,14 @@ impl Chooser<'_> {
         let reading =
             if is_raise { carriers.map(|_| Reading::Piggybacks) } else { is_whole.then_some(Reading::Parities) };
         self.cheaper(reading.map(|reading| Choice { reading, reads }))
+    }
+
+    /// The few subsymbols from which a rotated code rebuilds its one missing shard, once they are shown to be enough.
+    fn cheap_repair(&self) -> Option<Vec<(usize, usize)>> {
+        let Stripe { code, missing, .. } = self.stripe;
+        let reads = code.repair_reads(missing).filter(|_| self.method == Method::Optimal)?;
+        let solver = Solver::new(code, reads.iter().copied());
+        (0..code.alpha()).all(|subsymbol| solver.express(0, [(missing[0], subsymbol, 1)]).is_ok()).then_some(reads)
     }
 
     /// The run's share of the new parities comes from the old parities.

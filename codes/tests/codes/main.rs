@@ -4,4 +4,5 @@ mod conversions;
 mod flow;
 mod local;
 mod parsing;
+mod rotated;
 mod stored;
