@@ -1,8 +1,12 @@
 //! Listing, describing and deleting objects.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicUsize, Ordering},
+};
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use restripe_codes::Shards;
 use restripe_model::{self as model, Attributes, ContentId, Group, ListEntry, limits, non_empty};
 use restripe_proto::v1;
 use restripe_transfer::{call, rpc::CoordinatorClient};
@@ -12,6 +16,10 @@ use crate::{Client, Error, ErrorKind, Result, Safety, client::Session};
 
 pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result<v1::Object> {
     object.ok_or_else(|| Error::from_code(error_code, error))
+}
+
+pub fn no_cheap_repair() -> Error {
+    Error::refused("cheap repair needs a coordinator of 0.3.0 or later")
 }
 
 /// A stored object.
@@ -28,6 +36,8 @@ pub struct Object {
     pub converting_to: Option<String>,
     /// The codes that it was laid out for.
     pub plan: Vec<String>,
+    /// It is in rotated codes, wherever their shape has one.
+    pub cheap_repair: bool,
     /// When it was put, or last touched through S3, in milliseconds since 1970. A conversion does not change this.
     pub modified_ms: u64,
     /// What it survives. Only a put and [`Client::stat`] tell, so it takes no part in `==`.
@@ -37,21 +47,30 @@ pub struct Object {
 
 impl PartialEq for Object {
     fn eq(&self, other: &Self) -> bool {
-        let Self { key, size_bytes, code, converting_to, plan, modified_ms, safety: _ } = self;
-        (key, size_bytes, code, converting_to, plan, modified_ms)
-            == (&other.key, &other.size_bytes, &other.code, &other.converting_to, &other.plan, &other.modified_ms)
+        let Self { key, size_bytes, code, converting_to, plan, cheap_repair, modified_ms, safety: _ } = self;
+        (key, size_bytes, code, converting_to, plan, cheap_repair, modified_ms)
+            == (
+                &other.key,
+                &other.size_bytes,
+                &other.code,
+                &other.converting_to,
+                &other.plan,
+                &other.cheap_repair,
+                &other.modified_ms,
+            )
     }
 }
 
 impl Object {
     pub(crate) fn new(object: v1::Object) -> Self {
-        let v1::Object { key, size_bytes, code, converting_to, plan, modified_ms, safety, .. } = object;
+        let v1::Object { key, size_bytes, code, converting_to, plan, cheap_repair, modified_ms, safety, .. } = object;
         Self {
             key,
             size_bytes,
             code,
             converting_to: non_empty(converting_to),
             plan,
+            cheap_repair,
             modified_ms,
             safety: safety.and_then(Safety::new),
         }
@@ -97,8 +116,17 @@ pub struct StripeInfo {
     pub code: String,
     /// Subsymbols in each shard.
     pub alpha: usize,
+    /// `power`, `cauchy` or `rotated`. None if its matrix cannot be read.
+    pub family: Option<&'static str>,
+    /// The shards that are read to rebuild one data shard, on average.
+    #[serde(serialize_with = "as_number")]
+    pub repair_shards: Option<Shards>,
     /// The data shards, then the parities.
     pub shards: Vec<ShardInfo>,
+}
+
+fn as_number<S: serde::Serializer>(shards: &Option<Shards>, serializer: S) -> Result<S::Ok, S::Error> {
+    shards.map(|shards| *shards.numer() as f64 / *shards.denom() as f64).serialize(serializer)
 }
 
 /// What a shard holds.
@@ -175,8 +203,9 @@ impl Client {
                 false => groups.clear(),
             }
         }
-        let mut stripes = Vec::new();
-        for (group, stripe) in groups.iter().flat_map(|group| group.stripes.iter().map(move |stripe| (group, stripe))) {
+        let (mut stripes, mut costs) = (Vec::new(), BTreeMap::new());
+        let all = groups.iter().flat_map(|group| group.stripes.iter().map(move |stripe| (group, stripe)));
+        for (group, stripe) in Vec::from_iter(all) {
             let k = stripe.members.len();
             let shards = group.shards_of(stripe).into_iter().enumerate().map(|(place, shard)| ShardInfo {
                 id: shard.id.to_string(),
@@ -184,9 +213,19 @@ impl Client {
                 address: self.shared.peers.address(shard.node).unwrap_or_default(),
                 size_bytes: shard.size_bytes(),
             });
+            let (family, repair_shards) = match costs.get(&stripe.code) {
+                Some(&known) => known,
+                None => {
+                    let code = self.shared.store.layouts.code(stripe.code).await.ok();
+                    *costs.entry(stripe.code).or_insert(code.map(|code| (code.family().name(), code.repair_cost())))
+                }
+            }
+            .unzip();
             stripes.push(StripeInfo {
+                family,
+                repair_shards,
                 code: group.scheme_of(stripe).to_string(),
-                alpha: group.data[0].alpha,
+                alpha: stripe.parities[0].alpha,
                 shards: shards.collect(),
             });
         }

@@ -179,7 +179,7 @@ impl Plan {
         for &to in route {
             let from = codes[0].scheme();
             let count = lcm(from.k(), to.k()) / from.k();
-            let step = match codes[0].recut_for(to).filter(|_| self.is_rotated) {
+            let step = match (self.is_rotated && codes[0].needs_recut(to)).then(|| codes[0].recut_for(to)).flatten() {
                 Some(recut) => Step { from, ..Step::new(vec![recut; count], to, Method::Reencode)? },
                 None => Step::new(codes.iter().cycle().take(count).cloned().collect(), to, method)?,
             };

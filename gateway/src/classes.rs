@@ -1,8 +1,8 @@
 //! Storage classes are codes.
 
-use restripe_codes::{Plan, Scheme};
+use restripe_codes::Scheme;
 use restripe_common::{Error, Result};
-use restripe_model::{ObjectSpec, check_plan, code_error, plan_for};
+use restripe_model::{ObjectSpec, check_plan, plan_for};
 
 use crate::errors::{S3Result, s3_error, to_s3};
 
@@ -11,13 +11,16 @@ const NAMES: [&str; 3] = [STANDARD, "STANDARD_IA", "GLACIER_IR"];
 
 /// The code that is written by default, then the planned ones.
 #[derive(Clone, Debug)]
-pub struct Classes(Vec<Scheme>);
+pub struct Classes {
+    codes: Vec<Scheme>,
+    cheap_repair: bool,
+}
 
 impl Classes {
     /// A plan of just `code` itself leaves no colder class.
-    pub fn new(code: Scheme, plan: &[Scheme]) -> Result<Self> {
+    pub fn new(code: Scheme, plan: &[Scheme], cheap_repair: bool) -> Result<Self> {
         let colder = match plan {
-            [] => Plan::pairs(code).targets().to_vec(),
+            [] => plan_for(code, &[], cheap_repair)?.targets().to_vec(),
             [only] if *only == code => Vec::new(),
             _ => plan.to_vec(),
         };
@@ -28,13 +31,13 @@ impl Classes {
                     "{code} is given twice, and each storage class needs its own code"
                 )));
             }
-            check_plan(&Plan::new(code, &codes).map_err(code_error)?)?;
+            check_plan(&plan_for(code, &codes, cheap_repair)?)?;
         }
-        Ok(Self(codes))
+        Ok(Self { codes, cheap_repair })
     }
 
     pub fn named(&self) -> impl Iterator<Item = (&'static str, Scheme)> {
-        NAMES.into_iter().zip(self.0.iter().copied())
+        NAMES.into_iter().zip(self.codes.iter().copied())
     }
 
     pub(crate) fn code(&self, class: Option<&str>) -> S3Result<Scheme> {
@@ -62,10 +65,11 @@ impl Classes {
     /// An object at this class's code, planned for every other class.
     pub(crate) fn spec(&self, key: String, class: Option<&str>) -> S3Result<ObjectSpec> {
         let code = self.code(class)?;
-        let place = self.0.iter().position(|&own| own == code).unwrap_or(0);
-        let others = [&self.0[place + 1..], &self.0[..place]].concat();
+        let place = self.codes.iter().position(|&own| own == code).unwrap_or(0);
+        let others = [&self.codes[place + 1..], &self.codes[..place]].concat();
         // An empty plan would stand for the default one.
-        let plan = plan_for(code, if others.is_empty() { &self.0 } else { &others }).map_err(to_s3)?;
+        let plan =
+            plan_for(code, if others.is_empty() { &self.codes } else { &others }, self.cheap_repair).map_err(to_s3)?;
         Ok(ObjectSpec { key, plan, attributes: Default::default() })
     }
 }

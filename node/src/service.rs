@@ -167,6 +167,7 @@ fn listing(files: Vec<(ShardId, u64)>) -> v1::ShardFiles {
 #[tonic::async_trait]
 impl Node for Service {
     type ReadStream = BoxStream<'static, Result<v1::Slice, Status>>;
+    type SumStream = BoxStream<'static, Result<v1::SumResponse, Status>>;
     type ListStream = BoxStream<'static, Result<v1::ShardFiles, Status>>;
     type ReadCopyStream = BoxStream<'static, Result<v1::CopyBytes, Status>>;
 
@@ -185,6 +186,7 @@ impl Node for Service {
             fence: holder.epoch(),
             run: self.identity.run().to_vec(),
             served_bytes: self.served.lock().iter().map(|(&purpose, &bytes)| (purpose.to_owned(), bytes)).collect(),
+            derives: true,
             ..health
         }))
     }
@@ -252,10 +254,22 @@ impl Node for Service {
     async fn run(&self, request: Request<v1::RunRequest>) -> Reply<v1::RunResponse> {
         let (request, tally) = self.admit(request, "none")?;
         let response = self.runner.run(request, tally.purpose, tally.conversion).instrument(tally.span.clone()).await?;
-        for transfer in &response.transfers {
+        for transfer in response.transfers.iter().filter(|transfer| transfer.adder.is_empty()) {
             let direction = if transfer.direction() == v1::transfer::Direction::Read { "received" } else { "sent" };
             self.metrics.count_payload(tally.purpose.name(), direction, transfer.bytes);
         }
         Ok(Response::new(response))
+    }
+
+    async fn sum(&self, request: Request<v1::SumRequest>) -> Reply<Self::SumStream> {
+        let ((request, mut tally), mut counted) = (self.admit(request, "sent")?, 0);
+        let answers = self.runner.sum(request, tally.purpose, tally.conversion).await?;
+        let count = move |answer: &v1::SumResponse| {
+            let received: u64 = answer.report.iter().flat_map(|own| &own.transfers).map(|own| own.bytes).sum();
+            let more = received - std::mem::replace(&mut counted, received);
+            tally.metrics.count_payload(tally.purpose.name(), "received", more);
+            answer.slice.iter().for_each(|slice| tally.count(slice));
+        };
+        Ok(Response::new(answers.inspect(count).map(Ok).boxed()))
     }
 }

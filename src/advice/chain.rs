@@ -42,6 +42,8 @@ pub struct Stage {
     pub rate: Rate,
     pub code: Scheme,
     pub losses_per_year: f64,
+    /// What is read to rebuild a data shard.
+    pub repair_shards: f64,
     /// The cheapest code for this age, if there were no other ages.
     pub cheapest_alone: Scheme,
     /// Of the conversion to `code`, where the stage before has another.
@@ -107,18 +109,25 @@ pub fn advise(needs: &Needs, rates: &[Rate]) -> Result<Advice> {
     };
     let mut chains = Vec::from_iter(chains);
     chains.sort_by_cached_key(|chain| ((mean_space(chain) * 1e9).round() as u64, chain.chunk_by(Scheme::eq).count()));
-    let (chain, (planned, traffic)) =
-        chains.iter().find_map(|chain| Some((chain, plan_of(chain)?))).expect("one code for all ages needs no plan");
-    let mut traffic = traffic.into_iter();
-    let stage = |(index, (rate, &code)): (usize, (&Rate, &Scheme))| Stage {
-        rate: *rate,
-        code,
-        losses_per_year: needs.losses_per_year(code, rate.per_year),
-        cheapest_alone: cheapest(rate).unwrap_or(code),
-        traffic: (index > 0 && chain[index - 1] != code).then(|| traffic.next()).flatten(),
+    let advice_for = |chain: &Vec<Scheme>| {
+        let (planned, route) = plan_of(needs, chain)?;
+        let ages = chain.chunk_by(Scheme::eq).zip(route).flat_map(|(same, (repair_shards, traffic))| {
+            same.iter().enumerate().map(move |(index, &code)| (code, repair_shards, traffic.filter(|_| index == 0)))
+        });
+        let stage = |(&rate, (code, repair_shards, traffic)): (&Rate, (Scheme, f64, Option<Traffic>))| Stage {
+            rate,
+            code,
+            losses_per_year: needs.losses_with(code, repair_shards, rate.per_year),
+            repair_shards,
+            cheapest_alone: cheapest(&rate).unwrap_or(code),
+            traffic,
+        };
+        let stages = Vec::from_iter(rates.iter().zip(ages).map(stage));
+        // A rotated code that is prepared for a raise is dearer to repair than was assumed in choosing it.
+        let is_safe = stages.iter().all(|stage| needs.allows(stage.losses_per_year));
+        is_safe.then(|| Advice { stages, planned, fixed, mean_space: mean_space(chain) })
     };
-    let stages = rates.iter().zip(chain).enumerate().map(stage).collect();
-    Ok(Advice { stages, planned, fixed, mean_space: mean_space(chain) })
+    Ok(chains.iter().find_map(advice_for).expect("one code for all ages needs no plan"))
 }
 
 /// The codes that are enough at some age and not more than the worst age needs. The cheapest and narrowest come first.
@@ -170,8 +179,11 @@ fn least_space(needs: &Needs, rates: &[Rate], weights: &[f64], codes: &[Scheme],
     Some(chain)
 }
 
-/// The planned codes and each change's traffic. None if one is dear, or `put` or `gateway` would refuse the plan.
-fn plan_of(chain: &[Scheme]) -> Option<(Vec<Scheme>, Vec<Traffic>)> {
+/// What a code of a chain reads in a repair, and the traffic of the change to it.
+type Leg = (f64, Option<Traffic>);
+
+/// The planned codes, and a leg for each code in turn. None if a change is dear, or `put` or `gateway` would refuse it.
+fn plan_of(needs: &Needs, chain: &[Scheme]) -> Option<(Vec<Scheme>, Vec<Leg>)> {
     let (mut route, mut codes) = (chain.to_vec(), Vec::new());
     route.dedup();
     for &code in &route {
@@ -179,15 +191,21 @@ fn plan_of(chain: &[Scheme]) -> Option<(Vec<Scheme>, Vec<Traffic>)> {
             codes.push(code);
         }
     }
-    let is_writable = |&code: &Scheme| Plan::new(code, &codes).is_ok_and(|plan| check_plan(&plan).is_ok());
+    let plan_at = |code: Scheme| if needs.cheap_repair { Plan::rotated(code, &codes) } else { Plan::new(code, &codes) };
+    let is_writable = |&code: &Scheme| plan_at(code).is_ok_and(|plan| check_plan(&plan).is_ok());
     match route.len() - 1 {
-        0 => return Some(Default::default()),
+        0 => return Some((Vec::new(), vec![(needs.repair_shards(route[0]), None)])),
         changes if changes > MAX_CHANGES || !codes.iter().all(is_writable) => return None,
         _ => {}
     }
-    let steps = plan_for(codes[0], &codes[1..]).ok()?.steps(&route[1..], Method::Optimal).ok()?;
-    let cheap = |step: &Step| Traffic::of(step).filter(|traffic| traffic.optimal <= CHEAP * traffic.reencode);
-    Some((codes.split_off(1), steps.iter().map(cheap).collect::<Option<_>>()?))
+    let plan = plan_for(codes[0], &codes[1..], needs.cheap_repair).ok()?;
+    let leg = |step: &Step| {
+        let traffic = Traffic::of(step).filter(|traffic| traffic.optimal <= CHEAP * traffic.reencode)?;
+        Some((format::float(step.conversion.stripes[0].code.repair_cost()), Some(traffic)))
+    };
+    let (first, steps) =
+        ((format::float(plan.code().repair_cost()), None), plan.steps(&route[1..], Method::Optimal).ok()?);
+    Some((codes.split_off(1), [Some(first)].into_iter().chain(steps.iter().map(leg)).collect::<Option<_>>()?))
 }
 
 fn out_of_reach(needs: &Needs, worst: &Rate) -> Error {
@@ -214,7 +232,7 @@ mod tests {
     use super::*;
 
     fn needs(nodes: usize, nines: f64) -> Needs {
-        Needs { nodes, hosts: None, zones: None, nines, repair_time: Duration::from_secs(86_400) }
+        Needs { nodes, hosts: None, zones: None, nines, repair_time: Duration::from_secs(86_400), cheap_repair: false }
     }
 
     fn yearly(rates: &[f64]) -> Vec<Rate> {

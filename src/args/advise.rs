@@ -27,9 +27,12 @@ pub struct Advise {
     /// The durability. With 11, a stripe is lost at most once in 10^11 years
     #[arg(long, default_value = "11", value_name = "COUNT")]
     pub nines: f64,
-    /// From a disk's failure until its shards are rebuilt
+    /// From a disk's failure until its shards are rebuilt, at a code that reads k shards for each
     #[arg(long, default_value = "1d", value_name = "TIME", value_parser = repair_time)]
     pub repair_time: Duration,
+    /// Choose among rotated codes, whose repairs read less and so end sooner
+    #[arg(long)]
+    pub cheap_repair: bool,
 }
 
 /// Other flags take a bare number as seconds. Here `24` would then promise far too much.

@@ -248,6 +248,9 @@ pub struct Demo {
     /// Where the arithmetic runs
     #[arg(long, default_value = "coordinator")]
     pub route: Route,
+    /// Use rotated codes, and show what a repair then reads
+    #[arg(long, conflicts_with = "serve")]
+    pub cheap_repair: bool,
     /// Serve a page that shows conversions live, until Ctrl-C
     #[arg(long, conflicts_with = "file")]
     pub serve: bool,
@@ -274,6 +277,9 @@ pub struct Plan {
     /// The plan that `put` was given, if it is not these codes
     #[arg(long, value_name = "CODES", value_parser = parse::codes)]
     pub plan: Option<Codes>,
+    /// Use rotated codes, which rebuild a data shard from about half of the reads
+    #[arg(long)]
+    pub cheap_repair: bool,
     /// Print the matrix of each new stripe
     #[arg(long)]
     pub matrices: bool,
@@ -322,6 +328,9 @@ pub struct Convert {
     /// Read only whole shards (an access-optimal conversion), as a baseline
     #[arg(long, conflicts_with = "reencode")]
     pub whole_shards: bool,
+    /// Re-encode into rotated codes, which are cheap to repair. An object that has them keeps them without this
+    #[arg(long)]
+    pub cheap_repair: bool,
     /// Have nodes verify every shard's contents first
     #[arg(long)]
     pub verify: bool,

@@ -24,6 +24,9 @@ pub struct Put {
     /// The codes that it may later become, or `none` [default: merging stripes in pairs]
     #[arg(long, value_name = "CODES", value_parser = parse::plan)]
     pub plan: Vec<Codes>,
+    /// Write rotated codes, which rebuild a data shard from about half of the reads
+    #[arg(long)]
+    pub cheap_repair: bool,
     /// The largest shard
     #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse::size)]
     pub shard_size: u64,
@@ -59,7 +62,11 @@ impl Put {
     }
 
     pub fn options(&self) -> PutOptions {
-        PutOptions::new(self.code).plan(&self.planned_codes()).shard_size(self.shard_size).hashed()
+        PutOptions::new(self.code)
+            .plan(&self.planned_codes())
+            .cheap_repair(self.cheap_repair)
+            .shard_size(self.shard_size)
+            .hashed()
     }
 }
 

@@ -128,6 +128,9 @@ pub struct Gateway {
     /// The codes of STANDARD_IA and GLACIER_IR, or `none` to offer no colder class [default: merging stripes in pairs]
     #[arg(long, env = "RESTRIPE_PLAN", value_name = "CODES", value_parser = parse::plan)]
     pub plan: Vec<Codes>,
+    /// Write rotated codes, which rebuild a data shard from about half of the reads
+    #[arg(long, env = "RESTRIPE_CHEAP_REPAIR")]
+    pub cheap_repair: bool,
     /// The gateway's DNS name, for clients that name the bucket in the host, as in films.s3.example.com. Repeat it for more
     #[arg(long, env = "RESTRIPE_DOMAIN", value_name = "NAME", value_delimiter = ',')]
     pub domain: Vec<restripe_gateway::Domain>,

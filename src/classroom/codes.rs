@@ -61,7 +61,8 @@ impl Codes {
     pub fn plan(&self) -> Result<Plan, Problem> {
         let (from, to) = (read("from", &self.from)?, read("to", &self.to)?);
         let further = Scheme::parse_list(&self.plan).map_err(|error| Problem::beside("to", error))?;
-        let plan = plan_for(from, &[&[to], &further[..]].concat()).map_err(|error| Problem::beside("to", error))?;
+        let plan =
+            plan_for(from, &[&[to], &further[..]].concat(), false).map_err(|error| Problem::beside("to", error))?;
         match plan.group_width() {
             _ if from == to => Err(Problem::beside("to", "the two codes are the same")),
             ..=MAX_DATA_SHARDS => Ok(plan),

@@ -24,8 +24,14 @@ pub struct Request {
 }
 
 pub fn describe(Request { nines }: Request) -> Result<Value, Problem> {
-    let needs =
-        Needs { nodes: NODES, hosts: None, zones: None, nines: nines.into(), repair_time: Duration::from_secs(86_400) };
+    let needs = Needs {
+        nodes: NODES,
+        hosts: None,
+        zones: None,
+        nines: nines.into(),
+        repair_time: Duration::from_secs(86_400),
+        cheap_repair: false,
+    };
     let advice =
         advise(&needs, &parse_csv(RATES.as_bytes()).map_err(Error::other)?).map_err(|error| match error.kind() {
             ErrorKind::Invalid => Problem::beside("nines", error),

@@ -1,6 +1,6 @@
 //! The flow graph, with β on sliders.
 
-use restripe_codes::Shards;
+use restripe_codes::{Shards, Step};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -21,8 +21,33 @@ pub struct Request {
     parity: Option<u64>,
 }
 
+/// The graph holds only for codes in which any k shards will do. So for local parities it is that of the codes that they
+/// are cut from, with a note on how the real conversion differs.
+fn without_locals(step: Step) -> Result<(Step, String), Problem> {
+    let Some(local) = [step.to, step.from].into_iter().find(|code| code.locals() > 0) else {
+        return Ok((step, String::new()));
+    };
+    let [from, to, parent] = [step.from, step.to, local].map(|code| format!("{}+{}", code.k(), code.tolerance()));
+    let kept = step.conversion.stripes.iter().flat_map(|new| new.kept_parities.iter().flatten()).count();
+    let note = format!(
+        "{local} is {parent} with its first parity cut into {} local ones. Not any {} of its nodes give the data back, so \
+         the sinks' argument fails, and no bound is proved for it. {} → {} keeps {}, and moves {} shards.",
+        local.locals(),
+        local.k(),
+        step.from,
+        step.to,
+        if kept == 1 { "1 old parity".to_owned() } else { format!("{kept} old parities") },
+        format::shards(step.traffic())
+    );
+    if from == to {
+        return Err(Problem::beside("to", note));
+    }
+    let note = format!("{note} The graph is that of {from} → {to}.");
+    Ok((Codes { from, to, plan: String::new() }.step()?, note))
+}
+
 pub fn describe(request: Request) -> Result<Value, Problem> {
-    let step = Codes { from: request.from, to: request.to, plan: String::new() }.step()?;
+    let (step, note) = without_locals(Codes { from: request.from, to: request.to, plan: String::new() }.step()?)?;
     let mut graph = Graph::of(&step).map_err(|error| Problem::beside("to", error))?;
     let (k, r, least) = (step.from.k(), step.from.r(), graph.traffic());
     // Fine enough for the plan's β, and for the least β that all nodes could share.
@@ -62,5 +87,6 @@ pub fn describe(request: Request) -> Result<Value, Problem> {
         "uniform_notch": (uniform.data_beta * notches as f64).round() as u64,
         "starves": starves,
         "verdict": verdict,
+        "note": note,
     }))
 }

@@ -73,8 +73,12 @@ fn sources(step: &Step) -> Vec<Vec<String>> {
         None => format!("data {}", letter(layer)),
     };
     let cell = |layer: usize, parity: usize| {
+        if let Some(Slot { stripe, shard }) = step.conversion.stripes[0].kept_parities[parity] {
+            return format!("p{} of stripe {}, untouched", shard - k, stripe + 1);
+        }
+        let earlier = recipe.writes().iter().filter(|write| write.slot.shard < step.to.k() + parity).count();
         let names: BTreeSet<String> =
-            recipe.rows()[parity * alpha + layer].iter().map(|term| name(&inputs[term.input])).collect();
+            recipe.rows()[earlier * alpha + layer].iter().map(|term| name(&inputs[term.input])).collect();
         Vec::from_iter(names).join(", ")
     };
     (0..alpha).map(|layer| (0..step.to.r()).map(|parity| cell(layer, parity)).collect()).collect()
@@ -83,11 +87,10 @@ fn sources(step: &Step) -> Vec<Vec<String>> {
 pub fn describe(codes: &Codes) -> Result<Value, Problem> {
     let step = codes.step()?;
     let (old, k) = (&step.old[0], step.from.k());
-    let has_locals = step.from.locals() + step.to.locals() > 0;
-    if has_locals || step.old.len() < 2 || step.conversion.stripes.len() > 1 || old.alpha() > MAX_ALPHA || k > MAX_K {
+    if step.old.len() < 2 || step.conversion.stripes.len() > 1 || old.alpha() > MAX_ALPHA || k > MAX_K {
         return Err(Problem::beside(
             "to",
-            format!("this table shows merges of codes k+r, from k up to {MAX_K} and with α up to {MAX_ALPHA}"),
+            format!("this table shows merges, from k up to {MAX_K} and with α up to {MAX_ALPHA}"),
         ));
     }
     let read = |shard: usize| {
@@ -99,6 +102,15 @@ pub fn describe(codes: &Codes) -> Result<Value, Problem> {
     let hex = |weights: &Vec<u8>| Vec::from_iter(weights.iter().map(|weight| format!("{weight:02x}"))).join(" ");
     let has_piggybacks = stored.iter().flatten().flatten().any(|sum| sum.is_piggyback);
     let stripes = step.old.len();
+    let kept = step.conversion.stripes[0].kept_parities.iter().flatten().count();
+    let locals = match step.to.locals() {
+        0 => String::new(),
+        count if kept == count => format!(
+            " The first {count} new parities are local: each has weights for one run of the data only. An old first parity \
+             is just such a sum, so it stays where it is, unread."
+        ),
+        count => format!(" The first {count} new parities are local: each has weights for one run of the data only."),
+    };
     let captions = [
         match has_piggybacks {
             true => "Each row is coded on its own. A parity that is not stored yet rides on a stored one, as a piggyback.".to_owned(),
@@ -109,7 +121,7 @@ pub fn describe(codes: &Codes) -> Result<Value, Problem> {
             true => "No data is read, so nothing is peeled off. The old parities are all that the new ones need.".to_owned(),
             false => "It computes the sums of the data that it read, and peels them off. What is left are sums of data that it never read.".to_owned(),
         },
-        format!("It scales each stripe's sums to that stripe's place, adds them up, and writes {} shards.", step.written()),
+        format!("It scales each stripe's sums to that stripe's place, adds them up, and writes {} shards.{locals}", step.written()),
     ];
     Ok(json!({
         "k": k,

@@ -48,9 +48,9 @@ async fn convert(State(stage): State<Shared>, Json(request): Json<stage::Request
     Ok(Json(stage.insert(Stage::new(plan).await?).convert(&request.method).await?))
 }
 
-async fn repair(State(stage): State<Shared>, Json(codes): Json<Codes>) -> Reply {
-    let (plan, mut stage) = (codes.plan()?, stage.lock().await);
-    let (repaired, answer) = repair::compare(&plan).await?;
+async fn repair(State(stage): State<Shared>, Json(request): Json<repair::Request>) -> Reply {
+    let (plans, mut stage) = (request.plans()?, stage.lock().await);
+    let (repaired, answer) = repair::compare(plans).await?;
     *stage = Some(repaired);
     Ok(Json(answer))
 }

@@ -50,8 +50,8 @@ impl Stage {
     }
 
     /// One stripe, and a node to spare.
-    pub async fn for_repair(code: Scheme) -> Result<Self> {
-        Self::on_nodes(code.n() + 1, Plan::new(code, &[code])?).await
+    pub async fn for_repair(plan: Plan) -> Result<Self> {
+        Self::on_nodes(plan.written().n() + 1, plan).await
     }
 
     async fn on_nodes(nodes: usize, plan: Plan) -> Result<Self> {

@@ -3,15 +3,15 @@
 use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result};
-use restripe_codes::{Plan, Scheme};
+use restripe_codes::Scheme;
 use restripe_common::Error;
-use restripe_model::limits;
+use restripe_model::{limits, plan_for};
 use serde_json::{Value, json};
 
 use super::input::is_dash;
 use crate::{
     advice::{
-        Advice, Needs, Stage, advise,
+        Advice, Alternative, Needs, Stage, advise, alternatives,
         rates::{MAX_FILE_BYTES, Rate, parse_csv, percent},
     },
     args::advise::Advise,
@@ -26,13 +26,16 @@ pub fn run(args: &Advise, as_json: bool) -> Result<()> {
         zones: args.zones,
         nines: args.nines,
         repair_time: args.repair_time,
+        cheap_repair: args.cheap_repair,
     };
     let rates = match &args.failure_rates {
         Some(path) => read_rates(path).with_context(|| format!("cannot use {}", path.display()))?,
         None => Vec::from_iter(args.failure_rate.map(|per_year| Rate { age_days: 0, per_year })),
     };
     let advice = advise(&needs, &rates)?;
-    show::result(as_json, &report(&needs, &advice), |_| describe(&needs, &advice))
+    let (others, mut report) = (alternatives(&needs, &rates), report(&needs, &advice));
+    report["alternatives"] = json!(others);
+    show::result(as_json, &report, |_| describe(&needs, &advice, &others))
 }
 
 fn read_rates(path: &Path) -> Result<Vec<Rate>> {
@@ -50,6 +53,7 @@ fn report(needs: &Needs, advice: &Advice) -> Value {
             "failure_rate": stage.rate.per_year,
             "code": stage.code.to_string(),
             "losses_per_year": stage.losses_per_year,
+            "repair_shards": stage.repair_shards,
             "space": Advice::space(stage.code),
             "cheapest_alone": stage.cheapest_alone.to_string(),
             "traffic": stage.traffic.map(|traffic| {
@@ -75,8 +79,10 @@ fn commands(needs: &Needs, advice: &Advice) -> Vec<String> {
         if planned.is_empty() { String::new() } else { format!(" --plan {}", planned.join(",")) }
     );
     // The default plan doubles the width, which pads objects for a merge that may have no room here.
-    let has_room = Plan::pairs(code).targets().iter().all(|&merged| needs.fits(merged));
+    let default = plan_for(code, &[], needs.cheap_repair);
+    let has_room = default.is_ok_and(|plan| plan.targets().iter().all(|&merged| needs.fits(merged)));
     let flags = if planned.is_empty() && !has_room { format!("{flags} --plan {code}") } else { flags };
+    let flags = flags + if needs.cheap_repair { " --cheap-repair" } else { "" };
     let mut lines = vec![format!("restripe put FILE KEY {flags}"), format!("restripe gateway {flags}")];
     let rule = advice.changes().map(|(stage, _)| format!(" --after {}d --to {}", stage.rate.age_days, stage.code));
     lines.extend(
@@ -94,11 +100,15 @@ fn assumptions(needs: &Needs, advice: &Advice) -> Vec<String> {
         "Disks fail independently. Real failures come together, so this compares codes better than it predicts losses."
             .to_owned(),
         "The target is for one stripe. A cluster loses some stripe more often.".to_owned(),
-        format!(
-            "A repair takes {} whatever the code, though at {widest} it reads {} for each that it rebuilds.",
-            format::age(needs.repair_time.as_secs()),
-            show::count(widest.k() as u64, "shard")
-        ),
+        match (needs.cheap_repair, format::age(needs.repair_time.as_secs())) {
+            (true, time) => {
+                format!("A repair would take {time} if it read k shards, and is quicker by as much as it reads less.")
+            }
+            (false, time) => format!(
+                "A repair takes {time} whatever the code, though at {widest} it reads {} for each that it rebuilds.",
+                show::count(widest.k() as u64, "shard")
+            ),
+        },
     ];
     if advice.stages.len() > 1 {
         lines.push(
@@ -131,15 +141,24 @@ fn age(days: u64) -> String {
     if days.is_multiple_of(365) { show::count(days / 365, "year") } else { show::count(days, "day") }
 }
 
-fn describe(needs: &Needs, advice: &Advice) -> String {
-    let mut table = Table::new(&["FROM AGE", ">FAILURE RATE", "CODE", ">SPACE", ">LOSSES A YEAR", "CHEAPEST ALONE"]);
-    for Stage { rate, code, losses_per_year, cheapest_alone, .. } in &advice.stages {
+fn describe(needs: &Needs, advice: &Advice, others: &[Alternative]) -> String {
+    let mut table = Table::new(&[
+        "FROM AGE",
+        ">FAILURE RATE",
+        "CODE",
+        ">SPACE",
+        ">REPAIR READS",
+        ">LOSSES A YEAR",
+        "CHEAPEST ALONE",
+    ]);
+    for Stage { rate, code, losses_per_year, repair_shards, cheapest_alone, .. } in &advice.stages {
         let (space, losses) = (format!("{:.3}", Advice::space(*code)), format!("{losses_per_year:.1e}"));
         table.row([
             age(rate.age_days),
             percent(rate.per_year),
             code.to_string(),
             space,
+            show::number(*repair_shards),
             losses,
             cheapest_alone.to_string(),
         ]);
@@ -159,6 +178,14 @@ fn describe(needs: &Needs, advice: &Advice) -> String {
         false => describe_changes(advice),
     });
     parts.push(format!("To use it:\n  {}", commands(needs, advice).join("\n  ")));
+    if !others.is_empty() {
+        let mut table = Table::new(&["WITH", "CODE", ">SPACE", ">REPAIR READS", ">LOSSES A YEAR"]);
+        for Alternative { kind, code, space, repair_shards, losses_per_year } in others {
+            let figures = [format!("{space:.3}"), show::number(*repair_shards), format!("{losses_per_year:.1e}")];
+            table.row([(*kind).to_owned(), code.clone()].into_iter().chain(figures));
+        }
+        parts.push(format!("These meet the target at every age too, and read fewer shards to rebuild one:\n\n{table}"));
+    }
     parts.push(format!("Assumptions:\n- {}", assumptions(needs, advice).join("\n- ")));
     parts.join("\n\n")
 }

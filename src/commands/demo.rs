@@ -50,7 +50,7 @@ pub async fn serve(args: Demo, as_json: bool) -> Result<()> {
 }
 
 pub async fn run(args: Demo, as_json: bool) -> Result<()> {
-    let plan = restripe_model::plan_for(args.from, &[args.to])?;
+    let plan = restripe_model::plan_for(args.from, &[args.to], args.cheap_repair)?;
     restripe_model::check_plan(&plan)?;
     let made = match &args.file {
         None => Some(sample(&plan)?),
@@ -84,6 +84,10 @@ pub async fn run(args: Demo, as_json: bool) -> Result<()> {
         ("direct route", direct),
     ];
     say(describe(&run, &baseline, &methods))?;
+
+    if args.cheap_repair {
+        [&run.before, &run.after].iter().filter_map(|own| show::repair_cost(&own.stripes)).try_for_each(say)?;
+    }
 
     let first_stripe = run.after.stripes.iter().take(1).flat_map(|stripe| &stripe.shards);
     let stopped_nodes: Vec<String> =

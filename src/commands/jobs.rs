@@ -18,7 +18,7 @@ pub async fn convert(client: &Session, args: Convert, as_json: bool) -> Result<(
     };
     let options =
         ConvertOptions::new(args.to).route(args.route.into()).method(method).verify(args.verify).dry_run(args.dry_run);
-    let options = options.limit_rate(args.pace.limit_rate);
+    let options = options.cheap_repair(args.cheap_repair).limit_rate(args.pace.limit_rate);
     let start = async |client: &Session| match args.key {
         Some(key) => client.convert(&key, &options).await,
         None => client.convert_prefix(&args.prefix.unwrap_or_default(), &options).await,

@@ -157,6 +157,7 @@ fn describe_layout(Layout { object, stored_bytes, stripes, pack, .. }: &Layout) 
         bytes(*stored_bytes),
         show::count(stripes.len() as u64, "stripe")
     );
+    summary += &show::repair_cost(stripes).map_or(String::new(), |line| format!("\n{line}"));
     if let Some(PackInfo { id, objects, stored_bytes, reclaimable_bytes, .. }) = pack {
         let (objects, stored) = (show::count(*objects, "object"), bytes(*stored_bytes));
         summary += &format!("\nThat is its share of pack {id}, which stores {stored} for {objects}.");

@@ -21,6 +21,8 @@ struct Report {
     alpha: usize,
     /// The split that the shards are laid out for, in the place of any raises.
     split_for: Option<String>,
+    /// What is read to rebuild a data shard of the code that is written, on average.
+    repair_shards: Amount,
     steps: Vec<StepReport>,
 }
 
@@ -36,6 +38,8 @@ struct StepReport {
     bound_shards: Option<Amount>,
     reencode_shards: Amount,
     direct_shards: Amount,
+    /// The same as in the report, for the new code.
+    repair_shards: Amount,
     #[serde(flatten)]
     explanation: Option<Explanation>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,7 +55,7 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
         .into());
     };
     limits::at_most("the number of steps", route.len(), 16)?;
-    let plan = plan_for(written, args.plan.as_ref().map_or(route, |planned| &planned.0))?;
+    let plan = plan_for(written, args.plan.as_ref().map_or(route, |planned| &planned.0), args.cheap_repair)?;
     let steps = plan.steps(route, Method::Optimal)?;
     if args.matrices {
         let entries =
@@ -74,6 +78,7 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
             bound_shards: bounds::least(step.from, step.to).map(Amount),
             reencode_shards: Amount(bounds::reencode(step.from, step.to)),
             direct_shards: Amount(step.direct_traffic()),
+            repair_shards: Amount(step.conversion.stripes[0].code.repair_cost()),
             explanation: args.explain.then(|| explain::explain(step)).transpose()?,
             matrices: args
                 .matrices
@@ -83,6 +88,7 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
     let report = Report {
         alpha: plan.alpha(),
         split_for: plan.split().map(|to| to.to_string()),
+        repair_shards: Amount(plan.code().repair_cost()),
         steps: steps.iter().map(report).collect::<Result<_>>()?,
     };
     if let Some(path) = &args.svg {
@@ -121,7 +127,12 @@ fn describe(report: &Report, plan: &Plan, steps: &[Step]) -> String {
     }
     let heading =
         format!("Traffic in shards. Each shard is cut into α = {}.", show::count(report.alpha as u64, "subsymbol"));
-    [heading, table.to_string()]
+    let repairs = [(plan.written().to_string(), report.repair_shards)]
+        .into_iter()
+        .chain(report.steps.iter().map(|step| (step.to.clone(), step.repair_shards)))
+        .map(|(code, shards)| format!("{} at {code}", show::number(show::float(shards.0))));
+    let repairs = format!("Shards read to rebuild a data shard: {}.", Vec::from_iter(repairs).join(", "));
+    [heading, table.to_string(), repairs]
         .into_iter()
         .chain(describe_layout(plan))
         .chain(details)

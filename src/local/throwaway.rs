@@ -52,7 +52,10 @@ impl Throwaway {
 
     /// In one group, so that each node has one role and its β shows.
     pub fn put_options(plan: &Plan) -> PutOptions {
-        PutOptions::new(plan.written()).plan(plan.targets()).shard_size(limits::MAX_SHARD_BYTES)
+        PutOptions::new(plan.written())
+            .plan(plan.targets())
+            .cheap_repair(plan.is_rotated())
+            .shard_size(limits::MAX_SHARD_BYTES)
     }
 
     /// At least `size_bytes` of random bytes that fill one group exactly.

@@ -21,7 +21,7 @@ fn credential(name: &str) -> Result<String, Error> {
 }
 
 pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
-    let classes = Classes::new(args.code, &parse::planned(args.code, &args.plan))?;
+    let classes = Classes::new(args.code, &parse::planned(args.code, &args.plan), args.cheap_repair)?;
     let tls = match (&args.serving.tls_cert, &args.serving.tls_key) {
         (Some(chain), Some(key)) => Some((read_text(chain, "the TLS certificate")?, read_text(key, "the TLS key")?)),
         (None, None) => None,

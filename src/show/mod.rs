@@ -8,6 +8,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use restripe_client::StripeInfo;
 use serde::Serialize;
 pub use table::Table;
 
@@ -53,4 +54,11 @@ pub fn progress(verb: &str, total: Option<u64>) -> ProgressBar {
         .with_style(style)
         .with_prefix(verb.to_owned())
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// What the dearest of these stripes reads in a repair.
+pub fn repair_cost(stripes: &[StripeInfo]) -> Option<String> {
+    let stripe = stripes.iter().max_by_key(|stripe| stripe.repair_shards)?;
+    let (shards, family) = (number(float(stripe.repair_shards?)), stripe.family?);
+    Some(format!("Shards read to rebuild a data shard: {shards}, at the {family} code {}.", stripe.code))
 }

@@ -37,6 +37,8 @@ pub fn reason(reading: &str) -> &str {
         "data" => "all the data is read, because nothing less will do by this method",
         "unplanned_raise" => "all the data is read, because no piggybacks are stored for this raise",
         "decode" => "k shards are read and decoded, because some data was missing",
+        "recut" => "all the data is read and re-encoded, because cheap repair needs its shards cut another way",
+        "outgrown" => "all the data is read, and repairs stop being cheap, because the new code has no rotated form",
         other => other,
     }
 }
@@ -94,6 +96,9 @@ fn conversion_notes(job: &Job, conversion: &Conversion) -> Vec<String> {
     if !conversion.dry_run {
         notes.push(format!("At the sockets: {}.", bytes(traffic.wire_bytes)));
     }
+    if conversion.route == Route::Direct && traffic.cross_zone_bytes > 0 {
+        notes.push(across_zones(job));
+    }
     if traffic.relocated_bytes > 0 {
         let (moved, size) = (count(job.upkeep.moved_shards, "shard"), bytes(traffic.relocated_bytes));
         notes.push(format!(
@@ -122,6 +127,10 @@ fn conversion_notes(job: &Job, conversion: &Conversion) -> Vec<String> {
         ));
     }
     notes
+}
+
+fn across_zones(job: &Job) -> String {
+    format!("Between zones, or hosts that are in none: {}.", bytes(job.traffic.cross_zone_bytes))
 }
 
 fn describe_upkeep(job: &Job) -> String {
@@ -153,6 +162,9 @@ fn describe_upkeep(job: &Job) -> String {
             found.moved_shards
         ),
     }];
+    if found.rebuilt_shards > 0 && job.traffic.cross_zone_bytes > 0 {
+        lines.push(across_zones(job));
+    }
     if found.repacked_objects > found.found_objects {
         let (objects, packs) = (count(found.repacked_objects, "small object"), count(found.written_packs, "pack"));
         lines.push(format!("Gathered {objects} into {packs} ({}).", bytes(job.traffic.written_bytes)));

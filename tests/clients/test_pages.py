@@ -120,9 +120,22 @@ def test_a_repair_shows_what_a_local_parity_buys(page, demo):
         expect(page.locator("[aria-pressed=true].node")).to_have_count(index + 1)
         expect(page.locator("#narration")).to_contain_text("still reads" if index < 4 else "another run's data")
     page.get_by_role("link", name="Why no less").click()
-    expect(page.locator("#to-problem")).to_contain_text("No bound is proved for local parities")
+    expect(page.locator("#flow-note")).to_contain_text("keeps 2 old parities, and moves 6 shards")
+    expect(page.locator("#verdict")).to_contain_text("The traffic is 9 shards")
     page.get_by_role("link", name="The piggyback").click()
-    expect(page.locator("#to-problem")).to_contain_text("merges of codes k+r")
+    page.get_by_role("button", name="Written").click()
+    expect(page.locator("#caption")).to_contain_text("it stays where it is, unread")
+    expect(page.locator("td.written").nth(1)).to_contain_text("p0 of stripe 2, untouched")
+
+
+def test_a_rotated_repair_shows_which_subsymbols_travel(page, demo):
+    page.goto(f"{demo}#watch")
+    choose(page, "6+3", "12+3")
+    page.check("#cheap")
+    page.click("#repair")
+    expect(page.locator("#bars strong")).to_have_text(["12 shards", "6 shards", "6.67 shards"])
+    expect(page.locator("#narration")).to_contain_text("only the one subsymbol")
+    expect(page.locator(".node .unchanged .lit")).to_have_count(20)
 
 
 def test_a_wide_code_fits_and_the_direct_route_moves_nothing(page, demo):

@@ -27,9 +27,11 @@ mod rebalance;
 mod records;
 mod recovery;
 mod rescues;
+mod rotated;
 mod security;
 mod shapes;
 mod staleness;
+mod sums;
 #[path = "../support/mod.rs"]
 mod support;
 mod traffic;

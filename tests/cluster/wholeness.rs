@@ -51,7 +51,7 @@ async fn a_part_that_was_lost_while_it_waited_is_named_and_can_be_sent_again() {
     let old = cluster.put("x", 10, "2+1", 1000).await;
     let spec = ObjectSpec {
         key: "x".into(),
-        plan: parse_plan("2+1", &["2+1".into()], "").unwrap(),
+        plan: parse_plan("2+1", &["2+1".into()], "", false).unwrap(),
         attributes: Default::default(),
     };
     let upload = cluster.client.begin_upload(&spec).await.unwrap().name();

@@ -16,6 +16,8 @@ enum Operation {
     Overwrite,
     Assemble,
     Convert(Route),
+    /// A conversion to cheap repair, which replaces the data shards too.
+    Recut,
     Repair,
     Delete,
     /// The collector finds an upload whose client has died.
@@ -60,6 +62,7 @@ impl Operation {
             Self::Overwrite => user.put("x", 16_000, "2+1,4+2", 2000).await,
             Self::Assemble => user.put_in_parts("x", (0..3000).map(|at| (at % 251) as u8).collect(), true).await,
             Self::Convert(route) => user.convert("x", "4+2", route).await.map(drop),
+            Self::Recut => user.convert("x", "2+2 cheap", Route::Direct).await.map(drop),
             Self::Repair => user.finish(user.client.repair(None)).await.map(drop),
             Self::Delete if user.client.head("x").await.is_ok() => user.delete("x").await,
             Self::Delete => Ok(()),
@@ -91,7 +94,10 @@ impl Operation {
     fn survive_every_point(self) {
         // Those on packs leave the steps of writing and deleting a shard to the others.
         let is_on_packs = matches!(self, Self::PutTogether | Self::Compact | Self::ConvertPacked);
-        let is_own = |point: &str| !is_on_packs || point.contains("pack.") || point == "put.after_write";
+        let is_own = |point: &str| match self {
+            Self::Recut => point.starts_with("rework.") || point == "node.after_run",
+            _ => !is_on_packs || point.contains("pack.") || point == "put.after_write",
+        };
         for (point, count) in self.points().into_iter().filter(|(point, _)| is_own(point)) {
             let faults = [Fault::PowerCut, Fault::Blackout, Fault::Pause, Fault::LostCatalog];
             for (fault, passes) in faults.into_iter().zip([0, count - 1, count / 2, count / 2]) {
@@ -135,6 +141,7 @@ operations!(
     put_in_parts => Operation::Assemble,
     convert_through_the_coordinator => Operation::Convert(Route::Coordinator),
     convert_directly => Operation::Convert(Route::Direct),
+    convert_to_cheap_repair => Operation::Recut,
     repair => Operation::Repair,
     delete => Operation::Delete,
     gc => Operation::Expire,

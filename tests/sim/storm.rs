@@ -10,7 +10,7 @@ use crate::{
     disk::Skip,
     hand::{Hand, Ordeal},
     machine::Verdict,
-    user::{User, eventually, small_keys},
+    user::{CHEAP, User, eventually, small_keys},
     verification::{Aftermath, BAD_NODE},
 };
 
@@ -123,6 +123,9 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
         _ => format!("{}+{}", rng.random_range(1..=4), rng.random_range(1..=2)),
     });
     let route = if rng.random() { Route::Direct } else { Route::Coordinator };
+    let family = |code: &str| if code.ends_with("+2") && code < "4" { CHEAP } else { "" };
+    let (planned, target) = (format!("{planned}{}", family(&planned)), format!("{target}{}", family(&target)));
+    let planned = if code.len() > 3 { planned.trim_end_matches(CHEAP) } else { &planned };
     match rng.random_range(0..26) {
         0 => _ = user.put_in_parts(&written, rng.random_iter().take(3000).collect(), false).await,
         1..4 => {
@@ -159,7 +162,7 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
 async fn one_small_operation(user: &User, storm: Storm, rng: &mut StdRng) -> Verdict {
     let keys = small_keys(0..storm.small_objects);
     let written = &keys[keys.len() - if storm.ordeal.spares_keys() { 5 } else { 10 }..];
-    let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2", "3+1", "2+2+1"].choose(rng).unwrap());
+    let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2 cheap", "3+1", "2+2+1"].choose(rng).unwrap());
     match rng.random_range(0..14) {
         0..3 => _ = user.put_together(&Vec::from_iter(written.choose_multiple(rng, 4).cloned()), "2+1,4+2").await,
         3..6 => _ = user.get(key).await?,

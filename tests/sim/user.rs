@@ -22,10 +22,21 @@ pub fn path_of(shard: &Shard) -> String {
     format!("shards/{}.{}.shard", shard.id, shard.size_bytes())
 }
 
+/// Codes that end in this are to have cheap repair.
+pub const CHEAP: &str = " cheap";
+
 /// `codes` is the code to write, then its plan.
 fn spec(key: &str, codes: &str) -> ObjectSpec {
     let codes = Scheme::parse_list(codes).unwrap();
-    ObjectSpec { key: key.into(), plan: plan_for(codes[0], &codes[1..]).unwrap(), attributes: Default::default() }
+    ObjectSpec {
+        key: key.into(),
+        plan: plan_for(codes[0], &codes[1..], false).unwrap(),
+        attributes: Default::default(),
+    }
+}
+
+fn converting(to: &str) -> ConvertOptions {
+    ConvertOptions::new(to.trim_end_matches(CHEAP).parse().unwrap()).cheap_repair(to.ends_with(CHEAP))
 }
 
 pub fn small_keys(numbers: std::ops::Range<usize>) -> Vec<String> {
@@ -76,9 +87,10 @@ impl User {
 
     /// `codes` is the code to write, then its plan.
     pub async fn put(&self, key: &str, length: usize, codes: &str, shard_bytes: u64) -> Result<(), Error> {
-        let (mut bytes, codes) = (vec![0; length], Scheme::parse_list(codes).unwrap());
+        let (mut bytes, is_cheap) = (vec![0; length], codes.ends_with(CHEAP));
+        let codes = Scheme::parse_list(codes.trim_end_matches(CHEAP)).unwrap();
         self.machine.world.rng.lock().fill_bytes(&mut bytes);
-        let options = PutOptions::new(codes[0]).plan(&codes[1..]).shard_size(shard_bytes);
+        let options = PutOptions::new(codes[0]).plan(&codes[1..]).shard_size(shard_bytes).cheap_repair(is_cheap);
         self.write(key, Some(bytes.clone().into()), self.client.put_bytes(key, bytes, &options)).await
     }
 
@@ -92,7 +104,7 @@ impl User {
     }
 
     pub async fn convert_prefix(&self, prefix: &str, to: &str) -> Result<Job, Error> {
-        self.finish(self.client.convert_prefix(prefix, &ConvertOptions::new(to.parse().unwrap()))).await
+        self.finish(self.client.convert_prefix(prefix, &converting(to))).await
     }
 
     /// Stores `bytes`, and runs `meanwhile` between their writing and the commit.
@@ -209,7 +221,7 @@ impl User {
     }
 
     pub async fn convert(&self, key: &str, to: &str, route: Route) -> Result<Job, Error> {
-        self.finish(self.client.convert(key, &ConvertOptions::new(to.parse().unwrap()).route(route))).await
+        self.finish(self.client.convert(key, &converting(to).route(route))).await
     }
 
     pub async fn shards(&self, key: &str) -> Vec<Shard> {

@@ -52,7 +52,7 @@ impl Cluster {
     pub async fn write_pack(&self, pack: &[u8], bytes: &'static [u8]) {
         let peers = Peers::new(self.dialer.clone());
         let store = ContentStore::new(Arc::new(RemoteLayouts::new(self.rpc.clone(), peers.clone())), &peers);
-        let layout = PackLayout::new(0, &[bytes.len() as u64], &plan_for(code("1+1"), &[]).unwrap());
+        let layout = PackLayout::new(0, &[bytes.len() as u64], &plan_for(code("1+1"), &[], false).unwrap());
         let writer = GroupWriter::new(Arc::new(store), pack.into(), code("1+1"), Arc::new(drop));
         writer.store(GroupData::of_pack(&layout, bytes.into())).await.unwrap();
     }

@@ -9,3 +9,4 @@ mod etcd_faults;
 mod mounts;
 #[path = "../support/mod.rs"]
 mod support;
+mod zones;

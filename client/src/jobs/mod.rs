@@ -6,12 +6,13 @@ mod trace;
 use std::time::Duration;
 
 pub use report::{Conversion, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
+use restripe_common::Reason;
 use restripe_model::{ContentId, JobId};
 use restripe_proto::v1::{self, job_spec, job_spec::Work};
 use restripe_transfer::call;
 
 use self::trace::Trace;
-use crate::{Client, Error, ErrorKind, Method, Result, Scheme, client::Session};
+use crate::{Client, Error, ErrorKind, Method, Result, Scheme, client::Session, objects::no_cheap_repair};
 
 /// Watches in a row that may break before they give any news.
 const MAX_SILENT_WATCHES: usize = 5;
@@ -52,6 +53,13 @@ impl ConvertOptions {
         self
     }
 
+    /// Re-encodes objects that do not have [cheap repair](crate::PutOptions::cheap_repair). Those that have it keep it in
+    /// any conversion to a code that can.
+    pub fn cheap_repair(mut self, cheap_repair: bool) -> Self {
+        self.spec.cheap_repair = cheap_repair;
+        self
+    }
+
     /// Reports what the conversion would move and store, and changes nothing.
     pub fn dry_run(mut self, dry_run: bool) -> Self {
         self.spec.dry_run = dry_run;
@@ -73,6 +81,12 @@ impl ConvertOptions {
 
 impl Client {
     async fn start(&self, work: Work, rate_limit: Option<u64>) -> Result<Job> {
+        // An older coordinator would ignore the request. It does not know this call either.
+        if matches!(&work, Work::Convert(spec) if spec.cheap_repair)
+            && let Err(error) = call!(self, assess_content, v1::Id { id: ContentId::default().to_vec() }).await
+        {
+            return Err(if error.reason() == Some(Reason::UnknownCall) { no_cheap_repair() } else { error });
+        }
         let spec = v1::JobSpec { work: Some(work), rate_limit: rate_limit.unwrap_or(0), automatic: false };
         Job::new(
             call!(

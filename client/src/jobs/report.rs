@@ -97,6 +97,9 @@ pub struct Traffic {
     pub relocated_bytes: u64,
     /// Everything counted at the sockets.
     pub wire_bytes: u64,
+    /// The part of the read, written and relocated bytes that went from one zone to another. A host that is in no zone
+    /// counts as one, and the coordinator is outside them all.
+    pub cross_zone_bytes: u64,
     /// The payload by node.
     pub nodes: Vec<NodeTraffic>,
 }
@@ -146,8 +149,8 @@ pub struct Conversion {
     pub planned_bytes: u64,
     /// What faults and retries added to that.
     pub extra_bytes: u64,
-    /// The number of old stripes read in each way: `nothing`, `parities`, `piggybacks`, `data`, `unplanned_raise`
-    /// or `decode`. Objects that had to leave their packs are counted in [`Upkeep::repacked_objects`].
+    /// The number of old stripes read in each way: `nothing`, `parities`, `piggybacks`, `data`, `unplanned_raise`,
+    /// `decode`, `recut` or `outgrown`. Objects that had to leave their packs are counted in [`Upkeep::repacked_objects`].
     pub readings: BTreeMap<String, u64>,
     /// A plan that would have made this cheaper, had it been given to `put`.
     pub better_plan: Option<String>,
@@ -303,6 +306,7 @@ impl Job {
                 written_bytes: report.written_bytes,
                 relocated_bytes: report.relocated_bytes,
                 wire_bytes: report.wire_bytes,
+                cross_zone_bytes: report.cross_zone_bytes,
                 nodes: report.nodes.into_iter().map(node).collect(),
             },
         })

@@ -5,7 +5,7 @@ use restripe_proto::v1;
 use restripe_transfer::call;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Client, Error, Result};
+use crate::{Client, Error, Result, objects::no_cheap_repair};
 
 pub struct Lease {
     pub client: Client,
@@ -17,7 +17,8 @@ pub struct Lease {
 
 impl Lease {
     pub async fn begin(client: &Client, request: v1::BeginPutRequest) -> Result<Self> {
-        let id = call!(client, begin_put, request).await?.upload;
+        let asks_cheap_repair = request.cheap_repair;
+        let v1::BeginPutResponse { upload: id, cheap_repair } = call!(client, begin_put, request).await?;
         let (renewer, renewed) = (client.clone(), v1::Id { id: id.clone() });
         let renewing = tokio::spawn(async move {
             loop {
@@ -26,7 +27,8 @@ impl Lease {
                 call!(renewer, renew, renewed.clone()).await.ok();
             }
         });
-        Ok(Self { client: client.clone(), id, is_open: true, _renewing: AbortOnDropHandle::new(renewing) })
+        let lease = Self { client: client.clone(), id, is_open: true, _renewing: AbortOnDropHandle::new(renewing) };
+        if cheap_repair == asks_cheap_repair { Ok(lease) } else { Err(lease.give_up(no_cheap_repair()).await) }
     }
 
     /// For a put that has been committed.

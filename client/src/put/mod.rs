@@ -37,6 +37,7 @@ pub struct PutOptions {
     code: Scheme,
     plan: Vec<Scheme>,
     max_shard_bytes: u64,
+    cheap_repair: bool,
     is_hashed: bool,
     on_progress: Arc<dyn Fn(u64) + Send + Sync>,
 }
@@ -44,7 +45,14 @@ pub struct PutOptions {
 impl PutOptions {
     /// Writes at `code`, laid out for merging stripes in pairs, in shards of at most 4 MiB.
     pub fn new(code: Scheme) -> Self {
-        Self { code, plan: Vec::new(), max_shard_bytes: 4 << 20, is_hashed: false, on_progress: Arc::new(drop) }
+        Self {
+            code,
+            plan: Vec::new(),
+            max_shard_bytes: 4 << 20,
+            cheap_repair: false,
+            is_hashed: false,
+            on_progress: Arc::new(drop),
+        }
     }
 
     /// The codes that the object may later be converted to. Raising r is cheap only if it is planned here.
@@ -57,6 +65,12 @@ impl PutOptions {
     /// With less than the default, a small object is not packed with others as it is put.
     pub fn shard_size(self, max_shard_bytes: u64) -> Self {
         Self { max_shard_bytes, ..self }
+    }
+
+    /// Writes rotated codes, which take no more space and rebuild a data shard from about half of the reads. They have
+    /// 2 to 4 parities and no local ones, and clients before 0.3.0 cannot read them.
+    pub fn cheap_repair(self, cheap_repair: bool) -> Self {
+        Self { cheap_repair, ..self }
     }
 
     /// Records a hash of the bytes, for [`Session::is_same_as_file`].
@@ -126,7 +140,7 @@ impl Client {
     }
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
-        let plan = plan_for(options.code, &options.plan)?;
+        let plan = plan_for(options.code, &options.plan, options.cheap_repair)?;
         let (spec, mut commit) =
             (ObjectSpec { key: key.to_owned(), plan, attributes: Default::default() }, Commit::default());
         let may_pack = (limits::FULL_PACK_BYTES..=limits::MAX_SHARD_BYTES).contains(&options.max_shard_bytes);

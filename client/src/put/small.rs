@@ -80,10 +80,12 @@ async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Resul
     let (spec, sizes) = (&puts[0].spec, Vec::from_iter(puts.iter().map(|put| put.bytes.len() as u64)));
     let layout = PackLayout::new(0, &sizes, &spec.plan);
     let data = GroupData::of_pack(&layout, layout.fill(&[], puts.iter().map(|put| &put.bytes)));
-    let v1::BeginPutRequest { code, plan, split_for, .. } = spec.message();
-    let lease =
-        Lease::begin(client, v1::BeginPutRequest { code, plan, split_for, is_pack: true, ..Default::default() })
-            .await?;
+    let v1::BeginPutRequest { code, plan, split_for, cheap_repair, .. } = spec.message();
+    let lease = Lease::begin(
+        client,
+        v1::BeginPutRequest { code, plan, split_for, cheap_repair, is_pack: true, ..Default::default() },
+    )
+    .await?;
     let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), Arc::new(drop));
     let committed = async {
         writer.store(data).await?;

@@ -85,11 +85,17 @@ impl Code {
         check(scheme, self.period()).is_ok()
     }
 
-    /// If `to` can be a rotated code, but not on this code's subsymbols: a stand-in for this stripe once its data shards
-    /// have been cut anew. Its one parity does not exist, so the stripe has to be re-encoded.
+    /// Whether `to` has a rotated code that this stripe can reach only by having its data shards cut anew.
+    #[doc(hidden)]
+    pub fn needs_recut(&self, to: Scheme) -> bool {
+        check(to, to.r()).is_ok() && !self.can_stay_rotated(to)
+    }
+
+    /// A stand-in for this stripe once its data shards have been cut for `to`. Its one parity does not exist, so the
+    /// stripe has to be re-encoded.
     #[doc(hidden)]
     pub fn recut_for(&self, to: Scheme) -> Option<Self> {
-        check(to, to.r()).ok().filter(|()| !self.can_stay_rotated(to))?;
+        check(to, to.r()).ok()?;
         Some(Self::rotated(Scheme::new(self.k(), 1).ok()?, &[to.r()]))
     }
 

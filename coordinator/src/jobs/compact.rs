@@ -118,7 +118,9 @@ impl Compactor {
             let mut cohorts: BTreeMap<Cohort, Vec<Located>> = BTreeMap::new();
             round.into_iter().for_each(|object| cohorts.entry(rules.cohort(object.value())).or_default().push(object));
             let (mut chosen, mut urgent) = (Vec::new(), Vec::new());
-            for (plan, mut objects) in cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code)) {
+            for (plan, mut objects) in
+                cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code, false))
+            {
                 if self.is_short_of_room(&plan) {
                     objects.retain(|object| must_leave(object.value().stored_in()));
                     urgent.extend(bins::by_source(objects).into_iter().map(|bin| (plan.clone(), bin)));

@@ -110,8 +110,9 @@ impl Progress {
         let State { job, events, event_count, .. } = &mut *self.state.lock();
         let report = job.report.get_or_insert_default();
         report.wire_bytes += wire_bytes;
-        for Event { transfer, address, .. } in &transfers {
+        for Event { transfer, address, crosses_zones, .. } in &transfers {
             let Some(transfer) = transfer else { continue };
+            report.cross_zone_bytes += if *crosses_zones { transfer.bytes } else { 0 };
             let (total, of_node) = match transfer.direction() {
                 Direction::Relocate => (&mut report.relocated_bytes, &mut 0),
                 Direction::Read => {

@@ -237,6 +237,11 @@ impl NodeTable {
         up.map(|(&id, member)| (id, replaced_by(member, members))).filter(|(_, old)| !old.is_empty()).collect()
     }
 
+    /// Whether every node that is up can add up sums and cut shards anew. One of an earlier release cannot.
+    pub fn can_derive(&self) -> bool {
+        self.state.lock().1.values().all(|member| !member.is_up() || member.answer.derives)
+    }
+
     pub fn has_copy(&self, node: NodeId) -> bool {
         self.state.lock().1.get(&node).is_some_and(|member| member.answer.has_copy)
     }

@@ -43,10 +43,14 @@ pub struct Repacked {
 }
 
 /// Sorts objects by the plan of a pack that would hold them at `code`.
-pub fn by_plan<T: AsRef<Object>>(objects: Vec<T>, code: impl Fn(&Object) -> Scheme) -> Vec<(Plan, Vec<T>)> {
+pub fn by_plan<T: AsRef<Object>>(
+    objects: Vec<T>,
+    code: impl Fn(&Object) -> Scheme,
+    cheap_repair: bool,
+) -> Vec<(Plan, Vec<T>)> {
     let mut sorted: Vec<(Plan, Vec<T>)> = Vec::new();
     for object in objects {
-        let plan = plan_from(&object.as_ref().plan, code(object.as_ref()));
+        let plan = plan_from(&object.as_ref().plan, code(object.as_ref()), cheap_repair);
         match sorted.iter_mut().find(|(known, _)| *known == plan) {
             Some((_, alike)) => alike.push(object),
             None => sorted.push((plan, vec![object])),

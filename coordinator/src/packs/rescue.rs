@@ -80,7 +80,7 @@ impl Rescuer {
                 let bytes = stray.read(&executor.peers, start..start + object.value().size_bytes).await;
                 found.extend(bytes.ok().filter(|bytes| crc(bytes) == entry.checksum).map(|bytes| Found(object, bytes)));
             }
-            for (plan, found) in by_plan(found, Object::target_code) {
+            for (plan, found) in by_plan(found, Object::target_code, false) {
                 let objects = found.into_iter().map(|Found(object, bytes)| (object, bytes)).collect();
                 on_repack(&self.repacker.write(executor, objects, &plan).await);
             }
@@ -104,7 +104,7 @@ impl Rescuer {
         let lost = findings.lost_stripes(&self.catalog, pack).await?;
         readable
             .retain(|member| member.value().stored_in() == id && is_readable(member.value(), pack, &findings, &lost));
-        for (plan, objects) in by_plan(readable, Object::target_code) {
+        for (plan, objects) in by_plan(readable, Object::target_code, false) {
             on_repack(&self.repacker.repack_around_losses(executor, objects, &plan).await);
         }
         self.collector.retire_if_empty(id).await.map(drop)

@@ -70,6 +70,15 @@ impl Fleet {
         nodes.into_iter().filter_map(|node| self.site(node)).collect()
     }
 
+    /// Whether bytes between these two cross from one zone to another. None is the coordinator, which is in none.
+    pub fn crosses_zones(&self, node: NodeId, other: Option<NodeId>) -> bool {
+        let zone = |node: NodeId| self.site(node).map(|site| site.domain(Level::Zone));
+        match other {
+            Some(other) => zone(node) != zone(other),
+            None => self.size.at(if self.has_zones { Level::Zone } else { Level::Host }) > 1,
+        }
+    }
+
     pub fn count_domains(&self, sites: &[Site]) -> Survival {
         Survival::of_levels(self.has_zones, |level| {
             BTreeSet::from_iter(sites.iter().map(|site| site.domain(level))).len()

@@ -10,8 +10,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use restripe_codes::{Method, NewStripe, Recipe, Scheme, Slot, Stripe};
-use restripe_common::{Platform, Result};
+use restripe_codes::{Code, Family, Method, Recipe, Scheme, Slot, Stripe};
+use restripe_common::{Error, Platform, Result};
 use restripe_model::{NodeId, Shard, ShardId};
 use restripe_transfer::BoundRecipe;
 
@@ -21,38 +21,11 @@ use super::{
     grouping::{self, FullStripe},
     inventory::{Inventory, State},
     recipes::{Recipes, Request},
+    sources::{Source, sources},
+    sums::with_sums,
+    task::{Task, TaskKind},
 };
 use crate::placement::{Candidates, Placer, Safety, ShardSlot};
-
-#[derive(Clone, Debug)]
-pub enum TaskKind {
-    Compute,
-    Relocate,
-    /// Substitutes a damaged shard, decoding its bad blocks from this stripe.
-    Salvage(FullStripe),
-}
-
-#[derive(Clone, Debug)]
-pub struct Task {
-    pub kind: TaskKind,
-    pub recipe: BoundRecipe,
-    /// The node that runs it, or None for the coordinator.
-    pub runner: Option<NodeId>,
-}
-
-impl Task {
-    /// Its runner, and any others that would move no more bytes.
-    pub fn runners(&self) -> Vec<Option<NodeId>> {
-        match (&self.kind, self.runner) {
-            (TaskKind::Compute, Some(_)) => self.recipe.best_runners().into_iter().map(Some).collect(),
-            (_, runner) => vec![runner],
-        }
-    }
-
-    fn network_bytes(&self) -> u64 {
-        self.recipe.sizes().filter(|&(node, _)| Some(node) != self.runner).map(|(_, bytes)| bytes).sum()
-    }
-}
 
 #[derive(Debug, Default)]
 pub struct Design {
@@ -60,6 +33,8 @@ pub struct Design {
     pub tasks: Vec<Task>,
     /// The digest that a new shard must turn out to have, where it stands in for an old one.
     pub expected_digests: BTreeMap<ShardId, Option<u32>>,
+    /// The data shards that are cut anew, each with its new form.
+    pub recuts: BTreeMap<Shard, Shard>,
     pub outcome: Outcome,
     lowers_safety: bool,
 }
@@ -73,9 +48,8 @@ impl Design {
         self.outcome.lost_stripes > 0 || self.outcome.shortfall.is_some()
     }
 
-    /// Relocations are counted apart.
     fn network_bytes(&self) -> u64 {
-        self.tasks.iter().filter(|task| !matches!(task.kind, TaskKind::Relocate)).map(Task::network_bytes).sum()
+        self.tasks.iter().map(Task::network_bytes).sum()
     }
 }
 
@@ -86,6 +60,8 @@ pub struct Designer<'a> {
     pub candidates: &'a Candidates,
     pub recipes: &'a Recipes,
     pub platform: &'a dyn Platform,
+    /// The nodes can add up sums and cut shards anew.
+    pub can_derive: bool,
 }
 
 impl Designer<'_> {
@@ -130,6 +106,7 @@ impl Designer<'_> {
 
     fn design_by(self, method: Method) -> Result<Design> {
         let (mut design, stripes) = (Design::default(), &self.inventory.stripes);
+        self.check_can_recut()?;
         let staying =
             self.inventory.shards().filter(|shard| self.is_there(shard) && !self.options.goal.evicts(shard.node));
         let mut placer = Placer::new(self.candidates, staying.map(|shard| shard.node));
@@ -164,6 +141,28 @@ impl Designer<'_> {
         let node = |shard: &Shard| (self.inventory.state(shard) == State::Sound).then_some(shard.node);
         let nodes: Vec<Vec<Option<NodeId>>> = stripes.map(|old| old.data().iter().map(node).collect()).collect();
         grouping::regroup(&nodes, to, self.candidates.fleet()).0
+    }
+
+    /// If the data shards have to be cut anew for a rotated code, the stand-in for an old stripe's code.
+    fn recut_code(self, stripe: &FullStripe) -> Option<Code> {
+        let Goal::Convert { to, plan, .. } = &self.options.goal else { return None };
+        // A short stripe may be rotated already, where the others were too wide. It is cut as they are.
+        let stripes = self.inventory.stripes.iter().filter(|_| plan.is_rotated());
+        stripes.map(|own| &own.code).find(|code| code.needs_recut(*to)).and_then(|_| stripe.code.recut_for(*to))
+    }
+
+    fn check_can_recut(self) -> Result<()> {
+        let Some(code) = self.recut_code(&self.inventory.stripes[0]) else { return Ok(()) };
+        if !self.can_derive {
+            return Err(Error::refused("a change to cheap repair needs nodes of 0.3.0 or later. Upgrade them"));
+        }
+        for shard in self.inventory.stripes.iter().flat_map(FullStripe::data) {
+            Shard::check_shape(code.alpha(), shard.recut(code.alpha()).subsymbol_bytes)?;
+            if !self.is_there(shard) {
+                return Err(Error::damaged("a change to cheap repair needs every data shard. Run `restripe repair`"));
+            }
+        }
+        Ok(())
     }
 
     fn is_there(self, shard: &Shard) -> bool {
@@ -202,8 +201,12 @@ impl Designer<'_> {
     /// Lengths are left out where they are all equal, so that sets of any size share one cached recipe.
     fn request(self, old: &[&FullStripe], members: Vec<Vec<Slot>>, method: Method) -> Request {
         let is_even = estimate::are_lengths_equal(old);
+        let is_recut = self.recut_code(old[0]).is_some();
         let describe = |stripe: &&FullStripe| {
-            let described = Stripe::whole(stripe.code.clone()).without(self.unreadable(stripe));
+            let described = match is_recut.then(|| self.recut_code(stripe)).flatten() {
+                Some(code) => Stripe::whole(code),
+                None => Stripe::whole(stripe.code.clone()).without(self.unreadable(stripe)),
+            };
             if is_even {
                 described
             } else {
@@ -211,14 +214,19 @@ impl Designer<'_> {
             }
         };
         let to = if let Goal::Convert { to, .. } = self.options.goal { to } else { old[0].code.scheme() };
-        Request { old: old.iter().map(describe).collect(), members, to, method }
+        Request {
+            old: old.iter().map(describe).collect(),
+            members,
+            to,
+            method: if is_recut { Method::Reencode } else { method },
+        }
     }
 
     fn design_set(self, design: &mut Design, placer: &mut Placer, old: &[&FullStripe], request: Request) -> Result<()> {
         let (planned, first) = (self.recipes.plan(request.clone())?, design.stripes.len());
-        let mut computed = BTreeSet::new();
+        let (mut computed, is_recut) = (BTreeSet::new(), self.recut_code(old[0]).is_some());
         for new in &planned.conversion.stripes {
-            let (sources, scheme) = (sources(old, new), new.code.scheme());
+            let (sources, scheme) = (sources(old, new, is_recut), new.code.scheme());
             let slots: Vec<ShardSlot> = sources.iter().map(|source| self.slot(source)).collect();
             let mut shards = Vec::new();
             for (source, node) in sources.iter().zip(placer.place((scheme, Some(&new.code)), &slots)) {
@@ -235,20 +243,36 @@ impl Designer<'_> {
             let target = |slot: Slot| {
                 Some(design.stripes[first + slot.stripe].shards[slot.shard]).filter(|shard| computed.contains(shard))
             };
-            let recipe = BoundRecipe::new(part, |slot| old[slot.stripe].shards[slot.shard], target);
-            (!recipe.writes.is_empty()).then(|| {
-                let runner = (self.options.is_direct && recipe.fits_a_message()).then(|| recipe.best_runners()[0]);
-                Task { kind: TaskKind::Compute, recipe, runner }
-            })
+            let source = |slot: Slot| {
+                let shard = old[slot.stripe].shards[slot.shard];
+                design.recuts.get(&shard).copied().unwrap_or(shard)
+            };
+            let recipe = BoundRecipe::new(part, source, target);
+            (!recipe.writes.is_empty()).then(|| self.computation(recipe, &old[0].code))
         };
         let cuts = [&planned.parts].into_iter().chain(planned.parts_by_home.iter().filter(|_| self.options.is_direct));
         let tasks = cuts.map(|parts| Vec::from_iter(parts.iter().filter_map(task)));
         let tasks = tasks.min_by_key(|tasks| tasks.iter().map(Task::network_bytes).sum::<u64>());
         design.tasks.extend(tasks.into_iter().flatten());
         if let Goal::Convert { plan, .. } = &self.options.goal {
-            design.outcome.estimate.add(old, &request, &planned.conversion, plan, self.recipes);
+            design.outcome.estimate.add(old, (&request, is_recut), &planned.conversion, plan, self.recipes);
         }
         Ok(())
+    }
+
+    fn computation(self, recipe: BoundRecipe, code: &Code) -> Task {
+        let task = |recipe, runner, is_pinned| Task { kind: TaskKind::Compute { is_pinned }, recipe, runner };
+        if !self.options.is_direct || !recipe.fits_a_message() {
+            return task(recipe, None, false);
+        }
+        let best = recipe.best_runners();
+        let runner = recipe.writes.iter().map(|shard| shard.node).find(|node| best.contains(node)).unwrap_or(best[0]);
+        let summed = self.can_derive.then(|| with_sums(&recipe, runner, self.candidates.fleet(), self.platform));
+        match summed.flatten() {
+            Some(summed) => task(summed, Some(runner), true),
+            // A cheap repair runs where its shard will lie, so that no node sends more than is read from its disk.
+            None => task(recipe, Some(runner), code.family() == Family::Rotated && !self.options.goal.is_conversion()),
+        }
     }
 
     fn slot(self, source: &Source) -> ShardSlot {
@@ -270,17 +294,23 @@ impl Designer<'_> {
         stripe: &FullStripe,
     ) -> Shard {
         let (old, outcome) = (source.old.map(|old| (old, self.inventory.state(&old))), &mut design.outcome);
-        if let Some((old, State::Sound)) = old.filter(|(old, _)| old.node == node) {
+        if let Some((old, State::Sound)) = old.filter(|(old, _)| old.node == node && !source.is_recut) {
             return old;
         }
         // Even on the same node it gets a new id, so that the old one can become garbage.
         let id = source.old.map_or_else(|| ShardId::random(self.platform), |old| old.id.successor(self.platform));
-        let new = Shard { id, node, ..source.old.unwrap_or(source.longest) }.unwritten();
+        let new = Shard { id, node, ..source.shape }.unwritten();
         let copy = |old: Shard, kind: TaskKind, runner: Option<NodeId>| Task {
             kind,
             recipe: BoundRecipe::copy(old, new),
             runner,
         };
+        if let Some((old, _)) = old.filter(|_| source.is_recut) {
+            design.tasks.push(copy(old, TaskKind::Recut, Some(node)));
+            design.recuts.insert(old, new);
+            outcome.moved_shards += u64::from(old.node != node);
+            return new;
+        }
         match old {
             Some((old, State::Sound | State::Found)) => design.tasks.push(copy(old, TaskKind::Relocate, Some(node))),
             Some((old, State::Salvageable)) => design.tasks.push(copy(old, TaskKind::Salvage(stripe.clone()), None)),
@@ -301,32 +331,4 @@ impl Designer<'_> {
         let shortage = design.outcome.shortfall.insert(self.candidates.shortage(scheme));
         source.old.filter(|_| !self.options.goal.is_conversion()).ok_or_else(|| shortage.clone())
     }
-}
-
-/// Where one shard of a new stripe comes from.
-struct Source {
-    /// The shard that has these very bytes: a data shard, or a parity that the new code keeps.
-    old: Option<Shard>,
-    /// For a parity: the old ones in the same place, which are most of what it is made from.
-    old_parities: Vec<Shard>,
-    /// The longest data shard that it covers, whose shape a new parity has.
-    longest: Shard,
-}
-
-fn sources(old: &[&FullStripe], new: &NewStripe) -> Vec<Source> {
-    let (scheme, shard) = (new.code.scheme(), |slot: &Slot| old[slot.stripe].shards[slot.shard]);
-    let parity = |j: usize| {
-        let covered = &new.members[scheme.covered_by(j)];
-        let old_parity = |slot: &Slot| {
-            let stripe = old[slot.stripe];
-            Some(stripe.parities()[stripe.code.scheme().parity_for(scheme.parent_of(j), slot.shard)?])
-        };
-        Source {
-            old: new.kept_parities[j].as_ref().map(shard),
-            old_parities: covered.iter().filter_map(old_parity).collect(),
-            longest: covered.iter().map(shard).max_by_key(Shard::size_bytes).expect("a parity covers a shard"),
-        }
-    };
-    let data = new.members.iter().map(shard).map(|own| Source { old: Some(own), old_parities: vec![], longest: own });
-    data.chain((0..scheme.r()).map(parity)).collect()
 }

@@ -20,6 +20,10 @@ pub enum Cause {
     /// All the data, only because the object's plan did not foresee this many parities.
     UnplannedRaise,
     Decode,
+    /// All the data, whose shards are cut anew for a rotated code.
+    Recut,
+    /// All the data, because the stripe was rotated and its new shape cannot be.
+    Outgrown,
 }
 
 impl Cause {
@@ -46,6 +50,8 @@ impl Cause {
             Self::Data => "data",
             Self::UnplannedRaise => "unplanned_raise",
             Self::Decode => "decode",
+            Self::Recut => "recut",
+            Self::Outgrown => "outgrown",
         }
     }
 }
@@ -69,7 +75,7 @@ impl Estimate {
     pub fn add(
         &mut self,
         old: &[&FullStripe],
-        request: &Request,
+        (request, is_recut): (&Request, bool),
         conversion: &Conversion,
         plan: &Plan,
         recipes: &Recipes,
@@ -82,15 +88,17 @@ impl Estimate {
         let is_plain = are_lengths_equal(old)
             && old.iter().all(|stripe| stripe.code.scheme() == from)
             && conversion.stripes.iter().all(|stripe| stripe.code.scheme() == to);
-        match bounds::least(from, to).filter(|_| is_plain) {
+        match bounds::least(from, to).filter(|_| is_plain && !is_recut) {
             Some(shards) => self.bound_bytes += (shards * old[0].shards[0].size_bytes()).to_integer(),
             None => self.bound_is_unknown = true,
         }
-        let causes: Vec<Cause> = old
-            .iter()
-            .zip(&conversion.readings)
-            .map(|(old, &reading)| Cause::of(&old.code, reading, request))
-            .collect();
+        let becomes_plain = conversion.stripes[0].code.family() != Family::Rotated;
+        let cause = |(old, &reading): (&&FullStripe, &Reading)| match old.code.family() {
+            _ if is_recut => Cause::Recut,
+            Family::Rotated if becomes_plain && reading == Reading::Data => Cause::Outgrown,
+            _ => Cause::of(&old.code, reading, request),
+        };
+        let causes = Vec::from_iter(old.iter().zip(&conversion.readings).map(cause));
         causes.iter().for_each(|&cause| *self.readings.entry(cause).or_default() += 1);
         if causes.contains(&Cause::UnplannedRaise)
             && let Some((better, saved_bytes)) = better_plan(old, request, conversion, plan, recipes)

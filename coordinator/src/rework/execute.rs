@@ -13,15 +13,15 @@ use restripe_common::{Error, ErrorKind, Result, timeouts, timeouts::in_time};
 use restripe_model::{NodeId, Shard, ShardId};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use restripe_transfer::{
-    self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Read, Salvager,
-    directory_version, rpc::Purpose, unless_silent,
+    self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Salvager, directory_version,
+    rpc::Purpose, unless_silent,
 };
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    design::{Task, TaskKind},
     streams::Streams,
+    task::{Task, TaskKind},
 };
 use crate::{
     instance::Instance,
@@ -59,8 +59,22 @@ fn failed(failure: Failure) -> Outcome {
 }
 
 impl Executor {
-    /// The fingerprints of every shard written. Once a task has failed, no more are begun.
+    /// The fingerprints of every shard written. Shards are cut anew first, because the other tasks read them.
     pub(super) async fn run_all(
+        self: &Arc<Self>,
+        tasks: &[Task],
+        slice_timeout: Duration,
+    ) -> Result<FingerprintMap, Vec<Failure>> {
+        let (recuts, mut others): (Vec<Task>, Vec<Task>) =
+            tasks.iter().cloned().partition(|task| matches!(task.kind, TaskKind::Recut));
+        let mut written = self.run_together(&recuts, slice_timeout).await?;
+        others.iter_mut().for_each(|task| task.recipe.learn_digests(&|id| Some(written.get(&id)?.digest())));
+        written.extend(self.run_together(&others, slice_timeout).await?);
+        Ok(written)
+    }
+
+    /// Once a task has failed, no more are begun.
+    async fn run_together(
         self: &Arc<Self>,
         tasks: &[Task],
         slice_timeout: Duration,
@@ -106,7 +120,7 @@ impl Executor {
     async fn run(self: &Arc<Self>, task: &Task, slice_timeout: Duration) -> Outcome {
         // It may have been queued for long. A salvage goes around missing shards by itself.
         let lost = task.recipe.shards().find(|shard| !self.membership.table().is_up(shard.node));
-        if let Some(&shard) = lost.filter(|_| !matches!(task.kind, TaskKind::Salvage(_))) {
+        if let Some(shard) = lost.filter(|_| !matches!(task.kind, TaskKind::Salvage(_))) {
             return failed(Failure { shard: Some(shard), error: Error::unreachable("the node is down") });
         }
         let Some(node) = task.runner else {
@@ -116,7 +130,7 @@ impl Executor {
             return outcome.unwrap_or_else(|| failed(Error::other("the recipe was cut off").into()));
         };
         // Blaming a shard on the runner steers the next attempt away from that node.
-        let shard = task.recipe.shards().find(|shard| shard.node == node).copied();
+        let shard = task.recipe.shards().find(|shard| shard.node == node);
         self.run_on(node, &task.recipe, slice_timeout).await.unwrap_or_else(|error| failed(Failure { shard, error }))
     }
 
@@ -166,15 +180,8 @@ impl Executor {
     /// For a dry run: logs what the tasks would move.
     pub(super) fn rehearse(&self, tasks: &[Task]) {
         for task in tasks {
-            let reads = task.recipe.reads.iter().map(|read| (Direction::Read, read.clone()));
-            let writes = task.recipe.writes.iter().map(|&shard| (Direction::Write, Read::whole(shard)));
-            let remote = reads.chain(writes).filter(|(_, part)| Some(part.shard.node) != task.runner);
-            (self.log)(
-                remote
-                    .map(|(direction, part)| self.event(Some(task), part.transfer(direction, part.size_bytes())))
-                    .collect(),
-                0,
-            );
+            let transfers = task.recipe.planned_transfers(task.runner).into_iter();
+            (self.log)(transfers.map(|transfer| self.event(Some(task), transfer)).collect(), 0);
         }
     }
 
@@ -191,13 +198,16 @@ impl Executor {
     }
 
     fn event(&self, task: Option<&Task>, mut transfer: v1::Transfer) -> Event {
-        if let Some(TaskKind::Relocate) = task.map(|task| &task.kind) {
+        if let Some(TaskKind::Relocate | TaskKind::Recut) = task.map(|task| &task.kind) {
             transfer.set_direction(Direction::Relocate);
         }
         let address = |node: Option<NodeId>| node.and_then(|node| self.peers.address(node)).unwrap_or_default();
+        let node = NodeId::parse(&transfer.node).ok();
+        let other = NodeId::parse(&transfer.adder).ok().or(task.and_then(|task| task.runner));
         Event {
-            address: address(NodeId::parse(&transfer.node).ok()),
-            runner: address(task.and_then(|task| task.runner)),
+            address: address(node),
+            runner: address(other),
+            crosses_zones: node.is_some_and(|node| self.membership.table().fleet().crosses_zones(node, other)),
             transfer: Some(transfer),
         }
     }

@@ -22,8 +22,11 @@ mod options;
 mod prove;
 mod recipes;
 mod records;
+mod sources;
 mod streams;
+mod sums;
 mod swap;
+mod task;
 #[cfg(test)]
 mod tests;
 
@@ -266,6 +269,7 @@ impl Reworker {
             .candidates_with(room, &avoid)
             .with_room_for(longest)
             .shuffled(platform.random() as u64);
+        let can_derive = self.membership.table().can_derive();
         let design = move || {
             Designer {
                 inventory: &inventory,
@@ -273,6 +277,7 @@ impl Reworker {
                 candidates: &candidates,
                 recipes: &recipes,
                 platform: &*platform,
+                can_derive,
             }
             .design()
         };

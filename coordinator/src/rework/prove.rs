@@ -2,10 +2,14 @@
 //!
 //! Each node computes a fingerprint of every subsymbol that it stores. Fingerprints are linear, like the code. So if
 //! a parity is `3·a + 7·b`, its fingerprint must be 3 times a's plus 7 times b's, and the coordinator checks that on 16
-//! bytes for each subsymbol. A shard that was copied or rebuilt must simply have the digest that it had before.
+//! bytes for each subsymbol. A shard that was copied or rebuilt must simply have the digest that it had before. One
+//! that was cut anew must have the fingerprint that it had as a whole, which does not depend on the cut.
 
+use std::collections::BTreeMap;
+
+use restripe_codes::Fingerprint;
 use restripe_common::{Error, Result};
-use restripe_model::Shard;
+use restripe_model::{Shard, ShardId};
 
 use super::{design::Design, grouping::FullStripe};
 use crate::membership::inspect::{FingerprintMap, wrong_parities};
@@ -14,6 +18,8 @@ use crate::membership::inspect::{FingerprintMap, wrong_parities};
 pub struct Proved {
     stripes: Vec<FullStripe>,
     new_shards: Vec<Shard>,
+    /// By the id of each shard that was cut anew, the one that it was shown to equal.
+    uncut: BTreeMap<ShardId, Shard>,
 }
 
 impl Proved {
@@ -21,6 +27,11 @@ impl Proved {
     pub fn new(design: &Design, mut known: FingerprintMap, written: FingerprintMap) -> Result<Self> {
         let unproved = || Error::damaged("a new shard's fingerprints do not match the data's");
         known.extend(written);
+        let whole = |shard: &Shard| Some(Fingerprint::joined(&known.get(&shard.id)?.0, shard.subsymbol_bytes));
+        if !design.recuts.iter().all(|(old, new)| whole(old).is_some() && whole(old) == whole(new)) {
+            return Err(unproved());
+        }
+        let uncut = BTreeMap::from_iter(design.recuts.iter().map(|(old, new)| (new.id, *old)));
         let (mut stripes, mut new_shards) = (design.stripes.clone(), Vec::new());
         for FullStripe { code, shards, .. } in &mut stripes {
             if !wrong_parities(code, shards, &known).is_empty() {
@@ -29,18 +40,23 @@ impl Proved {
             let is_data_known = shards[..code.k()].iter().all(|shard| known.contains_key(&shard.id));
             for (place, shard) in shards.iter_mut().enumerate().filter(|(_, shard)| shard.digest.is_none()) {
                 shard.digest = Some(known.get(&shard.id).ok_or_else(unproved)?.digest());
-                let is_proved_by_code = place >= code.k() && is_data_known;
-                if !is_proved_by_code && design.expected_digests.get(&shard.id) != Some(&shard.digest) {
+                let is_proved = (place >= code.k() && is_data_known) || uncut.contains_key(&shard.id);
+                if !is_proved && design.expected_digests.get(&shard.id) != Some(&shard.digest) {
                     return Err(unproved());
                 }
                 new_shards.push(*shard);
             }
         }
-        Ok(Self { stripes, new_shards })
+        Ok(Self { stripes, new_shards, uncut })
     }
 
     pub fn stripes(&self) -> &[FullStripe] {
         &self.stripes
+    }
+
+    /// The digest that a data shard had before it was cut anew, or else its own.
+    pub fn first_digest(&self, shard: &Shard) -> Option<u32> {
+        self.uncut.get(&shard.id).unwrap_or(shard).digest
     }
 
     pub fn new_shards(&self) -> &[Shard] {

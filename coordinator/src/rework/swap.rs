@@ -108,7 +108,7 @@ impl Pending<'_> {
     pub async fn swap(mut self, proved: &Proved, converting: Option<&Converting>, may_defer: bool) -> Result<()> {
         let Swapper { instance, catalog, collector, .. } = self.swapper;
         let new = new_groups(&self.groups, proved.stripes(), self.scheme);
-        assert_same_data(&self.groups, &new);
+        assert_same_data(&self.groups, &new, |shard| proved.first_digest(shard));
         let (change, trash) = replacement(self.content, self.old, &new);
         let used: Vec<&Code> = proved.stripes().iter().map(|stripe| &stripe.code).collect();
         let change = codes::with_codes(catalog, intents::finish(change, self.id), &used).await?;
@@ -149,12 +149,9 @@ impl Drop for Pending<'_> {
 }
 
 /// The last check before old shards become garbage. No input can fail it: only a bug in the design or the records.
-pub fn assert_same_data(old: &[Group], new: &[Group]) {
+pub fn assert_same_data(old: &[Group], new: &[Group], digest: impl Fn(&Shard) -> Option<u32>) {
     let data = |groups: &[Group]| -> Vec<(Option<u32>, u64)> {
-        groups
-            .iter()
-            .flat_map(|group| group.data.iter().map(|shard| shard.digest).zip(group.used_bytes.clone()))
-            .collect()
+        groups.iter().flat_map(|group| group.data.iter().map(&digest).zip(group.used_bytes.clone())).collect()
     };
     assert!(new[0].offset == old[0].offset && data(new) == data(old), "a swap would change an object's bytes");
     assert!(

@@ -8,12 +8,13 @@ use restripe_model::{Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
 
 use super::{
     Goal, Options,
-    design::{Design, Designer, TaskKind},
+    design::{Design, Designer},
     grouping::{connected_sets, moves_needed},
     inventory::{Inventory, State},
     prove::Proved,
     records::new_groups,
     swap::assert_same_data,
+    task::TaskKind,
 };
 use crate::{
     catalog::code_id,
@@ -82,7 +83,15 @@ fn design(plan: &Plan, groups: &[Group], options: &Options, down: &[u8], node_co
     let open = (0..node_count).map(node).filter(|&id| !options.goal.evicts(id));
     let candidates = &Candidates::new(nodes(10).fleet().clone(), open.map(|id| Candidate { id, ..Default::default() }));
     let inventory = &inventory(plan, groups, options, down);
-    Designer { inventory, options, candidates, recipes: &Default::default(), platform: &SystemPlatform }.design()
+    Designer {
+        inventory,
+        options,
+        candidates,
+        recipes: &Default::default(),
+        platform: &SystemPlatform,
+        can_derive: true,
+    }
+    .design()
 }
 
 const APART: [&[u8]; 2] = [&[0, 1, 2, 3, 8], &[4, 5, 6, 7, 8]];
@@ -230,7 +239,7 @@ fn only_the_right_fingerprints_prove_a_design() {
 
     let proved = Proved::new(&design, known.clone(), written.clone()).unwrap();
     assert_eq!(proved.new_shards().len(), 3);
-    assert_same_data(&groups, &new_groups(&groups, proved.stripes(), plan.targets()[0]));
+    assert_same_data(&groups, &new_groups(&groups, proved.stripes(), plan.targets()[0]), |shard| shard.digest);
     for id in written.keys() {
         let (mut wrong, mut absent) = (written.clone(), written.clone());
         wrong.get_mut(id).unwrap().0[1].0[0] ^= 1;
@@ -251,7 +260,7 @@ fn joined_records_are_cut_again_where_no_stripe_spans_the_cut() {
         let new = new_groups(&old, &inventory(&plan, &old, &Options::repair(&[]), &[]).stripes, plan.written());
         assert_eq!(Vec::from_iter(new.iter().map(|group| group.data.len())), widths);
         assert!(new.windows(2).all(|pair| pair[0].end() == pair[1].offset));
-        assert_same_data(&old, &new);
+        assert_same_data(&old, &new, |shard| shard.digest);
     }
 }
 
@@ -261,5 +270,5 @@ fn a_swap_that_mixes_up_data_shards_is_stopped() {
     let old = [group(&plan("4+1,8+2"), &APART)];
     let mut new = old.clone();
     new[0].data.swap(0, 1);
-    assert_same_data(&old, &new);
+    assert_same_data(&old, &new, |shard| shard.digest);
 }

@@ -174,16 +174,16 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
-        let request = request.into_inner();
+        let request @ v1::BeginPutRequest { cheap_repair, .. } = request.into_inner();
         let content = if request.is_pack {
-            let plan = parse_plan(&request.code, &request.plan, &request.split_for)?;
+            let plan = parse_plan(&request.code, &request.plan, &request.split_for, cheap_repair)?;
             check_plan(&plan)?;
             self.step(|parts| parts.puts.begin_pack(plan, Owner::NewPack)).await?
         } else {
             let (part, spec) = (request.part.clone().map(PartId::parse).transpose()?, ObjectSpec::parse(request)?);
             self.step(|parts| parts.puts.begin(spec, part)).await?
         };
-        reply(v1::BeginPutResponse { upload: content.to_vec() })
+        reply(v1::BeginPutResponse { upload: content.to_vec(), cheap_repair })
     }
 
     async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::Groups> {

@@ -124,9 +124,8 @@ fn written(codes: &str) -> Result<Code> {
     Ok(Plan::new(codes[0], &codes[1..])?.code())
 }
 
-fn piggybacks(codes: &str) -> Result<()> {
+fn piggybacks(name: &str, code: Code, target: Target) -> Result<()> {
     const SHARD_BYTES: usize = 1008 << 10;
-    let code = written(codes)?;
     let mut sides = [Plan::pairs(code.scheme()).code(), code.clone()].map(|code| {
         let buffers = Buffers::new(code.k() * code.alpha(), code.r() * code.alpha(), SHARD_BYTES / code.alpha());
         (Program::new(code.encoder().rows()), buffers)
@@ -136,8 +135,8 @@ fn piggybacks(codes: &str) -> Result<()> {
             sides.each_mut().map(|(program, own)| own.time(|inputs, outputs| program.run(inputs, outputs)));
         Ok([plain?, ours?])
     })?;
-    let work = format!("encode {}, α = {}, 1 MiB", codes.replacen(',', " planned for ", 1), code.alpha());
-    speeds(&work, code.k() * SHARD_BYTES, ours, "without piggybacks", plain, Target::None);
+    let work = format!("encode {name}, α = {}, 1 MiB", code.alpha());
+    speeds(&work, code.k() * SHARD_BYTES, ours, "without piggybacks", plain, target);
     Ok(())
 }
 
@@ -155,5 +154,11 @@ pub fn run() -> Result<()> {
         ensure!(code.family() == Family::Cauchy, "{} is not a Cauchy code", code.scheme());
         race("encode Cauchy", code.scheme(), code.encoder().rows(), 0.95)?;
     }
-    ["4+1,8+2", "6+2,12+4", "6+2,12+3", "6+3,12+4", "6+2,12+3,24+4"].into_iter().try_for_each(piggybacks)
+    for codes in ["4+1,8+2", "6+2,12+4", "6+2,12+3", "6+3,12+4", "6+2,12+3,24+4"] {
+        piggybacks(&codes.replacen(',', " planned for ", 1), written(codes)?, Target::None)?;
+    }
+    for code in ["4+2", "6+3", "12+3", "12+4"] {
+        piggybacks(&format!("{code} rotated"), Plan::rotated(code.parse()?, &[])?.code(), Target::AtLeast(0.75))?;
+    }
+    Ok(())
 }

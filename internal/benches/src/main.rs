@@ -10,6 +10,7 @@ mod memory;
 mod namespace;
 mod packs;
 mod peers;
+mod repair;
 mod report;
 mod scale;
 mod scale_out;
@@ -22,12 +23,13 @@ use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 15] = [
+const SECTIONS: [Section; 16] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("gateway", transfers::gateway),
     ("link", link::run),
     ("scale-out", scale_out::run),
+    ("repair", repair::run),
     ("slow-node", slow_node::run),
     ("slow-senders", slow_senders::run),
     ("latency", scale::latency),

@@ -14,7 +14,7 @@ pub struct Content {
     pub code: Scheme,
     /// The code that some of its groups already have, while a conversion has begun and not ended.
     pub converting_to: Option<Scheme>,
-    /// The plan that it was written with, which no conversion changes.
+    /// The plan that it was written with. Only a conversion to cheap repair changes it.
     pub plan: Plan,
     pub is_pack: bool,
 }
@@ -47,7 +47,7 @@ impl Content {
             size_bytes: content.size_bytes,
             code: parse_scheme(&content.code)?,
             converting_to: non_empty(content.converting_to).as_deref().map(parse_scheme).transpose()?,
-            plan: parse_plan(&content.written_code, &content.plan, &content.split_for)?,
+            plan: parse_plan(&content.written_code, &content.plan, &content.split_for, content.cheap_repair)?,
             is_pack: content.is_pack,
         })
     }
@@ -62,6 +62,7 @@ impl Content {
             plan: self.plan.targets().iter().map(Scheme::to_string).collect(),
             split_for: self.plan.split().map(|to| to.to_string()).unwrap_or_default(),
             is_pack: self.is_pack,
+            cheap_repair: self.plan.is_rotated(),
         }
     }
 }

@@ -30,6 +30,11 @@ impl Shard {
         self.alpha as u64 * self.subsymbol_bytes
     }
 
+    /// The shape that holds the same bytes in `alpha` subsymbols.
+    pub fn recut(self, alpha: usize) -> Self {
+        Self { alpha, subsymbol_bytes: self.size_bytes().div_ceil(alpha as u64), ..self }
+    }
+
     pub fn check_shape(alpha: usize, subsymbol_bytes: u64) -> Result<()> {
         if alpha == 0 || subsymbol_bytes == 0 {
             return Err(Error::invalid("a shard cannot be empty"));

@@ -26,15 +26,15 @@ impl ObjectSpec {
     pub fn parse(request: v1::BeginPutRequest) -> Result<Self> {
         limits::check_key(&request.key)?;
         limits::check_attributes("", &request.attributes)?;
-        let plan = parse_plan(&request.code, &request.plan, &request.split_for)?;
+        let plan = parse_plan(&request.code, &request.plan, &request.split_for, request.cheap_repair)?;
         check_plan(&plan)?;
         Ok(Self { key: request.key, plan, attributes: request.attributes })
     }
 
     pub fn message(&self) -> v1::BeginPutRequest {
-        let v1::Object { key, code, plan, split_for, attributes, .. } =
+        let v1::Object { key, code, plan, split_for, cheap_repair, attributes, .. } =
             self.empty_object(ContentId::default()).message();
-        v1::BeginPutRequest { key, code, plan, split_for, attributes, ..Default::default() }
+        v1::BeginPutRequest { key, code, plan, split_for, cheap_repair, attributes, ..Default::default() }
     }
 
     /// The object as it is before it has any bytes.
@@ -67,7 +67,7 @@ pub struct Object {
     pub code: Scheme,
     /// The code that some of its groups already have, while a conversion has begun and not ended.
     pub converting_to: Option<Scheme>,
-    /// The plan that it was written with, which no conversion changes.
+    /// The plan that it was written with. Only a conversion to cheap repair changes it.
     pub plan: Plan,
     /// Only an object that came through S3 has one.
     pub etag: Option<String>,
@@ -114,7 +114,7 @@ impl Object {
             modified_ms: object.modified_ms,
             code: parse_scheme(&object.code)?,
             converting_to: non_empty(object.converting_to).as_deref().map(parse_scheme).transpose()?,
-            plan: parse_plan(&object.written_code, &object.plan, &object.split_for)?,
+            plan: parse_plan(&object.written_code, &object.plan, &object.split_for, object.cheap_repair)?,
             etag: non_empty(object.etag),
             attributes: object.attributes,
             extent: object.extent.map(Extent::parse).transpose()?,
@@ -137,6 +137,7 @@ impl Object {
             attributes: self.attributes.clone(),
             extent: self.extent.map(Extent::message),
             safety: None,
+            cheap_repair: self.plan.is_rotated(),
         }
     }
 }

@@ -18,8 +18,8 @@ pub fn parse_scheme(text: &str) -> Result<Scheme> {
 }
 
 /// The layout that moves least, of those within the limits. With no targets, the default plan: merging in pairs.
-pub fn plan_for(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
-    let plan = for_raises(written, targets)?;
+pub fn plan_for(written: Scheme, targets: &[Scheme], cheap_repair: bool) -> Result<Plan> {
+    let plan = for_raises(written, targets, cheap_repair)?;
     if targets.iter().all(|&target| plan.for_split(target).is_none()) {
         return Ok(plan);
     }
@@ -29,24 +29,32 @@ pub fn plan_for(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
     Ok(CHOSEN.lock().get_or_insert([&[written], targets].concat(), choose).clone())
 }
 
-fn for_raises(written: Scheme, targets: &[Scheme]) -> Result<Plan> {
-    if targets.is_empty() { Ok(Plan::pairs(written)) } else { Plan::new(written, targets).map_err(code_error) }
-}
-
-/// The plan for writing anew, at `code`, what was first written with `plan`: whatever of that lies ahead.
-pub fn plan_from(plan: &Plan, code: Scheme) -> Plan {
-    let ahead = plan.targets().iter().position(|&target| target == code).map(|place| &plan.targets()[place + 1..]);
-    match ahead {
-        _ if code == plan.written() => plan.clone(),
-        Some(ahead) => plan_for(code, ahead).ok().filter(|rest| check_plan(rest).is_ok()).unwrap_or(Plan::pairs(code)),
-        None => Plan::pairs(code),
+fn for_raises(written: Scheme, targets: &[Scheme], cheap_repair: bool) -> Result<Plan> {
+    match (cheap_repair, targets) {
+        (true, _) => Plan::rotated(written, targets).map_err(code_error),
+        (false, []) => Ok(Plan::pairs(written)),
+        (false, _) => Plan::new(written, targets).map_err(code_error),
     }
 }
 
+/// The plan for writing anew, at `code`, what was first written with `plan`: whatever of that lies ahead. It has cheap
+/// repair if `code` can, and `plan` had it or `cheap_repair` asks for it.
+pub fn plan_from(plan: &Plan, code: Scheme, cheap_repair: bool) -> Plan {
+    let (targets, cheap_repair) = (plan.targets(), cheap_repair || plan.is_rotated());
+    let ahead = match targets.iter().position(|&target| target == code) {
+        _ if code == plan.written() && cheap_repair == plan.is_rotated() => return plan.clone(),
+        _ if code == plan.written() => targets,
+        Some(place) => &targets[place + 1..],
+        None => &[],
+    };
+    let fitting = |targets: &[Scheme]| plan_for(code, targets, cheap_repair).ok().filter(|own| check_plan(own).is_ok());
+    fitting(ahead).or_else(|| fitting(&[])).unwrap_or(Plan::pairs(code))
+}
+
 /// The very layout that was chosen. A client of 0.1.0 names no split, and lays out for raises.
-pub fn parse_plan(written: &str, targets: &[String], split_for: &str) -> Result<Plan> {
+pub fn parse_plan(written: &str, targets: &[String], split_for: &str, cheap_repair: bool) -> Result<Plan> {
     let targets = targets.iter().map(|target| parse_scheme(target)).collect::<Result<Vec<Scheme>>>()?;
-    let plan = for_raises(parse_scheme(written)?, &targets)?;
+    let plan = for_raises(parse_scheme(written)?, &targets, cheap_repair)?;
     if split_for.is_empty() {
         return Ok(plan);
     }

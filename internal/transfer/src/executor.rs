@@ -6,11 +6,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use restripe_common::{Error, Platform, Result};
-use restripe_model::{Fingerprints, Shard, limits};
-use restripe_proto::{checksum::BLOCK_BYTES, v1};
+use restripe_common::Platform;
+use restripe_model::limits;
+use restripe_proto::checksum::BLOCK_BYTES;
 
-use crate::{BoundRecipe, Failure, Multiplier, Pacer, Reader, Shards, Writer};
+use crate::{BoundRecipe, Multiplier, Outcome, Pacer, Reader, Shards, Writer, derived::View};
 
 /// What one slice of all of a recipe's subsymbols may add up to.
 const SLICE_BUDGET_BYTES: usize = 4 << 20;
@@ -32,61 +32,15 @@ pub struct Options<'a> {
     pub pacer: &'a Pacer,
 }
 
-pub struct Outcome {
-    /// The fingerprints of each shard written, as its node computed them.
-    pub result: Result<Vec<Fingerprints>, Vec<Failure>>,
-    /// What was moved, whether or not the work succeeded.
-    pub transfers: Vec<v1::Transfer>,
-    pub wire_bytes: u64,
-}
-
-impl Outcome {
-    pub fn message(self) -> v1::RunResponse {
-        let failure = |failure: &Failure| v1::run_response::Failure {
-            shard: failure.shard.as_ref().map(Shard::message),
-            code: failure.error.code(),
-            message: failure.error.to_string(),
-        };
-        v1::RunResponse {
-            written: self.result.iter().flatten().map(Fingerprints::message).collect(),
-            failures: self.result.err().iter().flatten().map(failure).collect(),
-            transfers: self.transfers,
-            wire_bytes: self.wire_bytes,
-        }
-    }
-
-    pub fn parse(response: v1::RunResponse, recipe: &BoundRecipe) -> Result<Self> {
-        let failure = |failure: &v1::run_response::Failure| {
-            let is_blamed =
-                |shard: &&Shard| failure.shard.as_ref().is_some_and(|blamed| blamed.id == shard.id.as_bytes());
-            Failure {
-                shard: recipe.shards().find(is_blamed).copied(),
-                error: Error::from_code(failure.code, &failure.message),
-            }
-        };
-        let result = if !response.failures.is_empty() {
-            Err(response.failures.iter().map(failure).collect())
-        } else if response.written.len() == recipe.writes.len() {
-            let written = response.written.iter().zip(&recipe.writes);
-            Ok(written
-                .map(|(fingerprints, shard)| Fingerprints::from_bytes(&fingerprints.values, shard.alpha))
-                .collect::<Result<_>>()?)
-        } else {
-            return Err(Error::other("the node did not answer for every shard"));
-        };
-        Ok(Self { result, transfers: response.transfers, wire_bytes: response.wire_bytes })
-    }
-}
-
-/// Runs `recipe`. The caller owns the connections, and fills in [`Outcome::wire_bytes`].
+/// Runs `recipe`. The caller owns the connections, and adds their bytes to [`Outcome::wire_bytes`].
 pub async fn run(shards: Arc<dyn Shards>, recipe: &BoundRecipe, options: Options<'_>) -> Outcome {
-    let (alpha, longest) =
-        (recipe.shards().map(|shard| shard.alpha).max().unwrap_or(1), recipe.longest_subsymbol_bytes());
+    let (alpha, longest) = (recipe.largest_alpha(), recipe.longest_subsymbol_bytes());
     let slice_bytes = slice_bytes(recipe.subsymbol_count(), alpha, options.pacer.rate());
 
     let multiplier = Multiplier::new(&recipe.rows);
     let mut writer = Writer::new(&shards, &recipe.writes, options.slice_timeout);
-    let mut reader = Reader::new(shards, &recipe.reads, 0..longest, slice_bytes, options.slice_timeout);
+    let view = Arc::new(View::new(shards, recipe, options.slice_timeout));
+    let mut reader = Reader::new(view.clone(), &recipe.reads, 0..longest, slice_bytes, options.slice_timeout);
     let steps = async {
         while let length @ 1.. = reader.next_length() {
             options.pacer.take((length * recipe.subsymbol_count()) as u64).await;
@@ -97,5 +51,6 @@ pub async fn run(shards: Arc<dyn Shards>, recipe: &BoundRecipe, options: Options
         writer.finish().await
     };
     let result = steps.await;
-    Outcome { result, transfers: reader.transfers().chain(writer.transfers()).collect(), wire_bytes: 0 }
+    let transfers = reader.transfers().map(|transfer| recipe.of_stored(transfer)).chain(writer.transfers()).collect();
+    view.translate(Outcome { result, transfers, wire_bytes: 0 })
 }

@@ -9,6 +9,7 @@ use restripe_model::{Fingerprints, NodeId, Shard};
 use restripe_proto::{checksum::BLOCK_BYTES, v1};
 
 pub type Slices = BoxStream<'static, Result<v1::Slice>>;
+pub type Sums = BoxStream<'static, Result<v1::SumResponse>>;
 
 /// Fails unless a read of `range`, from subsymbols of `length` bytes, can be checked block by block.
 pub fn check_blocks(range: &Range<u64>, slice_bytes: usize, length: u64) -> Result<()> {
@@ -57,7 +58,7 @@ impl Read {
 
     pub fn transfer(&self, direction: v1::transfer::Direction, bytes: u64) -> v1::Transfer {
         let (shard, node) = (self.shard.id.to_vec(), self.shard.node.to_vec());
-        v1::Transfer { direction: direction.into(), shard, node, subsymbols: self.numbers(), bytes }
+        v1::Transfer { direction: direction.into(), shard, node, subsymbols: self.numbers(), bytes, adder: Vec::new() }
     }
 }
 
@@ -81,6 +82,11 @@ pub trait Shards: Send + Sync + 'static {
 
     /// Stores a shard durably. Nothing is stored if `slices` ends early.
     async fn write(&self, shard: Shard, slices: BoxStream<'static, v1::Slice>) -> Result<Fingerprints>;
+
+    /// Has another node add up a sum.
+    async fn sum(&self, _node: NodeId, _request: v1::SumRequest) -> Result<Sums> {
+        Err(Error::other("only a node runs a recipe with sums"))
+    }
 
     /// Returns once a node has left a ping unanswered for `limit`.
     async fn until_silent(&self, _node: NodeId, _limit: Duration) {

@@ -18,6 +18,7 @@ export async function show({ from, to }, notches = {}) {
   }
   uniformNotch = String(answer.uniform_notch);
   Object.assign(byId("verdict"), { textContent: answer.verdict, className: `verdict ${answer.starves ? "bad" : "good"}` });
+  byId("flow-note").textContent = answer.note;
   showFigure("graph", answer.svg);
 }
 

@@ -45,7 +45,9 @@ function render() {
   input("pause").disabled = input("step").disabled = !hasTrace || isOver;
   input("replay").disabled = !hasTrace;
   if (isOver && action === "repair") {
-    narrate(`Done: d0 was lost, and is rebuilt on a spare node from ${byId("moved").textContent} other shards.`);
+    const isPartial = transfers.some(({ shard, subsymbols }) => subsymbols.length < (shards.get(shard) || { cells: [] }).cells.length);
+    const how = isPartial ? " Most nodes sent only the one subsymbol that is lit." : "";
+    narrate(`Done: d0 was lost, and is rebuilt on a spare node from ${byId("moved").textContent} other shards.${how}`);
   } else if (isOver) {
     const local = isDirect ? " What a node read from its own disk never crossed the network." : "";
     narrate(`Done: the new parities are in, and the retired ones are deleted.${local} Click nodes to stop them.`);
@@ -128,7 +130,7 @@ async function load(codes, wanted) {
   pause();
   shownCodes = "";
   narrate(WAITING[wanted]);
-  const answer = await ask(wanted, { ...codes, method: input("method").value });
+  const answer = await ask(wanted, { ...codes, method: input("method").value, cheap_repair: input("cheap").checked });
   if (!answer) return;
   [transfers, played, shownCodes, action] = [answer.events || [], 0, JSON.stringify(codes), wanted];
   draw(answer.scene || answer, switchNode);

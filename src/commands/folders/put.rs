@@ -33,7 +33,7 @@ struct Entry {
 pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     let (folder, prefix, options) = (&args.file, args.key()?, args.options());
     limits::check_prefix(&prefix)?;
-    check_plan(&plan_for(args.code, &args.planned_codes())?)?;
+    check_plan(&plan_for(args.code, &args.planned_codes(), args.cheap_repair)?)?;
     match fs::read_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotADirectory => {
             return Err(Error::invalid(format!("{} is not a folder: leave out --recursive", folder.display())).into());

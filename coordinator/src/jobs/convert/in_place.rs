@@ -5,13 +5,13 @@
 //! by the groups that already have the new code.
 
 use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
-use restripe_codes::{Method, Scheme};
+use restripe_codes::{Method, Plan, Scheme};
 use restripe_common::{Error, ErrorKind, Platform, Result, blocking};
-use restripe_model::{Content, ContentId, Group, limits};
+use restripe_model::{Content, ContentId, Group, Object, limits, plan_from};
 use restripe_proto::v1::job_spec::{Convert, convert};
 
 use crate::{
-    catalog::{Catalog, Entry, Stored, Transaction, keys},
+    catalog::{Catalog, Entry, Stored, Transaction, codes, keys},
     health::Health,
     jobs::{
         batches::{MAX_GROUPS, next_batch},
@@ -56,17 +56,43 @@ pub struct InPlace<'a> {
 }
 
 impl InPlace<'_> {
+    /// Whether the job has to bring what has this plan to cheap repair.
+    pub fn changes_family(&self, plan: &Plan) -> bool {
+        self.spec.cheap_repair && !plan.is_rotated()
+    }
+
+    /// Whether an object is as the job would leave it.
+    pub fn is_done(&self, object: &Object) -> bool {
+        object.is_at(self.to) && !self.changes_family(&object.plan)
+    }
+
+    /// The plan that a record has after the job.
+    pub fn plan_after(&self, plan: &Plan) -> Plan {
+        if self.changes_family(plan) { plan_from(plan, self.to, true) } else { plan.clone() }
+    }
+
+    /// Whether a group's data shards have to be cut anew, if its content is to have this plan.
+    pub async fn needs_recut(&self, group: &Group, plan: &Plan) -> Result<bool> {
+        for stripe in group.stripes.iter().filter(|_| plan.is_rotated()) {
+            if codes::get(self.catalog, stripe.code).await?.needs_recut(self.to) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// `on_bytes` is told of each further part that has been converted.
     pub async fn convert(&self, id: ContentId, on_bytes: &(dyn Fn(u64) + Sync)) -> Result<Ending> {
         let key = keys::CONTENTS.key(id);
         let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&key).await) };
         let Some(first) = self.catalog.get(&key).await? else { return Ok(Ending::Gone) };
         if first.value.is_at(self.to)
-            && let (safety, _) = self.health.assess_content(id).await?
-            && safety.count(|concern| matches!(concern, Concern::Narrowed(..))) == 0
+            && !self.changes_family(&first.value.plan)
+            && let recorded = self.membership.assess_content(id).await?
+            && recorded.count(|concern| matches!(concern, Concern::Narrowed(..))) == 0
         {
             self.context.progress.note_source(self.to);
-            self.context.progress.add_safety(&safety);
+            self.context.progress.add_safety(&self.health.assess_content(id).await?.0);
             return Ok(Ending::Unchanged);
         }
         let method = match self.spec.method() {
@@ -74,20 +100,23 @@ impl InPlace<'_> {
             convert::Method::WholeShards => Method::WholeShards,
             convert::Method::Reencode => Method::Reencode,
         };
+        let plan = self.plan_after(&first.value.plan);
         let options = Options {
-            goal: Goal::Convert { to: self.to, method, plan: first.value.plan.clone() },
+            goal: Goal::Convert { to: self.to, method, plan: plan.clone() },
             is_direct: self.spec.direct,
             verify: self.spec.verify,
             is_dry_run: self.spec.dry_run,
             ..Options::repair(&[])
         };
-        Pass { job: self, options, converting: Converting::new(first), on_bytes }.repeat_until_done(id).await
+        Pass { job: self, plan, options, converting: Converting::new(first), on_bytes }.repeat_until_done(id).await
     }
 }
 
 /// A walk over one content's groups.
 struct Pass<'a> {
     job: &'a InPlace<'a>,
+    /// That of the content afterwards.
+    plan: Plan,
     options: Options,
     converting: Converting,
     on_bytes: &'a (dyn Fn(u64) + Sync),
@@ -132,13 +161,22 @@ impl Pass<'_> {
                 }
                 ahead.push(group);
             }
-            let Some(first) = ahead.first() else { break };
-            if first.value.is_at(self.job.to) {
+            let mut due = Vec::<Group>::new();
+            for Stored { value: group, .. } in &ahead {
+                // A conversion that was cut off may have left groups that are cut in different ways.
+                if due.first().is_some_and(|first| first.data[0].alpha != group.data[0].alpha)
+                    || (group.is_at(self.job.to) && !self.job.needs_recut(group, &self.plan).await?)
+                {
+                    break;
+                }
+                due.push(group.clone());
+            }
+            if ahead.is_empty() {
+                break;
+            } else if due.is_empty() {
                 self.job.context.progress.add_safety(&membership.assess(&ahead.remove(0).value).await?);
                 continue;
             }
-            let due: Vec<Group> =
-                ahead.iter().map(|group| &group.value).take_while(|group| !group.is_at(self.job.to)).cloned().collect();
             let (to, fleet) = (self.job.to, membership.table().fleet());
             let count = blocking(*platform, move || next_batch(&due, to, &fleet)).await;
             running.push(self.convert_batch(ahead.drain(..count).collect()));
@@ -154,7 +192,12 @@ impl Pass<'_> {
         }
         platform.failpoint("convert.before_finish").await;
         let record = self.converting.lock().await;
-        let finished = Content { code: self.job.to, converting_to: None, ..record.value.clone() };
+        let finished = Content {
+            code: self.job.to,
+            converting_to: None,
+            plan: self.job.plan_after(&record.value.plan),
+            ..record.value.clone()
+        };
         catalog.commit(Transaction::replacing(&record.key, Some(&record), &finished)).await?.or_fail(changed)
     }
 
@@ -186,10 +229,15 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// Only a repair can gather a stripe block by block. Returns whether one did.
+    /// Only a repair can gather a stripe block by block, or rebuild a shard that is to be cut anew. Returns whether one
+    /// did.
     async fn salvage(&self, batch: &[Stored<Group>]) -> bool {
-        let (options, mut rebuilt_shards) = (Options { goal: Goal::Salvage, ..Options::repair(&[]) }, 0);
+        let mut rebuilt_shards = 0;
         for group in batch.chunks(1) {
+            let options = match self.job.needs_recut(&group[0].value, &self.plan).await {
+                Ok(true) => Options::repair(&[]),
+                _ => Options { goal: Goal::Salvage, ..Options::repair(&[]) },
+            };
             rebuilt_shards +=
                 self.job.context.rework(group, &options, None).await.map_or(0, |outcome| outcome.rebuilt_shards);
         }

@@ -13,7 +13,7 @@ use derive_new::new;
 use futures::{FutureExt, StreamExt, TryStreamExt, future::ready};
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Platform, Result};
-use restripe_model::{ContentId, Object, limits, parse_scheme};
+use restripe_model::{ContentId, Object, limits, parse_scheme, plan_for};
 use restripe_proto::v1::job_spec::Convert;
 
 use self::{
@@ -58,13 +58,14 @@ impl Converter {
         let to = parse_scheme(&spec.to)?;
         spec.to = to.to_string();
         limits::check_prefix(&spec.key)?;
+        plan_for(to, &[], spec.cheap_repair)?;
         if !spec.is_prefix {
             let object = self.objects.get(&spec.key).await?;
             if !spec.content.is_empty() && spec.content != object.content.as_ref() {
                 return Err(gone(&spec.key));
             }
             spec.content = object.content.to_vec();
-            if object.is_at(to) {
+            if object.is_at(to) && !spec.cheap_repair {
                 return Ok(());
             }
         }
@@ -204,10 +205,11 @@ impl Job<'_> {
         loop {
             let before = self.reread(object).await?;
             context.progress.note_source(before.value.code);
-            if before.value.is_at(to) {
+            if self.0.in_place.is_done(&before.value) {
                 return Ok(Ending::Unchanged);
             }
-            let after = Object { code: to, converting_to: None, ..before.value.clone() };
+            let plan = self.0.in_place.plan_after(&before.value.plan);
+            let after = Object { code: to, converting_to: None, plan, ..before.value.clone() };
             if spec.dry_run
                 || catalog.commit(Transaction::replacing(&before.key, Some(&before), &after)).await?.is_applied()
             {
@@ -219,7 +221,7 @@ impl Job<'_> {
     async fn convert_packed(&self, objects: Vec<Located>) -> Result<Failures> {
         let InPlace { context: Context { progress, .. }, health, to, .. } = self.0.in_place;
         let is_unchanged = |object: &&Located| {
-            object.value().is_at(*to) && !self.0.converted.lock().contains(&object.value().stored_in())
+            self.0.in_place.is_done(object.value()) && !self.0.converted.lock().contains(&object.value().stored_in())
         };
         let (count, unchanged) = (objects.len(), objects.iter().filter(is_unchanged).count());
         if unchanged > 0 {

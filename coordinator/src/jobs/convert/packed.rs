@@ -39,9 +39,10 @@ pub struct Packed<'a> {
 impl Packed<'_> {
     /// Of each object that has not been deleted or overwritten, this either changes the code or gives the failure.
     pub async fn convert(&self, mut pending: Vec<Located>) -> Result<Failures> {
-        let (InPlace { catalog, spec, to, .. }, mut failures) = (self.in_place, Failures::new());
+        let (InPlace { catalog, spec, .. }, mut failures) = (self.in_place, Failures::new());
         for _ in 0..MAX_PASSES {
-            pending.retain(|object| !object.value().is_at(*to) && !failures.contains_key(&object.value().key));
+            pending
+                .retain(|object| !self.in_place.is_done(object.value()) && !failures.contains_key(&object.value().key));
             let versions =
                 BTreeMap::from_iter(pending.iter().map(|object| (object.value().key.clone(), object.value().content)));
             if pending.is_empty() || self.pass(pending, &mut failures).await.map(|()| spec.dry_run)? {
@@ -52,7 +53,7 @@ impl Packed<'_> {
             pending = contents::locate_all(catalog, now).await?;
             pending.retain(|object| versions[&object.value().key] == object.value().content);
         }
-        for object in pending.iter().filter(|object| !object.value().is_at(*to)) {
+        for object in pending.iter().filter(|object| !self.in_place.is_done(object.value())) {
             failures.entry(object.value().key.clone()).or_insert_with(keeps_changing);
         }
         Ok(failures)
@@ -72,7 +73,7 @@ impl Packed<'_> {
                 Ok(true) => {}
             }
         }
-        for (plan, objects) in by_plan(leaving, |_| self.in_place.to) {
+        for (plan, objects) in by_plan(leaving, |_| self.in_place.to, self.in_place.spec.cheap_repair) {
             for bin in bins::partition(objects) {
                 self.repack(bin, &plan, failures).await?;
             }
@@ -85,6 +86,15 @@ impl Packed<'_> {
         let Some(pack) = &objects[0].content else { return Ok(false) };
         if self.in_place.spec.dry_run && self.converted.lock().contains(&pack.value.id) {
             return Ok(true);
+        }
+        // A restored catalog finds a pack's objects by the shape of its shards, so those are never cut anew.
+        let mut groups = self.in_place.catalog.scan(keys::GROUPS.under(pack.value.id));
+        if let plan = self.in_place.plan_after(&pack.value.plan)
+            && plan.is_rotated()
+            && let Some(group) = groups.try_next().await?
+            && self.in_place.needs_recut(&group.value, &plan).await?
+        {
+            return Ok(false);
         }
         match self.is_all_chosen(pack, objects).await {
             Ok(true) => self.in_place.convert(pack.value.id, &drop).await?,
