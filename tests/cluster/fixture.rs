@@ -134,6 +134,22 @@ async fn stored_local_parities_and_split_layouts_open_and_convert() {
     }
 }
 
+/// Matrices of format 3: a rotated code, and one that is prepared for a raise.
+#[tokio::test]
+async fn stored_rotated_codes_open_and_convert() {
+    let mut cluster = Cluster::on_redb(0).await;
+    copy_folder(Path::new("tests/fixtures/codes-v3"), &cluster.path(""));
+    cluster.run("catalog restore backup").text();
+    (0..7).for_each(|_| cluster.spawn_node(""));
+    cluster.settle().await;
+    for (key, target, read_bytes) in [("merge", "4+2", 4 * 1200), ("raise", "4+3", 2 * 900)] {
+        let bytes = fs::read(cluster.path(&format!("objects/{key}"))).unwrap();
+        cluster.audit(key, &bytes).await;
+        assert_eq!(cluster.convert(key, to(target)).await.traffic.read_bytes, read_bytes);
+        cluster.audit(key, &bytes).await;
+    }
+}
+
 /// Clusters as 0.2.0 and 0.3.0 left them. `kept/later` was put after the backup.
 #[tokio::test]
 async fn a_released_cluster_opens_from_its_catalog_its_copies_and_its_backup() {
