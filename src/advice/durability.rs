@@ -88,13 +88,14 @@ impl Needs {
         self.allows(self.losses_per_year(code, failure_rate))
     }
 
-    /// The code with local parities that meets the target in the least space.
-    pub fn best_local(&self, failure_rate: f64) -> Option<Scheme> {
+    /// The code with local parities that meets the target in the least space, of those that read less than so much.
+    pub fn best_local(&self, failure_rate: f64, repair_shards: f64) -> Option<Scheme> {
         let least_for = |k: usize| {
             let codes = (1..MAX_SHARDS).map_while(|globals| Scheme::local(k, 2, globals).ok());
             codes.filter(|&code| self.fits(code)).find(|&code| self.is_met(code, failure_rate))
         };
-        (4..MAX_SHARDS).step_by(2).filter_map(least_for).min_by(|a, b| (a.n() * b.k()).cmp(&(b.n() * a.k())))
+        let widths = (4..MAX_SHARDS).step_by(2).filter(|&k| k as f64 / 2.0 < repair_shards);
+        widths.filter_map(least_for).min_by(|a, b| (a.n() * b.k()).cmp(&(b.n() * a.k())))
     }
 
     /// The largest thing whose loss must be survived, and how many of those there are.

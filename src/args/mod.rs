@@ -275,7 +275,7 @@ pub struct Plan {
     #[arg(required = true, value_name = "CODE", value_parser = parse::codes)]
     pub codes: Vec<Codes>,
     /// The plan that `put` was given, if it is not these codes
-    #[arg(long, value_name = "CODES", value_parser = parse::codes)]
+    #[arg(long, value_name = "CODES", value_parser = parse::plan)]
     pub plan: Option<Codes>,
     /// Use rotated codes, which rebuild a data shard from about half of the reads
     #[arg(long)]

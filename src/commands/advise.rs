@@ -33,7 +33,7 @@ pub fn run(args: &Advise, as_json: bool) -> Result<()> {
         None => Vec::from_iter(args.failure_rate.map(|per_year| Rate { age_days: 0, per_year })),
     };
     let advice = advise(&needs, &rates)?;
-    let (others, mut report) = (alternatives(&needs, &rates), report(&needs, &advice));
+    let (others, mut report) = (alternatives(&needs, &advice), report(&needs, &advice));
     report["alternatives"] = json!(others);
     show::result(as_json, &report, |_| describe(&needs, &advice, &others))
 }

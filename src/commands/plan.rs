@@ -11,6 +11,7 @@ use crate::{
     args,
     classroom::figures,
     show::{self, Table},
+    units::parse,
 };
 
 /// `--matrices` prints every entry, zeros too.
@@ -55,7 +56,8 @@ pub fn run(args: &args::Plan, as_json: bool) -> Result<()> {
         .into());
     };
     limits::at_most("the number of steps", route.len(), 16)?;
-    let plan = plan_for(written, args.plan.as_ref().map_or(route, |planned| &planned.0), args.cheap_repair)?;
+    let planned = if args.plan.is_some() { parse::planned(written, args.plan.as_slice()) } else { route.to_vec() };
+    let plan = plan_for(written, &planned, args.cheap_repair)?;
     let steps = plan.steps(route, Method::Optimal)?;
     if args.matrices {
         let entries =

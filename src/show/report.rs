@@ -64,7 +64,8 @@ fn describe_conversion(job: &Job, conversion: &Conversion) -> Vec<String> {
     if job.upkeep.repacked_objects > 0 {
         let objects = count(job.upkeep.repacked_objects, "small object");
         heading += &format!(
-            "\n  {objects}: read and written anew, because the rest of the pack keeps its code or is deleted."
+            "\n  {objects}: read and written anew, because the rest of the pack keeps its code or is deleted, or\n  \
+             because the family of code changes."
         );
     }
 

@@ -155,6 +155,13 @@ async fn packs_take_the_family_and_keep_it_through_compaction_and_narrowing() {
         cluster.audit(key, bytes).await;
     }
 
+    for (flags, family) in [("4+1", "power"), ("4+2", "power"), ("4+2 --cheap-repair", "rotated")] {
+        let key = objects.keys().next().unwrap();
+        cluster.run(&format!("convert {key} --to {flags}")).text();
+        assert_eq!(families(&cluster, key).await, family);
+        assert_eq!(cluster.client.head(key).await.unwrap().cheap_repair, family == "rotated");
+    }
+
     cluster.nodes[..2].iter_mut().for_each(|node| node.process.kill());
     cluster.settle().await;
     cluster.assert_all_read(&objects).await;
@@ -186,4 +193,39 @@ async fn what_has_no_rotated_code_is_refused_and_the_other_commands_show_the_cos
     assert_eq!([&plain["code"], &cheap["code"], &plain["alternatives"][0]["code"]], ["10+3", "13+3", "13+3"]);
     assert_eq!(plain["alternatives"][1]["code"], "12+2+2");
     assert!(cheap["commands"][0].as_str().unwrap().ends_with("--cheap-repair"));
+}
+
+#[tokio::test]
+async fn a_restore_cuts_shards_back_a_group_at_a_time_on_disks_that_are_nearly_full() {
+    let mut cluster = crate::rebalance::with_nodes(&["--capacity 512K"; 6]).await;
+    let mut objects = Vec::new();
+    for key in 0..12 {
+        objects.push(cluster.put(&key.to_string(), 140_001, "4+2,4+2", 64 * KIB).await);
+    }
+    cluster.run("catalog backup backup").text();
+    (0..12).for_each(|key| _ = cluster.run(&format!("convert {key} --to 4+2 --cheap-repair")).text());
+    cluster.run("gc").text();
+    cluster.start_coordinators_on("empty");
+    cluster.run("catalog restore backup").text();
+    cluster.give_up().await;
+    let is_whole =
+        |_| cluster.run("gc --unknown").finish().status.success() && cluster.run("repair").finish().status.success();
+    assert!((0..12).any(is_whole));
+    for (key, bytes) in objects.iter().enumerate() {
+        cluster.audit(&key.to_string(), bytes).await;
+    }
+}
+
+#[tokio::test]
+async fn any_conversion_ends_a_change_of_family_that_was_cut_off() {
+    let cluster = Cluster::of(7).await;
+    let bytes = cluster.put("x", 2 * MIB, "4+2,4+2", 16 * KIB).await;
+    let job = cluster.client.convert("x", &to("4+2").cheap_repair(true).limit_rate(Some(300 << 10))).await.unwrap();
+    eventually("some of it is rotated", async || families(&cluster, "x").await.contains("rotated")).await;
+    cluster.client.cancel(&job.id).await.unwrap();
+    cluster.client.wait(&job.id, |_| {}).await.unwrap();
+    assert!(families(&cluster, "x").await.contains("power"));
+    cluster.convert("x", to("5+2")).await;
+    assert_eq!(families(&cluster, "x").await, "rotated");
+    cluster.audit_alone("x", &bytes).await;
 }

@@ -33,7 +33,7 @@ impl Located {
     pub fn new(mut object: Stored<Object>, content: Option<Arc<Stored<Content>>>) -> Self {
         if let Some(content) = &content {
             (object.value.code, object.value.converting_to) = (content.value.code, content.value.converting_to);
-            if content.value.plan.is_rotated() && !object.value.plan.is_rotated() {
+            if content.value.plan.is_rotated() != object.value.plan.is_rotated() {
                 object.value.plan = content.value.plan.clone();
             }
         }

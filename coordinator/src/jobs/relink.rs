@@ -4,28 +4,26 @@
 //! has the same digest. The repair copies it, on the same node if it can. Pointing the record at it would be cheaper
 //! and unsafe: no record names the file, so a collector may be about to delete it.
 //!
-//! A change to cheap repair leaves the same bytes in other subsymbols. Their node is asked to cut them back, into one
-//! more file that no record names.
+//! A change to cheap repair leaves the same bytes in other subsymbols. The copy then cuts them back, and only its digest
+//! shows whether the file was the right one.
 
 use std::collections::BTreeMap;
 
-use restripe_common::{Platform, Result, timeouts, timeouts::in_time};
+use futures::{StreamExt, stream};
+use restripe_common::{Result, timeouts, timeouts::in_time};
 use restripe_model::{Lineage, NodeId, Shard};
 use restripe_proto::v1::{self, check_request::Depth};
-use restripe_transfer::{BoundRecipe, Outcome, Peers, unless_silent};
+use restripe_transfer::Peers;
 
 use crate::{
     membership::{Membership, inspect::ShardFile},
     rework::Substitutes,
 };
 
+const CONCURRENT_CALLS: usize = 16;
+
 /// Sound copies of those of `shards` that are unsound.
-pub async fn find_substitutes(
-    membership: &Membership,
-    peers: &Peers,
-    platform: &dyn Platform,
-    mut shards: Vec<Shard>,
-) -> Substitutes {
+pub async fn find_substitutes(membership: &Membership, peers: &Peers, mut shards: Vec<Shard>) -> Substitutes {
     let findings = membership.inspect(peers, shards.clone(), Depth::Header).await;
     shards.retain(|shard| !findings.is_sound(shard));
     let missing: BTreeMap<Lineage, Shard> = shards.into_iter().map(|shard| (shard.id.lineage(), shard)).collect();
@@ -34,46 +32,29 @@ pub async fn find_substitutes(
     // One node at a time, because a folder that was copied has the same ids as its original.
     for node in membership.table().nodes_up() {
         let mut files = Vec::new();
-        let note = |file: ShardFile| files.extend(missing.contains_key(&file.id.lineage()).then_some(file));
+        let note = |file: ShardFile| files.extend(missing.get(&file.id.lineage()).map(|&named| (file, named)));
         if let Err(error) = membership.list_files(peers, node, note).await {
             tracing::warn!(%node, %error, "cannot list a node's shards");
         }
-        let (mut candidates, mut recut) = (Vec::new(), BTreeMap::new());
-        for ShardFile { id, size_bytes, .. } in files {
-            let wanted = Shard { id, node, ..missing[&id.lineage()] };
-            match describe(peers, node, v1::ShardFile { id: id.to_vec(), size_bytes }).await {
-                Ok(found) if (found.alpha, found.size_bytes()) != (wanted.alpha, wanted.size_bytes()) => {
-                    recut.insert(id.lineage(), found);
-                }
-                _ => candidates.push(wanted),
-            }
-        }
-        candidates.iter().for_each(|shard| _ = recut.remove(&shard.id.lineage()));
-        for (lineage, found) in recut {
-            let copy = Shard { id: found.id.successor(platform), node, ..missing[&lineage] };
-            match cut_back(peers, found, copy).await {
-                Ok(()) => candidates.push(copy),
-                Err(error) => tracing::warn!(%node, %error, "cannot cut a shard back"),
-            }
-        }
+        let candidates = files.into_iter().map(|(file, named)| candidate(peers, node, file, named));
+        let candidates: Vec<Shard> =
+            stream::iter(Vec::from_iter(candidates)).buffered(CONCURRENT_CALLS).collect().await;
         let findings = membership.inspect(peers, candidates.clone(), Depth::Header).await;
         for copy in candidates.into_iter().filter(|candidate| findings.is_sound(candidate)) {
             let named = missing[&copy.id.lineage()];
-            substitutes.extend((copy != named).then_some((named.id, copy)));
+            if copy != named && (copy.is_cut_as(&named) || !substitutes.contains_key(&named.id)) {
+                substitutes.insert(named.id, copy);
+            }
         }
     }
     substitutes
 }
 
-async fn describe(peers: &Peers, node: NodeId, file: v1::ShardFile) -> Result<Shard> {
-    let describe = async { Shard::parse(&peers.node(node)?.describe(file).await?.into_inner()) };
-    in_time(timeouts::RUN, describe).await
-}
-
-async fn cut_back(peers: &Peers, found: Shard, copy: Shard) -> Result<()> {
-    let recipe = BoundRecipe::copy(found, copy);
-    let request = v1::RunRequest { patience_ms: timeouts::LAST_REWORK_SLICE.as_millis() as u64, ..recipe.message() };
-    let run = async { Ok(peers.node(copy.node)?.run(request).await?.into_inner()) };
-    let outcome = Outcome::parse(unless_silent(peers, copy.node, timeouts::LAST_REWORK_SLICE, run).await?, &recipe)?;
-    outcome.result.map(drop).map_err(|mut failures| failures.swap_remove(0).error)
+/// What a file has to hold to stand in for `named`: the very same, unless it says that it is cut in another way.
+async fn candidate(peers: &Peers, node: NodeId, ShardFile { id, size_bytes, .. }: ShardFile, named: Shard) -> Shard {
+    let describe = async {
+        Shard::parse(&peers.node(node)?.describe(v1::ShardFile { id: id.to_vec(), size_bytes }).await?.into_inner())
+    };
+    let found: Result<Shard> = in_time(timeouts::REWORK_SLICE, describe).await;
+    found.ok().filter(|found| !found.is_cut_as(&named)).unwrap_or(Shard { id, node, ..named })
 }

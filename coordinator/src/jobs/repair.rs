@@ -91,9 +91,8 @@ impl Repairer {
                     .extend(group.value.may_be_repacked().then_some((keys::content_of_group(&lost.key)?, group.value)));
             }
             if !of_lost.is_empty() && self.platform.has_safeguard(Safeguard::Relink) {
-                options.substitutes = Arc::new(
-                    find_substitutes(&self.membership, &context.executor.peers, &*self.platform, of_lost).await,
-                );
+                options.substitutes =
+                    Arc::new(find_substitutes(&self.membership, &context.executor.peers, of_lost).await);
                 self.rescue(context, small, &options).await?;
             }
             degraded.retain(|group| is_due(group) || !options.substitutes.is_empty());

@@ -33,7 +33,7 @@ pub struct Design {
     pub tasks: Vec<Task>,
     /// The digest that a new shard must turn out to have, where it stands in for an old one.
     pub expected_digests: BTreeMap<ShardId, Option<u32>>,
-    /// The data shards that are cut anew, each with its new form.
+    /// The data shards that are cut anew, each with its new form, which is what the other tasks read.
     pub recuts: BTreeMap<Shard, Shard>,
     pub outcome: Outcome,
     lowers_safety: bool,
@@ -278,7 +278,9 @@ impl Designer<'_> {
     fn slot(self, source: &Source) -> ShardSlot {
         let is_allowed = |node: &NodeId| !self.options.goal.evicts(*node);
         let sound = source.old.filter(|old| self.inventory.state(old) == State::Sound);
-        let preferred = source.old.iter().chain(&source.old_parities).map(|shard| shard.node).filter(is_allowed);
+        let found = source.old.and_then(|old| self.inventory.recut.get(&old.id));
+        let preferred =
+            found.into_iter().chain(&source.old).chain(&source.old_parities).map(|shard| shard.node).filter(is_allowed);
         let is_open = |node: &NodeId| self.candidates.open_sites().any(|open| open.node == *node);
         let node = sound.map(|old| self.options.moves.get(&old.id).copied().filter(is_open).unwrap_or(old.node));
         ShardSlot { stays: node.filter(is_allowed), preferred: preferred.collect() }
@@ -312,6 +314,10 @@ impl Designer<'_> {
             return new;
         }
         match old {
+            Some((old, State::Found)) if self.inventory.recut.contains_key(&old.id) => {
+                design.tasks.push(copy(self.inventory.recut[&old.id], TaskKind::Recut, Some(node)));
+                design.recuts.insert(old, new);
+            }
             Some((old, State::Sound | State::Found)) => design.tasks.push(copy(old, TaskKind::Relocate, Some(node))),
             Some((old, State::Salvageable)) => design.tasks.push(copy(old, TaskKind::Salvage(stripe.clone()), None)),
             Some((_, State::Unreadable)) | None => _ = computed.insert(new),

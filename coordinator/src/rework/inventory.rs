@@ -27,6 +27,8 @@ pub struct Inventory {
     pub states: BTreeMap<ShardId, State>,
     /// For each copy that stands in `stripes`, the shard that the record names in its place.
     pub recorded: BTreeMap<ShardId, Shard>,
+    /// Copies that are cut in another way, and so cannot stand in `stripes`, by the id of the shard that does.
+    pub recut: BTreeMap<ShardId, Shard>,
 }
 
 impl Inventory {
@@ -41,12 +43,15 @@ impl Inventory {
             }));
             first += group.data.len();
         }
+        let mut recut = BTreeMap::new();
         for shard in stripes.iter_mut().flat_map(|stripe| &mut stripe.shards) {
-            if let Some(&copy) = options.substitutes.get(&shard.id) {
-                recorded.insert(copy.id, std::mem::replace(shard, copy));
+            match options.substitutes.get(&shard.id) {
+                Some(&copy) if copy.is_cut_as(shard) => _ = recorded.insert(copy.id, std::mem::replace(shard, copy)),
+                copy => recut.extend(copy.map(|&copy| (shard.id, copy))),
             }
         }
-        Self { stripes, states: recorded.keys().map(|&copy| (copy, State::Found)).collect(), recorded }
+        let states = recorded.keys().chain(recut.keys()).map(|&found| (found, State::Found)).collect();
+        Self { stripes, states, recorded, recut }
     }
 
     pub fn shards(&self) -> impl Iterator<Item = &Shard> {
@@ -74,7 +79,8 @@ impl Inventory {
     /// Marks the shards that were not found sound. A conversion salvages nothing: it leaves that to a repair.
     pub fn with_findings(mut self, findings: &Findings, goal: &Goal) -> Self {
         for FullStripe { code, shards, .. } in &self.stripes {
-            let unsound = findings.unsound(shards);
+            let mut unsound = findings.unsound(shards);
+            unsound.retain(|&place| !self.recut.contains_key(&shards[place].id));
             let is_salvageable =
                 !goal.is_conversion() && !code.survives(&unsound) && findings.can_recover(code, shards);
             let state = if is_salvageable { State::Salvageable } else { State::Unreadable };

@@ -163,7 +163,9 @@ impl Reworker {
     ) -> Result<Attempt> {
         let Order { executor, options, .. } = order;
         let findings = self.check(executor, recorded, depth, retries).await;
-        let (inventory, checked) = (recorded.clone().with_findings(&findings, &options.goal), Instant::now());
+        let mut inventory = recorded.clone();
+        inventory.recut.retain(|_, copy| retries.error_of(copy).is_none());
+        let (inventory, checked) = (inventory.with_findings(&findings, &options.goal), Instant::now());
         let is_salvageable = inventory.states.values().any(|&state| state == State::Salvageable);
         if matches!(options.goal, Goal::Salvage) && !is_salvageable {
             return Ok(Attempt::Done(Box::default()));

@@ -28,10 +28,12 @@ impl Proved {
         let unproved = || Error::damaged("a new shard's fingerprints do not match the data's");
         known.extend(written);
         let whole = |shard: &Shard| Some(Fingerprint::joined(&known.get(&shard.id)?.0, shard.subsymbol_bytes));
-        if !design.recuts.iter().all(|(old, new)| whole(old).is_some() && whole(old) == whole(new)) {
+        // One that a restore has cut back is a copy like any other.
+        let recuts = design.recuts.iter().filter(|(_, new)| !design.expected_digests.contains_key(&new.id));
+        if !recuts.clone().all(|(old, new)| whole(old).is_some() && whole(old) == whole(new)) {
             return Err(unproved());
         }
-        let uncut = BTreeMap::from_iter(design.recuts.iter().map(|(old, new)| (new.id, *old)));
+        let uncut = BTreeMap::from_iter(recuts.map(|(old, new)| (new.id, *old)));
         let (mut stripes, mut new_shards) = (design.stripes.clone(), Vec::new());
         for FullStripe { code, shards, .. } in &mut stripes {
             if !wrong_parities(code, shards, &known).is_empty() {

@@ -30,6 +30,10 @@ impl Shard {
         self.alpha as u64 * self.subsymbol_bytes
     }
 
+    pub fn is_cut_as(&self, other: &Self) -> bool {
+        (self.alpha, self.subsymbol_bytes) == (other.alpha, other.subsymbol_bytes)
+    }
+
     /// The shape that holds the same bytes in `alpha` subsymbols.
     pub fn recut(self, alpha: usize) -> Self {
         Self { alpha, subsymbol_bytes: self.size_bytes().div_ceil(alpha as u64), ..self }

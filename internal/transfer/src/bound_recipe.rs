@@ -116,7 +116,7 @@ impl BoundRecipe {
     /// Copies the bytes of `from` in order, into subsymbols as `to` has them.
     pub fn copy(from: Shard, to: Shard) -> Self {
         let rows = (0..to.alpha).map(|input| vec![Term { input, coefficient: 1 }]).collect();
-        if (from.alpha, from.subsymbol_bytes) == (to.alpha, to.subsymbol_bytes) {
+        if from.is_cut_as(&to) {
             return Self { reads: vec![Read::whole(from)], writes: vec![to], rows, derived: BTreeMap::new() };
         }
         // No file has the nil id.

@@ -85,7 +85,7 @@ impl InPlace<'_> {
     pub async fn convert(&self, id: ContentId, on_bytes: &(dyn Fn(u64) + Sync)) -> Result<Ending> {
         let key = keys::CONTENTS.key(id);
         let _lock = if self.spec.dry_run { None } else { Some(self.locks.lock(&key).await) };
-        let Some(first) = self.catalog.get(&key).await? else { return Ok(Ending::Gone) };
+        let Some(mut first) = self.catalog.get(&key).await? else { return Ok(Ending::Gone) };
         if first.value.is_at(self.to)
             && !self.changes_family(&first.value.plan)
             && let recorded = self.membership.assess_content(id).await?
@@ -100,7 +100,9 @@ impl InPlace<'_> {
             convert::Method::WholeShards => Method::WholeShards,
             convert::Method::Reencode => Method::Reencode,
         };
+        // The first swap records this, so that any later conversion ends a change of family that was cut off.
         let plan = self.plan_after(&first.value.plan);
+        first.value.plan = plan.clone();
         let options = Options {
             goal: Goal::Convert { to: self.to, method, plan: plan.clone() },
             is_direct: self.spec.direct,
@@ -140,6 +142,7 @@ impl Pass<'_> {
                 )));
             }
             *converting = now;
+            converting.value.plan = self.job.plan_after(&converting.value.plan);
         }
         Err(keeps_changing())
     }
@@ -192,12 +195,7 @@ impl Pass<'_> {
         }
         platform.failpoint("convert.before_finish").await;
         let record = self.converting.lock().await;
-        let finished = Content {
-            code: self.job.to,
-            converting_to: None,
-            plan: self.job.plan_after(&record.value.plan),
-            ..record.value.clone()
-        };
+        let finished = Content { code: self.job.to, converting_to: None, ..record.value.clone() };
         catalog.commit(Transaction::replacing(&record.key, Some(&record), &finished)).await?.or_fail(changed)
     }
 
