@@ -117,14 +117,18 @@ fn a_disk_that_another_program_has_filled_still_reads_deletes_and_restarts() {
     disk.run("rm second").text();
 
     // It goes on taking whatever is freed, the reserve too, until the catalog cannot grow by a page.
-    let rule = |index: usize| format!("lifecycle set r --prefix {index}/{} --after 1d --to 4+1", "x".repeat(1000));
+    let rule = |index: usize| format!("lifecycle set r --prefix {index}/{} --after 1d --to 2+1", "x".repeat(1000));
     let is_refused = |index: usize| {
         disk.fill();
         !disk.run(&rule(index)).finish().status.success()
     };
     assert!((0..2000).any(is_refused));
-    disk.fill();
-    assert!(disk.run("status").text().contains("reserve is used up"));
+    // The nodes share the disk, and may free a piece of their own reserves just after it has been filled.
+    let says_so = |_| {
+        disk.fill();
+        disk.run("status").text().contains("reserve is used up")
+    };
+    assert!((0..30).any(says_so));
     disk.assert_reads_before_and_after_a_restart();
 
     fs::remove_file(disk.mount_point.join("filler")).unwrap();

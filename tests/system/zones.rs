@@ -42,7 +42,7 @@ impl Zones {
     fn run(&self, zone: usize, words: &str) -> Command {
         let mut command = Command::new("ip");
         command.args(["netns", "exec", &self.names[zone], env!("CARGO_BIN_EXE_restripe")]).args(words.split(' '));
-        command.env("RESTRIPE_COORDINATOR", COORDINATOR).env("RESTRIPE_TOKEN", "a token for this test alone");
+        command.env("RESTRIPE_COORDINATOR", COORDINATOR).env("RESTRIPE_TOKEN", "a-token-for-this-test-alone");
         command.current_dir(&self.folder);
         command
     }

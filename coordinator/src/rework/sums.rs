@@ -15,6 +15,8 @@ use crate::placement::{Fleet, Level};
 
 /// With more rows than this, a zone's sums would be no fewer than its inputs, and slow to find.
 const MAX_ROWS: usize = 4 * MAX_ALPHA;
+/// A sum has to save the links between zones more than this many times the bytes that it adds inside one.
+const LEAST_GAIN: u64 = 2;
 
 /// The recipe with a sum for each zone that then sends less. None if there is no such zone.
 pub fn with_sums(recipe: &BoundRecipe, runner: NodeId, fleet: &Fleet, platform: &dyn Platform) -> Option<BoundRecipe> {
@@ -45,7 +47,7 @@ pub fn with_sums(recipe: &BoundRecipe, runner: NodeId, fleet: &Fleet, platform: 
     Some(summed).filter(|summed| !summed.derived.is_empty() && summed.fits_a_message())
 }
 
-/// One zone's terms over a sum of its reads, if that is smaller than they are. The node with most of them adds it up.
+/// One zone's terms over a sum of its reads, if that is worth it. The node with most of them adds it up.
 fn as_sum(part: BoundRecipe, inputs: usize, platform: &dyn Platform) -> BoundRecipe {
     let (Factors { sums, mix }, subsymbol_bytes) = (Factors::of(&part.rows, inputs), part.longest_subsymbol_bytes());
     // Shard ids are random, so this spreads the work over the nodes that are equally good.
@@ -53,8 +55,11 @@ fn as_sum(part: BoundRecipe, inputs: usize, platform: &dyn Platform) -> BoundRec
     let adder = part.reads.iter().map(|read| read.shard).filter(|shard| best.contains(&shard.node)).max();
     let Some(Shard { node, .. }) = adder else { return part };
     let shard = Shard { id: ShardId::random(platform), node, alpha: sums.len(), subsymbol_bytes, digest: Some(0) };
-    let saves = shard.size_bytes() < part.reads.iter().map(Read::size_bytes).sum();
-    if !saves || Shard::check_shape(shard.alpha, subsymbol_bytes).is_err() {
+    let (own, others): (Vec<&Read>, Vec<&Read>) = part.reads.iter().partition(|read| read.shard.node == node);
+    let [own, others] = [own, others].map(|reads| reads.into_iter().map(Read::size_bytes).sum::<u64>());
+    // Between zones the sum goes in the place of all the reads. On the network as a whole, only of the adder's own.
+    let (saved, added) = ((own + others).saturating_sub(shard.size_bytes()), shard.size_bytes().saturating_sub(own));
+    if saved <= LEAST_GAIN * added || Shard::check_shape(shard.alpha, subsymbol_bytes).is_err() {
         return part;
     }
     let derived = BTreeMap::from([(shard.id, Derived::Sum(BoundRecipe { rows: sums, ..part }))]);
