@@ -95,6 +95,12 @@ unsafe fn sweep<L: Lanes, const N: usize, const U: usize, const FIRST_IS_PLAIN: 
                 accumulate::<L, N, U, FIRST_IS_PLAIN>(&mut sums, add_up::<L, U>(group, inputs, at), tables);
             }
             for place in 0..N {
+                for (input, table) in &pass.lone[place] {
+                    let (vectors, factor) = (add_up::<L, U>(std::slice::from_ref(input), inputs, at), L::factor(table));
+                    for lane in 0..U {
+                        sums[place][lane] = sums[place][lane].add_product(factor, vectors[lane].operand());
+                    }
+                }
                 for lane in 0..U {
                     sums[place][lane].store(targets[place].add(at + lane * L::BYTES));
                 }
@@ -165,7 +171,8 @@ unsafe fn bytewise(pass: &Pass, inputs: &[*const u8], outputs: &[*mut u8], range
             let value = add_up(chosen);
             sums.iter_mut().zip(tables).for_each(|(sum, table)| *sum ^= mul(table.coefficient(), value));
         }
-        for (&output, sum) in pass.outputs.iter().zip(sums) {
+        for ((&output, sum), lone) in pass.outputs.iter().zip(sums).zip(&pass.lone) {
+            let sum = lone.iter().fold(sum, |sum, (input, table)| sum ^ mul(table.coefficient(), add_up(&[*input])));
             // SAFETY: as above.
             unsafe { *outputs[output].add(at) = sum };
         }

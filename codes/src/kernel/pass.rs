@@ -46,7 +46,9 @@ pub struct Pass {
     pub shared: Vec<Vec<usize>>,
     /// For each of `single` and then of `shared`, one for each output: in the order in which a sweep needs them.
     pub tables: Vec<Table>,
-    /// The first output takes every input unscaled, as parity 0 of a Power code does.
+    /// For each output, the inputs that no other output takes, as a piggyback's are.
+    pub lone: [Vec<(usize, Table)>; MAX_OUTPUTS],
+    /// The first output takes all of `single` and `shared` unscaled, as parity 0 of a Power code does.
     pub first_is_plain: bool,
 }
 
@@ -72,7 +74,7 @@ pub fn compile(rows: &[Vec<Term>], input_count: usize) -> Vec<Pass> {
 /// Rows share a pass only if few of its multiplications would be by zero.
 fn mostly_agree(a: &[u64], b: &[u64]) -> bool {
     let count = |combine: fn(u64, u64) -> u64| a.iter().zip(b).map(|(&a, &b)| combine(a, b).count_ones()).sum::<u32>();
-    4 * count(|a, b| a & b) >= 3 * count(|a, b| a | b)
+    3 * count(|a, b| a & b) >= 2 * count(|a, b| a | b)
 }
 
 impl Pass {
@@ -84,7 +86,14 @@ impl Pass {
         let mut alike: BTreeMap<Coefficients, Vec<usize>> = BTreeMap::new();
         columns.into_iter().for_each(|(input, coefficients)| alike.entry(coefficients).or_default().push(input));
 
-        let mut pass = Self { first_is_plain: alike.keys().all(|column| column[0] == 1), outputs, ..Self::default() };
+        let mut pass = Self { outputs, ..Self::default() };
+        alike.retain(|column, inputs| {
+            let takers = Vec::from_iter((0..pass.outputs.len()).filter(|&place| column[place] != 0));
+            let (&[place], &[input], 2..) = (&takers[..], &inputs[..], pass.outputs.len()) else { return true };
+            pass.lone[place].push((input, Table::new(column[place])));
+            false
+        });
+        pass.first_is_plain = alike.keys().all(|column| column[0] == 1);
         let mut columns = Vec::from_iter(alike);
         columns.sort_by_key(|(_, inputs)| (inputs.len() > 1, inputs[0]));
         for (coefficients, inputs) in columns {
