@@ -264,6 +264,8 @@ async fn a_drain_stops_when_it_is_undone_and_one_that_fails_leaves_puts_possible
     assert!(ended.check().unwrap_err().to_string().contains("undone"));
 
     cluster.run("put file wide").text();
+    cluster.run("drain --host b").fails(1, "4+2 needs 6 nodes, and this drain would leave 4");
+    assert!(cluster.client.status().await.unwrap().nodes.iter().all(|node| !node.draining));
     kill(&mut cluster, 0..1).await;
     assert!(!cluster.run(&format!("drain {}", cluster.nodes[0].address)).finish().status.success());
     assert_says(&cluster.run("put file narrow").json(), [2, 1, 0], &["stored at 2+2"]);

@@ -200,6 +200,17 @@ impl Repairer {
         Ok(())
     }
 
+    fn check_has_nodes(&self, group: &Group) -> Result<()> {
+        let staying = self.membership.table().fleet().size.disks;
+        match group.stripes.iter().map(|stripe| group.scheme_of(stripe)).find(|scheme| scheme.n() > staying) {
+            None => Ok(()),
+            Some(scheme) => Err(Error::refused(format!(
+                "{scheme} needs {} nodes, and this drain would leave {staying}. Add nodes, or convert to a narrower code",
+                scheme.n()
+            ))),
+        }
+    }
+
     /// Fails if `--survive` is met by a group when it is whole, and could not be on the nodes that stay.
     async fn check_can_stay_safe(&self, group: &Group, refusals: &mut BTreeMap<Scheme, Option<Error>>) -> Result<()> {
         let fleet = self.membership.table().fleet();
@@ -234,6 +245,10 @@ impl Repairer {
             let (mut groups, mut holding) = (self.catalog.scan(keys::GROUPS.all()), Vec::new());
             while let Some(group) = groups.try_next().await? {
                 if group.value.shards().any(is_leaving) {
+                    // Part of a host's shards would be crowded onto the others before the rest found no node.
+                    if nodes.len() > 1 && !is_repair {
+                        self.check_has_nodes(&group.value)?;
+                    }
                     if !is_repair {
                         self.check_can_stay_safe(&group.value, &mut refusals).await?;
                     }

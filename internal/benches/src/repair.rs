@@ -11,27 +11,29 @@ use crate::{
 const NODES: usize = 16;
 const MEGABITS: usize = 20;
 
-/// Seconds, and the bytes that the links carried, for each byte that was lost.
-fn rebuild(flags: &str) -> Result<[f64; 2]> {
+/// For each 32 MiB that was lost, the seconds and what the busiest link needs. Then the shards on the links for each.
+fn rebuild(flags: &str) -> Result<[f64; 3]> {
     let fabric = Fabric::new(NODES)?;
     let mut cluster = fabric.cluster()?;
     limits::write_file(&cluster.path("file"), 432 * MIB)?;
-    cluster.run(&format!("put file x --code 12+3 --plan none --shard-size 384K {flags}"))?;
+    cluster.run(format!("put file x --code 12+3 --plan none --shard-size 96K {flags}").trim_end())?;
     fabric.shape_all(MEGABITS)?;
     let (lost_bytes, before) = (cluster.lose_a_node()? as f64, fabric.counts()?);
     let seconds = cluster.time("repair")?;
+    let counts = Vec::from_iter(fabric.counts()?.iter().zip(before).map(|(after, before)| after - before));
+    let (busiest, scale) = (counts.iter().copied().fold(0.0, f64::max), (32 * MIB) as f64 / lost_bytes);
     // Each byte is counted as it leaves a node, and again as it enters one.
-    let carried = (fabric.counts()?.iter().sum::<f64>() - before.iter().sum::<f64>()) / 2.0;
-    Ok([seconds * (32 * MIB) as f64 / lost_bytes, carried / lost_bytes])
+    Ok([seconds * scale, busiest * 8e-6 / MEGABITS as f64 * scale, counts.iter().sum::<f64>() / 2.0 / lost_bytes])
 }
 
 pub fn run() -> Result<()> {
-    let [plain, plain_bytes, rotated, rotated_bytes] = medians(3, || {
-        let ([plain, plain_bytes], [rotated, rotated_bytes]) = (rebuild("")?, rebuild("--cheap-repair")?);
-        Ok([plain, plain_bytes, rotated, rotated_bytes])
+    let [plain, plain_link, plain_bytes, rotated, rotated_link, rotated_bytes] = medians(3, || {
+        let ([a, b, c], [d, e, f]) = (rebuild("")?, rebuild("--cheap-repair")?);
+        Ok([a, b, c, d, e, f])
     })?;
     let work = format!("rebuild a node of {NODES} at a rotated 12+3 and {MEGABITS} Mbit/s, for each 32 MiB");
     times(&work, rotated, "plain", plain, Target::AtMost(0.70));
+    times("what its busiest link needs", rotated_link, "plain", plain_link, Target::None);
     let (ours, theirs) = (format!("{rotated_bytes:.2}"), format!("plain: {plain_bytes:.2}"));
     row("the same, in shards on the links for each", &ours, &theirs, rotated_bytes / plain_bytes, Target::None);
     Ok(())
