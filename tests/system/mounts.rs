@@ -98,10 +98,11 @@ impl Drop for SmallDisk {
 #[test]
 fn a_disk_that_puts_have_filled_still_reads_deletes_and_restarts() {
     let mut disk = SmallDisk::new();
-    let stored =
-        (0..30).take_while(|index| disk.run(&format!("put file {index} --code 2+1")).finish().status.success());
-    assert!((12..20).contains(&stored.count()));
-    disk.run("put file more --code 2+1").fails(1, "space");
+    // The nodes share the disk, so a put that fails may free enough for the next. Only the first refusal is certain.
+    let mut puts = (0..30).map(|index| (index, disk.run(&format!("put file {index} --code 2+1")).finish()));
+    let (stored, refused) = puts.find(|(_, output)| !output.status.success()).unwrap();
+    let error = String::from_utf8_lossy(&refused.stderr);
+    assert!((12..20).contains(&stored) && refused.status.code() == Some(1) && error.contains("space"), "{error}");
     disk.assert_reads_before_and_after_a_restart();
     (0..2).for_each(|index| _ = disk.run(&format!("rm {index}")).text());
     disk.run("put file more --code 2+1").text();
