@@ -33,6 +33,17 @@ impl Drop for Service {
     }
 }
 
+/// The processor time that these processes have used so far, in seconds.
+pub fn processor_seconds(processes: &[u32]) -> Result<f64> {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let ticks = |process: &u32| {
+        let stat = std::fs::read_to_string(format!("/proc/{process}/stat"))?;
+        let fields = stat.rsplit_once(')').context("no name")?.1.split_whitespace();
+        fields.skip(11).take(2).map(|ticks| Ok(ticks.parse::<f64>()?)).sum::<Result<f64>>()
+    };
+    Ok(processes.iter().map(ticks).sum::<Result<f64>>()? / TICKS_PER_SECOND)
+}
+
 /// Where a process runs: its network namespace, if any, and its address there.
 #[derive(Clone)]
 pub struct Site(pub Option<String>, pub String);
@@ -130,6 +141,10 @@ impl Cluster {
 
     pub fn time(&self, words: &str) -> Result<f64> {
         settle_disk().and_then(|()| seconds(|| self.run(words)))
+    }
+
+    pub fn processes(&self) -> Vec<u32> {
+        self.services.iter().map(|service| service.child.id()).collect()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

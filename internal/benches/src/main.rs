@@ -23,9 +23,10 @@ use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 16] = [
+const SECTIONS: [Section; 18] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
+    ("conversions", transfers::conversions),
     ("gateway", transfers::gateway),
     ("link", link::run),
     ("scale-out", scale_out::run),
@@ -35,6 +36,7 @@ const SECTIONS: [Section; 16] = [
     ("latency", scale::latency),
     ("memory", memory::run),
     ("peers", peers::run),
+    ("ceph", peers::beside_ceph),
     ("packs", packs::run),
     ("objects", scale::objects),
     ("catalog", catalog::run),

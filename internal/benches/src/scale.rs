@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use restripe_client::{ConvertOptions, JobState, PutOptions};
 
 use crate::{
-    cluster::{Cluster, binary, finish},
+    cluster::{Cluster, binary, finish, processor_seconds},
     limits,
     memory::peak_mib,
     report::{GIB, MIB, Target, medians, quantile, row, seconds, times},
@@ -41,28 +41,38 @@ pub fn latency() -> Result<()> {
     Ok(())
 }
 
-/// Seconds to put, list, compact and convert, and the coordinator's peak memory in MiB.
-fn life_of_many(count: usize) -> Result<([f64; 4], f64)> {
+/// What it costs to put, list, compact and convert, and the coordinator's peak memory in MiB. Each cost is in seconds,
+/// and in seconds of the services' processor time.
+fn life_of_many(count: usize) -> Result<([[f64; 2]; 4], f64)> {
     let mut cluster = Cluster::start(10)?;
     cluster.replace_coordinator("--dir catalog --compact-every never")?;
     let (client, options) = (&cluster.client()?, &PutOptions::new("4+2".parse()?));
     let put =
         |index: usize| async move { client.put_bytes(&format!("{index:07}"), vec![1; 4096], options).await.map(drop) };
-    limits::settle_disk()?;
-    let put = seconds(|| {
+    let cost = |work: &dyn Fn() -> Result<()>| {
+        limits::settle_disk()?;
+        let (before, time) = (processor_seconds(&cluster.processes())?, seconds(work)?);
+        anyhow::Ok([time, processor_seconds(&cluster.processes())? - before])
+    };
+    let run = |words: &str| cost(&|| finish(&mut cluster.command(words)).map(drop));
+    let put = cost(&|| {
         Ok(cluster.runtime.block_on(stream::iter(0..count).map(put).buffer_unordered(256).try_collect::<()>())?)
     })?;
-    let ([list], compact) = (medians(3, || Ok([cluster.time("ls")?]))?, cluster.time("gc")?);
-    Ok(([put, list, compact, cluster.time("convert --prefix= --to 8+2")?], peak_mib(&cluster.services[0].child)))
+    let (list, compact) = (medians(3, || run("ls"))?, run("gc")?);
+    Ok(([put, list, compact, run("convert --prefix= --to 8+2")?], peak_mib(&cluster.services[0].child)))
 }
 
 pub fn objects() -> Result<()> {
     // The small run goes before and after the large one, which is long enough for the machine's speed to drift.
     let ((before, few_mib), (many, many_mib)) = (life_of_many(100_000)?, life_of_many(1_000_000)?);
     let (after, _) = life_of_many(100_000)?;
-    let few: [f64; 4] = std::array::from_fn(|index| before[index].midpoint(after[index]));
     for (index, work) in ["put", "list", "compact", "convert"].into_iter().enumerate() {
-        times(&format!("{work} a million objects of 4 KiB"), many[index], "100,000", few[index], Target::AtMost(12.0));
+        for (kind, name) in
+            [format!("{work} a million objects of 4 KiB"), "its processor time".to_owned()].iter().enumerate()
+        {
+            let few = before[index][kind].midpoint(after[index][kind]);
+            times(name, many[index][kind], "100,000", few, Target::AtMost(12.0));
+        }
     }
     let (ours, beside) = (format!("{many_mib:.0} MiB"), format!("100,000: {few_mib:.0} MiB"));
     row("the coordinator's peak memory", &ours, &beside, many_mib / few_mib, Target::AtMost(1.5));

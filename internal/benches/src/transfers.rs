@@ -1,11 +1,11 @@
-//! Put, get and convert of 1 GiB on loopback.
+//! Put, get, convert and repair of one large object on loopback.
 
 use anyhow::Result;
 
 use crate::{
     cluster::{Cluster, finish, s3},
     limits::{self, disk, settle_disk},
-    report::{GIB, Target, medians, seconds, speeds, times},
+    report::{GIB, MIB, Target, medians, seconds, speeds, times},
 };
 
 const ROUNDS: usize = 5;
@@ -15,20 +15,12 @@ pub fn run() -> Result<()> {
     let mut cluster = Cluster::start(16)?;
     limits::write_file(&cluster.path("file"), GIB)?;
     let (folder, client) = (cluster.folder.path().to_owned(), cluster.client()?);
-    let [raw_put, put, tcp, get, raw_parities, coordinator, direct] = medians(ROUNDS, || {
+    let [raw_put, put, tcp, get] = medians(ROUNDS, || {
         let (raw_put, put) = (disk(&folder, GIB * 3 / 2)?, cluster.time(PUT)?);
         let (tcp, get) = (limits::tcp(GIB)?, cluster.time_get(&client, "x")?);
-        let (raw_parities, coordinator) = (disk(&folder, GIB / 4)?, cluster.time("convert x --to 12+3")?);
-        cluster.run("gc").and_then(|_| cluster.run(PUT))?;
-        let direct = cluster.time("convert x --to 12+3 --route direct")?;
-        cluster.run("gc").and_then(|_| cluster.run("rm x"))?;
-        Ok([raw_put, put, tcp, get, raw_parities, coordinator, direct])
+        cluster.run("rm x").map(|_| [raw_put, put, tcp, get])
     })?;
     times("put 1 GiB at 6+3", put, "write and sync 1.5 GiB", raw_put, Target::AtMost(1.15));
-    for (route, time, most) in [("direct", direct, 1.3), ("coordinator", coordinator, 1.8)] {
-        let work = format!("convert 6+3 → 12+3, {route} route");
-        times(&work, time, "write and sync 256 MiB", raw_parities, Target::AtMost(most));
-    }
     speeds("get 1 GiB", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.6));
 
     cluster.run(PUT)?;
@@ -44,6 +36,25 @@ pub fn run() -> Result<()> {
     let client = cluster.client()?;
     let [tcp, get] = medians(ROUNDS, || Ok([limits::tcp(GIB)?, cluster.time_get(&client, "x")?]))?;
     speeds("get 1 GiB, 3 of 16 nodes down", GIB, get, "one TCP stream", tcp, Target::AtLeast(0.5));
+    Ok(())
+}
+
+/// A disk's time can vary fivefold, so the conversions' median stands beside its best.
+pub fn conversions() -> Result<()> {
+    const SIZE_BYTES: usize = 960 * MIB;
+    let (cluster, mut best) = (Cluster::start(16)?, f64::INFINITY);
+    limits::write_file(&cluster.path("file"), SIZE_BYTES)?;
+    let mut convert = |route: &str| {
+        cluster.run(PUT)?;
+        best = best.min(disk(cluster.folder.path(), SIZE_BYTES / 4)?);
+        let time = cluster.time(&format!("convert x --to 12+3 --route {route}"))?;
+        cluster.run("gc").and_then(|_| cluster.run("rm x")).map(|_| time)
+    };
+    let [direct, coordinator] = medians(ROUNDS, || Ok([convert("direct")?, convert("coordinator")?]))?;
+    for (route, time, most) in [("direct", direct, 1.2), ("coordinator", coordinator, 2.0)] {
+        let work = format!("convert 960 MiB, 6+3 → 12+3, {route} route");
+        times(&work, time, "write and sync 240 MiB, at best", best, Target::AtMost(most));
+    }
     Ok(())
 }
 

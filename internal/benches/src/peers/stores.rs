@@ -2,7 +2,7 @@
 
 use std::{fs, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::bench::Bench;
 use crate::{
@@ -16,12 +16,15 @@ pub struct Store {
     /// Of its S3 service.
     pub address: String,
     used_bytes: UsedBytes,
+    /// Its services, without any client.
+    pub processes: Vec<u32>,
     pub bench: Bench,
 }
 
 impl Store {
     fn new(bench: Bench, address: &str, used_bytes: impl Fn(&Bench) -> Result<f64> + 'static) -> Self {
-        Self { address: address.to_owned(), used_bytes: Box::new(used_bytes), bench }
+        let processes = bench.services.iter().map(|service| service.child.id()).collect();
+        Self { address: address.to_owned(), used_bytes: Box::new(used_bytes), processes, bench }
     }
 
     pub fn used_bytes(&self) -> Result<f64> {
@@ -34,7 +37,30 @@ pub fn restripe(mut bench: Bench) -> Result<Store> {
     let gateway = cluster.serve(1, "gateway --code 4+2 --plan 8+2")?;
     let address = gateway.address.clone();
     bench.services.push(gateway);
-    Ok(Store::new(bench, &address, move |_| cluster.run("gc").and_then(|_| disk_bytes(cluster.folder.path()))))
+    let processes = cluster.processes();
+    let mut store =
+        Store::new(bench, &address, move |_| cluster.run("gc").and_then(|_| disk_bytes(cluster.folder.path())));
+    store.processes.extend(processes);
+    Ok(store)
+}
+
+/// Six servers with a drive each, at 4+2.
+pub fn minio(mut bench: Bench) -> Result<Store> {
+    // In a container, it refuses peers at 127.0.0.1.
+    bench.run("ip address add 192.0.2.1/32 dev lo")?;
+    let store = bench.folder.join("store");
+    let drives = Vec::from_iter((0..6).map(|index| format!("http://192.0.2.1:900{index}{}/{index}", store.display())));
+    let settings = format!(
+        "MINIO_ROOT_USER={SECRET} MINIO_ROOT_PASSWORD={SECRET} MINIO_STORAGE_CLASS_STANDARD=EC:2 MINIO_CI_CD=on \
+         MINIO_BROWSER=off MINIO_UPDATE=off"
+    );
+    for index in 0..6 {
+        bench.start(&format!(
+            "env {settings} minio server --certs-dir certs --address :900{index} {}",
+            drives.join(" ")
+        ))?;
+    }
+    Ok(Store::new(bench, "127.0.0.1:9000", move |_| disk_bytes(&store)))
 }
 
 pub fn seaweedfs(mut bench: Bench) -> Result<Store> {
@@ -89,10 +115,5 @@ pub fn ceph(mut bench: Bench) -> Result<Store> {
     bench.run(&format!("radosgw-admin zonegroup placement add --rgw-zonegroup default {class}"))?;
     bench.run(&format!("radosgw-admin zone placement add --rgw-zone default {class} --data-pool cold"))?;
     bench.start("radosgw -d -n client.admin")?;
-    Ok(Store::new(bench, "127.0.0.1:7480", |bench| {
-        // Its figures are some seconds behind.
-        std::thread::sleep(Duration::from_secs(12));
-        let usage: serde_json::Value = serde_json::from_slice(&bench.run("ceph df --format json")?)?;
-        usage["stats"]["total_used_bytes"].as_f64().context("Ceph gave no size")
-    }))
+    Ok(Store::new(bench, "127.0.0.1:7480", |_| bail!("its use of the disk is not measured")))
 }
