@@ -13,6 +13,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         .bytes(".restripe.v1.Chunk")
         .bytes(".restripe.v1.AppendCopyRequest")
         .bytes(".restripe.v1.CopyBytes")
+        .bytes(".restripe.v1.InlinePack")
+        .bytes(".restripe.v1.PutInlineRequest")
+        .bytes(".restripe.v1.Outcome.data")
+        .bytes(".restripe.v1.Groups.inline")
         .btree_map(".")
         .compile_fds(served)?;
     Ok(())

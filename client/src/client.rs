@@ -44,10 +44,14 @@ impl Deref for Session {
 pub struct Shared {
     pub coordinators: Coordinators,
     pub peers: Peers,
+    pub layouts: Arc<RemoteLayouts>,
     pub store: Arc<ContentStore>,
     pub pack_layouts: Mutex<LruCache<ContentId, (Arc<GroupPage>, Instant)>>,
     pub queues: Queues,
+    /// When a coordinator last declined to store a pack inline.
+    pub inline_declined: Mutex<Option<Instant>>,
     pub object_lookups: Arc<Batcher<v1::Object>>,
+    pub read_lookups: Arc<Batcher<v1::Outcome>>,
     pub bucket_lookups: Arc<Batcher<u64>>,
     pub access_key_lookups: Arc<Batcher<AccessKey>>,
     /// Bytes of memory that all reads share for reading ahead.
@@ -104,12 +108,15 @@ impl Session {
         let (coordinators, peers) = (Coordinators::new(&dialer, coordinators)?, Peers::new(dialer));
         let layouts = Arc::new(RemoteLayouts::new(coordinators.clone(), peers.clone()));
         let shared = Shared {
-            store: Arc::new(ContentStore::new(layouts, &peers)),
+            store: Arc::new(ContentStore::new(layouts.clone(), &peers)),
+            layouts,
             coordinators,
             peers,
             pack_layouts: Mutex::new(LruCache::new(CACHED_PACKS)),
             queues: Queues::default(),
+            inline_declined: Mutex::default(),
             object_lookups: Batcher::new(),
+            read_lookups: Batcher::new(),
             bucket_lookups: Batcher::new(),
             access_key_lookups: Batcher::new(),
             read_ahead: Arc::new(Semaphore::new(64 << 20)),

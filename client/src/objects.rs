@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::{Client, Error, ErrorKind, Result, Safety, client::Session};
 
-pub fn outcome(v1::Outcome { object, error_code, error }: v1::Outcome) -> Result<v1::Object> {
+pub fn outcome(v1::Outcome { object, error_code, error, .. }: v1::Outcome) -> Result<v1::Object> {
     object.ok_or_else(|| Error::from_code(error_code, error))
 }
 
@@ -106,6 +106,8 @@ pub struct PackInfo {
     pub stored_bytes: u64,
     /// How much of that compaction would free.
     pub reclaimable_bytes: u64,
+    /// The pack has no stripes. Its bytes are in the catalog and its copies, and will soon move to one that has.
+    pub inline: bool,
 }
 
 /// One stripe of an object.
@@ -165,7 +167,8 @@ impl Client {
         if let [key] = &keys[..] {
             return Ok(vec![call!(self, stat, v1::StatRequest { key: key.clone() }).await]);
         }
-        Ok(call!(self, stat_many, v1::StatManyRequest { keys }).await?.outcomes.into_iter().map(outcome).collect())
+        let request = v1::StatManyRequest { keys, is_for_reading: false };
+        Ok(call!(self, stat_many, request).await?.outcomes.into_iter().map(outcome).collect())
     }
 
     /// Describes an object.
@@ -191,11 +194,15 @@ impl Client {
 
     async fn layout_of(&self, object: v1::Object) -> Result<Layout> {
         let content = ContentId::parse(object.extent.as_ref().map_or(&object.content, |extent| &extent.pack))?;
-        let mut groups = Vec::<Group>::new();
+        let (mut groups, mut inline) = (Vec::<Group>::new(), false);
         while let offset = groups.last().map_or(0, Group::end)
             && offset < object.size_bytes
         {
             let page = self.shared.store.layouts.groups_from(content, offset).await?.groups;
+            if page.is_empty() {
+                inline = true;
+                break;
+            }
             // A conversion may have joined the next group with some that were already read.
             groups.retain(|group| group.end() <= page[0].offset);
             match groups.last().map_or(0, Group::end) == page[0].offset {
@@ -230,12 +237,12 @@ impl Client {
             });
         }
         let (mut stored_bytes, mut pack) = (groups.iter().map(Group::stored_bytes).sum(), None);
-        if let (Some(extent), Some(last)) = (&object.extent, groups.last()) {
+        if let Some(extent) = &object.extent {
             let v1::PackInfo { objects, reclaimable_bytes, .. } =
                 call!(self, describe_pack, v1::Id { id: content.to_vec() }).await?;
             let (id, offset_bytes) = (content.to_string(), extent.offset);
-            pack = Some(PackInfo { id, offset_bytes, objects, stored_bytes, reclaimable_bytes });
-            stored_bytes = stored_bytes * object.size_bytes / last.end();
+            pack = Some(PackInfo { id, offset_bytes, objects, stored_bytes, reclaimable_bytes, inline });
+            stored_bytes = stored_bytes * object.size_bytes / groups.last().map_or(1, Group::end);
         }
         Ok(Layout {
             object: Object { safety: self.assess_content(content).await?, ..Object::new(object) },

@@ -20,8 +20,15 @@ impl Client {
             return Ok(page);
         }
         let page = Arc::new(self.shared.store.layouts.groups_from(pack, 0).await?);
-        self.shared.pack_layouts.lock().put(pack, (page.clone(), Instant::now()));
+        self.remember_pack(pack, &page);
         Ok(page)
+    }
+
+    pub(crate) fn remember_pack(&self, pack: ContentId, page: &Arc<GroupPage>) {
+        // The bytes of so many inline packs would take too much memory.
+        if page.inline.is_none() {
+            self.shared.pack_layouts.lock().put(pack, (page.clone(), Instant::now()));
+        }
     }
 
     /// `range` is of the object. Part of one is guarded by the blocks' checksums, and all of one by its own as well.

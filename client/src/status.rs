@@ -58,6 +58,8 @@ pub struct Status {
     pub packs: u64,
     /// The objects in those.
     pub packed_objects: u64,
+    /// The bytes of small objects that are still in the catalog.
+    pub inline_bytes: u64,
     /// The payload that compaction would free, as [`Client::gc`] does now.
     pub reclaimable_bytes: u64,
 }
@@ -152,6 +154,7 @@ impl Status {
             lacking_epochs: status.lacking_epochs,
             packs: status.packs,
             packed_objects: status.packed_objects,
+            inline_bytes: status.inline_bytes,
             reclaimable_bytes: status.reclaimable_bytes,
         })
     }

@@ -48,13 +48,15 @@ pub struct Intents {
 impl Intents {
     /// Records an intent or an upload. A restore begins only on a catalog with none, and bars new ones.
     pub async fn begin<T: Record>(&self, key: &Key<T>, record: &T) -> Result<()> {
-        loop {
-            let change = Transaction::replacing(key, None, record).if_unchanged(&self.catalog.open_cluster().await?);
-            // The key holds a new id, so only a change to the cluster's record rejects this, or a copy of itself.
-            if self.catalog.commit(change).await?.is_applied() || self.catalog.entry(key).await?.is_some() {
-                return Ok(());
-            }
-        }
+        // The key holds a new id, so only a change to the cluster's record rejects this, or a copy of itself.
+        while !self.try_begin(key, record, Transaction::default()).await? && self.catalog.entry(key).await?.is_none() {}
+        Ok(())
+    }
+
+    /// The same together with another change. False if they were rejected.
+    pub async fn try_begin<T: Record>(&self, key: &Key<T>, record: &T, with: Transaction) -> Result<bool> {
+        let change = Transaction::replacing(key, None, record).if_unchanged(&self.catalog.open_cluster().await?);
+        Ok(self.catalog.commit(change.and(with)).await?.is_applied())
     }
 
     /// Rewrites an intent, which shows that its writer lives.

@@ -22,9 +22,10 @@ use crate::{
     legacy::Windows,
     membership::{Membership, NodeTable},
     namespace::{
-        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Objects, Packs, Puts, Rules, Uploads, Versions, Wholeness,
+        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Inline, Objects, Packs, Puts, Rules, Uploads, Versions,
+        Wholeness,
     },
-    packs::{LocalLayouts, Mover, Repacker, Rescuer},
+    packs::{Flusher, LocalLayouts, Mover, Repacker, Rescuer},
     rescue::Rescue,
     rework::{Reworker, Swapper},
     service::{Gate, Parts},
@@ -74,10 +75,13 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));
     let puts = Arc::new(part!(Puts, catalog, membership, intents, collector, wholeness, uploads, versions));
-    let packs = Arc::new(part!(Packs, platform, catalog, membership, collector, wholeness, puts, versions));
+    let packs = Arc::new(part!(Packs, platform, catalog, membership, collector, puts, versions));
+    let buckets = Arc::new(part!(Buckets, platform, catalog, uploads));
+    let inline = Arc::new(part!(Inline, catalog, membership, copies, buckets, packs));
     let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
     let mover = Arc::new(part!(Mover, platform, catalog, versions, packs));
     let repacker = Arc::new(part!(Repacker, catalog, membership, intents, collector, puts, layouts, mover));
+    let flusher = Arc::new(part!(Flusher, catalog, collector, inline, rules, repacker));
     let copier = Arc::new(part!(Copier, platform, catalog, membership, copies));
     let uses = Arc::new(part!(CodeUses, membership, rules));
     let advisor = part!(Advisor, instance, catalog, membership, copies, uses, config.scrub_every);
@@ -86,10 +90,11 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let converter = part!(Converter, platform, catalog, membership, health, objects, rules, repacker);
     let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
     let repairer = part!(Repairer, platform, catalog, membership, collector, health, copies, rescuer);
-    let compactor = Arc::new(part!(Compactor, platform, catalog, membership, collector, sweeper, rules, repacker));
-    let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, copies);
+    let compactor =
+        Arc::new(part!(Compactor, platform, catalog, membership, collector, sweeper, rules, repacker, flusher));
+    let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, flusher, copies);
     let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
-    let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker, kinds));
+    let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker.clone(), kinds));
 
     let expiry = Arc::new(part!(Expiry, platform, catalog, versions));
     let lifecycle =
@@ -104,12 +109,14 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         health: health.clone(),
         holds: holds.clone(),
         copies: copies.clone(),
+        inline: inline.clone(),
+        flusher,
+        reworker,
         lifecycle,
         config,
     });
     let windows = part!(Windows, platform, catalog, membership);
-    let (buckets, claimer) =
-        (part!(Buckets, platform, catalog, uploads), Arc::new(part!(Claimer, platform, catalog, membership, copies)));
+    let claimer = Arc::new(part!(Claimer, platform, catalog, membership, copies));
     let damaged = part!(DamagedRecords, catalog, collector, objects);
     let parts = Parts {
         access_keys: part!(AccessKeys, platform, catalog),
@@ -122,6 +129,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         holds,
         puts,
         packs,
+        inline,
         windows,
         uploads,
         buckets,

@@ -9,7 +9,7 @@ use restripe_client::{
     Download,
     internal::{Staged, Version},
 };
-use restripe_model::{Commit, ObjectSpec, PartId};
+use restripe_model::{Commit, ObjectSpec, PartId, is_small};
 use tokio_util::io::StreamReader;
 
 use crate::{
@@ -85,6 +85,10 @@ impl<'a> Body<'a> {
         Self::new(request, Source::Nothing, 0, Claims::default(), &[])
     }
 
+    pub fn is_small(&self) -> bool {
+        is_small(self.remaining)
+    }
+
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         let next = match &mut self.source {
             Source::Request(payload) => payload.next().await?,
@@ -94,7 +98,7 @@ impl<'a> Body<'a> {
         match next {
             Some(piece) if piece.len() as u64 <= self.remaining => {
                 self.remaining -= piece.len() as u64;
-                self.digests.update(&piece);
+                self.digests.update_with_others(&piece).await;
                 Ok(Some(piece))
             }
             None if self.remaining == 0 => Ok(None),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use restripe_client::internal::{Session, Staged, Version};
-use restripe_common::{Error, ErrorKind, metrics::Metrics};
+use restripe_common::{Error, ErrorKind, Reason, metrics::Metrics};
 use restripe_model::{Commit, Object, Precondition, Rule, RuleSet, limits};
 
 use crate::{
@@ -40,6 +40,7 @@ pub fn contended() -> S3Error {
 /// None after a conflict, which calls for another attempt.
 pub fn unless_overtaken<T>(outcome: Result<T, Error>) -> S3Result<Option<T>> {
     match outcome {
+        Err(error) if error.reason() == Some(Reason::NoSuchBucket) => Err(to_s3(error)),
         Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::NotFound) => Ok(None),
         outcome => outcome.map(Some).map_err(to_s3),
     }
@@ -62,9 +63,17 @@ impl Gateway {
         Ok(self.version(bucket, key, false).await?.object)
     }
 
-    /// For a read. See [`Session::version`].
+    /// See [`Session::version`].
     pub async fn version(&self, bucket: &str, key: &str, is_contended: bool) -> S3Result<Version> {
-        match self.client.version(&full_key(bucket, key)?, is_contended).await {
+        self.explain_absence(bucket, self.client.version(&full_key(bucket, key)?, is_contended).await).await
+    }
+
+    pub async fn version_to_read(&self, bucket: &str, key: &str, is_contended: bool) -> S3Result<Version> {
+        self.explain_absence(bucket, self.client.version_to_read(&full_key(bucket, key)?, is_contended).await).await
+    }
+
+    async fn explain_absence(&self, bucket: &str, found: Result<Version, Error>) -> S3Result<Version> {
+        match found {
             Err(error) if error.kind() == ErrorKind::NotFound => self.require_bucket(bucket).await.and(Err(no_key())),
             found => found.map_err(to_s3),
         }

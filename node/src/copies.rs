@@ -259,6 +259,13 @@ impl Copies {
     }
 
     fn note_base(&self, base: v1::CopyBase) {
+        // A snapshot that was never finished would keep its space, and records that have since been purged.
+        let is_overtaken = |open: &mut Open| (open.name.epoch, open.name.generation) < (base.epoch, base.generation);
+        if let Some(mut snapshot) = self.open[1].try_lock()
+            && snapshot.take_if(is_overtaken).is_some()
+        {
+            self.disk.remove(DRAFT).ok();
+        }
         let mut known = self.base.lock();
         if known.as_ref().is_none_or(|known| (known.epoch, known.generation) < (base.epoch, base.generation)) {
             self.identity.remember(BASE_FILE, (base.epoch, base.generation, base.holders.clone()));

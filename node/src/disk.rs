@@ -86,6 +86,8 @@ pub struct Folder {
     root: PathBuf,
     /// Held open, so that no other folder can get its inode number.
     shards: File,
+    /// Its device, and that number.
+    shards_id: (u64, u64),
     _lock: File,
 }
 
@@ -108,7 +110,8 @@ impl Folder {
         if let Ok(parent) = File::open(root.join("..")) {
             parent.sync_all().ok();
         }
-        Ok(Self { root: std::path::absolute(root).map_err(unusable)?, shards, _lock: lock })
+        let shards_id = shards.metadata().map(|own| (own.dev(), own.ino())).map_err(unusable)?;
+        Ok(Self { root: std::path::absolute(root).map_err(unusable)?, shards, shards_id, _lock: lock })
     }
 }
 
@@ -147,7 +150,7 @@ impl Disk for Folder {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        File::open(self.root.join(folder))?.sync_all()
+        if folder == SHARDS { self.shards.sync_all() } else { File::open(self.root.join(folder))?.sync_all() }
     }
 
     fn check_writable(&self, folder: &str) -> io::Result<()> {
@@ -174,10 +177,7 @@ impl Disk for Folder {
     }
 
     fn is_in_place(&self) -> bool {
-        match (self.shards.metadata(), self.root.join(SHARDS).metadata()) {
-            (Ok(opened), Ok(now)) => (opened.dev(), opened.ino()) == (now.dev(), now.ino()),
-            _ => false,
-        }
+        self.root.join(SHARDS).metadata().is_ok_and(|now| (now.dev(), now.ino()) == self.shards_id)
     }
 }
 

@@ -158,7 +158,9 @@ fn describe_layout(Layout { object, stored_bytes, stripes, pack, .. }: &Layout) 
         show::count(stripes.len() as u64, "stripe")
     );
     summary += &show::repair_cost(stripes).map_or(String::new(), |line| format!("\n{line}"));
-    if let Some(PackInfo { id, objects, stored_bytes, reclaimable_bytes, .. }) = pack {
+    if pack.as_ref().is_some_and(|pack| pack.inline) {
+        summary += "\nIts bytes are in the catalog and its copies for now. They move into a pack within a minute.";
+    } else if let Some(PackInfo { id, objects, stored_bytes, reclaimable_bytes, .. }) = pack {
         let (objects, stored) = (show::count(*objects, "object"), bytes(*stored_bytes));
         summary += &format!("\nThat is its share of pack {id}, which stores {stored} for {objects}.");
         if *reclaimable_bytes > 0 {

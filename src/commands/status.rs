@@ -62,6 +62,9 @@ fn describe(status: &Status) -> String {
         let (objects, packs) = (count(status.packed_objects, "small object"), count(status.packs, "pack"));
         summary += &format!("\nPacked: {objects} in {packs}.");
     }
+    if status.inline_bytes > 0 {
+        summary += &format!(" The catalog holds {} of them for now.", bytes(status.inline_bytes));
+    }
     if status.reclaimable_bytes > 0 {
         // A new pack is never narrowed, so it may have to wait for nodes.
         let are_all_open = status.nodes.iter().all(|node| node.up && (node.problem.is_none() || node.free_bytes == 0));

@@ -12,6 +12,7 @@ mod figures;
 mod fixture;
 mod folders;
 mod histories;
+mod inline;
 mod jobs;
 mod keys;
 mod large;

@@ -104,7 +104,7 @@ async fn an_object_that_fails_its_own_checksum_is_never_returned_or_copied() {
         call!(
             cluster.client,
             commit_pack,
-            v1::CommitPackRequest { pack: pack.clone(), size_bytes: 6, members: members.into() }
+            v1::CommitPackRequest { pack: pack.clone(), size_bytes: 6, members: members.into(), seal: None }
         )
         .await
     };
@@ -286,6 +286,6 @@ async fn keys_that_are_looked_up_together_get_the_answers_that_they_get_alone() 
     assert_eq!(together[1].as_ref().unwrap_err().kind(), ErrorKind::NotFound);
     assert_eq!(together[2].as_ref().unwrap().code, "4+2");
 
-    let too_many = v1::StatManyRequest { keys: objects.into_keys().collect() };
+    let too_many = v1::StatManyRequest { keys: objects.into_keys().collect(), is_for_reading: false };
     assert!(call!(cluster.client, stat_many, too_many).await.unwrap_err().to_string().contains("the limit is 128"));
 }

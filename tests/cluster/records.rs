@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::{catalog::copy_folder, recovery::holders, support::*};
 
 /// Changes the first record under `prefix`, in a catalog that no coordinator has open. An empty value removes it.
-fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mut Vec<u8>)) {
+pub fn alter_record(catalog: &std::path::Path, prefix: &[u8], alter: impl FnOnce(&mut Vec<u8>)) {
     let database = redb::Database::open(catalog.join("catalog.redb")).unwrap();
     let writing = database.begin_write().unwrap();
     let mut entries = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();

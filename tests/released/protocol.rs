@@ -217,3 +217,33 @@ async fn a_caller_that_knows_no_splits_reads_an_object_that_is_laid_out_for_one(
         assert!(read == bytes);
     }
 }
+
+/// 0.1.0 asks for the groups of the object, and 0.2.0 for those of its pack.
+#[tokio::test]
+async fn a_caller_that_knows_no_inline_packs_reads_from_one() {
+    let cluster = Cluster::on_redb(3).await;
+    let objects = small_objects("", 3, 5000);
+    cluster.put_all_inline(&objects, "2+1").await;
+    let nodes = cluster.client.status().await.unwrap().nodes;
+    for (pool, reads_packs) in RELEASES.map(compile).into_iter().zip([false, true]) {
+        let ask = async |name: &str, request: &str| {
+            call(&pool, &cluster.address, &[], &format!("Coordinator/{name}"), request).await
+        };
+        let object = ask("Stat", r#"key: "0002""#).await;
+        let (request, offset) = match reads_packs {
+            false => (format!("content: {}", field(&object, "content")), 0),
+            true => (format!("content: {} reads_packs: true", field(&object, "extent pack")), 10_000),
+        };
+        let groups = ask("ListGroups", &request).await;
+        let shard = field(&groups, "groups 0 data 0").as_message().unwrap().clone();
+        let id = |value: Value| uuid::Uuid::from_slice(value.as_bytes().unwrap()).unwrap().to_string();
+        let node = nodes.iter().find(|node| node.id == id(field(&shard, "node"))).unwrap();
+        let headers =
+            [("restripe-cluster", id(field(&groups, "directory cluster"))), ("restripe-node", node.id.clone())];
+        let request =
+            format!("shard {{ {} }} subsymbols: 0 end: {} slice_bytes: 16384", shard.to_text_format(), offset + 5000);
+        let answer = call(&pool, &node.address, &headers, "Node/Read", &request).await;
+        assert!(field(&answer, "pieces 0").as_bytes().unwrap()[offset..] == objects["0002"]);
+    }
+    assert_eq!(cluster.files().len(), 0);
+}

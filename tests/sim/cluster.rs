@@ -156,7 +156,7 @@ fn open_catalog(machine: &Machine) -> Result<Arc<dyn Engine>> {
         return Ok(Arc::new(Connection(machine.clone())));
     }
     let redb =
-        Redb::with_storage(Arc::new(machine.clone()), Arc::new(world.drives[&machine.name].mount().only_file()))?;
+        Redb::with_storage(Arc::new(machine.clone()), Arc::new(world.drives[&machine.name].mount().catalog_file()))?;
     if machine.name == SPARE {
         return Ok(Arc::new(redb));
     }

@@ -26,6 +26,8 @@ enum Operation {
     DeleteByRule,
     Recover,
     PutTogether,
+    /// And then a purge, which flushes them and rewrites the catalog.
+    PutInline,
     /// Of more objects than one transaction can move, from thin packs and from groups of their own.
     Compact,
     /// Of one object, which has to leave its pack.
@@ -45,7 +47,7 @@ impl Operation {
         } else if self == Self::Recover {
             cluster.lose_the_catalog();
             cluster.run_for(Duration::from_secs(1));
-        } else if matches!(self, Self::PutTogether | Self::Compact | Self::ConvertPacked) {
+        } else if matches!(self, Self::PutTogether | Self::PutInline | Self::Compact | Self::ConvertPacked) {
             cluster.act(async move |user| {
                 let keys = small_keys(0..if self == Self::Compact { 63 } else { 4 });
                 user.put_together(&keys, "2+1,4+2").await.unwrap();
@@ -72,6 +74,10 @@ impl Operation {
                 user.put_together(&small_keys(0..4), "2+1,4+2").await?;
                 user.finish(user.client.gc()).await.map(drop)
             }
+            Self::PutInline => {
+                user.put_inline(&small_keys(0..4), "2+2,4+2").await?;
+                user.finish(user.client.gc_purge()).await.map(drop)
+            }
             Self::Compact => user.finish(user.client.gc_purge()).await.map(drop),
             Self::ConvertPacked => {
                 user.convert("s02", "4+2", Route::Direct).await?;
@@ -93,7 +99,7 @@ impl Operation {
 
     fn survive_every_point(self) {
         // Those on packs leave the steps of writing and deleting a shard to the others.
-        let is_on_packs = matches!(self, Self::PutTogether | Self::Compact | Self::ConvertPacked);
+        let is_on_packs = matches!(self, Self::PutTogether | Self::PutInline | Self::Compact | Self::ConvertPacked);
         let is_own = |point: &str| match self {
             Self::Recut => point.starts_with("rework.") || point == "node.after_run",
             _ => !is_on_packs || point.contains("pack.") || point == "put.after_write",
@@ -148,6 +154,7 @@ operations!(
     delete_by_rule => Operation::DeleteByRule,
     recover => Operation::Recover,
     put_together => Operation::PutTogether,
+    put_inline => Operation::PutInline,
     compact => Operation::Compact,
     convert_packed => Operation::ConvertPacked
 );

@@ -28,6 +28,9 @@ pub enum Access {
     ReadOnly,
 }
 
+const CATALOG: &str = "catalog.redb";
+const CATALOG_DRAFT: &str = "catalog.redb.new";
+
 type Names = BTreeMap<String, usize>;
 
 #[derive(Debug, Default)]
@@ -84,9 +87,7 @@ struct State {
 
 impl State {
     fn used_bytes(&self) -> usize {
-        // The catalog's drive has one file, with no name.
-        let unnamed = (self.names.is_empty() && self.inodes.len() == 1).then_some(&0);
-        self.names.values().chain(unnamed).map(|&inode| self.inodes[inode].live.len()).sum()
+        self.names.values().map(|&inode| self.inodes[inode].live.len()).sum()
     }
 
     fn free_bytes(&self) -> usize {
@@ -143,17 +144,21 @@ impl Drive {
 
     /// For the catalog's drive, whose process has to be dead.
     pub fn erase(&self) {
-        self.0.lock().inodes.clear();
+        self.revert_to(&[]);
     }
 
     /// What is on the catalog's drive, as a snapshot of its machine would have it.
     pub fn image(&self) -> Vec<u8> {
-        self.0.lock().inodes.first().map_or(Vec::new(), |file| file.durable.clone())
+        let state = self.0.lock();
+        state.durable_names.get(CATALOG).map_or(Vec::new(), |&inode| state.inodes[inode].durable.clone())
     }
 
     /// Likewise only while its process is dead.
     pub fn revert_to(&self, image: &[u8]) {
-        self.0.lock().inodes = vec![Inode { live: image.to_vec(), durable: image.to_vec(), ..Inode::default() }];
+        let state = &mut *self.0.lock();
+        state.inodes = vec![Inode { live: image.to_vec(), durable: image.to_vec(), ..Inode::default() }];
+        state.names = [(CATALOG.to_owned(), 0)].into();
+        state.durable_names = state.names.clone();
     }
 
     pub fn skip(&self, sync: Skip) {
@@ -250,10 +255,13 @@ impl Mount {
         (size_bytes <= self.drive.0.lock().free_bytes()).then_some(()).ok_or(io::ErrorKind::StorageFull.into())
     }
 
-    /// The drive's first inode, for a database that wants one file and no names.
-    pub fn only_file(self) -> File {
-        self.drive.0.lock().inodes.resize_with(1, Inode::default);
-        File { mount: self, inode: 0 }
+    pub fn catalog_file(self) -> File {
+        if !self.drive.has(CATALOG) {
+            self.drive.erase();
+        }
+        self.remove(CATALOG_DRAFT).ok();
+        let inode = self.drive.0.lock().names[CATALOG];
+        File { mount: self, inode }
     }
 }
 
@@ -421,6 +429,18 @@ impl redb::StorageBackend for File {
 }
 
 impl Storage for File {
+    fn draft(&self) -> io::Result<Arc<dyn Storage>> {
+        self.mount.check_room(2 * self.length()? as usize)?;
+        self.mount.create(CATALOG_DRAFT)?;
+        let inode = self.mount.with(|state| state.names.get(CATALOG_DRAFT).copied())?;
+        Ok(Arc::new(Self { mount: self.mount.clone(), inode }))
+    }
+
+    fn publish(&self) -> io::Result<()> {
+        self.mount.rename(CATALOG_DRAFT, CATALOG)?;
+        self.mount.with(|state| Some(state.names.clone_into(&mut state.durable_names)))
+    }
+
     fn forget_cached(&self) {
         self.sync().ok();
         DiskFile::forget_cached(self);

@@ -61,7 +61,10 @@ pub fn inspect(world: &World) -> Verdict {
         let content = records::<v1::Content>(world, &[b"content/", stored_in(&object)].concat()).pop();
         let size_bytes = if object.size_bytes == 0 { Some(0) } else { content.map(|content| content.size_bytes) };
         let groups = groups_of(world, &object);
-        if Some(groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>()) != size_bytes {
+        let inline =
+            records::<v1::InlinePack>(world, &[b"inline/", stored_in(&object)].concat()).pop().unwrap_or_default();
+        if Some(groups.iter().flat_map(|group| &group.used_bytes).sum::<u64>() + inline.data.len() as u64) != size_bytes
+        {
             return Err(format!("a group of {} is lost while the catalog names it", object.key));
         }
         for path in groups.iter().flat_map(paths_in) {

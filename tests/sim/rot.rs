@@ -29,7 +29,7 @@ impl Cluster {
         let drive = &self.world.drives[COORDINATOR];
         drive.set_access(Default::default());
         drive.fail_syncs(0);
-        let database = redb::Database::builder().create_with_backend(drive.mount().only_file()).unwrap();
+        let database = redb::Database::builder().create_with_backend(drive.mount().catalog_file()).unwrap();
         let writing = database.begin_write().unwrap();
         let mut table = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();
         let (revision, value) =

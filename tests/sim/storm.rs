@@ -164,7 +164,12 @@ async fn one_small_operation(user: &User, storm: Storm, rng: &mut StdRng) -> Ver
     let written = &keys[keys.len() - if storm.ordeal.spares_keys() { 5 } else { 10 }..];
     let (key, target) = (keys.choose(rng).unwrap(), *["2+1", "4+2", "4+2 cheap", "3+1", "2+2+1"].choose(rng).unwrap());
     match rng.random_range(0..14) {
-        0..3 => _ = user.put_together(&Vec::from_iter(written.choose_multiple(rng, 4).cloned()), "2+1,4+2").await,
+        0 | 1 => {
+            _ = user
+                .put_inline(&Vec::from_iter(written.choose_multiple(rng, 3).cloned()), target.trim_end_matches(CHEAP))
+                .await
+        }
+        2 => _ = user.put_together(&Vec::from_iter(written.choose_multiple(rng, 4).cloned()), "2+1,4+2").await,
         3..6 => _ = user.get(key).await?,
         6..8 => _ = user.delete(written.choose(rng).unwrap()).await,
         8 => _ = user.convert(key, target, Route::Direct).await,

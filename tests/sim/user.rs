@@ -103,6 +103,19 @@ impl User {
         futures::future::join_all(keys.iter().enumerate().map(put)).await.into_iter().collect()
     }
 
+    /// The same as the gateway does it, which stores them inline if it can.
+    pub async fn put_inline(&self, keys: &[String], codes: &str) -> Result<(), Error> {
+        let put = async |key: &String| {
+            let mut bytes = vec![0; 700];
+            self.machine.world.rng.lock().fill_bytes(&mut bytes);
+            let put = async {
+                self.client.stage_object(spec(key, codes), &bytes[..], 700).await?.commit(Default::default()).await
+            };
+            self.write(key, Some(bytes.clone().into()), put).await
+        };
+        futures::future::join_all(Vec::from_iter(keys.iter().map(put))).await.into_iter().collect()
+    }
+
     pub async fn convert_prefix(&self, prefix: &str, to: &str) -> Result<Job, Error> {
         self.finish(self.client.convert_prefix(prefix, &converting(to))).await
     }

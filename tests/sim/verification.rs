@@ -53,8 +53,8 @@ impl User {
                 Err(error) => return Err(format!("{key} is lost: {error}")),
             }
         }
-        if world.setup.compact_every.is_some() {
-            // So that no compaction in the background moves objects while their files are looked at.
+        if world.setup.compact_every.is_some() || !inspector::entries(world, b"inline/").is_empty() {
+            // So that no compaction or flush in the background moves objects while their files are looked at.
             self.finish(self.client.gc()).await.map_err(failed)?;
             self.wait_for_calm().await?;
         }

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use futures::{StreamExt, future::join_all, stream};
-use restripe_client::Job;
-use restripe_model::{PackLayout, plan_for};
+use restripe_client::{Error, Job};
+use restripe_model::{Object, ObjectSpec, PackLayout, plan_for};
 use restripe_transfer::{ContentStore, GroupData, GroupWriter, Peers, RemoteLayouts};
 
 use super::{Cluster, MIB, code, random_bytes, written_at};
@@ -22,6 +22,18 @@ impl Cluster {
     pub async fn put_together(&self, objects: &Objects, codes: &str) {
         let options = written_at(codes, 4 * MIB);
         let puts = objects.iter().map(|(key, bytes)| self.client.put_bytes(key, bytes.clone(), &options));
+        join_all(puts).await.into_iter().for_each(|stored| _ = stored.unwrap());
+    }
+
+    /// As the gateway stores a small object.
+    pub async fn put_inline(&self, key: &str, bytes: &[u8], at: &str) -> Result<Object, Error> {
+        let spec =
+            ObjectSpec { key: key.into(), plan: plan_for(code(at), &[], false)?, attributes: Default::default() };
+        self.client.stage_object(spec, bytes, bytes.len() as u64).await?.commit(Default::default()).await
+    }
+
+    pub async fn put_all_inline(&self, objects: &Objects, at: &str) {
+        let puts = objects.iter().map(|(key, bytes)| self.put_inline(key, bytes, at));
         join_all(puts).await.into_iter().for_each(|stored| _ = stored.unwrap());
     }
 

@@ -8,6 +8,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::future::{MaybeDone, maybe_done};
 use restripe_model::{self as model, Group, Stripe};
+use restripe_proto::v1;
 use restripe_transfer::{Fetch, Unit, replaced, rpc::STREAM_WINDOW_BYTES};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
@@ -75,12 +76,31 @@ impl Download {
             hold: version.hold,
             failure: None,
         };
+        download.start_from(version.data, version.groups);
         match download.fetch_ahead().await {
             Err(error) if !matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => return Err(error),
             _ if download.hold.is_some() || download.fetch_whole().await => return Ok(Some(download)),
             _ => download.hold = Hold::of(client, &download.record).await,
         }
         Ok(download.hold.is_some().then_some(download))
+    }
+
+    /// Uses what came with the object's record. If that will not do, it is asked for again.
+    fn start_from(&mut self, data: Bytes, groups: Option<v1::Groups>) {
+        let (Range { start, end }, extent) = (self.range.clone(), self.record.extent);
+        if data.len() as u64 == self.record.size_bytes
+            && start < end
+            && extent.is_some_and(|own| own.check(&data).is_ok())
+        {
+            let pieces = MaybeDone::Done(Ok(Ok(vec![data.slice(start as usize..end as usize)])));
+            self.fetching.push_back(Span { size_bytes: end - start, memory: None, pieces });
+            self.next = end;
+        } else if let Some(page) = groups.and_then(|groups| self.client.shared.layouts.accept(0, groups).ok()) {
+            match extent {
+                Some(extent) => self.client.remember_pack(extent.pack, &Arc::new(page)),
+                None => self.groups = page.groups.into_iter().map(Arc::new).collect(),
+            }
+        }
     }
 
     /// Whether the range is short, and all of it has been fetched.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use restripe_model::{Object, RecordId, limits};
 use restripe_proto::v1;
 use restripe_transfer::call;
@@ -22,6 +23,15 @@ pub struct Version {
     /// Its record.
     pub object: Object,
     pub(super) hold: Option<Hold>,
+    /// What came with the record, if anything: all its bytes, or its first groups.
+    pub(super) data: Bytes,
+    pub(super) groups: Option<v1::Groups>,
+}
+
+impl Version {
+    pub(super) fn new(object: Object, hold: Option<Hold>) -> Self {
+        Self { object, hold, data: Bytes::new(), groups: None }
+    }
 }
 
 /// Dropping this releases it in the background.

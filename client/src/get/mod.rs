@@ -17,11 +17,13 @@ use std::{
 
 pub use download::Download;
 pub use hold::Version;
-use restripe_common::blocking;
-use restripe_transfer::replaced;
+use restripe_common::{Reason, blocking};
+use restripe_model::{Object, limits};
+use restripe_proto::v1;
+use restripe_transfer::{call, replaced};
 
 use self::hold::Hold;
-use crate::{Client, Error, Result, client::Session, draft::Draft};
+use crate::{Client, Error, Result, client::Session, draft::Draft, objects::outcome};
 
 fn resolve(range: &impl RangeBounds<u64>, size_bytes: u64) -> Result<Range<u64>> {
     let start = match range.start_bound() {
@@ -51,7 +53,7 @@ impl Client {
     /// 30 seconds may lose it, and end with [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
     pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
         for is_contended in [false, true] {
-            let version = self.session().version(key, is_contended).await?;
+            let version = self.session().version_to_read(key, is_contended).await?;
             let range = resolve(&range, version.object.size_bytes)?;
             if let Some(download) = self.session().download(version, range).await? {
                 return Ok(download);
@@ -121,9 +123,28 @@ impl Session {
     /// If the key is contended, the version is held from this moment, so its download cannot come too late.
     pub async fn version(&self, key: &str, is_contended: bool) -> Result<Version> {
         match is_contended {
-            true => Hold::current(self, key).await.map(|(object, hold)| Version { object, hold: Some(hold) }),
-            false => Ok(Version { object: self.find(key).await?, hold: None }),
+            true => Hold::current(self, key).await.map(|(object, hold)| Version::new(object, Some(hold))),
+            false => Ok(Version::new(self.find(key).await?, None)),
         }
+    }
+
+    /// The same for a version that will be downloaded, which then needs no second call as a rule.
+    pub async fn version_to_read(&self, key: &str, is_contended: bool) -> Result<Version> {
+        if is_contended {
+            return self.version(key, true).await;
+        }
+        limits::check_key(key)?;
+        let client = self.clone();
+        let look_up = async move |keys: Vec<String>| {
+            let answer = call!(client, stat_many, v1::StatManyRequest { keys, is_for_reading: true }).await?;
+            Ok(answer.outcomes.into_iter().map(Ok).collect())
+        };
+        let mut found = match self.shared.read_lookups.ask(key, look_up).await {
+            Err(error) if error.reason() == Some(Reason::UnknownCall) => return self.version(key, false).await,
+            found => found?,
+        };
+        let (data, groups) = (std::mem::take(&mut found.data), found.groups.take());
+        Ok(Version { object: Object::parse(outcome(found)?)?, hold: None, data, groups })
     }
 
     /// None if the version has been replaced since it was looked up.

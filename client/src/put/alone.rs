@@ -33,14 +33,25 @@ impl Written {
         on_progress: Arc<dyn Fn(u64) + Send + Sync>,
     ) -> Result<Self> {
         let part = part.map(|part| part.message(&spec.key));
-        let lease = Lease::begin(client, v1::BeginPutRequest { part: part.clone(), ..spec.message() }).await?;
+        let begin = v1::BeginPutRequest { part: part.clone(), allocate: splitter.only_group(), ..spec.message() };
+        let (has_one_group, mut lease) = (begin.allocate.is_some(), Lease::begin(client, begin).await?);
         let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), on_progress);
-        let request = v1::CommitRequest { upload: lease.id.clone(), key: spec.key.clone(), part, ..Default::default() };
-        if let Err(error) = store_groups(&writer, &mut splitter).await {
-            return Err(lease.give_up(error).await);
-        }
+        let store = async {
+            if has_one_group && let Some(data) = splitter.next().await? {
+                return writer.store_in(lease.take_group(), data).await;
+            }
+            store_groups(&writer, &mut splitter).await.map(|()| None)
+        };
+        let seal = match store.await {
+            Ok(seal) => seal,
+            Err(error) => return Err(lease.give_up(error).await),
+        };
         let attributes = splitter.hasher.and_then(Hasher::finish).into_iter().collect();
-        Ok(Self { lease, request: v1::CommitRequest { size_bytes: splitter.offset, attributes, ..request } })
+        let (upload, key, size_bytes) = (lease.id.clone(), spec.key.clone(), splitter.offset);
+        Ok(Self {
+            lease,
+            request: v1::CommitRequest { upload, key, part, size_bytes, attributes, seal, ..Default::default() },
+        })
     }
 
     pub async fn commit(mut self, commit: Commit) -> Result<v1::Object> {
@@ -65,7 +76,8 @@ async fn store_groups(writer: &Arc<GroupWriter>, splitter: &mut Splitter<'_>) ->
     let joined = |result: Result<Result<()>, tokio::task::JoinError>| result.map_err(Error::other)?;
     while let Some(data) = splitter.next().await? {
         storing.push(AbortOnDropHandle::new(tokio::spawn(writer.clone().store(data))).map(joined));
-        if storing.len() == CONCURRENT_GROUPS {
+        // Waiting for the nodes costs less than a temporary file.
+        while storing.len() == CONCURRENT_GROUPS || (!storing.is_empty() && splitter.is_short_of_memory()) {
             storing.next().await.transpose()?;
         }
     }

@@ -19,7 +19,7 @@ use tokio::{
 
 use super::chunks::{Pool, SharedPool};
 
-const MEMORY_BYTES: usize = 80 << 20;
+const MEMORY_BYTES: usize = 128 << 20;
 /// Small objects and spooled groups that are being written to the nodes.
 const WRITING_BYTES: usize = 64 << 20;
 
@@ -51,6 +51,10 @@ impl Buffers {
     /// A stream keeps this for as long as it is read.
     pub fn pool(&self) -> Arc<Pool> {
         self.chunks.get()
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.memory.available_permits() as u64
     }
 
     /// For bytes that wait for no sender.

@@ -1,8 +1,9 @@
 //! Keeps the shards of a put from being collected, and abandons them if the put is dropped.
 
-use restripe_model::limits;
+use restripe_model::{Group, limits};
 use restripe_proto::v1;
-use restripe_transfer::call;
+use restripe_transfer::{GroupPage, call};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Client, Error, Result, objects::no_cheap_repair};
@@ -11,6 +12,8 @@ pub struct Lease {
     pub client: Client,
     /// Names the content that is being written.
     pub id: Vec<u8>,
+    /// The group that came with it, and when.
+    allocated: Option<(v1::Groups, Instant)>,
     is_open: bool,
     _renewing: AbortOnDropHandle<()>,
 }
@@ -18,7 +21,7 @@ pub struct Lease {
 impl Lease {
     pub async fn begin(client: &Client, request: v1::BeginPutRequest) -> Result<Self> {
         let asks_cheap_repair = request.cheap_repair;
-        let v1::BeginPutResponse { upload: id, cheap_repair } = call!(client, begin_put, request).await?;
+        let v1::BeginPutResponse { upload: id, cheap_repair, allocated } = call!(client, begin_put, request).await?;
         let (renewer, renewed) = (client.clone(), v1::Id { id: id.clone() });
         let renewing = tokio::spawn(async move {
             loop {
@@ -27,8 +30,16 @@ impl Lease {
                 call!(renewer, renew, renewed.clone()).await.ok();
             }
         });
-        let lease = Self { client: client.clone(), id, is_open: true, _renewing: AbortOnDropHandle::new(renewing) };
+        let allocated = allocated.map(|groups| (groups, Instant::now()));
+        let lease =
+            Self { client: client.clone(), id, allocated, is_open: true, _renewing: AbortOnDropHandle::new(renewing) };
         if cheap_repair == asks_cheap_repair { Ok(lease) } else { Err(lease.give_up(no_cheap_repair()).await) }
+    }
+
+    /// The group that was allocated as the put began, unless its nodes were chosen too long ago to rely on.
+    pub fn take_group(&mut self) -> Option<Group> {
+        let (groups, _) = self.allocated.take().filter(|(_, since)| since.elapsed() < limits::LEASE_RENEWAL)?;
+        self.client.shared.layouts.accept(0, groups).and_then(GroupPage::into_first).ok()
     }
 
     /// For a put that has been committed.

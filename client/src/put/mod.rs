@@ -3,6 +3,7 @@
 mod alone;
 mod buffers;
 mod chunks;
+mod inline;
 mod lease;
 mod queue;
 mod small;
@@ -21,6 +22,7 @@ use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, BufReader};
 
 use self::{
     alone::Written,
+    queue::Way,
     source::{Source, Splitter, unreadable},
 };
 use crate::{Client, Error, Object, Result, client::Session, hash::Hasher};
@@ -124,7 +126,7 @@ impl Client {
 
     /// Stores all that `reader` gives. A group's data is kept to 32 MiB, which can mean smaller shards.
     ///
-    /// Streams that are put at the same time share 80 MiB of memory. Beyond that, their groups wait in temporary files.
+    /// Streams that are put at the same time share 128 MiB of memory. Beyond that, their groups wait in temporary files.
     pub async fn put_stream(
         &self,
         key: &str,
@@ -153,7 +155,9 @@ impl Client {
                     file => blocking(self.platform(), move || file.read(0, size_bytes as usize)).await?,
                 };
                 commit.attributes.extend(options.is_hashed.then(|| Hasher::of(&bytes)));
-                small::put(self, spec, bytes, commit).await.inspect(|_| (options.on_progress)(size_bytes))?
+                small::put(self, spec, bytes, commit, Way::Shards)
+                    .await
+                    .inspect(|_| (options.on_progress)(size_bytes))?
             }
             source => {
                 let mut splitter = self.split(&spec, source, options)?.peek().await?;
@@ -172,7 +176,7 @@ impl Client {
 
 #[doc(hidden)]
 impl Session {
-    /// Writes a stream, of which no more than `size_bytes` is read, and leaves it to the caller to commit.
+    /// Writes the first `size_bytes` of a stream, and leaves it to the caller to commit.
     pub async fn stage_stream(
         &self,
         spec: ObjectSpec,
@@ -185,7 +189,8 @@ impl Session {
         Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?)))
     }
 
-    /// The same for a whole object. A small one is only read, and is written when it is committed.
+    /// The same for a whole object. A small one is only read. It is written when it is committed, inline if that
+    /// can be done, and only if the bucket that its key names exists.
     pub async fn stage_object(
         &self,
         spec: ObjectSpec,
@@ -230,7 +235,7 @@ impl Staged {
             Stage::Written(written) => written.try_commit(commit).await,
             Stage::Held { client, spec, bytes } => {
                 let _turn = client.shared.put_buffers.turn(bytes.len() as u64).await;
-                small::put(client, spec.clone(), bytes.clone(), commit).await
+                small::put(client, spec.clone(), bytes.clone(), commit, Way::Quickest).await
             }
         };
         model::Object::parse(object?)

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::Result;
 use restripe_model::{Commit, ObjectSpec, limits};
-use restripe_proto::v1;
+use restripe_proto::{checksum::crc, v1};
 use tokio::{
     sync::{Notify, oneshot},
     time::timeout,
@@ -23,12 +23,48 @@ const RETURN_TIME: Duration = Duration::from_millis(5);
 /// Up to this many folders get packs of their own. With more, the keys are probably hashes, which never cool apart.
 const MAX_FOLDERS: usize = 4;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    /// As the library promises.
+    Shards,
+    /// As the gateway wants: inline if that can be done, and with the check of its bucket in the same call.
+    Quickest,
+}
+
 pub struct SmallPut {
+    pub way: Way,
     pub spec: ObjectSpec,
     pub bytes: Bytes,
     pub commit: Commit,
     /// Cancelled when its caller has its answer, or has stopped waiting for one.
     pub is_over: CancellationToken,
+}
+
+impl SmallPut {
+    /// The bucket that has to exist.
+    pub fn bucket(&self) -> Option<&str> {
+        self.spec.key.split_once('/').map(|(bucket, _)| bucket).filter(|_| self.way == Way::Quickest)
+    }
+
+    pub fn member(&self, offset: u64) -> v1::commit_pack_request::Member {
+        let Commit { etag, attributes, precondition } = self.commit.clone();
+        v1::commit_pack_request::Member {
+            key: self.spec.key.clone(),
+            offset,
+            size_bytes: self.bytes.len() as u64,
+            checksum: crc(&self.bytes),
+            etag: etag.unwrap_or_default(),
+            attributes: self.spec.attributes.clone().into_iter().chain(attributes).collect(),
+            replaces: precondition.message(),
+            is_withdrawn: self.is_over.is_cancelled(),
+        }
+    }
+
+    /// The request that begins a pack for it.
+    pub fn begin_pack(&self) -> v1::BeginPutRequest {
+        let v1::BeginPutRequest { code, plan, split_for, cheap_repair, .. } = self.spec.message();
+        v1::BeginPutRequest { code, plan, split_for, cheap_repair, is_pack: true, ..Default::default() }
+    }
 }
 
 pub struct Waiting {

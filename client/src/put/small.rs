@@ -8,15 +8,16 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::future::join_all;
 use restripe_model::{Commit, ObjectSpec, PackLayout, limits};
-use restripe_proto::{checksum::crc, v1};
+use restripe_proto::v1;
 use restripe_transfer::{GroupData, GroupWriter, Input, call};
 use tokio::{sync::oneshot, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     alone::Written,
+    inline,
     lease::Lease,
-    queue::{Queue, SmallPut, Waiting},
+    queue::{Queue, SmallPut, Waiting, Way},
     source::{Source, Splitter},
 };
 use crate::{Client, Error, Result};
@@ -26,13 +27,13 @@ const MAX_WAIT: Duration = Duration::from_millis(200);
 /// How long a queue that has fallen idle remembers how many callers it had.
 const IDLE_QUEUE: Duration = Duration::from_millis(50);
 
-pub async fn put(client: &Client, spec: ObjectSpec, bytes: Bytes, commit: Commit) -> Result<v1::Object> {
+pub async fn put(client: &Client, spec: ObjectSpec, bytes: Bytes, commit: Commit, way: Way) -> Result<v1::Object> {
     // Checked here, because in a batch one bad put would fail them all.
     let mut attributes = spec.attributes.clone();
     attributes.extend(commit.attributes.clone());
     limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &attributes)?;
 
-    let put = Arc::new(SmallPut { spec, bytes, commit, is_over: CancellationToken::new() });
+    let put = Arc::new(SmallPut { way, spec, bytes, commit, is_over: CancellationToken::new() });
     let (_guard, (answer, answered)) = (put.is_over.clone().drop_guard(), oneshot::channel());
     let queue = client.shared.queues.join(Waiting { put: put.clone(), answer });
     // A task of its own, so that a caller who leaves does not take the rest of its batch along.
@@ -52,6 +53,12 @@ async fn lead(client: Client, queue: Arc<Queue>, put: Arc<SmallPut>) {
     batch.sort_by(|a, b| a.put.spec.key.cmp(&b.put.spec.key));
     let (puts, answers): (Vec<Arc<SmallPut>>, Vec<_>) = batch.into_iter().map(|one| (one.put, one.answer)).unzip();
     let store = async {
+        if let Some(outcomes) = inline::store(&client, &puts).await? {
+            return Ok(outcomes);
+        }
+        if let Some(bucket) = puts.iter().find_map(|put| put.bucket()) {
+            client.session().bucket_created_ms(bucket).await?;
+        }
         match &puts[..] {
             [only] => Ok(vec![store_alone(&client, only).await]),
             _ => store_pack(&client, &puts).await,
@@ -80,35 +87,17 @@ async fn store_pack(client: &Client, puts: &[Arc<SmallPut>]) -> Result<Vec<Resul
     let (spec, sizes) = (&puts[0].spec, Vec::from_iter(puts.iter().map(|put| put.bytes.len() as u64)));
     let layout = PackLayout::new(0, &sizes, &spec.plan);
     let data = GroupData::of_pack(&layout, layout.fill(&[], puts.iter().map(|put| &put.bytes)));
-    let v1::BeginPutRequest { code, plan, split_for, cheap_repair, .. } = spec.message();
-    let lease = Lease::begin(
-        client,
-        v1::BeginPutRequest { code, plan, split_for, cheap_repair, is_pack: true, ..Default::default() },
-    )
-    .await?;
+    let PackLayout { size_bytes, subsymbol_bytes, .. } = layout;
+    let allocate = Some(v1::AllocateRequest { length: size_bytes, subsymbol_bytes, ..Default::default() });
+    let mut lease = Lease::begin(client, v1::BeginPutRequest { allocate, ..puts[0].begin_pack() }).await?;
     let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), Arc::new(drop));
     let committed = async {
-        writer.store(data).await?;
+        let seal = writer.store_in(lease.take_group(), data).await?;
         client.platform().failpoint("client.before_commit").await;
         // Only now, since a caller who has given up meanwhile may have put something newer under its key.
-        let members = puts.iter().zip(&layout.offsets).map(|(put, &offset)| member(put, offset)).collect();
-        let request = v1::CommitPackRequest { pack: lease.id.clone(), size_bytes: layout.size_bytes, members };
-        call!(client, commit_pack, request).await
+        let members = puts.iter().zip(&layout.offsets).map(|(put, &offset)| put.member(offset)).collect();
+        call!(client, commit_pack, v1::CommitPackRequest { pack: lease.id.clone(), size_bytes, members, seal }).await
     };
     let committed = committed.await;
     Ok(lease.end(committed).await?.outcomes.into_iter().map(crate::objects::outcome).collect())
-}
-
-fn member(SmallPut { spec, bytes, commit, is_over }: &SmallPut, offset: u64) -> v1::commit_pack_request::Member {
-    let Commit { etag, attributes, precondition } = commit.clone();
-    v1::commit_pack_request::Member {
-        key: spec.key.clone(),
-        offset,
-        size_bytes: bytes.len() as u64,
-        checksum: crc(bytes),
-        etag: etag.unwrap_or_default(),
-        attributes: spec.attributes.clone().into_iter().chain(attributes).collect(),
-        replaces: precondition.message(),
-        is_withdrawn: is_over.is_cancelled(),
-    }
 }

@@ -4,6 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use restripe_codes::Plan;
 use restripe_model::limits;
+use restripe_proto::v1;
 use restripe_transfer::{GroupData, Input};
 use tokio::io::{AsyncBufRead, AsyncReadExt};
 
@@ -107,6 +108,23 @@ impl<'a> Splitter<'a> {
         self.check_length(length).map(|()| self)
     }
 
+    /// The request for its group, if it is known to have exactly one.
+    pub fn only_group(&self) -> Option<v1::AllocateRequest> {
+        let (Source::Sized { size_bytes, .. } | Source::Stream { size_bytes: Some(size_bytes), .. }) = self.source
+        else {
+            return None;
+        };
+        let request =
+            v1::AllocateRequest { length: size_bytes, subsymbol_bytes: self.subsymbol_bytes, ..Default::default() };
+        (1..=self.subsymbols * self.subsymbol_bytes).contains(&size_bytes).then_some(request)
+    }
+
+    /// Whether the next group would leave no memory for another stream's.
+    pub fn is_short_of_memory(&self) -> bool {
+        let wanted = 2 * self.subsymbols * self.subsymbol_bytes;
+        matches!(self.source, Source::Stream { .. }) && self.client.shared.put_buffers.free_bytes() < wanted
+    }
+
     pub async fn next(&mut self) -> Result<Option<GroupData>> {
         let capacity = self.subsymbols * self.subsymbol_bytes;
         let (mut input, start, length, memory) = match &mut self.source {
@@ -118,6 +136,9 @@ impl<'a> Splitter<'a> {
                 let wanted = size_bytes.map_or(capacity, |size_bytes| capacity.min(size_bytes - self.offset));
                 let fill = self.client.shared.put_buffers.fill(self.client.platform(), reader, wanted);
                 let Buffered { input, length, share } = fill.await.map_err(unreadable)?;
+                if size_bytes.is_some() && length < wanted {
+                    return Err(unreadable(io::ErrorKind::UnexpectedEof.into()));
+                }
                 (input, 0, length, Some(Arc::new(share)))
             }
         };

@@ -1,9 +1,10 @@
 //! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, widen,
-//! scrub and compact.
+//! scrub, flush and compact.
 //!
 //! Each is a loop that only decides when. A failure is logged, and the next round tries again. A loop that panics is
 //! started again by [`restripe_common::Workers`].
 
+mod flushes;
 mod gauges;
 mod lifecycle;
 mod monitor;
@@ -33,8 +34,9 @@ use crate::{
     intents::Intents,
     jobs::{Scheduler, records},
     membership::Membership,
-    namespace::Holds,
-    packs::bins::MIN_SOURCES,
+    namespace::{Holds, Inline},
+    packs::{Flusher, bins::MIN_SOURCES},
+    rework::Reworker,
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -64,6 +66,9 @@ pub struct Background {
     pub health: Arc<Health>,
     pub holds: Arc<Holds>,
     pub copies: Arc<CopyTracker>,
+    pub inline: Arc<Inline>,
+    pub flusher: Arc<Flusher>,
+    pub reworker: Arc<Reworker>,
     pub lifecycle: Arc<Lifecycle>,
     pub config: Config,
 }
@@ -83,6 +88,7 @@ impl Background {
         self.keep_running("widening", Self::watch_for_narrowed_groups);
         self.keep_running("lifecycle", Self::apply_rules);
         self.keep_running("receipts", Self::expire_receipts);
+        self.keep_running("flush", Self::flush_inline_packs);
         monitor
     }
 

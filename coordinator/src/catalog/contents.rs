@@ -3,6 +3,7 @@
 //! ```text
 //! object/photo   -->  content/c7  owns  group/c7/...
 //! object/a, b    -->  content/p   owns  group/p/...     a pack
+//! object/c       -->  content/q   owns  inline/q        a pack that has no shards yet
 //! ```
 //!
 //! Groups are needed while their content is being written, which an intent shows, or has a record. So repair, rework
@@ -17,7 +18,7 @@ use std::{
 use futures::{StreamExt, TryStreamExt, future::ready, stream, stream::BoxStream};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::Result;
-use restripe_model::{Content, ContentId, Group, Object};
+use restripe_model::{Content, ContentId, Group, InlinePack, Object};
 
 use super::{Catalog, Entry, KeyRange, Stored, Transaction, keys, record, scan};
 
@@ -155,8 +156,11 @@ pub async fn passing(catalog: &Catalog) -> Result<BTreeSet<ContentId>> {
     Ok(contents)
 }
 
-/// Works a content's record out from its groups. They tell all but its plan, which `plan` gives for their code.
+/// Works a content's record out from its groups, or its inline bytes. They tell all but its plan, which `plan` gives for their code.
 pub async fn from_groups(catalog: &Catalog, id: ContentId, plan: impl Fn(Scheme) -> Plan) -> Result<Option<Content>> {
+    if let (_, Some(InlinePack { data, code })) = catalog.get_replaceable(&keys::INLINE.key(id)).await? {
+        return Ok(Some(Content { code, is_pack: true, ..Content::new(id, data.len() as u64, plan(code)) }));
+    }
     let mut groups = catalog.scan(keys::GROUPS.under(id));
     let Some(Stored { value: first, .. }) = groups.try_next().await? else { return Ok(None) };
     let (code, is_pack) = (first.scheme, first.owner.is_pack());
@@ -186,7 +190,7 @@ pub async fn check_size(catalog: &Catalog, object: &Stored<Object>) -> Result<()
 /// Finds objects that lack some of their groups, in a walk over the catalog in the order of its keys.
 #[derive(Default)]
 pub struct Coverage {
-    /// The bytes that each content's groups hold. Groups sort before objects.
+    /// The bytes that each content's groups hold, or its inline record. Both sort before objects.
     lengths: BTreeMap<ContentId, u64>,
 }
 
@@ -195,6 +199,8 @@ impl Coverage {
     pub fn meet(&mut self, entry: &Entry) -> Result<()> {
         if let Some(Ok(group)) = keys::GROUPS.parse(entry) {
             *self.lengths.entry(keys::content_of_group(&entry.key)?).or_default() += group.value.length();
+        } else if let (Some(pack), Some(Ok(inline))) = (keys::pack_of(&entry.key), keys::INLINE.parse(entry)) {
+            self.lengths.insert(pack, inline.value.data.len() as u64);
         } else if let Some(Ok(Stored { value: object, .. })) = keys::OBJECTS.parse(entry)
             && self.lengths.get(&object.stored_in()).copied().unwrap_or(0) < object.stored_range().end
         {

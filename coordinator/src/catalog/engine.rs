@@ -160,6 +160,16 @@ pub trait Engine: View + 'static {
         Ok(())
     }
 
+    /// Writes the entries out anew, so that the engine's file has no trace of any that have gone, and no free space.
+    async fn rewrite(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether a rewrite would take only a moment.
+    fn is_small(&self) -> bool {
+        false
+    }
+
     /// As it was last seen.
     fn condition(&self) -> Condition;
 

@@ -2,7 +2,7 @@
 
 use restripe_codes::Code;
 use restripe_common::Result;
-use restripe_model::{AccessKey, Content, ContentId, Group, Object, PartId, RecordId, RuleSet, Upload};
+use restripe_model::{AccessKey, Content, ContentId, Group, InlinePack, Object, PartId, RecordId, RuleSet, Upload};
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
 
@@ -65,6 +65,7 @@ tables! {
     HEAD: v1::Lane = b"head", Text, Local;
     HISTORY: v1::Job = b"history/", Id, Passing;
     HOLDS: v1::Hold = b"hold/", Text, Passing;
+    INLINE: InlinePack = b"inline/", Id, Lasting;
     INTENTS: Intent = b"intent/", Id, Lasting;
     JOBS: v1::Job = b"job/", Id, Passing;
     LANES: v1::Lane = b"lane/", Id, Local;
@@ -159,7 +160,7 @@ pub fn version(key: &str, of_upload: Option<PartId>) -> Key<Object> {
 
 /// The pack, if this is the key of a record that only a pack has.
 pub fn pack_of(key: &[u8]) -> Option<ContentId> {
-    let id = [MEMBERS.prefix, FILLING.prefix].into_iter().find_map(|prefix| key.strip_prefix(prefix));
+    let id = [MEMBERS.prefix, FILLING.prefix, INLINE.prefix].into_iter().find_map(|prefix| key.strip_prefix(prefix));
     ContentId::parse(id?).ok()
 }
 

@@ -47,7 +47,8 @@ impl<T: Record> Stored<T> {
 }
 
 pub fn damaged(key: &[u8], cause: impl std::fmt::Display) -> Error {
-    let remedy = match keys::OBJECTS.holds(key) || keys::GROUPS.holds(key) || keys::CONTENTS.holds(key) {
+    let tables = [keys::OBJECTS.prefix, keys::GROUPS.prefix, keys::CONTENTS.prefix, keys::INLINE.prefix];
+    let remedy = match tables.iter().any(|prefix| key.starts_with(prefix)) {
         true => "Run `restripe catalog recover`, or remove the object with `restripe rm`",
         false => "See `restripe status`",
     };

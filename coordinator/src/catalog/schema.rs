@@ -7,8 +7,8 @@ use prost::Message;
 use restripe_codes::{Code, Plan};
 use restripe_common::{Error, Result};
 use restripe_model::{
-    AccessKey, ClusterId, Content, ContentId, Group, NodeId, Object, ObjectSpec, Owner, PartId, RecordId, RuleSet,
-    Shard, Upload, code_error,
+    AccessKey, ClusterId, Content, ContentId, Group, InlinePack, NodeId, Object, ObjectSpec, Owner, PartId, RecordId,
+    RuleSet, Shard, Upload, code_error,
     copies::{Wire, history_in},
 };
 use restripe_proto::v1;
@@ -39,6 +39,7 @@ records! {
     ClusterRecord: Self::message, Self::parse;
     Content: Self::message, Self::parse;
     Group: Self::message, |group| Self::parse(&group);
+    InlinePack: Self::message, Self::parse;
     Intent: Self::message, Self::parse;
     NodeRecord: Self::message, Self::parse;
     Object: Self::message, Self::parse;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use derive_new::new;
-use futures::{FutureExt, TryStreamExt, future::pending};
+use futures::{FutureExt, StreamExt, TryStreamExt, future::pending};
 use restripe_common::{Error, ErrorKind, Platform, Result};
 use restripe_model::{
     NodeId,
@@ -127,7 +127,9 @@ impl Copier {
     }
 
     async fn count_parities(&self) -> Result<()> {
-        let (mut pages, mut parities) = (self.catalog.pages(keys::GROUPS.all().raw), 0);
+        // In this order, since objects move from inline packs into groups.
+        let pages = self.catalog.pages(keys::INLINE.all().raw).chain(self.catalog.pages(keys::GROUPS.all().raw));
+        let (mut pages, mut parities) = (pages, 0);
         while let Some(page) = pages.try_next().await? {
             parities = page.iter().map(|entry| parities_in(&entry.key, &entry.value)).fold(parities, usize::max);
         }

@@ -1,6 +1,6 @@
 //! Chooses the nodes that hold the copies. A plain function of values.
 
-use restripe_model::{Content, Group, NodeId};
+use restripe_model::{Content, Group, InlinePack, NodeId};
 
 use crate::catalog::{Record, keys, record};
 
@@ -9,6 +9,8 @@ pub fn parities_in(key: &[u8], value: &[u8]) -> usize {
     let body = || record::body(key, value).ok();
     let tolerance = if keys::GROUPS.holds(key) {
         body().and_then(|body| Some(Group::from_bytes(&body).ok()?.scheme.tolerance()))
+    } else if keys::INLINE.holds(key) {
+        body().and_then(|body| Some(InlinePack::from_bytes(&body).ok()?.code.tolerance()))
     } else if keys::CONTENTS.holds(key) {
         // Only the code that it is going to counts. Its groups speak for the one that it has.
         body().and_then(|body| Some(Content::from_bytes(&body).ok()?.converting_to?.tolerance()))

@@ -5,6 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
+use restripe_codes::Scheme;
 use restripe_common::{Error, Result, timeouts, timeouts::in_time};
 use restripe_model::NodeId;
 use restripe_proto::v1::{self, copy_frame::Quorum};
@@ -19,12 +20,13 @@ use super::{
 use crate::{
     catalog::{Catalog, engine::Mark},
     membership::{CopyOrders, Membership},
-    placement::Level,
+    placement::{Level, Safety, Survival},
 };
 
 const SHORT_LOG_BYTES: u64 = 128 << 10;
 /// After this, a snapshot that was asked for goes on in the background.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(10);
+const PURGE_TRIES: usize = 2;
 const DAMAGED: &str = "no snapshot is taken while a record is damaged, so that the good copy is kept";
 const NO_ROOM: &str = "too few nodes have room for a snapshot. Delete objects, or add nodes";
 
@@ -110,6 +112,15 @@ impl CopyTracker {
     /// The nodes that have a complete copy, as far as is known.
     pub fn holders(&self) -> Vec<NodeId> {
         self.state().complete.iter().copied().filter(|&node| self.membership.table().is_up(node)).collect()
+    }
+
+    /// What an inline pack survives: no more than the copies do now, or than the stripes that it will be moved to.
+    pub fn assess_inline(&self, code: Scheme) -> Safety {
+        let fleet = self.membership.table().fleet();
+        let (domains, mut safety) = (fleet.count_domains(&fleet.sites(self.holders())), fleet.assess_code(code));
+        let survives = Some(Survival::from_fn(|level| domains.at(level).saturating_sub(1)));
+        safety.add(&Safety { survives, ..Safety::default() }, 1);
+        safety
     }
 
     /// Whether a node still has a copy that another is to take over.
@@ -247,6 +258,29 @@ impl CopyTracker {
         if is_long {
             self.renew().await;
         }
+    }
+
+    /// Returns once the nodes that are up have no file with records that have already left the catalog.
+    pub async fn purge(&self) -> Result<()> {
+        self.catalog.wait_until_safe().await?;
+        let (now, table) = (self.catalog.refresh().await?.value.history.head(), self.membership.table());
+        let mut tries = 0;
+        while tries < PURGE_TRIES {
+            self.renew().await;
+            let mut old = table.copies();
+            old.retain(|&node, (files, _)| table.is_up(node) && files.iter().any(|file| file.name.began() <= now));
+            if old.is_empty() {
+                return Ok(());
+            }
+            // The snapshot of a large catalog may take a long time.
+            let (state, is_obstructed) = (self.state(), self.catalog.copied().obstacle().is_some());
+            let is_writing = state.writer.base() <= Some(now) && state.hindrance.is_none() && !is_obstructed;
+            tries += usize::from(!is_writing || self.catalog.standing() != Standing::Serving);
+        }
+        let cause = self.lag().map_or("See `restripe status`".to_owned(), |(_, cause)| format!("The cause: {cause}"));
+        Err(Error::conflict(format!(
+            "older copies of the catalog, which may hold deleted bytes, are still kept. {cause}"
+        )))
     }
 
     /// Has a new generation begun, and waits a little for it to replace the present one.

@@ -241,7 +241,8 @@ impl Collector {
             self.instance.platform.failpoint("gc.after_delete").await;
 
             if is_last {
-                change = change.if_present(&trash.key).delete(&trash.key).delete(&keys::PART_LISTS.key(content));
+                change = change.if_present(&trash.key).delete(&trash.key);
+                change = change.delete(&keys::PART_LISTS.key(content)).delete(&keys::INLINE.key(content));
             }
             let new_trash = if waiting.is_empty() { Vec::new() } else { vec![Trash::Shards(waiting)] };
             let is_applied = self.catalog.commit_with_trash(change, new_trash).await?.is_some();

@@ -11,7 +11,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::Result;
-use restripe_model::{ContentId, Group, Object};
+use restripe_model::{ContentId, Group, InlinePack, Object};
 use restripe_proto::v1;
 
 use super::{
@@ -39,13 +39,15 @@ pub struct Report {
     /// These two have yet to be put into `status`.
     pub stripes: StripeCounts,
     pub safety: Safety,
+    /// Those of the inline packs, which `safety` leaves out.
+    pub inline_codes: BTreeSet<Scheme>,
     /// The first few with a lost stripe.
     pub lost_groups: Vec<Key<Group>>,
     /// Records and shards that were checked.
     pub cost: usize,
 }
 
-/// The tables are met in the order of their keys: contents, groups, lists of members, and then objects.
+/// The tables are met in the order of their keys: contents, groups, inline packs, lists of members, and then objects.
 pub struct Audit<'a> {
     catalog: &'a Catalog,
     queue: &'a Mutex<RepairQueue>,
@@ -58,6 +60,8 @@ pub struct Audit<'a> {
     /// The code of each content whose object has yet to be met, and of each pack. None where its record is damaged.
     codes: BTreeMap<ContentId, Option<Scheme>>,
     packs: Vec<(ContentId, Scheme)>,
+    /// The packs for which neither a group nor inline bytes have been met.
+    hollow: BTreeSet<ContentId>,
     with_damaged_groups: BTreeSet<ContentId>,
     last_group: Bound<GroupId>,
     census: Census,
@@ -83,6 +87,7 @@ impl Audit<'_> {
             passing: contents::passing(catalog).await?,
             codes: BTreeMap::new(),
             packs: Vec::new(),
+            hollow: BTreeSet::new(),
             with_damaged_groups: BTreeSet::new(),
             last_group: Bound::Unbounded,
             census: Census::default(),
@@ -106,8 +111,13 @@ impl Audit<'_> {
     async fn read_page(&mut self, page: &[Entry]) -> Result<()> {
         let mut groups = Vec::new();
         for entry in page {
+            if keys::GROUPS.holds(&entry.key) || keys::INLINE.holds(&entry.key) {
+                keys::content_of(&entry.key).map(|content| self.hollow.remove(&content));
+            }
             if let Some(group) = keys::GROUPS.parse(entry) {
                 groups.extend(group.inspect_err(|_| self.note_damaged_group(&entry.key)));
+            } else if let Some(inline) = keys::INLINE.parse(entry) {
+                self.read_inline(&entry.key, inline);
             } else if let Some(object) = keys::OBJECTS.parse(entry) {
                 self.read_object(&entry.key, object).await?;
             } else {
@@ -210,8 +220,27 @@ impl Audit<'_> {
         }
     }
 
+    fn read_inline(&mut self, key: &[u8], inline: Result<Stored<InlinePack>>) {
+        let Ok(Stored { value: InlinePack { data, code }, .. }) = inline else { return self.note_damaged_group(key) };
+        self.report.status.inline_bytes += data.len() as u64;
+        self.report.inline_codes.insert(code);
+    }
+
+    /// Notes it if an object's pack has lost the record that holds its bytes, or says where they are.
+    async fn check_pack_of(&mut self, object: &Stored<Object>) -> Result<()> {
+        let pack = object.value.stored_in();
+        // That record goes only after the object has left the pack, which it may have done during the walk.
+        if self.hollow.remove(&pack) && self.catalog.revision_of(&object.key).await? == Some(object.revision) {
+            self.with_damaged_groups.insert(pack);
+        }
+        Ok(())
+    }
+
     async fn read_object(&mut self, key: &[u8], object: Result<Stored<Object>>) -> Result<()> {
         self.report.status.objects += 1;
+        if let Ok(object) = &object {
+            self.check_pack_of(object).await?;
+        }
         if object.as_ref().ok().is_none_or(|object| self.with_damaged_groups.contains(&object.value.stored_in())) {
             note_unreadable(
                 &mut self.report.status,
@@ -253,6 +282,7 @@ impl Audit<'_> {
         if let Some(Ok(Stored { value: content, .. })) = keys::CONTENTS.parse(entry) {
             self.codes.insert(content.id, Some(content.code));
             self.packs.extend(content.is_pack.then_some((content.id, content.code)));
+            self.hollow.extend(content.is_pack.then_some(content.id));
         } else if let Some(Ok(members)) = keys::MEMBERS.parse(entry) {
             self.census.note_members(&members);
         } else if let Some(Ok(part)) = keys::PARTS.parse(entry) {

@@ -213,7 +213,8 @@ impl Health {
     }
 
     /// The report's status, with all that is known of its stripes.
-    fn with_stripes(&self, Report { mut status, stripes, safety, .. }: Report) -> v1::ClusterStatus {
+    fn with_stripes(&self, Report { mut status, stripes, mut safety, inline_codes, .. }: Report) -> v1::ClusterStatus {
+        inline_codes.into_iter().for_each(|code| safety.add(&self.copies.assess_inline(code), 1));
         let StripeCounts { lost, degraded, misplaced, repairable } = stripes;
         let candidates = self.membership.table().candidates(&[]).with_room_for(1);
         let v1::Safety { survives, warnings } = candidates.report(&safety, misplaced);
@@ -238,6 +239,9 @@ impl Health {
 
     /// What one content survives, by what its nodes say now, and how many of its stripes a repair could spread.
     pub async fn assess_content(&self, content: ContentId) -> Result<(Safety, u64)> {
+        if let (_, Some(inline)) = self.catalog.get_replaceable(&keys::INLINE.key(content)).await? {
+            return Ok((self.copies.assess_inline(inline.code), 0));
+        }
         let mut pages = self.catalog.scan(keys::GROUPS.under(content)).try_chunks(PAGE_GROUPS).boxed();
         let (mut examiner, mut safety, mut misplaced) =
             (Examiner::new(&self.catalog, &self.membership), Safety::default(), 0);

@@ -9,7 +9,7 @@ use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Platform, Result};
-use restripe_model::{Cohort, ContentId, Object, is_small, limits};
+use restripe_model::{ContentId, is_small, limits};
 
 use super::context::Context;
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
     garbage::{Collector, Sweeper},
     membership::Membership,
     namespace::Rules,
-    packs::{Repacker, bins, by_plan},
+    packs::{Flusher, Repacker, bins, by_cohort},
 };
 
 /// A pass can leave a pack thin, where only some of its objects were worth moving. The next one sees to that.
@@ -53,6 +53,7 @@ pub struct Compactor {
     sweeper: Arc<Sweeper>,
     rules: Arc<Rules>,
     repacker: Arc<Repacker>,
+    flusher: Arc<Flusher>,
     /// Two at once would be safe, but would copy the same objects.
     #[new(default)]
     turn: tokio::sync::Mutex<()>,
@@ -62,6 +63,8 @@ impl Compactor {
     /// Does all that it can, and returns the first reason why some of it could not be done.
     pub async fn run(&self, context: &Context, mode: Mode) -> Result<()> {
         let (_turn, mut outcome, mut to_purge) = (self.turn.lock().await, Ok(()), None);
+        let flushed = self.flusher.flush(&context.executor, |repacked| context.progress.add_repack(repacked)).await;
+        let flushed = flushed.map(|collected| context.progress.add_collected(collected));
         for _ in 0..MAX_PASSES {
             let counted = census::take(&self.catalog).await?;
             let is_to_purge = |usage: &PackUsage| mode == Mode::Purge && usage.may_hold_deleted_bytes();
@@ -77,7 +80,7 @@ impl Compactor {
                 break;
             }
         }
-        outcome?;
+        flushed.and(outcome)?;
         self.check_purged(context, to_purge.unwrap_or_default()).await
     }
 
@@ -115,12 +118,8 @@ impl Compactor {
             .try_chunks(ROUND_OBJECTS)
             .boxed();
         while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
-            let mut cohorts: BTreeMap<Cohort, Vec<Located>> = BTreeMap::new();
-            round.into_iter().for_each(|object| cohorts.entry(rules.cohort(object.value())).or_default().push(object));
             let (mut chosen, mut urgent) = (Vec::new(), Vec::new());
-            for (plan, mut objects) in
-                cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code, false))
-            {
+            for (plan, mut objects) in by_cohort(round, &rules) {
                 if self.is_short_of_room(&plan) {
                     objects.retain(|object| must_leave(object.value().stored_in()));
                     urgent.extend(bins::by_source(objects).into_iter().map(|bin| (plan.clone(), bin)));
@@ -158,11 +157,7 @@ impl Compactor {
         while let Some((size_bytes, repacked)) = repacks.next().await {
             context.progress.add_repack(&repacked);
             context.progress.report(|report| report.done_bytes += size_bytes);
-            let unreadable = repacked
-                .unreadable
-                .into_iter()
-                .map(|(object, error)| error.within(format!("{:?}", object.value().key)));
-            let mut problems = repacked.failure.into_iter().chain(unreadable).peekable();
+            let mut problems = repacked.problems().peekable();
             pass.has_tried |=
                 !repacked.moved.is_empty() || problems.peek().is_none_or(|error| error.kind() == ErrorKind::Conflict);
             pass.problem = pass.problem.take().or(problems.find(|error| error.kind() != ErrorKind::Conflict));

@@ -14,6 +14,7 @@ use crate::{
     garbage::{COURTESY_WAIT, Collected, Collector, Sweeper},
     intents::Intents,
     membership::Membership,
+    packs::Flusher,
 };
 
 /// The catalog is walked once for about this many listed shards, which bounds the memory that they take.
@@ -34,20 +35,39 @@ pub struct Gc {
     collector: Arc<Collector>,
     sweeper: Arc<Sweeper>,
     compactor: Arc<Compactor>,
+    flusher: Arc<Flusher>,
     copies: Arc<CopyTracker>,
 }
 
 impl Gc {
     pub async fn run(&self, context: &Context, spec: job_spec::Gc) -> Result<()> {
+        let revision = self.catalog.engine().revision().await?;
         self.collect(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await?;
         let compacted = self.compactor.run(context, if spec.purge { Mode::Purge } else { Mode::Routine }).await;
-        self.copies.shorten_log().await;
-        // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
-        if let (Err(problem), false) = (&compacted, spec.purge) {
-            context.progress.report(|report| report.compaction_problem = problem.to_string());
-            return Ok(());
+        if spec.purge {
+            compacted?;
+            return self.purge_catalog(revision).await;
         }
-        compacted
+        // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
+        if let Err(problem) = compacted {
+            context.progress.report(|report| report.compaction_problem = problem.to_string());
+        }
+        if self.flusher.has_flushed() && self.catalog.engine().is_small() {
+            // Inline bytes leave much free space behind them. Failing to get it back harms nothing.
+            self.copies.renew().await;
+            self.catalog.engine().rewrite().await.unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
+        self.copies.shorten_log().await;
+        Ok(())
+    }
+
+    /// Clears the catalog's file and its copies of the bytes that were inline up to `revision`.
+    async fn purge_catalog(&self, revision: u64) -> Result<()> {
+        self.flusher.check_flushed(revision).await?;
+        if self.catalog.engine().log().is_some() {
+            self.copies.purge().await?;
+        }
+        self.catalog.engine().rewrite().await
     }
 
     async fn collect(&self, context: &Context, unknown: Unknown) -> Result<()> {

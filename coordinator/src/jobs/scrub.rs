@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{ErrorKind, Result};
-use restripe_model::{Group, Shard};
+use restripe_model::{Group, Shard, wrong_parities};
 use restripe_proto::v1::check_request::Depth;
 
 use super::{
@@ -12,7 +12,7 @@ use super::{
 use crate::{
     catalog::{Catalog, RollCall, Stored, codes, contents, key, keys, record},
     health::Health,
-    membership::{Membership, inspect::wrong_parities},
+    membership::Membership,
     rework::Options,
 };
 

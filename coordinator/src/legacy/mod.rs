@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | 0.1.0 | packs, and layouts for a split | it is shown made-up stripes, which the nodes serve ([`windows`]) |
 //! | 0.1.0 | a rule's filter and expiration | those are put back when it sends a rule that it has read |
+//! | 0.2.0 | inline packs | it is shown such a stripe for the pack |
 //! | both | names for its calls | a call is known by a hash of its request |
 //! | both | snapshots | it gets backups in the format that it can check |
 //!

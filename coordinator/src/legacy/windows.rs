@@ -11,7 +11,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::{Code, Plan, Scheme};
 use restripe_common::{Error, Platform, Result};
-use restripe_model::{CodeId, ContentId, Group, Object, Owner, Stripe, Window, is_small, limits};
+use restripe_model::{CodeId, ContentId, Group, InlinePack, Object, Owner, Stripe, Window, is_small, limits};
 
 use crate::{
     catalog::{Catalog, code_id, codes, keys},
@@ -68,6 +68,12 @@ impl Windows {
         offsets.take(WINDOWS_IN_A_PAGE).map(|offset| self.make_up(&object, offset)).collect::<Result<_>>().map(Some)
     }
 
+    /// For a client of 0.2.0, which reads packs but expects them to have groups.
+    pub fn onto_inline(&self, pack: ContentId, inline: &InlinePack) -> Result<Group> {
+        let window = Window { content: pack, offset: 0, size_bytes: inline.data.len() as u64 };
+        Ok(Group { owner: Owner::NewPack, ..self.group_of(window)? })
+    }
+
     async fn may_need_windows(&self, content: ContentId, offset: u64) -> Result<bool> {
         match self.catalog.scan(keys::GROUPS.under(content)).try_next().await {
             Ok(None) => Ok(offset < limits::MAX_SMALL_BYTES && self.catalog.holds_any(keys::MEMBERS.all()).await?),
@@ -87,6 +93,12 @@ impl Windows {
     }
 
     fn make_up(&self, object: &Object, offset: u64) -> Result<Group> {
+        let size_bytes = Window::MAX_BYTES.min(object.size_bytes - offset);
+        let window = Window { content: object.stored_in(), offset: object.stored_range().start + offset, size_bytes };
+        Ok(Group { key: object.key.clone(), offset, ..self.group_of(window)? })
+    }
+
+    fn group_of(&self, window: Window) -> Result<Group> {
         let table = self.membership.table();
         let mut nodes = table.nodes_up();
         // A node of 0.1.0 serves no windows either.
@@ -95,17 +107,15 @@ impl Windows {
             return Err(Error::refused("no node that can serve this object to this client is up"));
         }
         let first = self.platform.random() as usize % nodes.len();
-        let size_bytes = Window::MAX_BYTES.min(object.size_bytes - offset);
-        let window = Window { content: object.stored_in(), offset: object.stored_range().start + offset, size_bytes };
         let [data, parities @ ..] = window.shards([0, 1, 2].map(|copy| nodes[(first + copy) % nodes.len()]));
         let code = three_copies();
         Ok(Group {
-            key: object.key.clone(),
+            key: String::new(),
             owner: Owner::Object,
-            offset,
+            offset: 0,
             scheme: code.scheme(),
             data: vec![data],
-            used_bytes: vec![size_bytes],
+            used_bytes: vec![window.size_bytes],
             stripes: vec![Stripe { code: code_id(&code), members: vec![0], parities: parities.into() }],
         })
     }

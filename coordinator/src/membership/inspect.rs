@@ -1,4 +1,4 @@
-//! Asks nodes about their shards, and checks parities by fingerprint.
+//! Asks nodes about their shards.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,9 +6,9 @@ use std::{
 };
 
 use futures::future::join_all;
-use restripe_codes::{Code, Fingerprint, Selection, Slot};
+use restripe_codes::{Code, Selection, Slot};
 use restripe_common::{Result, timeouts, timeouts::in_time};
-use restripe_model::{Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
+use restripe_model::{FingerprintMap, Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
 use restripe_proto::{
     v1,
     v1::{check_request::Depth, check_response::Block},
@@ -22,8 +22,6 @@ use crate::catalog::{Catalog, codes};
 const SLOWEST_DISK_BYTES_PER_SECOND: u64 = 4 << 20;
 /// Shards in one request, whose fingerprints or bad blocks must fit in its answer.
 const CHECK_BATCH: usize = 1024;
-
-pub type FingerprintMap = BTreeMap<ShardId, Fingerprints>;
 
 /// A shard's file on a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -153,17 +151,4 @@ async fn inspect_node(peers: &Peers, node: NodeId, shards: &[Shard], depth: Dept
         }
     }
     Ok(Findings { sound, bad_blocks, silent: Vec::new() })
-}
-
-/// The parities of a stripe whose fingerprints are not the code applied to its data's.
-///
-/// `shards` is the data, then the parities. Nothing can be said unless all the data's fingerprints are known.
-pub fn wrong_parities(code: &Code, shards: &[Shard], known: &FingerprintMap) -> Vec<Shard> {
-    let (data, parities) = shards.split_at(code.k());
-    let data: Option<Vec<&[Fingerprint]>> = data.iter().map(|shard| Some(known.get(&shard.id)?.0.as_slice())).collect();
-    let Some(data) = data else { return Vec::new() };
-    let is_wrong = |(j, shard): &(usize, &Shard)| {
-        known.get(&shard.id).is_some_and(|found| found.0 != code.parity_fingerprints(*j, &data))
-    };
-    parities.iter().enumerate().filter(is_wrong).map(|(_, shard)| *shard).collect()
 }

@@ -119,8 +119,11 @@ impl Membership {
         Ok(self.table.fleet().assess(group, &codes, |shard| !self.table.is_up(shard.node)))
     }
 
-    /// The same for all of a content's groups.
+    /// The same for all of a content's groups. An inline pack counts as the stripes that it will be moved to.
     pub async fn assess_content(&self, content: ContentId) -> Result<Safety> {
+        if let (_, Some(inline)) = self.catalog.get_replaceable(&keys::INLINE.key(content)).await? {
+            return Ok(self.table.fleet().assess_code(inline.code));
+        }
         let (mut groups, mut safety) = (self.catalog.scan(keys::GROUPS.under(content)), Safety::default());
         while let Some(group) = groups.try_next().await? {
             safety.add(&self.assess(&group.value).await?, 1);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_common::{Error, Platform, Result};
-use restripe_model::{Attributes, ContentId, Group, ListEntry, Object, Precondition, limits};
+use restripe_model::{Attributes, ContentId, Group, InlinePack, ListEntry, Object, Precondition, limits};
 use restripe_proto::v1;
 
 use super::{Edit, Turn, Versions};
@@ -153,6 +153,11 @@ impl Objects {
         // A damaged record fails only the read that gets to it.
         page.first().map(Stored::<Group>::parse).transpose()?;
         Ok(page.iter().map_while(|entry| Some(Stored::parse(entry).ok()?.value)).collect())
+    }
+
+    /// The bytes of a pack, if it is inline.
+    pub async fn inline(&self, pack: ContentId) -> Result<Option<InlinePack>> {
+        Ok(self.catalog.get(&keys::INLINE.key(pack)).await?.map(|inline| inline.value))
     }
 
     /// Deletes one version of an object, so a repeated or delayed call cannot touch a newer one. False if the key does

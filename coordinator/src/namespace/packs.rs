@@ -5,14 +5,17 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use bytes::Bytes;
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, ErrorKind, Platform, Result};
-use restripe_model::{Commit, Content, ContentId, Extent, Object, Owner, Precondition, is_small, limits, non_empty};
+use restripe_model::{
+    Commit, Content, ContentId, Extent, Object, Owner, Precondition, is_small, limits, non_empty, part_of_pack,
+};
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
 
-use super::{Edit, Puts, Versions, Wholeness, puts::no_longer_open};
+use super::{Edit, Puts, Versions, puts::no_longer_open};
 use crate::{
     catalog::{Catalog, Intent, PackUsage, Stored, Transaction, contents, keys, members},
     garbage::Collector,
@@ -53,21 +56,40 @@ impl Member {
 }
 
 pub struct PackCommit {
-    pack: ContentId,
-    size_bytes: u64,
+    pub pack: ContentId,
+    pub(super) size_bytes: u64,
     members: Vec<Member>,
+    seal: Option<v1::SealRequest>,
 }
 
 impl PackCommit {
-    pub fn parse(v1::CommitPackRequest { pack, size_bytes, members }: v1::CommitPackRequest) -> Result<Self> {
+    pub fn parse(v1::CommitPackRequest { pack, size_bytes, members, seal }: v1::CommitPackRequest) -> Result<Self> {
         limits::at_most("the number of objects in a new pack", members.len(), limits::MAX_PACK_COMMIT)?;
         limits::at_most("a pack's size in bytes", size_bytes, limits::MAX_PACK_BYTES)?;
-        let mut commit = Self { pack: ContentId::parse(&pack)?, size_bytes, members: Vec::new() };
+        let mut commit = Self { pack: ContentId::parse(&pack)?, size_bytes, members: Vec::new(), seal };
         members.into_iter().try_for_each(|member| commit.add(member))?;
         let keys: BTreeSet<&String> = commit.members.iter().map(|member| &member.key).collect();
         match !keys.is_empty() && keys.len() == commit.members.len() {
             true => Ok(commit),
             false => Err(Error::invalid("a pack needs one or more objects, each with another key")),
+        }
+    }
+
+    /// Fails unless `data` is the pack that the members' checksums were made from.
+    pub(super) fn check(&self, data: &Bytes) -> Result<()> {
+        if data.len() as u64 != self.size_bytes {
+            return Err(Error::invalid("the pack's bytes do not have its size"));
+        }
+        self.members.iter().try_for_each(|Member { extent, size_bytes, .. }| {
+            extent.check(&part_of_pack(data, extent.offset..extent.offset + size_bytes)?)
+        })
+    }
+
+    pub(super) fn list(&self) -> v1::PackMembers {
+        v1::PackMembers {
+            keys: self.members.iter().map(|member| member.key.clone()).collect(),
+            size_bytes: self.members.iter().map(|member| member.size_bytes).sum(),
+            records_departures: true,
         }
     }
 
@@ -105,7 +127,6 @@ pub struct Packs {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     collector: Arc<Collector>,
-    wholeness: Arc<Wholeness>,
     puts: Arc<Puts>,
     versions: Arc<Versions>,
 }
@@ -118,62 +139,74 @@ impl Packs {
         (id, kind): (ContentId, Owner),
         size_bytes: u64,
         members: &v1::PackMembers,
+        seal: Option<&v1::SealRequest>,
     ) -> Result<Option<(Content, Transaction, Safety)>> {
         let plan = match self.puts.in_progress(id).await? {
             Some(Intent::Pack { plan, kind: begun_as, .. }) if begun_as == kind => plan,
             _ => return Ok(None),
         };
-        let has_all_groups = self.wholeness.check_complete(id, size_bytes).await?;
+        let (has_all_groups, safety) = self.puts.complete((id, size_bytes), seal).await?;
         if self.catalog.entries(keys::GROUPS.under(id).raw, 2).await?.len() > 1 {
             return Err(Error::invalid("a pack has only one group"));
         }
-        let safety = self.wholeness.make_whole(id).await?;
         let pack = Content { is_pack: true, ..Content::new(id, size_bytes, plan) };
         let change = has_all_groups.put_content(&pack).put(&keys::MEMBERS.key(id), members);
         Ok(Some((pack, intents::finish(change, id), safety)))
     }
 
     /// What became of each member, and what the pack survives.
-    pub async fn commit(
-        &self,
-        PackCommit { pack: id, size_bytes, members }: PackCommit,
-    ) -> Result<(Vec<Result<Object>>, Safety)> {
-        let list = v1::PackMembers {
-            keys: members.iter().map(|member| member.key.clone()).collect(),
-            size_bytes: members.iter().map(|member| member.size_bytes).sum(),
-            records_departures: true,
-        };
-        let keys = Vec::from_iter(list.keys.iter().map(|key| keys::OBJECTS.key(key)));
-        while let Some((pack, change, safety)) = self.prepare((id, Owner::NewPack), size_bytes, &list).await? {
-            let turn = self.versions.take_turn(&keys).await;
-            let (records, now_ms) = (self.catalog.get_each(keys.clone()).await?, self.platform.now_ms());
-            let (mut edit, mut outcomes) = (Edit::new(change), Vec::new());
-            for ((member, key), before) in members.iter().zip(&keys).zip(records) {
-                let outcome = before.and_then(|before| Ok((member.version(before.as_ref(), &pack, now_ms)?, before)));
-                edit = match &outcome {
-                    Ok((object, before)) => edit.set(key, before.as_ref(), Some(object)),
-                    Err(_) => edit.and(Transaction::default().depart(id, &member.key)),
-                };
-                outcomes.push(outcome.map(|(object, _)| object));
-            }
-            self.platform.failpoint("pack.before_commit").await;
-            if self.versions.commit(edit, turn).await?.is_some() {
-                self.platform.failpoint("pack.after_commit").await;
-                if outcomes.iter().all(Result::is_err) {
-                    self.collector.retire_if_empty(id).await?;
-                }
+    pub async fn commit(&self, commit: PackCommit) -> Result<(Vec<Result<Object>>, Safety)> {
+        let (id, list, seal) = (commit.pack, commit.list(), commit.seal.as_ref());
+        while let Some((pack, change, safety)) =
+            self.prepare((id, Owner::NewPack), commit.size_bytes, &list, seal).await?
+        {
+            if let Some(outcomes) = self.try_commit(&commit, &pack, change).await? {
                 return Ok((outcomes, safety));
             }
         }
-        // The call is a repeat, or has come too late.
+        Ok((self.find_stored(&commit).await, self.membership.assess_content(id).await?))
+    }
+
+    /// Points the members' keys at `pack`, together with the `change` that makes it. None if that was rejected.
+    pub(super) async fn try_commit(
+        &self,
+        PackCommit { members, .. }: &PackCommit,
+        pack: &Content,
+        change: Transaction,
+    ) -> Result<Option<Vec<Result<Object>>>> {
+        let keys = Vec::from_iter(members.iter().map(|member| keys::OBJECTS.key(&member.key)));
+        let turn = self.versions.take_turn(&keys).await;
+        let (records, now_ms) = (self.catalog.get_each(keys.clone()).await?, self.platform.now_ms());
+        let (mut edit, mut outcomes) = (Edit::new(change), Vec::new());
+        for ((member, key), before) in members.iter().zip(&keys).zip(records) {
+            let outcome = before.and_then(|before| Ok((member.version(before.as_ref(), pack, now_ms)?, before)));
+            edit = match &outcome {
+                Ok((object, before)) => edit.set(key, before.as_ref(), Some(object)),
+                Err(_) => edit.and(Transaction::default().depart(pack.id, &member.key)),
+            };
+            outcomes.push(outcome.map(|(object, _)| object));
+        }
+        self.platform.failpoint("pack.before_commit").await;
+        if self.versions.commit(edit, turn).await?.is_none() {
+            return Ok(None);
+        }
+        self.platform.failpoint("pack.after_commit").await;
+        if outcomes.iter().all(Result::is_err) {
+            self.collector.retire_if_empty(pack.id).await?;
+        }
+        Ok(Some(outcomes))
+    }
+
+    /// The answer to a call that is a repeat, or has come too late.
+    pub(super) async fn find_stored(&self, commit: &PackCommit) -> Vec<Result<Object>> {
         let mut outcomes = Vec::new();
-        for Member { key, content, .. } in &members {
+        for Member { key, content, .. } in &commit.members {
             let own = |found: Option<Object>| found.filter(|now| now.content == *content).ok_or_else(no_longer_open);
             outcomes.push(
                 contents::locate(&self.catalog, key).await.and_then(|found| own(found.map(|now| now.object.value))),
             );
         }
-        Ok((outcomes, self.membership.assess_content(id).await?))
+        outcomes
     }
 
     pub async fn describe(&self, id: ContentId) -> Result<v1::PackInfo> {

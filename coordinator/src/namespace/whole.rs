@@ -90,26 +90,40 @@ impl Wholeness {
         if is_permitted { Ok(()) } else { Err(candidates.shortage(*scheme)) }
     }
 
+    /// What a group survives, if one check finds all its shards.
+    pub async fn if_whole(&self, group: &Stored<Group>) -> Result<Option<Safety>> {
+        if !self.platform.has_safeguard(Safeguard::CheckWhole) {
+            return Ok(Some(Safety::default()));
+        }
+        let mut safety = Safety::default();
+        Ok(self.check_page(vec![group.clone()], &mut safety).await?.is_empty().then_some(safety))
+    }
+
     /// The groups that need a repair, and what all would survive if they were whole.
     async fn check(&self, content: ContentId) -> Result<(Vec<Stored<Group>>, Safety)> {
         let mut pages = self.catalog.pages(keys::GROUPS.under(content).raw);
         let (mut degraded, mut safety) = (Vec::new(), Safety::default());
         while let Some(page) = pages.try_next().await? {
             let groups = page.iter().map(Stored::<Group>::parse).collect::<Result<Vec<Stored<Group>>>>()?;
-            let shards = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
-            let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Header).await;
-            let fleet = self.membership.table().fleet();
-            for group in groups {
-                let own = fleet.assess(&group.value, &codes::local_ones(&self.catalog, &group.value).await?, |_| false);
-                // A repair may have put back a lost shard wherever it could, or the nodes' hosts may have been renamed.
-                if own.survives.is_some_and(|survival| !fleet.permits(survival))
-                    || !group.value.shards().all(|shard| findings.is_sound(shard))
-                {
-                    degraded.push(group);
-                }
-                safety.add(&own, 1);
-            }
+            degraded.extend(self.check_page(groups, &mut safety).await?);
         }
         Ok((degraded, safety))
+    }
+
+    async fn check_page(&self, groups: Vec<Stored<Group>>, safety: &mut Safety) -> Result<Vec<Stored<Group>>> {
+        let shards = groups.iter().flat_map(|group| group.value.shards()).copied().collect();
+        let findings = self.membership.inspect(self.membership.peers(), shards, Depth::Header).await;
+        let (fleet, mut degraded) = (self.membership.table().fleet(), Vec::new());
+        for group in groups {
+            let own = fleet.assess(&group.value, &codes::local_ones(&self.catalog, &group.value).await?, |_| false);
+            // A repair may have put back a lost shard wherever it could, or the nodes' hosts may have been renamed.
+            if own.survives.is_some_and(|survival| !fleet.permits(survival))
+                || !group.value.shards().all(|shard| findings.is_sound(shard))
+            {
+                degraded.push(group);
+            }
+            safety.add(&own, 1);
+        }
+        Ok(degraded)
     }
 }

@@ -31,6 +31,9 @@ impl Layouts for LocalLayouts {
     }
 
     async fn groups_from(&self, content: ContentId, offset: u64) -> Result<GroupPage> {
+        if let Some(inline) = self.objects.inline(content).await? {
+            return Ok(GroupPage::of_inline(inline.data));
+        }
         let groups = self.objects.groups_from(content, offset).await?;
         self.membership.load_nodes_of(&groups).await?;
         GroupPage::starting_at(offset, groups)
@@ -42,6 +45,6 @@ impl Layouts for LocalLayouts {
     }
 
     async fn seal(&self, request: v1::SealRequest) -> Result<()> {
-        self.puts.seal(request).await
+        self.puts.seal(&request).await
     }
 }

@@ -1,5 +1,5 @@
-//! Moves small objects into new packs. Compaction does that, and so do a conversion of part of a pack, and the repair
-//! of a pack that is lost.
+//! Moves small objects into new packs. Compaction does that, and so do a flush of the inline packs, a conversion of part
+//! of a pack, and the repair of a pack that is lost.
 //!
 //! Say that 1,000 objects are left in ten thin packs:
 //!
@@ -12,13 +12,15 @@
 //! Each object is in exactly one whole pack at every moment, so a crash only wastes some space.
 
 pub mod bins;
+mod flush;
 mod layouts;
 mod moves;
 mod repack;
 mod rescue;
 mod strays;
 
+pub use flush::Flusher;
 pub use layouts::LocalLayouts;
 pub use moves::Mover;
-pub use repack::{Repacked, Repacker, by_plan};
+pub use repack::{Repacked, Repacker, by_cohort, by_plan};
 pub use rescue::Rescuer;

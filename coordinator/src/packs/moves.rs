@@ -50,7 +50,7 @@ impl Mover {
         loop {
             let (pack, change) = match &opened {
                 None => {
-                    let prepared = self.packs.prepare((id, Owner::GatheredPack), size_bytes, &list).await?;
+                    let prepared = self.packs.prepare((id, Owner::GatheredPack), size_bytes, &list, None).await?;
                     prepared.map(|(pack, change, _)| (pack, change)).ok_or_else(stopped)?
                 }
                 Some((pack, revision)) => (pack.clone(), Transaction::default().if_as_read(&filling, Some(*revision))),

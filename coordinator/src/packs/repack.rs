@@ -1,13 +1,19 @@
 //! Reads small objects, and writes them into one new pack.
 
-use std::{collections::BTreeSet, ops::Range, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
-use restripe_model::{ContentId, Extent, Object, Owner, PackLayout, is_small, manifest, plan_from};
+use restripe_model::{
+    ActiveRules, Cohort, ContentId, Extent, Object, Owner, PackLayout, is_small, manifest, plan_from,
+};
 use restripe_proto::{
     checksum::{BLOCK_BYTES, crc},
     v1,
@@ -42,6 +48,15 @@ pub struct Repacked {
     pub failure: Option<Error>,
 }
 
+impl Repacked {
+    /// Why some objects were not moved. A conflict means only that something has changed meanwhile.
+    pub fn problems(&self) -> impl Iterator<Item = Error> {
+        let unreadable =
+            self.unreadable.iter().map(|(object, error)| error.clone().within(format!("{:?}", object.value().key)));
+        self.failure.clone().into_iter().chain(unreadable)
+    }
+}
+
 /// Sorts objects by the plan of a pack that would hold them at `code`.
 pub fn by_plan<T: AsRef<Object>>(
     objects: Vec<T>,
@@ -57,6 +72,13 @@ pub fn by_plan<T: AsRef<Object>>(
         }
     }
     sorted
+}
+
+/// Sorts objects into those that may share a pack: they have the same plan, and the rules treat them alike.
+pub fn by_cohort(objects: Vec<Located>, rules: &ActiveRules) -> impl Iterator<Item = (Plan, Vec<Located>)> + use<> {
+    let mut cohorts: BTreeMap<Cohort, Vec<Located>> = BTreeMap::new();
+    objects.into_iter().for_each(|object| cohorts.entry(rules.cohort(object.value())).or_default().push(object));
+    cohorts.into_values().flat_map(|cohort| by_plan(cohort, Object::target_code, false))
 }
 
 /// Objects that are read in one go.
@@ -209,7 +231,7 @@ impl Repacker {
         let bytes = layout.fill(&manifest::encode(&list), objects.iter().map(|(_, bytes)| bytes));
         executor.pacer.take(layout.size_bytes * plan.written().n() as u64 / plan.written().k() as u64).await;
 
-        let pack = self.puts.begin_pack(plan.clone(), Owner::GatheredPack).await?;
+        let (pack, _) = self.puts.begin_pack(plan.clone(), Owner::GatheredPack, None).await?;
         *begun = Some(pack);
         let renewing = self.intents.keep_renewing(pack.into());
         let extent = |entry: &v1::pack_manifest::Entry| Extent {

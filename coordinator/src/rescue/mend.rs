@@ -215,7 +215,8 @@ impl Rescue {
             return Ok(is_whole && !self.catalog.all(keys::TRASH).await?.iter().any(is_retired));
         }
         let Some(Ok(Stored { value: object, .. })) = keys::OBJECTS.parse(entry) else {
-            return Ok(keys::CODES.holds(&entry.key));
+            // These never change.
+            return Ok(keys::CODES.holds(&entry.key) || keys::INLINE.holds(&entry.key));
         };
         let mut candidates = BTreeSet::from_iter(members::packs_expecting(&self.catalog, &object.key).await?);
         let mut groups = self.catalog.scan(keys::GROUPS.all());

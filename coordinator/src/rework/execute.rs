@@ -10,7 +10,7 @@ use derive_new::new;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Result, timeouts, timeouts::in_time};
-use restripe_model::{NodeId, Shard, ShardId};
+use restripe_model::{FingerprintMap, NodeId, Shard, ShardId};
 use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use restripe_transfer::{
     self as transfer, BoundRecipe, ContentStore, Failure, Layouts, Outcome, Pacer, Peers, Salvager, directory_version,
@@ -23,10 +23,7 @@ use super::{
     streams::Streams,
     task::{Task, TaskKind},
 };
-use crate::{
-    instance::Instance,
-    membership::{Membership, inspect::FingerprintMap},
-};
+use crate::{instance::Instance, membership::Membership};
 
 /// A node that runs a recipe more slowly than this is given up on, even if it still answers pings.
 const SLOWEST_RUN_BYTES_PER_SECOND: u64 = 1 << 20;

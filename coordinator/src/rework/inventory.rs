@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use restripe_codes::{Code, Scheme};
-use restripe_model::{CodeId, Group, Shard, ShardId};
+use restripe_model::{CodeId, Group, Shard, ShardId, wrong_parities};
 
 use super::{Goal, Options, grouping::FullStripe};
-use crate::membership::inspect::{Findings, wrong_parities};
+use crate::membership::inspect::Findings;
 
 /// What can be done with an old shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

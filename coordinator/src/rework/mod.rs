@@ -37,7 +37,7 @@ pub use execute::{Executor, TrafficLog};
 pub use grouping::moves_needed;
 pub use options::{Goal, Options, Outcome, Substitutes};
 use restripe_common::{Error, ErrorKind, Result, blocking, timeouts};
-use restripe_model::{Group, JobId, NodeId, Shard};
+use restripe_model::{FingerprintMap, Group, JobId, NodeId, Shard};
 use restripe_proto::v1::{NodeInfo, check_request::Depth};
 use restripe_transfer::{Failure, Pacer, Retries, rpc::Purpose};
 pub use swap::{Converting, Swapper};
@@ -54,10 +54,7 @@ use crate::{
     catalog::{Catalog, Stored, codes, contents},
     garbage::Collector,
     instance::Instance,
-    membership::{
-        Membership, Room,
-        inspect::{Findings, FingerprintMap},
-    },
+    membership::{Membership, Room, inspect::Findings},
 };
 
 const MAX_ATTEMPTS: usize = 6;

@@ -9,10 +9,9 @@ use std::collections::BTreeMap;
 
 use restripe_codes::Fingerprint;
 use restripe_common::{Error, Result};
-use restripe_model::{Shard, ShardId};
+use restripe_model::{FingerprintMap, Shard, ShardId, wrong_parities};
 
 use super::{design::Design, grouping::FullStripe};
-use crate::membership::inspect::{FingerprintMap, wrong_parities};
 
 /// New stripes in which every new shard has been shown to hold the right bytes, and has its digest.
 pub struct Proved {

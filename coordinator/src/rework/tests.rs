@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use restripe_codes::{Fingerprint, Method, Plan, Scheme, Slot};
 use restripe_common::{Result, SystemPlatform};
-use restripe_model::{Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
+use restripe_model::{FingerprintMap, Fingerprints, Group, NodeId, Shard, ShardId, Stripe};
 
 use super::{
     Goal, Options,
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     catalog::code_id,
-    membership::inspect::{Findings, FingerprintMap},
+    membership::inspect::Findings,
     placement::{Candidate, Candidates, Placer, ShardSlot},
 };
 

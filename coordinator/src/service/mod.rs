@@ -1,67 +1,36 @@
 //! The gRPC handlers: each parses its request, calls one part through the [`Gate`], and writes the answer.
 
 mod gate;
+mod parts;
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 pub use gate::Gate;
-use prost::Message;
-use restripe_common::{Error, Platform, Result};
+pub use parts::Parts;
+use restripe_common::{Error, Result};
 use restripe_model::{
-    AccessKey, CodeId, Commit, ContentId, Group, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId,
-    Precondition, RecordId, RuleSet, Upload, UploadName, check_plan, limits, non_empty, parse_plan,
+    AccessKey, CodeId, Commit, ContentId, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition,
+    RecordId, RuleSet, Upload, UploadName, check_plan, non_empty, parse_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use restripe_replication::{Access, Standing};
 use tonic::{Request, Response, Status, Streaming};
 
-use self::gate::name_of;
+use self::{
+    gate::name_of,
+    parts::{fitting_a_message, outcome},
+};
 use crate::{
     backup,
-    catalog::{Call, Catalog, RawKey, codes, engine::only, keys},
-    garbage::Collector,
-    health::{CodeUses, Health},
-    jobs::{Scheduler, records},
+    catalog::{Call, CallName, RawKey, codes, engine::only, keys},
+    jobs::records,
     legacy::{self, Windows},
-    membership::Membership,
-    namespace::{
-        AccessKeys, Allocation, Buckets, DamagedRecords, Holds, Objects, PackCommit, Packs, Puts, Rules, Uploads,
-    },
-    rescue::Rescue,
+    namespace::{Allocation, InlinePut, PackCommit},
 };
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
-
-pub struct Parts {
-    pub platform: Arc<dyn Platform>,
-    pub catalog: Arc<Catalog>,
-    pub membership: Arc<Membership>,
-    pub collector: Arc<Collector>,
-    pub objects: Arc<Objects>,
-    pub holds: Arc<Holds>,
-    pub puts: Arc<Puts>,
-    pub packs: Arc<Packs>,
-    pub windows: Windows,
-    pub uploads: Arc<Uploads>,
-    pub buckets: Buckets,
-    pub rules: Arc<Rules>,
-    pub access_keys: AccessKeys,
-    pub damaged: DamagedRecords,
-    pub health: Arc<Health>,
-    pub uses: Arc<CodeUses>,
-    pub scheduler: Arc<Scheduler>,
-    pub rescue: Rescue,
-}
-
-impl Parts {
-    async fn with_directory(&self, groups: &[Group]) -> Result<v1::Groups> {
-        let messages = fitting_a_message(groups.iter().map(Group::message));
-        let directory = Some(self.membership.directory_for(&groups[..messages.len()]).await?);
-        Ok(v1::Groups { groups: messages, directory })
-    }
-}
 
 impl Gate<Parts> {
     async fn backup_as(
@@ -78,29 +47,12 @@ fn object(key: &str) -> Range<RawKey> {
     only(keys::OBJECTS.key(key).to_vec())
 }
 
-/// As many of `records` as leave room in a message for the rest of it.
-fn fitting_a_message<T: Message>(records: impl Iterator<Item = T>) -> Vec<T> {
-    let mut size_bytes = 0;
-    let fits = |record: &T| {
-        size_bytes += record.encoded_len();
-        size_bytes <= limits::MAX_MESSAGE_BYTES / 2
-    };
-    records.take_while(fits).collect()
-}
-
 fn reply<T>(answer: T) -> Reply<T> {
     Ok(Response::new(answer))
 }
 
 fn outcomes(results: Vec<Result<Object>>, safety: Option<v1::Safety>) -> Reply<v1::Outcomes> {
-    let outcome = |result: Result<Object>| match result {
-        Ok(object) => v1::Outcome {
-            object: Some(v1::Object { safety: safety.clone(), ..object.message() }),
-            ..Default::default()
-        },
-        Err(error) => v1::Outcome { object: None, error_code: error.code(), error: error.to_string() },
-    };
-    reply(v1::Outcomes { outcomes: results.into_iter().map(outcome).collect() })
+    reply(v1::Outcomes { outcomes: results.iter().map(|result| outcome(result, safety.as_ref())).collect() })
 }
 
 fn done(result: Result<impl Sized>) -> Reply<Empty> {
@@ -174,16 +126,24 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn begin_put(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::BeginPutResponse> {
-        let request @ v1::BeginPutRequest { cheap_repair, .. } = request.into_inner();
-        let content = if request.is_pack {
+        let (may_narrow, mut request) = (!legacy::is_unversioned(&request), request.into_inner());
+        let parse = |first| {
+            Allocation::parse(v1::AllocateRequest { upload: ContentId::default().to_vec(), ..first }, may_narrow)
+        };
+        let (first, cheap_repair) = (request.allocate.take().map(parse).transpose()?, request.cheap_repair);
+        let (content, group) = if request.is_pack {
             let plan = parse_plan(&request.code, &request.plan, &request.split_for, cheap_repair)?;
             check_plan(&plan)?;
-            self.step(|parts| parts.puts.begin_pack(plan, Owner::NewPack)).await?
+            self.step(|parts| parts.puts.begin_pack(plan, Owner::NewPack, first)).await?
         } else {
             let (part, spec) = (request.part.clone().map(PartId::parse).transpose()?, ObjectSpec::parse(request)?);
-            self.step(|parts| parts.puts.begin(spec, part)).await?
+            self.step(|parts| parts.puts.begin(spec, part, first)).await?
         };
-        reply(v1::BeginPutResponse { upload: content.to_vec(), cheap_repair })
+        let allocated = match group {
+            Some(group) => Some(self.inspect().with_directory(&[group]).await?),
+            None => None,
+        };
+        reply(v1::BeginPutResponse { upload: content.to_vec(), cheap_repair, allocated })
     }
 
     async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::Groups> {
@@ -193,15 +153,17 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn seal(&self, request: Request<v1::SealRequest>) -> Reply<Empty> {
-        done(self.step(|parts| parts.puts.seal(request.into_inner())).await)
+        done(self.step(|parts| parts.puts.seal(request.get_ref())).await)
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {
-        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces } = request.into_inner();
+        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces, seal } =
+            request.into_inner();
         let commit =
             Commit { etag: non_empty(etag), attributes, precondition: Precondition::parse(replaces.as_deref())? };
         let (content, part) = (ContentId::parse(&upload)?, part.map(PartId::parse).transpose()?);
-        let (object, safety) = self.change(|parts| parts.puts.commit(content, &key, part, size_bytes, commit)).await?;
+        let (object, safety) =
+            self.change(|parts| parts.puts.commit((content, size_bytes), &key, part, seal, commit)).await?;
         reply(v1::Object { safety: Some(self.inspect().membership.report(&safety)), ..object.message() })
     }
 
@@ -209,6 +171,14 @@ impl Coordinator for Gate<Parts> {
         let commit = PackCommit::parse(request.into_inner())?;
         let (members, safety) = self.change(|parts| parts.packs.commit(commit)).await?;
         outcomes(members, Some(self.inspect().membership.report(&safety)))
+    }
+
+    async fn put_inline(&self, request: Request<v1::PutInlineRequest>) -> Reply<v1::Outcomes> {
+        let Parts { inline, membership, .. } = self.inspect();
+        let put = inline.check_engine().and_then(|()| InlinePut::parse(request.into_inner()))?;
+        let (name, code) = (CallName::Id(put.commit.pack.into()), put.plan.written());
+        let members = self.change_once(name, None, |parts| parts.inline.put(put)).await?;
+        outcomes(members, Some(membership.report(&inline.assess(code))))
     }
 
     async fn renew(&self, request: Request<v1::Id>) -> Reply<Empty> {
@@ -231,22 +201,22 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn stat_many(&self, request: Request<v1::StatManyRequest>) -> Reply<v1::Outcomes> {
-        let names = &request.get_ref().keys;
+        let v1::StatManyRequest { keys: names, is_for_reading } = request.get_ref();
         let ranges = Vec::from_iter(names.iter().map(|key| object(key)));
-        outcomes(self.read(&ranges, |parts| parts.objects.get_each(names)).await?, None)
+        let found = self.read(&ranges, |parts| parts.objects.get_each(names)).await?;
+        if !is_for_reading {
+            return outcomes(found, None);
+        }
+        reply(v1::Outcomes { outcomes: self.step(|parts| async { Ok(parts.for_reading(found).await) }).await? })
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
-        let needs_windows = legacy::is_unversioned(&request) && !request.get_ref().reads_packs;
-        let v1::ListGroupsRequest { content, offset, .. } = request.into_inner();
-        let content = ContentId::parse(&content)?;
-        let groups = self.step(|parts| async move {
-            if needs_windows && let Some(groups) = parts.windows.groups(content, offset).await? {
-                return parts.with_directory(&groups).await;
-            }
-            parts.with_directory(&parts.objects.groups_from(content, offset).await?).await
-        });
-        reply(groups.await?)
+        let &v1::ListGroupsRequest { ref content, offset, reads_packs } = request.get_ref();
+        let content = ContentId::parse(content)?;
+        reply(match legacy::is_unversioned(&request) {
+            true => self.step(|parts| parts.legacy_groups_from(content, offset, reads_packs)).await?,
+            false => self.step(|parts| parts.groups_from(content, offset)).await?,
+        })
     }
 
     async fn hold(&self, request: Request<v1::HoldName>) -> Reply<v1::Object> {

@@ -1,20 +1,23 @@
 //! Computes the digests of a body, and compares them with what its request says.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
 use hyper::{HeaderMap, Method};
-use md5::{Digest, Md5};
+use restripe_common::Md5;
 use restripe_model::Attributes;
 use ring::digest::{Context, SHA256};
-use sha1::Sha1;
+use sha1::{Digest, Sha1};
 
-use super::Algorithm;
+use super::{Algorithm, pairing};
 use crate::{
     errors::{S3Result, s3_error},
     request::Head,
 };
 
 pub fn md5(bytes: &[u8]) -> String {
-    hex::encode(Md5::digest(bytes))
+    let mut hash = Md5::default();
+    hash.update(bytes);
+    hex::encode(hash.finish())
 }
 
 enum Running {
@@ -37,11 +40,21 @@ impl Digests {
             _ => (algorithm, Running::Sha256(Context::new(&SHA256).into())),
         };
         let others = Algorithm::ALL.into_iter().filter(|own| algorithms.contains(own)).map(begin).collect();
-        Self { md5: Md5::new(), others }
+        Self { md5: Md5::default(), others }
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
         self.md5.update(bytes);
+        self.update_checksums(bytes);
+    }
+
+    /// The same, and quicker while other bodies are arriving.
+    pub async fn update_with_others(&mut self, bytes: &Bytes) {
+        self.update_checksums(bytes);
+        pairing::update(&mut self.md5, bytes).await;
+    }
+
+    fn update_checksums(&mut self, bytes: &[u8]) {
         for (_, running) in &mut self.others {
             match running {
                 Running::Crc(crc) => crc_fast::Digest::update(crc, bytes),
@@ -62,7 +75,7 @@ impl Digests {
             };
             (header.to_owned(), BASE64_STANDARD.encode(sum))
         };
-        (hex::encode(self.md5.finalize()), self.others.into_iter().map(finish).collect())
+        (hex::encode(self.md5.finish()), self.others.into_iter().map(finish).collect())
     }
 
     /// Checks an XML body. The checksums in a request that begins or completes an upload are the object's, not its own.

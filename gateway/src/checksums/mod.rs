@@ -6,6 +6,7 @@
 mod algorithm;
 mod digests;
 mod method;
+mod pairing;
 
 pub use algorithm::{Algorithm, PREFIX};
 pub use digests::{Claims, Digests, md5};

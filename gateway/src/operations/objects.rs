@@ -21,8 +21,11 @@ pub async fn put(gateway: &Gateway, request: &Request) -> Answer {
         return Err(s3_error!(InvalidRequest, "only an upload in parts can have a composite checksum"));
     }
     let body = Body::of(request, &[Algorithm::asked_for(head)?.unwrap_or_default()])?;
-    gateway.require_bucket(&request.bucket).await?;
     let conditions = Conditions::of_write(head)?;
+    // The call that stores a small object checks its bucket too.
+    if !body.is_small() || !conditions.is_empty() {
+        gateway.require_bucket(&request.bucket).await?;
+    }
     let precondition = gateway.precondition(&key, &conditions).await?;
     let (staged, proof) = body.stage(gateway, spec, None).await?;
     let object = gateway.commit(&key, &conditions, staged, Commit { precondition, ..proof }).await?;

@@ -155,7 +155,7 @@ async fn content_of(mut download: Download) -> S3Result<Content> {
 
 pub async fn get(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
     for is_contended in [false, true, true] {
-        let version = gateway.version(bucket, key, is_contended).await?;
+        let version = gateway.version_to_read(bucket, key, is_contended).await?;
         if let Some((bytes, reply)) = describe(gateway, head, &version.object).await?
             && let Some(download) = gateway.client.download(version, bytes).await.map_err(to_s3)?
         {

@@ -11,6 +11,7 @@ use futures::{StreamExt, stream::BoxStream};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
+    runtime::{Handle, RuntimeFlavor},
 };
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -97,7 +98,15 @@ pub async fn blocking_steps<T: Send + 'static>(
     if !platform.has_threads() {
         return steps.await;
     }
-    blocking(platform, || tokio::runtime::Handle::current().block_on(steps)).await
+    blocking(platform, || Handle::current().block_on(steps)).await
+}
+
+/// For disk work that code on the runtime meets only now and then. The other tasks move to another thread meanwhile.
+pub fn blocking_in_place<T>(work: impl FnOnce() -> T) -> T {
+    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
 }
 
 // tonic's own TCP_NODELAY setting does not apply to sockets that it is handed.

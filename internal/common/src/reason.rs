@@ -9,6 +9,8 @@ pub enum Reason {
     TooManyBuckets,
     /// The coordinator's `--survive` rules a code out, even with every node up.
     WouldNotSurvive,
+    /// The catalog takes no objects' bytes just now, so they have to go into shards.
+    NotInline,
 
     // The rest are about a connection of this process. They would mislead its callers, and so are never sent.
     /// Nothing listens at the address.
@@ -28,12 +30,13 @@ pub enum Reason {
 }
 
 /// The names that gRPC metadata and the catalog's records carry. They never change.
-const NAMES: [(Reason, &str); 5] = [
+const NAMES: [(Reason, &str); 6] = [
     (Reason::NoSuchBucket, "no-such-bucket"),
     (Reason::NoSuchUpload, "no-such-upload"),
     (Reason::BucketNotEmpty, "bucket-not-empty"),
     (Reason::TooManyBuckets, "too-many-buckets"),
     (Reason::WouldNotSurvive, "would-not-survive"),
+    (Reason::NotInline, "not-inline"),
 ];
 
 impl Reason {

@@ -1,8 +1,12 @@
 //! Fingerprints let the coordinator check a parity without reading it. docs/codes.md explains how.
 
-use restripe_codes::Fingerprint;
+use std::collections::BTreeMap;
+
+use restripe_codes::{Code, Fingerprint};
 use restripe_common::{Error, Result};
 use restripe_proto::{checksum, v1};
+
+use crate::{Shard, ShardId};
 
 /// The fingerprint of each subsymbol of a shard.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,4 +28,19 @@ impl Fingerprints {
     pub fn digest(&self) -> u32 {
         checksum::crc(&self.message().values)
     }
+}
+
+pub type FingerprintMap = BTreeMap<ShardId, Fingerprints>;
+
+/// The parities of a stripe whose fingerprints are not the code applied to its data's.
+///
+/// `shards` is the data, then the parities. Nothing can be said unless all the data's fingerprints are known.
+pub fn wrong_parities(code: &Code, shards: &[Shard], known: &FingerprintMap) -> Vec<Shard> {
+    let (data, parities) = shards.split_at(code.k());
+    let data: Option<Vec<&[Fingerprint]>> = data.iter().map(|shard| Some(known.get(&shard.id)?.0.as_slice())).collect();
+    let Some(data) = data else { return Vec::new() };
+    let is_wrong = |(j, shard): &(usize, &Shard)| {
+        known.get(&shard.id).is_some_and(|found| found.0 != code.parity_fingerprints(*j, &data))
+    };
+    parities.iter().enumerate().filter(is_wrong).map(|(_, shard)| *shard).collect()
 }

@@ -103,6 +103,11 @@ fn with_version(mut bytes: [u8; 16], version: u8) -> Uuid {
 }
 
 impl ContentId {
+    /// Whether it has the form that [`Self::random`] gives, on which the ids of windows rely.
+    pub fn is_random(self) -> bool {
+        self.0.get_version_num() == usize::from(RANDOM)
+    }
+
     pub fn prefix(self) -> PackPrefix {
         std::array::from_fn(|index| self.as_bytes()[index])
     }

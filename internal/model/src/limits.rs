@@ -12,6 +12,9 @@ pub const MAX_SMALL_BYTES: u64 = 256 << 10;
 /// The objects in a pack, and the whole pack with its manifest and gaps.
 pub const FULL_PACK_BYTES: u64 = 4 << 20;
 pub const MAX_PACK_BYTES: u64 = 8 << 20;
+/// A request to store a pack inline, and all the inline packs that a catalog holds.
+pub const MAX_INLINE_PACK_BYTES: usize = 256 << 10;
+pub const MAX_INLINE_BYTES: u64 = 16 << 20;
 /// Objects that enter a pack in one catalog transaction. Each may take two of its operations.
 pub const MAX_PACK_COMMIT: usize = 60;
 /// Keys that are looked up in one call. Their records have to fit in its answer.

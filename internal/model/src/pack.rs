@@ -10,12 +10,14 @@
 //!
 //! There is a gap after b, so that c can be read from one node.
 
+use std::ops::Range;
+
 use bytes::Bytes;
-use restripe_codes::Plan;
+use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
 use restripe_proto::{checksum::crc, v1};
 
-use crate::{ContentId, limits};
+use crate::{ContentId, limits, parse_scheme};
 
 /// Gaps may make a pack's shards longer by one part in this.
 const GAP_DIVISOR: u64 = 32;
@@ -49,6 +51,30 @@ impl Extent {
         let Self { pack, offset, checksum, first_revision } = self;
         v1::Extent { pack: pack.to_vec(), offset, checksum, first_revision }
     }
+}
+
+/// The bytes of a pack that the catalog keeps in a record, and that has no group.
+#[derive(Clone, Debug)]
+pub struct InlinePack {
+    pub data: Bytes,
+    /// That of its objects, which it has to be as safe as.
+    pub code: Scheme,
+}
+
+impl InlinePack {
+    pub fn parse(v1::InlinePack { data, code }: v1::InlinePack) -> Result<Self> {
+        Ok(Self { data, code: parse_scheme(&code)? })
+    }
+
+    pub fn message(&self) -> v1::InlinePack {
+        v1::InlinePack { data: self.data.clone(), code: self.code.to_string() }
+    }
+}
+
+/// `range` of a pack's bytes.
+pub fn part_of_pack(data: &Bytes, range: Range<u64>) -> Result<Bytes> {
+    let part = data.get(range.start as usize..range.end as usize).map(|part| data.slice_ref(part));
+    part.ok_or_else(|| Error::damaged("its pack is shorter than its record says"))
 }
 
 /// Whether an object of this size belongs in a pack. An empty one has no shards to share.

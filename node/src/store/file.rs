@@ -67,6 +67,10 @@ impl Draft {
         self.file.sync()?;
         Ok(header.fingerprints)
     }
+
+    pub fn forget_cached(&self) {
+        self.file.forget_cached();
+    }
 }
 
 /// A stored shard whose header has been checked.

@@ -130,7 +130,7 @@ impl Store {
                 syncs.failed = Some((self.asked_syncs.load(Ordering::SeqCst), error.clone()));
                 return Err(error);
             }
-            // Had the folder been swapped just now, another one would have been synced, or have hidden a shard.
+            // Had the folder been swapped just now, a shard could have gone into another one, or be hidden.
             self.identity.check_folder()?;
             syncs.served = asked;
         }

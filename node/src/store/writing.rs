@@ -38,7 +38,6 @@ impl Reservation {
         if store.disk.length(&path(id, size_bytes)).is_ok() {
             return Err(Error::conflict("this shard exists, and shards never change"));
         }
-        store.identity.check_folder()?;
         store.disk.rename(&draft_path(id), &path(id, size_bytes))?;
         store.ledger.lock().stored_bytes += size_bytes;
         self.is_renamed = true;
@@ -78,6 +77,10 @@ impl Writing {
         self.append(last.as_slice())?;
         store.platform.failpoint("node.before_sync").await;
         let fingerprints = self.draft()?.complete()?;
+        // New parities are seldom read, and would only push what is out of the cache.
+        if !matches!(self.reservation.purpose, Purpose::Put | Purpose::Compact) {
+            self.draft()?.forget_cached();
+        }
         store.platform.failpoint("node.before_rename").await;
         self.reservation.publish()?;
         store.sync_names().map(|()| fingerprints)

@@ -21,17 +21,17 @@ use crate::catalog::{
     record,
 };
 
-const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
+pub const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
 const REINDEXED: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("reindexed");
-const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
+pub const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
 /// What each transaction wrote, by revision.
-const LOG: TableDefinition<u64, Vec<Write>> = TableDefinition::new("log");
-const MARK: TableDefinition<(), (u64, u64, u64)> = TableDefinition::new("mark");
+pub const LOG: TableDefinition<u64, Vec<Write>> = TableDefinition::new("log");
+pub const MARK: TableDefinition<(), (u64, u64, u64)> = TableDefinition::new("mark");
 /// One more transaction of the largest size still fits a message with this.
 const LOG_READ_BYTES: usize = 1 << 20;
 /// After a crash redb reads the whole file, unless each commit also saved its free lists, which costs a second sync.
 /// Up to this size the reading is quick.
-const QUICK_TO_READ_BYTES: u64 = 256 << 20;
+pub const QUICK_TO_READ_BYTES: u64 = 256 << 20;
 const CACHE_BYTES: usize = 32 << 20;
 
 type Write<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -58,7 +58,7 @@ fn damaged(cause: &str) -> Failure {
 }
 
 /// Runs `work`, and reports it as damage if redb panics, as it does on a file that is not what its header says.
-fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Failure> {
+pub fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Failure> {
     thread_local!(static IS_GUARDED: Cell<bool> = const { Cell::new(false) });
     static QUIETEN: Once = Once::new();
     QUIETEN.call_once(|| {
@@ -122,7 +122,7 @@ impl StorageBackend for Borrowed {
     }
 }
 
-pub struct Database(redb::Database, Arc<dyn StorageBackend>);
+pub struct Database(pub redb::Database, Arc<dyn StorageBackend>);
 
 impl Database {
     pub fn open(file: Arc<dyn StorageBackend>) -> Result<Self, Failure> {

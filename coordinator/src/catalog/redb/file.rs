@@ -7,17 +7,22 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt},
+    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use parking_lot::Mutex;
 use redb::StorageBackend;
-use restripe_common::{Error, Result};
+use restripe_common::{Error, Result, blocking_in_place};
 
 use crate::catalog::engine::Condition;
 
 const FILE: &str = "catalog.redb";
+const DRAFT_FILE: &str = "catalog.redb.new";
 const RESERVE_FILE: &str = "reserve";
 /// Or a 64th of a small disk. A node leaves four times as much free, so on a shared disk it is the first to stop.
 const RESERVE_BYTES: u64 = 4 << 20;
@@ -34,16 +39,23 @@ pub trait Storage: StorageBackend {
     /// Has later reads come from the disk. After a failed sync, Linux goes on serving the pages that it could not write,
     /// to this process and the next, and never tries them again.
     fn forget_cached(&self);
+
+    /// An empty file beside this one.
+    fn draft(&self) -> io::Result<Arc<dyn Storage>>;
+
+    /// Gives a draft the name of the file that it was made beside. After an error, that file still has it.
+    fn publish(&self) -> io::Result<()>;
 }
 
 #[derive(Debug)]
 pub struct CatalogFile {
     folder: PathBuf,
     file: File,
-    /// Why it could be opened only for reading.
-    read_only: Option<String>,
+    /// Why it may only be read.
+    read_only: OnceLock<String>,
     /// The reserve, while it is set aside.
-    reserve: Mutex<Option<File>>,
+    reserve: Arc<Mutex<Option<File>>>,
+    is_draft: AtomicBool,
 }
 
 impl CatalogFile {
@@ -56,10 +68,15 @@ impl CatalogFile {
                 Ok(file) => (file, None),
                 Err(error) => (File::open(&path).map_err(|_| Error::other(&error))?, Some(error.to_string())),
             };
+        let in_use = || Error::refused("another coordinator has it open");
         file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::refused("another coordinator has it open"),
+            TryLockError::WouldBlock => in_use(),
             TryLockError::Error(error) => error.into(),
         })?;
+        // That coordinator may have replaced the file just now.
+        if file.metadata()?.ino() != path.metadata()?.ino() {
+            return Err(in_use());
+        }
         // redb would take it for a new catalog, and start a new cluster.
         if is_empty {
             return Err(Error::damaged(format!(
@@ -69,23 +86,25 @@ impl CatalogFile {
         if read_only.is_none() {
             // It holds S3 secrets, and an earlier release left it open to all. Some file systems have no modes.
             file.set_permissions(fs::Permissions::from_mode(0o600)).ok();
+            fs::remove_file(folder.join(DRAFT_FILE)).ok();
             File::open(folder)?.sync_all()?;
             File::open(folder.join("..")).and_then(|parent| parent.sync_all()).ok();
         }
         let reserve = File::options().write(true).open(folder.join(RESERVE_FILE)).ok();
         let reserve = reserve.filter(|reserve| reserve.metadata().is_ok_and(|reserve| reserve.len() > 0));
-        Ok(Self { folder: folder.to_owned(), file, read_only, reserve: Mutex::new(reserve) })
+        let (read_only, reserve) = (read_only.map(OnceLock::from).unwrap_or_default(), Arc::new(Mutex::new(reserve)));
+        Ok(Self { folder: folder.to_owned(), file, read_only, reserve, is_draft: false.into() })
     }
 
     fn with_reserve(&self, write: impl Fn(&File) -> io::Result<()>) -> io::Result<()> {
-        if let Some(cause) = &self.read_only {
+        if let Some(cause) = self.read_only.get() {
             return Err(io::Error::other(cause.clone()));
         }
         let error = match write(&self.file) {
             Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => error,
             outcome => return outcome,
         };
-        let reserve = self.reserve.lock().take().ok_or(error)?;
+        let reserve = self.reserve.lock().take_if(|_| !self.is_draft.load(Ordering::Acquire)).ok_or(error)?;
         // The sync makes a journalling file system hand the blocks back now.
         reserve.set_len(0).and_then(|()| reserve.sync_all())?;
         write(&self.file)
@@ -101,7 +120,38 @@ impl CatalogFile {
     }
 }
 
+impl Drop for CatalogFile {
+    fn drop(&mut self) {
+        if *self.is_draft.get_mut() {
+            fs::remove_file(self.folder.join(DRAFT_FILE)).ok();
+        }
+    }
+}
+
 impl Storage for CatalogFile {
+    fn draft(&self) -> io::Result<Arc<dyn Storage>> {
+        let space = rustix::fs::fstatvfs(&self.file)?;
+        let needed_bytes = self.file.metadata()?.blocks() * 512 + RESERVE_BYTES;
+        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < needed_bytes {
+            let lack = format!("it needs {} KiB of free space in {}", needed_bytes >> 10, self.folder.display());
+            return Err(io::Error::new(io::ErrorKind::StorageFull, lack));
+        }
+        let path = self.folder.join(DRAFT_FILE);
+        let file = File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)?;
+        file.try_lock()?;
+        let (folder, reserve) = (self.folder.clone(), self.reserve.clone());
+        Ok(Arc::new(Self { folder, file, read_only: OnceLock::new(), reserve, is_draft: true.into() }))
+    }
+
+    fn publish(&self) -> io::Result<()> {
+        let folder = File::open(&self.folder)?;
+        fs::rename(self.folder.join(DRAFT_FILE), self.folder.join(FILE))?;
+        self.is_draft.store(false, Ordering::Release);
+        // A crash could now bring back the old file, which is as good only while nothing more is written.
+        folder.sync_all().unwrap_or_else(|error| _ = self.read_only.set(error.to_string()));
+        Ok(())
+    }
+
     fn forget_cached(&self) {
         // Only clean pages can be dropped, and after this all are: written, or given up on.
         self.file.sync_data().ok();
@@ -111,7 +161,7 @@ impl Storage for CatalogFile {
 
     fn examine(&self) -> Condition {
         let disk = format!("the disk under the catalog in {}", self.folder.display());
-        if let Some(cause) = &self.read_only {
+        if let Some(cause) = self.read_only.get() {
             return Condition::Unwritable(format!("{disk} takes no writes: {cause}. Cure that, and restart"));
         }
         let Ok(space) = rustix::fs::fstatvfs(&self.file) else { return Condition::Sound };
@@ -144,7 +194,13 @@ impl StorageBackend for CatalogFile {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(out, offset)
+        #[cfg(target_os = "linux")]
+        if rustix::io::preadv2(&self.file, &mut [io::IoSliceMut::new(out)], offset, rustix::io::ReadWriteFlags::NOWAIT)
+            == Ok(out.len())
+        {
+            return Ok(());
+        }
+        blocking_in_place(|| self.file.read_exact_at(out, offset))
     }
 
     fn set_len(&self, length: u64) -> io::Result<()> {

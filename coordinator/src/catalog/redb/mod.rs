@@ -6,8 +6,14 @@
 mod database;
 mod file;
 mod overlay;
+mod rewrite;
 
-use std::{ops::Range, path::Path, sync::Arc, time::Duration};
+use std::{
+    ops::Range,
+    path::Path,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use async_trait::async_trait;
 pub use file::Storage;
@@ -15,16 +21,22 @@ use futures::FutureExt;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use redb::ReadTransaction;
 use restripe_common::{Error, Platform, Result, blocking};
-use tokio::{sync::oneshot, time::Instant};
+use tokio::{
+    sync::oneshot,
+    task::{coop::consume_budget, yield_now},
+    time::Instant,
+};
 
 use self::{
-    database::{Database, Failure, Trim},
+    database::{Database, Failure, QUICK_TO_READ_BYTES, Trim},
     file::CatalogFile,
 };
 use super::engine::{Condition, Engine, Entry, Log, Mark, RawKey, Reply, Transaction, View, Writes};
 
 /// Opening the file again reads all of it, and takes at most this share of the time.
 const REOPENING_DUTY: u32 = 10;
+/// After more entries than this, a reader lets other tasks run, so that a walk over the catalog holds up no call.
+const LONG_READ: usize = 32;
 
 /// Transactions that arrive during one sync share the next.
 #[derive(Default)]
@@ -36,18 +48,21 @@ struct Waiting {
 
 pub struct Redb {
     platform: Arc<dyn Platform>,
-
     shared: Arc<Shared>,
 }
 
 struct Shared {
-    storage: Arc<dyn Storage>,
+    storage: Mutex<Arc<dyn Storage>>,
     /// An error if it could not be opened again, even for reads.
     database: RwLock<Result<Database>>,
     condition: Mutex<Condition>,
     waiting: Mutex<Waiting>,
     trim: Mutex<Option<Trim>>,
     writer: Mutex<Writer>,
+    /// Held while the entries are copied, to a new file or a new table. The log is not trimmed meanwhile.
+    copying: Mutex<()>,
+    /// Each snapshot has this. A rewrite leaves the old database in it, so that they can go on reading that.
+    retired: Mutex<Arc<OnceLock<Database>>>,
 }
 
 /// What only the holder of the right to write may touch.
@@ -67,7 +82,9 @@ impl Redb {
 
     pub fn with_storage(platform: Arc<dyn Platform>, storage: Arc<dyn Storage>) -> Result<Self> {
         let shared = Arc::new(Shared {
-            storage,
+            storage: Mutex::new(storage),
+            copying: Mutex::default(),
+            retired: Mutex::default(),
             database: RwLock::new(Err(Error::other("the catalog is not open"))),
             condition: Mutex::default(),
             waiting: Mutex::default(),
@@ -83,12 +100,52 @@ impl Redb {
         &self,
         read: impl Fn(&Database) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T> {
+        // Handing a read to another thread costs several times what a cached one does, and the file steps aside for any
+        // that is not cached.
+        if self.platform.has_threads() {
+            consume_budget().await;
+        }
+        let at_once = self.shared.database.try_read().and_then(|open| open.as_ref().ok().map(&read));
+        if let Some(Ok(found)) = at_once {
+            return Ok(found);
+        }
         let shared = self.shared.clone();
         blocking(&*self.platform, move || shared.read(read)).await
     }
 }
 
 impl Shared {
+    fn storage(&self) -> Arc<dyn Storage> {
+        self.storage.lock().clone()
+    }
+
+    fn take_trim(&self) -> Option<Trim> {
+        self.trim.lock().take_if(|_| !self.copying.is_locked())
+    }
+
+    fn rewrite(&self) -> Result<()> {
+        let _copying = self.copying.lock();
+        let before = self.write(&mut self.writer.lock(), |old| {
+            let trim = self.trim.lock().take();
+            old.apply(&[], trim).and_then(|_| old.begin_read())
+        })?;
+        let (draft, revision) = (self.storage().draft()?, database::revision(&before)?);
+        let new = Database::open(draft.clone())?;
+        rewrite::copy(&before, &new)?;
+        drop(before);
+
+        let mut writer = self.writer.lock();
+        let now = self.write(&mut writer, Database::begin_read)?;
+        rewrite::catch_up(&now, &new, revision)?;
+        drop(now);
+        draft.publish()?;
+        let mut database = self.database.write();
+        let (old, retired) = (std::mem::replace(&mut *database, Ok(new)), std::mem::take(&mut *self.retired.lock()));
+        *self.storage.lock() = draft;
+        drop((database, writer));
+        old.map(|old| _ = retired.set(old))
+    }
+
     fn with_database<T>(&self, work: impl FnOnce(&Database) -> Result<T, Failure>) -> Result<T, Failure> {
         work(self.database.read().as_ref().map_err(|error| Failure::Other(error.clone()))?)
     }
@@ -111,13 +168,13 @@ impl Shared {
         let (mut database, began) = (self.database.write(), Instant::now());
         // The old one has to be gone before the new one writes.
         *database = Err(Error::other("the catalog is not open"));
-        let room = self.storage.examine();
-        self.storage.forget_cached();
-        *database = Database::open(self.storage.clone()).map_err(Error::from);
+        let room = self.storage().examine();
+        self.storage().forget_cached();
+        *database = Database::open(self.storage()).map_err(Error::from);
         writer.failure = database.as_ref().err().cloned();
         if writer.failure.is_some() {
-            self.storage.forget_cached();
-            *database = Database::open_for_reads(self.storage.clone()).map_err(Error::from);
+            self.storage().forget_cached();
+            *database = Database::open_for_reads(self.storage()).map_err(Error::from);
         }
         writer.next_reopening = Instant::now() + began.elapsed() * REOPENING_DUTY;
         self.note(writer, room);
@@ -146,7 +203,7 @@ impl Shared {
     fn reopen_if_there_is_hope(&self, writer: &mut Writer) {
         if writer.failure.is_some()
             && Instant::now() >= writer.next_reopening
-            && !matches!(self.storage.examine(), Condition::Unwritable(_))
+            && !matches!(self.storage().examine(), Condition::Unwritable(_))
         {
             self.reopen(writer);
         }
@@ -162,7 +219,7 @@ impl Shared {
                 return;
             }
             drop(waiting);
-            let trim = self.trim.lock().take();
+            let trim = self.take_trim();
             let replies = self.write(&mut writer, |database| database.apply(&transactions, trim));
             writer.written = Some(Instant::now());
             let replies = replies.unwrap_or_else(|error| vec![Reply::Unknown(error); callers.len()]);
@@ -175,10 +232,10 @@ impl Shared {
         const QUIET: Duration = Duration::from_millis(500);
         let mut writer = self.writer.lock();
         self.reopen_if_there_is_hope(&mut writer);
-        self.note(&writer, self.storage.examine());
+        self.note(&writer, self.storage().examine());
         let has_room = self.condition.lock().check_room().is_ok();
         match writer.written.take_if(|written| has_room && written.elapsed() >= QUIET) {
-            Some(_) => self.write(&mut writer, |database| database.checkpoint(self.trim.lock().take())),
+            Some(_) => self.write(&mut writer, |database| database.checkpoint(self.take_trim())),
             None => Ok(()),
         }
     }
@@ -187,6 +244,7 @@ impl Shared {
 struct Snapshot {
     platform: Arc<dyn Platform>,
     reading: Arc<ReadTransaction>,
+    _retired: Arc<OnceLock<Database>>,
 }
 
 #[async_trait]
@@ -209,7 +267,11 @@ impl View for Redb {
     }
 
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
-        self.read(move |open| database::range(&open.begin_read()?, &keys, limit)).await
+        let entries = self.read(move |open| database::range(&open.begin_read()?, &keys, limit)).await?;
+        if entries.len() > LONG_READ && self.platform.has_threads() {
+            yield_now().await;
+        }
+        Ok(entries)
     }
 
     async fn entries(&self, keys: Vec<RawKey>) -> Result<Vec<Option<Entry>>> {
@@ -234,8 +296,10 @@ impl Engine for Redb {
     }
 
     async fn snapshot(&self) -> Result<Box<dyn View>> {
-        let reading = Arc::new(self.read(Database::begin_read).await?);
-        Ok(Box::new(Snapshot { platform: self.platform.clone(), reading }))
+        let shared = self.shared.clone();
+        let begin = move |open: &Database| Ok((Arc::new(open.begin_read()?), shared.retired.lock().clone()));
+        let (reading, _retired) = self.read(begin).await?;
+        Ok(Box::new(Snapshot { platform: self.platform.clone(), reading, _retired }))
     }
 
     fn is_exclusive(&self) -> bool {
@@ -248,7 +312,21 @@ impl Engine for Redb {
 
     async fn reindex(&self) -> Result<()> {
         let shared = self.shared.clone();
-        blocking(&*self.platform, move || shared.write(&mut shared.writer.lock(), Database::reindex)).await
+        let reindex = move || {
+            let _copying = shared.copying.lock();
+            shared.write(&mut shared.writer.lock(), Database::reindex)
+        };
+        blocking(&*self.platform, reindex).await
+    }
+
+    async fn rewrite(&self) -> Result<()> {
+        let shared = self.shared.clone();
+        let rewritten = blocking(&*self.platform, move || shared.rewrite()).await;
+        rewritten.map_err(|error| error.within("cannot rewrite the catalog's file"))
+    }
+
+    fn is_small(&self) -> bool {
+        self.shared.storage().len().is_ok_and(|length| length <= QUICK_TO_READ_BYTES)
     }
 
     fn condition(&self) -> Condition {

@@ -84,6 +84,9 @@ impl Packed<'_> {
     /// Converts the pack that `objects` are in. False if they have to leave it instead.
     async fn convert_pack(&self, objects: &[Located]) -> Result<bool> {
         let Some(pack) = &objects[0].content else { return Ok(false) };
+        if self.in_place.catalog.revision_of(&keys::INLINE.key(pack.value.id)).await?.is_some() {
+            return Ok(false);
+        }
         if self.in_place.spec.dry_run && self.converted.lock().contains(&pack.value.id) {
             return Ok(true);
         }

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use restripe_common::{Error, ErrorKind, Reason, Result, timeouts};
-use restripe_model::{ContentId, Group, Shard, code_error};
+use restripe_model::{ContentId, Group, Shard, code_error, part_of_pack};
 
 use super::{ContentStore, GroupPage, Unit, lag::Watched, store::Decoder};
 use crate::{Activity, Failure, Multiplier, Read, Reader, Retries, Salvager, Shards, slice_bytes};
@@ -26,6 +26,9 @@ impl ContentStore {
 
     /// The same, for a caller who has the page that begins with their group.
     pub async fn read_by(self: &Arc<Self>, content: ContentId, page: &GroupPage, bytes: Range<u64>) -> Result<Bytes> {
+        if let Some(data) = &page.inline {
+            return part_of_pack(data, bytes);
+        }
         let fetch = Fetch { store: self.clone(), content, group: Arc::new(page.groups[0].clone()) };
         Ok(fetch.span(bytes).await?.concat().into())
     }
@@ -107,8 +110,8 @@ impl Fetch {
 
     /// Returns whether the group has changed.
     async fn reload(&mut self, offset: u64) -> Result<bool> {
-        let mut page = self.store.layouts.groups_from(self.content, offset).await?;
-        let before = std::mem::replace(&mut self.group, Arc::new(page.groups.swap_remove(0)));
+        let page = self.store.layouts.groups_from(self.content, offset).await?;
+        let before = std::mem::replace(&mut self.group, Arc::new(page.into_first()?));
         Ok(before != self.group)
     }
 

@@ -57,7 +57,11 @@ impl Input {
         Ok(if is_file { Self::Pinned(Arc::new(Pinned { file: self, bytes, checksums })) } else { self })
     }
 
-    /// Blocks.
+    pub fn is_in_memory(&self) -> bool {
+        matches!(self, Self::Memory(_) | Self::Chunks(_))
+    }
+
+    /// Blocks, unless it is in memory.
     pub fn read(&self, start: u64, length: usize) -> Result<Bytes> {
         match self {
             Self::Memory(bytes) => Ok(bytes.slice(start as usize..start as usize + length)),

@@ -11,7 +11,7 @@ use futures::{FutureExt, StreamExt, future::ready, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::{Error, ErrorKind, Result, blocking, timeouts};
-use restripe_model::{Fingerprints, Group, Shard, Stripe};
+use restripe_model::{Fingerprints, Group, Shard, Stripe, wrong_parities};
 use restripe_proto::v1;
 use tokio::{sync::Semaphore, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
@@ -60,9 +60,21 @@ impl GroupWriter {
     }
 
     pub async fn store(self: Arc<Self>, data: GroupData) -> Result<()> {
+        self.store_in(None, data).await.map(drop)
+    }
+
+    /// The same, trying a group that has been `allocated` first. If that works, its seal is left for the commit.
+    pub async fn store_in(
+        self: Arc<Self>,
+        mut allocated: Option<Group>,
+        data: GroupData,
+    ) -> Result<Option<v1::SealRequest>> {
         let mut cause = None;
         for _ in 0..MAX_ATTEMPTS {
-            let Err(failures) = self.attempt(&data).await else { return Ok(()) };
+            let failures = match self.attempt(allocated.take(), &data).await {
+                Ok(seal) => return Ok(seal),
+                Err(failures) => failures,
+            };
             for failure in failures {
                 cause = Some(self.prepare_retry(failure, cause)?);
             }
@@ -89,24 +101,27 @@ impl GroupWriter {
         }
     }
 
-    async fn attempt(self: &Arc<Self>, data: &GroupData) -> Result<(), Vec<Failure>> {
+    async fn attempt(
+        self: &Arc<Self>,
+        allocated: Option<Group>,
+        data: &GroupData,
+    ) -> Result<Option<v1::SealRequest>, Vec<Failure>> {
         let alone = |error: Error| vec![Failure::from(error)];
-        let group = self.allocate(data).await.map_err(alone)?;
+        let (may_leave_seal, group) = match allocated {
+            Some(group) => (true, group),
+            None => (false, self.allocate(data).await.map_err(alone)?),
+        };
         // The stripes of a narrowed group may differ in width.
-        let mut multipliers = BTreeMap::new();
-        for code in BTreeSet::from_iter(group.stripes.iter().map(|stripe| stripe.code)) {
-            let encoder = self.store.layouts.code(code).await.map_err(alone)?.encoder();
-            multipliers.insert(code, Arc::new(Multiplier::new(encoder.rows())));
+        let mut codes = BTreeMap::new();
+        for id in BTreeSet::from_iter(group.stripes.iter().map(|stripe| stripe.code)) {
+            let code = self.store.layouts.code(id).await.map_err(alone)?;
+            codes.insert(id, (Arc::new(Multiplier::new(code.encoder().rows())), code));
         }
         let write = |stripe: &Stripe| {
             let (members, shards) = (stripe.members.clone(), group.shards_of(stripe));
             let ids = Vec::from_iter(shards.iter().map(|shard| shard.id));
-            let task = tokio::spawn(self.clone().write_stripe(
-                data.clone(),
-                members,
-                shards,
-                multipliers[&stripe.code].clone(),
-            ));
+            let task =
+                tokio::spawn(self.clone().write_stripe(data.clone(), members, shards, codes[&stripe.code].0.clone()));
             AbortOnDropHandle::new(task).map(move |ended| {
                 Ok::<_, Vec<Failure>>(ids.into_iter().zip(ended.map_err(|error| alone(Error::other(error)))??))
             })
@@ -130,7 +145,13 @@ impl GroupWriter {
         };
         let request =
             v1::SealRequest { upload: self.id.clone(), end: group.end(), shards: group.shards().map(report).collect() };
-        self.store.layouts.seal(request).await.map_err(alone)
+        // The coordinator checks this too. But by the commit, it would be too late for another attempt.
+        let is_right =
+            |stripe: &Stripe| wrong_parities(&codes[&stripe.code].1, &group.shards_of(stripe), &written).is_empty();
+        if may_leave_seal && group.stripes.iter().all(is_right) {
+            return Ok(Some(request));
+        }
+        self.store.layouts.seal(request).await.map(|()| None).map_err(alone)
     }
 
     async fn allocate(&self, data: &GroupData) -> Result<Group> {
@@ -171,7 +192,9 @@ impl GroupWriter {
             let (source, offsets) = (data.clone(), starts.clone());
             let read =
                 move || offsets.iter().map(|start| source.read(start + at, length)).collect::<Result<Vec<Bytes>>>();
-            let mut pieces = blocking(&**self.store.platform(), read).await.map_err(|error| vec![error.into()])?;
+            let pieces =
+                if data.input.is_in_memory() { read() } else { blocking(&**self.store.platform(), read).await };
+            let mut pieces = pieces.map_err(|error| vec![error.into()])?;
             pieces.extend(multiplier.apply(&**self.store.platform(), &pieces, length));
             writer.push(pieces).await?;
             (self.on_progress)(

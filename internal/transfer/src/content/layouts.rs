@@ -3,12 +3,13 @@
 use std::num::NonZero;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use restripe_codes::Code;
 use restripe_common::{Error, Result};
 use restripe_model::{CodeId, ContentId, Group, NodeId, code_error};
-use restripe_proto::v1;
+use restripe_proto::{checksum::crc, v1};
 
 use crate::{Peers, call, rpc::Coordinators};
 
@@ -18,10 +19,11 @@ pub fn replaced() -> Error {
     Error::conflict("the object was overwritten or deleted while it was being read")
 }
 
-/// One or more consecutive groups.
+/// One or more consecutive groups, or all the bytes of an inline pack, which has none.
 #[derive(Clone)]
 pub struct GroupPage {
     pub groups: Vec<Group>,
+    pub inline: Option<Bytes>,
 }
 
 impl GroupPage {
@@ -29,7 +31,15 @@ impl GroupPage {
     pub fn starting_at(offset: u64, groups: Vec<Group>) -> Result<Self> {
         let is_whole = groups.first().is_some_and(|first| (first.offset..first.end()).contains(&offset))
             && groups.windows(2).all(|pair| pair[0].end() == pair[1].offset);
-        is_whole.then_some(Self { groups }).ok_or_else(replaced)
+        is_whole.then_some(Self { groups, inline: None }).ok_or_else(replaced)
+    }
+
+    pub fn of_inline(data: Bytes) -> Self {
+        Self { groups: Vec::new(), inline: Some(data) }
+    }
+
+    pub fn into_first(self) -> Result<Group> {
+        self.groups.into_iter().next().ok_or_else(replaced)
     }
 }
 
@@ -61,7 +71,12 @@ impl RemoteLayouts {
         &self.coordinators
     }
 
-    fn accept(&self, offset: u64, answer: v1::Groups) -> Result<GroupPage> {
+    /// Also for groups that came with the answer to another call.
+    pub fn accept(&self, offset: u64, answer: v1::Groups) -> Result<GroupPage> {
+        if !answer.inline.is_empty() {
+            let page = (crc(&answer.inline) == answer.inline_checksum).then(|| GroupPage::of_inline(answer.inline));
+            return page.ok_or_else(|| Error::damaged("bytes were damaged on their way from the coordinator"));
+        }
         let directory = answer.directory.unwrap_or_default();
         self.peers.learn(&directory)?;
         for node in &directory.nodes {
@@ -88,7 +103,7 @@ impl Layouts for RemoteLayouts {
     }
 
     async fn allocate(&self, request: v1::AllocateRequest) -> Result<Group> {
-        Ok(self.accept(request.offset, call!(self, allocate, request).await?)?.groups.swap_remove(0))
+        self.accept(request.offset, call!(self, allocate, request).await?)?.into_first()
     }
 
     async fn seal(&self, request: v1::SealRequest) -> Result<()> {

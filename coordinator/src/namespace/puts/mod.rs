@@ -1,0 +1,158 @@
+//! The coordinator's side of a put. The bytes go from the client straight to the nodes.
+//!
+//! A put of 8 MiB at 4+1, planned for 8+2, is one group and four steps:
+//!
+//! 1. `begin` records an intent, under a new content id that no key points to.
+//! 2. `allocate` picks ten nodes and shard ids, and records them as an unsealed group. The client writes the shards.
+//! 3. `seal` takes the fingerprints that the nodes returned, and checks that both parities belong to their data.
+//! 4. `commit` asks the nodes whether all ten are still there. Then one transaction records the content in the place
+//!    of the intent, points the key at it, and puts what the key held before in the trash.
+//!
+//! A put that knows that it has only one group takes the first two in one call and transaction, and so the last two.
+
+mod groups;
+
+use std::sync::Arc;
+
+use derive_new::new;
+pub use groups::Allocation;
+use restripe_codes::Plan;
+use restripe_common::{Error, Result};
+use restripe_model::{Commit, Content, ContentId, Group, Object, ObjectSpec, Owner, PartId, limits};
+use restripe_proto::v1;
+
+use super::{Edit, Uploads, Versions, Wholeness};
+use crate::{
+    catalog::{Catalog, Intent, keys},
+    garbage::{Collector, Scope},
+    intents::{self, Intents},
+    membership::{Membership, Room},
+    placement::Safety,
+};
+
+/// A put that has begun, and its first group if that has been allocated too.
+pub type Begun = (ContentId, Option<Group>);
+
+pub fn no_longer_open() -> Error {
+    Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
+}
+
+/// A gathered pack takes the place of others, so a full cluster needs it most.
+fn room_for(owner: Owner) -> Room {
+    if owner == Owner::GatheredPack { Room::WithReserve } else { Room::Free }
+}
+
+#[derive(new)]
+pub struct Puts {
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    intents: Arc<Intents>,
+    collector: Arc<Collector>,
+    wholeness: Arc<Wholeness>,
+    uploads: Arc<Uploads>,
+    versions: Arc<Versions>,
+}
+
+impl Puts {
+    pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>, first: Option<Allocation>) -> Result<Begun> {
+        self.check_room(&spec.plan, Room::Free).await?;
+        self.uploads.admit_part(part, &spec).await?;
+        self.record_intent(|content| Intent::Put { content, spec, part }, first).await
+    }
+
+    pub async fn begin_pack(&self, plan: Plan, kind: Owner, first: Option<Allocation>) -> Result<Begun> {
+        self.check_room(&plan, room_for(kind)).await?;
+        self.record_intent(|content| Intent::Pack { content, plan, kind }, first).await
+    }
+
+    async fn check_room(&self, plan: &Plan, room: Room) -> Result<()> {
+        if room == Room::Free || self.catalog.condition().is_unwritable() {
+            self.catalog.check_room().await?;
+        }
+        match room {
+            Room::Free => self.collector.with_room(|| self.membership.require_nodes_to_put(plan)).await?,
+            Room::WithReserve => {
+                self.collector.with_room(|| self.membership.require_nodes(plan.written(), room)).await?
+            }
+        }
+        self.catalog.copied().check_clear().await
+    }
+
+    async fn record_intent(
+        &self,
+        intent: impl FnOnce(ContentId) -> Intent,
+        first: Option<Allocation>,
+    ) -> Result<Begun> {
+        let content = ContentId::random(&*self.catalog.platform);
+        let (key, intent, mut allocated) = (keys::INTENTS.key(content), intent(content), None);
+        // If the group cannot be had now, the client asks for it again, and is then told why.
+        if let Some(mut first) = first {
+            first.content = content;
+            if let Ok((group, has_codes)) = self.choose(intent.clone(), &first).await {
+                let change = has_codes.put(&keys::group(content, group.end()), &group);
+                allocated = self.intents.try_begin(&key, &intent, change).await?.then_some(group);
+            }
+        }
+        if allocated.is_none() {
+            self.intents.begin(&key, &intent).await?;
+        }
+        self.catalog.platform.failpoint("put.after_intent").await;
+        Ok((content, allocated))
+    }
+
+    pub async fn renew(&self, content: ContentId) -> Result<()> {
+        self.intents.renew(content.into()).await
+    }
+
+    pub async fn abort(&self, content: ContentId) -> Result<()> {
+        self.collector.collect_now(self.intents.abandon(content.into()).await?, &Scope::All).await;
+        Ok(())
+    }
+
+    pub(super) async fn in_progress(&self, content: ContentId) -> Result<Option<Intent>> {
+        Ok(self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value))
+    }
+
+    pub async fn commit(
+        &self,
+        (content, size_bytes): (ContentId, u64),
+        name: &str,
+        part: Option<PartId>,
+        seal: Option<v1::SealRequest>,
+        commit: Commit,
+    ) -> Result<(Object, Safety)> {
+        limits::check_key(name)?;
+        let key = keys::version(name, part);
+        while let Some(Intent::Put { spec, part: begun_as, .. }) = self.in_progress(content).await?
+            && (spec.key.as_str(), begun_as) == (name, part)
+        {
+            let mut object = Object { size_bytes, etag: commit.etag.clone(), ..spec.empty_object(content) };
+            object.attributes.extend(commit.attributes.clone());
+            limits::check_attributes(object.etag.as_deref().unwrap_or_default(), &object.attributes)?;
+            let (change, safety) = self.complete((content, size_bytes), seal.as_ref()).await?;
+            let mut change = intents::finish(change, content);
+            if object.has_own_content() {
+                change = change.put_content(&Content::of(&object));
+            }
+
+            let turn = self.versions.take_turn(std::slice::from_ref(&key)).await;
+            let before = self.catalog.get(&key).await?;
+            if before.as_ref().is_some_and(|before| before.value.content == content) {
+                break;
+            }
+            commit.precondition.check(before.as_ref().map(|before| &before.value))?;
+            object.modified_ms = self.catalog.platform.now_ms();
+            let edit = Edit::new(change).and(self.uploads.admit_part(part, &spec).await?);
+            self.catalog.platform.failpoint("put.before_commit").await;
+            if self.versions.commit(edit.set(&key, before.as_ref(), Some(&object)), turn).await?.is_some() {
+                self.catalog.platform.failpoint("put.after_commit").await;
+                return Ok((object, safety));
+            }
+        }
+        // The call is a repeat, or has come too late.
+        let committed = self.catalog.get(&key).await?.map(|now| now.value);
+        let object = committed.filter(|now| now.content == content).ok_or_else(no_longer_open)?;
+        let safety = self.membership.assess_content(object.stored_in()).await?;
+        Ok((object, safety))
+    }
+}
