@@ -17,7 +17,7 @@ use std::{io, process::ExitCode, time::Duration};
 use clap::{Parser, error::ErrorKind as UsageKind};
 use restripe_client::{Error, ErrorKind};
 
-use crate::args::Args;
+use crate::args::{Args, Command};
 
 const WRONG_CALL: u8 = 2;
 const DAMAGE_FOUND: u8 = 3;
@@ -62,7 +62,10 @@ fn run(args: Args) -> anyhow::Result<()> {
     files.current = files.maximum;
     rustix::process::setrlimit(rustix::process::Resource::Nofile, files).ok();
 
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    // A host has many nodes as a rule, and each call wakes a second thread if a node has one.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = if matches!(args.command, Command::Node(_)) { cores.div_ceil(2) } else { cores };
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let outcome = runtime.block_on(async {
         signals::survive_file_size_limit()?;
         commands::run(args).await

@@ -22,8 +22,8 @@ use crate::{
     legacy::Windows,
     membership::{Membership, NodeTable},
     namespace::{
-        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Inline, Objects, Packs, Puts, Rules, Uploads, Versions,
-        Wholeness,
+        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Inline, NewGroups, Objects, Packs, Puts, Rules, Uploads,
+        Versions, Wholeness,
     },
     packs::{Flusher, LocalLayouts, Mover, Repacker, Rescuer},
     rescue::Rescue,
@@ -74,11 +74,12 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         (Arc::new(part!(Objects, platform, catalog, versions)), Arc::new(part!(Rules, catalog, membership)));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));
-    let puts = Arc::new(part!(Puts, catalog, membership, intents, collector, wholeness, uploads, versions));
-    let packs = Arc::new(part!(Packs, platform, catalog, membership, collector, puts, versions));
+    let groups = Arc::new(part!(NewGroups, catalog, membership, collector, wholeness));
+    let puts = Arc::new(part!(Puts, catalog, membership, intents, collector, groups, uploads, versions));
+    let packs = Arc::new(part!(Packs, platform, catalog, membership, collector, groups, versions));
     let buckets = Arc::new(part!(Buckets, platform, catalog, uploads));
     let inline = Arc::new(part!(Inline, catalog, membership, copies, buckets, packs));
-    let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, puts));
+    let layouts = Arc::new(part!(LocalLayouts, catalog, membership, objects, groups));
     let mover = Arc::new(part!(Mover, platform, catalog, versions, packs));
     let repacker = Arc::new(part!(Repacker, catalog, membership, intents, collector, puts, layouts, mover));
     let flusher = Arc::new(part!(Flusher, catalog, collector, inline, rules, repacker));
@@ -93,7 +94,16 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let compactor =
         Arc::new(part!(Compactor, platform, catalog, membership, collector, sweeper, rules, repacker, flusher));
     let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, flusher, copies);
-    let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
+    let kinds = Kinds::new(
+        catalog.clone(),
+        membership.clone(),
+        health.clone(),
+        converter,
+        repairer,
+        gc,
+        compactor,
+        flusher.clone(),
+    );
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker.clone(), kinds));
 
     let expiry = Arc::new(part!(Expiry, platform, catalog, versions));
@@ -128,6 +138,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         objects,
         holds,
         puts,
+        groups,
         packs,
         inline,
         windows,

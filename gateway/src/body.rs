@@ -98,7 +98,7 @@ impl<'a> Body<'a> {
         match next {
             Some(piece) if piece.len() as u64 <= self.remaining => {
                 self.remaining -= piece.len() as u64;
-                self.digests.update_with_others(&piece).await;
+                self.digests.update(&piece);
                 Ok(Some(piece))
             }
             None if self.remaining == 0 => Ok(None),

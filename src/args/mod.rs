@@ -134,7 +134,7 @@ pub enum Command {
         /// stored since the backup
         #[arg(long)]
         unknown: bool,
-        /// Also rewrite every pack that holds any bytes of a deleted object
+        /// Also rewrite every pack that holds any bytes of a deleted object, and the catalog's file and copies
         #[arg(long, conflicts_with = "unknown")]
         purge: bool,
     },

@@ -159,7 +159,7 @@ fn describe_layout(Layout { object, stored_bytes, stripes, pack, .. }: &Layout) 
     );
     summary += &show::repair_cost(stripes).map_or(String::new(), |line| format!("\n{line}"));
     if pack.as_ref().is_some_and(|pack| pack.inline) {
-        summary += "\nIts bytes are in the catalog and its copies for now. They move into a pack within a minute.";
+        summary += "\nIts bytes are in the catalog and its copies until they are moved into a pack.";
     } else if let Some(PackInfo { id, objects, stored_bytes, reclaimable_bytes, .. }) = pack {
         let (objects, stored) = (show::count(*objects, "object"), bytes(*stored_bytes));
         summary += &format!("\nThat is its share of pack {id}, which stores {stored} for {objects}.");

@@ -55,7 +55,7 @@ fn describe(status: &Status) -> String {
         count(status.objects, "object"),
         count(status.stripes, "stripe"),
     );
-    if let Some(survival) = status.survives.filter(|_| status.stripes > 0 && lost == 0) {
+    if let Some(survival) = status.survives.filter(|_| status.stripes + status.inline_bytes > 0 && lost == 0) {
         summary += &format!("\n{}", show::safety::survives(survival));
     }
     if status.packs > 0 {

@@ -99,6 +99,11 @@ async fn a_backup_holds_it_whatever_has_become_of_it_since() {
 #[tokio::test]
 async fn a_purge_leaves_its_bytes_in_no_file() {
     let mut cluster = Cluster::on_redb(3).await;
+    cluster.coordinators[0].kill();
+    fs::rename(cluster.path("catalog/catalog.redb"), cluster.path("elsewhere")).unwrap();
+    std::os::unix::fs::symlink("../elsewhere", cluster.path("catalog/catalog.redb")).unwrap();
+    cluster.coordinators[0].start();
+    cluster.settle().await;
     let objects = small_objects("", 3, 2000);
     cluster.put_all_inline(&objects, "2+1").await;
     let (secret, everywhere) = (&objects["0001"][500..532], cluster.path(""));
@@ -106,6 +111,8 @@ async fn a_purge_leaves_its_bytes_in_no_file() {
     assert!(files_holding(&everywhere, secret) >= 3);
     cluster.run("gc --purge").text();
     assert_eq!(files_holding(&everywhere, secret), 0);
+
+    assert!(cluster.path("catalog/catalog.redb").is_symlink());
 
     // The new file is the one that is locked, written and opened again.
     cluster.run("coordinator --dir catalog --listen 127.0.0.1:0").fails(1, "another coordinator has it open");
@@ -160,6 +167,7 @@ async fn the_catalog_takes_only_so_much_while_it_cannot_be_flushed() {
     }
     let held_bytes = cluster.client.status().await.unwrap().inline_bytes;
     assert!((limits::MAX_INLINE_BYTES / 2..=limits::MAX_INLINE_BYTES).contains(&held_bytes), "{held_bytes}");
+    assert!(cluster.client.status().await.unwrap().warnings.concat().contains("have to stay in the catalog"));
     cluster.put_inline("more", &bytes, "2+1").await.unwrap();
     cluster.assert_reads("more", &bytes).await;
     cluster.assert_reads("wide0", &bytes).await;
@@ -232,4 +240,28 @@ async fn damaged_or_missing_bytes_are_named_and_never_served() {
     cluster.coordinators[0].start();
     assert!(cluster.client.get_bytes("x", ..).await.is_err());
     assert_eq!(cluster.client.status().await.unwrap().lost_keys, ["x"]);
+}
+
+#[tokio::test]
+async fn a_drain_that_would_leave_it_nowhere_to_go_fails() {
+    let cluster = Cluster::on_redb(3).await;
+    cluster.put_inline("x", b"bytes", "2+1").await.unwrap();
+    assert!(!cluster.run(&format!("drain {}", cluster.nodes[0].address)).finish().status.success());
+    cluster.audit("x", b"bytes").await;
+}
+
+#[tokio::test]
+async fn copies_that_cannot_be_renewed_take_no_more_bytes() {
+    let mut cluster = Cluster::on_redb(3).await;
+    cluster.put("rotten", 10, "2+1", 1000).await;
+    damage(&mut cluster, b"object/");
+    cluster.settle().await;
+    let is_declined = async || {
+        cluster
+            .send_inline(&request("x", &[1; 200_000]))
+            .await
+            .is_err_and(|error| error.reason() == Some(Reason::NotInline))
+    };
+    eventually("it is declined", is_declined).await;
+    assert!(cluster.copy_files().values().all(|&size| size < 2 * limits::MAX_INLINE_BYTES));
 }

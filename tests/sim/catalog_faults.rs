@@ -102,7 +102,8 @@ fn a_rollback_just_before_a_commit_fails_the_put() {
         let mut cluster = on_etcd(&[]);
         let name = cluster.spawn(move |user| async move {
             let stored = match begun {
-                b"intent/" => user.put("x", 3000, "2+1", 1000).await,
+                // Two groups, since an only one is recorded along with the intent.
+                b"intent/" => user.put("x", 6000, "2+1", 1000).await,
                 _ => user.put_in_parts("x", vec![7; 3000], false).await,
             };
             assert!(stored.is_err(), "an object without its groups was acknowledged");
@@ -234,23 +235,29 @@ fn a_recovery_that_was_cut_off_serves_nothing() {
 
 #[test]
 fn a_failed_sync_loses_nothing_only_because_the_cache_is_dropped() {
-    for is_dropped in [true, false] {
+    let stays_whole = |is_dropped: bool, count: usize| {
         let mut cluster = Cluster::new(1);
         let drive = cluster.world.drives[COORDINATOR].clone();
         if !is_dropped {
             drive.skip(Skip::Forgetting);
         }
         cluster.act(async move |user| {
-            user.put_together(&small_keys(0..40), "2+1").await.unwrap();
+            user.put_together(&small_keys(0..count), "2+1").await.unwrap();
             drive.fail_syncs(1);
             assert!(user.client.create_bucket("box", Default::default()).await.is_err());
             eventually("puts work", async || user.put("y", 3000, "2+1", 1000).await.is_ok()).await.unwrap();
         });
         cluster.inflict(COORDINATOR, Fault::PowerCut, Duration::from_secs(1));
         cluster.heal();
-        let is_whole = async |user: User| user.client.full_status().await.is_ok_and(|status| status.objects == 41);
-        assert_eq!(cluster.act(is_whole), Some(is_dropped));
-    }
+        let objects = cluster.act(async |user| user.client.full_status().await.ok().map(|status| status.objects));
+        objects == Some(Some(count as u64 + 1))
+    };
+    // Whether a page that is still needed goes missing depends on how the file is laid out.
+    let counts = [5, 15, 25, 40, 55];
+    assert_eq!(
+        [true, false].map(|is_dropped| counts.iter().all(|&count| stays_whole(is_dropped, count))),
+        [true, false]
+    );
 }
 
 #[test]

@@ -429,6 +429,10 @@ impl redb::StorageBackend for File {
 }
 
 impl Storage for File {
+    fn free_bytes(&self) -> u64 {
+        self.mount.drive.0.lock().free_bytes() as u64
+    }
+
     fn draft(&self) -> io::Result<Arc<dyn Storage>> {
         self.mount.check_room(2 * self.length()? as usize)?;
         self.mount.create(CATALOG_DRAFT)?;

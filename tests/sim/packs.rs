@@ -63,3 +63,20 @@ fn a_conversion_passes_over_a_pack_that_is_deleted_under_it() {
         assert_eq!(report.unwrap().traffic.written_bytes, 0, "{prefix}: the conversion came first");
     }
 }
+
+#[test]
+fn a_purge_outlasts_a_flush_that_a_crash_cut_off() {
+    let mut cluster = Cluster::new(1);
+    cluster.act(async |user| user.put_inline(&small_keys(0..1), "2+1").await.unwrap());
+    *cluster.world.trap.lock() = Some(Trap { point: "repack.before_move", passes: 0, fault: Fault::Blackout });
+    cluster.run_for(Duration::from_secs(63));
+    cluster.heal();
+    let shards = |cluster: &Cluster| cluster.world.drives.values().flat_map(|drive| drive.shards()).count();
+    assert!(cluster.world.trap.lock().is_none() && shards(&cluster) > 0);
+    cluster.act(async |user| {
+        user.wait_for_calm().await.unwrap();
+        user.delete("s00").await.unwrap();
+        user.finish(user.client.gc_purge()).await.unwrap();
+    });
+    assert_eq!(shards(&cluster), 0);
+}

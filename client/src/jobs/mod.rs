@@ -145,7 +145,7 @@ impl Client {
         self.start(Work::Gc(job_spec::Gc { unknown: true, purge: false }), None).await
     }
 
-    /// Like [`Client::gc`], and also rewrites every pack that holds any bytes of a deleted object.
+    /// Like [`Client::gc`], and also rewrites every pack that holds any bytes of a deleted object, and the catalog.
     pub async fn gc_purge(&self) -> Result<Job> {
         self.start(Work::Gc(job_spec::Gc { unknown: false, purge: true }), None).await
     }

@@ -165,6 +165,11 @@ pub trait Engine: View + 'static {
         Ok(())
     }
 
+    /// On its disk, where that is known.
+    fn free_bytes(&self) -> u64 {
+        u64::MAX
+    }
+
     /// Whether a rewrite would take only a moment.
     fn is_small(&self) -> bool {
         false

@@ -264,7 +264,7 @@ impl CopyTracker {
     pub async fn purge(&self) -> Result<()> {
         self.catalog.wait_until_safe().await?;
         let (now, table) = (self.catalog.refresh().await?.value.history.head(), self.membership.table());
-        let mut tries = 0;
+        let (mut tries, mut keepers) = (0, Vec::new());
         while tries < PURGE_TRIES {
             self.renew().await;
             let mut old = table.copies();
@@ -272,22 +272,34 @@ impl CopyTracker {
             if old.is_empty() {
                 return Ok(());
             }
+            keepers = old.into_keys().filter_map(|node| self.membership.peers().address(node)).collect();
+            if self.is_hindered() {
+                break;
+            }
             // The snapshot of a large catalog may take a long time.
-            let (state, is_obstructed) = (self.state(), self.catalog.copied().obstacle().is_some());
-            let is_writing = state.writer.base() <= Some(now) && state.hindrance.is_none() && !is_obstructed;
+            let is_writing = self.state().writer.base() <= Some(now) && self.catalog.copied().obstacle().is_none();
             tries += usize::from(!is_writing || self.catalog.standing() != Standing::Serving);
         }
         let cause = self.lag().map_or("See `restripe status`".to_owned(), |(_, cause)| format!("The cause: {cause}"));
         Err(Error::conflict(format!(
-            "older copies of the catalog, which may hold deleted bytes, are still kept. {cause}"
+            "older copies of the catalog, which may hold deleted bytes, are still on {}. {cause}",
+            keepers.join(", ")
         )))
+    }
+
+    /// Whether the last snapshot was given up, so that the log grows without end.
+    pub fn is_hindered(&self) -> bool {
+        self.state().hindrance.is_some()
     }
 
     /// Has a new generation begun, and waits a little for it to replace the present one.
     pub async fn renew(&self) {
         let (before, give_up) = (self.state().writer.base(), Instant::now() + SNAPSHOT_WAIT);
+        // An earlier hindrance may have been cured since.
+        let was_hindered = self.is_hindered();
         self.state().wants_snapshot = true;
-        while self.state().writer.base() == before && Instant::now() < give_up {
+        while self.state().writer.base() == before && Instant::now() < give_up && (was_hindered || !self.is_hindered())
+        {
             sleep(Duration::from_millis(20)).await;
         }
         // One probe shows how the old files ended, and the next has them dropped.

@@ -214,9 +214,13 @@ impl Health {
 
     /// The report's status, with all that is known of its stripes.
     fn with_stripes(&self, Report { mut status, stripes, mut safety, inline_codes, .. }: Report) -> v1::ClusterStatus {
-        inline_codes.into_iter().for_each(|code| safety.add(&self.copies.assess_inline(code), 1));
         let StripeCounts { lost, degraded, misplaced, repairable } = stripes;
         let candidates = self.membership.table().candidates(&[]).with_room_for(1);
+        for code in inline_codes {
+            safety.add(&self.copies.assess_inline(code), 1);
+            let stuck = |cause| format!("some small objects have to stay in the catalog and its copies: {cause}");
+            status.warnings.extend(candidates.require(code).err().map(stuck));
+        }
         let v1::Safety { survives, warnings } = candidates.report(&safety, misplaced);
         status.warnings.extend(warnings);
         v1::ClusterStatus {

@@ -1,15 +1,17 @@
 //! Frees space now: collects garbage, counts or deletes the shards that the catalog does not know, and compacts.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use derive_new::new;
 use restripe_common::Result;
+use restripe_model::Owner;
 use restripe_proto::v1::job_spec;
 use restripe_replication::Access;
+use tokio::time::sleep;
 
 use super::{Compactor, compact::Mode, context::Context};
 use crate::{
-    catalog::Catalog,
+    catalog::{Catalog, Intent, keys},
     copies::CopyTracker,
     garbage::{COURTESY_WAIT, Collected, Collector, Sweeper},
     intents::Intents,
@@ -42,28 +44,50 @@ pub struct Gc {
 impl Gc {
     pub async fn run(&self, context: &Context, spec: job_spec::Gc) -> Result<()> {
         let revision = self.catalog.engine().revision().await?;
+        if spec.purge {
+            self.outlast_repacks().await?;
+        }
         self.collect(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await?;
         let compacted = self.compactor.run(context, if spec.purge { Mode::Purge } else { Mode::Routine }).await;
         if spec.purge {
             compacted?;
-            return self.purge_catalog(revision).await;
+            // What the compaction could not delete at once, as when a node had only just gone.
+            let mut collected = Collected::default();
+            self.collector.collect_all(&mut collected).await?;
+            context.progress.add_collected(Collected { waiting_shards: 0, held_objects: 0, ..collected });
+            self.flusher.check_flushed(revision).await?;
+            return self.clear_catalog().await;
         }
         // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
         if let Err(problem) = compacted {
             context.progress.report(|report| report.compaction_problem = problem.to_string());
         }
-        if self.flusher.has_flushed() && self.catalog.engine().is_small() {
+        if !self.copies.is_hindered() && self.flusher.has_flushed() && self.catalog.engine().is_small() {
             // Inline bytes leave much free space behind them. Failing to get it back harms nothing.
-            self.copies.renew().await;
-            self.catalog.engine().rewrite().await.unwrap_or_else(|error| tracing::warn!("{error}"));
+            if let Err(error) = self.clear_catalog().await {
+                tracing::warn!("{error}");
+            }
         }
         self.copies.shorten_log().await;
         Ok(())
     }
 
-    /// Clears the catalog's file and its copies of the bytes that were inline up to `revision`.
-    async fn purge_catalog(&self, revision: u64) -> Result<()> {
-        self.flusher.check_flushed(revision).await?;
+    /// Waits for the new packs that are being written, or were when a coordinator stopped. They may hold objects that
+    /// have been deleted since, and no census sees them.
+    async fn outlast_repacks(&self) -> Result<()> {
+        let mut repacks = self.catalog.all(keys::INTENTS).await?;
+        repacks.retain(|intent| matches!(intent.value, Intent::Pack { kind: Owner::GatheredPack, .. }));
+        for intent in repacks {
+            while self.catalog.entry(&intent.key).await?.is_some() {
+                sleep(Duration::from_millis(200)).await;
+                self.intents.expire().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Clears the catalog's file and its copies of all that has left the catalog.
+    async fn clear_catalog(&self) -> Result<()> {
         if self.catalog.engine().log().is_some() {
             self.copies.purge().await?;
         }

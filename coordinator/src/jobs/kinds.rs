@@ -9,7 +9,7 @@ use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
 use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub, widen};
-use crate::{catalog::Catalog, health::Health, membership::Membership, placement::Safety};
+use crate::{catalog::Catalog, health::Health, membership::Membership, packs::Flusher, placement::Safety};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
 const NODE_GRACE: Duration = Duration::from_secs(10);
@@ -23,6 +23,7 @@ pub struct Kinds {
     repairer: Repairer,
     gc: Gc,
     compactor: Arc<Compactor>,
+    flusher: Arc<Flusher>,
 }
 
 impl Kinds {
@@ -68,6 +69,13 @@ impl Kinds {
         if changes_records { self.catalog.wait_until_safe().await } else { Ok(()) }
     }
 
+    /// A drain goes by the groups, so inline objects have to be in some first.
+    async fn drain(&self, context: &Context, nodes: &[NodeId]) -> Result<()> {
+        // If they do not fit now, the drain may be what lets them, and `status` warns meanwhile.
+        self.flusher.flush(&context.executor, |_| {}).await.ok();
+        self.repairer.drain(context, nodes).await
+    }
+
     async fn dispatch(&self, context: &Context, work: Work, automatic: bool) -> Result<()> {
         match work {
             Work::Convert(spec) => self.converter.run(context, &spec).await,
@@ -84,7 +92,7 @@ impl Kinds {
             Work::Widen(_) => widen::run(&self.catalog, &self.health, context).await,
             Work::Drain(spec) => {
                 let ids = if spec.host.is_empty() { vec![spec.node] } else { spec.nodes };
-                self.repairer.drain(context, &ids.iter().map(|id| id.parse()).collect::<Result<Vec<NodeId>>>()?).await
+                self.drain(context, &ids.iter().map(|id| id.parse()).collect::<Result<Vec<NodeId>>>()?).await
             }
             Work::Rebalance(spec) => rebalance::run(&self.catalog, &self.membership, context, spec.dry_run).await,
             Work::Scrub(_) => {

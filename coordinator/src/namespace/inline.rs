@@ -31,6 +31,8 @@ use crate::{
 
 /// What a pack counts for beside its bytes, which bounds the number of them too.
 const OVERHEAD_BYTES: u64 = 4 << 10;
+/// The catalog's file takes several times what is inline, and a rewrite as much again.
+const AMPLE_BYTES: u64 = 8 * limits::MAX_INLINE_BYTES;
 
 fn declined(cause: &str) -> Error {
     Error::refused(format!("the objects cannot be stored inline: {cause}")).because(Reason::NotInline)
@@ -135,8 +137,13 @@ impl Inline {
     async fn admit(&self, code: Scheme, size_bytes: u64) -> Result<Admitted<'_>> {
         let table = self.membership.table();
         let candidates = table.candidates(&[]).with_room_for(limits::MAX_INLINE_BYTES / code.k() as u64);
-        if self.catalog.condition() != Condition::Sound || candidates.require(code).is_err() {
+        let has_room =
+            self.catalog.condition() == Condition::Sound && self.catalog.engine().free_bytes() >= AMPLE_BYTES;
+        if !has_room || candidates.require(code).is_err() {
             return Err(declined("the catalog or the nodes are short of room, or too few nodes are up"));
+        }
+        if self.copies.is_hindered() {
+            return Err(declined("the catalog's copies cannot be renewed, and would keep the bytes"));
         }
         // Older clients read such a pack through a node.
         if !table.can_derive() {

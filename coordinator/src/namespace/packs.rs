@@ -15,7 +15,7 @@ use restripe_model::{
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
 
-use super::{Edit, Puts, Versions, puts::no_longer_open};
+use super::{Edit, NewGroups, Versions, puts::no_longer_open};
 use crate::{
     catalog::{Catalog, Intent, PackUsage, Stored, Transaction, contents, keys, members},
     garbage::Collector,
@@ -127,7 +127,7 @@ pub struct Packs {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     collector: Arc<Collector>,
-    puts: Arc<Puts>,
+    groups: Arc<NewGroups>,
     versions: Arc<Versions>,
 }
 
@@ -141,11 +141,11 @@ impl Packs {
         members: &v1::PackMembers,
         seal: Option<&v1::SealRequest>,
     ) -> Result<Option<(Content, Transaction, Safety)>> {
-        let plan = match self.puts.in_progress(id).await? {
+        let plan = match self.groups.in_progress(id).await? {
             Some(Intent::Pack { plan, kind: begun_as, .. }) if begun_as == kind => plan,
             _ => return Ok(None),
         };
-        let (has_all_groups, safety) = self.puts.complete((id, size_bytes), seal).await?;
+        let (has_all_groups, safety) = self.groups.complete((id, size_bytes), seal).await?;
         if self.catalog.entries(keys::GROUPS.under(id).raw, 2).await?.len() > 1 {
             return Err(Error::invalid("a pack has only one group"));
         }

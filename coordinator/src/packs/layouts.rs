@@ -13,7 +13,7 @@ use restripe_transfer::{GroupPage, Layouts};
 use crate::{
     catalog::{Catalog, codes},
     membership::Membership,
-    namespace::{Allocation, Objects, Puts},
+    namespace::{Allocation, NewGroups, Objects},
 };
 
 #[derive(new)]
@@ -21,7 +21,7 @@ pub struct LocalLayouts {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     objects: Arc<Objects>,
-    puts: Arc<Puts>,
+    groups: Arc<NewGroups>,
 }
 
 #[async_trait]
@@ -41,10 +41,10 @@ impl Layouts for LocalLayouts {
 
     async fn allocate(&self, request: v1::AllocateRequest) -> Result<Group> {
         // A repack can wait until the nodes are back.
-        self.puts.allocate(Allocation::parse(request, false)?).await
+        self.groups.allocate(Allocation::parse(request, false)?).await
     }
 
     async fn seal(&self, request: v1::SealRequest) -> Result<()> {
-        self.puts.seal(&request).await
+        self.groups.seal(&request).await
     }
 }

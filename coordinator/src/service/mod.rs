@@ -149,11 +149,14 @@ impl Coordinator for Gate<Parts> {
     async fn allocate(&self, request: Request<v1::AllocateRequest>) -> Reply<v1::Groups> {
         let may_narrow = !legacy::is_unversioned(&request);
         let allocation = Allocation::parse(request.into_inner(), may_narrow)?;
-        reply(self.step(|parts| async { parts.with_directory(&[parts.puts.allocate(allocation).await?]).await }).await?)
+        reply(
+            self.step(|parts| async { parts.with_directory(&[parts.groups.allocate(allocation).await?]).await })
+                .await?,
+        )
     }
 
     async fn seal(&self, request: Request<v1::SealRequest>) -> Reply<Empty> {
-        done(self.step(|parts| parts.puts.seal(request.get_ref())).await)
+        done(self.step(|parts| parts.groups.seal(request.get_ref())).await)
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {

@@ -14,7 +14,7 @@ use crate::{
     jobs::Scheduler,
     legacy::Windows,
     membership::Membership,
-    namespace::{AccessKeys, Buckets, DamagedRecords, Holds, Inline, Objects, Packs, Puts, Rules, Uploads},
+    namespace::{AccessKeys, Buckets, DamagedRecords, Holds, Inline, NewGroups, Objects, Packs, Puts, Rules, Uploads},
     rescue::Rescue,
 };
 
@@ -29,6 +29,7 @@ pub struct Parts {
     pub objects: Arc<Objects>,
     pub holds: Arc<Holds>,
     pub puts: Arc<Puts>,
+    pub groups: Arc<NewGroups>,
     pub packs: Arc<Packs>,
     pub inline: Arc<Inline>,
     pub windows: Windows,

@@ -8,7 +8,7 @@ use restripe_model::Attributes;
 use ring::digest::{Context, SHA256};
 use sha1::{Digest, Sha1};
 
-use super::{Algorithm, pairing};
+use super::{Algorithm, pairing::PairedMd5};
 use crate::{
     errors::{S3Result, s3_error},
     request::Head,
@@ -28,7 +28,7 @@ enum Running {
 
 /// Computes MD5, and some of the others.
 pub struct Digests {
-    md5: Md5,
+    md5: PairedMd5,
     others: Vec<(Algorithm, Running)>,
 }
 
@@ -40,21 +40,11 @@ impl Digests {
             _ => (algorithm, Running::Sha256(Context::new(&SHA256).into())),
         };
         let others = Algorithm::ALL.into_iter().filter(|own| algorithms.contains(own)).map(begin).collect();
-        Self { md5: Md5::default(), others }
+        Self { md5: PairedMd5::default(), others }
     }
 
-    pub fn update(&mut self, bytes: &[u8]) {
-        self.md5.update(bytes);
-        self.update_checksums(bytes);
-    }
-
-    /// The same, and quicker while other bodies are arriving.
-    pub async fn update_with_others(&mut self, bytes: &Bytes) {
-        self.update_checksums(bytes);
-        pairing::update(&mut self.md5, bytes).await;
-    }
-
-    fn update_checksums(&mut self, bytes: &[u8]) {
+    pub fn update(&mut self, bytes: &Bytes) {
+        self.md5.update(bytes.clone());
         for (_, running) in &mut self.others {
             match running {
                 Running::Crc(crc) => crc_fast::Digest::update(crc, bytes),
@@ -84,7 +74,7 @@ impl Digests {
         let claims =
             Claims { algorithm: if is_own { Claims::algorithm_of(head)? } else { None }, ..Claims::md5_of(head)? };
         let mut digests = Self::new(claims.algorithm.as_slice());
-        digests.update(body);
+        digests.update(&Bytes::copy_from_slice(body));
         claims.check(&digests.finish(), &head.headers, trailers)
     }
 }

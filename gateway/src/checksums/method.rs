@@ -74,7 +74,7 @@ impl Method {
         let parts: Vec<(u64, Vec<u8>)> = parts.collect::<Option<_>>()?;
         if self.kind == Kind::Composite {
             let mut digests = Digests::new(&[self.algorithm]);
-            parts.iter().for_each(|(_, sum)| digests.update(sum));
+            parts.iter().for_each(|(_, sum)| digests.update(&sum.clone().into()));
             return Some(format!("{}-{}", digests.finish().1.remove(header)?, parts.len()));
         }
         let (crc, number) = (crc?, |sum: &[u8]| sum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)));

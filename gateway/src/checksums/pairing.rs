@@ -1,75 +1,114 @@
-//! Lets two uploads that are under way together hash their next pieces in one go, for about the price of one.
+//! Lets two uploads that are under way together hash their bytes in one go, for about the price of one.
+//!
+//! Their pieces seldom arrive at the same moment. So each lets a few queue up, and whichever has too many hashes them
+//! beside those of another. None ever waits for another's sender.
 
-use bytes::Bytes;
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Weak},
+};
+
+use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use restripe_common::Md5;
-use tokio::sync::oneshot;
 
-/// Pieces are cut to this, so that most pairs are of one length.
-const PIECE_BYTES: usize = 128 << 10;
-/// A shorter one is not worth a turn of the scheduler.
+/// What an upload may have queued.
+const BACKLOG_BYTES: usize = 512 << 10;
+/// A shorter piece is not queued, since it may keep a far larger buffer alive.
 const LEAST_BYTES: usize = 16 << 10;
+/// Further uploads hash alone, which bounds the memory of the queues.
+const MAX_LANES: usize = 64;
 
-struct Offer {
-    serial: u64,
+static LANES: Mutex<Vec<Weak<Mutex<Lane>>>> = Mutex::new(Vec::new());
+
+#[derive(Default)]
+struct Lane {
     hash: Md5,
-    piece: Bytes,
-    hashed: oneshot::Sender<Md5>,
+    backlog: VecDeque<Bytes>,
 }
 
-/// The piece that waits for a partner, and the number of pieces so far.
-static WAITING: Mutex<(Option<Offer>, u64)> = Mutex::new((None, 0));
+impl Lane {
+    fn backlog_bytes(&self) -> usize {
+        self.backlog.iter().map(Bytes::len).sum()
+    }
 
-/// It waits only for the tasks that are ready to run, so a slow sender holds up no other.
-pub async fn update(hash: &mut Md5, bytes: &Bytes) {
-    for piece in bytes.chunks(PIECE_BYTES) {
-        match piece.len() < LEAST_BYTES {
-            true => hash.update(piece),
-            false => update_in_a_pair(hash, bytes.slice_ref(piece)).await,
+    fn hash_backlog(&mut self) {
+        self.backlog.drain(..).for_each(|piece| self.hash.update(&piece));
+    }
+
+    /// Until either has nothing left.
+    fn hash_beside(&mut self, other: &mut Self) {
+        while let (Some(own), Some(theirs)) = (self.backlog.front_mut(), other.backlog.front_mut()) {
+            let length = own.len().min(theirs.len());
+            Md5::update_both([&mut self.hash, &mut other.hash], [&own[..length], &theirs[..length]]);
+            for backlog in [&mut self.backlog, &mut other.backlog] {
+                backlog[0].advance(length);
+                backlog.retain(|piece| !piece.is_empty());
+            }
         }
     }
 }
 
-async fn update_in_a_pair(hash: &mut Md5, piece: Bytes) {
-    let (hashed, result) = oneshot::channel();
-    let (partner, serial) = {
-        let (waiting, serial) = &mut *WAITING.lock();
-        let partner = waiting.take();
-        *serial += 1;
-        *waiting = partner.is_none().then(|| Offer { serial: *serial, hash: *hash, piece: piece.clone(), hashed });
-        (partner, *serial)
-    };
-    if let Some(mut partner) = partner {
-        Md5::update_both([hash, &mut partner.hash], [&piece, &partner.piece]);
-        partner.hashed.send(partner.hash).ok();
-        return;
+#[derive(Default)]
+pub struct PairedMd5(Arc<Mutex<Lane>>);
+
+impl PairedMd5 {
+    pub fn update(&mut self, piece: Bytes) {
+        let (may_queue, mut own) = (piece.len() >= LEAST_BYTES, self.0.lock());
+        own.backlog.push_back(piece);
+        let others = if may_queue { self.others() } else { Vec::new() };
+        for other in &others {
+            // One that is busy is passed over, so no two can wait for each other.
+            if let Some(mut other) = (own.backlog_bytes() > BACKLOG_BYTES).then(|| other.try_lock()).flatten() {
+                own.hash_beside(&mut other);
+            }
+        }
+        while let Some(piece) =
+            (others.is_empty() || own.backlog_bytes() > BACKLOG_BYTES).then(|| own.backlog.pop_front()).flatten()
+        {
+            own.hash.update(&piece);
+        }
     }
-    tokio::task::yield_now().await;
-    // Taking the offer back drops its sender.
-    drop(WAITING.lock().0.take_if(|offer| offer.serial == serial));
-    match result.await {
-        Ok(updated) => *hash = updated,
-        Err(_) => hash.update(&piece),
+
+    /// Joins the lanes. Empty if there is no room.
+    fn others(&self) -> Vec<Arc<Mutex<Lane>>> {
+        let (mut lanes, own) = (LANES.lock(), Arc::downgrade(&self.0));
+        lanes.retain(|lane| lane.strong_count() > 0 && !lane.ptr_eq(&own));
+        if lanes.len() == MAX_LANES {
+            return Vec::new();
+        }
+        let others = lanes.iter().filter_map(Weak::upgrade).collect();
+        lanes.push(own);
+        others
+    }
+
+    pub fn finish(self) -> [u8; 16] {
+        let mut own = self.0.lock();
+        own.hash_backlog();
+        own.hash.finish()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use futures::future::try_join_all;
+    use rand::{Rng, RngCore, SeedableRng, rngs::SmallRng};
 
     use super::*;
 
-    #[tokio::test(flavor = "multi_thread")]
-    async fn streams_that_are_hashed_together_get_their_own_digests() {
-        let hash = async |stream: usize| {
-            let bytes = Bytes::from_iter((0..100_003 * stream).map(|at| (at % (200 + stream)) as u8));
-            let [mut paired, mut alone] = [Md5::default(); 2];
-            for _ in 0..3 {
-                update(&mut paired, &bytes).await;
-                alone.update(&bytes);
+    #[test]
+    fn streams_that_are_hashed_together_get_their_own_digests() {
+        let hash_three = |seed: u64| {
+            let (mut rng, mut streams) = (SmallRng::seed_from_u64(seed), <[(PairedMd5, Md5); 3]>::default());
+            for _ in 0..100 {
+                let (paired, alone) = &mut streams[rng.random_range(0..3)];
+                let mut piece = vec![0; rng.random_range(0..200_000)];
+                rng.fill_bytes(&mut piece);
+                alone.update(&piece);
+                paired.update(piece.into());
+                assert!(paired.0.lock().backlog_bytes() <= BACKLOG_BYTES);
             }
-            assert_eq!(paired.finish(), alone.finish());
+            streams.into_iter().for_each(|(paired, alone)| assert_eq!(paired.finish(), alone.finish()));
         };
-        try_join_all((0..7).map(|stream| tokio::spawn(hash(stream)))).await.unwrap();
+        std::thread::scope(|scope| (0..3).for_each(|seed| _ = scope.spawn(move || hash_three(seed))));
     }
 }

@@ -46,7 +46,10 @@ pub fn conversions() -> Result<()> {
     limits::write_file(&cluster.path("file"), SIZE_BYTES)?;
     let mut convert = |route: &str| {
         cluster.run(PUT)?;
-        best = best.min(disk(cluster.folder.path(), SIZE_BYTES / 4)?);
+        // A virtual machine may have to fetch the memory for the first of these from its host.
+        for _ in 0..3 {
+            best = best.min(disk(cluster.folder.path(), SIZE_BYTES / 4)?);
+        }
         let time = cluster.time(&format!("convert x --to 12+3 --route {route}"))?;
         cluster.run("gc").and_then(|_| cluster.run("rm x")).map(|_| time)
     };

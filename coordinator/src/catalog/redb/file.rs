@@ -22,7 +22,6 @@ use restripe_common::{Error, Result, blocking_in_place};
 use crate::catalog::engine::Condition;
 
 const FILE: &str = "catalog.redb";
-const DRAFT_FILE: &str = "catalog.redb.new";
 const RESERVE_FILE: &str = "reserve";
 /// Or a 64th of a small disk. A node leaves four times as much free, so on a shared disk it is the first to stop.
 const RESERVE_BYTES: u64 = 4 << 20;
@@ -40,6 +39,8 @@ pub trait Storage: StorageBackend {
     /// to this process and the next, and never tries them again.
     fn forget_cached(&self);
 
+    fn free_bytes(&self) -> u64;
+
     /// An empty file beside this one.
     fn draft(&self) -> io::Result<Arc<dyn Storage>>;
 
@@ -50,12 +51,18 @@ pub trait Storage: StorageBackend {
 #[derive(Debug)]
 pub struct CatalogFile {
     folder: PathBuf,
+    /// Where the file really is, since its name in the folder may be a link.
+    path: PathBuf,
     file: File,
     /// Why it may only be read.
     read_only: OnceLock<String>,
     /// The reserve, while it is set aside.
     reserve: Arc<Mutex<Option<File>>>,
     is_draft: AtomicBool,
+}
+
+fn draft_of(path: &Path) -> PathBuf {
+    path.with_added_extension("new")
 }
 
 impl CatalogFile {
@@ -74,6 +81,7 @@ impl CatalogFile {
             TryLockError::Error(error) => error.into(),
         })?;
         // That coordinator may have replaced the file just now.
+        let path = path.canonicalize()?;
         if file.metadata()?.ino() != path.metadata()?.ino() {
             return Err(in_use());
         }
@@ -86,25 +94,34 @@ impl CatalogFile {
         if read_only.is_none() {
             // It holds S3 secrets, and an earlier release left it open to all. Some file systems have no modes.
             file.set_permissions(fs::Permissions::from_mode(0o600)).ok();
-            fs::remove_file(folder.join(DRAFT_FILE)).ok();
+            fs::remove_file(draft_of(&path)).ok();
             File::open(folder)?.sync_all()?;
+            File::open(path.parent().unwrap_or(folder))?.sync_all()?;
             File::open(folder.join("..")).and_then(|parent| parent.sync_all()).ok();
         }
         let reserve = File::options().write(true).open(folder.join(RESERVE_FILE)).ok();
         let reserve = reserve.filter(|reserve| reserve.metadata().is_ok_and(|reserve| reserve.len() > 0));
         let (read_only, reserve) = (read_only.map(OnceLock::from).unwrap_or_default(), Arc::new(Mutex::new(reserve)));
-        Ok(Self { folder: folder.to_owned(), file, read_only, reserve, is_draft: false.into() })
+        Ok(Self { folder: folder.to_owned(), path, file, read_only, reserve, is_draft: false.into() })
     }
 
     fn with_reserve(&self, write: impl Fn(&File) -> io::Result<()>) -> io::Result<()> {
         if let Some(cause) = self.read_only.get() {
             return Err(io::Error::other(cause.clone()));
         }
+        if self.is_draft.load(Ordering::Acquire) {
+            // It must leave room for the writes that go on meanwhile.
+            return if self.free_bytes() < RESERVE_BYTES / 4 {
+                Err(io::ErrorKind::StorageFull.into())
+            } else {
+                write(&self.file)
+            };
+        }
         let error = match write(&self.file) {
             Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => error,
             outcome => return outcome,
         };
-        let reserve = self.reserve.lock().take_if(|_| !self.is_draft.load(Ordering::Acquire)).ok_or(error)?;
+        let reserve = self.reserve.lock().take().ok_or(error)?;
         // The sync makes a journalling file system hand the blocks back now.
         reserve.set_len(0).and_then(|()| reserve.sync_all())?;
         write(&self.file)
@@ -123,29 +140,33 @@ impl CatalogFile {
 impl Drop for CatalogFile {
     fn drop(&mut self) {
         if *self.is_draft.get_mut() {
-            fs::remove_file(self.folder.join(DRAFT_FILE)).ok();
+            fs::remove_file(draft_of(&self.path)).ok();
         }
     }
 }
 
 impl Storage for CatalogFile {
+    fn free_bytes(&self) -> u64 {
+        let space = rustix::fs::fstatvfs(&self.file).ok().filter(|space| space.f_blocks > 0);
+        space.map_or(u64::MAX, |space| space.f_bavail.saturating_mul(space.f_frsize))
+    }
+
     fn draft(&self) -> io::Result<Arc<dyn Storage>> {
-        let space = rustix::fs::fstatvfs(&self.file)?;
-        let needed_bytes = self.file.metadata()?.blocks() * 512 + RESERVE_BYTES;
-        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < needed_bytes {
-            let lack = format!("it needs {} KiB of free space in {}", needed_bytes >> 10, self.folder.display());
-            return Err(io::Error::new(io::ErrorKind::StorageFull, lack));
-        }
-        let path = self.folder.join(DRAFT_FILE);
-        let file = File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)?;
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(draft_of(&self.path))?;
         file.try_lock()?;
-        let (folder, reserve) = (self.folder.clone(), self.reserve.clone());
-        Ok(Arc::new(Self { folder, file, read_only: OnceLock::new(), reserve, is_draft: true.into() }))
+        let (folder, path, reserve) = (self.folder.clone(), self.path.clone(), self.reserve.clone());
+        Ok(Arc::new(Self { folder, path, file, read_only: OnceLock::new(), reserve, is_draft: true.into() }))
     }
 
     fn publish(&self) -> io::Result<()> {
-        let folder = File::open(&self.folder)?;
-        fs::rename(self.folder.join(DRAFT_FILE), self.folder.join(FILE))?;
+        let folder = File::open(self.path.parent().unwrap_or(&self.folder))?;
+        fs::rename(draft_of(&self.path), &self.path)?;
         self.is_draft.store(false, Ordering::Release);
         // A crash could now bring back the old file, which is as good only while nothing more is written.
         folder.sync_all().unwrap_or_else(|error| _ = self.read_only.set(error.to_string()));

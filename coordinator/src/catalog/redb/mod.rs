@@ -325,6 +325,10 @@ impl Engine for Redb {
         rewritten.map_err(|error| error.within("cannot rewrite the catalog's file"))
     }
 
+    fn free_bytes(&self) -> u64 {
+        self.shared.storage().free_bytes()
+    }
+
     fn is_small(&self) -> bool {
         self.shared.storage().len().is_ok_and(|length| length <= QUICK_TO_READ_BYTES)
     }

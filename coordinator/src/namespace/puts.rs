@@ -10,20 +10,17 @@
 //!
 //! A put that knows that it has only one group takes the first two in one call and transaction, and so the last two.
 
-mod groups;
-
 use std::sync::Arc;
 
 use derive_new::new;
-pub use groups::Allocation;
 use restripe_codes::Plan;
 use restripe_common::{Error, Result};
 use restripe_model::{Commit, Content, ContentId, Group, Object, ObjectSpec, Owner, PartId, limits};
 use restripe_proto::v1;
 
-use super::{Edit, Uploads, Versions, Wholeness};
+use super::{Allocation, Edit, NewGroups, Uploads, Versions, groups::room_for};
 use crate::{
-    catalog::{Catalog, Intent, keys},
+    catalog::{Catalog, Intent, Transaction, keys},
     garbage::{Collector, Scope},
     intents::{self, Intents},
     membership::{Membership, Room},
@@ -37,18 +34,13 @@ pub fn no_longer_open() -> Error {
     Error::refused("the upload is no longer open: it expired, or was stored and has since been replaced")
 }
 
-/// A gathered pack takes the place of others, so a full cluster needs it most.
-fn room_for(owner: Owner) -> Room {
-    if owner == Owner::GatheredPack { Room::WithReserve } else { Room::Free }
-}
-
 #[derive(new)]
 pub struct Puts {
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     intents: Arc<Intents>,
     collector: Arc<Collector>,
-    wholeness: Arc<Wholeness>,
+    groups: Arc<NewGroups>,
     uploads: Arc<Uploads>,
     versions: Arc<Versions>,
 }
@@ -88,8 +80,8 @@ impl Puts {
         // If the group cannot be had now, the client asks for it again, and is then told why.
         if let Some(mut first) = first {
             first.content = content;
-            if let Ok((group, has_codes)) = self.choose(intent.clone(), &first).await {
-                let change = has_codes.put(&keys::group(content, group.end()), &group);
+            if let Ok((group, has_codes)) = self.groups.choose(intent.clone(), &first).await {
+                let change = has_codes.and(Transaction::replacing(&keys::group(content, group.end()), None, &group));
                 allocated = self.intents.try_begin(&key, &intent, change).await?.then_some(group);
             }
         }
@@ -109,10 +101,6 @@ impl Puts {
         Ok(())
     }
 
-    pub(super) async fn in_progress(&self, content: ContentId) -> Result<Option<Intent>> {
-        Ok(self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value))
-    }
-
     pub async fn commit(
         &self,
         (content, size_bytes): (ContentId, u64),
@@ -123,13 +111,13 @@ impl Puts {
     ) -> Result<(Object, Safety)> {
         limits::check_key(name)?;
         let key = keys::version(name, part);
-        while let Some(Intent::Put { spec, part: begun_as, .. }) = self.in_progress(content).await?
+        while let Some(Intent::Put { spec, part: begun_as, .. }) = self.groups.in_progress(content).await?
             && (spec.key.as_str(), begun_as) == (name, part)
         {
             let mut object = Object { size_bytes, etag: commit.etag.clone(), ..spec.empty_object(content) };
             object.attributes.extend(commit.attributes.clone());
             limits::check_attributes(object.etag.as_deref().unwrap_or_default(), &object.attributes)?;
-            let (change, safety) = self.complete((content, size_bytes), seal.as_ref()).await?;
+            let (change, safety) = self.groups.complete((content, size_bytes), seal.as_ref()).await?;
             let mut change = intents::finish(change, content);
             if object.has_own_content() {
                 change = change.put_content(&Content::of(&object));

@@ -1,7 +1,11 @@
 //! The steps that each group of a put goes through: it is allocated, written by the client, and sealed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
+use derive_new::new;
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{
@@ -10,12 +14,12 @@ use restripe_model::{
 };
 use restripe_proto::v1;
 
-use super::{Puts, room_for};
+use super::Wholeness;
 use crate::{
-    catalog::{Intent, Stored, Transaction, Trash, code_id, codes, keys},
-    garbage::Scope,
+    catalog::{Catalog, Intent, Stored, Transaction, Trash, code_id, codes, keys},
+    garbage::{Collector, Scope},
     intents::expired,
-    membership::Room,
+    membership::{Membership, Room},
     placement::{Candidates, GroupNodes, Safety},
 };
 
@@ -51,7 +55,24 @@ impl Allocation {
     }
 }
 
-impl Puts {
+/// A gathered pack takes the place of others, so a full cluster needs it most.
+pub fn room_for(owner: Owner) -> Room {
+    if owner == Owner::GatheredPack { Room::WithReserve } else { Room::Free }
+}
+
+#[derive(new)]
+pub struct NewGroups {
+    catalog: Arc<Catalog>,
+    membership: Arc<Membership>,
+    collector: Arc<Collector>,
+    wholeness: Arc<Wholeness>,
+}
+
+impl NewGroups {
+    pub(super) async fn in_progress(&self, content: ContentId) -> Result<Option<Intent>> {
+        Ok(self.catalog.get(&keys::INTENTS.key(content)).await?.map(|intent| intent.value))
+    }
+
     /// Chooses ids and nodes for one group. A second call for the same bytes discards the first choice.
     pub async fn allocate(&self, request: Allocation) -> Result<Group> {
         let Allocation { content, offset, .. } = request;
@@ -187,7 +208,9 @@ impl Puts {
         (content, size_bytes): (ContentId, u64),
         seal: Option<&v1::SealRequest>,
     ) -> Result<(Transaction, Safety)> {
+        // After an earlier round of this commit the group is sealed, and may have been repaired since.
         if let Some(seal) = seal
+            && self.catalog.get(&keys::group(content, seal.end)).await?.is_some_and(|own| !own.value.is_sealed())
             && let Some(sealed) = self.prove(content, seal).await?
         {
             // While all is well, a put's only group is sealed by the very transaction that commits it.
