@@ -64,8 +64,7 @@ impl Store {
     pub fn lone(&self, folder: &str, round: usize) -> Result<[f64; 4]> {
         let (prefix, all) = (format!("{folder}-{round}/"), format!("[0-{}]", LONE_OBJECTS - 1));
         let files = format!("../{folder}/{all}");
-        let put = self
-            .cost(LONE_OBJECTS, || finish(self.curl(&prefix).args(["--header", "Expect:", "--upload-file", &files])))?;
+        let put = self.cost(LONE_OBJECTS, || finish(self.curl(&prefix).args(["--upload-file", &files])))?;
         let get = self.cost(LONE_OBJECTS, || finish(&mut self.curl(&format!("{prefix}{all}"))))?;
         Ok([put[0], put[1], get[0], get[1]])
     }
