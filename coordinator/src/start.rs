@@ -91,19 +91,9 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let converter = part!(Converter, platform, catalog, membership, health, objects, rules, repacker);
     let rescuer = Arc::new(part!(Rescuer, catalog, membership, collector, repacker));
     let repairer = part!(Repairer, platform, catalog, membership, collector, health, copies, rescuer);
-    let compactor =
-        Arc::new(part!(Compactor, platform, catalog, membership, collector, sweeper, rules, repacker, flusher));
-    let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, flusher, copies);
-    let kinds = Kinds::new(
-        catalog.clone(),
-        membership.clone(),
-        health.clone(),
-        converter,
-        repairer,
-        gc,
-        compactor,
-        flusher.clone(),
-    );
+    let compactor = Arc::new(part!(Compactor, catalog, membership, collector, sweeper, rules, repacker, flusher));
+    let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, copies);
+    let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker.clone(), kinds));
 
     let expiry = Arc::new(part!(Expiry, platform, catalog, versions));

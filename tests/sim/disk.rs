@@ -442,7 +442,9 @@ impl Storage for File {
 
     fn publish(&self) -> io::Result<()> {
         self.mount.rename(CATALOG_DRAFT, CATALOG)?;
-        self.mount.with(|state| Some(state.names.clone_into(&mut state.durable_names)))
+        let state = &mut *self.mount.drive.0.lock();
+        state.durable_names = state.names.clone();
+        Ok(())
     }
 
     fn forget_cached(&self) {

@@ -126,7 +126,7 @@ impl Client {
 
     /// Stores all that `reader` gives. A group's data is kept to 32 MiB, which can mean smaller shards.
     ///
-    /// Streams that are put at the same time share 128 MiB of memory. Beyond that, their groups wait in temporary files.
+    /// Streams that are put together share 128 MiB of memory. Beyond that, their groups wait in temporary files.
     pub async fn put_stream(
         &self,
         key: &str,
@@ -186,7 +186,7 @@ impl Session {
     ) -> Result<Staged> {
         let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
         let splitter = self.split(&spec, source, &PutOptions::new(spec.plan.written()))?;
-        Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?)))
+        Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?.into())))
     }
 
     /// The same for a whole object. A small one is only read. It is written when it is committed, inline if that
@@ -216,7 +216,7 @@ fn check_spec(spec: &ObjectSpec) -> Result<()> {
 pub struct Staged(Stage);
 
 enum Stage {
-    Written(Written),
+    Written(Box<Written>),
     Held { client: Client, spec: ObjectSpec, bytes: Bytes },
 }
 

@@ -156,7 +156,8 @@ pub async fn passing(catalog: &Catalog) -> Result<BTreeSet<ContentId>> {
     Ok(contents)
 }
 
-/// Works a content's record out from its groups, or its inline bytes. They tell all but its plan, which `plan` gives for their code.
+/// Works a content's record out from its groups, or its inline bytes. They tell all but its plan, which `plan` gives
+/// for their code.
 pub async fn from_groups(catalog: &Catalog, id: ContentId, plan: impl Fn(Scheme) -> Plan) -> Result<Option<Content>> {
     if let (_, Some(InlinePack { data, code })) = catalog.get_replaceable(&keys::INLINE.key(id)).await? {
         return Ok(Some(Content { code, is_pack: true, ..Content::new(id, data.len() as u64, plan(code)) }));

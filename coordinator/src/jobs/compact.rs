@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use restripe_codes::Plan;
-use restripe_common::{Error, ErrorKind, Platform, Result};
+use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{ContentId, is_small, limits};
 
 use super::context::Context;
@@ -46,14 +46,13 @@ impl Mode {
 
 #[derive(new)]
 pub struct Compactor {
-    platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     membership: Arc<Membership>,
     collector: Arc<Collector>,
     sweeper: Arc<Sweeper>,
     rules: Arc<Rules>,
     repacker: Arc<Repacker>,
-    flusher: Arc<Flusher>,
+    pub flusher: Arc<Flusher>,
     /// Two at once would be safe, but would copy the same objects.
     #[new(default)]
     turn: tokio::sync::Mutex<()>,
@@ -107,7 +106,7 @@ impl Compactor {
         }
         let spared = |error: Error| error.within("the packs are left as they are");
         self.sweeper.check_no_copy_needs_them().await.map_err(spared)?;
-        let rules = self.rules.active(self.platform.now_ms()).await?;
+        let rules = self.rules.active(self.catalog.platform.now_ms()).await?;
         let is_candidate = |object: &Located| match object.value().extent {
             Some(extent) => ready(wanted.contains_key(&extent.pack) && object.content.is_some()),
             None => ready(is_small(object.value().size_bytes) && object.content.is_some()),

@@ -16,7 +16,6 @@ use crate::{
     garbage::{COURTESY_WAIT, Collected, Collector, Sweeper},
     intents::Intents,
     membership::Membership,
-    packs::Flusher,
 };
 
 /// The catalog is walked once for about this many listed shards, which bounds the memory that they take.
@@ -37,7 +36,6 @@ pub struct Gc {
     collector: Arc<Collector>,
     sweeper: Arc<Sweeper>,
     compactor: Arc<Compactor>,
-    flusher: Arc<Flusher>,
     copies: Arc<CopyTracker>,
 }
 
@@ -55,14 +53,14 @@ impl Gc {
             let mut collected = Collected::default();
             self.collector.collect_all(&mut collected).await?;
             context.progress.add_collected(Collected { waiting_shards: 0, held_objects: 0, ..collected });
-            self.flusher.check_flushed(revision).await?;
+            self.compactor.flusher.check_flushed(revision).await?;
             return self.clear_catalog().await;
         }
         // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
         if let Err(problem) = compacted {
             context.progress.report(|report| report.compaction_problem = problem.to_string());
         }
-        if !self.copies.is_hindered() && self.flusher.has_flushed() && self.catalog.engine().is_small() {
+        if !self.copies.is_hindered() && self.compactor.flusher.has_flushed() && self.catalog.engine().is_small() {
             // Inline bytes leave much free space behind them. Failing to get it back harms nothing.
             if let Err(error) = self.clear_catalog().await {
                 tracing::warn!("{error}");

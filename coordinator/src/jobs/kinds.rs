@@ -9,7 +9,7 @@ use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
 use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub, widen};
-use crate::{catalog::Catalog, health::Health, membership::Membership, packs::Flusher, placement::Safety};
+use crate::{catalog::Catalog, health::Health, membership::Membership, placement::Safety};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
 const NODE_GRACE: Duration = Duration::from_secs(10);
@@ -23,7 +23,6 @@ pub struct Kinds {
     repairer: Repairer,
     gc: Gc,
     compactor: Arc<Compactor>,
-    flusher: Arc<Flusher>,
 }
 
 impl Kinds {
@@ -72,7 +71,7 @@ impl Kinds {
     /// A drain goes by the groups, so inline objects have to be in some first.
     async fn drain(&self, context: &Context, nodes: &[NodeId]) -> Result<()> {
         // If they do not fit now, the drain may be what lets them, and `status` warns meanwhile.
-        self.flusher.flush(&context.executor, |_| {}).await.ok();
+        self.compactor.flusher.flush(&context.executor, |_| {}).await.ok();
         self.repairer.drain(context, nodes).await
     }
 

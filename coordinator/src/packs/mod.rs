@@ -1,5 +1,5 @@
-//! Moves small objects into new packs. Compaction does that, and so do a flush of the inline packs, a conversion of part
-//! of a pack, and the repair of a pack that is lost.
+//! Moves small objects into new packs. Compaction does that, and so do a flush of the inline packs, a conversion of
+//! part of a pack, and the repair of a pack that is lost.
 //!
 //! Say that 1,000 objects are left in ten thin packs:
 //!

@@ -1,7 +1,7 @@
 //! MD5, for one stream or for two at once.
 //!
-//! Each of its steps needs the one before, which leaves most of a core idle. So the steps of two streams, taken in turn,
-//! cost about what those of one do. The crates that hash several streams need eight or more to gain anything.
+//! Each of its steps needs the one before, which leaves most of a core idle. So the steps of two streams, taken in
+//! turn, cost about what those of one do. The crates that hash several streams need eight or more to gain anything.
 
 pub const BLOCK_BYTES: usize = 64;
 

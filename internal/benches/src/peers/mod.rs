@@ -1,4 +1,5 @@
-//! The same S3 work beside MinIO and SeaweedFS, and a change of class beside Ceph. Each store survives two losses, and syncs before it answers.
+//! The same S3 work beside MinIO and SeaweedFS, and a change of class beside Ceph. Each store survives two losses, and
+//! syncs before it answers.
 
 mod bench;
 mod stores;
