@@ -66,6 +66,16 @@ pub trait Disk: Send + Sync + 'static {
 pub trait DiskFile: Send + Sync {
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// A read that leaves the system's cache out, if that can be done.
+    fn read_direct(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        self.read_at(offset, length)
+    }
+    /// The same for a write of `pieces`, end to end.
+    fn write_direct(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+        self.write_at(offset, &pieces.concat())
+    }
+    /// Asks the system for the file's blocks in one run. Direct writes would each get their own, among other files'.
+    fn expect_length(&self, _length: u64) {}
     fn length(&self) -> io::Result<u64>;
     fn sync(&self) -> io::Result<()>;
     /// The time since the file was written or last marked.
@@ -188,6 +198,21 @@ impl DiskFile for File {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_all_at(bytes, offset)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_direct(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        crate::direct::read(self, offset, length)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn write_direct(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+        crate::direct::write(self, offset, pieces)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn expect_length(&self, length: u64) {
+        rustix::fs::fallocate(self, rustix::fs::FallocateFlags::empty(), 0, length).ok();
     }
 
     fn length(&self) -> io::Result<u64> {

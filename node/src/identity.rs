@@ -94,6 +94,11 @@ impl Identity {
         })
     }
 
+    /// Whether [`Self::check_folder`] can do without the device.
+    pub fn is_cached(&self) -> bool {
+        self.disk.open_cached(FILE).is_some_and(|file| file.is_cached(0))
+    }
+
     /// What the node knows of the catalog.
     pub fn holder(&self) -> MutexGuard<'_, Holder> {
         self.holder.lock()

@@ -3,6 +3,8 @@
 //! Internal: this crate's Rust items are not a stable interface.
 
 mod copies;
+#[cfg(target_os = "linux")]
+mod direct;
 mod disk;
 mod identity;
 mod legacy;

@@ -204,3 +204,39 @@ async fn a_node_that_is_out_of_inodes_says_so_and_still_deletes() {
     cluster.run("rm x").text();
     eventually("its shards are gone", async || cluster.files().is_empty()).await;
 }
+
+#[tokio::test]
+async fn a_catalog_on_a_small_disk_takes_no_inline_bytes() {
+    let mut cluster = Cluster::on_redb(3).await;
+    let (catalog, aside) = (cluster.path("catalog"), cluster.path("aside"));
+    let is_inline = async |cluster: &Cluster, key: &str| {
+        cluster.put_inline(key, b"bytes", "2+1").await?;
+        cluster.client.stat(key).await.map(|layout| layout.pack.is_some_and(|pack| pack.inline))
+    };
+    assert_eq!(is_inline(&cluster, "before").await, Ok(true));
+    cluster.coordinators[0].kill();
+    fs::rename(&catalog, &aside).unwrap();
+    mount(&catalog, "size=64m");
+    fs::copy(aside.join("catalog.redb"), catalog.join("catalog.redb")).unwrap();
+    cluster.coordinators[0].start();
+    cluster.settle().await;
+    let found = is_inline(&cluster, "after").await;
+    cluster.coordinators[0].kill();
+    Command::new("umount").arg(&catalog).finish();
+    assert_eq!(found, Ok(false));
+}
+
+#[tokio::test]
+async fn large_shards_fill_a_disk_cleanly() {
+    let SmallNodes(cluster) = &SmallNodes::new("size=16m").await;
+    let bytes = random_bytes(10 * MIB + 1, 1);
+    fs::write(cluster.path("file"), &bytes).unwrap();
+    for key in ["first", "second"] {
+        cluster.run(&format!("put file {key} --code 2+1")).text();
+    }
+    cluster.run("put file third --code 2+1").fails(1, "space");
+    cluster.assert_reads("second", &bytes).await;
+    cluster.run("rm first").text();
+    cluster.run("put file third --code 2+1").text();
+    cluster.assert_reads("third", &bytes).await;
+}

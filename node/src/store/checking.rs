@@ -6,19 +6,39 @@ use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{Fingerprints, Shard, ShardId};
 use restripe_proto::v1::check_request::Depth;
 
-use super::{Fault, Store, format::Geometry, missing, path};
+use super::{Fault, Store, file::ShardFile, format::Geometry, missing, path};
 use crate::disk::DAMAGED;
 
 /// A shard that nobody has looked at for this long is verified before a new stripe depends on it.
 pub(super) const STALE_AFTER: Duration = Duration::from_secs(30 * 24 * 3600);
+/// A check of more would hold up the node's other calls, if it did not go to another thread.
+const FEW_SHARDS: usize = 16;
 
 impl Store {
     pub async fn check(self: &Arc<Self>, shards: Vec<Shard>, depth: Depth) -> Result<Vec<Result<Fingerprints, Fault>>> {
+        if depth == Depth::Header
+            && shards.len() <= FEW_SHARDS
+            && self.identity.is_cached()
+            && let Some(found) = shards.iter().map(|shard| self.check_cached(shard).map(Ok)).collect()
+        {
+            return self.identity.check_folder().map(|()| found);
+        }
         self.blocking(move |store| {
             store.identity.check_folder()?;
             Ok(shards.iter().map(|shard| store.check_one(shard, depth)).collect())
         })
         .await
+    }
+
+    /// Only for a shard whose header is in memory and gives no cause for doubt, as in the last check of a put.
+    fn check_cached(&self, shard: &Shard) -> Option<Fingerprints> {
+        let file = ShardFile::open(self.open_cached(shard)?, shard.id).ok()?;
+        (file.check_digest(shard).is_ok() && !self.is_suspect(shard, &file)).then(|| file.fingerprints().clone())
+    }
+
+    fn is_suspect(&self, shard: &Shard, file: &ShardFile) -> bool {
+        let has_failed = self.ledger.lock().damaged.contains_key(&shard.id);
+        has_failed || file.check_length().is_err() || file.unverified_for() > STALE_AFTER
     }
 
     fn check_one(&self, shard: &Shard, depth: Depth) -> Result<Fingerprints, Fault> {
@@ -32,12 +52,11 @@ impl Store {
             };
         }
         let file = self.open_shard(shard, false)?;
-        let is_suspect = earlier.is_some() || file.check_length().is_err() || file.unverified_for() > STALE_AFTER;
         if let (Depth::Header, Some(Some(fault))) = (depth, earlier) {
             return Err(fault);
         }
         // A shard is verified before it is given up on, because what failed earlier may have been a passing error.
-        if depth == Depth::Contents || is_suspect {
+        if depth == Depth::Contents || self.is_suspect(shard, &file) {
             file.verify().inspect_err(|fault| self.note_damage(shard.id, &fault.error, Some(fault.clone())))?;
             self.clear_damage(shard.id);
         }

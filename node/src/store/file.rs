@@ -14,6 +14,11 @@ use restripe_proto::{
 use super::format::{Geometry, Header};
 use crate::DiskFile;
 
+/// What is read or written in one change of thread. A spinning disk needs as much for each seek.
+pub const BATCH_BYTES: usize = 1 << 20;
+/// Shorter reads and writes always use the system's cache, which gathers them.
+const LEAST_DIRECT_BYTES: usize = 128 << 10;
+
 /// A shard that is being written.
 pub struct Draft {
     file: Box<dyn DiskFile>,
@@ -26,11 +31,34 @@ pub struct Draft {
 
 impl Draft {
     pub fn new(file: Box<dyn DiskFile>, shard: Shard) -> Self {
+        let geometry = Geometry::of(&shard);
+        if geometry.is_large() {
+            file.expect_length(geometry.file_bytes());
+        }
         let (checksums, fingerprinters) = (vec![Vec::new(); shard.alpha], vec![Fingerprinter::default(); shard.alpha]);
         Self { file, shard, position: 0, checksums, fingerprinters }
     }
 
-    pub fn append(&mut self, slice: &Slice) -> Result<()> {
+    pub fn append(&mut self, slices: &[Slice]) -> Result<()> {
+        let (geometry, start) = (Geometry::of(&self.shard), self.position);
+        slices.iter().try_for_each(|slice| self.accept(slice))?;
+        for subsymbol in 0..geometry.alpha {
+            let pieces = Vec::from_iter(slices.iter().map(|slice| &slice.pieces[subsymbol][..]));
+            let mut offset = geometry.payload_offset(subsymbol, start);
+            if geometry.is_large() && self.position - start >= LEAST_DIRECT_BYTES as u64 {
+                self.file.write_direct(offset, &pieces)?;
+                continue;
+            }
+            for piece in pieces {
+                self.file.write_at(offset, piece)?;
+                offset += piece.len() as u64;
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks the next slice, and notes it for the header.
+    fn accept(&mut self, slice: &Slice) -> Result<()> {
         let length = slice.pieces.first().map_or(0, Bytes::len);
         let end = self.position + length as u64;
         let fits = end == self.shard.subsymbol_bytes
@@ -50,7 +78,6 @@ impl Draft {
         for (subsymbol, (piece, checksums)) in slice.pieces.iter().zip(checksums).enumerate() {
             self.fingerprinters[subsymbol].update(piece);
             self.checksums[subsymbol].extend(checksums.iter().flat_map(|checksum| checksum.to_le_bytes()));
-            self.file.write_at(Geometry::of(&self.shard).payload_offset(subsymbol, self.position), piece)?;
         }
         self.position = end;
         Ok(())
@@ -77,6 +104,7 @@ impl Draft {
 pub struct ShardFile {
     file: Box<dyn DiskFile>,
     header: Header,
+    uses_cache: bool,
 }
 
 fn unreadable(error: io::Error) -> Error {
@@ -111,7 +139,7 @@ impl ShardFile {
     pub fn open(file: Box<dyn DiskFile>, id: ShardId) -> Result<Self> {
         let header = read_header(&*file)?;
         match header.id == id {
-            true => Ok(Self { file, header }),
+            true => Ok(Self { file, uses_cache: !header.geometry.is_large(), header }),
             false => Err(Error::damaged("its file holds another shard")),
         }
     }
@@ -146,10 +174,24 @@ impl ShardFile {
         self.file.age().unwrap_or(Duration::MAX)
     }
 
+    pub fn is_large(&self) -> bool {
+        self.header.geometry.is_large()
+    }
+
+    /// Has its reads go through the system's cache, however large it is.
+    pub fn use_cache(&mut self) {
+        self.uses_cache = true;
+    }
+
+    fn is_direct(&self, length: usize) -> bool {
+        !self.uses_cache && length >= LEAST_DIRECT_BYTES
+    }
+
     /// Whether such a read is likely to be served from memory. Both ends of each piece stand for the rest.
     pub fn is_cached(&self, subsymbols: &[usize], at: u64, length: usize) -> bool {
         let starts = subsymbols.iter().map(|&subsymbol| self.header.geometry.payload_offset(subsymbol, at));
-        starts.flat_map(|start| [start, start + length as u64 - 1]).all(|offset| self.file.is_cached(offset))
+        let mut ends = starts.flat_map(|start| [start, start + length as u64 - 1]);
+        !self.is_direct(length) && ends.all(|offset| self.file.is_cached(offset))
     }
 
     /// Reads and verifies `length` bytes of each of `subsymbols`, from the block at `at`.
@@ -161,7 +203,8 @@ impl ShardFile {
             slice
                 .checksums
                 .extend(checksums.map_err(unreadable)?.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes)));
-            slice.pieces.push(self.file.read_at(geometry.payload_offset(subsymbol, at), length).map_err(unreadable)?);
+            let read = if self.is_direct(length) { DiskFile::read_direct } else { DiskFile::read_at };
+            slice.pieces.push(read(&*self.file, geometry.payload_offset(subsymbol, at), length).map_err(unreadable)?);
         }
         slice.is_intact().then_some(slice).ok_or_else(|| Error::damaged("a block fails its checksum"))
     }
@@ -180,12 +223,11 @@ impl ShardFile {
     }
 
     fn verify_contents(&self) -> Result<()> {
-        const STEP_BYTES: u64 = 256 << 10;
         let length = self.header.geometry.subsymbol_bytes;
         for (subsymbol, expected) in self.header.fingerprints.0.iter().enumerate() {
             let mut fingerprinter = Fingerprinter::default();
-            for at in (0..length).step_by(STEP_BYTES as usize) {
-                fingerprinter.update(&self.read(&[subsymbol], at, STEP_BYTES.min(length - at) as usize)?.pieces[0]);
+            for at in (0..length).step_by(BATCH_BYTES) {
+                fingerprinter.update(&self.read(&[subsymbol], at, BATCH_BYTES.min((length - at) as usize))?.pieces[0]);
             }
             if fingerprinter.finish() != *expected {
                 return Err(Error::damaged("its contents do not match its fingerprints"));
@@ -209,7 +251,7 @@ impl ShardFile {
 
 /// Verifies a whole shard file on its own word, with no catalog. For fuzzing.
 pub fn check_file(file: Box<dyn DiskFile>) -> Result<()> {
-    let file = ShardFile { header: read_header(&*file)?, file };
+    let file = ShardFile { header: read_header(&*file)?, file, uses_cache: true };
     file.check_length()?;
     file.verify().map_err(|fault| fault.error)
 }

@@ -29,6 +29,12 @@ impl Geometry {
         Self { alpha: shard.alpha, subsymbol_bytes: shard.subsymbol_bytes }
     }
 
+    /// A large shard is kept out of the system's cache until it is in demand. Filling that can cost more than the device
+    /// does, and pushes out the small ones.
+    pub fn is_large(self) -> bool {
+        self.alpha as u64 * self.subsymbol_bytes >= 1 << 20
+    }
+
     pub fn header_bytes(self) -> usize {
         FIXED_BYTES + 16 * self.alpha + 4
     }

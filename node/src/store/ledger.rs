@@ -1,14 +1,21 @@
 //! What the store keeps in memory about its shards.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    num::NonZero,
+};
 
+use lru::LruCache;
 use restripe_common::{Error, Result};
 use restripe_model::ShardId;
+use restripe_transfer::Read;
 
 use super::Fault;
 
 /// Enough to outlast any write that was on its way when its shard was deleted.
 const MAX_TOMBSTONES: usize = 65_536;
+/// With shards of 4 MiB, these stand for about as much as the system's cache can hold.
+const RECENT_READS: NonZero<usize> = NonZero::new(2048).unwrap();
 
 #[derive(Default)]
 pub struct Ledger {
@@ -21,6 +28,16 @@ pub struct Ledger {
     /// Shards that were deleted before they were written.
     tombstones: BTreeSet<ShardId>,
     tombstone_order: VecDeque<ShardId>,
+    recent_reads: RecentReads,
+}
+
+/// By shard, first subsymbol and start, since one reader may take a shard in several calls.
+struct RecentReads(LruCache<(ShardId, usize, u64), ()>);
+
+impl Default for RecentReads {
+    fn default() -> Self {
+        Self(LruCache::new(RECENT_READS))
+    }
 }
 
 impl Ledger {
@@ -49,6 +66,11 @@ impl Ledger {
             true => Err(Error::conflict("this shard was deleted before it was written")),
             false => Ok(()),
         }
+    }
+
+    /// Returns whether the same bytes were asked for not long ago.
+    pub fn note_read(&mut self, read: &Read, start: u64) -> bool {
+        self.recent_reads.0.put((read.shard.id, read.subsymbols[0], start), ()).is_some()
     }
 
     pub fn add_tombstone(&mut self, id: ShardId) {

@@ -7,6 +7,7 @@ mod file;
 mod format;
 mod health;
 mod ledger;
+mod reading;
 #[cfg(test)]
 mod tests;
 mod write_test;
@@ -14,7 +15,6 @@ mod writing;
 
 use std::{
     io,
-    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -28,7 +28,7 @@ use restripe_common::{
     metrics::{Gauges, Metrics},
 };
 use restripe_model::{Shard, ShardId, limits};
-use restripe_transfer::{Read, Slices, check_blocks, rpc::Purpose};
+use restripe_transfer::rpc::Purpose;
 
 pub use self::file::{Fault, check_file};
 use self::{file::ShardFile, ledger::Ledger, write_test::WriteTests};
@@ -147,36 +147,17 @@ impl Store {
         self.read_header(self.disk.open(&path(shard.id, shard.size_bytes())).map_err(missing)?, shard, is_partial)
     }
 
+    /// The shard's file, if its header is in memory. Handing such work to another thread costs more than the work.
+    fn open_cached(&self, shard: &Shard) -> Option<Box<dyn DiskFile>> {
+        self.disk.open_cached(&path(shard.id, shard.size_bytes())).filter(|file| file.is_cached(0))
+    }
+
     fn read_header(&self, file: Box<dyn DiskFile>, shard: &Shard, is_partial: bool) -> Result<ShardFile> {
         if is_partial {
             file.expect_partial_reads();
         }
         let file = self.noting_damage(shard, ShardFile::open(file, shard.id))?;
         file.check_digest(shard).map(|()| file)
-    }
-
-    pub async fn read(self: &Arc<Self>, read: Read, range: Range<u64>, slice_bytes: usize) -> Result<Slices> {
-        let length = read.shard.subsymbol_bytes;
-        check_blocks(&range, slice_bytes, length)?;
-        limits::at_most("a slice's size in bytes", slice_bytes * read.subsymbols.len(), limits::MAX_SLICE_BYTES)?;
-        let is_partial = read.subsymbols.len() < read.shard.alpha || range != (0..length);
-        let shard = read.shard;
-        // Handing cached work to another thread costs more than the work.
-        let file = match self.disk.open_cached(&path(shard.id, shard.size_bytes())).filter(|file| file.is_cached(0)) {
-            Some(file) => self.read_header(file, &shard, is_partial)?,
-            None => self.blocking(move |store| store.open_shard(&shard, is_partial)).await?,
-        };
-        let source = Arc::new((file, read));
-        let (store, end) = (self.clone(), range.end);
-        let slices = stream::iter(range.step_by(slice_bytes)).then(move |at| {
-            let (store, source) = (store.clone(), source.clone());
-            let length = (end - at).min(slice_bytes as u64) as usize;
-
-            let is_cached = source.0.is_cached(&source.1.subsymbols, at, length);
-            let read = move |store: &Self| store.noting_damage(&shard, source.0.read(&source.1.subsymbols, at, length));
-            async move { if is_cached { read(&store) } else { store.blocking(read).await } }
-        });
-        Ok(slices.boxed())
     }
 
     /// The shard that a file says it holds.

@@ -1,8 +1,4 @@
-use std::{
-    fs,
-    sync::atomic::{AtomicUsize, Ordering},
-    time::Duration,
-};
+use std::{fs, time::Duration};
 
 use bytes::Bytes;
 use futures::TryStreamExt;
@@ -13,8 +9,9 @@ use restripe_proto::{
     checksum::BLOCK_BYTES,
     v1::{Slice, check_request::Depth, check_response::Block},
 };
+use restripe_transfer::Read;
 
-use super::{checking::STALE_AFTER, *};
+use super::{checking::STALE_AFTER, reading::QUICK, *};
 use crate::{DiskFile, Folder};
 
 struct Fixture {
@@ -60,13 +57,36 @@ impl Fixture {
     }
 }
 
-/// A file that counts the bytes read from it.
-struct Counted(fs::File, Arc<AtomicUsize>);
+/// The length of each read, and whether it was direct.
+type Reads = Arc<Mutex<Vec<(usize, bool)>>>;
+
+/// A file that notes its reads, and takes this long over each direct one.
+struct Counted(fs::File, Reads, Duration);
+
+impl Fixture {
+    fn counted(&self, shard: &Shard, delay: Duration) -> (ShardFile, Reads) {
+        let reads = Reads::default();
+        let file = Counted(fs::File::open(self.file(shard)).unwrap(), reads.clone(), delay);
+        (ShardFile::open(Box::new(file), shard.id).unwrap(), reads)
+    }
+
+    /// The reads of payload that it takes to serve `range` in slices of 256 KiB.
+    async fn reads_for(&self, shard: Shard, range: std::ops::Range<u64>, delay: Duration) -> Vec<(usize, bool)> {
+        let (file, reads) = self.counted(&shard, delay);
+        self.store.slices(file, Read::whole(shard), range, 256 << 10).try_collect::<Vec<_>>().await.unwrap();
+        reads.lock().iter().copied().filter(|&(length, _)| length >= BLOCK_BYTES).collect()
+    }
+}
 
 impl DiskFile for Counted {
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        self.1.fetch_add(length, Ordering::Relaxed);
+        self.1.lock().push((length, false));
         self.0.read_at(offset, length)
+    }
+    fn read_direct(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        self.1.lock().push((length, true));
+        std::thread::sleep(self.2);
+        self.0.read_direct(offset, length)
     }
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.0.write_at(offset, bytes)
@@ -89,12 +109,79 @@ impl DiskFile for Counted {
 async fn a_partial_read_touches_only_its_subsymbols() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(4, 100_000)).await.unwrap();
-    let count = Arc::new(AtomicUsize::new(0));
-    let file =
-        ShardFile::open(Box::new(Counted(fs::File::open(fixture.file(&shard)).unwrap(), count.clone())), shard.id)
-            .unwrap();
+    let (file, reads) = fixture.counted(&shard, Duration::ZERO);
     assert_eq!(file.read(&[2], 0, 100_000).unwrap().pieces, [subsymbol(2, 100_000)]);
-    assert!((100_000..101_200).contains(&count.load(Ordering::Relaxed)));
+    assert!((100_000..101_200).contains(&reads.lock().iter().map(|read| read.0).sum::<usize>()));
+}
+
+#[tokio::test]
+async fn a_slow_disk_is_asked_for_one_slice_at_a_time() {
+    let fixture = Fixture::new(None);
+    let shard = fixture.write(blank(1, 1 << 20)).await.unwrap();
+    assert_eq!(fixture.reads_for(shard, 0..1 << 20, QUICK).await, [(256 << 10, true); 4]);
+}
+
+#[tokio::test]
+async fn only_the_first_read_of_a_large_shards_bytes_skips_the_cache() {
+    let (fixture, half) = (Fixture::new(None), 512 << 10);
+    let (small, large) =
+        (fixture.write(blank(1, half)).await.unwrap(), fixture.write(blank(1, 2 * half)).await.unwrap());
+    for (shard, start, is_direct) in [(small, 0, false), (large, 0, true), (large, half, true), (large, 0, false)] {
+        assert_eq!(fixture.reads_for(shard, start..start + half, Duration::ZERO).await, [(256 << 10, is_direct); 2]);
+    }
+}
+
+#[tokio::test]
+async fn large_shards_read_back_however_they_are_sliced() {
+    let fixture = Fixture::new(None);
+    for (alpha, length, written_blocks, read_blocks) in
+        [(1, 2 << 20, 16, 16), (1, 2_500_001, 5, 7), (3, 700_001, 3, 16), (16, 70_001, 1, 2)]
+    {
+        let mut shard = blank(alpha, length);
+        let whole = contents(&shard).pieces;
+        let slices = |subsymbols: &[usize], start: usize, blocks: usize| {
+            let slice = |at: usize| {
+                let end = (at + blocks * BLOCK_BYTES).min(length as usize);
+                Slice::new(subsymbols.iter().map(|&index| whole[index].slice(at..end)).collect())
+            };
+            Vec::from_iter((start..length as usize).step_by(blocks * BLOCK_BYTES).map(slice))
+        };
+        let all = Vec::from_iter(0..alpha);
+        let written = stream::iter(slices(&all, 0, written_blocks)).map(Ok);
+        shard.digest = Some(fixture.store.write(shard, Purpose::Put, written).await.unwrap().digest());
+        let read = async |subsymbols: &[usize], start: usize| {
+            let read = Read { shard, subsymbols: subsymbols.to_vec() };
+            fixture
+                .store
+                .read(read, start as u64..length, read_blocks * BLOCK_BYTES)
+                .await?
+                .try_collect::<Vec<_>>()
+                .await
+        };
+        for (subsymbols, start) in [(&all[..], 0), (&all[alpha - 1..], BLOCK_BYTES)] {
+            assert!(read(subsymbols, start).await.unwrap() == slices(subsymbols, start, read_blocks), "α = {alpha}");
+        }
+        assert!(fixture.store.check(vec![shard], Depth::Contents).await.unwrap()[0].is_ok());
+
+        let mut bytes = fs::read(fixture.file(&shard)).unwrap();
+        *bytes.last_mut().unwrap() ^= 1;
+        for length in [bytes.len(), bytes.len() - 5000] {
+            fs::write(fixture.file(&shard), &bytes[..length]).unwrap();
+            assert_eq!(read(&all, 0).await.unwrap_err().kind(), ErrorKind::Damaged);
+            assert!(fixture.store.check(vec![shard], Depth::Header).await.unwrap()[0].is_err());
+        }
+    }
+}
+
+#[tokio::test]
+async fn slices_that_never_end_do_not_pile_up() {
+    let fixture = Fixture::new(None);
+    for (shard, slice) in [(blank(1, 1 << 30), Slice::default()), (blank(1, 10), contents(&blank(1, 10)))] {
+        let mut slices = stream::repeat(Ok(slice)).take(1000);
+        let refusal = fixture.store.write(shard, Purpose::Put, &mut slices).await.unwrap_err();
+        assert_eq!((refusal.kind(), fixture.file_count()), (ErrorKind::Invalid, 0));
+        assert!(slices.count().await > 900);
+    }
 }
 
 #[tokio::test]
@@ -209,7 +296,7 @@ proptest! {
     fn only_the_exact_file_passes(alpha in 1usize..4, length in 1u64..300, place: prop::sample::Index, flip in 1u8..) {
         let (shard, scratch) = (blank(alpha, length), tempfile::NamedTempFile::new().unwrap());
         let mut draft = file::Draft::new(Box::new(scratch.reopen().unwrap()), shard);
-        draft.append(&contents(&shard)).unwrap();
+        draft.append(&[contents(&shard)]).unwrap();
         draft.complete().unwrap();
         let mut bytes = fs::read(scratch.path()).unwrap();
         let passes = |bytes: &[u8]| {

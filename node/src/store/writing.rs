@@ -5,10 +5,14 @@ use std::sync::Arc;
 use futures::{Stream, StreamExt};
 use restripe_common::{Error, ErrorKind, Result, blocking_steps};
 use restripe_model::{Fingerprints, Shard};
-use restripe_proto::v1::Slice;
+use restripe_proto::{checksum::BLOCK_BYTES, v1::Slice};
 use restripe_transfer::rpc::Purpose;
 
-use super::{Store, draft_path, file::Draft, path};
+use super::{
+    Store, draft_path,
+    file::{BATCH_BYTES, Draft},
+    path,
+};
 
 /// Gives back the space of a write, however it ends.
 struct Reservation {
@@ -69,12 +73,12 @@ impl Writing {
     }
 
     fn append(&mut self, slices: &[Slice]) -> Result<()> {
-        slices.iter().try_for_each(|slice| self.draft()?.append(slice))
+        self.draft()?.append(slices)
     }
 
-    async fn finish(mut self, last: Option<Slice>) -> Result<Fingerprints> {
+    async fn finish(mut self, last: Vec<Slice>) -> Result<Fingerprints> {
         let store = self.reservation.store.clone();
-        self.append(last.as_slice())?;
+        self.append(&last)?;
         store.platform.failpoint("node.before_sync").await;
         let fingerprints = self.draft()?.complete()?;
         // New parities are seldom read, and would only push what is out of the cache.
@@ -114,18 +118,24 @@ impl Store {
         // The reservation travels with the blocking work, which goes on even if this call is dropped.
         let reservation = Reservation { store: self.clone(), shard, purpose, is_renamed: false };
         let (mut writing, mut slices) = (Writing { draft: None, reservation }, std::pin::pin!(slices));
-        let (mut received_bytes, mut last) = (0, None);
+        let (mut batch, mut written_bytes, mut received_bytes) = (Vec::new(), 0, 0);
         while let Some(slice) = slices.next().await.transpose()? {
+            if received_bytes >= shard.size_bytes() {
+                return Err(Error::invalid("the write goes on past the shard's declared length"));
+            }
             received_bytes += slice.payload_bytes();
-            if received_bytes == shard.size_bytes() && last.is_none() {
-                // It goes to the disk's thread with the sync, so that a small shard takes one change of thread.
-                last = Some(slice);
-            } else {
-                let slices = Vec::from_iter(last.take().into_iter().chain([slice]));
-                writing = self.blocking(move |_| writing.append(&slices).map(|()| writing)).await?;
+            batch.push(slice);
+            // Slices that are too short to be right must not pile up.
+            let is_full =
+                received_bytes - written_bytes >= BATCH_BYTES as u64 || batch.len() > BATCH_BYTES / BLOCK_BYTES;
+            // The last batch goes to the disk's thread with the sync, so a small shard takes one change of thread.
+            if is_full && received_bytes != shard.size_bytes() {
+                let batch = std::mem::take(&mut batch);
+                writing = self.blocking(move |_| writing.append(&batch).map(|()| writing)).await?;
+                written_bytes = received_bytes;
             }
         }
-        let fingerprints = blocking_steps(&*self.platform, writing.finish(last)).await?;
+        let fingerprints = blocking_steps(&*self.platform, writing.finish(batch)).await?;
         self.platform.failpoint("node.before_answer").await;
         Ok(fingerprints)
     }
