@@ -8,7 +8,7 @@ use restripe_model::Attributes;
 use ring::digest::{Context, SHA256};
 use sha1::{Digest, Sha1};
 
-use super::{Algorithm, pairing::PairedMd5};
+use super::{Algorithm, lanes::SharedMd5};
 use crate::{
     errors::{S3Result, s3_error},
     request::Head,
@@ -28,7 +28,7 @@ enum Running {
 
 /// Computes MD5, and some of the others.
 pub struct Digests {
-    md5: PairedMd5,
+    md5: SharedMd5,
     others: Vec<(Algorithm, Running)>,
 }
 
@@ -40,7 +40,7 @@ impl Digests {
             _ => (algorithm, Running::Sha256(Context::new(&SHA256).into())),
         };
         let others = Algorithm::ALL.into_iter().filter(|own| algorithms.contains(own)).map(begin).collect();
-        Self { md5: PairedMd5::default(), others }
+        Self { md5: SharedMd5::default(), others }
     }
 
     pub fn update(&mut self, bytes: &Bytes) {

@@ -5,8 +5,8 @@
 
 mod algorithm;
 mod digests;
+mod lanes;
 mod method;
-mod pairing;
 
 pub use algorithm::{Algorithm, PREFIX};
 pub use digests::{Claims, Digests, md5};

@@ -1,9 +1,9 @@
-//! MD5, for one stream or for two at once.
+//! MD5, for one stream or for up to four at once.
 //!
-//! Each of its steps needs the one before, which leaves most of a core idle. So the steps of two streams, taken in
-//! turn, cost about what those of one do. The crates that hash several streams need eight or more to gain anything.
+//! Each of its steps needs the one before, which leaves most of a core idle. So the steps of four streams, taken in
+//! turn, cost a third more than those of one. Vector instructions cost twice as much, and gain only from six streams on.
 
-pub const BLOCK_BYTES: usize = 64;
+const BLOCK_BYTES: usize = 64;
 
 /// RFC 1321 makes these from the sine.
 const ADDED: [u32; 64] = [
@@ -60,6 +60,9 @@ impl Default for Md5 {
 }
 
 impl Md5 {
+    /// More streams than this are no cheaper.
+    pub const LANES: usize = 4;
+
     pub fn update(&mut self, bytes: &[u8]) {
         let (blocks, rest) = self.complete_block(bytes).as_chunks();
         self.state = blocks.iter().fold([self.state], |state, block| compress(state, [block]))[0];
@@ -67,16 +70,33 @@ impl Md5 {
         self.length += (blocks.len() * BLOCK_BYTES + rest.len()) as u64;
     }
 
-    /// As [`Self::update`] on each. It is quickest if the two have the same length.
-    pub fn update_both([first, second]: [&mut Self; 2], [one, other]: [&[u8]; 2]) {
-        let (one, other) = (first.complete_block(one), second.complete_block(other));
-        let pairs = one.as_chunks().0.iter().zip(other.as_chunks().0);
-        let shared_bytes = pairs.len() * BLOCK_BYTES;
-        [first.state, second.state] =
-            pairs.fold([first.state, second.state], |states, (a, b)| compress(states, [a, b]));
-        for (own, bytes) in [(first, one), (second, other)] {
-            own.length += shared_bytes as u64;
-            own.update(&bytes[shared_bytes..]);
+    /// As [`Self::update`] on each. It is quickest if all have the same length.
+    pub fn update_each(streams: &mut [(&mut Self, &[u8])]) {
+        for streams in streams.chunks_mut(Self::LANES) {
+            match streams.len() {
+                4 => Self::update_blocks::<4>(streams),
+                3 => Self::update_blocks::<3>(streams),
+                2 => Self::update_blocks::<2>(streams),
+                _ => {}
+            }
+            streams.iter_mut().for_each(|(hash, rest)| hash.update(rest));
+        }
+    }
+
+    /// Takes as many blocks from each as all of them have.
+    fn update_blocks<const N: usize>(streams: &mut [(&mut Self, &[u8])]) {
+        let blocks: [&[Block]; N] = std::array::from_fn(|lane| {
+            let (hash, bytes) = &mut streams[lane];
+            *bytes = hash.complete_block(bytes);
+            bytes.as_chunks().0
+        });
+        let count = blocks.iter().map(|own| own.len()).min().unwrap_or(0);
+        let states = (0..count).fold(std::array::from_fn(|lane| streams[lane].0.state), |states, index| {
+            compress(states, blocks.map(|own| &own[index]))
+        });
+        for ((hash, bytes), state) in streams.iter_mut().zip(states) {
+            (hash.state, *bytes) = (state, &bytes[count * BLOCK_BYTES..]);
+            hash.length += (count * BLOCK_BYTES) as u64;
         }
     }
 
@@ -108,18 +128,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_cutting_of_two_streams_gives_what_another_implementation_does() {
+    fn any_cutting_of_some_streams_gives_what_another_implementation_does() {
         let mut rng = StdRng::seed_from_u64(1);
         for round in 0..500 {
-            let (mut own, mut theirs) = ([Md5::default(); 2], [(); 2].map(|()| ::md5::Md5::new()));
+            let (mut own, mut theirs) = ([Md5::default(); 6], [(); 6].map(|()| ::md5::Md5::new()));
             for _ in 0..round % 5 {
                 let pieces =
-                    [(); 2].map(|()| Vec::from_iter((0..rng.random_range(0..300)).map(|_| rng.random::<u8>())));
+                    [(); 6].map(|()| Vec::from_iter((0..rng.random_range(0..300)).map(|_| rng.random::<u8>())));
                 theirs.iter_mut().zip(&pieces).for_each(|(hash, piece)| hash.update(piece));
-                match rng.random() {
-                    true => Md5::update_both(own.each_mut(), [&pieces[0], &pieces[1]]),
-                    false => own.iter_mut().zip(&pieces).for_each(|(hash, piece)| hash.update(piece)),
-                }
+                let mut streams = Vec::from_iter(own.iter_mut().zip(pieces.iter().map(Vec::as_slice)));
+                let (some, others) = streams.split_at_mut(rng.random_range(0..6));
+                [some, others].into_iter().for_each(Md5::update_each);
             }
             assert_eq!(own.map(Md5::finish), theirs.map(|hash| <[u8; 16]>::from(hash.finalize())), "{round}");
         }
