@@ -18,7 +18,7 @@ use restripe_common::Result;
 use restripe_model::{ContentId, Object};
 use restripe_proto::v1;
 
-use super::{Catalog, Entry, Stored, Transaction, keys, record};
+use super::{Catalog, Entry, Located, Stored, Transaction, contents, keys, record};
 
 /// Keys that are looked up together.
 const PAGE_KEYS: usize = 64;
@@ -129,4 +129,13 @@ pub async fn packs_expecting(catalog: &Catalog, key: &str) -> Result<Vec<Content
 /// Those of `keys` that are still in the pack.
 pub fn remaining(catalog: &Catalog, pack: ContentId, keys: Vec<String>) -> BoxStream<'_, Result<Stored<Object>>> {
     look_up(catalog, keys).try_filter(move |object| ready(object.value.stored_in() == pack)).boxed()
+}
+
+/// The objects that can be moved out of a pack. Damaged records are passed over, and `status` names them.
+pub async fn locate_remaining(catalog: &Catalog, pack: ContentId) -> Result<Vec<Located>> {
+    let (_, list) = catalog.get_replaceable(&keys::MEMBERS.key(pack)).await?;
+    let records = remaining(catalog, pack, list.unwrap_or_default().keys).filter_map(|record| ready(record.ok()));
+    let mut objects = contents::locate_all(catalog, records.collect().await).await?;
+    objects.retain(|object| object.value().stored_in() == pack);
+    Ok(objects)
 }

@@ -60,7 +60,7 @@ impl Gc {
         if let Err(problem) = compacted {
             context.progress.report(|report| report.compaction_problem = problem.to_string());
         }
-        if !self.copies.is_hindered() && self.compactor.flusher.has_flushed() && self.catalog.engine().is_small() {
+        if !self.copies.is_hindered() && self.compactor.flusher.take_has_flushed() && self.catalog.engine().is_small() {
             // Inline bytes leave much free space behind them. Failing to get it back harms nothing.
             if let Err(error) = self.clear_catalog().await {
                 tracing::warn!("{error}");

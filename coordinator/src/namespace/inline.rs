@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Reason, Result};
-use restripe_model::{Content, InlinePack, Object, check_plan, limits, non_empty, parse_plan};
+use restripe_model::{Content, InlinePack, Object, limits, non_empty, requested_plan};
 use restripe_proto::v1;
 use tokio::sync::Notify;
 
@@ -49,13 +49,12 @@ impl InlinePut {
     pub fn parse(request: v1::PutInlineRequest) -> Result<Self> {
         limits::at_most("an inline put's size in bytes", request.encoded_len(), limits::MAX_INLINE_PACK_BYTES)?;
         let v1::PutInlineRequest { begin, commit, data, bucket } = request;
-        let begin = begin.unwrap_or_default();
-        let plan = parse_plan(&begin.code, &begin.plan, &begin.split_for, begin.cheap_repair)?;
+        let plan = requested_plan(&begin.unwrap_or_default())?;
         let commit = PackCommit::parse(commit.unwrap_or_default())?;
         if !commit.pack.is_random() {
             return Err(Error::invalid("an inline pack's id must be a random UUID"));
         }
-        check_plan(&plan).and(commit.check(&data))?;
+        commit.check(&data)?;
         Ok(Self { commit, plan, data, bucket: non_empty(bucket) })
     }
 }

@@ -1,21 +1,18 @@
 //! Moves the objects of all inline packs into packs with shards, which takes their bytes out of the catalog.
 
-use std::{
-    future::ready,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
 };
 
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::ContentId;
 
 use super::{Repacked, Repacker, bins, by_cohort};
 use crate::{
-    catalog::{Catalog, Located, contents, keys, members},
+    catalog::{Catalog, keys, members},
     garbage::{Collected, Collector},
     namespace::{Inline, Rules},
     rework::Executor,
@@ -45,7 +42,12 @@ impl Flusher {
         for round in self.packs_up_to(u64::MAX).await?.chunks(ROUND_PACKS) {
             self.has_flushed.store(true, Ordering::Relaxed);
             let rules = self.rules.active(self.catalog.platform.now_ms()).await?;
-            for (plan, objects) in Vec::from_iter(by_cohort(self.members_of(round).await?, &rules)) {
+            let mut objects = Vec::new();
+            for &pack in round {
+                objects.extend(members::locate_remaining(&self.catalog, pack).await?);
+            }
+            objects.retain(|object| object.content.is_some());
+            for (plan, objects) in Vec::from_iter(by_cohort(objects, &rules)) {
                 for bin in bins::partition(objects) {
                     let repacked = self.repacker.repack(executor, bin, &plan).await;
                     on_repack(&repacked);
@@ -59,7 +61,7 @@ impl Flusher {
     }
 
     /// Whether any bytes have passed through the catalog since this was last asked.
-    pub fn has_flushed(&self) -> bool {
+    pub fn take_has_flushed(&self) -> bool {
         self.has_flushed.swap(false, Ordering::Relaxed)
     }
 
@@ -80,20 +82,5 @@ impl Flusher {
             packs.extend(page.iter().filter(|own| own.revision <= revision).filter_map(|own| keys::pack_of(&own.key)));
         }
         Ok(packs)
-    }
-
-    /// Damaged records are passed over, and `status` names them.
-    async fn members_of(&self, packs: &[ContentId]) -> Result<Vec<Located>> {
-        let mut objects = Vec::new();
-        for &pack in packs {
-            let (_, list) = self.catalog.get_replaceable(&keys::MEMBERS.key(pack)).await?;
-            let remaining = members::remaining(&self.catalog, pack, list.unwrap_or_default().keys);
-            let mut found =
-                contents::locate_all(&self.catalog, remaining.filter_map(|own| ready(own.ok())).collect().await)
-                    .await?;
-            found.retain(|object| object.value().stored_in() == pack && object.content.is_some());
-            objects.extend(found);
-        }
-        Ok(objects)
     }
 }

@@ -8,7 +8,6 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 use derive_new::new;
-use futures::{StreamExt, future::ready};
 use restripe_common::Result;
 use restripe_model::{ContentId, Group, Object, Stripe};
 use restripe_proto::{checksum::crc, v1::check_request::Depth};
@@ -97,13 +96,9 @@ impl Rescuer {
         on_repack: impl Fn(&Repacked),
     ) -> Result<()> {
         let findings = self.membership.inspect(&executor.peers, pack.shards().copied().collect(), Depth::Header).await;
-        // Damaged records are passed over, and `status` names them.
-        let keys = members::member_list(&self.catalog, id).await.ok().flatten().unwrap_or_default().keys;
-        let remaining = members::remaining(&self.catalog, id, keys).filter_map(|member| ready(member.ok()));
-        let mut readable = contents::locate_all(&self.catalog, remaining.collect().await).await?;
+        let mut readable = members::locate_remaining(&self.catalog, id).await?;
         let lost = findings.lost_stripes(&self.catalog, pack).await?;
-        readable
-            .retain(|member| member.value().stored_in() == id && is_readable(member.value(), pack, &findings, &lost));
+        readable.retain(|member| is_readable(member.value(), pack, &findings, &lost));
         for (plan, objects) in by_plan(readable, Object::target_code, false) {
             on_repack(&self.repacker.repack_around_losses(executor, objects, &plan).await);
         }

@@ -11,7 +11,7 @@ pub use parts::Parts;
 use restripe_common::{Error, Result};
 use restripe_model::{
     AccessKey, CodeId, Commit, ContentId, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition,
-    RecordId, RuleSet, Upload, UploadName, check_plan, non_empty, parse_plan,
+    RecordId, RuleSet, Upload, UploadName, non_empty, requested_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use restripe_replication::{Access, Standing};
@@ -132,8 +132,7 @@ impl Coordinator for Gate<Parts> {
         };
         let (first, cheap_repair) = (request.allocate.take().map(parse).transpose()?, request.cheap_repair);
         let (content, group) = if request.is_pack {
-            let plan = parse_plan(&request.code, &request.plan, &request.split_for, cheap_repair)?;
-            check_plan(&plan)?;
+            let plan = requested_plan(&request)?;
             self.step(|parts| parts.puts.begin_pack(plan, Owner::NewPack, first)).await?
         } else {
             let (part, spec) = (request.part.clone().map(PartId::parse).transpose()?, ObjectSpec::parse(request)?);

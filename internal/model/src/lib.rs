@@ -33,6 +33,8 @@ pub use layout::{Group, Owner, Shard, Stripe};
 pub use legacy::Window;
 pub use object::{Attributes, Commit, HASH_ATTRIBUTE, ListEntry, Object, ObjectSpec, Precondition, non_empty};
 pub use pack::{Extent, InlinePack, PackLayout, is_small, part_of_pack};
-pub use plans::{check_plan, code_error, max_written_shards, parse_plan, parse_scheme, plan_for, plan_from};
+pub use plans::{
+    check_plan, code_error, max_written_shards, parse_plan, parse_scheme, plan_for, plan_from, requested_plan,
+};
 pub use rules::{Expiration, Filter, Rule, RuleSet, Transition};
 pub use upload::{Part, PartId, Upload, UploadName};

@@ -6,7 +6,7 @@ use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{ContentId, Extent, check_plan, limits, parse_plan, parse_scheme};
+use crate::{ContentId, Extent, limits, parse_plan, parse_scheme, requested_plan};
 
 /// Names and values that are kept with an object. The S3 gateway keeps its headers here.
 pub type Attributes = BTreeMap<String, String>;
@@ -26,9 +26,7 @@ impl ObjectSpec {
     pub fn parse(request: v1::BeginPutRequest) -> Result<Self> {
         limits::check_key(&request.key)?;
         limits::check_attributes("", &request.attributes)?;
-        let plan = parse_plan(&request.code, &request.plan, &request.split_for, request.cheap_repair)?;
-        check_plan(&plan)?;
-        Ok(Self { key: request.key, plan, attributes: request.attributes })
+        Ok(Self { plan: requested_plan(&request)?, key: request.key, attributes: request.attributes })
     }
 
     pub fn message(&self) -> v1::BeginPutRequest {

@@ -63,6 +63,12 @@ pub fn parse_plan(written: &str, targets: &[String], split_for: &str, cheap_repa
     laid_out.ok_or_else(|| Error::invalid(format!("{split} is not a planned split of {written} that lowers r")))
 }
 
+/// The plan that a put asks for, if it is within the limits.
+pub fn requested_plan(request: &v1::BeginPutRequest) -> Result<Plan> {
+    let plan = parse_plan(&request.code, &request.plan, &request.split_for, request.cheap_repair)?;
+    check_plan(&plan).map(|()| plan)
+}
+
 pub fn code_error(error: restripe_codes::Error) -> Error {
     match error {
         restripe_codes::Error::TooManyLost { .. } => Error::damaged(error),
