@@ -42,7 +42,7 @@ pub trait Disk: Send + Sync + 'static {
     /// Replaces any file of that name.
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
-    /// The file, if it can be found without waiting for the device.
+    /// The file, if it can be found and its start read without waiting for the device.
     fn open_cached(&self, _path: &str) -> Option<Box<dyn DiskFile>> {
         None
     }
@@ -139,7 +139,8 @@ impl Disk for Folder {
     fn open_cached(&self, path: &str) -> Option<Box<dyn DiskFile>> {
         use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        Some(Box::new(File::from(openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok()?)))
+        let file = File::from(openat2(CWD, self.root.join(path), flags, Mode::empty(), ResolveFlags::CACHED).ok()?);
+        if file.is_cached(0) { Some(Box::new(file)) } else { None }
     }
 
     fn length(&self, path: &str) -> io::Result<u64> {

@@ -96,7 +96,7 @@ impl Identity {
 
     /// Whether [`Self::check_folder`] can do without the device.
     pub fn is_cached(&self) -> bool {
-        self.disk.open_cached(FILE).is_some_and(|file| file.is_cached(0))
+        self.disk.open_cached(FILE).is_some()
     }
 
     /// What the node knows of the catalog.

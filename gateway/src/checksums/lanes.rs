@@ -45,7 +45,9 @@ impl Lane {
             Md5::update_each(&mut Vec::from_iter(streams));
             for lane in lanes {
                 lane.backlog[0].advance(length);
-                lane.backlog.retain(|piece| !piece.is_empty());
+                if lane.backlog[0].is_empty() {
+                    lane.backlog.pop_front();
+                }
             }
         }
     }

@@ -149,7 +149,7 @@ impl Store {
 
     /// The shard's file, if its header is in memory. Handing such work to another thread costs more than the work.
     fn open_cached(&self, shard: &Shard) -> Option<Box<dyn DiskFile>> {
-        self.disk.open_cached(&path(shard.id, shard.size_bytes())).filter(|file| file.is_cached(0))
+        self.disk.open_cached(&path(shard.id, shard.size_bytes()))
     }
 
     fn read_header(&self, file: Box<dyn DiskFile>, shard: &Shard, is_partial: bool) -> Result<ShardFile> {

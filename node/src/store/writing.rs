@@ -72,13 +72,9 @@ impl Writing {
         Ok(self.draft.insert(draft))
     }
 
-    fn append(&mut self, slices: &[Slice]) -> Result<()> {
-        self.draft()?.append(slices)
-    }
-
     async fn finish(mut self, last: Vec<Slice>) -> Result<Fingerprints> {
         let store = self.reservation.store.clone();
-        self.append(&last)?;
+        self.draft()?.append(&last)?;
         store.platform.failpoint("node.before_sync").await;
         let fingerprints = self.draft()?.complete()?;
         // New parities are seldom read, and would only push what is out of the cache.
@@ -131,7 +127,7 @@ impl Store {
             // The last batch goes to the disk's thread with the sync, so a small shard takes one change of thread.
             if is_full && received_bytes != shard.size_bytes() {
                 let batch = std::mem::take(&mut batch);
-                writing = self.blocking(move |_| writing.append(&batch).map(|()| writing)).await?;
+                writing = self.blocking(move |_| writing.draft()?.append(&batch).map(|()| writing)).await?;
                 written_bytes = received_bytes;
             }
         }
