@@ -14,6 +14,12 @@ fn with_id(id: &str) -> v1::AccessKey {
 #[doc(hidden)]
 impl Session {
     pub async fn create_access_key(&self, key: &AccessKey) -> Result<()> {
+        // The coordinator seals the secret too, if it is the one that has the key.
+        let key = if self.keyring().is_empty() {
+            key.clone()
+        } else {
+            key.sealed(self.platform(), self.admitted_keys().await?)?
+        };
         call!(self, create_access_key, key.message()).await.map(drop)
     }
 
@@ -21,14 +27,15 @@ impl Session {
         let client = self.clone();
         let look_up = async move |ids: Vec<String>| {
             let calls = Vec::from_iter(ids.iter().map(|id| call!(client, get_access_key, with_id(id))));
-            Ok(join_all(calls).await.into_iter().map(|key| key.map(AccessKey::parse)).collect())
+            Ok(join_all(calls).await.into_iter().map(|key| AccessKey::parse(key?)).collect())
         };
         self.shared.access_key_lookups.ask(id, look_up).await
     }
 
     /// Without their secrets.
     pub async fn access_keys(&self) -> Result<Vec<AccessKey>> {
-        Ok(call!(self, list_access_keys, v1::Empty {}).await?.map_ok(AccessKey::parse).try_collect().await?)
+        let keys: Vec<v1::AccessKey> = call!(self, list_access_keys, v1::Empty {}).await?.try_collect().await?;
+        keys.into_iter().map(AccessKey::parse).collect()
     }
 
     pub async fn delete_access_key(&self, id: &str) -> Result<()> {

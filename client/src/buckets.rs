@@ -1,7 +1,7 @@
 //! Buckets and their lifecycle rules.
 
 use futures::{TryStreamExt, future::join_all};
-use restripe_model::{RuleSet, tags::Tags};
+use restripe_model::{Bucket, BucketSetting, RuleSet, tags::Tags};
 use restripe_proto::v1;
 use restripe_transfer::call;
 
@@ -13,24 +13,27 @@ fn named(name: &str) -> v1::Bucket {
 
 #[doc(hidden)]
 impl Session {
-    /// Returns the tags that the bucket has, which are not `tags` if it was there before with others.
-    pub async fn create_bucket(&self, name: &str, tags: Tags) -> Result<Tags> {
-        Ok(call!(self, create_bucket, v1::Bucket { tags, ..named(name) }).await?.tags)
+    /// Takes its name, its tags and its object lock. Returns the bucket as it is, which differs if it was there before.
+    pub async fn create_bucket(&self, bucket: &Bucket) -> Result<Bucket> {
+        Bucket::parse(call!(self, create_bucket, bucket.message()).await?)
     }
 
-    pub async fn bucket_tags(&self, name: &str) -> Result<Tags> {
-        Ok(call!(self, get_bucket, named(name)).await?.tags)
+    pub async fn configure_bucket(&self, name: &str, setting: BucketSetting) -> Result<()> {
+        let request = v1::ConfigureBucketRequest { name: name.to_owned(), setting: Some(setting.message()) };
+        call!(self, configure_bucket, request).await?;
+        self.shared.encrypting.lock().pop(name);
+        Ok(())
     }
 
     pub async fn set_bucket_tags(&self, name: &str, tags: Tags) -> Result<()> {
         call!(self, set_bucket_tags, v1::Bucket { tags, ..named(name) }).await.map(drop)
     }
 
-    pub async fn bucket_created_ms(&self, name: &str) -> Result<u64> {
+    pub async fn bucket(&self, name: &str) -> Result<Bucket> {
         let client = self.clone();
         let look_up = async move |names: Vec<String>| {
             let calls = Vec::from_iter(names.iter().map(|name| call!(client, get_bucket, named(name))));
-            Ok(join_all(calls).await.into_iter().map(|bucket| Ok(bucket?.created_ms)).collect())
+            Ok(join_all(calls).await.into_iter().map(|bucket| Bucket::parse(bucket?)).collect())
         };
         self.shared.bucket_lookups.ask(name, look_up).await
     }
@@ -42,7 +45,9 @@ impl Session {
     }
 
     pub async fn delete_bucket(&self, name: &str) -> Result<()> {
-        call!(self, delete_bucket, named(name)).await.map(drop)
+        call!(self, delete_bucket, named(name)).await?;
+        self.shared.encrypting.lock().pop(name);
+        Ok(())
     }
 
     pub async fn rule_sets(&self) -> Result<Vec<RuleSet>> {

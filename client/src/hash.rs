@@ -45,6 +45,11 @@ impl Hasher {
         attribute(blake3::hash(bytes))
     }
 
+    /// For bytes that are read only this once.
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.state.update(bytes);
+    }
+
     /// Has to come before any other read of these bytes. Those go to the input that it returns, which notices a change
     /// that the file's times do not show, such as one through a memory map.
     pub async fn add(mut self, platform: &dyn Platform, input: Input, bytes: Range<u64>) -> Result<(Self, Input)> {
@@ -72,14 +77,16 @@ impl Session {
         let Some(recorded) = object.attributes.get(HASH_ATTRIBUTE) else { return Ok(false) };
         let unreadable = |error: io::Error| Error::from(error).within(format!("cannot read {}", path.display()));
         let file = tokio::fs::File::open(path).await.map_err(unreadable)?;
-        if file.metadata().await.map_err(unreadable)?.len() != object.size_bytes {
+        if file.metadata().await.map_err(unreadable)?.len() != object.plain_bytes() {
             return Ok(false);
         }
         let input = Input::File(Arc::new(file.into_std().await));
         let mut hasher = Hasher::default();
-        for start in (0..object.size_bytes).step_by(STEP_BYTES as usize) {
-            hasher =
-                hasher.add(self.platform(), input.clone(), start..object.size_bytes.min(start + STEP_BYTES)).await?.0;
+        for start in (0..object.plain_bytes()).step_by(STEP_BYTES as usize) {
+            hasher = hasher
+                .add(self.platform(), input.clone(), start..object.plain_bytes().min(start + STEP_BYTES))
+                .await?
+                .0;
         }
         Ok(hasher.finish().is_some_and(|(_, hash)| hash == *recorded))
     }

@@ -26,6 +26,7 @@ mod batcher;
 mod buckets;
 mod client;
 mod draft;
+mod encryption;
 mod get;
 mod hash;
 mod jobs;
@@ -35,22 +36,28 @@ mod put;
 mod safety;
 mod status;
 mod uploads;
+mod versions;
 
 pub use backup::{RecoverOptions, Recovered};
 pub use client::{Builder, Client};
 pub use get::Download;
-pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
+pub use jobs::{Conversion, ConvertOptions, Job, JobState, NodeTraffic, Rebalance, Rewind, Route, Traffic, Upkeep};
 pub use objects::{Layout, Object, PackInfo, Role, ShardInfo, StripeInfo};
 pub use put::PutOptions;
 pub use restripe_codes::{Method, Scheme};
 pub use restripe_common::{Error, ErrorKind};
 pub use safety::{Safety, Survival};
 pub use status::{CodeUsage, NodeStatus, Status};
+pub use versions::ObjectVersion;
 
 /// What restripe's own gateway and command use. None of it is stable.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::{backup::backup_chunks, client::Session, get::Version, put::Staged};
+    pub use restripe_proto::v1::ListRequest;
+
+    pub use crate::{
+        backup::backup_chunks, client::Session, encryption::Protection, get::Version, objects::SwapTerms, put::Staged,
+    };
 }
 
 type Result<T, E = Error> = std::result::Result<T, E>;

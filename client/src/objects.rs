@@ -7,15 +7,19 @@ use std::{
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use restripe_codes::Shards;
-use restripe_model::{self as model, Attributes, ContentId, Group, ListEntry, limits, non_empty};
+use restripe_common::Reason;
+use restripe_model::{
+    self as model, Attributes, ContentId, Group, ListEntry, Lock, VersionInfo, Which, encryption::Encryption, limits,
+    non_empty,
+};
 use restripe_proto::v1;
 use restripe_transfer::{call, rpc::CoordinatorClient};
 use serde::Serialize;
 
 use crate::{Client, Error, ErrorKind, Result, Safety, client::Session};
 
-pub fn outcome(v1::Outcome { object, error_code, error, .. }: v1::Outcome) -> Result<v1::Object> {
-    object.ok_or_else(|| Error::from_code(error_code, error))
+pub fn outcome(v1::Outcome { object, error_code, error, error_reason, .. }: v1::Outcome) -> Result<v1::Object> {
+    object.ok_or_else(|| Error::from_code(error_code, error).because(Reason::from_name(&error_reason)))
 }
 
 pub fn no_cheap_repair() -> Error {
@@ -40,6 +44,10 @@ pub struct Object {
     pub cheap_repair: bool,
     /// When it was put, or last touched through S3, in milliseconds since 1970. A conversion does not change this.
     pub modified_ms: u64,
+    /// The id of its version, which may be `null`. None if it was stored without versioning.
+    pub version_id: Option<String>,
+    /// It is encrypted at rest.
+    pub encrypted: bool,
     /// What it survives. Only a put and [`Client::stat`] tell, so it takes no part in `==`.
     #[serde(flatten)]
     pub safety: Option<Safety>,
@@ -47,26 +55,36 @@ pub struct Object {
 
 impl PartialEq for Object {
     fn eq(&self, other: &Self) -> bool {
-        let Self { key, size_bytes, code, converting_to, plan, cheap_repair, modified_ms, safety: _ } = self;
-        (key, size_bytes, code, converting_to, plan, cheap_repair, modified_ms)
-            == (
-                &other.key,
-                &other.size_bytes,
-                &other.code,
-                &other.converting_to,
-                &other.plan,
-                &other.cheap_repair,
-                &other.modified_ms,
-            )
+        let Self {
+            key,
+            size_bytes,
+            code,
+            converting_to,
+            plan,
+            cheap_repair,
+            modified_ms,
+            version_id,
+            encrypted,
+            safety: _,
+        } = self;
+        (key, size_bytes, code, converting_to, plan)
+            == (&other.key, &other.size_bytes, &other.code, &other.converting_to, &other.plan)
+            && (cheap_repair, modified_ms, version_id, encrypted)
+                == (&other.cheap_repair, &other.modified_ms, &other.version_id, &other.encrypted)
     }
 }
 
 impl Object {
     pub(crate) fn new(object: v1::Object) -> Self {
         let v1::Object { key, size_bytes, code, converting_to, plan, cheap_repair, modified_ms, safety, .. } = object;
+        let (encrypted, encryption) =
+            (object.encryption.is_some(), Encryption::parse(object.encryption).ok().flatten());
+        let version = VersionInfo::parse(object.version).ok().filter(|version| !version.id.is_unversioned());
         Self {
             key,
-            size_bytes,
+            size_bytes: encryption.map_or(size_bytes, |own| own.plain_length(size_bytes)),
+            version_id: version.map(|version| version.label()),
+            encrypted,
             code,
             converting_to: non_empty(converting_to),
             plan,
@@ -266,6 +284,8 @@ impl Client {
     }
 
     /// Deletes an object, and returns what it was. Of one whose record is damaged, only the key is known.
+    ///
+    /// In a bucket with versioning this leaves a delete marker, and the object stays as a noncurrent version.
     pub async fn delete(&self, key: &str) -> Result<Object> {
         let object = match self.record_of(key).await {
             Err(error) if error.kind() == ErrorKind::Damaged => {
@@ -280,7 +300,22 @@ impl Client {
 #[doc(hidden)]
 impl Session {
     pub async fn find(&self, key: &str) -> Result<model::Object> {
-        model::Object::parse(self.record_of(key).await?)
+        self.find_version(key, Which::Current).await
+    }
+
+    /// It may be a delete marker.
+    pub async fn find_version(&self, key: &str, which: Which) -> Result<model::Object> {
+        let record = match which {
+            Which::Current => self.record_of(key).await,
+            _ => match call!(self, stat_version, which.of(key)).await {
+                // A coordinator of an earlier release has only such versions.
+                Err(error) if error.reason() == Some(Reason::UnknownCall) && which.is(&VersionInfo::default()) => {
+                    self.record_of(key).await
+                }
+                found => found,
+            },
+        };
+        model::Object::parse(record?)
     }
 
     /// Unlike [`Client::list`], this includes the keys of objects whose records are damaged.
@@ -294,17 +329,8 @@ impl Session {
         stream::try_unfold((self.clone(), first), next_page).try_flatten().boxed()
     }
 
-    /// More than `count` objects and rolled-up prefixes, if there are so many. Of attributes, only those whose names
-    /// start with `attribute_prefix`.
-    pub async fn entries(
-        &self,
-        prefix: String,
-        after: String,
-        delimiter: String,
-        attribute_prefix: Option<String>,
-        count: usize,
-    ) -> Result<Vec<ListEntry>> {
-        let mut request = v1::ListRequest { prefix, after, delimiter, limit: 0, attribute_prefix };
+    /// More than `count` objects and rolled-up prefixes, if there are so many.
+    pub async fn entries(&self, mut request: v1::ListRequest, count: usize) -> Result<Vec<ListEntry>> {
         let mut entries = Vec::new();
         while entries.len() <= count {
             request.limit = (count + 1 - entries.len()) as u32;
@@ -317,7 +343,7 @@ impl Session {
     }
 
     /// Fails with a conflict if the key no longer holds this version, or it has been touched since.
-    pub async fn delete_version(&self, object: &model::Object) -> Result<()> {
+    pub async fn delete_exactly(&self, object: &model::Object) -> Result<()> {
         let tries = AtomicUsize::new(0);
         let delete = |mut coordinator: CoordinatorClient, request| {
             tries.fetch_add(1, Ordering::Relaxed);
@@ -332,15 +358,26 @@ impl Session {
         }
     }
 
-    /// Fails with a conflict if the key's content or attributes are no longer those of `before`. With `touch`, the
-    /// object's age begins again.
+    /// Fails with a conflict if the version's content or attributes are no longer those of `before`.
     pub async fn swap_attributes(
         &self,
         before: &model::Object,
         attributes: Attributes,
-        touch: bool,
+        terms: SwapTerms,
     ) -> Result<model::Object> {
-        let request = v1::SwapAttributesRequest { before: Some(before.message()), attributes, touch };
+        let SwapTerms { touch, is_copy, lock, only_adds } = terms;
+        let (before, lock) = (Some(before.message()), lock.message());
+        let request = v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, only_adds };
         model::Object::parse(call!(self, swap_attributes, request).await?)
     }
+}
+
+/// As in `SwapAttributesRequest`.
+#[derive(Clone, Copy, Default)]
+#[allow(missing_docs)]
+pub struct SwapTerms {
+    pub touch: bool,
+    pub is_copy: bool,
+    pub lock: Lock,
+    pub only_adds: bool,
 }

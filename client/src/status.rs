@@ -54,6 +54,9 @@ pub struct Status {
     /// The nodes have seen changes of these epochs, which the catalog lacks. They keep them until
     /// [`Client::give_up_epochs`].
     pub lacking_epochs: Vec<u64>,
+    /// Objects that have been replaced or deleted, and are kept as old versions. `objects` leaves them out, and
+    /// `codes` counts them.
+    pub noncurrent_versions: u64,
     /// The number of packs, in which small objects share their stripes.
     pub packs: u64,
     /// The objects in those.
@@ -153,6 +156,7 @@ impl Status {
             damaged_copies: status.damaged_copies,
             lacking_epochs: status.lacking_epochs,
             packs: status.packs,
+            noncurrent_versions: status.noncurrent_versions,
             packed_objects: status.packed_objects,
             inline_bytes: status.inline_bytes,
             reclaimable_bytes: status.reclaimable_bytes,

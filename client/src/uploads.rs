@@ -1,15 +1,24 @@
 //! Multipart uploads. [`Session::stage_stream`] stores their parts.
 
-use restripe_model::{Commit, ContentId, Object, ObjectSpec, Part, Upload, UploadName, non_empty};
+use restripe_model::{Commit, ContentId, ListedPart, Object, ObjectSpec, Part, Upload, UploadName};
 use restripe_proto::v1::{self, assemble_request::Choice};
 use restripe_transfer::call;
 
-use crate::{Result, client::Session};
+use crate::{
+    Result,
+    client::Session,
+    encryption::{ObjectKey, Protection, needs_encryption},
+};
 
 #[doc(hidden)]
 impl Session {
-    pub async fn begin_upload(&self, spec: &ObjectSpec) -> Result<Upload> {
-        Upload::parse(call!(self, begin_upload, spec.message()).await?)
+    pub async fn begin_upload(&self, spec: &ObjectSpec, protection: &Protection) -> Result<Upload> {
+        let begin = async |key: Option<ObjectKey>| {
+            let spec = ObjectSpec { encryption: key.map(|key| key.record()), ..spec.clone() };
+            Upload::parse(call!(self, begin_upload, spec.message()).await?)
+        };
+        let begun = begin(self.new_key(&spec.key, protection).await?).await;
+        if needs_encryption(&begun) { begin(Some(self.key_for_bucket(&spec.key).await?)).await } else { begun }
     }
 
     /// More than `count` uploads, if there are so many. With no id, every upload of the key `after` is passed over.
@@ -53,14 +62,15 @@ impl Session {
             etag: commit.etag.unwrap_or_default(),
             replaces: commit.precondition.message(),
             attributes: commit.attributes,
+            only_adds: commit.only_adds,
         };
         Object::parse(call!(self, assemble, request).await?)
     }
 
-    /// The size and the checksum of each part that a content was assembled from. Empty if no list was kept.
-    pub async fn part_list(&self, content: ContentId) -> Result<Vec<(u64, Option<String>)>> {
+    /// The parts that a content was assembled from. Empty if no list was kept.
+    pub async fn part_list(&self, content: ContentId) -> Result<Vec<ListedPart>> {
         let parts = call!(self, get_part_list, v1::Id { id: content.to_vec() }).await?.parts;
-        Ok(parts.into_iter().map(|part| (part.size_bytes, non_empty(part.checksum))).collect())
+        parts.into_iter().map(ListedPart::parse).collect()
     }
 
     pub async fn abort_upload(&self, name: &UploadName) -> Result<()> {

@@ -73,7 +73,7 @@ pub fn verify_backup(chunks: impl Iterator<Item = Result<Vec<u8>>>) -> Result<Ve
             }
             if keys::OBJECTS.holds(&entry.key) {
                 found.objects += 1;
-                found.size_bytes += Stored::<Object>::parse(&entry).map_or(0, |object| object.value.size_bytes);
+                found.size_bytes += Stored::<Object>::parse(&entry).map_or(0, |object| object.value.plain_bytes());
             }
             found.nodes += u64::from(keys::NODES.holds(&entry.key));
             found.buckets += u64::from(keys::BUCKETS.holds(&entry.key));

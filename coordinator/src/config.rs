@@ -1,8 +1,10 @@
 use std::time::Duration;
 
+use restripe_model::encryption::Keyring;
+
 use crate::placement::Level;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Config {
     /// How long stripes stay degraded before a repair starts by itself. None for never.
     pub repair_after: Option<Duration>,
@@ -14,6 +16,8 @@ pub struct Config {
     pub lifecycle_rate: u64,
     /// Whatever would leave a stripe unable to survive the loss of one of these is refused.
     pub survive: Level,
+    /// Unless this is empty, it seals S3 secrets.
+    pub keyring: Keyring,
 }
 
 impl Default for Config {
@@ -24,6 +28,7 @@ impl Default for Config {
             compact_every: Some(Duration::from_secs(600)),
             lifecycle_rate: 100 << 20,
             survive: Level::Disk,
+            keyring: Keyring::default(),
         }
     }
 }

@@ -36,8 +36,7 @@ pub fn group(code: &str, nodes: &[u8]) -> Group {
 }
 
 pub fn object(key: &str, size_bytes: u64) -> Object {
-    let spec =
-        ObjectSpec { key: key.to_owned(), plan: Plan::pairs("2+1".parse().unwrap()), attributes: Default::default() };
+    let spec = ObjectSpec::new(key, Plan::pairs("2+1".parse().unwrap()));
     Object { size_bytes, ..spec.empty_object(ContentId::random(&SystemPlatform)) }
 }
 

@@ -18,12 +18,12 @@ use crate::{
     health::{Advisor, CodeUses, Health},
     instance::Instance,
     intents::Intents,
-    jobs::{Compactor, Converter, Gc, Kinds, Repairer, Scheduler},
+    jobs::{Compactor, Converter, Gc, Kinds, Repairer, Rewinder, Scheduler},
     legacy::Windows,
     membership::{Membership, NodeTable},
     namespace::{
-        AccessKeys, Buckets, DamagedRecords, Expiry, Holds, Inline, NewGroups, Objects, Packs, Puts, Rules, Uploads,
-        Versions, Wholeness,
+        AccessKeys, Amendments, Buckets, DamagedRecords, Deletes, Expiry, Holds, Inline, KnownKeys, Listings,
+        NewGroups, Objects, Packs, Puts, Rules, Uploads, Versions, Wholeness,
     },
     packs::{Flusher, LocalLayouts, Mover, Repacker, Rescuer},
     rescue::Rescue,
@@ -70,8 +70,9 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
 
     let wholeness = Arc::new(part!(Wholeness, platform, catalog, membership, reworker));
     let versions = Arc::new(part!(Versions, catalog, collector));
-    let (objects, rules) =
-        (Arc::new(part!(Objects, platform, catalog, versions)), Arc::new(part!(Rules, catalog, membership)));
+    let (objects, rules) = (Arc::new(part!(Objects, catalog)), Arc::new(part!(Rules, catalog, membership)));
+    let (deletes, known_keys) = (Arc::new(part!(Deletes, catalog, versions)), Arc::new(part!(KnownKeys, catalog)));
+    let access_keys = Arc::new(part!(AccessKeys, platform, catalog, known_keys, config.keyring));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));
     let groups = Arc::new(part!(NewGroups, catalog, membership, collector, wholeness));
@@ -93,10 +94,19 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let repairer = part!(Repairer, platform, catalog, membership, collector, health, copies, rescuer);
     let compactor = Arc::new(part!(Compactor, catalog, membership, collector, sweeper, rules, repacker, flusher));
     let gc = part!(Gc, catalog, membership, intents, collector, sweeper, compactor, copies);
-    let kinds = Kinds::new(catalog.clone(), membership.clone(), health.clone(), converter, repairer, gc, compactor);
+    let kinds = Kinds {
+        catalog: catalog.clone(),
+        membership: membership.clone(),
+        health: health.clone(),
+        rewinder: part!(Rewinder, catalog, versions),
+        converter,
+        repairer,
+        gc,
+        compactor,
+    };
     let scheduler = Arc::new(Scheduler::new(instance.clone(), catalog.clone(), reworker.clone(), kinds));
 
-    let expiry = Arc::new(part!(Expiry, platform, catalog, versions));
+    let expiry = Arc::new(part!(Expiry, platform, catalog, versions, deletes));
     let lifecycle =
         Arc::new(part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate));
     let background = Arc::new(Background {
@@ -110,6 +120,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         holds: holds.clone(),
         copies: copies.clone(),
         inline: inline.clone(),
+        access_keys: access_keys.clone(),
         flusher,
         reworker,
         lifecycle,
@@ -117,9 +128,10 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     });
     let windows = part!(Windows, platform, catalog, membership);
     let claimer = Arc::new(part!(Claimer, platform, catalog, membership, copies));
-    let damaged = part!(DamagedRecords, catalog, collector, objects);
+    let damaged = part!(DamagedRecords, catalog, collector, objects, deletes);
     let parts = Parts {
-        access_keys: part!(AccessKeys, platform, catalog),
+        listings: part!(Listings, catalog),
+        amendments: part!(Amendments, catalog, versions, objects),
         rescue: part!(Rescue, platform, catalog, membership, intents, copies),
         platform: platform.clone(),
         catalog: catalog.clone(),
@@ -135,6 +147,9 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         uploads,
         buckets,
         rules,
+        access_keys,
+        known_keys,
+        deletes,
         damaged,
         health,
         uses,

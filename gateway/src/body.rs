@@ -7,7 +7,7 @@ use futures::{StreamExt, stream};
 use hyper::HeaderMap;
 use restripe_client::{
     Download,
-    internal::{Staged, Version},
+    internal::{Protection, Staged, Version},
 };
 use restripe_model::{Commit, ObjectSpec, PartId, is_small};
 use tokio_util::io::StreamReader;
@@ -112,8 +112,9 @@ impl<'a> Body<'a> {
         gateway: &Gateway,
         spec: ObjectSpec,
         part: Option<PartId>,
+        protection: Protection,
     ) -> S3Result<(Staged, Commit)> {
-        let size_bytes = self.remaining;
+        let (size_bytes, has_customer_key) = (self.remaining, protection.customer_key().is_some());
         let pieces = stream::try_unfold(&mut self, |body| async move {
             match body.next().await {
                 Ok(piece) => Ok(piece.map(|piece| (piece, body))),
@@ -122,8 +123,8 @@ impl<'a> Body<'a> {
         });
         let reader = StreamReader::new(pieces.fuse().boxed());
         let staged = match part {
-            None => gateway.client.stage_object(spec, reader, size_bytes).await,
-            part => gateway.client.stage_stream(spec, part, reader, size_bytes).await,
+            None => gateway.client.stage_object(spec, reader, size_bytes, protection).await,
+            part => gateway.client.stage_stream(spec, part, reader, size_bytes, protection).await,
         };
         self.failure.take().map_or(Ok(()), Err)?;
         let staged = staged.map_err(to_s3)?;
@@ -133,6 +134,16 @@ impl<'a> Body<'a> {
         let digests = self.digests.finish();
         self.claims.check(&digests, &self.request.head.headers, &trailers)?;
         gateway.keys.confirm(&self.request.caller).await?;
-        Ok((staged, Commit { etag: Some(digests.0), attributes: digests.1, ..Default::default() }))
+        // As in S3, it is then no MD5 of the bytes, since listings show it to those who lack the key.
+        let etag = if has_customer_key { hex::encode(rand::random::<[u8; 16]>()) } else { digests.0 };
+        Ok((
+            staged,
+            Commit {
+                etag: Some(etag),
+                attributes: digests.1,
+                only_adds: self.request.only_adds(),
+                ..Default::default()
+            },
+        ))
     }
 }

@@ -70,6 +70,6 @@ impl Classes {
         // An empty plan would stand for the default one.
         let plan =
             plan_for(code, if others.is_empty() { &self.codes } else { &others }, self.cheap_repair).map_err(to_s3)?;
-        Ok(ObjectSpec { key, plan, attributes: Default::default() })
+        Ok(ObjectSpec::new(&key, plan))
     }
 }

@@ -24,10 +24,13 @@ codes! {
         IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart InvalidPartOrder InvalidRequest
         InvalidStorageClass InvalidTag InvalidURI KeyTooLongError MalformedXML MaxMessageLengthExceeded MetadataTooLarge
         MissingSecurityHeader RequestHeaderSectionTooLarge RequestTimeout TooManyBuckets
-        XAmzContentSHA256Mismatch;
+        IllegalVersioningConfigurationException InvalidEncryptionAlgorithmError XAmzContentSHA256Mismatch;
     FORBIDDEN: AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch;
-    NOT_FOUND: NoSuchBucket NoSuchKey NoSuchLifecycleConfiguration NoSuchTagSet NoSuchUpload NoSuchVersion;
-    CONFLICT: BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict OperationAborted;
+    NOT_FOUND: NoSuchBucket NoSuchKey NoSuchLifecycleConfiguration NoSuchTagSet NoSuchUpload NoSuchVersion
+        NoSuchObjectLockConfiguration ObjectLockConfigurationNotFoundError
+        ServerSideEncryptionConfigurationNotFoundError;
+    METHOD_NOT_ALLOWED: MethodNotAllowed;
+    CONFLICT: BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict InvalidBucketState OperationAborted;
     LENGTH_REQUIRED: MissingContentLength;
     PRECONDITION_FAILED: PreconditionFailed;
     RANGE_NOT_SATISFIABLE: InvalidPartNumber InvalidRange;
@@ -76,7 +79,9 @@ pub fn to_s3(error: Error) -> S3Error {
         (Some(Reason::NoSuchUpload), _) => Code::NoSuchUpload,
         (Some(Reason::BucketNotEmpty), _) => Code::BucketNotEmpty,
         (Some(Reason::TooManyBuckets), _) => Code::TooManyBuckets,
-        (Some(Reason::WouldNotSurvive), _) => Code::InvalidRequest,
+        (Some(Reason::WouldNotSurvive | Reason::WrongKey), _) => Code::InvalidRequest,
+        (Some(Reason::Locked | Reason::WouldLose), _) => Code::AccessDenied,
+        (Some(Reason::BucketState), _) => Code::InvalidBucketState,
         (_, ErrorKind::Invalid) => Code::InvalidArgument,
         (_, ErrorKind::NotFound) => Code::NoSuchKey,
         (_, ErrorKind::Conflict) => Code::OperationAborted,
@@ -85,7 +90,7 @@ pub fn to_s3(error: Error) -> S3Error {
         }
         _ => Code::InternalError,
     };
-    if matches!(code, Code::ServiceUnavailable | Code::InternalError) {
+    if matches!(code, Code::ServiceUnavailable | Code::InternalError) || error.reason() == Some(Reason::WrongKey) {
         tracing::warn!("{error}");
     }
     S3Error::new(code, error.to_string())

@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
-use restripe_client::internal::{Session, Staged, Version};
+use restripe_client::internal::{Session, Staged};
 use restripe_common::{Error, ErrorKind, Reason, metrics::Metrics};
-use restripe_model::{Commit, Object, Precondition, Rule, RuleSet, limits};
+use restripe_model::{Bucket, Commit, Object, Precondition, Rule, RuleSet, Which, limits};
 
 use crate::{
     classes::Classes,
     conditions::Conditions,
     dates::http_date,
-    errors::{Code, S3Error, S3Result, meaning, no_key, s3_error, to_s3},
+    encryption,
+    errors::{Code, S3Error, S3Result, meaning, s3_error, to_s3},
     keys::Keys,
     recent::Recent,
+    reply::Reply,
+    request::Head,
 };
 
 /// How often a write looks at its key again, because another write has come between.
@@ -24,6 +27,8 @@ pub struct Gateway {
     pub keys: Keys,
     /// By bucket. They serve only to tell clients when things expire.
     pub rules: Recent<RuleSet>,
+    /// They serve only to tell clients whether an object with no id is a null version.
+    pub buckets: Recent<Bucket>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -47,35 +52,14 @@ pub fn unless_overtaken<T>(outcome: Result<T, Error>) -> S3Result<Option<T>> {
 }
 
 impl Gateway {
-    pub async fn require_bucket(&self, name: &str) -> S3Result<()> {
-        let found = self.client.bucket_created_ms(name).await;
-        found.map(drop).map_err(to_s3)
+    pub async fn require_bucket(&self, name: &str) -> S3Result<Bucket> {
+        self.client.bucket(name).await.map_err(to_s3)
     }
 
-    pub async fn lookup(&self, key: &str) -> S3Result<Option<Object>> {
-        match self.client.find(key).await {
+    pub async fn lookup(&self, key: &str, which: Which) -> S3Result<Option<Object>> {
+        match self.client.find_version(key, which).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             found => found.map(Some).map_err(to_s3),
-        }
-    }
-
-    pub async fn find(&self, bucket: &str, key: &str) -> S3Result<Object> {
-        Ok(self.version(bucket, key, false).await?.object)
-    }
-
-    /// See [`Session::version`].
-    pub async fn version(&self, bucket: &str, key: &str, is_contended: bool) -> S3Result<Version> {
-        self.explain_absence(bucket, self.client.version(&full_key(bucket, key)?, is_contended).await).await
-    }
-
-    pub async fn version_to_read(&self, bucket: &str, key: &str, is_contended: bool) -> S3Result<Version> {
-        self.explain_absence(bucket, self.client.version_to_read(&full_key(bucket, key)?, is_contended).await).await
-    }
-
-    async fn explain_absence(&self, bucket: &str, found: Result<Version, Error>) -> S3Result<Version> {
-        match found {
-            Err(error) if error.kind() == ErrorKind::NotFound => self.require_bucket(bucket).await.and(Err(no_key())),
-            found => found.map_err(to_s3),
         }
     }
 
@@ -84,7 +68,7 @@ impl Gateway {
         if conditions.is_empty() {
             return Ok(Precondition::Anything);
         }
-        conditions.require(self.lookup(key).await?.as_ref())
+        conditions.require(self.lookup(key, Which::Current).await?.as_ref())
     }
 
     /// Commits a put or a copy, if its conditions hold at that moment.
@@ -118,9 +102,18 @@ impl Gateway {
         dates.into_iter().min().map(|(date_ms, name)| (date_ms, urlencoding::encode(&name).into_owned()))
     }
 
+    /// Adds what the answer to any write says of the object that it has made.
+    pub async fn stored(&self, reply: Reply, head: &Head, object: &Object) -> Reply {
+        reply
+            .with("x-amz-version-id", (!object.version.is_null()).then(|| object.version.label()))
+            .with("x-amz-expiration", self.expiration(object).await)
+            .with_all(encryption::headers(head, object.encryption.as_deref()))
+    }
+
     /// The value of `x-amz-expiration`.
     pub async fn expiration(&self, object: &Object) -> Option<String> {
-        let (date_ms, name) = self.earliest(&object.key, |rule| rule.expiry_ms(object)).await?;
+        let (date_ms, name) =
+            self.earliest(&object.key, |rule| rule.expiry_ms(object).filter(|_| object.version.is_latest())).await?;
         Some(format!("expiry-date=\"{}\", rule-id=\"{name}\"", http_date(date_ms)))
     }
 }

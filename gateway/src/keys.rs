@@ -17,27 +17,40 @@ pub enum Caller {
     Owner {
         secret: Arc<str>,
     },
-    Key(Arc<AccessKey>),
+    Key(Arc<OpenedKey>),
 }
+
+/// A key, and its secret in the plain.
+pub struct OpenedKey(AccessKey, String);
 
 impl Caller {
     pub fn secret(&self) -> &str {
         match self {
             Self::Owner { secret } => secret,
-            Self::Key(key) => &key.secret,
+            Self::Key(key) => &key.1,
         }
+    }
+
+    /// None for the owner.
+    pub fn key_id(&self) -> Option<&str> {
+        if let Self::Key(key) = self { Some(&key.0.id) } else { None }
     }
 
     pub fn may(&self, right: Right, bucket: &str) -> bool {
         match self {
             Self::Owner { .. } => true,
-            Self::Key(key) => key.rights.get(bucket).is_some_and(|&own| own >= right),
+            Self::Key(key) => key.0.rights.get(bucket).is_some_and(|&own| own >= right),
         }
     }
 
     pub fn require(&self, right: Right, bucket: &str) -> S3Result<()> {
-        let verb = if right == Right::Read { "read" } else { "write to" };
-        let denied = || s3_error!(AccessDenied, "this key may not {verb} the bucket {bucket}");
+        let denied = || match right {
+            Right::Read => s3_error!(AccessDenied, "this key may not read the bucket {bucket}"),
+            _ if self.may(Right::Append, bucket) => {
+                s3_error!(AccessDenied, "this key may only add to the bucket {bucket}")
+            }
+            _ => s3_error!(AccessDenied, "this key may not write to the bucket {bucket}"),
+        };
         self.may(right, bucket).then_some(()).ok_or_else(denied)
     }
 }
@@ -46,7 +59,7 @@ pub struct Keys {
     client: Session,
     owner_id: String,
     owner_secret: Arc<str>,
-    recent: Recent<AccessKey>,
+    recent: Recent<OpenedKey>,
 }
 
 impl Keys {
@@ -59,13 +72,17 @@ impl Keys {
             return Ok(Caller::Owner { secret: self.owner_secret.clone() });
         }
         AccessKey::slot_of_id(id).ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key"))?;
-        let key = self.recent.get(id, self.client.access_key(id)).await;
+        let open = async {
+            let key = self.client.access_key(id).await?;
+            key.plain_secret(self.client.keyring()).map(|secret| OpenedKey(key, secret))
+        };
+        let key = self.recent.get(id, open).await;
         key.map(Caller::Key).map_err(meaning(ErrorKind::NotFound, Code::InvalidAccessKeyId))
     }
 
     /// For a request whose body may have taken hours, in which its key may have been removed.
     pub async fn confirm(&self, caller: &Caller) -> S3Result<()> {
-        let Caller::Key(key) = caller else { return Ok(()) };
-        self.find(&key.id).await.map(drop)
+        let Some(id) = caller.key_id() else { return Ok(()) };
+        self.find(id).await.map(drop)
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use hyper::{HeaderMap, StatusCode, header::HeaderValue};
 
-use crate::{errors::S3Result, request::Head, xml::Xml};
+use crate::{errors::S3Result, xml::Xml};
 
 pub type Answer = S3Result<Reply>;
 
@@ -40,11 +40,6 @@ impl Reply {
     pub fn with(mut self, name: &'static str, value: Option<impl ToString>) -> Self {
         value.and_then(|value| HeaderValue::try_from(value.to_string()).ok()).map(|own| self.headers.insert(name, own));
         self
-    }
-
-    /// Names the version that the request named.
-    pub fn with_version(self, head: &Head) -> Self {
-        self.with("x-amz-version-id", head.parameter("versionId"))
     }
 
     pub fn with_all(mut self, headers: HeaderMap) -> Self {

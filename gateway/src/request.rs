@@ -4,10 +4,11 @@ use std::str::FromStr;
 
 use hyper::{HeaderMap, Method, http::request::Parts};
 use parking_lot::Mutex;
+use restripe_model::{Right, Which};
 use tokio::sync::{Notify, SemaphorePermit};
 
 use crate::{
-    errors::{S3Result, s3_error},
+    errors::{S3Result, s3_error, to_s3},
     keys::Caller,
     payload::Payload,
 };
@@ -62,7 +63,40 @@ pub struct Request {
     pub long_work: Notify,
 }
 
+/// The version that a `versionId` names, or else the current one.
+pub fn which(version_id: Option<&str>) -> S3Result<Which> {
+    version_id.map_or(Ok(Which::Current), |id| id.parse().map_err(to_s3))
+}
+
+/// A version that a request asks for.
+#[derive(Clone, Copy)]
+pub struct Wanted<'a> {
+    pub bucket: &'a str,
+    pub key: &'a str,
+    pub which: Which,
+}
+
 impl Request {
+    pub fn wanted(&self) -> S3Result<Wanted<'_>> {
+        Ok(Wanted { bucket: &self.bucket, key: &self.key, which: which(self.head.parameter("versionId"))? })
+    }
+
+    /// Whether its key may write only what loses nothing. The coordinator sees to that, as it commits the write.
+    pub fn only_adds(&self) -> bool {
+        !self.caller.may(Right::Write, &self.bucket)
+    }
+
+    /// Whether it asks to bypass governance retention, and may. Only the gateway's own pair does.
+    pub fn bypasses_governance(&self) -> bool {
+        let is_asked =
+            self.head.header("x-amz-bypass-governance-retention").is_some_and(|own| own.eq_ignore_ascii_case("true"));
+        is_asked && matches!(self.caller, Caller::Owner { .. })
+    }
+
+    pub fn is_over_tls(&self) -> bool {
+        self.url.starts_with("https:")
+    }
+
     pub fn take_payload(&self) -> Payload {
         self.payload.lock().take().expect("a request has one body, which is taken once")
     }

@@ -74,8 +74,14 @@ impl Server {
         let tls = tls.map_err(|error| Error::invalid(error).within("cannot set up TLS"))?;
         let (metrics, keys) =
             (Arc::<Metrics>::default(), Keys::new(client.clone(), config.access_key, &config.secret_key));
-        let gateway =
-            Gateway { client, classes: config.classes, keys, rules: Default::default(), metrics: metrics.clone() };
+        let gateway = Gateway {
+            client,
+            classes: config.classes,
+            keys,
+            rules: Default::default(),
+            buckets: Default::default(),
+            metrics: metrics.clone(),
+        };
         let front = Front { gateway, domains: config.domains, scheme: if tls.is_some() { "https" } else { "http" } };
         let contact = Arc::new(Mutex::new(Err(Error::unreachable("the coordinator has not been called yet"))));
         let workers = Workers::new(Arc::new(SystemPlatform), &metrics);

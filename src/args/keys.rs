@@ -3,14 +3,17 @@ use clap::{ArgGroup, Subcommand};
 #[derive(Subcommand, Debug)]
 pub enum Action {
     /// Make a key, and show its secret this once
-    #[command(group = ArgGroup::new("buckets").args(["read", "write"]).required(true).multiple(true))]
+    #[command(group = ArgGroup::new("buckets").args(["read", "append", "write"]).required(true).multiple(true))]
     Create {
         /// What to call it, such as the program or the person that will use it
         name: String,
         /// A bucket that it may list and read. Repeat it for more
         #[arg(long, value_name = "BUCKET", value_parser = bucket, value_delimiter = ',')]
         read: Vec<String>,
-        /// A bucket that it may also make, write to and delete from
+        /// A bucket that it may also write to, in ways that lose nothing
+        #[arg(long, value_name = "BUCKET", value_parser = bucket, value_delimiter = ',')]
+        append: Vec<String>,
+        /// A bucket that it may also configure, overwrite in and delete from
         #[arg(long, value_name = "BUCKET", value_parser = bucket, value_delimiter = ',')]
         write: Vec<String>,
     },

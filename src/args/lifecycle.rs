@@ -10,7 +10,7 @@ pub enum Action {
     /// Show the rules
     Ls,
     /// Add a rule, or replace the one of that name in the same bucket
-    Set(Set),
+    Set(Box<Set>),
     /// Remove a rule
     Rm {
         name: String,
@@ -48,6 +48,21 @@ pub struct Set {
     /// Delete objects that are this old, such as 12h or 7d. Whole days run on to the next midnight, UTC
     #[arg(long, value_name = "TIME", value_parser = parse::age_of_deletion)]
     pub expire_after: Option<Duration>,
+    /// Convert versions that were replaced or deleted this long ago. Repeat it with --noncurrent-to for a chain
+    #[arg(long, value_name = "TIME", value_parser = parse::age)]
+    pub noncurrent_after: Vec<Duration>,
+    /// The code to convert those to
+    #[arg(long, value_name = "CODE")]
+    pub noncurrent_to: Vec<Scheme>,
+    /// Remove versions for good that were replaced or deleted this long ago
+    #[arg(long, value_name = "TIME", value_parser = parse::age_of_deletion)]
+    pub expire_noncurrent_after: Option<Duration>,
+    /// Spare this many of each key's newest old versions from that
+    #[arg(long, value_name = "COUNT", requires = "expire_noncurrent_after")]
+    pub keep_noncurrent: Option<u32>,
+    /// Remove a delete marker once it is all that is left of its key
+    #[arg(long)]
+    pub remove_lone_markers: bool,
     /// Abort multipart uploads that began this long ago
     #[arg(long, value_name = "TIME", value_parser = parse::age_of_deletion)]
     pub abort_uploads_after: Option<Duration>,

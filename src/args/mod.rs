@@ -28,7 +28,8 @@ Examples:
 
 A code k+r has k data shards and r parity shards, and survives the loss of any r nodes.
 A code k+l+g, such as 12+2+2, has l local and g global parities. It survives any g + 1, and is cheaper to repair.
-The cluster's token, if it has one, comes from RESTRIPE_TOKEN or RESTRIPE_TOKEN_FILE."
+The cluster's token, if it has one, comes from RESTRIPE_TOKEN or RESTRIPE_TOKEN_FILE.
+Its encryption keys, if it has any, come from RESTRIPE_ENCRYPTION_KEY_FILE."
 )]
 pub struct Args {
     #[command(subcommand)]
@@ -94,12 +95,20 @@ pub enum Command {
     Ls {
         /// Only keys that start with this
         prefix: Option<String>,
+        /// Also list old versions and delete markers, with their ids
+        #[arg(long)]
+        versions: bool,
     },
     /// Show an object's stripes, and where their shards are
     Stat { key: String },
-    /// Delete an object, or all under a prefix
+    /// Delete an object, or all under a prefix. With versioning, that leaves a marker and keeps the old version
     #[command(after_help = "Examples:\n  restripe rm films/one\n  restripe rm --prefix photos/2019/ --dry-run")]
     Rm(objects::Rm),
+    /// Make every key under a prefix what it was at some time, by adding versions and delete markers
+    #[command(
+        after_help = "Examples:\n  restripe rewind backups/ --to 2h --dry-run\n  restripe rewind backups/db/ --to 2026-03-01T12:00:00Z"
+    )]
+    Rewind(objects::Rewind),
     /// Change the code of stored objects
     #[command(
         after_help = "Examples:\n  restripe convert films/one --to 12+3\n  restripe convert --prefix films/ --to 12+3 --dry-run\n  restripe convert --prefix films/ --to 12+3 --route direct --limit-rate 50MiB"
@@ -173,7 +182,7 @@ pub enum Command {
     },
     /// Make, list or remove keys for S3, each for its own buckets
     #[command(
-        after_help = "Examples:\n  restripe key create backups --write restic --read films\n  restripe key rm backups"
+        after_help = "Examples:\n  restripe key create backups --append restic --read films\n  restripe key rm backups"
     )]
     Key {
         #[command(subcommand)]
@@ -313,7 +322,7 @@ pub struct Pace {
 pub struct Convert {
     /// The object's name
     pub key: Option<String>,
-    /// Every object whose key starts with this
+    /// Every object whose key starts with this, and their old versions
     #[arg(long)]
     pub prefix: Option<String>,
     /// The new code
@@ -394,7 +403,7 @@ pub enum CatalogAction {
         #[arg(required = true, value_name = "EPOCH")]
         epochs: Vec<u64>,
     },
-    /// Remove a record that is damaged, or a content that nothing points to
+    /// Remove a record that is damaged, a content that nothing points to, or the id of an encryption key that is lost
     Discard {
         /// Its name, as `restripe status` gives it
         record: String,

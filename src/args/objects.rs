@@ -1,4 +1,4 @@
-//! The flags of put, get and rm, and the names that they assume when one is left out.
+//! The flags of put, get, rm and rewind, and the names that they assume when one is left out.
 
 use std::{
     ffi::OsStr,
@@ -8,6 +8,7 @@ use std::{
 use clap::ArgGroup;
 use restripe_client::{Error, PutOptions};
 use restripe_codes::Scheme;
+use restripe_model::Which;
 
 use crate::units::parse::{self, ByteRange, Codes};
 
@@ -27,6 +28,9 @@ pub struct Put {
     /// Write rotated codes, which rebuild a data shard from about half of the reads
     #[arg(long)]
     pub cheap_repair: bool,
+    /// Encrypt it with the key in RESTRIPE_ENCRYPTION_KEY_FILE, even if its bucket does not ask for that
+    #[arg(long)]
+    pub encrypt: bool,
     /// The largest shard
     #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = parse::size)]
     pub shard_size: u64,
@@ -66,6 +70,7 @@ impl Put {
             .plan(&self.planned_codes())
             .cheap_repair(self.cheap_repair)
             .shard_size(self.shard_size)
+            .encrypt(self.encrypt)
             .hashed()
     }
 }
@@ -79,6 +84,9 @@ pub struct Get {
     /// Only these bytes, counted from 0 with both ends included
     #[arg(long, value_name = "FIRST-LAST", value_parser = parse::range, conflicts_with = "recursive")]
     pub range: Option<ByteRange>,
+    /// Read this version, as `ls --versions` gives its id
+    #[arg(long, value_name = "ID", conflicts_with = "recursive")]
+    pub version: Option<Which>,
     /// Read every object under a prefix that differs from its file
     #[arg(long, short)]
     pub recursive: bool,
@@ -115,10 +123,28 @@ pub struct Rm {
     /// Every object whose key starts with this
     #[arg(long)]
     pub prefix: Option<String>,
+    /// Remove this version or delete marker for good, as `ls --versions` gives its id
+    #[arg(long, value_name = "ID", conflicts_with = "prefix")]
+    pub version: Option<String>,
     /// Let the prefix `logs` delete in `logs-audit/` as well as in `logs/`
     #[arg(long, conflicts_with = "key")]
     pub all_matches: bool,
     /// List what --prefix would delete, and change nothing
     #[arg(long, conflicts_with = "key")]
     pub dry_run: bool,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Rewind {
+    /// A bucket whose versioning is enabled, and perhaps a slash and what the keys in it start with
+    pub prefix: String,
+    /// A time such as 2026-03-01T12:00:00Z, or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = parse::time)]
+    pub to: u64,
+    /// Count what would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Start the job, print its id, and do not wait
+    #[arg(long)]
+    pub detach: bool,
 }

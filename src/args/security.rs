@@ -1,7 +1,8 @@
-//! The token and TLS settings, from flags, the environment and files.
+//! The token, the encryption keys and the TLS settings, from flags, the environment and files.
 
 use std::{
     env,
+    ffi::OsString,
     fs::File,
     io::Read,
     path::{Path, PathBuf},
@@ -9,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use restripe_common::Error;
+use restripe_model::encryption::Keyring;
 use restripe_transfer::rpc::Security;
 
 use super::{Global, services::Serving};
@@ -23,10 +25,20 @@ pub fn read_text(path: &Path, what: &str) -> Result<String> {
     Ok(decode_text(&bytes).ok_or_else(|| Error::invalid(format!("{what} {} is not text", path.display())))?)
 }
 
+fn variable(name: &str) -> Option<OsString> {
+    env::var_os(name).filter(|value| !value.is_empty())
+}
+
+/// The cluster's encryption keys. Only a command that may need them asks.
+pub fn keyring() -> Result<Keyring> {
+    let Some(path) = variable("RESTRIPE_ENCRYPTION_KEY_FILE").map(PathBuf::from) else { return Ok(Keyring::default()) };
+    let keys = Keyring::parse(&read_text(&path, "the encryption key file")?);
+    keys.with_context(|| format!("the encryption key file {}", path.display()))
+}
+
 impl Global {
     /// There is no flag for the token, because other users can see a command line.
     pub fn security(&self) -> Result<Security> {
-        let variable = |name: &str| env::var_os(name).filter(|value| !value.is_empty());
         let mut security = match (variable("RESTRIPE_TOKEN"), variable("RESTRIPE_TOKEN_FILE").map(PathBuf::from)) {
             (Some(_), Some(_)) => {
                 return Err(Error::invalid("set only one of RESTRIPE_TOKEN and RESTRIPE_TOKEN_FILE").into());

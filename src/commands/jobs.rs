@@ -70,7 +70,8 @@ pub async fn wait(client: &Session, id: &str) -> Result<Job> {
 async fn watch(client: &Session, id: &str, as_json: bool) -> Result<Job> {
     let job = wait(client, id).await?;
     // A job that achieved nothing needs only its error.
-    let has_news = job.conversion.as_ref().map_or(job.done_bytes, |conversion| conversion.objects) > 0;
+    let has_news = job.conversion.as_ref().map_or(job.done_bytes, |conversion| conversion.objects) > 0
+        || job.rewind.is_some_and(|own| own.restored_objects + own.deleted_objects + own.unchanged_objects > 0);
     if job.state == JobState::Done || has_news {
         show::result(as_json, &job, report::describe)?;
     }
@@ -109,6 +110,9 @@ fn describe(jobs: &[Job]) -> String {
         let mut what = format!("{} {}", job.kind, show::text(&job.subject)).trim_end().to_owned();
         if let Some(conversion) = &job.conversion {
             what += &format!(" to {}{}", conversion.to, if conversion.dry_run { " (dry run)" } else { "" });
+        }
+        if let Some(rewind) = job.rewind {
+            what += &format!(" to {}{}", show::time(rewind.to_ms), if rewind.dry_run { " (dry run)" } else { "" });
         }
         what += if job.automatic { " (automatic)" } else { "" };
         let state = format!("{:?}", job.state).to_lowercase();

@@ -2,13 +2,14 @@
 
 use anyhow::Result;
 use rand::distr::{Alphanumeric, SampleString};
-use restripe_client::{Error, internal::Session};
-use restripe_model::{AccessKey, Right};
+use restripe_client::{Error, ErrorKind, internal::Session};
+use restripe_model::{AccessKey, Right, Secret, Versioning};
 use serde_json::{Value, json};
 
 use crate::{
     args::keys::Action,
     show::{self, Table, text},
+    units::format::age,
 };
 
 /// As long as one of Amazon's. That is 238 bits.
@@ -16,20 +17,23 @@ const SECRET_LENGTH: usize = 40;
 
 pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Result<()> {
     match action.unwrap_or(Action::Ls) {
-        Action::Create { name, read, write } => {
-            let reads = read.into_iter().map(|bucket| (bucket, Right::Read));
-            let rights = reads.chain(write.into_iter().map(|bucket| (bucket, Right::Write))).collect();
+        Action::Create { name, read, append, write } => {
             let (id, secret) =
                 (AccessKey::new_id(&name, rand::random()), Alphanumeric.sample_string(&mut rand::rng(), SECRET_LENGTH));
-            let key = AccessKey { name, id, secret, rights, created_ms: 0 };
+            let rights = AccessKey::rights_from(read, append, write);
+            let key = AccessKey { name, id, secret: Secret::Plain(secret.clone()), rights, created_ms: 0 };
             key.check()?;
+            let mut warnings = Vec::new();
+            for bucket in key.buckets_with(Right::Append) {
+                warnings.extend(limits_of_protection(client, &bucket).await?);
+            }
             client.create_access_key(&key).await?;
             let mut made = fields(&key);
-            made["secret_key"] = json!(key.secret);
+            (made["secret_key"], made["warnings"]) = (json!(secret), json!(warnings));
             show::result(as_json, &made, |_| {
-                let (name, AccessKey { id, secret, .. }) = (text(&key.name), &key);
+                let (name, id, warnings) = (text(&key.name), &key.id, show::safety::warnings(&warnings));
                 format!(
-                    "Made the key {name}. Its secret is shown only now.\n\nAWS_ACCESS_KEY_ID={id}\nAWS_SECRET_ACCESS_KEY={secret}"
+                    "Made the key {name}. Its secret is shown only now.{warnings}\n\nAWS_ACCESS_KEY_ID={id}\nAWS_SECRET_ACCESS_KEY={secret}"
                 )
             })
         }
@@ -54,16 +58,37 @@ pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Res
     }
 }
 
+/// What the owner of a key that may only add to a bucket might not expect.
+async fn limits_of_protection(client: &Session, bucket: &str) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    match client.bucket(bucket).await {
+        Ok(found) if found.versioning == Versioning::Enabled => {}
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+        _ => warnings.push(format!(
+            "until versioning is enabled on {bucket}, this key cannot overwrite or delete there, which backup programs need to"
+        )),
+    }
+    let rules = [client.rules(bucket).await?.rules, client.rules("").await?.rules].concat();
+    for rule in rules.iter().filter(|rule| rule.reaches(bucket) && !rule.disabled) {
+        warnings.extend(rule.noncurrent_expiration.map(|own| {
+            let (name, age) = (&rule.name, age(own.after_seconds));
+            format!("the rule {name:?} expires old versions in {bucket}, so what this key overwrites or deletes can be got back for only {age}")
+        }));
+    }
+    Ok(warnings)
+}
+
 fn fields(key: &AccessKey) -> Value {
-    let (read, write) = (key.buckets_with(Right::Read), key.buckets_with(Right::Write));
-    json!({"name": key.name, "access_key": key.id, "read": read, "write": write})
+    let [read, append, write] = [Right::Read, Right::Append, Right::Write].map(|right| key.buckets_with(right));
+    json!({"name": key.name, "access_key": key.id, "read": read, "append": append, "write": write})
 }
 
 fn describe(keys: &[AccessKey]) -> String {
-    let mut table = Table::new(&["NAME", "ACCESS KEY", "MADE", "READS", "WRITES"]);
+    let mut table = Table::new(&["NAME", "ACCESS KEY", "MADE", "READS", "APPENDS", "WRITES"]);
     for key in keys {
-        let [reads, writes] = [Right::Read, Right::Write].map(|right| text(&key.buckets_with(right).join(", ")));
-        table.row([text(&key.name), key.id.clone(), show::time(key.created_ms), reads, writes]);
+        let [reads, appends, writes] =
+            [Right::Read, Right::Append, Right::Write].map(|right| text(&key.buckets_with(right).join(", ")));
+        table.row([text(&key.name), key.id.clone(), show::time(key.created_ms), reads, appends, writes]);
     }
     if keys.is_empty() { "No keys.".to_owned() } else { table.to_string() }
 }

@@ -10,6 +10,7 @@ mod input;
 mod jobs;
 mod keys;
 mod lifecycle;
+mod list;
 mod objects;
 mod plan;
 mod prefix;
@@ -27,7 +28,7 @@ use restripe_transfer::rpc::Dialer;
 pub use verdict::DamageFound;
 
 use crate::{
-    args::{Args, Command, Global, objects::Rm},
+    args::{Args, Command, Global, objects::Rm, security::keyring},
     services, show, signals,
 };
 
@@ -54,19 +55,34 @@ pub async fn run(Args { command, global }: Args) -> Result<()> {
 
 async fn run_briefly(command: Command, global: &Global) -> Result<()> {
     let client = || anyhow::Ok(Session::new(Dialer::system(global.security()?), &global.coordinator)?);
+    let keyed_client =
+        || anyhow::Ok(Session::with_keys(Dialer::system(global.security()?), &global.coordinator, keyring()?)?);
     let json = global.json;
     match command {
         Command::Demo(args) => demo::run(args, json).await,
-        Command::Put(args) if args.recursive => folders::put(&client()?, args, json).await,
-        Command::Put(args) => objects::put(&client()?, args, json).await,
-        Command::Get(args) if args.recursive => folders::get(&client()?, args, json).await,
-        Command::Get(args) => objects::get(&client()?, args, json).await,
-        Command::Ls { prefix } => objects::list(&client()?, &prefix.unwrap_or_default(), json).await,
+        Command::Put(args) if args.recursive => folders::put(&keyed_client()?, args, json).await,
+        Command::Put(args) => objects::put(&keyed_client()?, args, json).await,
+        Command::Get(args) if args.recursive => folders::get(&keyed_client()?, args, json).await,
+        Command::Get(args) => objects::get(&keyed_client()?, args, json).await,
+        Command::Ls { prefix, versions: true } => list::versions(&client()?, &prefix.unwrap_or_default(), json).await,
+        Command::Ls { prefix, .. } => list::objects(&client()?, &prefix.unwrap_or_default(), json).await,
         Command::Stat { key } => objects::stat(&client()?, &key, json).await,
         Command::Rm(Rm { prefix: Some(prefix), all_matches, dry_run, .. }) => {
             folders::delete(&client()?, &prefix, all_matches, dry_run, json).await
         }
+        Command::Rm(Rm { key, version: Some(id), .. }) => {
+            objects::remove_version(&client()?, &key.unwrap_or_default(), &id, json).await
+        }
         Command::Rm(Rm { key, .. }) => objects::delete(&client()?, &key.unwrap_or_default(), json).await,
+        Command::Rewind(args) => {
+            jobs::follow(
+                &client()?,
+                async |client| client.rewind(&args.prefix, args.to, args.dry_run).await,
+                args.detach,
+                json,
+            )
+            .await
+        }
         Command::Status { full, verdict } => status::run(&client()?, full, &verdict, json).await,
         Command::Convert(args) => jobs::convert(&client()?, args, json).await,
         Command::Jobs { action } => jobs::manage(&client()?, action, json).await,
@@ -91,7 +107,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         }
         Command::Savings(args) => savings::run(args, json).await,
         Command::Lifecycle { action } => lifecycle::run(&client()?, action, json).await,
-        Command::Key { action } => keys::run(&client()?, action, json).await,
+        Command::Key { action } => keys::run(&keyed_client()?, action, json).await,
         Command::Catalog(action) => catalog::run(&client()?, action, json).await,
         Command::Health { http } => health::run(&http).await,
         Command::Completions { shell } => {

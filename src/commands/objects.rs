@@ -1,10 +1,10 @@
-//! put, get and rm of one object, and ls and stat.
+//! put, get, rm and stat of one object.
 
 use std::{io::Write, path::Path};
 
 use anyhow::{Context, Result};
-use futures::TryStreamExt;
 use restripe_client::{Error, Layout, Object, PackInfo, PutOptions, Role, internal::Session};
+use restripe_model::{NULL_VERSION, Which};
 use serde_json::json;
 use tokio::io::AsyncReadExt;
 
@@ -13,9 +13,6 @@ use crate::{
     args::objects::{Get, Put},
     show::{self, Table, bytes, text},
 };
-
-/// A listing is printed this many rows at a time, so that it starts at once and takes little memory.
-const ROWS_PER_TABLE: usize = 10_000;
 
 pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     let size_bytes =
@@ -30,7 +27,7 @@ pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     drop(options);
     show::result(as_json, &object, |object| {
         let (key, size, safety) = (text(&object.key), bytes(object.size_bytes), describe_safety(object));
-        format!("Stored {key} ({size}) at {}{}.{safety}", object.code, planned(object))
+        format!("Stored {key} ({size}) at {}{}{}.{safety}", object.code, planned(object), protections(object))
     })
 }
 
@@ -57,15 +54,20 @@ fn planned(object: &Object) -> String {
     if object.plan.is_empty() { String::new() } else { format!(", planned for {}", object.plan.join(", ")) }
 }
 
-fn code(object: &Object) -> String {
+fn protections(object: &Object) -> String {
+    let version = object.version_id.as_ref().map_or(String::new(), |id| format!(", as version {id}"));
+    format!("{}{version}", if object.encrypted { ", encrypted" } else { "" })
+}
+
+pub fn code(object: &Object) -> String {
     object.converting_to.as_ref().map_or(object.code.clone(), |to| format!("{}→{to}", object.code))
 }
 
 pub async fn get(client: &Session, args: Get, as_json: bool) -> Result<()> {
-    let file = args.file()?;
+    let (file, which) = (args.file()?, args.version.unwrap_or(Which::Current));
     let range = args.range.map_or(0..=u64::MAX, |range| range.first..=range.last);
     if is_dash(&file) {
-        let mut download = client.get(&args.key, range).await?;
+        let mut download = client.read(&args.key, which, range).await?;
         // Unbuffered, because the standard handle looks for newlines in everything that it is given.
         let mut output = std::fs::File::from(std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned()?);
         while let Some(piece) = download.next().await? {
@@ -75,7 +77,7 @@ pub async fn get(client: &Session, args: Get, as_json: bool) -> Result<()> {
     }
     if let Some(folder) = args.folder().filter(|folder| !folder.is_dir()) {
         // First, so that a wrong key leaves no folder behind.
-        client.head(&args.key).await?;
+        client.find_version(&args.key, which).await?;
         std::fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     }
     let bar = show::progress("Reading", Some(0));
@@ -83,7 +85,7 @@ pub async fn get(client: &Session, args: Get, as_json: bool) -> Result<()> {
         bar.set_length(total);
         bar.set_position(done);
     };
-    let size_bytes = client.get_file(&args.key, range, &file, advance).await?;
+    let size_bytes = client.read_to_file(&args.key, which, range, &file, advance).await?;
     let summary = format!("Wrote {} ({}).", text(&file.to_string_lossy()), bytes(size_bytes));
     // The file may be /dev/stdout, where a summary would join the object's bytes.
     if file.starts_with("/dev") && !as_json {
@@ -94,37 +96,20 @@ pub async fn get(client: &Session, args: Get, as_json: bool) -> Result<()> {
 }
 
 pub async fn delete(client: &Session, key: &str, as_json: bool) -> Result<()> {
-    show::result(as_json, &client.delete(key).await?, |object| format!("Deleted {}.", text(&object.key)))
+    show::result(as_json, &client.delete(key).await?, |object| match &object.version_id {
+        Some(id) if id != NULL_VERSION => format!("Deleted {}. It is kept as version {id}.", text(&object.key)),
+        _ => format!("Deleted {}.", text(&object.key)),
+    })
 }
 
-pub async fn list(client: &Session, prefix: &str, as_json: bool) -> Result<()> {
-    let mut pages = client.list(prefix).try_chunks(ROWS_PER_TABLE).map_err(|failure| failure.1);
-    let mut is_first = true;
-    while let Some(objects) = pages.try_next().await? {
-        if as_json {
-            let array = serde_json::to_string(&objects)?;
-            write!(
-                std::io::stdout(),
-                "{}{}",
-                if is_first { "{\"objects\":[" } else { "," },
-                &array[1..array.len() - 1]
-            )?;
-        } else {
-            let mut table = Table::new(&[">SIZE", "CODE", "MODIFIED", "KEY"]);
-            objects.iter().for_each(|object| {
-                table.row([bytes(object.size_bytes), code(object), show::time(object.modified_ms), text(&object.key)])
-            });
-            show::print(&table.to_string())?;
-        }
-        is_first = false;
-    }
-    match (as_json, is_first) {
-        (true, true) => show::print("{\"objects\":[]}")?,
-        (true, false) => show::print("]}")?,
-        (false, true) => show::note("No objects."),
-        (false, false) => {}
-    }
-    Ok(())
+pub async fn remove_version(client: &Session, key: &str, id: &str, as_json: bool) -> Result<()> {
+    show::result(as_json, &client.delete_version(key, id).await?, |removed| {
+        format!(
+            "Removed the {} {id} of {}.",
+            if removed.delete_marker { "delete marker" } else { "version" },
+            text(key)
+        )
+    })
 }
 
 pub async fn stat(client: &Session, key: &str, as_json: bool) -> Result<()> {
@@ -148,11 +133,12 @@ fn describe_layout(Layout { object, stored_bytes, stripes, pack, .. }: &Layout) 
         }
     }
     let mut summary = format!(
-        "{}: {} at {}{}, put {}.\nStored: {} in {}.",
+        "{}: {} at {}{}{}, put {}.\nStored: {} in {}.",
         text(&object.key),
         bytes(object.size_bytes),
         code(object),
         planned(object),
+        protections(object),
         show::time(object.modified_ms),
         bytes(*stored_bytes),
         show::count(stripes.len() as u64, "stripe")

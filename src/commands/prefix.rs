@@ -2,7 +2,7 @@
 //!
 //! `logs` is a prefix of `logs/monday` and of `logs-audit/monday`, and most people who type it mean only the first.
 
-use restripe_client::internal::Session;
+use restripe_client::internal::{ListRequest, Session};
 use restripe_common::{Error, Result};
 use restripe_model::limits;
 
@@ -25,7 +25,7 @@ impl<'a> Reach<'a> {
             return Ok(reach);
         }
         let (folder, list) = (format!("{prefix}/"), |start: &str, count| {
-            client.entries(start.into(), String::new(), "/".into(), None, count)
+            client.entries(ListRequest { prefix: start.into(), delimiter: "/".into(), ..Default::default() }, count)
         });
         let (inside, beside) = (list(&folder, 0).await?, list(prefix, EXAMPLES).await?);
         reach.is_name = !inside.is_empty();

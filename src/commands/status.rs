@@ -58,6 +58,9 @@ fn describe(status: &Status) -> String {
     if let Some(survival) = status.survives.filter(|_| status.stripes + status.inline_bytes > 0 && lost == 0) {
         summary += &format!("\n{}", show::safety::survives(survival));
     }
+    if status.noncurrent_versions > 0 {
+        summary += &format!("\nAlso kept: {}.", count(status.noncurrent_versions, "old version"));
+    }
     if status.packs > 0 {
         let (objects, packs) = (count(status.packed_objects, "small object"), count(status.packs, "pack"));
         summary += &format!("\nPacked: {objects} in {packs}.");

@@ -7,7 +7,11 @@ use serde_json::json;
 
 use super::announce;
 use crate::{
-    args::{Global, security::read_text, services},
+    args::{
+        Global,
+        security::{keyring, read_text},
+        services,
+    },
     signals,
     units::parse,
     web::Http,
@@ -30,7 +34,7 @@ pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
     let scheme = if tls.is_some() { "https" } else { "http" };
     let (access_key, secret_key) = (credential("RESTRIPE_S3_ACCESS_KEY")?, credential("RESTRIPE_S3_SECRET_KEY")?);
     let (security, stop) = (global.security()?.insecure(args.serving.insecure), signals::stop()?);
-    let client = Session::new(Dialer::system(security.clone()), &global.coordinator)?;
+    let client = Session::with_keys(Dialer::system(security.clone()), &global.coordinator, keyring()?)?;
     let server =
         Server::new(client, Config { classes: classes.clone(), domains: args.domain, access_key, secret_key, tls })?;
 

@@ -13,7 +13,11 @@ use restripe_transfer::rpc::{Dialer, Security};
 use serde_json::json;
 
 use crate::{
-    args::{Global, security::read_text, services},
+    args::{
+        Global,
+        security::{keyring, read_text},
+        services,
+    },
     local::LocalCluster,
     show, signals,
     web::Http,
@@ -31,14 +35,15 @@ async fn unless_stopped<T>(
 }
 
 impl services::Coordinating {
-    fn config(&self) -> restripe_coordinator::Config {
-        restripe_coordinator::Config {
+    fn config(&self) -> Result<restripe_coordinator::Config> {
+        Ok(restripe_coordinator::Config {
             repair_after: self.repair_after.0,
             scrub_every: self.scrub_every.0,
             compact_every: self.compact_every.0,
             lifecycle_rate: self.lifecycle_rate,
             survive: self.survive,
-        }
+            keyring: keyring()?,
+        })
     }
 }
 
@@ -55,7 +60,7 @@ pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     if let Some(hosts) = hosts.filter(|&hosts| hosts > count) {
         return Err(Error::invalid(format!("{count} nodes cannot be on {hosts} hosts")).into());
     }
-    let starting = LocalCluster::start(&args.dir, count, hosts, listener, &security, args.coordinating.config());
+    let starting = LocalCluster::start(&args.dir, count, hosts, listener, &security, args.coordinating.config()?);
     let Some(cluster) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
     let http = http.map(|http| http.serve_coordinator(&cluster.coordinator));
     let address = cluster.address();
@@ -95,9 +100,8 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
-    let catalog = catalog(&args)?;
-    let starting =
-        restripe_coordinator::start(Dialer::system(security.clone()), catalog, listener, args.coordinating.config());
+    let (config, catalog) = (args.coordinating.config()?, catalog(&args)?);
+    let starting = restripe_coordinator::start(Dialer::system(security.clone()), catalog, listener, config);
     let Some(coordinator) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
     let http = http.map(|http| http.serve_coordinator(&coordinator));
     let address = coordinator.running.address();

@@ -12,7 +12,7 @@ use restripe_client::StripeInfo;
 use serde::Serialize;
 pub use table::Table;
 
-pub use crate::units::format::{bytes, bytes_or_dash, count, float, number, time};
+pub use crate::units::format::{bytes, bytes_or_dash, count, exact_time, float, number, time};
 
 pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout().lock(), "{text}")?)

@@ -1,13 +1,15 @@
 //! A job's report, for a person.
 
-use restripe_client::{Conversion, Job, JobState, Rebalance, Route};
+use indicatif::HumanCount;
+use restripe_client::{Conversion, Job, JobState, Rebalance, Rewind, Route};
 
 use super::{Table, bar, bytes, bytes_or_dash, count, safety, text};
+use crate::units::format::exact_time;
 
 pub fn describe(job: &Job) -> String {
     let mut parts = match &job.conversion {
         Some(conversion) => describe_conversion(job, conversion),
-        None => vec![describe_upkeep(job)],
+        None => vec![job.rewind.map_or_else(|| describe_upkeep(job), |rewind| describe_rewind(job, rewind))],
     };
     let is_about_stripes = job.total_bytes > 0;
     parts
@@ -26,6 +28,24 @@ pub fn describe(job: &Job) -> String {
         );
     }
     parts.join("\n\n")
+}
+
+fn describe_rewind(job: &Job, rewind: Rewind) -> String {
+    let Rewind { restored_objects, restored_bytes, deleted_objects, unchanged_objects, newer_objects, .. } = rewind;
+    let mut summary = format!(
+        "{} {} to {}: {} back ({}), {} deleted, {} unchanged.",
+        if rewind.dry_run { "Would rewind" } else { "Rewound" },
+        text(&job.subject),
+        exact_time(rewind.to_ms),
+        count(restored_objects, "object"),
+        bytes(restored_bytes),
+        HumanCount(deleted_objects),
+        HumanCount(unchanged_objects),
+    );
+    if newer_objects > 0 {
+        summary += &format!("\nWritten since the rewind began, and left alone: {}.", count(newer_objects, "key"));
+    }
+    summary + if rewind.dry_run { "\nNothing was changed." } else { "" }
 }
 
 /// Why stripes were read as they were.

@@ -21,6 +21,11 @@ pub fn time(ms: u64) -> String {
     humantime::format_rfc3339_seconds(moment).to_string()
 }
 
+/// To the millisecond, as `rewind` needs it to tell two versions apart.
+pub fn exact_time(ms: u64) -> String {
+    humantime::format_rfc3339_millis(std::time::UNIX_EPOCH + std::time::Duration::from_millis(ms)).to_string()
+}
+
 /// In the largest unit that divides it, as a flag takes it.
 pub fn age(seconds: u64) -> String {
     let (length, unit) = [(86_400, 'd'), (3600, 'h'), (60, 'm')]

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use restripe_codes::Scheme;
+use restripe_common::{Platform, SystemPlatform};
 use restripe_coordinator::Level;
 use restripe_model::limits::MIN_RATE_LIMIT;
 
@@ -86,6 +87,17 @@ pub fn age_of_deletion(text: &str) -> Result<Duration, String> {
             Err(format!("{count} could mean {count} seconds or {count} days. Write {count}s or {count}d"))
         }
         _ => age(text),
+    }
+}
+
+/// A moment in the past, in milliseconds since 1970: a time as RFC 3339 has it, or an age.
+pub fn time(text: &str) -> Result<u64, String> {
+    match chrono::DateTime::parse_from_rfc3339(text.trim()) {
+        Ok(time) => time.timestamp_millis().try_into().map_err(|_| format!("{text:?} is before 1970")),
+        Err(_) if text.trim().bytes().all(|byte| byte.is_ascii_digit()) || age(text).is_err() => Err(format!(
+            "cannot read {text:?} as a time. Write it with its zone, like 2026-03-01T12:00:00Z, or as an age, like 2h"
+        )),
+        Err(_) => Ok(SystemPlatform.now_ms().saturating_sub(age_of_deletion(text)?.as_millis() as u64)),
     }
 }
 

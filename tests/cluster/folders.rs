@@ -9,6 +9,7 @@ use std::{
     process::Command,
 };
 
+use restripe_model::Bucket;
 use restripe_proto::checksum::crc;
 use serde_json::{Value, json};
 
@@ -150,7 +151,7 @@ async fn a_prefix_that_names_a_folder_and_reaches_others_deletes_nothing() {
     }
     cluster.run("rm --prefix logs").fails(2, r#"only "logs/", or also "logs-audit/""#);
     cluster.run("rm --prefix logs/old").fails(2, r#"only "logs/old/", or also "logs/older""#);
-    cluster.client.create_bucket("log", Default::default()).await.unwrap();
+    cluster.client.create_bucket(&Bucket::named("log")).await.unwrap();
     cluster.run("rm --prefix log").fails(2, r#"only "log/""#);
     for (flags, count) in [("logs/", 3), ("logs --all-matches", 4), ("logs/o", 2), ("logs-audit", 1)] {
         assert_counts(cluster.run(&format!("rm --dry-run --prefix {flags}")).json(), count, 0);

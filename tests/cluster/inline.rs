@@ -4,7 +4,7 @@ use std::{fs, path::Path};
 
 use restripe_client::ErrorKind;
 use restripe_common::Reason;
-use restripe_model::limits;
+use restripe_model::{Bucket, limits};
 use restripe_proto::{checksum::crc, v1};
 
 use crate::{
@@ -216,7 +216,7 @@ async fn its_bucket_has_to_exist_on_either_way() {
     let cluster = Cluster::of(3).await;
     for bytes in [vec![1; 10], vec![2; 256 * KIB]] {
         assert_eq!(cluster.put_inline("box/x", &bytes, "2+1").await.unwrap_err().reason(), Some(Reason::NoSuchBucket));
-        cluster.client.create_bucket("box", Default::default()).await.unwrap();
+        cluster.client.create_bucket(&Bucket::named("box")).await.unwrap();
         cluster.put_inline("box/x", &bytes, "2+1").await.unwrap();
         cluster.assert_reads("box/x", &bytes).await;
         cluster.client.delete("box/x").await.unwrap();

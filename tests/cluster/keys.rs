@@ -1,5 +1,6 @@
 //! The keys for S3, on the command line. tests/clients has what they allow.
 
+use restripe_model::Secret;
 use serde_json::json;
 
 use crate::support::*;
@@ -24,7 +25,7 @@ async fn keys_are_made_listed_backed_up_and_removed() {
     cluster.start_coordinators_on("empty");
     cluster.run("catalog restore backup").text();
     cluster.settle().await;
-    assert_eq!(cluster.client.access_key(id).await.unwrap().secret, secret);
+    assert!(cluster.client.access_key(id).await.unwrap().secret == Secret::Plain(secret.to_owned()));
     cluster.run("key rm ci").text();
     assert_eq!(cluster.run("key ls").json(), json!({"keys": []}));
 

@@ -43,12 +43,9 @@ async fn a_put_that_arrives_alone_is_in_no_pack_and_a_failed_condition_fails_no_
     assert_eq!(cluster.client.stat("taken").await.unwrap().pack, None);
 
     let put_if_absent = async |key: &str| {
-        let spec = ObjectSpec {
-            key: key.into(),
-            plan: plan_for(code("2+1"), &[], false).unwrap(),
-            attributes: Default::default(),
-        };
-        let staged = cluster.client.stage_object(spec, key.as_bytes(), key.len() as u64).await.unwrap();
+        let spec = ObjectSpec::new(key, plan_for(code("2+1"), &[], false).unwrap());
+        let staged =
+            cluster.client.stage_object(spec, key.as_bytes(), key.len() as u64, Default::default()).await.unwrap();
         staged
             .commit(Commit { precondition: Precondition::Nothing, ..Default::default() })
             .await

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, fs};
 
 use restripe_client::Route;
+use restripe_model::Bucket;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -23,7 +24,7 @@ pub async fn warns(cluster: &Cluster, text: &str) {
 #[tokio::test]
 async fn everything_comes_back_without_a_backup_and_with_r_holders_stopped() {
     let mut cluster = Setup { nodes: 12, zones: 6, is_on_redb: true, ..Setup::default() }.start().await;
-    cluster.client.create_bucket("box", Default::default()).await.unwrap();
+    cluster.client.create_bucket(&Bucket::named("box")).await.unwrap();
     let converted = cluster.put("box/converted", 80_000, "4+2,8+2", 5000).await;
     cluster.convert("box/converted", to("8+2")).await;
     cluster.put("box/overwritten", 100, "2+2", 1000).await;
@@ -47,7 +48,7 @@ async fn everything_comes_back_without_a_backup_and_with_r_holders_stopped() {
     let recovered = cluster.run("catalog recover").json();
     assert_eq!([&recovered["objects"], &recovered["complete"]], [&json!(2), &json!(true)]);
     assert_eq!(["ls", "lifecycle"].map(|words| cluster.run(words).json()), before);
-    cluster.client.bucket_created_ms("box").await.unwrap();
+    cluster.client.bucket("box").await.unwrap();
     cluster.assert_reads("box/converted", &converted).await;
     cluster.assert_reads("box/overwritten", &overwritten).await;
 

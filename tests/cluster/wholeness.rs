@@ -49,15 +49,11 @@ async fn a_slow_put_that_has_lost_a_shard_is_rebuilt_before_it_is_acknowledged()
 async fn a_part_that_was_lost_while_it_waited_is_named_and_can_be_sent_again() {
     let cluster = Cluster::of(3).await;
     let old = cluster.put("x", 10, "2+1", 1000).await;
-    let spec = ObjectSpec {
-        key: "x".into(),
-        plan: parse_plan("2+1", &["2+1".into()], "", false).unwrap(),
-        attributes: Default::default(),
-    };
-    let upload = cluster.client.begin_upload(&spec).await.unwrap().name();
+    let spec = ObjectSpec::new("x", parse_plan("2+1", &["2+1".into()], "", false).unwrap());
+    let upload = cluster.client.begin_upload(&spec, &Default::default()).await.unwrap().name();
     let complete_after_losing = async |count: usize| {
         let (before, part) = (cluster.files(), Some(PartId { upload: upload.id, number: 1 }));
-        let staged = cluster.client.stage_stream(spec.clone(), part, &[7; 500][..], 500).await;
+        let staged = cluster.client.stage_stream(spec.clone(), part, &[7; 500][..], 500, Default::default()).await;
         let object = staged.unwrap().commit(Default::default()).await.unwrap();
         let fresh = cluster.files().into_iter().filter(|(id, _)| !before.contains_key(id));
         fresh.take(count).for_each(|(_, path)| std::fs::remove_file(path).unwrap());

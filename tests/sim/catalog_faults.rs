@@ -6,7 +6,7 @@ use prost::Message;
 use restripe_client::{ErrorKind, Route};
 use restripe_common::Safeguard;
 use restripe_coordinator::{engine::Transaction, record};
-use restripe_model::Shard;
+use restripe_model::{Bucket, Shard};
 use restripe_proto::v1;
 use restripe_transfer::call;
 
@@ -244,7 +244,7 @@ fn a_failed_sync_loses_nothing_only_because_the_cache_is_dropped() {
         cluster.act(async move |user| {
             user.put_together(&small_keys(0..count), "2+1").await.unwrap();
             drive.fail_syncs(1);
-            assert!(user.client.create_bucket("box", Default::default()).await.is_err());
+            assert!(user.client.create_bucket(&Bucket::named("box")).await.is_err());
             eventually("puts work", async || user.put("y", 3000, "2+1", 1000).await.is_ok()).await.unwrap();
         });
         cluster.inflict(COORDINATOR, Fault::PowerCut, Duration::from_secs(1));

@@ -1,5 +1,6 @@
 //! A rule deletes only what it would still delete if it looked again.
 
+use restripe_client::internal::SwapTerms;
 use restripe_model::{Attributes, Expiration, Rule, RuleSet, tags, tags::Tags};
 
 use crate::{
@@ -23,7 +24,7 @@ fn doomed() -> Tags {
 async fn tag(user: &User, with: &Tags) {
     let mut attributes = Attributes::new();
     tags::replace(&mut attributes, with);
-    user.client.swap_attributes(&user.client.find("x").await.unwrap(), attributes, false).await.unwrap();
+    user.client.swap_attributes(&user.client.find("x").await.unwrap(), attributes, SwapTerms::default()).await.unwrap();
 }
 
 #[test]
@@ -67,7 +68,8 @@ fn a_touch_between_the_look_and_the_delete_gives_the_object_its_whole_age_again(
         cluster.step();
     }
     cluster.act(async |user| {
-        user.client.swap_attributes(&user.client.find("x").await.unwrap(), Attributes::new(), true).await.unwrap()
+        let terms = SwapTerms { touch: true, ..Default::default() };
+        user.client.swap_attributes(&user.client.find("x").await.unwrap(), Attributes::new(), terms).await.unwrap()
     });
     for (wait, is_kept) in [(PAUSE * 5 / 4, true), (PAUSE / 2, false)] {
         cluster.run_for(wait);

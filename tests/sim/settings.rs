@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
 use restripe_client::Error;
-use restripe_model::{AccessKey, Expiration, Rule, RuleSet};
+use restripe_model::{AccessKey, Bucket, Expiration, Rule, RuleSet, Secret};
 
 use crate::{machine::Verdict, model::Value, user::User};
 
@@ -56,15 +56,16 @@ impl User {
         let (client, name) = (&self.client, setting.name());
         let call = async {
             match (setting.0, is_there) {
-                (Kind::Bucket, true) => client.create_bucket(&name, Default::default()).await.map(drop),
+                (Kind::Bucket, true) => client.create_bucket(&Bucket::named(&name)).await.map(drop),
                 (Kind::Bucket, false) => client.delete_bucket(&name).await,
                 (Kind::Tags, true) => {
-                    client.create_bucket(&name, Default::default()).await?;
+                    client.create_bucket(&Bucket::named(&name)).await?;
                     client.set_bucket_tags(&name, [("team".to_owned(), "red".to_owned())].into()).await
                 }
                 (Kind::Tags, false) => client.set_bucket_tags(&name, Default::default()).await,
                 (Kind::Key, true) => {
-                    let (id, secret, rights) = (setting.id(), "a secret that is long enough".to_owned(), [].into());
+                    let (id, secret, rights) =
+                        (setting.id(), Secret::Plain("a secret that is long enough".to_owned()), [].into());
                     client.create_access_key(&AccessKey { name: name.clone(), id, secret, rights, created_ms: 0 }).await
                 }
                 (Kind::Key, false) => client.delete_access_key(&setting.id()).await,
@@ -84,8 +85,8 @@ impl User {
         let (client, name) = (&self.client, setting.name());
         let call = async {
             match setting.0 {
-                Kind::Bucket => _ = client.bucket_created_ms(&name).await?,
-                Kind::Tags => _ = client.bucket_tags(&name).await?.pop_first().ok_or(Error::not_found("no tags"))?,
+                Kind::Bucket => _ = client.bucket(&name).await?,
+                Kind::Tags => _ = client.bucket(&name).await?.tags.pop_first().ok_or(Error::not_found("no tags"))?,
                 Kind::Key => _ = client.access_key(&setting.id()).await?,
                 Kind::Rules => _ = client.rules(&name).await?.rules.pop().ok_or(Error::not_found("no rules"))?,
             }

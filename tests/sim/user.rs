@@ -28,11 +28,7 @@ pub const CHEAP: &str = " cheap";
 /// `codes` is the code to write, then its plan.
 fn spec(key: &str, codes: &str) -> ObjectSpec {
     let codes = Scheme::parse_list(codes).unwrap();
-    ObjectSpec {
-        key: key.into(),
-        plan: plan_for(codes[0], &codes[1..], false).unwrap(),
-        attributes: Default::default(),
-    }
+    ObjectSpec::new(key, plan_for(codes[0], &codes[1..], false).unwrap())
 }
 
 fn converting(to: &str) -> ConvertOptions {
@@ -109,7 +105,11 @@ impl User {
             let mut bytes = vec![0; 700];
             self.machine.world.rng.lock().fill_bytes(&mut bytes);
             let put = async {
-                self.client.stage_object(spec(key, codes), &bytes[..], 700).await?.commit(Default::default()).await
+                self.client
+                    .stage_object(spec(key, codes), &bytes[..], 700, Default::default())
+                    .await?
+                    .commit(Default::default())
+                    .await
             };
             self.write(key, Some(bytes.clone().into()), put).await
         };
@@ -129,7 +129,10 @@ impl User {
         meanwhile: impl Future<Output = ()>,
     ) -> Result<(), Error> {
         let put = async {
-            let staged = self.client.stage_stream(spec(key, code), None, &bytes[..], bytes.len() as u64).await?;
+            let staged = self
+                .client
+                .stage_stream(spec(key, code), None, &bytes[..], bytes.len() as u64, Default::default())
+                .await?;
             meanwhile.await;
             self.commit_whole(staged.commit(Default::default())).await
         };
@@ -159,13 +162,13 @@ impl User {
         let upload = async {
             let name = match self.uploads().await?.pop().filter(|_| resumes) {
                 Some(name) => name,
-                None => client.begin_upload(&spec).await?.name(),
+                None => client.begin_upload(&spec, &Default::default()).await?.name(),
             };
             let stored = client.parts(&name, 0, 0).await?.1.len();
             for (number, bytes) in (1..).zip([&bytes[..1000], &bytes[1000..], b"unused"]).skip(stored) {
                 let part = Some(PartId { upload: name.id, number });
                 client
-                    .stage_stream(spec.clone(), part, bytes, bytes.len() as u64)
+                    .stage_stream(spec.clone(), part, bytes, bytes.len() as u64, Default::default())
                     .await?
                     .commit(Default::default())
                     .await?;

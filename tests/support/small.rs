@@ -27,9 +27,12 @@ impl Cluster {
 
     /// As the gateway stores a small object.
     pub async fn put_inline(&self, key: &str, bytes: &[u8], at: &str) -> Result<Object, Error> {
-        let spec =
-            ObjectSpec { key: key.into(), plan: plan_for(code(at), &[], false)?, attributes: Default::default() };
-        self.client.stage_object(spec, bytes, bytes.len() as u64).await?.commit(Default::default()).await
+        let spec = ObjectSpec::new(key, plan_for(code(at), &[], false)?);
+        self.client
+            .stage_object(spec, bytes, bytes.len() as u64, Default::default())
+            .await?
+            .commit(Default::default())
+            .await
     }
 
     pub async fn put_all_inline(&self, objects: &Objects, at: &str) {

@@ -7,13 +7,16 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::future::{MaybeDone, maybe_done};
-use restripe_model::{self as model, Group, Stripe};
+use restripe_model::{self as model, Group, Stripe, Which};
 use restripe_proto::v1;
 use restripe_transfer::{Fetch, Unit, replaced, rpc::STREAM_WINDOW_BYTES};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::hold::{Hold, Version};
+use super::{
+    decrypt::Decrypter,
+    hold::{Hold, Version},
+};
 use crate::{Client, Error, ErrorKind, Object, Result};
 
 const SPAN_BYTES: u64 = 4 << 20;
@@ -32,6 +35,9 @@ pub struct Download {
     object: Object,
     /// Says where the bytes are, which compaction may change during the read.
     record: model::Object,
+    /// As the caller counts. All other offsets are of stored bytes.
+    asked: Range<u64>,
+    decrypter: Option<Box<Decrypter>>,
     range: Range<u64>,
     /// Where the next span to hand out begins, and the next to fetch.
     delivered: u64,
@@ -61,13 +67,24 @@ impl Span {
 
 impl Download {
     /// Returns once no overwrite can cut the read off. None if one has come first.
-    pub(super) async fn begin(client: &Client, version: Version, range: Range<u64>) -> Result<Option<Self>> {
+    pub(super) async fn begin(client: &Client, version: Version, asked: Range<u64>) -> Result<Option<Self>> {
+        let (decrypter, range) = match &version.object.encryption {
+            None => (None, asked.clone()),
+            Some(encryption) => {
+                let key = client.session().open_key(&version.object.key, encryption, version.customer_key.as_ref())?;
+                let Some(parts) = client.encrypted_parts(&version.object).await? else { return Ok(None) };
+                let (decrypter, range) = Decrypter::new(key, &parts, asked.clone());
+                (Some(decrypter.into()), range)
+            }
+        };
         let mut download = Self {
             client: client.clone(),
             object: Object::new(version.object.message()),
             record: version.object,
             delivered: range.start,
             next: range.start,
+            asked,
+            decrypter,
             range,
             groups: VecDeque::new(),
             fetching: VecDeque::new(),
@@ -119,7 +136,7 @@ impl Download {
 
     /// The bytes that are being read, cut off at the object's end.
     pub fn range(&self) -> Range<u64> {
-        self.range.clone()
+        self.asked.clone()
     }
 
     /// The next bytes, verified, or None after the last. An error is final.
@@ -140,6 +157,15 @@ impl Download {
     }
 
     pub(super) async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
+        let (pieces, key) = (self.next_stored_span().await?, &self.record.key);
+        let Some(decrypter) = &mut self.decrypter else { return Ok(pieces) };
+        pieces
+            .map(|pieces| decrypter.feed(pieces))
+            .transpose()
+            .map_err(|error| error.within(format!("cannot read {key:?}")))
+    }
+
+    async fn next_stored_span(&mut self) -> Result<Option<Vec<Bytes>>> {
         loop {
             let failure = match self.try_next_span().await {
                 Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Damaged) => {
@@ -158,7 +184,7 @@ impl Download {
     /// Finds out why shards are missing. If the object has only been moved to another pack, the read goes on there.
     async fn follow(&mut self, error: Error) -> Result<()> {
         (self.next, self.groups, self.fetching) = (self.delivered, VecDeque::new(), VecDeque::new());
-        match self.client.session().find(&self.record.key).await {
+        match self.client.session().find_version(&self.record.key, Which::Id(self.record.version.id)).await {
             Ok(now) if now.content != self.record.content => Err(replaced()),
             Ok(now) if now.extent != self.record.extent => {
                 self.record = now;

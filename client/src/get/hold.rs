@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use restripe_model::{Object, RecordId, limits};
+use restripe_model::{Object, RecordId, Which, encryption::Key, limits};
 use restripe_proto::v1;
 use restripe_transfer::call;
 use tokio::{
@@ -22,6 +22,8 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Version {
     /// Its record.
     pub object: Object,
+    /// What it has to be read with, if its writer brought a key.
+    pub customer_key: Option<Key>,
     pub(super) hold: Option<Hold>,
     /// What came with the record, if anything: all its bytes, or its first groups.
     pub(super) data: Bytes,
@@ -30,7 +32,7 @@ pub struct Version {
 
 impl Version {
     pub(super) fn new(object: Object, hold: Option<Hold>) -> Self {
-        Self { object, hold, data: Bytes::new(), groups: None }
+        Self { object, customer_key: None, hold, data: Bytes::new(), groups: None }
     }
 }
 
@@ -41,10 +43,11 @@ pub struct Hold {
 }
 
 impl Hold {
-    /// Holds whatever `key` has now.
-    pub async fn current(client: &Client, key: &str) -> Result<(Object, Self)> {
+    /// Holds whatever that version is now.
+    pub async fn current(client: &Client, key: &str, which: Which) -> Result<(Object, Self)> {
         let id = RecordId::random(client.platform());
-        let request = v1::HoldName { key: key.to_owned(), id: id.to_vec(), holder: Vec::new() };
+        let request =
+            v1::HoldName { key: key.to_owned(), id: id.to_vec(), holder: Vec::new(), version: which.to_vec() };
         let object = Object::parse(call!(client, hold, request).await?)?;
         let (hold, _) = Self::start(client, &object, id);
         Ok((object, hold))
@@ -61,7 +64,12 @@ impl Hold {
 
     /// Also gives the outcome of the first call.
     fn start(client: &Client, object: &Object, id: RecordId) -> (Self, oneshot::Receiver<Result<()>>) {
-        let name = v1::HoldName { key: object.key.clone(), id: id.to_vec(), holder: object.stored_in().to_vec() };
+        let name = v1::HoldName {
+            key: object.key.clone(),
+            id: id.to_vec(),
+            holder: object.stored_in().to_vec(),
+            version: Which::Id(object.version.id).to_vec(),
+        };
         let (client, is_over, (tell, first)) = (client.clone(), CancellationToken::new(), oneshot::channel());
         let wanted = is_over.clone().drop_guard();
         // One task makes all the calls, so that the release cannot overtake a renewal.

@@ -3,6 +3,7 @@
 //! A read that has begun gets the whole version that it began with. A short one is fetched before it begins, and a
 //! longer one takes a [`hold`] on the bytes.
 
+mod decrypt;
 mod download;
 mod hold;
 
@@ -18,7 +19,7 @@ use std::{
 pub use download::Download;
 pub use hold::Version;
 use restripe_common::{Reason, blocking};
-use restripe_model::{Object, limits};
+use restripe_model::{Object, Which, limits};
 use restripe_proto::v1;
 use restripe_transfer::{call, replaced};
 
@@ -52,14 +53,12 @@ impl Client {
     /// version keeps its space until the read ends or is dropped. Only a reader that cannot reach the coordinator for
     /// 30 seconds may lose it, and end with [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
     pub async fn get(&self, key: &str, range: impl RangeBounds<u64>) -> Result<Download> {
-        for is_contended in [false, true] {
-            let version = self.session().version_to_read(key, is_contended).await?;
-            let range = resolve(&range, version.object.size_bytes)?;
-            if let Some(download) = self.session().download(version, range).await? {
-                return Ok(download);
-            }
-        }
-        Err(replaced())
+        self.session().read(key, Which::Current, range).await
+    }
+
+    /// The same for any version, by its [`Object::version_id`](crate::Object::version_id).
+    pub async fn get_version(&self, key: &str, version_id: &str, range: impl RangeBounds<u64>) -> Result<Download> {
+        self.session().read(key, version_id.parse()?, range).await
     }
 
     /// Reads `range` of an object into memory.
@@ -81,21 +80,7 @@ impl Client {
         path: &Path,
         on_progress: impl Fn(u64, u64),
     ) -> Result<u64> {
-        let unwritable = |error: io::Error| Error::from(error).within(format!("cannot write {}", path.display()));
-        // Follows a link, so that the rename replaces its target.
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        let existing = fs::metadata(path).ok();
-        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-            // A pipe or a device cannot be replaced by a draft.
-            let download = self.get(key, range).await?;
-            let file = fs::File::options().write(true).open(path).map_err(unwritable)?;
-            return self.copy(download, file, &on_progress, &unwritable).await;
-        }
-        let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
-        let draft = Draft::create(&target, permissions).map_err(unwritable)?;
-        let file = draft.file.try_clone().map_err(unwritable)?;
-        let written = self.copy(self.get(key, range).await?, file, &on_progress, &unwritable).await?;
-        draft.publish().map(|()| written).map_err(unwritable)
+        self.session().read_to_file(key, Which::Current, range, path, on_progress).await
     }
 
     async fn copy(
@@ -120,18 +105,57 @@ impl Client {
 
 #[doc(hidden)]
 impl Session {
+    pub async fn read(&self, key: &str, which: Which, range: impl RangeBounds<u64>) -> Result<Download> {
+        for is_contended in [false, true] {
+            let version = self.version_to_read(key, which, is_contended).await?;
+            if version.object.version.is_marker {
+                return Err(Error::not_found(format!("that version of {key:?} is a delete marker, and has no bytes")));
+            }
+            let range = resolve(&range, version.object.plain_bytes())?;
+            if let Some(download) = self.download(version, range).await? {
+                return Ok(download);
+            }
+        }
+        Err(replaced())
+    }
+
+    pub async fn read_to_file(
+        &self,
+        key: &str,
+        which: Which,
+        range: impl RangeBounds<u64>,
+        path: &Path,
+        on_progress: impl Fn(u64, u64),
+    ) -> Result<u64> {
+        let unwritable = |error: io::Error| Error::from(error).within(format!("cannot write {}", path.display()));
+        // Follows a link, so that the rename replaces its target.
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let existing = fs::metadata(path).ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            // A pipe or a device cannot be replaced by a draft.
+            let download = self.read(key, which, range).await?;
+            let file = fs::File::options().write(true).open(path).map_err(unwritable)?;
+            return self.copy(download, file, &on_progress, &unwritable).await;
+        }
+        let permissions = existing.map_or(Permissions::from_mode(0o666), |existing| existing.permissions());
+        let draft = Draft::create(&target, permissions).map_err(unwritable)?;
+        let file = draft.file.try_clone().map_err(unwritable)?;
+        let written = self.copy(self.read(key, which, range).await?, file, &on_progress, &unwritable).await?;
+        draft.publish().map(|()| written).map_err(unwritable)
+    }
+
     /// If the key is contended, the version is held from this moment, so its download cannot come too late.
-    pub async fn version(&self, key: &str, is_contended: bool) -> Result<Version> {
+    pub async fn version(&self, key: &str, which: Which, is_contended: bool) -> Result<Version> {
         match is_contended {
-            true => Hold::current(self, key).await.map(|(object, hold)| Version::new(object, Some(hold))),
-            false => Ok(Version::new(self.find(key).await?, None)),
+            true => Hold::current(self, key, which).await.map(|(object, hold)| Version::new(object, Some(hold))),
+            false => Ok(Version::new(self.find_version(key, which).await?, None)),
         }
     }
 
     /// The same for a version that will be downloaded, which then needs no second call as a rule.
-    pub async fn version_to_read(&self, key: &str, is_contended: bool) -> Result<Version> {
-        if is_contended {
-            return self.version(key, true).await;
+    pub async fn version_to_read(&self, key: &str, which: Which, is_contended: bool) -> Result<Version> {
+        if is_contended || which != Which::Current {
+            return self.version(key, which, is_contended).await;
         }
         limits::check_key(key)?;
         let client = self.clone();
@@ -140,11 +164,11 @@ impl Session {
             Ok(answer.outcomes.into_iter().map(Ok).collect())
         };
         let mut found = match self.shared.read_lookups.ask(key, look_up).await {
-            Err(error) if error.reason() == Some(Reason::UnknownCall) => return self.version(key, false).await,
+            Err(error) if error.reason() == Some(Reason::UnknownCall) => return self.version(key, which, false).await,
             found => found?,
         };
         let (data, groups) = (std::mem::take(&mut found.data), found.groups.take());
-        Ok(Version { object: Object::parse(outcome(found)?)?, hold: None, data, groups })
+        Ok(Version { data, groups, ..Version::new(Object::parse(outcome(found)?)?, None) })
     }
 
     /// None if the version has been replaced since it was looked up.

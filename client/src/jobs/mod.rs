@@ -5,7 +5,7 @@ mod trace;
 
 use std::time::Duration;
 
-pub use report::{Conversion, Job, JobState, NodeTraffic, Rebalance, Route, Traffic, Upkeep};
+pub use report::{Conversion, Job, JobState, NodeTraffic, Rebalance, Rewind, Route, Traffic, Upkeep};
 use restripe_common::Reason;
 use restripe_model::{ContentId, JobId};
 use restripe_proto::v1::{self, job_spec, job_spec::Work};
@@ -107,10 +107,16 @@ impl Client {
         .await
     }
 
-    /// Starts converting every object whose key starts with `prefix`.
+    /// Starts converting every object whose key starts with `prefix`, noncurrent versions included.
     pub async fn convert_prefix(&self, prefix: &str, options: &ConvertOptions) -> Result<Job> {
         let spec = job_spec::Convert { key: prefix.to_owned(), is_prefix: true, ..options.spec.clone() };
         self.start(Work::Convert(spec), Some(options.rate_limit)).await
+    }
+
+    /// Starts making each key under `prefix` what it was at a time, which is in milliseconds since 1970. That adds
+    /// versions and delete markers, and copies and removes nothing. The bucket's versioning must be enabled.
+    pub async fn rewind(&self, prefix: &str, to_ms: u64, dry_run: bool) -> Result<Job> {
+        self.start(Work::Rewind(job_spec::Rewind { prefix: prefix.to_owned(), to_ms, dry_run }), None).await
     }
 
     /// Starts rebuilding lost shards, the most endangered stripes first.

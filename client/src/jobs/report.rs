@@ -38,13 +38,13 @@ pub enum JobState {
     Cancelled,
 }
 
-/// Work that runs on the coordinator: a conversion, repair, scrub, gc, drain, rebalance or compaction.
+/// Work that runs on the coordinator: a conversion, repair, scrub, gc, drain, rebalance, compaction or rewind.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Job {
     /// Its id. For a conversion this is the `conversion_id` in traces.
     pub id: String,
-    /// `convert`, `repair`, `scrub`, `gc`, `drain`, `rebalance`, `compact` or `widen`.
+    /// `convert`, `repair`, `scrub`, `gc`, `drain`, `rebalance`, `compact`, `widen` or `rewind`.
     pub kind: &'static str,
     /// The key, prefix, node or host that it works on, if any.
     pub subject: String,
@@ -74,6 +74,9 @@ pub struct Job {
     /// What only a rebalance has.
     #[serde(flatten)]
     pub rebalance: Option<Rebalance>,
+    /// What only a rewind has.
+    #[serde(flatten)]
+    pub rewind: Option<Rewind>,
     /// What the stripes survive that a conversion or a drain has dealt with.
     #[serde(flatten)]
     pub safety: Option<Safety>,
@@ -178,6 +181,26 @@ pub struct Rebalance {
     pub spread_after_percent: u64,
 }
 
+/// The figures of a rewind. Each key under its prefix is counted once, unless it is among the failures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Rewind {
+    /// The time that it goes back to, in milliseconds since 1970.
+    pub to_ms: u64,
+    /// Nothing was changed.
+    pub dry_run: bool,
+    /// Keys that got an earlier version back.
+    pub restored_objects: u64,
+    /// The size of those versions, none of which was copied.
+    pub restored_bytes: u64,
+    /// Keys that held nothing at that time, and got a delete marker.
+    pub deleted_objects: u64,
+    /// Keys that were as they had been.
+    pub unchanged_objects: u64,
+    /// Keys that were written after the rewind began, and that it left alone.
+    pub newer_objects: u64,
+}
+
 /// What a job found and did, in shards.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -248,6 +271,7 @@ impl Job {
         let (subject, conversion) = match &spec.work {
             Some(Work::Convert(convert)) => (convert.key.clone(), Some(Conversion::new(convert, &report))),
             Some(Work::Drain(drain)) => (non_empty(drain.host.clone()).unwrap_or(drain.node.clone()), None),
+            Some(Work::Rewind(rewind)) => (rewind.prefix.clone(), None),
             _ => (String::new(), None),
         };
         let v1::Report { spread_before_percent, spread_after_percent, .. } = report;
@@ -255,6 +279,18 @@ impl Job {
             Some(Work::Rebalance(v1::job_spec::Rebalance { dry_run })) => {
                 Some(Rebalance { dry_run, spread_before_percent, spread_after_percent })
             }
+            _ => None,
+        };
+        let rewind = match spec.work {
+            Some(Work::Rewind(v1::job_spec::Rewind { to_ms, dry_run, .. })) => Some(Rewind {
+                to_ms,
+                dry_run,
+                restored_objects: report.objects,
+                restored_bytes: report.restored_bytes,
+                deleted_objects: report.added_markers,
+                unchanged_objects: report.unchanged_objects,
+                newer_objects: report.newer_objects,
+            }),
             _ => None,
         };
         let node = |(address, node): (String, v1::NodeTraffic)| NodeTraffic {
@@ -278,6 +314,7 @@ impl Job {
             total_bytes: report.total_bytes,
             conversion,
             rebalance,
+            rewind,
             safety: report.safety.and_then(Safety::new),
             upkeep: Upkeep {
                 checked_shards: report.checked_shards,

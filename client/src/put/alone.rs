@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use restripe_codes::Scheme;
 use restripe_model::{Commit, ObjectSpec, PartId};
 use restripe_proto::v1;
 use restripe_transfer::{GroupWriter, call};
@@ -25,17 +26,29 @@ pub struct Written {
 }
 
 impl Written {
-    pub async fn write(
+    /// Reads nothing of the object yet.
+    pub fn begin(
         client: &Client,
         spec: &ObjectSpec,
         part: Option<PartId>,
+        splitter: &Splitter<'_>,
+    ) -> impl Future<Output = Result<Self>> + use<> {
+        let (client, part) = (client.clone(), part.map(|part| part.message(&spec.key)));
+        let begin = v1::BeginPutRequest { part: part.clone(), allocate: splitter.only_group(), ..spec.message() };
+        async move {
+            let (key, lease) = (begin.key.clone(), Lease::begin(&client, begin).await?);
+            Ok(Self { request: v1::CommitRequest { upload: lease.id.clone(), key, part, ..Default::default() }, lease })
+        }
+    }
+
+    pub async fn write(
+        self,
+        code: Scheme,
         mut splitter: Splitter<'_>,
         on_progress: Arc<dyn Fn(u64) + Send + Sync>,
     ) -> Result<Self> {
-        let part = part.map(|part| part.message(&spec.key));
-        let begin = v1::BeginPutRequest { part: part.clone(), allocate: splitter.only_group(), ..spec.message() };
-        let (has_one_group, mut lease) = (begin.allocate.is_some(), Lease::begin(client, begin).await?);
-        let writer = GroupWriter::new(client.shared.store.clone(), lease.id.clone(), spec.plan.written(), on_progress);
+        let (Self { mut lease, request }, has_one_group) = (self, splitter.only_group().is_some());
+        let writer = GroupWriter::new(lease.client.shared.store.clone(), lease.id.clone(), code, on_progress);
         let store = async {
             if has_one_group && let Some(data) = splitter.next().await? {
                 return writer.store_in(lease.take_group(), data).await;
@@ -46,12 +59,13 @@ impl Written {
             Ok(seal) => seal,
             Err(error) => return Err(lease.give_up(error).await),
         };
-        let attributes = splitter.hasher.and_then(Hasher::finish).into_iter().collect();
-        let (upload, key, size_bytes) = (lease.id.clone(), spec.key.clone(), splitter.offset);
-        Ok(Self {
-            lease,
-            request: v1::CommitRequest { upload, key, part, size_bytes, attributes, seal, ..Default::default() },
-        })
+        let request = v1::CommitRequest { size_bytes: splitter.offset, seal, ..request };
+        Ok(Self { lease, request }.with_hash(splitter.hasher))
+    }
+
+    pub fn with_hash(mut self, hasher: Option<Hasher>) -> Self {
+        self.request.attributes.extend(hasher.and_then(Hasher::finish));
+        self
     }
 
     pub async fn commit(mut self, commit: Commit) -> Result<v1::Object> {
@@ -60,12 +74,16 @@ impl Written {
     }
 
     /// Keeps the groups after a failure.
-    pub async fn try_commit(&mut self, Commit { etag, attributes, precondition }: Commit) -> Result<v1::Object> {
+    pub async fn try_commit(
+        &mut self,
+        Commit { etag, attributes, precondition, only_adds }: Commit,
+    ) -> Result<v1::Object> {
         let (client, etag, replaces) = (&self.lease.client, etag.unwrap_or_default(), precondition.message());
         let attributes = self.request.attributes.clone().into_iter().chain(attributes).collect();
         client.platform().failpoint("client.before_commit").await;
         let object =
-            call!(client, commit, v1::CommitRequest { etag, attributes, replaces, ..self.request.clone() }).await?;
+            call!(client, commit, v1::CommitRequest { etag, attributes, replaces, only_adds, ..self.request.clone() })
+                .await?;
         self.lease.close();
         Ok(object)
     }

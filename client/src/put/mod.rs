@@ -3,6 +3,7 @@
 mod alone;
 mod buffers;
 mod chunks;
+pub(crate) mod encrypt;
 mod inline;
 mod lease;
 mod queue;
@@ -25,7 +26,12 @@ use self::{
     queue::Way,
     source::{Source, Splitter, unreadable},
 };
-use crate::{Client, Error, Object, Result, client::Session, hash::Hasher};
+use crate::{
+    Client, Error, Object, Result,
+    client::Session,
+    encryption::{Protection, needs_encryption},
+    hash::Hasher,
+};
 
 /// Files in /sys claim this length, and those in /proc claim none, whatever they hold.
 const PAGE_BYTES: u64 = 4096;
@@ -41,6 +47,7 @@ pub struct PutOptions {
     max_shard_bytes: u64,
     cheap_repair: bool,
     is_hashed: bool,
+    protection: Protection,
     on_progress: Arc<dyn Fn(u64) + Send + Sync>,
 }
 
@@ -53,6 +60,7 @@ impl PutOptions {
             max_shard_bytes: 4 << 20,
             cheap_repair: false,
             is_hashed: false,
+            protection: Protection::AsBucketSays,
             on_progress: Arc::new(drop),
         }
     }
@@ -73,6 +81,12 @@ impl PutOptions {
     /// 2 to 4 parities and no local ones, and clients before 0.3.0 cannot read them.
     pub fn cheap_repair(self, cheap_repair: bool) -> Self {
         Self { cheap_repair, ..self }
+    }
+
+    /// Encrypts the object, with a key from [`Builder::encryption_keys`](crate::Builder::encryption_keys). In a bucket
+    /// that encrypts by default, that is done in any case.
+    pub fn encrypt(self, encrypt: bool) -> Self {
+        Self { protection: if encrypt { Protection::ClusterKey } else { Protection::AsBucketSays }, ..self }
     }
 
     /// Records a hash of the bytes, for [`Session::is_same_as_file`].
@@ -143,8 +157,7 @@ impl Client {
 
     async fn put(&self, key: &str, source: Source<'_>, options: &PutOptions) -> Result<Object> {
         let plan = plan_for(options.code, &options.plan, options.cheap_repair)?;
-        let (spec, mut commit) =
-            (ObjectSpec { key: key.to_owned(), plan, attributes: Default::default() }, Commit::default());
+        let (spec, mut commit) = (ObjectSpec::new(key, plan), Commit::default());
         let may_pack = (limits::FULL_PACK_BYTES..=limits::MAX_SHARD_BYTES).contains(&options.max_shard_bytes);
         let object = match source {
             Source::Sized { input, size_bytes } if may_pack && is_small(size_bytes) => {
@@ -155,22 +168,46 @@ impl Client {
                     file => blocking(self.platform(), move || file.read(0, size_bytes as usize)).await?,
                 };
                 commit.attributes.extend(options.is_hashed.then(|| Hasher::of(&bytes)));
-                small::put(self, spec, bytes, commit, Way::Shards)
+                small::put(self, (&spec, &bytes), commit, Way::Shards, &options.protection)
                     .await
                     .inspect(|_| (options.on_progress)(size_bytes))?
             }
-            source => {
-                let mut splitter = self.split(&spec, source, options)?.peek().await?;
-                splitter.hasher = options.is_hashed.then(Hasher::default);
-                Written::write(self, &spec, None, splitter, options.on_progress.clone()).await?.commit(commit).await?
-            }
+            source => self.write(spec, None, source, options).await?.commit(commit).await?,
         };
         Ok(Object::new(object))
     }
 
-    fn split<'a>(&self, spec: &ObjectSpec, source: Source<'a>, options: &PutOptions) -> Result<Splitter<'a>> {
-        check_spec(spec)?;
-        Splitter::new(source, &spec.plan, options.max_shard_bytes, self)
+    /// Writes an object or a part in groups of its own.
+    async fn write(
+        &self,
+        mut spec: ObjectSpec,
+        part: Option<PartId>,
+        source: Source<'_>,
+        options: &PutOptions,
+    ) -> Result<Written> {
+        check_spec(&spec)?;
+        let (code, on_progress, mut hasher) =
+            (spec.plan.written(), options.on_progress.clone(), options.is_hashed.then(Hasher::default));
+        let mut splitter = Splitter::new(source, &spec.plan, options.max_shard_bytes, self)?.peek().await?;
+        let key = match part {
+            Some(_) => self.key_of_upload(&spec, &options.protection)?,
+            None => self.new_key(&spec.key, &options.protection).await?,
+        };
+        let key = match key {
+            Some(key) => key,
+            None => match Written::begin(self, &spec, part, &splitter).await {
+                begun if needs_encryption(&begun) => self.key_for_bucket(&spec.key).await?,
+                begun => {
+                    splitter.hasher = hasher;
+                    return begun?.write(code, splitter, on_progress).await;
+                }
+            },
+        };
+        let observer = Box::new(|plain: &[u8]| hasher.iter_mut().for_each(|hasher| hasher.update(plain)));
+        let source = encrypt::source(self.platform(), splitter.into_source(), key.begin(self, &mut spec), observer);
+        let splitter = Splitter::new(source, &spec.plan, options.max_shard_bytes, self)?;
+        let written = Written::begin(self, &spec, part, &splitter).await?.write(code, splitter, on_progress).await?;
+        Ok(written.with_hash(hasher))
     }
 }
 
@@ -183,10 +220,11 @@ impl Session {
         part: Option<PartId>,
         reader: impl AsyncBufRead + Send + Unpin,
         size_bytes: u64,
+        protection: Protection,
     ) -> Result<Staged> {
         let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
-        let splitter = self.split(&spec, source, &PutOptions::new(spec.plan.written()))?;
-        Ok(Staged(Stage::Written(Written::write(self, &spec, part, splitter, Arc::new(drop)).await?.into())))
+        let options = PutOptions { protection, ..PutOptions::new(spec.plan.written()) };
+        Ok(Staged(Stage::Written(self.write(spec, part, source, &options).await?.into())))
     }
 
     /// The same for a whole object. A small one is only read. It is written when it is committed, inline if that
@@ -196,14 +234,15 @@ impl Session {
         spec: ObjectSpec,
         reader: impl AsyncBufRead + Send + Unpin,
         size_bytes: u64,
+        protection: Protection,
     ) -> Result<Staged> {
         if !is_small(size_bytes) {
-            return self.stage_stream(spec, None, reader, size_bytes).await;
+            return self.stage_stream(spec, None, reader, size_bytes, protection).await;
         }
         check_spec(&spec)?;
         let mut bytes = vec![0; size_bytes as usize];
         reader.take(size_bytes).read_exact(&mut bytes).await.map_err(unreadable)?;
-        Ok(Staged(Stage::Held { client: Client::clone(self), spec, bytes: bytes.into() }))
+        Ok(Staged(Stage::Held { client: Client::clone(self), spec: spec.into(), bytes: bytes.into(), protection }))
     }
 }
 
@@ -217,7 +256,7 @@ pub struct Staged(Stage);
 
 enum Stage {
     Written(Box<Written>),
-    Held { client: Client, spec: ObjectSpec, bytes: Bytes },
+    Held { client: Client, spec: Box<ObjectSpec>, bytes: Bytes, protection: Protection },
 }
 
 impl Staged {
@@ -233,9 +272,9 @@ impl Staged {
     pub async fn try_commit(&mut self, commit: Commit) -> Result<model::Object> {
         let object = match &mut self.0 {
             Stage::Written(written) => written.try_commit(commit).await,
-            Stage::Held { client, spec, bytes } => {
+            Stage::Held { client, spec, bytes, protection } => {
                 let _turn = client.shared.put_buffers.turn(bytes.len() as u64).await;
-                small::put(client, spec.clone(), bytes.clone(), commit, Way::Quickest).await
+                small::put(client, (spec, bytes), commit, Way::Quickest, protection).await
             }
         };
         model::Object::parse(object?)

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::Result;
-use restripe_model::{Commit, ObjectSpec, limits};
+use restripe_model::{Commit, ObjectSpec, bucket_of, encryption::Encryption, limits};
 use restripe_proto::{checksum::crc, v1};
 use tokio::{
     sync::{Notify, oneshot},
@@ -43,11 +43,11 @@ pub struct SmallPut {
 impl SmallPut {
     /// The bucket that has to exist.
     pub fn bucket(&self) -> Option<&str> {
-        self.spec.key.split_once('/').map(|(bucket, _)| bucket).filter(|_| self.way == Way::Quickest)
+        bucket_of(&self.spec.key).filter(|_| self.way == Way::Quickest)
     }
 
     pub fn member(&self, offset: u64) -> v1::commit_pack_request::Member {
-        let Commit { etag, attributes, precondition } = self.commit.clone();
+        let Commit { etag, attributes, precondition, only_adds } = self.commit.clone();
         v1::commit_pack_request::Member {
             key: self.spec.key.clone(),
             offset,
@@ -57,6 +57,9 @@ impl SmallPut {
             attributes: self.spec.attributes.clone().into_iter().chain(attributes).collect(),
             replaces: precondition.message(),
             is_withdrawn: self.is_over.is_cancelled(),
+            lock: self.spec.lock.message(),
+            encryption: self.spec.encryption.as_deref().map(Encryption::message),
+            only_adds,
         }
     }
 

@@ -108,6 +108,12 @@ impl<'a> Splitter<'a> {
         self.check_length(length).map(|()| self)
     }
 
+    /// For a put that has to begin again, and has read nothing yet.
+    pub fn into_source(self) -> Source<'a> {
+        assert_eq!(self.index, 0, "a group has been read");
+        self.source
+    }
+
     /// The request for its group, if it is known to have exactly one.
     pub fn only_group(&self) -> Option<v1::AllocateRequest> {
         let (Source::Sized { size_bytes, .. } | Source::Stream { size_bytes: Some(size_bytes), .. }) = self.source

@@ -88,9 +88,9 @@ impl Lifecycle {
 
     async fn find_due(&self, active: &ActiveRules) -> Result<BTreeSet<Due>> {
         let mut due = BTreeSet::new();
-        let converting = active.rules.iter().filter(|rule| !rule.transitions.is_empty()).collect();
+        let converting = active.rules.iter().filter(|rule| rule.all_transitions().next().is_some()).collect();
         for prefix in occupied_prefixes(&self.catalog, converting).await? {
-            let mut objects = contents::scan_objects(&self.catalog, keys::OBJECTS.under(prefix));
+            let mut objects = contents::scan_objects(&self.catalog, prefix, &[]);
             while let Some(object) = objects.try_next().await? {
                 due.extend(active.due(object.value()).map(|to| (prefix.clone(), to)));
             }

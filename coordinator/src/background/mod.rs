@@ -1,5 +1,5 @@
 //! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, widen,
-//! scrub, flush and compact.
+//! scrub, flush, compact, keep the locks' clock and seal secrets.
 //!
 //! Each is a loop that only decides when. A failure is logged, and the next round tries again. A loop that panics is
 //! started again by [`restripe_common::Workers`].
@@ -8,6 +8,7 @@ mod flushes;
 mod gauges;
 mod lifecycle;
 mod monitor;
+mod secrets;
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -18,7 +19,7 @@ use futures::{FutureExt, StreamExt, stream};
 pub use lifecycle::Lifecycle;
 pub use monitor::Monitor;
 use restripe_common::{Result, timeouts::Stopwatch};
-use restripe_model::{JobId, JobKind};
+use restripe_model::{JobId, JobKind, limits::CLOCK_SKEW};
 use restripe_proto::v1::{self, job_spec::Work};
 use restripe_replication::Access;
 use tokio::time::{Instant, sleep, timeout};
@@ -26,7 +27,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::{gauges::Gauges, monitor::AUDIT_DUTY};
 use crate::{
     Config,
-    catalog::{Catalog, RECEIPT_LIFETIME, Transaction, keys},
+    catalog::{Catalog, Idleness, RECEIPT_LIFETIME, Transaction, clock, keys},
     copies::CopyTracker,
     garbage::{Collected, Collector},
     health::{Degraded, Health},
@@ -34,7 +35,7 @@ use crate::{
     intents::Intents,
     jobs::{Scheduler, records},
     membership::Membership,
-    namespace::{Holds, Inline},
+    namespace::{AccessKeys, Holds, Inline},
     packs::{Flusher, bins::MIN_SOURCES},
     rework::Reworker,
 };
@@ -46,8 +47,6 @@ const AUDIT_INTERVAL: Duration = Duration::from_secs(30);
 /// The shortest and the longest.
 const WIDENING_INTERVALS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(600)];
 const TRASH_INTERVAL: Duration = Duration::from_secs(30);
-/// Coordinators' clocks may differ by this much. A date further ahead came from a wrong clock.
-const CLOCK_SKEW: Duration = Duration::from_secs(60);
 const SLOWEST_SCRUB_BYTES_PER_SECOND: u64 = 8 << 20;
 /// How many intervals pass before a compaction that changed nothing is tried again.
 const FRUITLESS_COMPACTION_DELAY: u32 = 36;
@@ -67,6 +66,7 @@ pub struct Background {
     pub holds: Arc<Holds>,
     pub copies: Arc<CopyTracker>,
     pub inline: Arc<Inline>,
+    pub access_keys: Arc<AccessKeys>,
     pub flusher: Arc<Flusher>,
     pub reworker: Arc<Reworker>,
     pub lifecycle: Arc<Lifecycle>,
@@ -89,6 +89,8 @@ impl Background {
         self.keep_running("lifecycle", Self::apply_rules);
         self.keep_running("receipts", Self::expire_receipts);
         self.keep_running("flush", Self::flush_inline_packs);
+        self.keep_running("clock", Self::keep_clock);
+        self.keep_running("secrets", Self::seal_secrets);
         monitor
     }
 
@@ -111,6 +113,16 @@ impl Background {
             sleep(RECEIPT_LIFETIME).await;
             if let Some(revision) = revision.ok().filter(|_| self.is_serving()) {
                 log_failure("remove old receipts", self.catalog.expire_receipts(revision).await);
+            }
+        }
+    }
+
+    async fn keep_clock(self: Arc<Self>) {
+        let ages = Idleness::default();
+        loop {
+            sleep(TICK).await;
+            if self.is_serving() && !self.catalog.condition().is_unwritable() {
+                log_failure("keep the locks' clock", clock::keep(&self.catalog, &ages).await);
             }
         }
     }
@@ -308,7 +320,7 @@ impl Background {
 
     /// `before` is how things stood when the last one started. While that has not changed, another would do no better.
     async fn start_compaction(&self, status: &v1::ClusterStatus, before: &mut Option<(u64, u64)>) {
-        let config = self.config;
+        let config = &self.config;
         let now = (status.reclaimable_bytes, status.tiny_packs);
         let Some(every) = config.compact_every.filter(|_| now.0 > 0 || now.1 >= MIN_SOURCES as u64) else { return };
         let every = if *before == Some(now) { every.saturating_mul(FRUITLESS_COMPACTION_DELAY) } else { every };

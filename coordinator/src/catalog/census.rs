@@ -4,13 +4,13 @@
 
 use std::collections::BTreeMap;
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use restripe_codes::Scheme;
 use restripe_common::Result;
 use restripe_model::{ContentId, Object, is_small, limits};
 use restripe_proto::v1;
 
-use super::{Catalog, Stored, keys};
+use super::{Catalog, Stored, keys, members};
 
 /// What an object counts for in filling a pack. Tiny objects and long keys count for more than their bytes, which keeps
 /// the list of members to 4,096 keys and 512 KiB.
@@ -29,8 +29,8 @@ pub struct PackUsage {
 }
 
 impl PackUsage {
-    pub fn of(members: &v1::PackMembers) -> Self {
-        Self { written_bytes: members.size_bytes, ..Self::default() }
+    pub fn of(written_bytes: u64) -> Self {
+        Self { written_bytes, ..Self::default() }
     }
 
     pub fn add(&mut self, object: &Object) {
@@ -71,9 +71,16 @@ pub struct Census {
 }
 
 impl Census {
-    /// Lists of members sort before objects, and must be noted before them.
+    /// Lists of members sort before objects and shares, and must be noted before them.
     pub fn note_members(&mut self, members: &Stored<v1::PackMembers>) {
-        self.packs.extend(keys::pack_of(&members.key).map(|pack| (pack, PackUsage::of(&members.value))));
+        self.packs.extend(keys::pack_of(&members.key).map(|pack| (pack, PackUsage::of(members.value.size_bytes))));
+    }
+
+    /// Versions that share their bytes count as if each had been written.
+    pub fn note_share(&mut self, share: &Stored<v1::Share>) {
+        if let Some(usage) = keys::content_around(&share.key).and_then(|pack| self.packs.get_mut(&pack)) {
+            usage.written_bytes += members::further_bytes(&share.value);
+        }
     }
 
     pub fn note_object(&mut self, object: &Object) {
@@ -89,7 +96,11 @@ pub async fn take(catalog: &Catalog) -> Result<Census> {
     while let Some(members) = lists.try_next().await? {
         census.note_members(&members);
     }
-    let mut objects = catalog.scan(keys::OBJECTS.all());
+    let mut shares = catalog.scan(keys::SHARES.all());
+    while let Some(share) = shares.try_next().await? {
+        census.note_share(&share);
+    }
+    let mut objects = catalog.scan(keys::OBJECTS.all()).chain(catalog.scan(keys::VERSIONS.all()));
     while let Some(object) = objects.try_next().await? {
         census.note_object(&object.value);
     }

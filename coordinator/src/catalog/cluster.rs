@@ -62,7 +62,7 @@ impl Catalog {
     async fn misnamed_cluster(&self) -> Result<Option<Entry>> {
         let (mut pages, mut has_objects) = (self.pages(key::under(b"")), false);
         while let Some(page) = pages.try_next().await? {
-            has_objects |= page.iter().any(|entry| keys::OBJECTS.holds(&entry.key));
+            has_objects |= page.iter().any(|entry| keys::version_in(&entry.key).is_some());
             if let Some(entry) = page.into_iter().find(|entry| record::fits(&keys::cluster(), &entry.value)) {
                 return Ok(Some(entry));
             }

@@ -8,7 +8,7 @@
 //!
 //! Groups are needed while their content is being written, which an intent shows, or has a record. So repair, rework
 //! and the collector never look at a key. The record goes in the transaction that puts the content in the trash, and
-//! `namespace/versions.rs` decides when that is. The record also has the code, so a conversion writes no key's record.
+//! `namespace/edit.rs` decides when that is. The record also has the code, so a conversion writes no key's record.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,9 +18,9 @@ use std::{
 use futures::{StreamExt, TryStreamExt, future::ready, stream, stream::BoxStream};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::Result;
-use restripe_model::{Content, ContentId, Group, InlinePack, Object};
+use restripe_model::{Content, ContentId, Group, InlinePack, Object, Ranking, Which};
 
-use super::{Catalog, Entry, KeyRange, Stored, Transaction, keys, record, scan};
+use super::{Catalog, Entry, Stored, Transaction, keys, record, scan, versions};
 
 /// An object with the code that it has now, and the record of the content that it is stored in.
 #[derive(Clone, Debug)]
@@ -78,22 +78,22 @@ async fn sound(catalog: &Catalog, id: ContentId) -> Result<Option<Stored<Content
     Ok(catalog.entry(&keys::CONTENTS.key(id)).await?.and_then(|entry| Stored::parse(&entry).ok()))
 }
 
-pub async fn locate(catalog: &Catalog, key: &str) -> Result<Option<Located>> {
-    let key = keys::OBJECTS.key(key);
-    while let Some(object) = catalog.get(&key).await? {
+pub async fn locate(catalog: &Catalog, key: &str, which: Which) -> Result<Option<Located>> {
+    while let Some(object) = versions::find(catalog, key, which).await? {
         if object.value.size_bytes == 0 {
             return Ok(Some(Located::new(object, None)));
         }
         let content = sound(catalog, object.value.stored_in()).await?;
         // A content goes only once no key points to it, so either the key has changed or the record is damaged.
-        if content.is_some() || catalog.revision_of(&key).await? == Some(object.revision) {
+        if content.is_some() || catalog.revision_of(&object.key).await? == Some(object.revision) {
             return Ok(Some(Located::new(object, content.map(Arc::new))));
         }
     }
     Ok(None)
 }
 
-/// Looks each content up once. If it has gone, the key is read again, and may hold another object by now.
+/// Looks each content up once. If it has gone, the version is read again. Without versioning, that may be another
+/// object by now.
 pub async fn locate_all(catalog: &Catalog, objects: Vec<Stored<Object>>) -> Result<Vec<Located>> {
     let with_bytes = objects.iter().filter(|object| object.value.size_bytes > 0);
     let ids = BTreeSet::from_iter(with_bytes.map(|object| object.value.stored_in()));
@@ -102,16 +102,24 @@ pub async fn locate_all(catalog: &Catalog, objects: Vec<Stored<Object>>) -> Resu
     let mut located = Vec::new();
     for object in objects {
         match contents.get(&object.value.stored_in()).cloned() {
-            Some(None) => located.extend(locate(catalog, &object.value.key).await?),
+            Some(None) => located.extend(locate(catalog, &object.value.key, Which::Id(object.value.version.id)).await?),
             content => located.push(Located::new(object, content.flatten())),
         }
     }
     Ok(located)
 }
 
-/// The objects in `range` whose records are sound.
-pub fn scan_objects(catalog: &Catalog, range: KeyRange<Object>) -> BoxStream<'_, Result<Located>> {
-    let pages = catalog.pages(range.raw).and_then(|page| locate_all(catalog, scan::sound(&page)));
+/// The objects under `prefix` whose records are sound and come after `cursor`: the current ones, and then the others.
+pub fn scan_objects<'a>(catalog: &'a Catalog, prefix: &str, cursor: &[u8]) -> BoxStream<'a, Result<Located>> {
+    let [current, others] =
+        [keys::OBJECTS.under(prefix), keys::versions_under(prefix)].map(|all| all.after(cursor).raw);
+    let mut ranking = Ranking::default();
+    let pages = catalog.pages(current).chain(catalog.pages(others)).and_then(move |page| {
+        let mut objects = scan::sound::<Object>(&page);
+        objects.retain(|object| !object.value.version.is_marker);
+        objects.iter_mut().for_each(|object| ranking.rank(&mut object.value));
+        locate_all(catalog, objects)
+    });
     pages.map_ok(|page| stream::iter(page).map(Ok)).try_flatten().boxed()
 }
 
@@ -202,7 +210,7 @@ impl Coverage {
             *self.lengths.entry(keys::content_of_group(&entry.key)?).or_default() += group.value.length();
         } else if let (Some(pack), Some(Ok(inline))) = (keys::pack_of(&entry.key), keys::INLINE.parse(entry)) {
             self.lengths.insert(pack, inline.value.data.len() as u64);
-        } else if let Some(Ok(Stored { value: object, .. })) = keys::OBJECTS.parse(entry)
+        } else if let Some(Ok(Stored { value: object, .. })) = record::parse_version(entry)
             && self.lengths.get(&object.stored_in()).copied().unwrap_or(0) < object.stored_range().end
         {
             return Err(record::damaged(&entry.key, "the records of some of its groups are missing"));

@@ -37,6 +37,12 @@ impl<T> KeyRange<T> {
         self.raw.start = successor(cursor).clamp(self.raw.start, self.raw.end.clone());
         self
     }
+
+    /// Only the keys up to and including `last`.
+    pub fn through(mut self, last: &[u8]) -> Self {
+        self.raw.end = successor(last).clamp(self.raw.start.clone(), self.raw.end);
+        self
+    }
 }
 
 /// All the records of one kind. Their keys begin alike.

@@ -21,7 +21,8 @@ pub struct Loader<'a> {
 
 pub async fn holds_objects(catalog: &Catalog) -> Result<bool> {
     // In the order in which a put passes through them.
-    holds_any_of(catalog, &[keys::INTENTS.prefix, keys::UPLOADS.prefix, keys::OBJECTS.prefix]).await
+    holds_any_of(catalog, &[keys::INTENTS.prefix, keys::UPLOADS.prefix, keys::OBJECTS.prefix, keys::VERSIONS.prefix])
+        .await
 }
 
 /// Whether the catalog that `record` heads holds anything that a user put there.

@@ -17,10 +17,11 @@
 //! other object, and the audit reports them.
 //!
 //! [`Catalog`] reads and commits, and knows whether it may ([`standing`], [`cluster`], [`calls`]). What the records mean
-//! to each other is in plain functions, in [`contents`], [`members`] and [`codes`].
+//! to each other is in plain functions, in [`versions`], [`contents`], [`members`] and [`codes`].
 
 mod calls;
 pub mod census;
+pub mod clock;
 mod cluster;
 pub mod codes;
 pub mod contents;
@@ -41,6 +42,7 @@ pub mod scan;
 mod schema;
 mod standing;
 mod transaction;
+pub mod versions;
 
 use std::{
     num::NonZero,
@@ -68,7 +70,7 @@ pub use self::{
     idleness::Idleness,
     key::{Key, KeyRange},
     loader::Loader,
-    members::RollCall,
+    members::{Members, RollCall},
     record::Stored,
     redb::{Redb, Storage},
     schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},
@@ -76,7 +78,7 @@ pub use self::{
 };
 use self::{
     copied::Copied,
-    engine::{Condition, Engine, Reply, Writes},
+    engine::{Condition, Engine, Reply, View, Writes},
     lanes::Lanes,
     transaction::Outcome,
 };
@@ -159,7 +161,7 @@ impl Catalog {
     }
 
     pub async fn get<T: Record>(&self, key: &Key<T>) -> Result<Option<Stored<T>>> {
-        self.entry(key).await?.as_ref().map(Stored::parse).transpose()
+        scan::get(&*self.engine, key).await
     }
 
     /// What is under each of `keys`. A damaged record is an error in its own place only.
@@ -167,8 +169,12 @@ impl Catalog {
         &self,
         keys: impl IntoIterator<Item = Key<T>>,
     ) -> Result<Vec<Result<Option<Stored<T>>>>> {
-        let entries = self.engine.entries(keys.into_iter().map(|key| key.to_vec()).collect()).await?;
-        Ok(entries.iter().map(|entry| entry.as_ref().map(Stored::parse).transpose()).collect())
+        scan::get_each(&*self.engine, keys).await
+    }
+
+    /// For reads that have to agree with each other. It should not be kept for long.
+    pub async fn snapshot(&self) -> Result<Arc<dyn View>> {
+        self.engine.snapshot().await.map(Arc::from)
     }
 
     pub async fn revision_of(&self, key: &[u8]) -> Result<Option<u64>> {

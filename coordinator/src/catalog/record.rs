@@ -104,7 +104,7 @@ pub fn with_a_bit_put_right(bytes: &[u8], is_right: impl Fn(&[u8]) -> bool) -> O
 /// The name that a record's checksum was made for, if the record says it or one bit is all that is wrong with it.
 pub fn own_name(Entry { key, value, .. }: &Entry) -> Option<RawKey> {
     let object = value.get(HEADER_BYTES..).and_then(|body| Object::from_bytes(body).ok());
-    let said = object.map(|object| keys::OBJECTS.key(object.key).to_vec()).filter(|name| fits(name, value));
+    let said = object.map(|object| keys::record_of(&object).to_vec()).filter(|name| fits(name, value));
     said.or_else(|| with_a_bit_put_right(key, |name| fits(name, value))).filter(|name| name != key)
 }
 
@@ -146,6 +146,11 @@ impl<T: Record> Table<T> {
     pub fn parse(&self, entry: &Entry) -> Option<Result<Stored<T>>> {
         self.holds(&entry.key).then(|| Stored::parse(entry))
     }
+}
+
+/// None unless the entry is that of a version, be it current or not.
+pub fn parse_version(entry: &Entry) -> Option<Result<Stored<Object>>> {
+    keys::OBJECTS.parse(entry).or_else(|| keys::VERSIONS.parse(entry))
 }
 
 /// Checks an entry of any kind.

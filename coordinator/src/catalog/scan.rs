@@ -7,7 +7,7 @@ use restripe_common::Result;
 
 use super::{
     engine::{Entry, RawKey, View, only},
-    key::{KeyRange, successor},
+    key::{Key, KeyRange, successor},
     record::{self, Stored},
     schema::Record,
 };
@@ -16,6 +16,20 @@ const PAGE_ENTRIES: usize = 128;
 
 pub async fn entry(view: &dyn View, key: &[u8]) -> Result<Option<Entry>> {
     Ok(view.range(only(key.to_vec()), 1).await?.pop())
+}
+
+pub async fn get<T: Record>(view: &dyn View, key: &Key<T>) -> Result<Option<Stored<T>>> {
+    entry(view, key).await?.as_ref().map(Stored::parse).transpose()
+}
+
+/// What is under each of `keys`. A damaged record is an error in its own place only.
+pub async fn get_each<T: Record>(
+    view: &dyn View,
+    keys: impl IntoIterator<Item = Key<T>>,
+) -> Result<Vec<Result<Option<Stored<T>>>>> {
+    let keys = Vec::from_iter(keys.into_iter().map(|key| key.to_vec()));
+    let entries = if keys.is_empty() { Vec::new() } else { view.entries(keys).await? };
+    Ok(entries.iter().map(|entry| entry.as_ref().map(Stored::parse).transpose()).collect())
 }
 
 /// Where the page after this one starts. A damaged key may be out of order, and would make a scan skip or loop.

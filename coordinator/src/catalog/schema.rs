@@ -7,8 +7,8 @@ use prost::Message;
 use restripe_codes::{Code, Plan};
 use restripe_common::{Error, Result};
 use restripe_model::{
-    AccessKey, ClusterId, Content, ContentId, Group, InlinePack, NodeId, Object, ObjectSpec, Owner, PartId, RecordId,
-    RuleSet, Shard, Upload, code_error,
+    AccessKey, Bucket, ClusterId, Content, ContentId, Group, InlinePack, NodeId, Object, ObjectSpec, Owner, PartId,
+    RecordId, RuleSet, Shard, Upload, code_error,
     copies::{Wire, history_in},
 };
 use restripe_proto::v1;
@@ -35,7 +35,8 @@ macro_rules! records {
 }
 
 records! {
-    AccessKey: Self::message, |key| Ok(Self::parse(key));
+    AccessKey: Self::message, Self::parse;
+    Bucket: Self::message, Self::parse;
     ClusterRecord: Self::message, Self::parse;
     Content: Self::message, Self::parse;
     Group: Self::message, |group| Self::parse(&group);
@@ -47,16 +48,18 @@ records! {
     Trash: Self::message, Self::parse;
     Upload: Self::message, Self::parse;
     v1::AssembleRequest: Self::clone, Ok;
-    v1::Bucket: Self::clone, Ok;
+    v1::Clock: Self::clone, Ok;
     v1::Departure: Self::clone, Ok;
     v1::Filling: Self::clone, Ok;
     v1::Hold: Self::clone, Ok;
     v1::Job: Self::clone, Ok;
+    v1::KnownKey: Self::clone, Ok;
     v1::Lane: Self::clone, Ok;
     v1::PackMembers: Self::clone, Ok;
     v1::PartList: Self::clone, Ok;
     v1::Receipt: Self::clone, Ok;
     v1::Schedule: Self::clone, Ok;
+    v1::Share: Self::clone, Ok;
     v1::Sweep: Self::clone, Ok;
 }
 
@@ -204,9 +207,7 @@ impl Intent {
             v1::Intent { shards: self.shards().iter().map(Shard::message).collect(), ..Default::default() };
         let (content, spec, owner) = match self.clone() {
             Self::Put { content, spec, part } => (content, spec, part.map_or(Owner::Object, Owner::Part)),
-            Self::Pack { content, plan, kind } => {
-                (content, ObjectSpec { key: String::new(), plan, attributes: Default::default() }, kind)
-            }
+            Self::Pack { content, plan, kind } => (content, ObjectSpec::new("", plan), kind),
             Self::Rework { owner, .. } => return v1::Intent { owner: owner.to_vec(), ..intent },
         };
         (intent.upload, (intent.part, intent.pack)) = (Some(spec.empty_object(content).message()), owner.fields());

@@ -260,8 +260,16 @@ impl CopyTracker {
         }
     }
 
+    /// Clears the catalog's file and its copies of all that has left the catalog.
+    pub async fn purge_catalog(&self) -> Result<()> {
+        if self.catalog.engine().log().is_some() {
+            self.purge().await?;
+        }
+        self.catalog.engine().rewrite().await
+    }
+
     /// Returns once the nodes that are up have no file with records that have already left the catalog.
-    pub async fn purge(&self) -> Result<()> {
+    async fn purge(&self) -> Result<()> {
         self.catalog.wait_until_safe().await?;
         let (now, table) = (self.catalog.refresh().await?.value.history.head(), self.membership.table());
         let (mut tries, mut keepers) = (0, Vec::new());

@@ -229,8 +229,10 @@ impl Collector {
                 return self.shrink(trash, Vec::new()).await;
             };
             if groups.first().is_none_or(|group| group.owner.is_pack()) {
-                self.forget_departures(content).await?;
+                self.forget(content, keys::DEPARTURES.under(content).raw).await?;
             }
+            // One is left if a damaged version that it counted has been discarded.
+            self.forget(content, keys::SHARES.under(content).raw).await?;
             let left = match disposal {
                 Disposal::KeepShards => BTreeSet::new(),
                 Disposal::KeepIfNeeded if self.screener.is_anything_small_lost().await? => BTreeSet::new(),

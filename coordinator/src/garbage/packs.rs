@@ -3,7 +3,7 @@
 //! A delete does not stop to find that out. It only notes the pack, which is looked at within a second. After a crash
 //! the note is lost, and compaction finds the empty pack instead.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use restripe_common::{Error, ErrorKind, Result, Safeguard};
@@ -11,7 +11,7 @@ use restripe_model::{Content, ContentId};
 use tokio::sync::OnceCell;
 
 use super::{Collected, Collector, Scope};
-use crate::catalog::{Disposal, Transaction, Trash, keys, members};
+use crate::catalog::{Disposal, Members, RawKey, Transaction, Trash, keys};
 
 /// They share the syncs of the catalog and of the nodes.
 const CONCURRENT_RETIREMENTS: usize = 16;
@@ -78,11 +78,11 @@ impl Collector {
 
     async fn is_surely_empty(&self, pack: ContentId, has_damage: &OnceCell<bool>) -> Result<bool> {
         let is_empty = async {
-            let Some(list) = members::member_list(&self.catalog, pack).await? else { return Ok(true) };
-            if members::remaining(&self.catalog, pack, list.keys.clone()).try_next().await?.is_some() {
+            let Some(members) = Members::of(&self.catalog, pack).await? else { return Ok(true) };
+            if members.remaining().try_next().await?.is_some() {
                 return Ok(false);
             }
-            match members::missing_members(&self.catalog, pack, &list).await? {
+            match members.missing().await? {
                 _ if !self.instance.platform.has_safeguard(Safeguard::ProveDepartures) => Ok(true),
                 Some(missing) => Ok(missing.is_empty()),
                 // This pack has no record of who has left. A member whose key was damaged would look as if it had, so the
@@ -96,12 +96,12 @@ impl Collector {
         is_empty.await.or_else(|error: Error| if error.kind() == ErrorKind::Damaged { Ok(false) } else { Err(error) })
     }
 
-    /// For a pack that has gone.
-    pub(super) async fn forget_departures(&self, pack: ContentId) -> Result<()> {
-        let mut pages = self.catalog.pages(keys::DEPARTURES.under(pack).raw);
+    /// Removes the departures or the shares of a content that has gone.
+    pub(super) async fn forget(&self, content: ContentId, records: Range<RawKey>) -> Result<()> {
+        let mut pages = self.catalog.pages(records);
         while let Some(page) = pages.try_next().await? {
             for batch in page.chunks(Transaction::MAX_OPERATIONS) {
-                let change = Transaction::default().if_as_read(&keys::CONTENTS.key(pack), None);
+                let change = Transaction::default().if_as_read(&keys::CONTENTS.key(content), None);
                 _ = self.catalog.commit(batch.iter().fold(change, |change, entry| change.delete(&entry.key))).await?;
             }
         }

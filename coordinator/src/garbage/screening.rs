@@ -19,7 +19,7 @@ use restripe_proto::v1::check_request::Depth;
 use restripe_replication::{Access, History};
 
 use crate::{
-    catalog::{Catalog, Coverage, Entry, RawKey, contents, engine::View, key, keys, record, scan},
+    catalog::{Catalog, Coverage, Entry, RawKey, contents, key, keys, record, scan},
     membership::{Membership, inspect::ShardFile},
 };
 
@@ -161,7 +161,9 @@ impl Screener {
     /// An overwrite does not count: if the copies never got it, a recovery would need the version that it replaced.
     async fn is_of_a_deleted_key(&self, groups: &[Group]) -> Result<bool> {
         let Some(group) = groups.first().filter(|group| group.owner == Owner::Object) else { return Ok(false) };
-        Ok(self.catalog.entry(&keys::OBJECTS.key(&group.key)).await?.is_none())
+        // What is put while versioning is enabled replaces nothing.
+        let (revision, current) = self.catalog.get_replaceable(&keys::OBJECTS.key(&group.key)).await?;
+        Ok(revision.is_none() || current.is_some_and(|current| !current.version.is_null()))
     }
 
     /// Whether a stripe that holds small objects lacks more shards than it can spare.
@@ -184,7 +186,7 @@ impl Screener {
 
     pub async fn screen(&self, files: BTreeSet<ShardFile>, scope: &Scope) -> Result<Screened> {
         let before = self.deleting_history().await?;
-        let view: Arc<dyn View> = self.catalog.engine().snapshot().await?.into();
+        let view = self.catalog.snapshot().await?;
         let (mut walk, file_count) = (Walk::default(), files.len());
         for file in files {
             // Nearly all have one copy, and there may be half a million.

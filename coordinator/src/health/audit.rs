@@ -47,7 +47,8 @@ pub struct Report {
     pub cost: usize,
 }
 
-/// The tables are met in the order of their keys: contents, groups, inline packs, lists of members, and then objects.
+/// The tables are met in the order of their keys: contents, groups, inline packs, lists of members, objects, shares
+/// and then the other versions.
 pub struct Audit<'a> {
     catalog: &'a Catalog,
     queue: &'a Mutex<RepairQueue>,
@@ -118,7 +119,7 @@ impl Audit<'_> {
                 groups.extend(group.inspect_err(|_| self.note_damaged_group(&entry.key)));
             } else if let Some(inline) = keys::INLINE.parse(entry) {
                 self.read_inline(&entry.key, inline);
-            } else if let Some(object) = keys::OBJECTS.parse(entry) {
+            } else if let Some(object) = record::parse_version(entry) {
                 self.read_object(&entry.key, object).await?;
             } else {
                 self.read_other(entry);
@@ -132,9 +133,9 @@ impl Audit<'_> {
 
     async fn finish(mut self) -> Result<Report> {
         self.queue.lock().note_page((self.last_group, Bound::Unbounded), std::iter::empty());
-        for key in std::mem::take(&mut self.roll_call).finish(self.catalog).await? {
-            self.note_damaged(&keys::OBJECTS.key(&key));
-            note_unreadable(&mut self.report.status, key);
+        for name in std::mem::take(&mut self.roll_call).finish(self.catalog).await? {
+            self.note_damaged(&keys::presumed_record(&name));
+            note_unreadable(&mut self.report.status, name.key);
         }
         self.note_strays().await?;
         let status = &mut self.report.status;
@@ -237,14 +238,18 @@ impl Audit<'_> {
     }
 
     async fn read_object(&mut self, key: &[u8], object: Result<Stored<Object>>) -> Result<()> {
-        self.report.status.objects += 1;
+        if object.as_ref().is_ok_and(|object| object.value.version.is_marker) {
+            return Ok(());
+        }
+        let status = &mut self.report.status;
+        *(if keys::OBJECTS.holds(key) { &mut status.objects } else { &mut status.noncurrent_versions }) += 1;
         if let Ok(object) = &object {
             self.check_pack_of(object).await?;
         }
         if object.as_ref().ok().is_none_or(|object| self.with_damaged_groups.contains(&object.value.stored_in())) {
             note_unreadable(
                 &mut self.report.status,
-                String::from_utf8_lossy(&key[keys::OBJECTS.prefix.len()..]).into(),
+                keys::version_in(key).map_or_else(|| keys::name(key), |(key, _)| key),
             );
         }
         let Ok(object) = object else {
@@ -273,8 +278,8 @@ impl Audit<'_> {
             }
             self.codes.insert(content, None);
         }
-        Ok(if object.value.extent.is_some() { self.codes.get(&content).copied() } else { self.codes.remove(&content) }
-            .flatten())
+        let is_shared = object.value.extent.is_some() || object.value.version.origin.is_some();
+        Ok(if is_shared { self.codes.get(&content).copied() } else { self.codes.remove(&content) }.flatten())
     }
 
     fn read_other(&mut self, entry: &Entry) {
@@ -285,6 +290,8 @@ impl Audit<'_> {
             self.hollow.extend(content.is_pack.then_some(content.id));
         } else if let Some(Ok(members)) = keys::MEMBERS.parse(entry) {
             self.census.note_members(&members);
+        } else if let Some(Ok(share)) = keys::SHARES.parse(entry) {
+            self.census.note_share(&share);
         } else if let Some(Ok(part)) = keys::PARTS.parse(entry) {
             self.codes.remove(&part.value.content);
         } else if record::check(entry).is_err() {

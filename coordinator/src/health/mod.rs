@@ -36,7 +36,7 @@ use self::{
     queue::RepairQueue,
 };
 use crate::{
-    catalog::{Catalog, Key, keys, members},
+    catalog::{Catalog, Key, Members, keys},
     copies::CopyTracker,
     membership::Membership,
     placement::{Concern, Safety},
@@ -303,8 +303,8 @@ impl Health {
             };
             if !group.owner.is_pack() {
                 note_unreadable(&mut status, group.key);
-            } else if let Ok(Some(list)) = members::member_list(&self.catalog, content).await {
-                let mut remaining = members::remaining(&self.catalog, content, list.keys).take(LISTED_NAMES);
+            } else if let Ok(Some(members)) = Members::of(&self.catalog, content).await {
+                let mut remaining = members.remaining().take(LISTED_NAMES);
                 while let Some(member) = remaining.next().await {
                     member.into_iter().for_each(|member| note_unreadable(&mut status, member.value.key));
                 }

@@ -112,10 +112,8 @@ impl Compactor {
             None => ready(is_small(object.value().size_bytes) && object.content.is_some()),
         };
         let must_leave = |pack: ContentId| wanted.get(&pack).is_some_and(|usage| mode.covers(usage));
-        let mut rounds = contents::scan_objects(&self.catalog, keys::OBJECTS.all())
-            .try_filter(is_candidate)
-            .try_chunks(ROUND_OBJECTS)
-            .boxed();
+        let mut rounds =
+            contents::scan_objects(&self.catalog, "", &[]).try_filter(is_candidate).try_chunks(ROUND_OBJECTS).boxed();
         while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
             let (mut chosen, mut urgent) = (Vec::new(), Vec::new());
             for (plan, mut objects) in by_cohort(round, &rules) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use restripe_common::Result;
-use restripe_model::{Group, JobId, JobKind};
+use restripe_model::{Group, JobId, JobKind, Object};
 use restripe_proto::v1::{
     self,
     job_spec::{Convert, Work},
@@ -30,6 +30,7 @@ pub struct Context {
     pub id: JobId,
     /// Where the catalog stood when the job began.
     pub started_at: v1::CatalogPosition,
+    started_ms: u64,
     pub progress: Arc<Progress>,
     pub executor: Arc<Executor>,
     /// A permit for each rework that may be under way.
@@ -47,7 +48,7 @@ impl Context {
             kind => kind,
         };
         let (purpose, started_at) = (Purpose::from_name(kind.name()), job.started_at.unwrap_or_default());
-        let rate_limit = job.spec.as_ref().map_or(0, |spec| spec.rate_limit);
+        let (rate_limit, started_ms) = (job.spec.as_ref().map_or(0, |spec| spec.rate_limit), job.started_ms);
         let (nodes, work) = (reworker.nodes(), job.spec.as_ref().and_then(|spec| spec.work.as_ref()));
         let most = match work {
             _ if rate_limit > 0 => 1,
@@ -67,12 +68,22 @@ impl Context {
         Self {
             id,
             started_at,
+            started_ms,
             progress,
             executor,
             reworks: Semaphore::new(at_once),
             concurrent_reworks: at_once,
             reworker,
         }
+    }
+
+    /// Whether a version was stored before the job began. `origin` is that of the catalog now.
+    pub fn comes_after(&self, version: &Stored<Object>, origin: u64) -> bool {
+        // The revision alone also moves when an object is given other tags, and says nothing once the catalog has been
+        // recovered. The date alone may come from a wrong clock.
+        let revision = version.value.extent.and_then(|extent| extent.first_revision).unwrap_or(version.revision);
+        (origin == self.started_at.epoch && revision <= self.started_at.revision)
+            || version.value.modified_ms <= self.started_ms
     }
 
     pub fn snapshot(&self) -> v1::Job {

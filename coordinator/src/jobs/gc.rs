@@ -54,7 +54,7 @@ impl Gc {
             self.collector.collect_all(&mut collected).await?;
             context.progress.add_collected(Collected { waiting_shards: 0, held_objects: 0, ..collected });
             self.compactor.flusher.check_flushed(revision).await?;
-            return self.clear_catalog().await;
+            return self.copies.purge_catalog().await;
         }
         // With nodes down or full there may be nowhere to put a new pack, and the garbage has gone all the same.
         if let Err(problem) = compacted {
@@ -62,7 +62,7 @@ impl Gc {
         }
         if !self.copies.is_hindered() && self.compactor.flusher.take_has_flushed() && self.catalog.engine().is_small() {
             // Inline bytes leave much free space behind them. Failing to get it back harms nothing.
-            if let Err(error) = self.clear_catalog().await {
+            if let Err(error) = self.copies.purge_catalog().await {
                 tracing::warn!("{error}");
             }
         }
@@ -82,14 +82,6 @@ impl Gc {
             }
         }
         Ok(())
-    }
-
-    /// Clears the catalog's file and its copies of all that has left the catalog.
-    async fn clear_catalog(&self) -> Result<()> {
-        if self.catalog.engine().log().is_some() {
-            self.copies.purge().await?;
-        }
-        self.catalog.engine().rewrite().await
     }
 
     async fn collect(&self, context: &Context, unknown: Unknown) -> Result<()> {

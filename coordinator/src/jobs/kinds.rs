@@ -2,27 +2,26 @@
 
 use std::{sync::Arc, time::Duration};
 
-use derive_new::new;
 use restripe_common::{Error, Result};
 use restripe_model::{NodeId, is_dry_run};
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
-use super::{Compactor, Converter, Gc, Repairer, compact::Mode, context::Context, rebalance, scrub, widen};
+use super::{Compactor, Converter, Gc, Repairer, Rewinder, compact::Mode, context::Context, rebalance, scrub, widen};
 use crate::{catalog::Catalog, health::Health, membership::Membership, placement::Safety};
 
 /// When a whole cluster restarts, its nodes get this long to return before a resumed job does without them.
 const NODE_GRACE: Duration = Duration::from_secs(10);
 
-#[derive(new)]
 pub struct Kinds {
-    catalog: Arc<Catalog>,
-    membership: Arc<Membership>,
-    health: Arc<Health>,
-    converter: Converter,
-    repairer: Repairer,
-    gc: Gc,
-    compactor: Arc<Compactor>,
+    pub catalog: Arc<Catalog>,
+    pub membership: Arc<Membership>,
+    pub health: Arc<Health>,
+    pub converter: Converter,
+    pub repairer: Repairer,
+    pub rewinder: Rewinder,
+    pub gc: Gc,
+    pub compactor: Arc<Compactor>,
 }
 
 impl Kinds {
@@ -30,6 +29,7 @@ impl Kinds {
     pub async fn prepare(&self, spec: &mut v1::JobSpec) -> Result<()> {
         match spec.work.as_mut().ok_or_else(|| Error::invalid("the job names no work that this coordinator knows"))? {
             Work::Convert(convert) => self.converter.prepare(convert).await?,
+            Work::Rewind(rewind) => self.rewinder.prepare(rewind).await?,
             Work::Drain(drain) => {
                 self.membership.load().await?;
                 drain.nodes = self.membership.table().find_all(drain)?.iter().map(NodeId::to_string).collect();
@@ -101,6 +101,7 @@ impl Kinds {
                 self.health.advisor.note_scrub().await
             }
             Work::Compact(_) => self.compactor.run(context, Mode::Routine).await,
+            Work::Rewind(spec) => self.rewinder.run(context, &spec).await,
             Work::Gc(spec) => self.gc.run(context, spec).await,
         }
     }

@@ -1,5 +1,5 @@
-//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain, rebalance, compact
-//! and widen.
+//! Long work that outlives its client and its coordinator: convert, repair, scrub, gc, drain, rebalance, compact,
+//! widen and rewind.
 //!
 //! A job is a catalog record. The coordinator that owns it rewrites the record every second, which saves its progress
 //! and renews its lease. If coordinator A is killed a third of the way through `convert --prefix logs/`, B sees the
@@ -19,6 +19,7 @@ mod rebalance;
 pub mod records;
 mod relink;
 mod repair;
+mod rewind;
 mod scheduler;
 mod scrub;
 mod widen;
@@ -28,4 +29,5 @@ pub use convert::Converter;
 pub use gc::Gc;
 pub use kinds::Kinds;
 pub use repair::Repairer;
+pub use rewind::Rewinder;
 pub use scheduler::Scheduler;

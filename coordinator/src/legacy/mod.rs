@@ -5,6 +5,8 @@
 //! | 0.1.0 | packs, and layouts for a split | it is shown made-up stripes, which the nodes serve ([`windows`]) |
 //! | 0.1.0 | a rule's filter and expiration | those are put back when it sends a rule that it has read |
 //! | 0.2.0 | inline packs | it is shown such a stripe for the pack |
+//! | both | rules for noncurrent versions | those are put back in the same way |
+//! | both | encryption | it is refused encrypted objects and sealed secrets, and listings give it plain sizes |
 //! | both | names for its calls | a call is known by a hash of its request |
 //! | both | snapshots | it gets backups in the format that it can check |
 //!
@@ -13,12 +15,12 @@
 mod windows;
 
 use prost::Message;
-use restripe_common::Result;
+use restripe_common::{Error, Result};
 use restripe_model::{
-    Filter, RecordId, Rule, RuleSet,
+    AccessKey, Filter, ListEntry, Object, RecordId, Rule, RuleSet, Secret,
     copies::{frames, old_backup},
 };
-use restripe_proto::v1::CopyFrame;
+use restripe_proto::{v1, v1::CopyFrame};
 use restripe_transfer::rpc::header;
 use sha2::{Digest, Sha256};
 use tonic::Request;
@@ -31,15 +33,65 @@ pub fn is_unversioned<T>(request: &Request<T>) -> bool {
     !request.metadata().contains_key(header::PROTOCOL)
 }
 
+/// Whether a caller knows of encryption and of noncurrent versions, which came with protocol version 4.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub is_aware: bool,
+}
+
+impl Caller {
+    pub fn of<T>(request: &Request<T>) -> Self {
+        let version = request.metadata().get(header::PROTOCOL).and_then(|own| own.to_str().ok()?.parse().ok());
+        Self { is_aware: version >= Some(4_u32) }
+    }
+
+    /// Any other would take ciphertext for the object's bytes.
+    pub fn may_see(self, object: Object) -> Result<Object> {
+        match self.is_aware || object.encryption.is_none() {
+            true => Ok(object),
+            false => Err(Error::refused(format!("{:?} is encrypted, which needs restripe 0.3.0 or later", object.key))),
+        }
+    }
+
+    /// Any other would check signatures against an empty secret.
+    pub fn may_use(self, key: AccessKey) -> Result<AccessKey> {
+        match self.is_aware || matches!(key.secret, Secret::Plain(_)) {
+            true => Ok(key),
+            false => Err(Error::refused(
+                "the key's secret is sealed. Upgrade the gateway, or give the coordinator the encryption key",
+            )),
+        }
+    }
+
+    pub fn listed(self, entry: &ListEntry) -> v1::Object {
+        match entry {
+            ListEntry::Object(object) if !self.is_aware => {
+                v1::Object { size_bytes: object.plain_bytes(), ..object.message() }
+            }
+            entry => entry.message(),
+        }
+    }
+}
+
 pub fn name_of_call(request: &impl Message) -> CallName {
     CallName::Request(RecordId::parse(&Sha256::digest(request.encode_to_vec())[..16]).unwrap_or_default())
 }
 
 /// Gives each rule of `set` that is unchanged, as far as such a client can see, the parts that it could not.
-pub async fn restore_unknown_parts(rules: &Rules, set: &mut RuleSet) -> Result<()> {
+pub async fn restore_unknown_parts(rules: &Rules, set: &mut RuleSet, knows_expiration: bool) -> Result<()> {
     for stored in rules.of(set.bucket.clone()).await?.rules {
-        let as_seen = Rule { filter: Filter::default(), expiration: None, xml: String::new(), ..stored.clone() };
-        if let Some(rule) = set.rules.iter_mut().find(|rule| **rule == as_seen) {
+        let mut as_seen = Rule {
+            noncurrent_transitions: Vec::new(),
+            noncurrent_expiration: None,
+            removes_lone_markers: false,
+            xml: String::new(),
+            ..stored.clone()
+        };
+        if !knows_expiration {
+            (as_seen.filter, as_seen.expiration) = (Filter::default(), None);
+        }
+        if let Some(rule) = set.rules.iter_mut().find(|rule| Rule { xml: String::new(), ..(*rule).clone() } == as_seen)
+        {
             *rule = stored;
         }
     }

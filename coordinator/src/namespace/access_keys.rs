@@ -1,19 +1,21 @@
-//! Keeps the keys that gateways check S3 requests by.
+//! Keeps the keys that gateways check S3 requests by. With the cluster's encryption key, their secrets are sealed.
 
 use std::sync::Arc;
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use restripe_common::{Error, Platform, Result};
-use restripe_model::{AccessKey, limits};
+use restripe_model::{AccessKey, Secret, encryption::Keyring, limits};
 
-use super::headcount::Headcount;
-use crate::catalog::{Catalog, Stored, Transaction, keys};
+use super::{KnownKeys, headcount::Headcount};
+use crate::catalog::{Call, Catalog, Stored, Transaction, keys};
 
 #[derive(new)]
 pub struct AccessKeys {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
+    known_keys: Arc<KnownKeys>,
+    keyring: Keyring,
     #[new(default)]
     headcount: Headcount,
 }
@@ -22,10 +24,14 @@ impl AccessKeys {
     pub async fn create(&self, key: AccessKey) -> Result<()> {
         key.check()?;
         let slot = keys::ACCESS_KEYS.key(AccessKey::slot_of_name(&key.name));
-        let key = AccessKey { created_ms: self.platform.now_ms(), ..key };
+        let key = AccessKey { created_ms: self.platform.now_ms(), ..self.as_stored(key).await? };
         loop {
             match self.catalog.get(&slot).await?.map(|stored| stored.value) {
-                Some(stored) if stored.id == key.id && stored.secret == key.secret => return Ok(()),
+                Some(ref stored)
+                    if stored.id == key.id && self.opened(stored.clone()).secret == self.opened(key.clone()).secret =>
+                {
+                    return Ok(());
+                }
                 Some(AccessKey { name, .. }) => {
                     return Err(Error::refused(format!("there is already a key {name:?}. See `restripe key ls`")));
                 }
@@ -37,14 +43,52 @@ impl AccessKeys {
         }
     }
 
+    async fn as_stored(&self, key: AccessKey) -> Result<AccessKey> {
+        // The caller has sealed it, or nothing here is encrypted.
+        if self.keyring.is_empty() && (matches!(key.secret, Secret::Sealed(_)) || !self.known_keys.has_any().await?) {
+            return Ok(key);
+        }
+        self.keyring.require().map_err(|error| error.within("S3 secrets are sealed in this cluster"))?;
+        let sealed = key.sealed(&*self.platform, &self.keyring)?;
+        Call::preparing(self.known_keys.admit(&self.keyring.ids())).await.map(|()| sealed)
+    }
+
+    /// A secret that this coordinator cannot open stays sealed. The gateway may have its key.
+    fn opened(&self, key: AccessKey) -> AccessKey {
+        AccessKey { secret: key.plain_secret(&self.keyring).map_or(key.secret.clone(), Secret::Plain), ..key }
+    }
+
     pub async fn get(&self, id: &str) -> Result<AccessKey> {
-        self.record(id).await?.map(|key| key.value).ok_or_else(|| Error::not_found("there is no such key"))
+        let key = self.record(id).await?.ok_or_else(|| Error::not_found("there is no such key"))?;
+        Ok(self.opened(key.value))
+    }
+
+    /// Seals the secrets that are plain, or were sealed with an earlier key. Tells `on_sealed` of each.
+    pub async fn seal_all(&self, mut on_sealed: impl FnMut()) -> Result<()> {
+        let (mut all, mut outcome) = (self.catalog.scan(keys::ACCESS_KEYS.all()), Ok(()));
+        while let Some(before) = all.try_next().await? {
+            if matches!(&before.value.secret, Secret::Sealed(sealed) if self.keyring.is_current(sealed)) {
+                continue;
+            }
+            match self.as_stored(before.value.clone()).await {
+                // If this is rejected, it has been removed, or another coordinator has sealed it.
+                Ok(key) => {
+                    _ = self
+                        .catalog
+                        .commit(Transaction::replacing(&before.key, Some(&before), &key))
+                        .await
+                        .inspect(|_| on_sealed())?
+                }
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        outcome
     }
 
     pub fn list(&self) -> BoxStream<'static, Result<AccessKey>> {
         self.catalog
             .scan(keys::ACCESS_KEYS.all())
-            .map_ok(|key| AccessKey { secret: String::new(), ..key.value })
+            .map_ok(|key| AccessKey { secret: Secret::Plain(String::new()), ..key.value })
             .boxed()
     }
 

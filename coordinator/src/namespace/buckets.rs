@@ -1,15 +1,15 @@
-//! Buckets: names for the first segment of keys.
+//! Buckets: names for the first segment of keys, and their settings.
 
 use std::sync::Arc;
 
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, ErrorKind, Platform, Reason, Result};
-use restripe_model::{limits, tags, tags::Tags};
+use restripe_model::{Bucket, BucketSetting, ObjectLock, Versioning, limits, tags, tags::Tags};
 use restripe_proto::v1;
 
 use super::{Uploads, headcount::Headcount};
-use crate::catalog::{Call, Catalog, Transaction, keys};
+use crate::catalog::{Call, Catalog, Entry, Stored, Transaction, clock, keys};
 
 #[derive(new)]
 pub struct Buckets {
@@ -22,7 +22,7 @@ pub struct Buckets {
 
 impl Buckets {
     /// A bucket that only the keys of objects imply is recorded when it is first asked for.
-    pub async fn get(&self, name: &str) -> Result<v1::Bucket> {
+    pub async fn get(&self, name: &str) -> Result<Bucket> {
         limits::check_bucket(name)?;
         match self.catalog.get(&keys::BUCKETS.key(name)).await? {
             Some(bucket) => Ok(bucket.value),
@@ -31,33 +31,64 @@ impl Buckets {
     }
 
     /// Without their tags, which would not fit in one answer.
-    pub async fn list(&self) -> Result<Vec<v1::Bucket>> {
+    pub async fn list(&self) -> Result<Vec<Bucket>> {
         let all = self.catalog.scan(keys::BUCKETS.all());
-        all.map_ok(|bucket| v1::Bucket { tags: Tags::new(), ..bucket.value }).try_collect().await
+        all.map_ok(|bucket| Bucket { tags: Tags::new(), ..bucket.value }).try_collect().await
     }
 
-    pub async fn create(&self, v1::Bucket { name, tags, .. }: v1::Bucket) -> Result<v1::Bucket> {
+    pub async fn create(&self, v1::Bucket { name, tags, object_lock, .. }: v1::Bucket) -> Result<Bucket> {
         limits::check_bucket(&name)?;
-        self.record(&name, Some(tags::parse_for_bucket(tags)?)).await
+        let mut bucket = Bucket { tags: tags::parse_for_bucket(tags)?, ..Bucket::named(&name) };
+        if let Some(lock) = object_lock {
+            (bucket.versioning, bucket.object_lock) = (Versioning::Enabled, Some(ObjectLock::parse(lock)?));
+        }
+        self.record(&name, Some(bucket)).await
     }
 
     pub async fn set_tags(&self, v1::Bucket { name, tags, .. }: v1::Bucket) -> Result<()> {
-        limits::check_bucket(&name)?;
         let tags = tags::parse_for_bucket(tags)?;
+        self.update(&name, |bucket| Ok(Bucket { tags: tags.clone(), ..bucket })).await
+    }
+
+    pub async fn configure(
+        &self,
+        v1::ConfigureBucketRequest { name, setting }: v1::ConfigureBucketRequest,
+    ) -> Result<()> {
+        let setting = BucketSetting::parse(setting)?;
+        self.update(&name, |bucket| bucket.with(setting)).await
+    }
+
+    async fn update(&self, name: &str, change: impl Fn(Bucket) -> Result<Bucket>) -> Result<()> {
+        limits::check_bucket(name)?;
         loop {
-            let Some(before) = self.catalog.get(&keys::BUCKETS.key(&name)).await? else {
-                Call::preparing(self.record(&name, None)).await?;
+            let Some(before) = self.catalog.get(&keys::BUCKETS.key(name)).await? else {
+                Call::preparing(self.record(name, None)).await?;
                 continue;
             };
-            let bucket = v1::Bucket { tags: tags.clone(), ..before.value.clone() };
-            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &bucket)).await?.is_applied() {
+            let change = self.writing(Some(&before), &change(before.value.clone())?).await?;
+            if self.catalog.commit(change).await?.is_applied() {
                 return Ok(());
             }
         }
     }
 
-    /// With `created`, which has its tags, the bucket is made. Without, some object has to imply it.
-    async fn record(&self, name: &str, created: Option<Tags>) -> Result<v1::Bucket> {
+    async fn writing(&self, before: Option<&Stored<Bucket>>, bucket: &Bucket) -> Result<Transaction> {
+        let change = Transaction::replacing(&keys::BUCKETS.key(&bucket.name), before, bucket);
+        Ok(if bucket.object_lock.is_some() { change.and(clock::start(&self.catalog).await?) } else { change })
+    }
+
+    /// The record of some version in the bucket, if it has any.
+    async fn first_version(&self, name: &str) -> Result<Option<Entry>> {
+        // At one moment, since a version moves between the two tables.
+        let (view, prefix) = (self.catalog.snapshot().await?, format!("{name}/"));
+        match view.range(keys::OBJECTS.under(&prefix).raw, 1).await?.pop() {
+            None => Ok(view.range(keys::versions_under(&prefix).raw, 1).await?.pop()),
+            first => Ok(first),
+        }
+    }
+
+    /// With `created`, the bucket is made. Without, some object has to imply it.
+    async fn record(&self, name: &str, created: Option<Bucket>) -> Result<Bucket> {
         loop {
             if let Some(bucket) = self.catalog.get(&keys::BUCKETS.key(name)).await? {
                 return Ok(bucket.value);
@@ -65,7 +96,7 @@ impl Buckets {
             let mut change = Transaction::default();
             if created.is_none() {
                 // Expected, so that this cannot bring the bucket back after it has been emptied and deleted.
-                let first = self.catalog.entries(keys::OBJECTS.under(format!("{name}/")).raw, 1).await?.pop();
+                let first = self.first_version(name).await?;
                 let absent = || Error::not_found(format!("there is no bucket {name:?}")).because(Reason::NoSuchBucket);
                 change = change.if_present(&first.ok_or_else(absent)?.key);
             }
@@ -79,23 +110,20 @@ impl Buckets {
                 ErrorKind::Invalid => error.because(Reason::TooManyBuckets),
                 _ => error,
             })?;
-            let tags = created.clone().unwrap_or_default();
-            let bucket = v1::Bucket { name: name.to_owned(), created_ms: self.platform.now_ms(), tags };
-            _ = self
-                .catalog
-                .commit(change.and(Transaction::replacing(&keys::BUCKETS.key(name), None, &bucket)))
-                .await?;
+            let bucket =
+                Bucket { created_ms: self.platform.now_ms(), ..created.clone().unwrap_or(Bucket::named(name)) };
+            _ = self.catalog.commit(change.and(self.writing(None, &bucket).await?)).await?;
         }
     }
 
     /// A put that races with this is not lost: its key implies the bucket again.
     pub async fn delete(&self, name: &str) -> Result<()> {
         limits::check_bucket(name)?;
-        let prefix = format!("{name}/");
-        if self.catalog.holds_any(keys::OBJECTS.under(&prefix)).await? {
-            return Err(Error::refused("the bucket still holds objects").because(Reason::BucketNotEmpty));
+        if let Some(first) = self.first_version(name).await? {
+            let held = if keys::OBJECTS.holds(&first.key) { "objects" } else { "old versions or delete markers" };
+            return Err(Error::refused(format!("the bucket still holds {held}")).because(Reason::BucketNotEmpty));
         }
-        Call::preparing(self.uploads.abort_all(&prefix, |_| true)).await?;
+        Call::preparing(self.uploads.abort_all(&format!("{name}/"), |_| true)).await?;
         loop {
             let mut change = Transaction::default();
             for key in [keys::BUCKETS.key(name).to_vec(), keys::RULES.key(name).to_vec()] {

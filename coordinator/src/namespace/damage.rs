@@ -1,15 +1,17 @@
 //! Removes catalog records that are damaged, and contents that are stray. None of this touches any other.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, future::ready, sync::Arc};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{ContentId, limits};
+use restripe_model::{Object, Precondition, VersionName, limits};
 
-use super::Objects;
+use super::{Deletes, Deletion, Objects};
 use crate::{
-    catalog::{Catalog, Disposal, Entry, RawKey, Transaction, Trash, key, keys, members, record, referrers},
+    catalog::{
+        Catalog, Disposal, Entry, Stored, Transaction, Trash, key, keys, members, record, referrers, scan, versions,
+    },
     garbage::{Collector, Scope},
 };
 
@@ -18,6 +20,7 @@ pub struct DamagedRecords {
     catalog: Arc<Catalog>,
     collector: Arc<Collector>,
     objects: Arc<Objects>,
+    deletes: Arc<Deletes>,
 }
 
 impl DamagedRecords {
@@ -29,6 +32,21 @@ impl DamagedRecords {
             self.refuse_to_leave_a_hole(&entry).await?;
         }
         match self.objects.get(key).await {
+            Err(error) if error.kind() == ErrorKind::Damaged && record::check(&entry).is_ok() => {
+                let content = Precondition::Content(Stored::<Object>::parse(&entry)?.value.content);
+                self.deletes
+                    .delete(&Deletion::of_key(key.to_owned(), content)?)
+                    .await?
+                    .map(drop)
+                    .ok_or_else(Precondition::unmet)
+            }
+            Err(error) if error.kind() == ErrorKind::Damaged && self.deletes.leaves_marker(key).await? => {
+                Err(Error::damaged(format!(
+                    "a delete in this bucket keeps the version, and its record is damaged. Run `restripe catalog recover`, \
+                     or give the version up with `restripe catalog discard {:?}`",
+                    keys::name(&entry.key)
+                )))
+            }
             Err(error) if error.kind() == ErrorKind::Damaged => self.remove(&entry).await,
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             found => found.and(Err(Error::conflict("the object is not damaged"))),
@@ -40,7 +58,8 @@ impl DamagedRecords {
         let mut pages = self.catalog.pages(key::under(b""));
         while let Some(page) = pages.try_next().await? {
             if let Some(entry) = page.iter().find(|entry| keys::name(&entry.key) == name) {
-                if record::check(entry).is_ok() {
+                // A key that has been lost can be forgotten, so that another is taken.
+                if record::check(entry).is_ok() && !keys::KNOWN_KEYS.holds(&entry.key) {
                     self.check_is_stray(entry).await?;
                 }
                 self.refuse_to_leave_a_hole(entry).await?;
@@ -48,8 +67,14 @@ impl DamagedRecords {
             }
         }
         // A packed object whose record has gone missing is reported as damaged too.
-        let key = name.as_bytes().strip_prefix(keys::OBJECTS.prefix).map(String::from_utf8_lossy).unwrap_or_default();
-        let change = self.leaving_packs(Transaction::default().if_as_read(name.as_bytes(), None), &key).await?;
+        let key = name
+            .strip_prefix("object/")
+            .or(name.strip_prefix("version/").and_then(|rest| Some(rest.rsplit_once('@')?.0)));
+        let is_named = |missing: &VersionName| keys::name(&keys::presumed_record(missing)) == name;
+        let key = key.unwrap_or_default();
+        let current = Transaction::default()
+            .if_as_read(&keys::OBJECTS.key(key), self.catalog.revision_of(&keys::OBJECTS.key(key)).await?);
+        let change = self.leaving_packs(current, key, is_named).await?;
         if change.writes.is_empty() {
             return Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")));
         }
@@ -74,10 +99,30 @@ impl DamagedRecords {
     }
 
     /// The record cannot be asked which pack its object is in, but the packs' lists of members can.
-    async fn leaving_packs(&self, change: Transaction, key: &str) -> Result<Transaction> {
-        let packs =
-            members::packs_expecting(&self.catalog, key).await?.into_iter().take(Transaction::MAX_OPERATIONS / 4);
-        Ok(packs.fold(change, |change, pack| change.depart(pack, key)))
+    async fn leaving_packs(
+        &self,
+        mut change: Transaction,
+        key: &str,
+        is_meant: impl Fn(&VersionName) -> bool,
+    ) -> Result<Transaction> {
+        let mut expected = members::expected_in_vain(&self.catalog, key).await?;
+        expected.retain(|(_, name)| is_meant(name));
+        for (pack, name) in expected.into_iter().take(Transaction::MAX_OPERATIONS / 4) {
+            // Its place may be held for versions that share its bytes, and whose list has been lost.
+            let (view, mut is_shared) = (self.catalog.snapshot().await?, false);
+            for range in versions::ranges_of(key) {
+                let is_sharer =
+                    |own: &Stored<Object>| own.value.stored_in() == pack && own.value.version.origin == Some(name.id);
+                is_shared |= scan::pages(view.clone(), range)
+                    .try_any(|page| ready(scan::sound(&page).iter().any(is_sharer)))
+                    .await?;
+            }
+            if is_shared && self.catalog.entry(&keys::share(pack, &name)).await?.is_none() {
+                return Err(Error::refused("other versions have its bytes. Run `restripe catalog recover`"));
+            }
+            change = change.depart(pack, &name);
+        }
+        Ok(change)
     }
 
     /// Without its record, a group, a content or a code would still be missed, and `status` could no longer say so.
@@ -93,16 +138,24 @@ impl DamagedRecords {
                 "a code's record cannot be removed. Any put at that code and plan writes it anew",
             ));
         }
-        let Some(content) = keys::content_of(&entry.key) else { return Ok(()) };
-        let mut objects = self.catalog.scan(keys::OBJECTS.all());
+        let shared = keys::content_around(&entry.key).filter(|_| keys::SHARES.holds(&entry.key));
+        let Some(content) = keys::content_of(&entry.key).or(shared) else { return Ok(()) };
+        let view = self.catalog.snapshot().await?;
+        let [current, others] = [keys::OBJECTS, keys::VERSIONS].map(|table| scan::records(view.clone(), table.all()));
+        let mut objects = current.chain(others).boxed();
         if keys::CONTENTS.holds(&entry.key) {
             objects = objects.chain(self.catalog.scan(keys::PARTS.all())).boxed();
         }
         while let Some(object) = objects.try_next().await? {
             if object.value.stored_in() == content {
-                let key = object.value.key;
+                let Object { key, version, .. } = object.value;
+                let flag = if version == Default::default() {
+                    String::new()
+                } else {
+                    format!(" --version {}", version.label())
+                };
                 return Err(Error::refused(format!(
-                    "that record is part of {key:?}. Remove the object with `restripe rm`"
+                    "that record is part of {key:?}. Remove the object with `restripe rm{flag}`"
                 )));
             }
         }
@@ -111,37 +164,30 @@ impl DamagedRecords {
 
     async fn remove(&self, entry: &Entry) -> Result<()> {
         let mut change = Transaction::default().remove_entry(entry);
-        if let Some(key) = entry.key.strip_prefix(keys::OBJECTS.prefix) {
-            change = self.leaving_packs(change, &String::from_utf8_lossy(key)).await?;
+        if let Some((key, id)) = keys::version_in(&entry.key) {
+            let mut damaged = BTreeSet::new();
+            // The record of a latest version does not have the id in its name, so it is any that has no other record.
+            for (_, name) in members::expected_in_vain(&self.catalog, &key).await? {
+                let has_own = self.catalog.entry(&keys::noncurrent(&key, name.id)).await?.is_some();
+                damaged.extend(id.map_or(!has_own, |id| id == name.id).then_some(name.id));
+            }
+            change = self.leaving_packs(change, &key, |name| damaged.contains(&name.id)).await?;
         }
         let (change, trash) = match keys::content_of(&entry.key).filter(|_| !keys::GROUPS.holds(&entry.key)) {
             // It may be a pack, and a newer catalog may have moved objects into it.
             Some(id) => (change.delete_pack(id), vec![Trash::Content(id, Disposal::KeepIfNeeded)]),
             None => {
-                let orphans =
-                    Vec::from_iter(self.orphans_of(entry).await?.into_iter().take(Transaction::MAX_OPERATIONS / 4));
+                let orphans = Vec::from_iter(
+                    referrers::orphans_of(&self.catalog, &entry.key)
+                        .await?
+                        .into_iter()
+                        .take(Transaction::MAX_OPERATIONS / 4),
+                );
                 let trash = orphans.iter().map(|&content| Trash::Content(content, Disposal::DeleteShards)).collect();
                 (orphans.into_iter().fold(change, Transaction::delete_content), trash)
             }
         };
         let is_applied = self.collector.discard(change, trash, &Scope::All).await?;
         is_applied.then_some(()).ok_or_else(|| Error::conflict("the record changed meanwhile"))
-    }
-
-    /// The contents that only this record can have named. It cannot be asked, but their groups point back at it.
-    async fn orphans_of(&self, entry: &Entry) -> Result<BTreeSet<ContentId>> {
-        let (mut groups, mut orphans) = (self.catalog.scan(keys::GROUPS.all()), BTreeSet::new());
-        while let Some(group) = groups.try_next().await? {
-            let content = keys::content_of_group(&group.key)?;
-            let (this, others): (Vec<RawKey>, _) =
-                referrers::of(content, &group.value).into_iter().partition(|key| *key == entry.key);
-            if !this.is_empty()
-                && !orphans.contains(&content)
-                && !referrers::any_points_to(&self.catalog, content, others).await?
-            {
-                orphans.insert(content);
-            }
-        }
-        Ok(orphans)
     }
 }

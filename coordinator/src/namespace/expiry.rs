@@ -1,17 +1,18 @@
-//! Deletes the objects that lifecycle rules have expired.
+//! Deletes the objects, and removes the noncurrent versions and lone markers, that lifecycle rules have expired.
 //!
 //! Each delete expects the object's record and the rules' record to be as they were read. So an object that has been
 //! replaced, touched or given other tags since is spared, and so is every object once its rule is changed or removed.
+//! A version that is locked stays until its lock ends.
 
 use std::{future::ready, sync::Arc};
 
 use derive_new::new;
-use futures::TryStreamExt;
-use restripe_common::{Platform, Result};
-use restripe_model::{ActiveRules, Object, RuleSet};
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use restripe_common::{ErrorKind, Platform, Reason, Result};
+use restripe_model::{ActiveRules, Object, Ranking, RuleSet, limits};
 
-use super::{Versions, rules::occupied_prefixes};
-use crate::catalog::{Catalog, Stored, Transaction, keys};
+use super::{Deletes, Turn, Versions, rules::occupied_prefixes};
+use crate::catalog::{Catalog, Key, Stored, Transaction, keys};
 
 /// They share the syncs of the catalog and of the nodes.
 const CONCURRENT_DELETES: usize = 16;
@@ -21,6 +22,7 @@ pub struct Expiry {
     platform: Arc<dyn Platform>,
     catalog: Arc<Catalog>,
     versions: Arc<Versions>,
+    deletes: Arc<Deletes>,
 }
 
 impl Expiry {
@@ -36,12 +38,15 @@ impl Expiry {
             let active = ActiveRules::new(deleting.cloned().collect(), now_ms);
             let as_read = Transaction::default().if_unchanged(&cluster).if_unchanged(&set);
             for prefix in occupied_prefixes(&self.catalog, active.rules.iter().collect()).await? {
-                let due = self
-                    .catalog
-                    .scan(keys::OBJECTS.under(prefix))
-                    .try_filter(|object| ready(active.has_expired(&object.value)));
+                let (current, others) = (keys::OBJECTS.under(prefix), keys::versions_under(prefix));
+                let mut walk = Walk::default();
+                let all = self.catalog.scan(current).chain(self.catalog.scan(others));
+                let due = all.try_filter_map(|version| ready(Ok(walk.judge(&active, version))));
                 let due = due.try_take_while(|_| self.is_current(&set));
-                due.try_for_each_concurrent(CONCURRENT_DELETES, |object| self.delete(object, as_read.clone())).await?;
+                let expire = |(version, needed): (Stored<Object>, Transaction)| {
+                    self.expire(version, needed.and(as_read.clone()))
+                };
+                due.try_for_each_concurrent(CONCURRENT_DELETES, expire).boxed().await?;
             }
         }
         Ok(())
@@ -52,11 +57,45 @@ impl Expiry {
         Ok(self.catalog.revision_of(&set.key).await? == Some(set.revision))
     }
 
-    async fn delete(&self, object: Stored<Object>, as_read: Transaction) -> Result<()> {
+    async fn expire(&self, version: Stored<Object>, as_read: Transaction) -> Result<()> {
+        let Object { key, version: info, .. } = &version.value;
+        let edit = match (info.is_latest(), info.is_marker) {
+            (true, false) => self.versions.read(key).await.and_then(|state| Ok(state.delete(false)?.0)),
+            (true, true) if self.catalog.holds_any(keys::noncurrent_of(key)).await? => return Ok(()),
+            _ => self.deletes.removal(&version, false).await,
+        };
+        let edit = match edit {
+            Err(error) if error.reason() == Some(Reason::Locked) || error.kind() == ErrorKind::Damaged => return Ok(()),
+            edit => edit?.and(as_read.if_unchanged(&version)),
+        };
         self.platform.failpoint("rules.before_expiry").await;
-        if self.versions.remove(&object, as_read).await? {
-            tracing::debug!(key = ?object.value.key, "an object has expired");
+        if self.versions.commit(edit, Turn::default()).await?.is_some() {
+            tracing::debug!(?key, "a version has expired");
         }
         Ok(())
+    }
+}
+
+/// A walk over versions in the order of their records.
+#[derive(Default)]
+struct Walk {
+    ranking: Ranking,
+    /// The newest noncurrent objects of the key that it has come to.
+    newest: Vec<Key<Object>>,
+}
+
+impl Walk {
+    /// If the version is due: itself, and the expectation that the newer ones which a rule keeps are still there.
+    fn judge(&mut self, active: &ActiveRules, mut version: Stored<Object>) -> Option<(Stored<Object>, Transaction)> {
+        self.ranking.rank(&mut version.value);
+        let info = version.value.version;
+        self.newest.truncate(info.newer as usize);
+        if !info.is_latest() && !info.is_marker && info.newer < limits::MAX_KEPT_VERSIONS {
+            self.newest.push(version.key.clone());
+        }
+        let kept =
+            active.expiring(&version.value).map(|rule| rule.noncurrent_expiration.map_or(0, |own| own.keep)).min()?;
+        let kept = self.newest.iter().take(kept as usize);
+        Some((version, kept.fold(Transaction::default(), |change, key| change.if_present(key))))
     }
 }

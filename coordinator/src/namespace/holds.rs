@@ -10,12 +10,12 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_common::{ErrorKind, Result};
-use restripe_model::{ContentId, Object, Precondition, RecordId, limits};
+use restripe_model::{ContentId, Object, Precondition, RecordId, Which, limits};
 use restripe_proto::v1;
 
 use super::Objects;
 use crate::{
-    catalog::{Catalog, Idleness, Stored, Transaction, keys},
+    catalog::{Catalog, Idleness, Stored, Transaction, keys, versions},
     garbage::Collector,
 };
 
@@ -30,24 +30,24 @@ pub struct Holds {
 }
 
 impl Holds {
-    /// Holds whatever the key points to now.
-    pub async fn take(&self, key: &str, id: RecordId) -> Result<Object> {
+    /// Holds whatever the version points to now.
+    pub async fn take(&self, key: &str, which: Which, id: RecordId) -> Result<Object> {
         loop {
-            let object = self.objects.get_stored(key).await?;
+            let object = self.objects.get_version(key, which).await?;
             if self.record(&object, id).await? {
                 return Ok(object.value);
             }
         }
     }
 
-    /// Renews a hold, or takes it if the key still points to `content`.
-    pub async fn keep(&self, key: &str, content: ContentId, id: RecordId) -> Result<()> {
+    /// Renews a hold, or takes it if the version still points to `content`.
+    pub async fn keep(&self, key: &str, which: Which, content: ContentId, id: RecordId) -> Result<()> {
         let hold = keys::hold(content, id);
         let renewal = Transaction::default().if_present(&hold).put(&hold, &v1::Hold {});
         if self.catalog.entry(&hold).await?.is_some() && self.catalog.commit(renewal).await?.is_applied() {
             return Ok(());
         }
-        while let Some(object) = self.pointing_to(key, content).await? {
+        while let Some(object) = self.pointing_to(key, which, content).await? {
             if self.record(&object, id).await? {
                 return Ok(());
             }
@@ -55,11 +55,11 @@ impl Holds {
         Err(Precondition::unmet())
     }
 
-    pub async fn release(&self, key: &str, content: ContentId, id: RecordId) -> Result<()> {
+    pub async fn release(&self, key: &str, which: Which, content: ContentId, id: RecordId) -> Result<()> {
         let hold = keys::hold(content, id);
         _ = self.catalog.commit(Transaction::default().if_present(&hold).delete(&hold)).await?;
         // Only now: an overwrite that comes later finds no hold, and frees the space itself.
-        match self.pointing_to(key, content).await {
+        match self.pointing_to(key, which, content).await {
             Ok(None) => self.collector.collect_released(content).await,
             Err(error) if error.kind() != ErrorKind::Damaged => Err(error),
             _ => Ok(()),
@@ -77,9 +77,9 @@ impl Holds {
         Ok(count)
     }
 
-    async fn pointing_to(&self, key: &str, content: ContentId) -> Result<Option<Stored<Object>>> {
+    async fn pointing_to(&self, key: &str, which: Which, content: ContentId) -> Result<Option<Stored<Object>>> {
         limits::check_key(key)?;
-        Ok(self.catalog.get(&keys::OBJECTS.key(key)).await?.filter(|object| object.value.stored_in() == content))
+        Ok(versions::find(&self.catalog, key, which).await?.filter(|object| object.value.stored_in() == content))
     }
 
     /// False if the object's record has changed since it was read.

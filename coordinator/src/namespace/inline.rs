@@ -112,7 +112,7 @@ impl Inline {
         let _admitted = self.admit(code, commit.size_bytes + OVERHEAD_BYTES).await?;
         let pack = Content { is_pack: true, ..Content::new(id, commit.size_bytes, plan) };
         let change = Transaction::replacing(&keys::INLINE.key(id), None, &InlinePack { data, code });
-        let change = change.put_content(&pack).put(&keys::MEMBERS.key(id), &commit.list());
+        let change = change.put_content(&pack).put(&keys::MEMBERS.key(id), &commit.longest_list());
         loop {
             if contents::is_alive(&self.catalog, id).await?
                 || self.catalog.holds_any(keys::GROUPS.under(id)).await?

@@ -1,23 +1,24 @@
 //! The commit of a pack, which is otherwise put like any object.
 //!
 //! One transaction makes the pack, and points each member's key at its bytes. A member whose precondition fails is left
-//! out, and the others are stored. Its bytes stay in the pack, like those of an object that has been deleted.
+//! out, as is one for which the transaction has no room, and the others are stored. Its bytes stay in the pack, like those of an object that has been deleted.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, ErrorKind, Platform, Result};
+use restripe_common::{Error, ErrorKind, Platform, Reason, Result};
 use restripe_model::{
-    Commit, Content, ContentId, Extent, Object, Owner, Precondition, is_small, limits, non_empty, part_of_pack,
+    Commit, Content, ContentId, Extent, Lock, Object, Owner, VersionId, VersionInfo, VersionName, Which,
+    encryption::Encryption, is_small, limits, part_of_pack,
 };
 use restripe_proto::v1;
 use sha2::{Digest, Sha256};
 
-use super::{Edit, NewGroups, Versions, puts::no_longer_open};
+use super::{Edit, KeyState, NewGroups, Versions, puts::no_longer_open};
 use crate::{
-    catalog::{Catalog, Intent, PackUsage, Stored, Transaction, contents, keys, members},
+    catalog::{Catalog, Intent, Members, PackUsage, Transaction, contents, keys, members},
     garbage::Collector,
     intents,
     membership::Membership,
@@ -31,27 +32,33 @@ struct Member {
     extent: Extent,
     commit: Commit,
     is_withdrawn: bool,
+    lock: Lock,
+    encryption: Option<Box<Encryption>>,
 }
 
 impl Member {
-    /// Its new record, unless it may not replace `before`.
-    fn version(&self, before: Option<&Stored<Object>>, pack: &Content, now_ms: u64) -> Result<Object> {
+    /// The edit that stores it, and its new record.
+    fn put(&self, state: &KeyState, pack: &Content) -> Result<(Edit, Object)> {
         if self.is_withdrawn {
             return Err(Error::conflict("the put was withdrawn"));
         }
-        self.commit.precondition.check(before.map(|before| &before.value))?;
-        Ok(Object {
+        self.commit.precondition.check(state.current())?;
+        let object = Object {
             key: self.key.clone(),
             content: self.content,
             size_bytes: self.size_bytes,
-            modified_ms: now_ms,
+            modified_ms: 0,
             code: pack.code,
             converting_to: None,
             plan: pack.plan.clone(),
             etag: self.commit.etag.clone(),
             attributes: self.commit.attributes.clone(),
             extent: Some(self.extent),
-        })
+            version: VersionInfo::default(),
+            lock: self.lock,
+            encryption: self.encryption.clone(),
+        };
+        state.put(object, self.commit.only_adds)
     }
 }
 
@@ -85,12 +92,15 @@ impl PackCommit {
         })
     }
 
-    pub(super) fn list(&self) -> v1::PackMembers {
-        v1::PackMembers {
-            keys: self.members.iter().map(|member| member.key.clone()).collect(),
-            size_bytes: self.members.iter().map(|member| member.size_bytes).sum(),
-            records_departures: true,
-        }
+    /// The list of members, once it is known which of them are `stored`.
+    fn list(&self, stored: impl Iterator<Item = VersionName>) -> v1::PackMembers {
+        members::list(stored, self.members.iter().map(|member| member.size_bytes).sum())
+    }
+
+    /// A list that is no shorter than the real one will be.
+    pub(super) fn longest_list(&self) -> v1::PackMembers {
+        let id = VersionId::from_number(u128::MAX);
+        self.list(self.members.iter().map(|member| VersionName { key: member.key.clone(), id }))
     }
 
     fn add(&mut self, member: v1::commit_pack_request::Member) -> Result<()> {
@@ -103,6 +113,9 @@ impl PackCommit {
             attributes,
             replaces,
             is_withdrawn,
+            lock,
+            encryption,
+            only_adds,
         } = member;
         limits::check_key(&key)?;
         limits::check_attributes(&etag, &attributes)?;
@@ -114,9 +127,9 @@ impl PackCommit {
         let hash = Sha256::new().chain_update(self.pack).chain_update(offset.to_le_bytes()).finalize();
         let (content, extent) =
             (ContentId::parse(&hash[..16])?, Extent { pack: self.pack, offset, checksum, first_revision: None });
-        let precondition = Precondition::parse(replaces.as_deref())?;
-        let commit = Commit { etag: non_empty(etag), attributes, precondition };
-        self.members.push(Member { key, content, size_bytes, extent, commit, is_withdrawn });
+        let commit = Commit::parse(etag, attributes, replaces, only_adds)?;
+        let (lock, encryption) = (Lock::parse(lock)?, Encryption::parse(encryption)?);
+        self.members.push(Member { key, content, size_bytes, extent, commit, is_withdrawn, lock, encryption });
         Ok(())
     }
 }
@@ -156,7 +169,7 @@ impl Packs {
 
     /// What became of each member, and what the pack survives.
     pub async fn commit(&self, commit: PackCommit) -> Result<(Vec<Result<Object>>, Safety)> {
-        let (id, list, seal) = (commit.pack, commit.list(), commit.seal.as_ref());
+        let (id, list, seal) = (commit.pack, commit.longest_list(), commit.seal.as_ref());
         while let Some((pack, change, safety)) =
             self.prepare((id, Owner::NewPack), commit.size_bytes, &list, seal).await?
         {
@@ -170,22 +183,30 @@ impl Packs {
     /// Points the members' keys at `pack`, together with the `change` that makes it. None if that was rejected.
     pub(super) async fn try_commit(
         &self,
-        PackCommit { members, .. }: &PackCommit,
+        commit @ PackCommit { members, .. }: &PackCommit,
         pack: &Content,
         change: Transaction,
     ) -> Result<Option<Vec<Result<Object>>>> {
-        let keys = Vec::from_iter(members.iter().map(|member| keys::OBJECTS.key(&member.key)));
+        let keys = Vec::from_iter(members.iter().map(|member| member.key.as_str()));
         let turn = self.versions.take_turn(&keys).await;
-        let (records, now_ms) = (self.catalog.get_each(keys.clone()).await?, self.platform.now_ms());
         let (mut edit, mut outcomes) = (Edit::new(change), Vec::new());
-        for ((member, key), before) in members.iter().zip(&keys).zip(records) {
-            let outcome = before.and_then(|before| Ok((member.version(before.as_ref(), pack, now_ms)?, before)));
-            edit = match &outcome {
-                Ok((object, before)) => edit.set(key, before.as_ref(), Some(object)),
-                Err(_) => edit.and(Transaction::default().depart(pack.id, &member.key)),
-            };
-            outcomes.push(outcome.map(|(object, _)| object));
+        for (member, state) in members.iter().zip(self.versions.read_each(&keys).await?) {
+            // This fails them all, since the bytes of a member that is left out are stored too.
+            state.iter().try_for_each(|state| state.bucket.admit(&Lock::default(), member.encryption.is_some()))?;
+            outcomes.push(match state.and_then(|state| member.put(&state, pack)) {
+                Ok((own, object)) if edit.has_room_for(&own) => {
+                    edit = edit.then(own);
+                    Ok(object)
+                }
+                Ok(_) => {
+                    Err(Error::refused("too many objects were put at once. Put this one again")
+                        .because(Reason::PackFull))
+                }
+                Err(error) => Err(error),
+            });
         }
+        let list = commit.list(outcomes.iter().flatten().map(Object::name));
+        let edit = edit.and(Transaction::default().put(&keys::MEMBERS.key(pack.id), &list));
         self.platform.failpoint("pack.before_commit").await;
         if self.versions.commit(edit, turn).await?.is_none() {
             return Ok(None);
@@ -203,7 +224,9 @@ impl Packs {
         for Member { key, content, .. } in &commit.members {
             let own = |found: Option<Object>| found.filter(|now| now.content == *content).ok_or_else(no_longer_open);
             outcomes.push(
-                contents::locate(&self.catalog, key).await.and_then(|found| own(found.map(|now| now.object.value))),
+                contents::locate(&self.catalog, key, Which::Current)
+                    .await
+                    .and_then(|found| own(found.map(|now| now.object.value))),
             );
         }
         outcomes
@@ -212,8 +235,8 @@ impl Packs {
     pub async fn describe(&self, id: ContentId) -> Result<v1::PackInfo> {
         let gone = || Error::conflict("the pack has gone meanwhile");
         let pack = self.catalog.get(&keys::CONTENTS.key(id)).await?.ok_or_else(gone)?;
-        let list = members::member_list(&self.catalog, id).await?.ok_or_else(gone)?;
-        let (mut usage, mut remaining) = (PackUsage::of(&list), members::remaining(&self.catalog, id, list.keys));
+        let members = Members::of(&self.catalog, id).await?.ok_or_else(gone)?;
+        let (mut usage, mut remaining) = (PackUsage::of(members.size_bytes), members.remaining());
         loop {
             match remaining.try_next().await {
                 Ok(Some(member)) => usage.add(&member.value),

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use derive_new::new;
 use restripe_codes::Plan;
 use restripe_common::{Error, Result};
-use restripe_model::{Commit, Content, ContentId, Group, Object, ObjectSpec, Owner, PartId, limits};
+use restripe_model::{Commit, Content, ContentId, Group, Lock, Moment, Object, ObjectSpec, Owner, PartId, limits};
 use restripe_proto::v1;
 
 use super::{Allocation, Edit, NewGroups, Uploads, Versions, groups::room_for};
@@ -48,8 +48,17 @@ pub struct Puts {
 impl Puts {
     pub async fn begin(&self, spec: ObjectSpec, part: Option<PartId>, first: Option<Allocation>) -> Result<Begun> {
         self.check_room(&spec.plan, Room::Free).await?;
-        self.uploads.admit_part(part, &spec).await?;
+        match part {
+            Some(part) => _ = self.uploads.admit_part(part, &spec).await?,
+            None => self.versions.settings(&spec.key).await?.0.admit(&spec.lock, spec.encryption.is_some())?,
+        }
         self.record_intent(|content| Intent::Put { content, spec, part }, first).await
+    }
+
+    /// The same for a pack that a client writes. It may name a member that is not encrypted, to be refused in time.
+    pub async fn begin_new_pack(&self, plan: Plan, plain_key: &str, first: Option<Allocation>) -> Result<Begun> {
+        self.versions.settings(plain_key).await?.0.admit(&Lock::default(), false)?;
+        self.begin_pack(plan, Owner::NewPack, first).await
     }
 
     pub async fn begin_pack(&self, plan: Plan, kind: Owner, first: Option<Allocation>) -> Result<Begun> {
@@ -110,7 +119,7 @@ impl Puts {
         commit: Commit,
     ) -> Result<(Object, Safety)> {
         limits::check_key(name)?;
-        let key = keys::version(name, part);
+        let key = part.map_or_else(|| keys::OBJECTS.key(name), keys::part);
         while let Some(Intent::Put { spec, part: begun_as, .. }) = self.groups.in_progress(content).await?
             && (spec.key.as_str(), begun_as) == (name, part)
         {
@@ -123,16 +132,15 @@ impl Puts {
                 change = change.put_content(&Content::of(&object));
             }
 
-            let turn = self.versions.take_turn(std::slice::from_ref(&key)).await;
-            let before = self.catalog.get(&key).await?;
-            if before.as_ref().is_some_and(|before| before.value.content == content) {
-                break;
-            }
-            commit.precondition.check(before.as_ref().map(|before| &before.value))?;
-            object.modified_ms = self.catalog.platform.now_ms();
-            let edit = Edit::new(change).and(self.uploads.admit_part(part, &spec).await?);
+            // Parts wait for neither their key nor each other.
+            let turn = self.versions.take_turn(if part.is_none() { std::slice::from_ref(&name) } else { &[] }).await;
+            let edit = match part {
+                Some(part) => self.put_part(part, &spec, object, &commit).await?,
+                None => self.versions.read(name).await?.commit(object, &commit)?,
+            };
+            let Some((edit, object)) = edit else { break };
             self.catalog.platform.failpoint("put.before_commit").await;
-            if self.versions.commit(edit.set(&key, before.as_ref(), Some(&object)), turn).await?.is_some() {
+            if self.versions.commit(edit.and(change), turn).await?.is_some() {
                 self.catalog.platform.failpoint("put.after_commit").await;
                 return Ok((object, safety));
             }
@@ -142,5 +150,24 @@ impl Puts {
         let object = committed.filter(|now| now.content == content).ok_or_else(no_longer_open)?;
         let safety = self.membership.assess_content(object.stored_in()).await?;
         Ok((object, safety))
+    }
+
+    /// As [`KeyState::commit`](super::KeyState::commit), for a part.
+    async fn put_part(
+        &self,
+        id: PartId,
+        spec: &ObjectSpec,
+        part: Object,
+        commit: &Commit,
+    ) -> Result<Option<(Edit, Object)>> {
+        let before = self.catalog.get(&keys::part(id)).await?;
+        if before.as_ref().is_some_and(|before| before.value.content == part.content) {
+            return Ok(None);
+        }
+        commit.precondition.check(before.as_ref().map(|before| &before.value))?;
+        let part = Object { modified_ms: self.catalog.platform.now_ms(), lock: Lock::default(), ..part };
+        let remove = |edit: Edit, before| edit.remove(before, Moment::default(), false);
+        let edit = before.iter().try_fold(Edit::new(self.uploads.admit_part(id, spec).await?), remove)?;
+        Ok(Some((edit.insert(&keys::part(id), &part), part)))
     }
 }

@@ -26,30 +26,32 @@ fn marker() -> Key<v1::Schedule> {
     keys::SCHEDULES.key("rules")
 }
 
-/// The prefixes that have to be walked to meet each object that `rules` may cover, and each only once. Those with no
-/// objects are left out, and a run of them costs one read.
+/// The prefixes that have to be walked to meet each version that `rules` may cover, and each only once. Those with no
+/// versions are left out, and a run of them costs one read of each table.
 pub async fn occupied_prefixes<'a>(catalog: &Catalog, rules: Vec<&'a Rule>) -> Result<Vec<&'a String>> {
     let mut prefixes = Vec::from_iter(BTreeSet::from_iter(rules.into_iter().map(|rule| &rule.prefix)));
     prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter.as_str()));
-    let (mut occupied, mut next_object) = (Vec::new(), Vec::new());
-    for prefix in prefixes {
-        let range = keys::OBJECTS.under(prefix).raw;
-        if next_object < range.start {
-            let next = catalog.entries(range.start.clone()..keys::OBJECTS.all().raw.end, 1).await?.pop();
-            let Some(next) = next else { break };
-            // A damaged name says nothing of where the next object is.
-            next_object = if record::check(&next).is_ok() { next.key } else { range.start.clone() };
+    let mut occupied = BTreeSet::new();
+    for under in [|prefix: &str| keys::OBJECTS.under(prefix), keys::versions_under] {
+        let mut next_record = Vec::new();
+        for &prefix in &prefixes {
+            let range = under(prefix).raw;
+            if next_record < range.start {
+                let Some(next) = catalog.entries(range.start.clone()..under("").raw.end, 1).await?.pop() else { break };
+                // A damaged name says nothing of where the next record is.
+                next_record = if record::check(&next).is_ok() { next.key } else { range.start.clone() };
+            }
+            occupied.extend(range.contains(&next_record).then_some(prefix));
         }
-        occupied.extend(range.contains(&next_object).then_some(prefix));
     }
-    Ok(occupied)
+    Ok(Vec::from_iter(occupied))
 }
 
 type Version = (u64, Option<u64>);
 
 fn targets(rules: &[Rule]) -> impl Iterator<Item = (Scheme, &Rule)> {
     let enabled = rules.iter().filter(|rule| !rule.disabled);
-    enabled.flat_map(|rule| rule.transitions.iter().map(move |transition| (transition.to, rule)))
+    enabled.flat_map(|rule| rule.all_transitions().map(move |transition| (transition.to, rule)))
 }
 
 #[derive(new)]

@@ -13,12 +13,12 @@ use futures::{
 };
 use restripe_common::{Error, Platform, Reason, Result};
 use restripe_model::{
-    Commit, Content, ContentId, Group, Object, ObjectSpec, Owner, Part, PartId, RecordId, Upload, UploadName, is_small,
-    limits,
+    Commit, Content, ContentId, Group, ListedPart, Object, ObjectSpec, Owner, Part, PartId, RecordId, Upload,
+    UploadName, is_small, limits, non_empty,
 };
 use restripe_proto::v1::{self, assemble_request::Choice};
 
-use super::{Edit, Versions, Wholeness};
+use super::{Versions, Wholeness};
 use crate::{
     catalog::{Call, Catalog, Disposal, Stored, Transaction, Trash, keys},
     garbage::{Collector, Scope},
@@ -66,6 +66,7 @@ impl Uploads {
             let mut own = uploads.try_filter(|upload| ready(upload.value.id.as_ref()[6..] == random.as_ref()[6..]));
             return own.try_next().await?.map(|upload| upload.value).ok_or_else(no_such_upload);
         }
+        self.versions.settings(&spec.key).await?.0.admit(&spec.lock, spec.encryption.is_some())?;
         self.catalog.check_room().await?;
         self.collector.with_room(|| self.membership.require_nodes_to_put(&spec.plan)).await?;
         let id = ContentId::parse(&[&started_ms.to_be_bytes()[2..], &random.as_ref()[6..]].concat())?;
@@ -92,12 +93,17 @@ impl Uploads {
         Ok((upload.value, self.catalog.page(range, PAGE_RECORDS).await?.into_iter().map(part_from).collect()))
     }
 
-    /// If a put is of a part, checks that its upload takes it, and returns what must go with the write of its record.
-    pub async fn admit_part(&self, part: Option<PartId>, spec: &ObjectSpec) -> Result<Transaction> {
-        let Some(PartId { upload: id, .. }) = part else { return Ok(Transaction::default()) };
+    /// Checks that its upload takes a part, and returns what must go with the write of its record.
+    pub async fn admit_part(&self, PartId { upload: id, .. }: PartId, spec: &ObjectSpec) -> Result<Transaction> {
         let (upload, assembly) = (self.record(&spec.key, id).await?, keys::ASSEMBLIES.key(id));
         if spec.plan != upload.value.spec.plan {
             return Err(Error::invalid("a part must have its upload's key, code and plan"));
+        }
+        let [own, wanted] = [spec, &upload.value.spec].map(|spec| spec.encryption.as_ref());
+        if own.map(|own| (&own.key, own.salt.is_some())) != wanted.map(|wanted| (&wanted.key, true)) {
+            return Err(Error::invalid(
+                "a part must be encrypted as its upload is, which needs restripe 0.3.0 or later",
+            ));
         }
         if self.catalog.get(&assembly).await?.is_some() {
             return Err(frozen());
@@ -115,21 +121,27 @@ impl Uploads {
         limits::at_most("the number of parts", choices.len(), limits::MAX_PARTS as usize)?;
         let longest = choices.iter().map(|choice| choice.checksum.len()).max().unwrap_or(0);
         limits::at_most("the length of a part's checksum", longest, MAX_CHECKSUM_BYTES)?;
-        let key = keys::OBJECTS.key(&name);
         loop {
-            let (upload, before) = (self.record(&name, id).await, self.catalog.get(&key).await?);
-            let replaced = before.as_ref().map(|before| &before.value);
-            if let Some(assembled) = replaced.filter(|object| object.content == id) {
+            let (upload, state) = (self.record(&name, id).await, self.versions.read(&name).await?);
+            if let Some(assembled) = state.current().filter(|object| object.content == id) {
                 return Ok(assembled.clone());
             }
             let upload = upload?;
-            commit.precondition.check(replaced)?;
+            commit.precondition.check(state.current())?;
+            if commit.only_adds {
+                state.check_only_adds()?;
+            }
             let mut object = Object { etag: commit.etag.clone(), ..upload.value.spec.empty_object(id) };
             object.attributes.extend(commit.attributes.clone());
             limits::check_attributes(commit.etag.as_deref().unwrap_or_default(), &object.attributes)?;
             let Some(parts) = self.freeze(&upload, choices).await? else { continue };
             let list = self.join(&upload, &parts, choices).await?;
-            object.size_bytes = list.parts.iter().map(|part| part.size_bytes).sum();
+            object.size_bytes = list.iter().map(|part| part.size_bytes).sum();
+            match (&mut object.encryption, &list[..]) {
+                (Some(encryption), [only]) => encryption.salt = only.salt,
+                (Some(encryption), _) => encryption.plain_bytes = list.iter().map(ListedPart::plain_bytes).sum(),
+                (None, _) => {}
+            }
             let mut change = self.wholeness.check_complete(id, object.size_bytes).await?;
             self.wholeness.make_whole(id).await?;
             change = change.if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
@@ -137,19 +149,15 @@ impl Uploads {
                 change = change.put_content(&Content::of(&object));
             }
             // The list is collected with the groups, which a small object loses when it is packed.
-            if list.parts.len() > 1 && !is_small(object.size_bytes) {
-                change = change.put(&keys::PART_LISTS.key(id), &list);
+            if list.len() > 1 && !is_small(object.size_bytes) {
+                let parts = list.iter().map(ListedPart::message).collect();
+                change = change.put(&keys::PART_LISTS.key(id), &v1::PartList { parts });
             }
 
-            let turn = self.versions.take_turn(std::slice::from_ref(&key)).await;
-            let before = self.catalog.get(&key).await?;
-            if before.as_ref().is_some_and(|before| before.value.content == id) {
-                continue;
-            }
-            commit.precondition.check(before.as_ref().map(|before| &before.value))?;
-            object.modified_ms = self.platform.now_ms();
-            let parts = Trash::Upload { id, content: None, disposal: Disposal::DeleteShards };
-            let edit = Edit::new(change).with_trash(parts).set(&key, before.as_ref(), Some(&object));
+            let turn = self.versions.take_turn(&[&name]).await;
+            let Some((edit, object)) = self.versions.read(&name).await?.commit(object, &commit)? else { continue };
+            let edit =
+                edit.and(change).with_trash(Trash::Upload { id, content: None, disposal: Disposal::DeleteShards });
             self.platform.failpoint("assemble.before_commit").await;
             if self.versions.commit(edit, turn).await?.is_some() {
                 return Ok(object);
@@ -158,12 +166,12 @@ impl Uploads {
     }
 
     /// Moves the parts' groups into the upload's content, one after another.
-    async fn join(&self, upload: &Stored<Upload>, parts: &[Part], choices: &[Choice]) -> Result<v1::PartList> {
-        let (mut offset, mut list) = (0, v1::PartList::default());
+    async fn join(&self, upload: &Stored<Upload>, parts: &[Part], choices: &[Choice]) -> Result<Vec<ListedPart>> {
+        let (mut offset, mut list) = (0, Vec::new());
         for (Part { object: part, .. }, choice) in parts.iter().zip(choices) {
             self.move_groups(part, upload, offset).await?;
             offset += part.size_bytes;
-            list.parts.push(v1::part_list::Entry { size_bytes: part.size_bytes, checksum: choice.checksum.clone() });
+            list.push(ListedPart::new(part, non_empty(choice.checksum.clone())));
         }
         Ok(list)
     }
@@ -184,6 +192,11 @@ impl Uploads {
             part.ok_or_else(|| Error::conflict(format!("part {number} is missing, or has been replaced")))
         };
         let parts: Vec<Part> = choices.iter().map(chosen).collect::<Result<_>>()?;
+        let size_bytes = parts.iter().map(|part| part.object.size_bytes).sum();
+        // A small object keeps no list of its parts, and so could not be decrypted.
+        if upload.value.spec.encryption.is_some() && parts.len() > 1 && is_small(size_bytes) {
+            return Err(Error::invalid("an encrypted object of several parts must have more than 256 KiB"));
+        }
         let (key, assembly) = (
             keys::ASSEMBLIES.key(upload.value.id),
             v1::AssembleRequest { parts: choices.to_vec(), ..Default::default() },
@@ -200,7 +213,7 @@ impl Uploads {
         }
         let mut change = Transaction::replacing(&key, None, &assembly).if_unchanged(upload);
         // The groups need an owner from the moment that they leave their parts.
-        if let size_bytes @ 1.. = parts.iter().map(|part| part.object.size_bytes).sum() {
+        if size_bytes > 0 {
             change = change.put_content(&Content::new(upload.value.id, size_bytes, upload.value.spec.plan.clone()));
         }
         Ok(self.catalog.commit(change).await?.is_applied().then_some(parts))

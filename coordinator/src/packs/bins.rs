@@ -99,7 +99,7 @@ mod tests {
     }
 
     fn object(key: String, kib: u64, content: usize) -> Box<Object> {
-        let spec = ObjectSpec { key, plan: Plan::pairs("2+1".parse().unwrap()), attributes: Default::default() };
+        let spec = ObjectSpec::new(&key, Plan::pairs("2+1".parse().unwrap()));
         Box::new(Object { size_bytes: kib << 10, ..spec.empty_object(source(content)) })
     }
 

@@ -7,11 +7,11 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use restripe_common::{Error, Platform, Result};
-use restripe_model::{Content, ContentId, Extent, Object, Owner, limits};
+use restripe_model::{Content, ContentId, Extent, Object, Owner, VersionName, limits};
 use restripe_proto::v1;
 
 use crate::{
-    catalog::{Catalog, Located, Record, Transaction, keys},
+    catalog::{Catalog, Located, Record, Transaction, keys, members},
     garbage::Collected,
     namespace::{Applied, Edit, Packs, Turn, Versions},
 };
@@ -39,11 +39,8 @@ impl Mover {
         moved: &mut Vec<Located>,
         collected: &mut Collected,
     ) -> Result<()> {
-        let list = v1::PackMembers {
-            keys: moves.iter().map(|(from, _)| from.value().key.clone()).collect(),
-            size_bytes: moves.iter().map(|(from, _)| from.value().size_bytes).sum(),
-            records_departures: true,
-        };
+        let names = moves.iter().map(|(from, _)| from.value().name());
+        let list = members::list(names, moves.iter().map(|(from, _)| from.value().size_bytes).sum());
         // Those that have changed since they were read. They never come in, and so count as having left.
         let mut overtaken = BTreeSet::new();
         let (filling, mut opened) = (keys::FILLING.key(id), None::<Opened>);
@@ -59,8 +56,8 @@ impl Mover {
             let is_last = count == moves.len();
             let change = if is_last { change.delete(&filling) } else { change.put(&filling, &v1::Filling {}) };
             let (left, coming): (Vec<&Move>, Vec<&Move>) =
-                moves[..count].iter().partition(|(from, _)| overtaken.contains(&from.value().key));
-            let change = left.iter().fold(change, |change, (from, _)| change.depart(id, &from.value().key));
+                moves[..count].iter().partition(|(from, _)| overtaken.contains(&from.value().name()));
+            let change = left.iter().fold(change, |change, (from, _)| change.depart(id, &from.value().name()));
             let edit = coming.iter().fold(Edit::new(change), |edit, one| with_move(edit, one, &pack));
 
             self.platform.failpoint("repack.before_move").await;
@@ -75,7 +72,7 @@ impl Mover {
                 continue;
             };
             moved.extend(
-                moves.drain(..count).map(|(from, _)| from).filter(|from| !overtaken.contains(&from.value().key)),
+                moves.drain(..count).map(|(from, _)| from).filter(|from| !overtaken.contains(&from.value().name())),
             );
             self.platform.failpoint("repack.after_move").await;
             *collected += freed;
@@ -86,12 +83,12 @@ impl Mover {
         }
     }
 
-    /// The keys of the objects that have been deleted, overwritten, converted or moved since they were read.
-    async fn changed(&self, moves: &[Move]) -> Result<Vec<String>> {
+    /// The objects that have been deleted, overwritten, converted or moved since they were read.
+    async fn changed(&self, moves: &[Move]) -> Result<Vec<VersionName>> {
         let mut changed = Vec::new();
         for (from, _) in moves {
             if from.has_changed(&self.catalog).await? {
-                changed.push(from.value().key.clone());
+                changed.push(from.value().name());
             }
         }
         Ok(changed)
@@ -100,12 +97,14 @@ impl Mover {
 
 /// How many of the first moves go together. Half of the transaction is kept for the pack's own records.
 fn fitting_a_transaction(moves: &[Move]) -> usize {
-    let mut size_bytes = 0;
+    let (mut size_bytes, mut places) = (0, 0);
     let fits = |(from, _): &&Move| {
         size_bytes += from.value().to_bytes().len() + 2 * from.object.key.len();
-        size_bytes <= Transaction::MAX_BYTES / 2
+        // One that shares its bytes also rewrites the list of those who do, which may be long.
+        places += if from.value().version.origin.is_some() { limits::MAX_PACK_COMMIT / 3 } else { 1 };
+        size_bytes <= Transaction::MAX_BYTES / 2 && places <= limits::MAX_PACK_COMMIT
     };
-    moves.iter().take(limits::MAX_PACK_COMMIT).take_while(fits).count()
+    moves.iter().take_while(fits).count()
 }
 
 fn stopped() -> Error {
@@ -122,5 +121,5 @@ fn with_move(edit: Edit, (from, extent): &Move, pack: &Content) -> Edit {
         ..from.value().clone()
     };
     let as_read = from.content.as_deref().into_iter().fold(Transaction::default(), Transaction::if_unchanged);
-    edit.and(as_read).set(&from.object.key, Some(&from.object), Some(&object))
+    edit.and(as_read).rewrite(&from.object, &object)
 }

@@ -1,6 +1,7 @@
 //! Reads small objects, and writes them into one new pack.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     ops::Range,
     sync::Arc,
@@ -95,7 +96,7 @@ fn runs(mut objects: Vec<Located>, max_gap: u64) -> Vec<Run> {
         let (content, bytes) = (object.value().stored_in(), object.value().stored_range());
         match runs.last_mut().filter(|run| run.content == content && bytes.start <= run.bytes.end + max_gap) {
             Some(run) => {
-                run.bytes.end = bytes.end;
+                run.bytes.end = run.bytes.end.max(bytes.end);
                 run.objects.push(object);
             }
             None => runs.push(Run { content, bytes, objects: vec![object] }),
@@ -113,6 +114,7 @@ fn lay_out<'a>(objects: impl Iterator<Item = &'a Object>, plan: &Plan) -> (PackL
         size_bytes: object.size_bytes as u32,
         offset: 1,
         checksum: 1,
+        version: object.version.id.to_vec(),
     };
     let mut list = v1::PackManifest { entries: objects.map(entry).collect() };
     let sizes = Vec::from_iter(list.entries.iter().map(|entry| u64::from(entry.size_bytes)));
@@ -211,7 +213,9 @@ impl Repacker {
         mut objects: Vec<(Located, Bytes)>,
         plan: &Plan,
     ) -> Repacked {
-        objects.sort_by(|(a, _), (b, _)| a.value().key.cmp(&b.value().key));
+        // A walk meets a version twice if it is replaced on the way. Its later record is the one that counts.
+        objects.sort_by_cached_key(|(own, _)| (own.value().name(), Reverse(own.object.revision)));
+        objects.dedup_by_key(|(own, _)| own.value().name());
         let mut repacked = Repacked::default();
         if !objects.is_empty() {
             repacked.failure = self.write_and_move(executor, objects, plan, &mut repacked).await.err();

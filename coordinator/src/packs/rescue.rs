@@ -9,7 +9,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use bytes::Bytes;
 use derive_new::new;
 use restripe_common::Result;
-use restripe_model::{ContentId, Group, Object, Stripe};
+use restripe_model::{ContentId, Group, Object, Stripe, VersionId, Which};
 use restripe_proto::{checksum::crc, v1::check_request::Depth};
 use restripe_transfer::Unit;
 
@@ -71,7 +71,9 @@ impl Rescuer {
                     (content.as_ref(), *size_bytes) == (&entry.content[..], entry.size_bytes.into())
                         && lost.contains(&object.value().stored_in())
                 };
-                let Some(object) = contents::locate(&self.catalog, &entry.key).await.ok().flatten().filter(is_lost)
+                let which = Which::Id(VersionId::parse(&entry.version).unwrap_or_default());
+                let Some(object) =
+                    contents::locate(&self.catalog, &entry.key, which).await.ok().flatten().filter(is_lost)
                 else {
                     continue;
                 };

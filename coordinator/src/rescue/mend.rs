@@ -7,15 +7,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures::{StreamExt, TryStreamExt};
-use restripe_common::{Error, Result};
-use restripe_model::{ContentId, Object, Owner};
+use futures::{StreamExt, TryStreamExt, stream};
+use restripe_common::{Error, ErrorKind, Result};
+use restripe_model::{ContentId, Object, Owner, VersionInfo, VersionName, Which};
 use restripe_proto::v1::{check_request::Depth, copy_frame::Write};
 
 use super::Rescue;
 use crate::{
     catalog::{
-        Entry, RawKey, Stored, Transaction, contents, engine::Expect, keys, last_change_in, members, record, scan,
+        Entry, Members, RawKey, Stored, Transaction, contents, engine::Expect, keys, last_change_in, members, record,
+        referrers, scan, versions,
     },
     copies::{Findings, Search},
 };
@@ -44,10 +45,10 @@ impl Copy {
         search: &Search,
         candidate: (&Findings, usize),
         damaged: &[Entry],
-        missing: &[(ContentId, String)],
+        missing: &[(ContentId, VersionName)],
     ) -> Result<()> {
         let mut wanted = BTreeSet::from_iter(damaged.iter().map(|entry| entry.key.clone()));
-        wanted.extend(missing.iter().map(|(_, key)| keys::OBJECTS.key(key).to_vec()));
+        wanted.extend(missing.iter().flat_map(|(_, name)| places_of(name)));
         let values = BTreeSet::from_iter(damaged.iter().map(|entry| &entry.value[..]));
         let mut note = |Write { key, value }: Write| {
             let is_wanted = |value: &Vec<u8>| wanted.contains(&key) || values.contains(&value[..]);
@@ -59,6 +60,11 @@ impl Copy {
         };
         search.replay(candidate, .., &mut note).await
     }
+}
+
+/// Where a version's record may be.
+fn places_of(VersionName { key, id }: &VersionName) -> [RawKey; 2] {
+    [keys::OBJECTS.key(key).to_vec(), keys::noncurrent(key, *id).to_vec()]
 }
 
 /// The name that a record's checksum was made for, if it is the name that is damaged.
@@ -77,10 +83,13 @@ impl Rescue {
         self.catalog.wait_until_safe().await.ok();
         let search = self.search(search.cluster, true).await?;
         let (found, history) = (search.examine().await, self.catalog.refresh().await?.value.history);
-        // With earlier tags, a rule might delete the object.
+        // With earlier tags, a rule might delete the object. With an earlier lock, anyone might.
         let rules = self.catalog.all(keys::RULES).await?;
-        let may_guess =
-            is_forced || rules.iter().flat_map(|set| &set.value.rules).all(|rule| rule.expiration.is_none());
+        let expires = rules
+            .iter()
+            .flat_map(|set| &set.value.rules)
+            .any(|rule| rule.expiration.is_some() || rule.noncurrent_expiration.is_some());
+        let may_guess = is_forced || (!expires && self.catalog.entry(&keys::CLOCK.key("")).await?.is_none());
 
         // The newest may have been taken with the damage in it. Some records can be mended with no copy at all.
         let own = (0..found.candidates.len()).rev().filter(|&own| history.covers(found.candidates[own].history.head()));
@@ -98,7 +107,8 @@ impl Rescue {
         if left.is_empty() {
             return Ok((mended, found.damaged.into_keys().collect()));
         }
-        let force = if may_guess { "" } else { "Pass --force to accept earlier tags and metadata. If that fails: " };
+        let force =
+            if may_guess { "" } else { "Pass --force to accept earlier tags, metadata and locks. If that fails: " };
         Err(Error::damaged(format!(
             "records mended: {mended}. No copy on the nodes that answer is known to have the present version of {} more: \
              {}. {force}Store those objects again, or remove the records with `restripe catalog discard NAME`",
@@ -131,11 +141,16 @@ impl Rescue {
             }
         }
         mended += self.rename(misnamed, &copy).await?;
-        for (pack, key) in self.missing_objects().await? {
-            let value = copy.values.remove(&*keys::OBJECTS.key(&key)).filter(|_| copy.is_current || copy.may_guess);
-            match self.put_back(pack, &key, value).await? {
-                true => mended += 1,
-                false => left.push(keys::name(&keys::OBJECTS.key(&key))),
+        for (pack, name) in self.missing_objects().await? {
+            let copied = places_of(&name)
+                .into_iter()
+                .filter_map(|key| Some(Entry { value: copy.values.get(&key)?.clone(), key, revision: 0 }));
+            let mut copied = copied.filter_map(|entry| Stored::<Object>::parse(&entry).ok());
+            match copied.find(|own| (own.value.name(), own.value.stored_in()) == (name.clone(), pack)) {
+                Some(own) if (copy.is_current || copy.may_guess) && self.put_back(pack, &own.value).await? => {
+                    mended += 1
+                }
+                _ => left.push(keys::name(&keys::presumed_record(&name))),
             }
         }
         let rebuilt = self.rebuild_contents().await?;
@@ -146,7 +161,8 @@ impl Rescue {
     /// A content's record needs no copy: its groups and any version that points to it tell all that it held. Returns the
     /// names of those that were damaged or missing.
     async fn rebuild_contents(&self) -> Result<BTreeSet<String>> {
-        let mut pages = self.catalog.pages(keys::OBJECTS.all().raw).chain(self.catalog.pages(keys::PARTS.all().raw));
+        let tables = [keys::OBJECTS, keys::VERSIONS, keys::PARTS];
+        let mut pages = stream::iter(tables.map(|table| self.catalog.pages(table.all().raw))).flatten();
         let mut rebuilt = BTreeSet::new();
         while let Some(page) = pages.try_next().await? {
             let versions = scan::sound::<Object>(&page);
@@ -172,19 +188,14 @@ impl Rescue {
         Ok(self.catalog.commit(change.put_content(&content)).await?.is_applied())
     }
 
-    async fn missing_objects(&self) -> Result<Vec<(ContentId, String)>> {
+    async fn missing_objects(&self) -> Result<Vec<(ContentId, VersionName)>> {
         let (mut lists, mut missing) = (self.catalog.scan(keys::MEMBERS.all()), Vec::new());
         while let Some(list) = lists.try_next().await?
             && missing.len() < MAX_RECORDS
         {
             let Some(pack) = keys::pack_of(&list.key) else { continue };
-            missing.extend(
-                members::missing_members(&self.catalog, pack, &list.value)
-                    .await?
-                    .into_iter()
-                    .flatten()
-                    .map(|key| (pack, key)),
-            );
+            let Some(members) = Members::if_sound(&self.catalog, pack).await? else { continue };
+            missing.extend(members.missing().await?.into_iter().flatten().map(|name| (pack, name)));
         }
         Ok(missing)
     }
@@ -200,7 +211,7 @@ impl Rescue {
         let Some(value) = copied.cloned() else { return Ok(None) };
         let copied = Entry { value, ..entry.clone() };
         let is_same = record::has_a_part_in_common(&entry.value, &copied.value)
-            || ((copy.may_guess || !keys::OBJECTS.holds(&entry.key)) && self.is_referred_to(&copied).await?);
+            || ((copy.may_guess || keys::version_in(&entry.key).is_none()) && self.is_referred_to(&copied).await?);
         Ok(is_same.then_some(copied.value))
     }
 
@@ -214,11 +225,16 @@ impl Rescue {
             let is_whole = group.value.is_sealed() && findings.unsound(&shards).is_empty();
             return Ok(is_whole && !self.catalog.all(keys::TRASH).await?.iter().any(is_retired));
         }
-        let Some(Ok(Stored { value: object, .. })) = keys::OBJECTS.parse(entry) else {
+        let Some(Ok(Stored { value: object, .. })) = record::parse_version(entry) else {
             // These never change.
             return Ok(keys::CODES.holds(&entry.key) || keys::INLINE.holds(&entry.key));
         };
-        let mut candidates = BTreeSet::from_iter(members::packs_expecting(&self.catalog, &object.key).await?);
+        // Who shares its bytes may have changed, and nothing else would show that.
+        if self.catalog.holds_any(keys::SHARES.under(object.stored_in())).await? || object.version.origin.is_some() {
+            return Ok(false);
+        }
+        let expected = members::expected_in_vain(&self.catalog, &object.key).await?;
+        let (packs, mut candidates) = (expected.into_iter().map(|(pack, _)| pack), BTreeSet::new());
         let mut groups = self.catalog.scan(keys::GROUPS.all());
         while let Some(group) = groups.try_next().await? {
             let is_its_own = group.value.key == object.key && group.value.owner == Owner::Object;
@@ -230,6 +246,8 @@ impl Rescue {
             .iter()
             .flat_map(|trash| trash.value.contents())
             .for_each(|dead| _ = candidates.remove(dead));
+        referrers::drop_those_of(&self.catalog, &object.key, &entry.key, &mut candidates).await?;
+        candidates.extend(packs);
         Ok(candidates == [object.stored_in()].into())
     }
 
@@ -247,22 +265,50 @@ impl Rescue {
                 (Transaction::default().remove_entry(&entry), self.catalog.revision_of(name).await?);
             // The name may have been stored again, or stored and removed, while it seemed to be free.
             let has_gone = copy.is_current && copy.names.contains_key(&entry.value) && !copy.values.contains_key(name);
-            if present.is_none() && !has_gone {
-                change = change.if_as_read(name, None).put_value(name, entry.value.clone());
+            match record::parse_version(&Entry { key: name.clone(), ..entry.clone() }) {
+                Some(Ok(version)) => {
+                    change = change.and(self.refiling(&version.value, has_gone).await?.unwrap_or_default())
+                }
+                _ if present.is_none() && !has_gone => {
+                    change = change.if_as_read(name, None).put_value(name, entry.value.clone())
+                }
+                _ => {}
             }
             count += u64::from(self.catalog.commit(change).await?.is_applied());
         }
         Ok(count)
     }
 
-    /// Gives a member of `pack` its record back, if `value` is that. False if it is not.
-    async fn put_back(&self, pack: ContentId, key: &str, value: Option<Vec<u8>>) -> Result<bool> {
-        let entry = Entry { key: keys::OBJECTS.key(key).to_vec(), value: value.unwrap_or_default(), revision: 0 };
-        if !Stored::<Object>::parse(&entry).is_ok_and(|object| object.value.stored_in() == pack) {
-            return Ok(false);
-        }
-        let change = Transaction::default().if_as_read(&entry.key, None).if_present(&keys::CONTENTS.key(pack));
-        let change = change.if_as_read(&keys::departure(pack, key), None).put_value(&entry.key, entry.value);
+    /// The change that gives a version its record back. None if that has been overwritten or deleted since.
+    ///
+    /// With versioning, whatever came to the key while it seemed to be free has only made this version noncurrent.
+    async fn refiling(&self, version: &Object, has_gone: bool) -> Result<Option<Transaction>> {
+        let (key, id) = (&version.key, version.version.id);
+        let latest = versions::find(&self.catalog, key, Which::Latest).await;
+        let older = self.catalog.entry(&keys::noncurrent(key, id)).await?;
+        let mut version = version.clone();
+        let as_read = match latest {
+            _ if older.is_some() => return Ok(None),
+            Ok(Some(latest))
+                if latest.value.version.id != id && !(latest.value.version.is_null() && version.version.is_null()) =>
+            {
+                let replaced_ms = version.version.replaced_ms.or(Some(latest.value.first_ms()));
+                version.version = VersionInfo { replaced_ms, ..version.version };
+                Transaction::default().if_unchanged(&latest)
+            }
+            Ok(None) if !has_gone => Transaction::default().if_as_read(&keys::marker(key), None),
+            Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
+            Err(_) if !version.version.is_latest() => Transaction::default(),
+            _ => return Ok(None),
+        };
+        Ok(Some(as_read.and(Transaction::replacing(&keys::record_of(&version), None, &version))))
+    }
+
+    /// Gives a member of `pack` its record back. False if it has left meanwhile.
+    async fn put_back(&self, pack: ContentId, member: &Object) -> Result<bool> {
+        let Some(change) = self.refiling(member, false).await? else { return Ok(false) };
+        let change =
+            change.if_present(&keys::CONTENTS.key(pack)).if_as_read(&keys::departure(pack, &member.name()), None);
         Ok(self.catalog.commit(change).await?.is_applied())
     }
 }

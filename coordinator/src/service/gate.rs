@@ -92,6 +92,15 @@ impl<P> Gate<P> {
         self.change(|parts| self.once(name, repeated, work(parts))).await
     }
 
+    /// The same for a delete.
+    pub async fn delete_once<'a, T, F: Future<Output = Result<T>>>(
+        &'a self,
+        name: CallName,
+        work: impl FnOnce(&'a P) -> F,
+    ) -> Result<T> {
+        self.delete(|parts| self.once(name, None, work(parts))).await
+    }
+
     /// For starting a job, which has to work while the copies cannot be written, since it may be what cures that.
     pub async fn step_once<'a, T, F: Future<Output = Result<T>>>(
         &'a self,

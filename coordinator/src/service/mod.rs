@@ -10,8 +10,8 @@ pub use gate::Gate;
 pub use parts::Parts;
 use restripe_common::{Error, Result};
 use restripe_model::{
-    AccessKey, CodeId, Commit, ContentId, JobId, ListEntry, Object, ObjectSpec, Owner, Part, PartId, Precondition,
-    RecordId, RuleSet, Upload, UploadName, non_empty, requested_plan,
+    AccessKey, Bucket, CodeId, Commit, ContentId, JobId, ListEntry, Object, ObjectSpec, Part, PartId, Precondition,
+    RecordId, RuleSet, Upload, UploadName, Which, encryption::KeyId, requested_plan,
 };
 use restripe_proto::v1::{self, Empty, coordinator_server::Coordinator};
 use restripe_replication::{Access, Standing};
@@ -23,10 +23,10 @@ use self::{
 };
 use crate::{
     backup,
-    catalog::{Call, CallName, RawKey, codes, engine::only, keys},
+    catalog::{Call, CallName, RawKey, codes, engine::only, keys, versions},
     jobs::records,
-    legacy::{self, Windows},
-    namespace::{Allocation, InlinePut, PackCommit},
+    legacy::{self, Caller, Windows},
+    namespace::{Allocation, Amendment, Deletion, InlinePut, PackCommit},
 };
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -40,6 +40,16 @@ impl Gate<Parts> {
         let bytes = self.step(|parts| backup::backup(&parts.catalog, encoder, parts.platform.now_ms())).await?;
         self.check_has_nodes().await?;
         reply(bytes.map_ok(|data| v1::Chunk { data, force: false }).err_into().boxed())
+    }
+
+    /// Deletes a key if it holds a given object. False if it does not.
+    async fn delete_if(&self, name: CallName, key: String, precondition: Precondition) -> Result<bool> {
+        let deletion = &Deletion::of_key(key, precondition)?;
+        let removal = match self.step(|parts| parts.deletes.leaves_marker(&deletion.key)).await? {
+            true => self.delete_once(name, |parts| parts.deletes.delete(deletion)).await?,
+            false => Gate::delete(self, |parts| parts.deletes.delete(deletion)).await?,
+        };
+        Ok(removal.is_some())
     }
 }
 
@@ -133,7 +143,7 @@ impl Coordinator for Gate<Parts> {
         let (first, cheap_repair) = (request.allocate.take().map(parse).transpose()?, request.cheap_repair);
         let (content, group) = if request.is_pack {
             let plan = requested_plan(&request)?;
-            self.step(|parts| parts.puts.begin_pack(plan, Owner::NewPack, first)).await?
+            self.step(|parts| parts.puts.begin_new_pack(plan, &request.key, first)).await?
         } else {
             let (part, spec) = (request.part.clone().map(PartId::parse).transpose()?, ObjectSpec::parse(request)?);
             self.step(|parts| parts.puts.begin(spec, part, first)).await?
@@ -159,10 +169,9 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {
-        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces, seal } =
+        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces, seal, only_adds } =
             request.into_inner();
-        let commit =
-            Commit { etag: non_empty(etag), attributes, precondition: Precondition::parse(replaces.as_deref())? };
+        let commit = Commit::parse(etag, attributes, replaces, only_adds)?;
         let (content, part) = (ContentId::parse(&upload)?, part.map(PartId::parse).transpose()?);
         let (object, safety) =
             self.change(|parts| parts.puts.commit((content, size_bytes), &key, part, seal, commit)).await?;
@@ -195,7 +204,7 @@ impl Coordinator for Gate<Parts> {
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::Object> {
         let key = &request.get_ref().key;
-        let found = self.read(&[object(key)], |parts| parts.objects.get(key)).await?;
+        let found = Caller::of(&request).may_see(self.read(&[object(key)], |parts| parts.objects.get(key)).await?)?;
         if legacy::is_unversioned(&request) {
             self.inspect().windows.remember(&found);
         }
@@ -206,10 +215,21 @@ impl Coordinator for Gate<Parts> {
         let v1::StatManyRequest { keys: names, is_for_reading } = request.get_ref();
         let ranges = Vec::from_iter(names.iter().map(|key| object(key)));
         let found = self.read(&ranges, |parts| parts.objects.get_each(names)).await?;
+        let found = found.into_iter().map(|object| Caller::of(&request).may_see(object?)).collect();
         if !is_for_reading {
             return outcomes(found, None);
         }
         reply(v1::Outcomes { outcomes: self.step(|parts| async { Ok(parts.for_reading(found).await) }).await? })
+    }
+
+    async fn stat_version(&self, request: Request<v1::VersionName>) -> Reply<v1::Object> {
+        let (key, which) = Which::parse_name(Some(request.into_inner()))?;
+        reply(
+            self.read(&versions::ranges_of(&key), |parts| parts.objects.get_version(&key, which))
+                .await?
+                .value
+                .message(),
+        )
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::Groups> {
@@ -222,20 +242,21 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn hold(&self, request: Request<v1::HoldName>) -> Reply<v1::Object> {
-        let v1::HoldName { key, id, holder } = request.into_inner();
-        let id = RecordId::parse(&id)?;
+        let (caller, v1::HoldName { key, id, holder, version }) = (Caller::of(&request), request.into_inner());
+        let (id, which) = (RecordId::parse(&id)?, Which::parse(&version)?);
         if holder.is_empty() {
-            return reply(self.read(&[object(&key)], |parts| parts.holds.take(&key, id)).await?.message());
+            let held = self.read(&versions::ranges_of(&key), |parts| parts.holds.take(&key, which, id)).await?;
+            return reply(caller.may_see(held)?.message());
         }
         let holder = ContentId::parse(&holder)?;
-        self.step(|parts| parts.holds.keep(&key, holder, id)).await?;
+        self.step(|parts| parts.holds.keep(&key, which, holder, id)).await?;
         reply(v1::Object::default())
     }
 
     async fn release(&self, request: Request<v1::HoldName>) -> Reply<Empty> {
-        let v1::HoldName { key, id, holder } = request.into_inner();
-        let (holder, id) = (ContentId::parse(&holder)?, RecordId::parse(&id)?);
-        done(self.step(|parts| parts.holds.release(&key, holder, id)).await)
+        let v1::HoldName { key, id, holder, version } = request.into_inner();
+        let (holder, id, which) = (ContentId::parse(&holder)?, RecordId::parse(&id)?, Which::parse(&version)?);
+        done(self.step(|parts| parts.holds.release(&key, which, holder, id)).await)
     }
 
     async fn describe_pack(&self, request: Request<v1::Id>) -> Reply<v1::PackInfo> {
@@ -251,14 +272,22 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
-        let under = [keys::OBJECTS.under(&request.get_ref().prefix).raw];
-        let entries = self.read(&under, |parts| parts.objects.list(request.into_inner())).await?;
+        let (caller, under) = (Caller::of(&request), [keys::OBJECTS.under(&request.get_ref().prefix).raw]);
+        let entries = self.read(&under, |parts| parts.listings.objects(request.into_inner())).await?;
+        reply(v1::ListResponse { objects: fitting_a_message(entries.iter().map(|entry| caller.listed(entry))) })
+    }
+
+    async fn list_versions(&self, request: Request<v1::ListVersionsRequest>) -> Reply<v1::ListResponse> {
+        let v1::ListVersionsRequest { list, after_version } = request.into_inner();
+        let (list, after) = (list.unwrap_or_default(), Which::parse(&after_version)?);
+        let under = [keys::OBJECTS.under(&list.prefix).raw, keys::versions_under(&list.prefix).raw];
+        let entries = self.read(&under, |parts| parts.listings.versions(list, after)).await?;
         reply(v1::ListResponse { objects: fitting_a_message(entries.iter().map(ListEntry::message)) })
     }
 
     async fn list_keys(&self, request: Request<v1::ListKeysRequest>) -> Reply<v1::Keys> {
         let under = [keys::OBJECTS.under(&request.get_ref().prefix).raw];
-        reply(self.read(&under, |parts| parts.objects.list_keys(request.into_inner())).await?)
+        reply(self.read(&under, |parts| parts.listings.keys(request.into_inner())).await?)
     }
 
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
@@ -268,35 +297,56 @@ impl Coordinator for Gate<Parts> {
             self.check_has_nodes().await?;
             return done(self.change_once(name, Some(()), |parts| parts.damaged.delete_object(&key)).await);
         }
-        let version = Precondition::Content(ContentId::parse(&content)?);
-        done(Gate::delete(self, |parts| parts.objects.delete(&key, version)).await)
+        done(self.delete_if(name, key, Precondition::Content(ContentId::parse(&content)?)).await)
     }
 
     async fn delete_exactly(&self, request: Request<v1::Object>) -> Reply<Empty> {
-        let v1::Object { key, content, modified_ms, .. } = request.into_inner();
+        let (name, v1::Object { key, content, modified_ms, .. }) = (name_of(&request), request.into_inner());
         let version = match (ContentId::parse(&content)?, modified_ms) {
             (content, 0) => Precondition::Content(content),
             (content, modified_ms) => Precondition::Untouched(content, modified_ms),
         };
-        let is_deleted = Gate::delete(self, |parts| parts.objects.delete(&key, version)).await?;
-        done(is_deleted.then_some(()).ok_or_else(Precondition::unmet))
+        done(self.delete_if(name, key, version).await?.then_some(()).ok_or_else(Precondition::unmet))
+    }
+
+    async fn remove(&self, request: Request<v1::RemoveRequest>) -> Reply<v1::Removal> {
+        let (name, deletion) = (name_of(&request), &Deletion::parse(request.into_inner())?);
+        reply(
+            self.delete_once(name, |parts| async {
+                parts.deletes.delete(deletion).await?.ok_or_else(Precondition::unmet)
+            })
+            .await?,
+        )
     }
 
     async fn swap_attributes(&self, request: Request<v1::SwapAttributesRequest>) -> Reply<v1::Object> {
-        let (name, v1::SwapAttributesRequest { before, attributes, touch }) = (name_of(&request), request.into_inner());
-        let mut object = before.unwrap_or_default();
-        let expected = std::mem::replace(&mut object.attributes, attributes);
-        let swap = self.change_once(name, None, |parts| parts.objects.set_attributes(object, Some(expected), touch));
-        reply(swap.await?.message())
+        let (name, amendment) = (name_of(&request), Amendment::swapping(request.into_inner())?);
+        reply(self.change_once(name, None, |parts| parts.amendments.amend(amendment)).await?.message())
     }
 
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
-        let (name, object) = (name_of(&request), request.into_inner());
-        reply(self.change_once(name, None, |parts| parts.objects.set_attributes(object, None, false)).await?.message())
+        let (name, amendment) = (name_of(&request), Amendment::setting(request.into_inner())?);
+        reply(self.change_once(name, None, |parts| parts.amendments.amend(amendment)).await?.message())
+    }
+
+    async fn set_lock(&self, request: Request<v1::SetLockRequest>) -> Reply<v1::Object> {
+        reply(
+            self.change_once(name_of(&request), None, |parts| parts.amendments.set_lock(request.into_inner()))
+                .await?
+                .message(),
+        )
     }
 
     async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
-        reply(self.change_once(name_of(&request), None, |parts| parts.buckets.create(request.into_inner())).await?)
+        reply(
+            self.change_once(name_of(&request), None, |parts| parts.buckets.create(request.into_inner()))
+                .await?
+                .message(),
+        )
+    }
+
+    async fn configure_bucket(&self, request: Request<v1::ConfigureBucketRequest>) -> Reply<Empty> {
+        done(self.change_once(name_of(&request), Some(()), |parts| parts.buckets.configure(request.into_inner())).await)
     }
 
     async fn set_bucket_tags(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
@@ -305,11 +355,12 @@ impl Coordinator for Gate<Parts> {
 
     async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
         let name = &request.get_ref().name;
-        reply(self.read(&[only(keys::BUCKETS.key(name).to_vec())], |parts| parts.buckets.get(name)).await?)
+        reply(self.read(&[only(keys::BUCKETS.key(name).to_vec())], |parts| parts.buckets.get(name)).await?.message())
     }
 
     async fn list_buckets(&self, _: Request<Empty>) -> Reply<v1::Buckets> {
-        reply(v1::Buckets { buckets: self.read(&[keys::BUCKETS.all().raw], |parts| parts.buckets.list()).await? })
+        let buckets = self.read(&[keys::BUCKETS.all().raw], |parts| parts.buckets.list()).await?;
+        reply(v1::Buckets { buckets: buckets.iter().map(Bucket::message).collect() })
     }
 
     async fn delete_bucket(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
@@ -337,9 +388,8 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn assemble(&self, request: Request<v1::AssembleRequest>) -> Reply<v1::Object> {
-        let v1::AssembleRequest { upload, parts: chosen, etag, replaces, attributes } = request.into_inner();
-        let (name, precondition) = (UploadName::parse(upload)?, Precondition::parse(replaces.as_deref())?);
-        let commit = Commit { etag: non_empty(etag), attributes, precondition };
+        let v1::AssembleRequest { upload, parts: chosen, etag, replaces, attributes, only_adds } = request.into_inner();
+        let (name, commit) = (UploadName::parse(upload)?, Commit::parse(etag, attributes, replaces, only_adds)?);
         reply(self.change(|parts| parts.uploads.assemble(name, &chosen, commit)).await?.message())
     }
 
@@ -353,15 +403,20 @@ impl Coordinator for Gate<Parts> {
         reply(self.step(|parts| parts.uploads.part_list(content)).await?)
     }
 
+    async fn admit_key(&self, request: Request<v1::KeyIds>) -> Reply<Empty> {
+        let ids: Vec<KeyId> = request.get_ref().ids.iter().map(|id| KeyId::parse(id)).collect::<Result<_>>()?;
+        done(self.change(|parts| parts.known_keys.admit(&ids)).await)
+    }
+
     async fn create_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
-        let (name, key) = (name_of(&request), AccessKey::parse(request.into_inner()));
+        let (name, key) = (name_of(&request), AccessKey::parse(request.into_inner())?);
         done(self.change_once(name, Some(()), |parts| parts.access_keys.create(key)).await)
     }
 
     async fn get_access_key(&self, request: Request<v1::AccessKey>) -> Reply<v1::AccessKey> {
         let id = &request.get_ref().id;
         let record = Vec::from_iter(AccessKey::slot_of_id(id).map(|slot| only(keys::ACCESS_KEYS.key(slot).to_vec())));
-        reply(self.read(&record, |parts| parts.access_keys.get(id)).await?.message())
+        reply(Caller::of(&request).may_use(self.read(&record, |parts| parts.access_keys.get(id)).await?)?.message())
     }
 
     async fn delete_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
@@ -384,11 +439,12 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
-        let (name, knows_expiration) = (name_of(&request), request.get_ref().knows_expiration);
+        let (name, caller, knows_expiration) =
+            (name_of(&request), Caller::of(&request), request.get_ref().knows_expiration);
         let mut set = RuleSet::parse(request.into_inner())?;
         let setting = self.change_once(name, Some(()), |Parts { rules, .. }| async move {
-            if !knows_expiration && set.version.is_some() {
-                legacy::restore_unknown_parts(rules, &mut set).await?;
+            if !(knows_expiration && caller.is_aware) && set.version.is_some() {
+                legacy::restore_unknown_parts(rules, &mut set, knows_expiration).await?;
             }
             rules.set(set).await
         });

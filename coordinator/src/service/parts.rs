@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use prost::Message;
-use restripe_common::{Platform, Result};
+use restripe_common::{Platform, Reason, Result};
 use restripe_model::{ContentId, Group, InlinePack, Object, limits, part_of_pack};
 use restripe_proto::{checksum::crc, v1};
 
@@ -14,7 +14,10 @@ use crate::{
     jobs::Scheduler,
     legacy::Windows,
     membership::Membership,
-    namespace::{AccessKeys, Buckets, DamagedRecords, Holds, Inline, NewGroups, Objects, Packs, Puts, Rules, Uploads},
+    namespace::{
+        AccessKeys, Amendments, Buckets, DamagedRecords, Deletes, Holds, Inline, KnownKeys, Listings, NewGroups,
+        Objects, Packs, Puts, Rules, Uploads,
+    },
     rescue::Rescue,
 };
 
@@ -27,6 +30,9 @@ pub struct Parts {
     pub membership: Arc<Membership>,
     pub collector: Arc<Collector>,
     pub objects: Arc<Objects>,
+    pub listings: Listings,
+    pub amendments: Amendments,
+    pub deletes: Arc<Deletes>,
     pub holds: Arc<Holds>,
     pub puts: Arc<Puts>,
     pub groups: Arc<NewGroups>,
@@ -36,7 +42,8 @@ pub struct Parts {
     pub uploads: Arc<Uploads>,
     pub buckets: Arc<Buckets>,
     pub rules: Arc<Rules>,
-    pub access_keys: AccessKeys,
+    pub access_keys: Arc<AccessKeys>,
+    pub known_keys: Arc<KnownKeys>,
     pub damaged: DamagedRecords,
     pub health: Arc<Health>,
     pub uses: Arc<CodeUses>,
@@ -112,7 +119,12 @@ pub fn outcome(result: &Result<Object>, safety: Option<&v1::Safety>) -> v1::Outc
             object: Some(v1::Object { safety: safety.cloned(), ..object.message() }),
             ..Default::default()
         },
-        Err(error) => v1::Outcome { error_code: error.code(), error: error.to_string(), ..Default::default() },
+        Err(error) => v1::Outcome {
+            error_code: error.code(),
+            error: error.to_string(),
+            error_reason: error.reason().and_then(Reason::name).unwrap_or_default().to_owned(),
+            ..Default::default()
+        },
     }
 }
 

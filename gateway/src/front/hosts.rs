@@ -103,7 +103,7 @@ impl Address {
     /// Fails if the client may mean a bucket in the host, since the path would then name the wrong object.
     pub async fn check_is_plain(&self, client: &Session) -> S3Result<()> {
         for bucket in self.suspects.iter().filter(|bucket| **bucket != self.bucket_and_key().0) {
-            match client.bucket_created_ms(bucket).await {
+            match client.bucket(bucket).await {
                 Ok(_) => return Err(needs_domain(bucket, &self.host)),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => return Err(to_s3(error)),

@@ -13,8 +13,12 @@ const POLICY: Schema = Schema("AccessControlPolicy", &[("Owner", 1), ("AccessCon
 const GRANTEE: &str = r#"Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser""#;
 const FULL_CONTROL: &str = "FULL_CONTROL";
 
-async fn require_target(gateway: &Gateway, Request { bucket, key, .. }: &Request) -> S3Result<()> {
-    if key.is_empty() { gateway.require_bucket(bucket).await } else { gateway.find(bucket, key).await.map(drop) }
+async fn require_target(gateway: &Gateway, request: &Request) -> S3Result<()> {
+    if request.key.is_empty() {
+        gateway.require_bucket(&request.bucket).await.map(drop)
+    } else {
+        gateway.find(request.wanted()?).await.map(drop)
+    }
 }
 
 fn require_private(is_private: bool) -> S3Result<()> {

@@ -1,7 +1,9 @@
 //! Changes an object's class, headers, tags or time. Its bytes and ETag stay.
+//!
+//! With versioning, a copy onto itself makes a new version, which has the very bytes of the old one.
 
-use restripe_client::{ConvertOptions, Route};
-use restripe_model::{Attributes, Object, tags, tags::Tags};
+use restripe_client::{ConvertOptions, Route, internal::SwapTerms};
+use restripe_model::{Attributes, Object, Right, Versioning, Which, tags, tags::Tags};
 
 use crate::{
     errors::{S3Result, to_s3},
@@ -15,8 +17,8 @@ use crate::{
 pub struct Amendment {
     pub headers: Option<Attributes>,
     pub tags: Option<Tags>,
-    /// Renews Last-Modified, from which rules count an age. Build caches keep what they use alive that way.
-    pub touch: bool,
+    /// Its `touch` renews Last-Modified, from which rules count an age. Build caches keep what they use alive that way.
+    pub terms: SwapTerms,
 }
 
 impl Amendment {
@@ -36,11 +38,14 @@ impl Gateway {
         for _ in 0..MAX_ATTEMPTS {
             let attributes = amendment.apply(object.attributes.clone());
             if let Some(amended) =
-                unless_overtaken(self.client.swap_attributes(&object, attributes, amendment.touch).await)?
+                unless_overtaken(self.client.swap_attributes(&object, attributes, amendment.terms).await)?
             {
                 return Ok(Some(amended));
             }
-            let Some(now) = self.lookup_again(&object).await? else { return Ok(None) };
+            let now = self.lookup_again(&object).await?;
+            let Some(now) = now.filter(|now| now.version.is_latest() || !amendment.terms.is_copy) else {
+                return Ok(None);
+            };
             object = now;
         }
         Err(contended())
@@ -55,6 +60,10 @@ impl Gateway {
         amendment: &Amendment,
     ) -> S3Result<Option<Object>> {
         let to = self.classes.code(class)?;
+        // The coordinator would refuse only the last step, after the conversion.
+        if request.only_adds() && self.require_bucket(&request.bucket).await?.versioning != Versioning::Enabled {
+            request.caller.require(Right::Write, &request.bucket)?;
+        }
         if self.classes.code(Some(self.classes.of(object.code)))? != to || object.converting_to.is_some() {
             request.long_work.notify_one();
             let options = ConvertOptions::new(to).route(Route::Direct).only(object.content);
@@ -62,13 +71,23 @@ impl Gateway {
                 self.client.wait(&self.client.convert(&object.key, &options).await?.id, |_| {}).await?.check()
             };
             if let Err(error) = convert.await {
-                return self.lookup_again(&object).await?.map_or(Ok(None), |_| Err(to_s3(error)));
+                let now = self.lookup_again(&object).await?.filter(|now| now.version.is_latest());
+                return now.map_or(Ok(None), |_| Err(to_s3(error)));
             }
         }
         self.amend(object, amendment).await
     }
 
+    /// Whether an object can stay as it is encrypted, where encryption with the cluster's key `is_asked` for or not.
+    /// One under an earlier key cannot, since a copy onto itself is how that is changed.
+    pub(super) fn keeps_encryption(&self, object: &Object, is_asked: bool) -> bool {
+        match &object.encryption {
+            None => !is_asked,
+            Some(own) => !own.has_customer_key() && (!is_asked || self.client.keyring().is_current(&own.key)),
+        }
+    }
+
     pub(super) async fn lookup_again(&self, object: &Object) -> S3Result<Option<Object>> {
-        Ok(self.lookup(&object.key).await?.filter(|now| now.content == object.content))
+        Ok(self.lookup(&object.key, Which::Id(object.version.id)).await?.filter(|now| now.content == object.content))
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use restripe_model::{Right, limits, tags, tags::Tags};
+use restripe_client::internal::ListRequest;
+use restripe_model::{Bucket, ObjectLock, Right, limits, tags, tags::Tags};
 
 use super::tagging;
 use crate::{
@@ -31,10 +32,19 @@ pub async fn create(gateway: &Gateway, request: &Request) -> Answer {
         Ok(())
     };
     gateway.read_xml_if_any(request, &CONFIGURATION, read).await?;
-    let created = gateway.client.create_bucket(&request.bucket, tags.clone()).await;
-    if created.map_err(to_s3)? != tags && !tags.is_empty() {
-        return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists, with other tags"));
+    let has_lock =
+        request.head.header("x-amz-bucket-object-lock-enabled").is_some_and(|own| own.eq_ignore_ascii_case("true"));
+    if has_lock {
+        request.caller.require(Right::Write, &request.bucket)?;
     }
+    let asked = Bucket { tags, object_lock: has_lock.then(ObjectLock::default), ..Bucket::named(&request.bucket) };
+    let created = gateway.client.create_bucket(&asked).await.map_err(to_s3)?;
+    if created.tags != asked.tags && !asked.tags.is_empty() {
+        return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists, with other tags"));
+    } else if has_lock && created.object_lock.is_none() {
+        return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists, without object lock"));
+    }
+    gateway.buckets.forget(&request.bucket);
     Ok(Reply::default().with("location", Some(format!("/{}", request.bucket))))
 }
 
@@ -48,16 +58,11 @@ pub async fn get_location(gateway: &Gateway, request: &Request) -> Answer {
     Ok(Reply::xml("LocationConstraint", Xml::new()))
 }
 
-/// An empty answer says that versioning has never been enabled.
-pub async fn get_versioning(gateway: &Gateway, request: &Request) -> Answer {
-    gateway.require_bucket(&request.bucket).await?;
-    Ok(Reply::xml("VersioningConfiguration", Xml::new()))
-}
-
 pub async fn delete(gateway: &Gateway, Request { bucket, .. }: &Request) -> Answer {
     gateway.require_bucket(bucket).await?;
     gateway.client.delete_bucket(bucket).await.map_err(to_s3)?;
     gateway.rules.forget(bucket);
+    gateway.buckets.forget(bucket);
     Ok(Reply::no_content())
 }
 
@@ -69,13 +74,14 @@ pub async fn list(gateway: &Gateway, Request { head, caller, .. }: &Request) -> 
     }
     let mut buckets = BTreeMap::from_iter(gateway.client.buckets().await.map_err(to_s3)?);
     // Keys that the command line stored imply their buckets.
-    let segments = gateway.client.entries(String::new(), String::new(), "/".to_owned(), None, limits::MAX_BUCKETS);
+    let segments =
+        gateway.client.entries(ListRequest { delimiter: "/".to_owned(), ..Default::default() }, limits::MAX_BUCKETS);
     for name in segments.await.map_err(to_s3)?.iter().filter_map(|segment| segment.key().strip_suffix('/')) {
         if limits::is_s3_bucket(name)
             && !buckets.contains_key(name)
-            && let Ok(created_ms) = gateway.client.bucket_created_ms(name).await
+            && let Ok(bucket) = gateway.client.bucket(name).await
         {
-            buckets.insert(name.to_owned(), created_ms);
+            buckets.insert(name.to_owned(), bucket.created_ms);
         }
     }
     buckets.retain(|name, _| {

@@ -2,20 +2,22 @@
 
 use std::collections::BTreeMap;
 
+use restripe_client::internal::SwapTerms;
 use restripe_common::ErrorKind;
-use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, limits, tags};
+use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, Which, limits, tags};
 
 use super::{
     amend::Amendment,
     parts::{NewPart, ONLY_PART},
     reference::Reference,
-    uploads::{method_of, upload_name},
+    uploads::{check_is_own, method_of, upload_name},
 };
 use crate::{
     body::Body,
     checksums::{self, Algorithm, Claims, Kind, Method, md5},
     classes::STANDARD,
     conditions::Conditions,
+    encryption,
     errors::{S3Error, S3Result, s3_error, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended},
     headers::{etag, is_kept},
@@ -135,16 +137,17 @@ impl Completion<'_> {
         let references = Vec::from_iter(self.parts.iter().filter_map(|part| Reference::of(&part.object)));
         if !references.is_empty() {
             let is_source = |object: &Object| references.iter().all(|reference| reference.content == object.content);
-            let source = self.gateway.lookup(key).await?.filter(is_source).ok_or_else(source_replaced)?;
+            let source =
+                self.gateway.lookup(key, Which::Current).await?.filter(is_source).ok_or_else(source_replaced)?;
             let follow = |end: u64, next: &Reference| (next.bytes.start == end).then_some(next.bytes.end);
             let is_whole = references.len() == self.parts.len()
-                && references.iter().try_fold(0, follow) == Some(source.size_bytes);
+                && references.iter().try_fold(0, follow) == Some(source.plain_bytes());
             if is_whole && self.method.is_none() {
                 return self.change_in_place(source).await;
             }
             self.copy_references().await?;
         }
-        self.assemble(Commit { precondition, ..self.etag_and_checksum()? }).await
+        self.assemble(Commit { precondition, only_adds: self.request.only_adds(), ..self.etag_and_checksum()? }).await
     }
 
     async fn change_in_place(&self, source: Object) -> S3Result<Object> {
@@ -157,7 +160,13 @@ impl Completion<'_> {
         let is_change_of_class = class != gateway.classes.of(source.code)
             && headers.as_ref().is_none_or(|own| class != STANDARD && is_repeated(own));
         let tags = Some(tags::of(attributes)).filter(|tags| !tags.is_empty());
-        let amendment = Amendment { headers, tags, touch: !is_change_of_class };
+        let terms = SwapTerms {
+            touch: !is_change_of_class,
+            is_copy: true,
+            lock: upload.spec.lock,
+            only_adds: self.request.only_adds(),
+        };
+        let amendment = Amendment { headers, tags, terms };
         conditions.require(Some(&source))?;
         let Some(object) = gateway.change_in_place(self.request, source, Some(class), &amendment).await? else {
             return gateway.precondition(&upload.spec.key, conditions).await.and(Err(source_replaced()));
@@ -170,8 +179,11 @@ impl Completion<'_> {
         let client = &self.gateway.client;
         for Part { number, object } in &mut self.parts {
             let Some(reference) = Reference::of(object) else { continue };
-            let version =
-                client.version(&object.key, false).await.ok().filter(|own| own.object.content == reference.content);
+            let version = client
+                .version(&object.key, Which::Current, false)
+                .await
+                .ok()
+                .filter(|own| own.object.content == reference.content);
             let source = (version.ok_or_else(source_replaced)?, reference.bytes);
             let new = NewPart::of(&self.upload, *number, self.method.map(|method| method.algorithm));
             let body = Body::copied(self.gateway, self.request, source, Claims::default(), &new.checksums()).await?;
@@ -185,7 +197,7 @@ impl Completion<'_> {
         let etag = etag_of_parts(self.parts.iter().map(|part| part.object.etag.as_deref()));
         let method = self.method.unwrap_or(Method { algorithm: Algorithm::default(), kind: Kind::FullObject });
         let (name, mut attributes) = (method.algorithm.header(), Attributes::new());
-        match method.join(self.parts.iter().map(|part| (part.object.size_bytes, &part.object.attributes))) {
+        match method.join(self.parts.iter().map(|part| (part.object.plain_bytes(), &part.object.attributes))) {
             Some(whole) => _ = attributes.insert(name.to_owned(), whole),
             None if self.method.is_some() => {
                 return Err(s3_error!(
@@ -219,6 +231,11 @@ impl Completion<'_> {
 
 async fn attempt(gateway: &Gateway, request: &Request, name: &UploadName, named: &[Named]) -> S3Result<Object> {
     let (upload, stored) = gateway.upload(name, 0, usize::MAX).await?;
+    check_is_own(request, &upload)?;
+    // A completion reads no bytes, so it needs no key. But one that it gives has to be right.
+    if encryption::has_customer_key(&request.head) {
+        encryption::key_for(&gateway.client, request, encryption::OWN, &name.key, upload.spec.encryption.as_deref())?;
+    }
     let (parts, conditions) = (choose(&request.head, named, stored)?, Conditions::of_write(&request.head)?);
     let method = choose_method(&request.head, &upload, &parts)?;
     Completion { gateway, request, conditions, upload, parts, method }.run().await
@@ -233,7 +250,7 @@ pub async fn complete(gateway: &Gateway, request: &Request) -> Answer {
         Err(error) => {
             let etag = etag_of_parts(named.iter().map(|part| Some(part.etag.as_str())));
             let is_same = |object: &Object| object.content == name.id && object.etag.as_ref() == Some(&etag);
-            let object = gateway.lookup(&name.key).await?.filter(is_same).ok_or(error)?;
+            let object = gateway.lookup(&name.key, Which::Current).await?.filter(is_same).ok_or(error)?;
             check_checksum(&request.head, &object.attributes).map(|()| object)?
         }
     };
@@ -243,5 +260,5 @@ pub async fn complete(gateway: &Gateway, request: &Request) -> Answer {
         .text("Key", &request.key)
         .text("ETag", etag(&object))
         .and(checksums::to_xml_with_type(&object.attributes));
-    Ok(Reply::xml("CompleteMultipartUploadResult", result).with("x-amz-expiration", gateway.expiration(&object).await))
+    Ok(gateway.stored(Reply::xml("CompleteMultipartUploadResult", result), &request.head, &object).await)
 }

@@ -1,38 +1,58 @@
 //! Deletes, of one object or of a batch.
 
 use futures::{StreamExt, stream};
+use restripe_model::{Bucket, Object, Precondition, Which};
 
-use super::guard::check_version;
 use crate::{
     conditions::Conditions,
     dates,
     errors::{S3Error, S3Result, s3_error},
     gateway::{Gateway, MAX_ATTEMPTS, contended, full_key, unless_overtaken},
+    lookup::{no_ids, with_marker},
     reply::{Answer, Reply},
-    request::Request,
+    request::{Request, which},
     xml::{Element, Schema, Xml, malformed},
 };
 
 const BATCH: Schema = Schema("Delete", &[("Object", 1000), ("Quiet", 1)]);
 const CONCURRENT_DELETES: usize = 16;
 
-async fn delete(gateway: &Gateway, bucket: &str, key: &str, conditions: &Conditions) -> S3Result<()> {
-    let key = full_key(bucket, key)?;
+/// Returns the delete marker that it has added or removed, if any.
+async fn delete(
+    gateway: &Gateway,
+    request: &Request,
+    bucket: &Bucket,
+    (key, which): (&str, Which),
+    conditions: &Conditions,
+) -> S3Result<Option<Object>> {
+    let (key, only_adds) = (full_key(&bucket.name, key)?, request.only_adds());
+    // Such a delete uses up the object's record, and so spares the catalog a receipt.
+    let is_plain = !bucket.is_versioned() && !only_adds;
+    if is_plain && matches!(which, Which::Id(_)) {
+        return Err(no_ids());
+    }
     for _ in 0..MAX_ATTEMPTS {
-        let found = gateway.lookup(&key).await?;
-        conditions.require(found.as_ref())?;
-        let Some(object) = found else { return Ok(()) };
-        if unless_overtaken(gateway.client.delete_version(&object).await)?.is_some() {
-            return Ok(());
+        let (mut found, mut precondition) = (None, Precondition::Anything);
+        if is_plain || !conditions.is_empty() {
+            found = gateway.lookup(&key, if is_plain { Which::Current } else { which }).await?;
+            precondition = conditions.require(found.as_ref())?;
+        }
+        let outcome = match found {
+            None if is_plain => return Ok(None),
+            Some(object) if is_plain => gateway.client.delete_exactly(&object).await.map(|()| (None, None)),
+            _ => gateway.client.remove(&key, which, precondition, only_adds, request.bypasses_governance()).await,
+        };
+        if let Some((removed, marker)) = unless_overtaken(outcome)? {
+            return Ok(marker.or(removed.filter(|removed| removed.version.is_marker)));
         }
     }
     Err(contended())
 }
 
-pub async fn delete_one(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
-    gateway.require_bucket(bucket).await?;
-    delete(gateway, bucket, key, &Conditions::of_write(head)?).await?;
-    Ok(Reply::no_content().with_version(head))
+pub async fn delete_one(gateway: &Gateway, request @ Request { head, key, .. }: &Request) -> Answer {
+    let (bucket, named) = (gateway.require_bucket(&request.bucket).await?, (key.as_str(), request.wanted()?.which));
+    let marker = delete(gateway, request, &bucket, named, &Conditions::of_write(head)?).await?;
+    Ok(marker.iter().fold(Reply::no_content().with("x-amz-version-id", head.parameter("versionId")), with_marker))
 }
 
 /// One object of a batch.
@@ -59,15 +79,19 @@ impl Named {
     }
 
     /// What the answer says of it.
-    async fn delete(self, gateway: &Gateway, bucket: &str, is_quiet: bool) -> Xml {
-        let outcome = match check_version(self.version.as_deref()) {
-            Ok(()) => delete(gateway, bucket, &self.key, &self.conditions).await,
-            Err(_) => Err(s3_error!(NoSuchVersion, "the only version is null")),
+    async fn delete(self, gateway: &Gateway, request: &Request, bucket: &Bucket, is_quiet: bool) -> Xml {
+        let outcome = match which(self.version.as_deref()) {
+            Ok(which) => delete(gateway, request, bucket, (&self.key, which), &self.conditions).await,
+            Err(error) => Err(s3_error!(NoSuchVersion, "{}", error.message)),
         };
         let names = Xml::new().text("Key", self.key).maybe("VersionId", self.version);
         match outcome {
-            Ok(()) if is_quiet => Xml::new(),
-            Ok(()) => Xml::new().child("Deleted", names),
+            Ok(_) if is_quiet => Xml::new(),
+            Ok(None) => Xml::new().child("Deleted", names),
+            Ok(Some(marker)) => Xml::new().child(
+                "Deleted",
+                names.text("DeleteMarker", true).text("DeleteMarkerVersionId", marker.version.label()),
+            ),
             Err(S3Error { code, message, .. }) => {
                 Xml::new().child("Error", names.text("Code", format!("{code:?}")).text("Message", message))
             }
@@ -88,8 +112,8 @@ pub async fn delete_batch(gateway: &Gateway, request: &Request) -> Answer {
     if objects.is_empty() {
         return Err(malformed("a batch names at least one key"));
     }
-    gateway.require_bucket(&request.bucket).await?;
-    let outcomes = stream::iter(objects).map(|named| named.delete(gateway, &request.bucket, is_quiet));
+    let bucket = gateway.require_bucket(&request.bucket).await?;
+    let outcomes = stream::iter(objects).map(|named| named.delete(gateway, request, &bucket, is_quiet));
     let outcomes: Vec<Xml> = outcomes.buffered(CONCURRENT_DELETES).boxed().collect().await;
     Ok(Reply::xml("DeleteResult", outcomes.into_iter().fold(Xml::new(), Xml::and)))
 }

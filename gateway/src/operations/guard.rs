@@ -9,6 +9,7 @@ use restripe_model::Right;
 
 use crate::{
     checksums::Algorithm,
+    encryption::no_kms,
     errors::{S3Result, s3_error, unsupported},
     headers::OWNER,
     request::{Head, Request},
@@ -27,14 +28,25 @@ const MEANINGFUL: &str = "acl grant- server-side-encryption object-lock- bucket-
     storage-class metadata-directive tagging bucket-namespace";
 /// Those of them that are served.
 const SERVED: &str = "storage-class metadata-directive tagging tagging-directive if-match-size \
-    if-match-last-modified-time checksum-algorithm checksum-mode checksum-type";
+    if-match-last-modified-time checksum-algorithm checksum-mode checksum-type bucket-object-lock-token";
 const SERVED_IN_A_COPY: &str = "copy-source copy-source-if-match copy-source-if-none-match \
-    copy-source-if-modified-since copy-source-if-unmodified-since";
+    copy-source-if-modified-since copy-source-if-unmodified-since \
+    copy-source-server-side-encryption-customer-algorithm copy-source-server-side-encryption-customer-key \
+    copy-source-server-side-encryption-customer-key-md5";
 const WRITE_CONDITIONS: &str =
     "if-match if-none-match if-unmodified-since x-amz-if-match-size x-amz-if-match-last-modified-time";
 
-/// Versioning is never enabled, so every object has this one version.
-pub const NULL_VERSION: &str = "null";
+/// What stands for a kind of header among an operation's terms, with the headers after `x-amz-`.
+const HEADER_KINDS: [(&str, &str); 4] = [
+    ("if", ""),
+    ("LOCK", "object-lock-mode object-lock-retain-until-date object-lock-legal-hold"),
+    ("SSE", "server-side-encryption server-side-encryption-bucket-key-enabled"),
+    (
+        "SSE-C",
+        "server-side-encryption-customer-algorithm server-side-encryption-customer-key \
+        server-side-encryption-customer-key-md5",
+    ),
+];
 
 #[derive(PartialEq)]
 pub enum Target {
@@ -51,19 +63,12 @@ pub struct Terms {
     pub needs: &'static str,
     /// To its bucket.
     pub right: Right,
-    /// The other subresources that it heeds. `if` stands for the conditional headers.
+    /// The other subresources that it heeds, and the [`HEADER_KINDS`]. `if` stands for the conditional headers.
     pub takes: &'static str,
 }
 
 fn is_listed(list: &str, name: &str) -> bool {
     list.split_whitespace().any(|known| known == name)
-}
-
-pub fn check_version(version: Option<&str>) -> S3Result<()> {
-    match version {
-        None | Some(NULL_VERSION) => Ok(()),
-        Some(_) => Err(s3_error!(InvalidArgument, "versioning is not enabled, so the only version id is null")),
-    }
 }
 
 impl Terms {
@@ -85,7 +90,6 @@ impl Terms {
             caller.require(self.right, bucket)?;
         }
         self.check_parameters(head)?;
-        check_version(head.parameter("versionId"))?;
         self.check_headers(head)
     }
 
@@ -100,7 +104,9 @@ impl Terms {
             let may_be_operation = self.is_write() && value.is_empty();
             if !may_be_operation && !is_listed(SUBRESOURCES, &name.to_ascii_lowercase()) {
                 continue;
-            } else if name == "if" || !(is_listed(self.needs, name) || is_listed(self.takes, name)) {
+            } else if HEADER_KINDS.iter().any(|(kind, _)| kind == name)
+                || !(is_listed(self.needs, name) || is_listed(self.takes, name))
+            {
                 return Err(unsupported(format!("the parameter {name:?} here")));
             } else if !seen.insert(name) {
                 return Err(s3_error!(InvalidRequest, "the parameter {name:?} is given twice"));
@@ -116,7 +122,11 @@ impl Terms {
             let is_unmet =
                 name == "content-range" || (is_listed(WRITE_CONDITIONS, name) && !is_listed(self.takes, "if"));
             if (self.is_write() && is_unmet) || meaningful.is_some_and(|rest| !self.serves(rest, value.as_bytes())) {
-                return Err(unsupported(format!("the header {name} here")));
+                return Err(match meaningful {
+                    Some("server-side-encryption-aws-kms-key-id" | "server-side-encryption-context") => no_kms(),
+                    Some("server-side-encryption") => s3_error!(InvalidArgument, "{name} is only for a new object"),
+                    _ => unsupported(format!("the header {name} here")),
+                });
             }
             if meaningful.is_some_and(|rest| !rest.contains("match")) && head.headers[name] != value {
                 return Err(s3_error!(InvalidRequest, "the header {name} is given twice"));
@@ -129,7 +139,11 @@ impl Terms {
     fn serves(&self, rest: &str, value: &[u8]) -> bool {
         match rest {
             "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
-            "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
+            "bucket-object-lock-enabled" => {
+                let is_create = self.method == Method::PUT && self.target == Target::Bucket && self.needs.is_empty();
+                value.eq_ignore_ascii_case(b"false") || (is_create && value.eq_ignore_ascii_case(b"true"))
+            }
+            _ if HEADER_KINDS.iter().any(|(kind, names)| is_listed(names, rest) && is_listed(self.takes, kind)) => true,
             "expected-bucket-owner" | "source-expected-bucket-owner" => value == OWNER.as_bytes(),
             "copy-source-range" => ["x-amz-copy-source", "uploadId"].iter().all(|own| is_listed(self.needs, own)),
             _ if is_listed(SERVED_IN_A_COPY, rest) => is_listed(self.needs, "x-amz-copy-source"),

@@ -1,8 +1,8 @@
 //! The three listings of objects, and what they share with that of uploads.
 
-use restripe_model::{ListEntry, Object, limits};
+use restripe_client::internal::ListRequest;
+use restripe_model::{ListEntry, Object, Which, limits};
 
-use super::guard::{NULL_VERSION, check_version};
 use crate::{
     checksums::{self, Method},
     dates::time,
@@ -10,7 +10,7 @@ use crate::{
     gateway::Gateway,
     headers::{etag, owner},
     reply::{Answer, Reply},
-    request::{Head, Request},
+    request::{Head, Request, which},
     xml::Xml,
 };
 
@@ -85,40 +85,53 @@ struct Page<'a> {
 }
 
 impl<'a> Page<'a> {
-    async fn after(gateway: &'a Gateway, request: &'a Request, marker: &str) -> S3Result<Self> {
+    /// With `version`, it lists versions, after that one of the key `marker`.
+    async fn after(gateway: &'a Gateway, request: &'a Request, marker: &str, version: Option<Which>) -> S3Result<Self> {
         let query = Query::of(request, "max-keys")?;
         gateway.require_bucket(query.bucket).await?;
         let (delimiter, kept) = (query.delimiter.unwrap_or_default().to_owned(), Some(checksums::PREFIX.to_owned()));
         let (count, mut entries) = (query.count, Vec::new());
         if let Some((prefix, after)) = query.in_catalog(marker) {
-            entries = gateway.client.entries(prefix, after, delimiter, kept, count).await.map_err(to_s3)?;
+            let list = ListRequest { prefix, after, delimiter, limit: 0, attribute_prefix: kept };
+            entries = match version {
+                None => gateway.client.entries(list, count).await.map_err(to_s3)?,
+                Some(version) => gateway.client.version_entries(list, version, count).await.map_err(to_s3)?,
+            };
         }
         let next = (count > 0 && entries.len() > count).then(|| without_bucket(entries[count - 1].key()).to_owned());
         entries.truncate(count);
         Ok(Self { gateway, query, entries, next })
     }
 
-    /// `own` is what only this kind of listing says. Each object is a `tag`, and `finish` completes it.
-    fn reply(&self, root: &str, own: Xml, tag: &str, finish: impl Fn(Xml) -> Xml) -> Reply {
-        let (query, mut objects, mut prefixes) = (&self.query, Vec::new(), Vec::new());
+    /// `own` is what only this kind of listing says, and `describe` gives the element of an object.
+    fn reply(&self, root: &str, own: Xml, describe: impl Fn(&Object) -> Xml) -> Reply {
+        let (query, mut objects, mut prefixes) = (&self.query, Xml::new(), Vec::new());
         for entry in &self.entries {
             match entry {
                 ListEntry::Prefix(prefix) => prefixes.push(without_bucket(prefix)),
-                ListEntry::Object(object) => objects.push(finish(self.describe(object))),
+                ListEntry::Object(object) => objects = objects.and(describe(object)),
             }
         }
         let start =
             Xml::new().text("Name", query.bucket).text("MaxKeys", query.count).and(query.echo(self.next.is_some()));
-        Reply::xml(root, start.and(own).children(tag, objects).and(query.common_prefixes(prefixes.into_iter())))
+        Reply::xml(root, start.and(own).and(objects).and(query.common_prefixes(prefixes.into_iter())))
     }
 
-    fn describe(&self, object: &Object) -> Xml {
+    fn name(&self, object: &Object) -> Xml {
         Xml::new()
             .text("Key", self.query.spell(without_bucket(&object.key)))
             .text("LastModified", time(object.modified_ms))
+    }
+
+    fn contents(&self, object: &Object, with_owner: bool) -> Xml {
+        Xml::new().child("Contents", self.describe(object).children("Owner", with_owner.then(owner)))
+    }
+
+    fn describe(&self, object: &Object) -> Xml {
+        self.name(object)
             .text("ETag", etag(object))
             .and(Method::of(&object.attributes).map(Method::to_xml).unwrap_or_default())
-            .text("Size", object.size_bytes)
+            .text("Size", object.plain_bytes())
             .text("StorageClass", self.gateway.classes.of(object.code))
     }
 
@@ -129,11 +142,11 @@ impl<'a> Page<'a> {
 
 pub async fn list_v1(gateway: &Gateway, request: &Request) -> Answer {
     let marker = request.head.parameter("marker").unwrap_or_default();
-    let page = Page::after(gateway, request, marker).await?;
+    let page = Page::after(gateway, request, marker, None).await?;
     // Without a delimiter, the last key serves.
     let next = page.query.delimiter.and(page.spelled_next());
     let own = Xml::new().text("Marker", page.query.spell(marker)).maybe("NextMarker", next);
-    Ok(page.reply("ListBucketResult", own, "Contents", |object| object.child("Owner", owner())))
+    Ok(page.reply("ListBucketResult", own, |object| page.contents(object, true)))
 }
 
 pub async fn list_v2(gateway: &Gateway, request: &Request) -> Answer {
@@ -147,28 +160,37 @@ pub async fn list_v2(gateway: &Gateway, request: &Request) -> Answer {
         key.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is not one of this gateway's"))
     };
     let resumed = token.map(decode).transpose()?;
-    let page = Page::after(gateway, request, resumed.as_deref().max(start_after).unwrap_or_default()).await?;
+    let page = Page::after(gateway, request, resumed.as_deref().max(start_after).unwrap_or_default(), None).await?;
     let own = Xml::new()
         .text("KeyCount", page.entries.len())
         .maybe("StartAfter", start_after.filter(|key| !key.is_empty()).map(|key| page.query.spell(key)))
         .maybe("ContinuationToken", token)
         .maybe("NextContinuationToken", page.next.as_ref().map(hex::encode));
     let with_owner = fetch_owner.is_some_and(|own| own.eq_ignore_ascii_case("true"));
-    Ok(page.reply("ListBucketResult", own, "Contents", |object| object.children("Owner", with_owner.then(owner))))
+    Ok(page.reply("ListBucketResult", own, |object| page.contents(object, with_owner)))
 }
 
-/// Versioning is never enabled, so each object has the one version, `null`.
 pub async fn list_versions(gateway: &Gateway, request: &Request) -> Answer {
     let [marker, version] =
         ["key-marker", "version-id-marker"].map(|name| request.head.parameter(name).unwrap_or_default());
-    check_version(Some(version).filter(|own| !own.is_empty()))?;
-    let page = Page::after(gateway, request, marker).await?;
+    if marker.is_empty() && !version.is_empty() {
+        return Err(s3_error!(InvalidArgument, "version-id-marker needs key-marker"));
+    }
+    let page = Page::after(gateway, request, marker, Some(which(Some(version).filter(|own| !own.is_empty()))?)).await?;
+    let next_version = match page.entries.last().filter(|_| page.next.is_some()) {
+        Some(ListEntry::Object(last)) => Some(last.version.label()),
+        _ => None,
+    };
     let own = Xml::new()
         .text("KeyMarker", page.query.spell(marker))
         .text("VersionIdMarker", version)
         .maybe("NextKeyMarker", page.spelled_next())
-        .maybe("NextVersionIdMarker", page.next.as_ref().map(|_| NULL_VERSION));
-    let as_version =
-        |object: Xml| object.text("VersionId", NULL_VERSION).text("IsLatest", true).child("Owner", owner());
-    Ok(page.reply("ListVersionsResult", own, "Version", as_version))
+        .maybe("NextVersionIdMarker", next_version);
+    let describe = |object @ Object { version, .. }: &Object| {
+        let (tag, start) =
+            if version.is_marker { ("DeleteMarker", page.name(object)) } else { ("Version", page.describe(object)) };
+        let fields = start.text("VersionId", version.label()).text("IsLatest", version.is_latest());
+        Xml::new().child(tag, fields.child("Owner", owner()))
+    };
+    Ok(page.reply("ListVersionsResult", own, describe))
 }

@@ -10,17 +10,19 @@ mod document;
 mod guard;
 mod lifecycle;
 mod listing;
+mod locking;
 mod objects;
 mod parts;
 mod range;
 mod reads;
 mod reference;
+mod settings;
 mod tagging;
 mod uploads;
 
 use futures::future::BoxFuture;
 use hyper::Method;
-use restripe_model::Right::{Read, Write};
+use restripe_model::Right::{Append, Read, Write};
 use tokio::time::Instant;
 
 use self::guard::{Target, Terms};
@@ -45,31 +47,43 @@ macro_rules! operations {
 
 operations! {
     ListBuckets: GET Service "", Read, "" => buckets::list;
-    CreateBucket: PUT Bucket "", Write, "" => buckets::create;
+    CreateBucket: PUT Bucket "", Append, "" => buckets::create;
     HeadBucket: HEAD Bucket "", Read, "" => buckets::head;
     DeleteBucket: DELETE Bucket "", Write, "" => buckets::delete;
     GetBucketLocation: GET Bucket "location", Read, "" => buckets::get_location;
-    GetBucketVersioning: GET Bucket "versioning", Read, "" => buckets::get_versioning;
 
-    PutObject: PUT Object "", Write, "if" => objects::put;
-    GetObject: GET Object "", Read, "if partNumber versionId" => reads::get;
-    HeadObject: HEAD Object "", Read, "if partNumber versionId" => reads::head;
-    GetObjectAttributes: GET Object "attributes", Read, "if versionId" => reads::get_attributes;
-    CopyObject: PUT Object "x-amz-copy-source", Write, "if" => copy::copy_object;
-    DeleteObject: DELETE Object "", Write, "if versionId" => deletes::delete_one;
-    DeleteObjects: POST Bucket "delete", Write, "" => deletes::delete_batch;
+    GetBucketVersioning: GET Bucket "versioning", Read, "" => settings::get_versioning;
+    PutBucketVersioning: PUT Bucket "versioning", Write, "" => settings::put_versioning;
+    GetBucketEncryption: GET Bucket "encryption", Read, "" => settings::get_encryption;
+    PutBucketEncryption: PUT Bucket "encryption", Write, "" => settings::put_encryption;
+    DeleteBucketEncryption: DELETE Bucket "encryption", Write, "" => settings::delete_encryption;
+    GetObjectLockConfiguration: GET Bucket "object-lock", Read, "" => settings::get_object_lock;
+    PutObjectLockConfiguration: PUT Bucket "object-lock", Write, "" => settings::put_object_lock;
+
+    GetObjectRetention: GET Object "retention", Read, "versionId" => locking::get_retention;
+    PutObjectRetention: PUT Object "retention", Write, "versionId" => locking::put_retention;
+    GetObjectLegalHold: GET Object "legal-hold", Read, "versionId" => locking::get_legal_hold;
+    PutObjectLegalHold: PUT Object "legal-hold", Write, "versionId" => locking::put_legal_hold;
+
+    PutObject: PUT Object "", Append, "if LOCK SSE SSE-C" => objects::put;
+    GetObject: GET Object "", Read, "if partNumber versionId SSE-C" => reads::get;
+    HeadObject: HEAD Object "", Read, "if partNumber versionId SSE-C" => reads::head;
+    GetObjectAttributes: GET Object "attributes", Read, "if versionId SSE-C" => reads::get_attributes;
+    CopyObject: PUT Object "x-amz-copy-source", Append, "if LOCK SSE SSE-C" => copy::copy_object;
+    DeleteObject: DELETE Object "", Append, "if versionId" => deletes::delete_one;
+    DeleteObjects: POST Bucket "delete", Append, "" => deletes::delete_batch;
 
     ListObjects: GET Bucket "", Read, "" => listing::list_v1;
     ListObjectsV2: GET Bucket "list-type", Read, "" => listing::list_v2;
     ListObjectVersions: GET Bucket "versions", Read, "" => listing::list_versions;
 
-    CreateMultipartUpload: POST Object "uploads", Write, "" => uploads::create;
+    CreateMultipartUpload: POST Object "uploads", Append, "LOCK SSE SSE-C" => uploads::create;
     ListMultipartUploads: GET Bucket "uploads", Read, "" => uploads::list;
-    AbortMultipartUpload: DELETE Object "uploadId", Write, "" => uploads::abort;
-    UploadPart: PUT Object "uploadId partNumber", Write, "" => parts::upload;
-    ListParts: GET Object "uploadId", Read, "" => parts::list;
-    UploadPartCopy: PUT Object "uploadId partNumber x-amz-copy-source", Write, "" => copy::copy_part;
-    CompleteMultipartUpload: POST Object "uploadId", Write, "if" => completion::complete;
+    AbortMultipartUpload: DELETE Object "uploadId", Append, "" => uploads::abort;
+    UploadPart: PUT Object "uploadId partNumber", Append, "SSE-C" => parts::upload;
+    ListParts: GET Object "uploadId", Read, "SSE-C" => parts::list;
+    UploadPartCopy: PUT Object "uploadId partNumber x-amz-copy-source", Append, "SSE-C" => copy::copy_part;
+    CompleteMultipartUpload: POST Object "uploadId", Append, "if SSE SSE-C" => completion::complete;
 
     GetObjectTagging: GET Object "tagging", Read, "versionId" => tagging::get_of_object;
     PutObjectTagging: PUT Object "tagging", Write, "if versionId" => tagging::put_on_object;

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use restripe_model::{Attributes, Commit, Object, ObjectSpec, Part, PartId, Upload};
+use restripe_client::internal::Protection;
+use restripe_model::{Attributes, Commit, ListedPart, Lock, Object, ObjectSpec, Part, PartId, Upload};
 
 use super::{
     listing::page_size,
@@ -13,6 +14,7 @@ use crate::{
     body::Body,
     checksums::{self, Algorithm, Method},
     dates::time,
+    encryption,
     errors::{S3Result, to_s3},
     gateway::Gateway,
     headers::{etag, to_headers},
@@ -30,13 +32,15 @@ pub struct NewPart {
     id: PartId,
     /// The checksums that its upload or its request has asked for.
     pub shown: Vec<Algorithm>,
+    pub protection: Protection,
 }
 
 impl NewPart {
-    /// A part has its upload's key and plan, and none of its attributes.
+    /// A part has its upload's key, plan and encryption, and neither its attributes nor its lock.
     pub fn of(upload: &Upload, number: u32, asked: Option<Algorithm>) -> Self {
         Self {
-            spec: ObjectSpec { attributes: Attributes::new(), ..upload.spec.clone() },
+            spec: ObjectSpec { attributes: Attributes::new(), lock: Lock::default(), ..upload.spec.clone() },
+            protection: Protection::default(),
             id: PartId { upload: upload.id, number },
             shown: method_of(upload).map(|method| method.algorithm).into_iter().chain(asked).collect(),
         }
@@ -45,7 +49,16 @@ impl NewPart {
     pub async fn find(gateway: &Gateway, request: &Request) -> S3Result<Self> {
         let number = request.head.parse("partNumber")?.unwrap_or_default();
         let (upload, _) = gateway.upload(&upload_name(request)?, u32::MAX, 0).await?;
-        Ok(Self::of(&upload, number, Algorithm::asked_for(&request.head)?))
+        uploads::check_is_own(request, &upload)?;
+        let key = encryption::key_for(
+            &gateway.client,
+            request,
+            encryption::OWN,
+            &upload.spec.key,
+            upload.spec.encryption.as_deref(),
+        )?;
+        let protection = key.map(Protection::CustomerKey).unwrap_or_default();
+        Ok(Self { protection, ..Self::of(&upload, number, Algorithm::asked_for(&request.head)?) })
     }
 
     /// With the one that the object gets if its completion asks for none.
@@ -65,7 +78,7 @@ impl NewPart {
         body: Body<'_>,
         commit: impl FnOnce(Commit) -> Commit,
     ) -> S3Result<Object> {
-        let (staged, proof) = body.stage(gateway, self.spec.clone(), Some(self.id)).await?;
+        let (staged, proof) = body.stage(gateway, self.spec.clone(), Some(self.id), self.protection.clone()).await?;
         staged.commit(commit(proof)).await.map_err(to_s3)
     }
 }
@@ -73,7 +86,10 @@ impl NewPart {
 pub async fn upload(gateway: &Gateway, request: &Request) -> Answer {
     let new = NewPart::find(gateway, request).await?;
     let part = new.store(gateway, Body::of(request, &new.checksums())?, |proof| proof).await?;
-    Ok(Reply::default().with("etag", Some(etag(&part))).with_all(to_headers(&new.shown_of(&part), |_| true)))
+    Ok(Reply::default()
+        .with("etag", Some(etag(&part)))
+        .with_all(to_headers(&new.shown_of(&part), |_| true))
+        .with_all(encryption::headers(&request.head, part.encryption.as_deref())))
 }
 
 pub async fn list(gateway: &Gateway, request: &Request) -> Answer {
@@ -122,10 +138,11 @@ pub async fn parts_of(gateway: &Gateway, object: &Object) -> S3Result<Option<Vec
         if count != "1" && gateway.lookup_again(object).await?.is_none() {
             return Ok(None);
         }
-        list.push((object.size_bytes, object.attributes.get(ONLY_PART).cloned()));
+        list.push(ListedPart::new(object, object.attributes.get(ONLY_PART).cloned()));
     }
     let mut end = 0;
-    let part = |(size_bytes, checksum): (u64, Option<String>)| {
+    let part = |part: ListedPart| {
+        let (size_bytes, checksum) = (part.plain_bytes(), part.checksum);
         end += size_bytes;
         let name = method.map(|method| method.algorithm.header().to_owned());
         StoredPart { bytes: end - size_bytes..end, checksum: name.zip(checksum).into_iter().collect() }

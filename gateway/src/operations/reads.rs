@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, ops::Range};
 use futures::{StreamExt, TryStreamExt, stream};
 use hyper::{HeaderMap, StatusCode, header::HeaderValue};
 use restripe_client::Download;
-use restripe_model::{Attributes, Object, limits, tags};
+use restripe_model::{Attributes, Object, encryption::Key, limits, tags};
 
 use super::{
     listing::page_size,
@@ -17,9 +17,11 @@ use crate::{
     classes::STANDARD,
     conditions::{Conditions, Verdict, failed},
     dates::http_date,
+    encryption,
     errors::{S3Error, S3Result, s3_error, to_s3},
     gateway::Gateway,
     headers::{CONTENT_HEADERS, bare_etag, checksum_headers, etag, is_kept, to_headers},
+    locks,
     reply::{Answer, Content, Reply},
     request::{Head, Request},
     xml::Xml,
@@ -72,9 +74,10 @@ impl Selection {
     fn by_range(head: &Head, object: &Object) -> S3Result<Self> {
         // A download that resumes must not join two versions. A date cannot tell two in one second apart.
         let is_same = head.headers.get("if-range").is_none_or(|tag| validators(object)["etag"] == tag);
-        let bytes = head.header("range").filter(|_| is_same).and_then(|text| range::resolve(text, object.size_bytes));
+        let bytes =
+            head.header("range").filter(|_| is_same).and_then(|text| range::resolve(text, object.plain_bytes()));
         if bytes.as_ref().is_some_and(Range::is_empty) {
-            let size_bytes = object.size_bytes;
+            let size_bytes = object.plain_bytes();
             return Err(s3_error!(InvalidRange, "the object has only {size_bytes} bytes")
                 .with_detail("RangeRequested", head.header("range").unwrap_or_default())
                 .with_detail("ActualObjectSize", size_bytes)
@@ -87,7 +90,7 @@ impl Selection {
     /// `parts` is empty for an object that came in one piece, which counts as its own first part.
     fn by_part(number: u32, object: &Object, parts: &[StoredPart]) -> S3Result<Self> {
         let mut selection = Self {
-            bytes: (object.size_bytes > 0).then_some(0..object.size_bytes),
+            bytes: (object.plain_bytes() > 0).then_some(0..object.plain_bytes()),
             checksums: checksum_headers(&object.attributes),
             part_count: Some(parts.len()).filter(|&count| count > 0),
         };
@@ -109,8 +112,13 @@ impl Selection {
     }
 }
 
+fn customer_key(gateway: &Gateway, request: &Request, object: &Object) -> S3Result<Option<Key>> {
+    encryption::key_for(&gateway.client, request, encryption::OWN, &object.key, object.encryption.as_deref())
+}
+
 /// The bytes and the headers that GET and HEAD answer with. None if the object has been replaced meanwhile.
-async fn describe(gateway: &Gateway, head: &Head, object: &Object) -> S3Result<Option<(Range<u64>, Reply)>> {
+async fn describe(gateway: &Gateway, request: &Request, object: &Object) -> S3Result<Option<(Range<u64>, Reply)>> {
+    let head = &request.head;
     check_conditions(head, object)?;
     let Selection { bytes, checksums, part_count } = match head.parse("partNumber")? {
         None => Selection::by_range(head, object)?,
@@ -126,11 +134,11 @@ async fn describe(gateway: &Gateway, head: &Head, object: &Object) -> S3Result<O
         },
     };
     let content_range = bytes.as_ref().map(|own| match own.is_empty() {
-        true => format!("bytes */{}", object.size_bytes),
-        false => format!("bytes {}-{}/{}", own.start, own.end - 1, object.size_bytes),
+        true => format!("bytes */{}", object.plain_bytes()),
+        false => format!("bytes {}-{}/{}", own.start, own.end - 1, object.plain_bytes()),
     });
     let status = if bytes.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
-    let (bytes, tag_count) = (bytes.unwrap_or(0..object.size_bytes), tags::of(&object.attributes).len());
+    let (bytes, tag_count) = (bytes.unwrap_or(0..object.plain_bytes()), tags::of(&object.attributes).len());
     let reply = Reply { status, headers: validators(object), content: Content::Nothing }
         .with("accept-ranges", Some("bytes"))
         .with("content-length", Some(bytes.end - bytes.start))
@@ -139,7 +147,9 @@ async fn describe(gateway: &Gateway, head: &Head, object: &Object) -> S3Result<O
         .with("x-amz-mp-parts-count", part_count)
         .with("x-amz-storage-class", Some(gateway.classes.of(object.code)).filter(|&class| class != STANDARD))
         .with("x-amz-tagging-count", Some(tag_count).filter(|&count| count > 0))
-        .with_version(head)
+        .with("x-amz-version-id", gateway.version_id(request.wanted()?, object).await)
+        .with_all(locks::headers(&object.lock))
+        .with_all(encryption::headers(head, object.encryption.as_deref()))
         .with_all(content_headers(head, object)?);
     Ok(Some((bytes, if head.headers.contains_key("x-amz-checksum-mode") { reply.with_all(checksums) } else { reply })))
 }
@@ -153,10 +163,11 @@ async fn content_of(mut download: Download) -> S3Result<Content> {
     Ok(Content::Bytes(stream::iter(first).map(Ok).chain(rest).boxed()))
 }
 
-pub async fn get(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+pub async fn get(gateway: &Gateway, request: &Request) -> Answer {
     for is_contended in [false, true, true] {
-        let version = gateway.version_to_read(bucket, key, is_contended).await?;
-        if let Some((bytes, reply)) = describe(gateway, head, &version.object).await?
+        let mut version = gateway.version_to_read(request.wanted()?, is_contended).await?;
+        version.customer_key = customer_key(gateway, request, &version.object)?;
+        if let Some((bytes, reply)) = describe(gateway, request, &version.object).await?
             && let Some(download) = gateway.client.download(version, bytes).await.map_err(to_s3)?
         {
             return Ok(Reply { content: content_of(download).await?, ..reply });
@@ -165,10 +176,11 @@ pub async fn get(gateway: &Gateway, Request { head, bucket, key, .. }: &Request)
     Err(keeps_changing())
 }
 
-pub async fn head(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+pub async fn head(gateway: &Gateway, request: &Request) -> Answer {
     for is_contended in [false, true, true] {
-        let version = gateway.version(bucket, key, is_contended).await?;
-        if let Some((_, reply)) = describe(gateway, head, &version.object).await? {
+        let version = gateway.version(request.wanted()?, is_contended).await?;
+        customer_key(gateway, request, &version.object)?;
+        if let Some((_, reply)) = describe(gateway, request, &version.object).await? {
             return Ok(reply);
         }
     }
@@ -192,20 +204,21 @@ fn page_of_parts(head: &Head, parts: &[StoredPart]) -> S3Result<Xml> {
         .children("Part", page))
 }
 
-pub async fn get_attributes(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+pub async fn get_attributes(gateway: &Gateway, request @ Request { head, .. }: &Request) -> Answer {
     let lists = head.headers.get_all("x-amz-object-attributes").iter().map(|own| own.to_str().unwrap_or_default());
     let wanted = BTreeSet::from_iter(lists.flat_map(|list| list.split(',')).map(str::trim));
     if wanted.is_empty() {
         return Err(s3_error!(InvalidRequest, "the request needs x-amz-object-attributes"));
     }
     for is_contended in [false, true, true] {
-        let version = gateway.version(bucket, key, is_contended).await?;
+        let version = gateway.version(request.wanted()?, is_contended).await?;
+        customer_key(gateway, request, &version.object)?;
         let object = &version.object;
         check_conditions(head, object)?;
         let Some(parts) = parts_of(gateway, object).await? else { continue };
         let add = |xml: Xml, &name: &&str| match name {
             "ETag" => Ok(xml.text(name, bare_etag(object))),
-            "ObjectSize" => Ok(xml.text(name, object.size_bytes)),
+            "ObjectSize" => Ok(xml.text(name, object.plain_bytes())),
             "StorageClass" => Ok(xml.text(name, gateway.classes.of(object.code))),
             "ObjectParts" if parts.is_empty() => Ok(xml),
             "ObjectParts" => Ok(xml.child(name, page_of_parts(head, &parts)?)),
@@ -213,7 +226,9 @@ pub async fn get_attributes(gateway: &Gateway, Request { head, bucket, key, .. }
             _ => Err(s3_error!(InvalidArgument, "an object has no attribute {name:?}")),
         };
         let reply = Reply::xml("GetObjectAttributesResponse", wanted.iter().try_fold(Xml::new(), add)?);
-        return Ok(reply.with("last-modified", Some(http_date(object.modified_ms))).with_version(head));
+        return Ok(reply
+            .with("last-modified", Some(http_date(object.modified_ms)))
+            .with("x-amz-version-id", gateway.version_id(request.wanted()?, object).await));
     }
     Err(keeps_changing())
 }

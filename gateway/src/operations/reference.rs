@@ -25,7 +25,7 @@ impl Reference {
 
     /// Of a part, be it a reference or not.
     pub fn size_of(part: &Object) -> u64 {
-        Self::of(part).map_or(part.size_bytes, |reference| reference.bytes.end - reference.bytes.start)
+        Self::of(part).map_or(part.plain_bytes(), |reference| reference.bytes.end - reference.bytes.start)
     }
 
     /// Turns an empty part into this reference.

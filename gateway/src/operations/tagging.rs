@@ -34,33 +34,36 @@ fn describe(tags: &Tags) -> Reply {
     Reply::xml(TAGGING.0, Xml::new().child("TagSet", to_xml(tags)))
 }
 
-async fn replace(gateway: &Gateway, Request { head, bucket, key, .. }: &Request, tags: Tags) -> S3Result<()> {
-    let (conditions, amendment) = (Conditions::of_write(head)?, Amendment { tags: Some(tags), ..Default::default() });
+async fn replace(gateway: &Gateway, request: &Request, tags: Tags, reply: Reply) -> Answer {
+    let (conditions, amendment) =
+        (Conditions::of_write(&request.head)?, Amendment { tags: Some(tags), ..Default::default() });
     for _ in 0..MAX_ATTEMPTS {
-        let object = gateway.find(bucket, key).await?;
+        let object = gateway.find(request.wanted()?).await?;
         conditions.require(Some(&object))?;
-        if gateway.amend(object, &amendment).await?.is_some() {
-            return Ok(());
+        if let Some(object) = gateway.amend(object, &amendment).await? {
+            return Ok(reply.with("x-amz-version-id", gateway.version_id(request.wanted()?, &object).await));
         }
     }
     Err(contended())
 }
 
-pub async fn get_of_object(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
-    Ok(describe(&tags::of(&gateway.find(bucket, key).await?.attributes)).with_version(head))
+pub async fn get_of_object(gateway: &Gateway, request: &Request) -> Answer {
+    let object = gateway.find(request.wanted()?).await?;
+    Ok(describe(&tags::of(&object.attributes))
+        .with("x-amz-version-id", gateway.version_id(request.wanted()?, &object).await))
 }
 
 pub async fn put_on_object(gateway: &Gateway, request: &Request) -> Answer {
     let tags = tags::parse(pairs_in_body(gateway, request).await?).map_err(invalid_tag)?;
-    replace(gateway, request, tags).await.map(|()| Reply::default().with_version(&request.head))
+    replace(gateway, request, tags, Reply::default()).await
 }
 
 pub async fn delete_from_object(gateway: &Gateway, request: &Request) -> Answer {
-    replace(gateway, request, Tags::new()).await.map(|()| Reply::no_content().with_version(&request.head))
+    replace(gateway, request, Tags::new(), Reply::no_content()).await
 }
 
 pub async fn get_of_bucket(gateway: &Gateway, request: &Request) -> Answer {
-    let tags = gateway.client.bucket_tags(&request.bucket).await.map_err(to_s3)?;
+    let tags = gateway.require_bucket(&request.bucket).await?.tags;
     if tags.is_empty() { Err(s3_error!(NoSuchTagSet, "the bucket has no tags")) } else { Ok(describe(&tags)) }
 }
 

@@ -7,6 +7,7 @@ use super::listing::{Query, without_bucket};
 use crate::{
     checksums::{Algorithm, Kind, Method},
     dates::{http_date, time},
+    encryption,
     errors::{S3Error, S3Result, s3_error, to_s3},
     gateway::{Gateway, full_key},
     headers::{attributes_and_tags, owner},
@@ -17,6 +18,17 @@ use crate::{
 
 /// The attribute in which an upload keeps the checksum that it was begun with, such as `SHA256 COMPOSITE`.
 const METHOD: &str = "restripe:checksum";
+
+/// The attribute with the id of the key that began an upload, if that may only add.
+const INITIATOR: &str = "restripe:initiator";
+
+/// A key that may only add must not spoil or end the uploads of others.
+pub fn check_is_own(request: &Request, upload: &Upload) -> S3Result<()> {
+    match !request.only_adds() || upload.spec.attributes.get(INITIATOR).map(String::as_str) == request.caller.key_id() {
+        true => Ok(()),
+        false => Err(s3_error!(AccessDenied, "this key may only add, and another has begun the upload")),
+    }
+}
 
 pub fn method_of(upload: &Upload) -> Option<Method> {
     let (algorithm, kind) = upload.spec.attributes.get(METHOD)?.split_once(' ')?;
@@ -69,9 +81,11 @@ impl Gateway {
     }
 }
 
-pub async fn create(gateway: &Gateway, Request { head, bucket, key, .. }: &Request) -> Answer {
+pub async fn create(gateway: &Gateway, request @ Request { head, bucket, key, .. }: &Request) -> Answer {
     let mut spec = gateway.classes.spec(full_key(bucket, key)?, head.header("x-amz-storage-class"))?;
-    spec.attributes = attributes_and_tags(head)?;
+    (spec.attributes, spec.lock) = (attributes_and_tags(head)?, gateway.lock_in(request).await?);
+    let initiator = request.caller.key_id().filter(|_| request.only_adds());
+    spec.attributes.extend(initiator.map(|id| (INITIATOR.to_owned(), id.to_owned())));
     match (Algorithm::asked_for(head)?, Kind::asked_for(head)?) {
         _ if Algorithm::given(head)?.is_some() => {
             return Err(s3_error!(InvalidRequest, "the checksum of an upload comes with its completion"));
@@ -84,16 +98,20 @@ pub async fn create(gateway: &Gateway, Request { head, bucket, key, .. }: &Reque
         (None, None) => {}
     }
     gateway.require_bucket(bucket).await?;
-    let upload = gateway.client.begin_upload(&spec).await.map_err(to_s3)?;
+    let upload = gateway.client.begin_upload(&spec, &encryption::asked_for(request)?).await.map_err(to_s3)?;
     let result = Xml::new().text("Bucket", bucket).text("Key", key).text("UploadId", hex::encode(upload.id));
     let reply = Reply::xml("InitiateMultipartUploadResult", result)
         .with("x-amz-checksum-algorithm", method_of(&upload).map(|method| method.algorithm.name()))
-        .with("x-amz-checksum-type", method_of(&upload).map(|method| method.kind.name()));
+        .with("x-amz-checksum-type", method_of(&upload).map(|method| method.kind.name()))
+        .with_all(encryption::headers(head, upload.spec.encryption.as_deref()));
     Ok(gateway.with_abort_date(reply, &upload).await)
 }
 
 pub async fn abort(gateway: &Gateway, request: &Request) -> Answer {
     let name = upload_name(request)?;
+    if request.only_adds() {
+        check_is_own(request, &gateway.upload(&name, u32::MAX, 0).await?.0)?;
+    }
     match gateway.client.abort_upload(&name).await {
         Ok(()) => Ok(Reply::no_content()),
         Err(error) => Err(gateway.upload_error(&name, error).await),

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use restripe_client::{Error, PutOptions};
 use restripe_codes::Plan;
-use restripe_model::{AccessKey, Expiration, ObjectSpec, Rule, RuleSet};
+use restripe_model::{AccessKey, Bucket, Expiration, ObjectSpec, Rule, RuleSet};
 
 use crate::{
     catalog::{fill, wait_for},
@@ -86,7 +86,7 @@ fn names() -> Result<()> {
     let create = async |index: usize| {
         let (name, secret) = (format!("name-{index}"), "s".repeat(40));
         let (id, rights) = (AccessKey::new_id(&name, 0), Default::default());
-        session.create_bucket(&name, Default::default()).await?;
+        session.create_bucket(&Bucket::named(&name)).await?;
         session.create_access_key(&AccessKey { name, id, secret, rights, created_ms: 0 }).await
     };
     let first = time_each(&cluster, 0..500, 1, create)?;
@@ -99,7 +99,7 @@ fn names() -> Result<()> {
 fn abandoned_uploads() -> Result<()> {
     let cluster = Cluster::start(3)?;
     let (session, plan) = (cluster.session()?, Plan::pairs("2+1".parse()?));
-    cluster.runtime.block_on(session.create_bucket("bench", Default::default()))?;
+    cluster.runtime.block_on(session.create_bucket(&Bucket::named("bench")))?;
     let spec = |index| ObjectSpec { key: format!("bench/{index}"), plan: plan.clone(), attributes: Default::default() };
     let begin = time_each(&cluster, 0..10_000, 32, async |index| session.begin_upload(&spec(index)).await)?;
     let delete = time_each(&cluster, 0..1, 1, async |_| session.delete_bucket("bench").await)?;

@@ -44,6 +44,10 @@ pub enum Safeguard {
     ProveDepartures,
     /// A call takes effect at most once.
     CallOnce,
+    /// A lock does not end because a clock has jumped.
+    SteadyClock,
+    /// Bytes that several versions share are let go only with the last of them.
+    CountShares,
 }
 
 #[async_trait]
@@ -55,6 +59,7 @@ pub trait Platform: Send + Sync + 'static {
     /// Milliseconds since 1970. It may jump, so only dates and schedules use it.
     fn now_ms(&self) -> u64;
 
+    /// Keys are made of this, so on a real machine it must be unpredictable.
     fn random(&self) -> u128;
 
     /// Whether blocking work may go to another thread.

@@ -11,6 +11,18 @@ pub enum Reason {
     WouldNotSurvive,
     /// The catalog takes no objects' bytes just now, so they have to go into shards.
     NotInline,
+    /// The commit of a pack had no room for this object, which has to be put again.
+    PackFull,
+    /// A retention or a legal hold forbids it.
+    Locked,
+    /// The caller may only add, and this would lose something.
+    WouldLose,
+    /// The bucket's versioning or object lock rules it out.
+    BucketState,
+    /// The bucket takes only what is encrypted.
+    NeedsEncryption,
+    /// The key that encrypts or decrypts it is missing, or is another.
+    WrongKey,
 
     // The rest are about a connection of this process. They would mislead its callers, and so are never sent.
     /// Nothing listens at the address.
@@ -30,13 +42,19 @@ pub enum Reason {
 }
 
 /// The names that gRPC metadata and the catalog's records carry. They never change.
-const NAMES: [(Reason, &str); 6] = [
+const NAMES: [(Reason, &str); 12] = [
     (Reason::NoSuchBucket, "no-such-bucket"),
     (Reason::NoSuchUpload, "no-such-upload"),
     (Reason::BucketNotEmpty, "bucket-not-empty"),
     (Reason::TooManyBuckets, "too-many-buckets"),
     (Reason::WouldNotSurvive, "would-not-survive"),
     (Reason::NotInline, "not-inline"),
+    (Reason::PackFull, "pack-full"),
+    (Reason::Locked, "locked"),
+    (Reason::WouldLose, "would-lose"),
+    (Reason::BucketState, "bucket-state"),
+    (Reason::NeedsEncryption, "needs-encryption"),
+    (Reason::WrongKey, "wrong-key"),
 ];
 
 impl Reason {

@@ -6,14 +6,22 @@ use restripe_codes::Scheme;
 
 use crate::{Expiration, Object, Rule, Transition, Upload};
 
+/// A lone marker has no age to wait for. This only sets how often they are looked for.
+const LONE_MARKER_SECONDS: u64 = 100;
+
 /// The next conversion that the rules have for an object, and when. Small objects that agree in it can share a pack.
 pub type Cohort = Option<(u64, Scheme)>;
+
+/// When an object's age began.
+fn since_ms(object: &Object) -> u64 {
+    object.version.replaced_ms.unwrap_or(object.modified_ms)
+}
 
 /// When a packed object is due for a transition: its age, rounded up by at most a tenth. Objects that were put at
 /// about the same time are then due at the same moment, so their pack is converted whole.
 fn packed_due_ms(object: &Object, transition: &Transition) -> u64 {
     let after_ms = transition.after_seconds.saturating_mul(1000);
-    object.modified_ms.saturating_add(after_ms).checked_next_multiple_of((after_ms / 10).max(1)).unwrap_or(u64::MAX)
+    since_ms(object).saturating_add(after_ms).checked_next_multiple_of((after_ms / 10).max(1)).unwrap_or(u64::MAX)
 }
 
 /// The enabled rules, at one moment.
@@ -48,18 +56,27 @@ impl ActiveRules {
     }
 
     pub fn has_expired(&self, object: &Object) -> bool {
-        self.reaching(&object.key).iter().any(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= self.now_ms))
+        self.expiring(object).next().is_some()
+    }
+
+    /// The rules that delete or remove it by now.
+    pub fn expiring(&self, object: &Object) -> impl Iterator<Item = &Rule> {
+        self.reaching(&object.key).into_iter().filter(|rule| rule.expiry_ms(object).is_some_and(|ms| ms <= self.now_ms))
     }
 
     fn transitions(&self, object: &Object) -> impl Iterator<Item = &Transition> {
-        self.reaching(&object.key).into_iter().filter(|rule| rule.covers(object)).flat_map(|rule| &rule.transitions)
+        let rules =
+            self.reaching(&object.key).into_iter().filter(|rule| rule.covers(object) && !object.version.is_marker);
+        let all = rules
+            .flat_map(|rule| if object.version.is_latest() { &rule.transitions } else { &rule.noncurrent_transitions });
+        all.filter(|transition| object.version.newer >= transition.keep)
     }
 
     /// The widest code that an object is old enough for, unless it has that or a wider one.
     pub fn due(&self, object: &Object) -> Option<Scheme> {
         let reached = self.transitions(object).filter(|transition| match object.extent {
             Some(_) => packed_due_ms(object, transition) <= self.now_ms,
-            None => transition.after_seconds <= self.now_ms.saturating_sub(object.modified_ms) / 1000,
+            None => transition.after_seconds <= self.now_ms.saturating_sub(since_ms(object)) / 1000,
         });
         let to = reached.max_by_key(|transition| (transition.to.k(), transition.after_seconds, transition.to))?.to;
         (object.target_code().k() <= to.k() && !object.is_at(to)).then_some(to)
@@ -79,14 +96,36 @@ impl ActiveRules {
     }
 
     pub fn shortest_age(&self) -> Duration {
-        let transitions =
-            self.rules.iter().flat_map(|rule| &rule.transitions).map(|transition| transition.after_seconds);
+        let transitions = self.rules.iter().flat_map(Rule::all_transitions).map(|transition| transition.after_seconds);
+        let noncurrent = self.rules.iter().filter_map(|rule| Some(rule.noncurrent_expiration?.after_seconds));
+        let markers = self.rules.iter().filter(|rule| rule.removes_lone_markers).map(|_| LONE_MARKER_SECONDS);
         let aborts = self.rules.iter().filter_map(|rule| rule.abort_uploads_after_seconds);
         let expirations = self.rules.iter().filter_map(|rule| rule.expiration).map(|expiration| match expiration {
             Expiration::AfterSeconds(seconds) => seconds,
             Expiration::On(date_ms) => date_ms.saturating_sub(self.now_ms) / 1000,
         });
-        Duration::from_secs(transitions.chain(aborts).chain(expirations).min().unwrap_or(u64::MAX))
+        Duration::from_secs(
+            transitions.chain(aborts).chain(expirations).chain(noncurrent).chain(markers).min().unwrap_or(u64::MAX),
+        )
+    }
+}
+
+/// Fills in how many noncurrent objects of its key are newer than each, in a walk from the newest.
+#[derive(Default)]
+pub struct Ranking {
+    key: String,
+    count: u32,
+}
+
+impl Ranking {
+    pub fn rank(&mut self, object: &mut Object) {
+        if object.version.is_latest() {
+            return;
+        } else if self.key != object.key {
+            *self = Self { key: object.key.clone(), count: 0 };
+        }
+        object.version.newer = self.count;
+        self.count += u32::from(!object.version.is_marker);
     }
 }
 
@@ -111,7 +150,7 @@ mod tests {
     fn an_object_goes_to_the_widest_code_that_is_due_and_never_back() {
         let rule = |prefix: &str, after_seconds, to: &str| Rule {
             prefix: prefix.to_owned(),
-            transitions: vec![Transition { after_seconds, to: to.parse().unwrap() }],
+            transitions: vec![Transition { after_seconds, to: to.parse().unwrap(), keep: 0 }],
             ..Default::default()
         };
         let rules = ActiveRules { rules: vec![rule("a/", 20, "12+3"), rule("a/cold", 10, "24+4")], now_ms: 100_000 };
@@ -125,8 +164,8 @@ mod tests {
             ("a/x", 30, "24+4", "", None),
             ("a/x", 30, "6+3", "24+4", None),
         ] {
-            let (plan, attributes) = (restripe_codes::Plan::pairs(code.parse().unwrap()), Default::default());
-            let mut object = crate::ObjectSpec { key: key.into(), plan, attributes }.empty_object(Default::default());
+            let plan = restripe_codes::Plan::pairs(code.parse().unwrap());
+            let mut object = crate::ObjectSpec::new(key, plan).empty_object(Default::default());
             (object.converting_to, object.modified_ms) = (converting_to.parse().ok(), (100 - age) * 1000);
             assert_eq!(rules.due(&object).map(|to| to.to_string()).as_deref(), expected, "{object:?}");
         }

@@ -10,6 +10,7 @@ pub enum JobKind {
     Rebalance,
     Compact,
     Widen,
+    Rewind,
     /// A newer release started it.
     Unknown,
 }
@@ -25,6 +26,7 @@ impl JobKind {
             Some(Work::Rebalance(_)) => Self::Rebalance,
             Some(Work::Compact(_)) => Self::Compact,
             Some(Work::Widen(_)) => Self::Widen,
+            Some(Work::Rewind(_)) => Self::Rewind,
             None => Self::Unknown,
         }
     }
@@ -40,6 +42,7 @@ impl JobKind {
             Self::Rebalance => "rebalance",
             Self::Compact => "compact",
             Self::Widen => "widen",
+            Self::Rewind => "rewind",
             Self::Unknown => "unknown",
         }
     }
@@ -49,6 +52,7 @@ pub fn is_dry_run(job: &v1::Job) -> bool {
     match job.spec.as_ref().and_then(|spec| spec.work.as_ref()) {
         Some(Work::Convert(convert)) => convert.dry_run,
         Some(Work::Rebalance(rebalance)) => rebalance.dry_run,
+        Some(Work::Rewind(rewind)) => rewind.dry_run,
         _ => false,
     }
 }

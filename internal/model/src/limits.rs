@@ -41,6 +41,10 @@ pub const MAX_NODE_STREAMS: usize = 2048;
 pub const MAX_NODES: usize = 4096;
 pub const MAX_BUCKETS: usize = 10_000;
 pub const MAX_PARTS: u32 = 10_000;
+/// Versions of one key that share the same bytes, through rewinds and copies onto itself.
+pub const MAX_SHARERS: usize = 10_000;
+/// The noncurrent versions of a key that a rule can spare. Removing one expects all those in its transaction.
+pub const MAX_KEPT_VERSIONS: u32 = 100;
 /// Lifecycle rules of one bucket.
 pub const MAX_RULES: usize = 1000;
 /// Room for S3's headers and tags. A pack's commit has to fit that for each of its objects.
@@ -52,6 +56,8 @@ pub const MIN_RATE_LIMIT: u64 = 16 << 10;
 /// How long the record of a write in progress, or of a reader's hold, lasts unless it is renewed.
 pub const LEASE_LIFETIME: Duration = Duration::from_secs(30);
 pub const LEASE_RENEWAL: Duration = Duration::from_secs(5);
+/// Clocks may differ by this much. A date further ahead came from a wrong one.
+pub const CLOCK_SKEW: Duration = Duration::from_secs(60);
 /// How often a node tells the coordinator where it is.
 pub const REGISTRATION_INTERVAL: Duration = Duration::from_secs(5);
 /// A node gives up a write whose sender has been silent for this long.

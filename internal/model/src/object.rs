@@ -6,7 +6,10 @@ use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{ContentId, Extent, limits, parse_plan, parse_scheme, requested_plan};
+use crate::{
+    ContentId, Extent, Lock, VersionInfo, VersionName, encryption::Encryption, limits, parse_plan, parse_scheme,
+    requested_plan,
+};
 
 /// Names and values that are kept with an object. The S3 gateway keeps its headers here.
 pub type Attributes = BTreeMap<String, String>;
@@ -20,24 +23,46 @@ pub struct ObjectSpec {
     pub key: String,
     pub plan: Plan,
     pub attributes: Attributes,
+    pub lock: Lock,
+    pub encryption: Option<Box<Encryption>>,
 }
 
 impl ObjectSpec {
+    pub fn new(key: &str, plan: Plan) -> Self {
+        Self { key: key.to_owned(), plan, attributes: Attributes::new(), lock: Lock::default(), encryption: None }
+    }
+
     pub fn parse(request: v1::BeginPutRequest) -> Result<Self> {
         limits::check_key(&request.key)?;
         limits::check_attributes("", &request.attributes)?;
-        Ok(Self { plan: requested_plan(&request)?, key: request.key, attributes: request.attributes })
+        Ok(Self {
+            plan: requested_plan(&request)?,
+            key: request.key,
+            attributes: request.attributes,
+            lock: Lock::parse(request.lock)?,
+            encryption: Encryption::parse(request.encryption)?,
+        })
     }
 
     pub fn message(&self) -> v1::BeginPutRequest {
-        let v1::Object { key, code, plan, split_for, cheap_repair, attributes, .. } =
+        let v1::Object { key, code, plan, split_for, cheap_repair, attributes, lock, encryption, .. } =
             self.empty_object(ContentId::default()).message();
-        v1::BeginPutRequest { key, code, plan, split_for, cheap_repair, attributes, ..Default::default() }
+        v1::BeginPutRequest {
+            key,
+            code,
+            plan,
+            split_for,
+            cheap_repair,
+            attributes,
+            lock,
+            encryption,
+            ..Default::default()
+        }
     }
 
     /// The object as it is before it has any bytes.
     pub fn empty_object(&self, content: ContentId) -> Object {
-        let (Self { key, plan, attributes }, code) = (self.clone(), self.plan.written());
+        let (Self { key, plan, attributes, lock, encryption }, code) = (self.clone(), self.plan.written());
         Object {
             key,
             content,
@@ -49,6 +74,9 @@ impl ObjectSpec {
             etag: None,
             attributes,
             extent: None,
+            version: VersionInfo::default(),
+            lock,
+            encryption,
         }
     }
 }
@@ -57,8 +85,9 @@ impl ObjectSpec {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Object {
     pub key: String,
-    /// Names this version, and its content unless it is packed or empty. An overwrite makes a new one.
+    /// Names its bytes, and its content unless it is packed or empty. An overwrite makes a new one.
     pub content: ContentId,
+    /// As it is stored. Users see [`Self::plain_bytes`].
     pub size_bytes: u64,
     pub modified_ms: u64,
     /// This and the next are its content's. Its stored record has them only as they were when it was last written.
@@ -72,15 +101,32 @@ pub struct Object {
     pub attributes: Attributes,
     /// None if it has groups of its own.
     pub extent: Option<Extent>,
+    pub version: VersionInfo,
+    pub lock: Lock,
+    pub encryption: Option<Box<Encryption>>,
 }
 
 impl Object {
+    pub fn name(&self) -> VersionName {
+        VersionName { key: self.key.clone(), id: self.version.id }
+    }
+
+    /// When the first version of its key was stored.
+    pub fn first_ms(&self) -> u64 {
+        if self.version.id.is_unversioned() { self.modified_ms } else { self.version.first_ms }
+    }
+
+    /// Its size before any encryption.
+    pub fn plain_bytes(&self) -> u64 {
+        self.encryption.as_ref().map_or(self.size_bytes, |own| own.plain_length(self.size_bytes))
+    }
+
     /// The content whose groups hold its bytes: its own, or its pack.
     pub fn stored_in(&self) -> ContentId {
         self.extent.map_or(self.content, |extent| extent.pack)
     }
 
-    /// Whether it has a content that no other object shares.
+    /// Whether it has a content that no other key shares.
     pub fn has_own_content(&self) -> bool {
         self.extent.is_none() && self.size_bytes > 0
     }
@@ -102,7 +148,8 @@ impl Object {
     }
 
     pub fn into_spec(self) -> ObjectSpec {
-        ObjectSpec { key: self.key, plan: self.plan, attributes: self.attributes }
+        let Self { key, plan, attributes, lock, encryption, .. } = self;
+        ObjectSpec { key, plan, attributes, lock, encryption }
     }
 
     pub fn parse(object: v1::Object) -> Result<Self> {
@@ -116,6 +163,9 @@ impl Object {
             etag: non_empty(object.etag),
             attributes: object.attributes,
             extent: object.extent.map(Extent::parse).transpose()?,
+            version: VersionInfo::parse(object.version)?,
+            lock: Lock::parse(object.lock)?,
+            encryption: Encryption::parse(object.encryption)?,
             key: object.key,
         })
     }
@@ -136,6 +186,9 @@ impl Object {
             extent: self.extent.map(Extent::message),
             safety: None,
             cheap_repair: self.plan.is_rotated(),
+            version: self.version.message(),
+            lock: self.lock.message(),
+            encryption: self.encryption.as_deref().map(Encryption::message),
         }
     }
 }
@@ -148,7 +201,7 @@ pub fn non_empty(text: String) -> Option<String> {
 /// One line of a listing.
 #[derive(Clone, Debug)]
 pub enum ListEntry {
-    Object(Object),
+    Object(Box<Object>),
     /// Stands for all the keys that begin with it, as a folder does.
     Prefix(String),
 }
@@ -156,12 +209,13 @@ pub enum ListEntry {
 impl ListEntry {
     pub fn key(&self) -> &str {
         match self {
-            Self::Object(Object { key, .. }) | Self::Prefix(key) => key,
+            Self::Object(object) => &object.key,
+            Self::Prefix(key) => key,
         }
     }
 
     pub fn parse(entry: v1::Object) -> Result<Self> {
-        if entry.content.is_empty() { Ok(Self::Prefix(entry.key)) } else { Object::parse(entry).map(Self::Object) }
+        Ok(if entry.content.is_empty() { Self::Prefix(entry.key) } else { Self::Object(Object::parse(entry)?.into()) })
     }
 
     pub fn message(&self) -> v1::Object {
@@ -226,4 +280,17 @@ pub struct Commit {
     /// Beside those in its [`ObjectSpec`].
     pub attributes: Attributes,
     pub precondition: Precondition,
+    /// It fails if the key holds an object and versioning is not enabled, or if any version would be removed.
+    pub only_adds: bool,
+}
+
+impl Commit {
+    pub fn parse(etag: String, attributes: Attributes, replaces: Option<Vec<u8>>, only_adds: bool) -> Result<Self> {
+        Ok(Self {
+            etag: non_empty(etag),
+            attributes,
+            precondition: Precondition::parse(replaces.as_deref())?,
+            only_adds,
+        })
+    }
 }

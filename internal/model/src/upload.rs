@@ -3,7 +3,11 @@
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::{ContentId, Object, ObjectSpec, limits};
+use crate::{
+    ContentId, Object, ObjectSpec,
+    encryption::{Salt, parse_salt, plain_length},
+    limits, non_empty,
+};
 
 /// A multipart upload that has begun, and has been neither completed nor aborted.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,6 +66,35 @@ impl Part {
 
     pub fn message(&self) -> v1::Part {
         v1::Part { number: self.number, object: Some(self.object.message()) }
+    }
+}
+
+/// What a stored object remembers of a part that it was made of.
+#[derive(Clone, Debug)]
+pub struct ListedPart {
+    /// As it is stored.
+    pub size_bytes: u64,
+    pub checksum: Option<String>,
+    /// If it is encrypted.
+    pub salt: Option<Salt>,
+}
+
+impl ListedPart {
+    pub fn new(part: &Object, checksum: Option<String>) -> Self {
+        Self { size_bytes: part.size_bytes, checksum, salt: part.encryption.as_ref().and_then(|own| own.salt) }
+    }
+
+    pub fn plain_bytes(&self) -> u64 {
+        if self.salt.is_some() { plain_length(self.size_bytes) } else { self.size_bytes }
+    }
+
+    pub fn parse(v1::part_list::Entry { size_bytes, checksum, salt }: v1::part_list::Entry) -> Result<Self> {
+        Ok(Self { size_bytes, checksum: non_empty(checksum), salt: parse_salt(&salt)? })
+    }
+
+    pub fn message(&self) -> v1::part_list::Entry {
+        let (checksum, salt) = (self.checksum.clone().unwrap_or_default(), self.salt.map_or(Vec::new(), Vec::from));
+        v1::part_list::Entry { size_bytes: self.size_bytes, checksum, salt }
     }
 }
 

@@ -39,7 +39,7 @@ impl Download<'_> {
         let Some(object) = look_up(self.client, key).await.map_err(Failure::judge)? else {
             return Ok(Outcome::Skipped("it was deleted meanwhile"));
         };
-        let (name, size_bytes) = (self.name_of(key).await?, object.size_bytes);
+        let (name, size_bytes) = (self.name_of(key).await?, object.plain_bytes());
         // S3 tools keep an empty folder as an empty object.
         if key.ends_with('/') && size_bytes == 0 {
             return Ok(self.make_empty_folder(name.strip_suffix('/').unwrap_or(name))?);

@@ -46,7 +46,15 @@ pub async fn put(client: &Session, args: Put, as_json: bool) -> Result<()> {
     let sizes = stream::once(async { walk(folder) }).flatten().filter_map(|entry| ready(entry.metadata.ok()));
     let sizes = sizes.map(|metadata| if metadata.is_file() { metadata.len() } else { 0 });
     let batch = Batch::new(Action::Store, args.dry_run, sizes).await;
-    let upload = Upload { client, batch: &batch, folder, prefix: &prefix, options, safety: Cell::default() };
+    let upload = Upload {
+        client,
+        batch: &batch,
+        folder,
+        prefix: &prefix,
+        options,
+        encrypt: args.encrypt,
+        safety: Cell::default(),
+    };
     let name_of = |entry: &Entry| entry.name.to_string_lossy().into_owned();
     let work = async |entry, progress| upload.store(entry, progress).await;
     let mut summary = batch.run(walk(folder).map(Ok), name_of, work).await?;
@@ -98,6 +106,7 @@ struct Upload<'a> {
     folder: &'a Path,
     prefix: &'a str,
     options: PutOptions,
+    encrypt: bool,
     /// The least that any file survives, and the first warnings.
     safety: Cell<Option<Safety>>,
 }
@@ -116,6 +125,7 @@ impl Upload<'_> {
 
         let _slots = self.batch.admit(size_bytes).await?;
         if let Some(object) = look_up(self.client, &key).await.map_err(Failure::judge)?
+            && (object.encryption.is_some() || !self.encrypt)
             && self.client.is_same_as_file(&object, &path).await.map_err(Failure::judge)?
         {
             return Ok(Outcome::Unchanged { size_bytes });

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use restripe_client::{Error, internal::Session};
-use restripe_model::{Expiration, Filter, Rule, RuleSet, Transition, tags};
+use restripe_codes::Scheme;
+use restripe_model::{Expiration, Filter, NoncurrentExpiration, Rule, RuleSet, Transition, tags};
 use serde_json::json;
 
 use self::describe::{describe, fields};
@@ -24,13 +25,13 @@ pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Res
             show::result(as_json, &json!({"rules": Vec::from_iter(rules.iter().map(fields))}), |_| describe(&rules))
         }
         Action::Set(args) => {
-            let (all_matches, dry_run, rule) = (args.all_matches, args.dry_run, rule(args)?);
+            let (all_matches, dry_run, rule) = (args.all_matches, args.dry_run, rule(*args)?);
             if rule.deletes_anything() && !all_matches {
                 Reach::of(client, &rule.prefix).await?.check_for_good()?;
             }
             check_is_no_namesake(client, &rule).await?;
             let mut warnings = Vec::new();
-            for transition in &rule.transitions {
+            for transition in rule.all_transitions() {
                 warnings.extend(client.assess_code(transition.to, None).await?);
             }
             if dry_run {
@@ -75,21 +76,34 @@ async fn check_is_no_namesake(client: &Session, rule: &Rule) -> Result<(), Error
     }
 }
 
-fn rule(set: Set) -> Result<Rule, Error> {
-    let Set { name, prefix, larger_than, smaller_than, tag, after, to, expire_after, abort_uploads_after, .. } = set;
-    if after.len() != to.len() {
-        return Err(Error::invalid("each --after needs its own --to"));
+/// `flags` is what the names of the two flags begin with.
+fn transitions(flags: &str, after: &[Duration], to: &[Scheme]) -> Result<Vec<Transition>, Error> {
+    let transition = |(after, &to): (&Duration, _)| Transition { after_seconds: after.as_secs(), to, keep: 0 };
+    match after.len() == to.len() {
+        true => Ok(after.iter().zip(to).map(transition).collect()),
+        false => Err(Error::invalid(format!("each {flags}after needs its own {flags}to"))),
     }
-    let transition = |(after, to): (Duration, _)| Transition { after_seconds: after.as_secs(), to };
-    let transitions = after.into_iter().zip(to).map(transition).collect();
-    let abort_uploads_after_seconds = abort_uploads_after.map(|age| age.as_secs());
+}
+
+fn rule(set: Set) -> Result<Rule, Error> {
+    let (keep, tags) = (set.keep_noncurrent.unwrap_or(0), tags::parse(set.tag)?);
+    let mut rule = Rule {
+        name: set.name,
+        prefix: set.prefix,
+        filter: Filter { larger_than_bytes: set.larger_than, smaller_than_bytes: set.smaller_than, tags },
+        transitions: transitions("--", &set.after, &set.to)?,
+        expiration: set.expire_after.map(|age| Expiration::AfterSeconds(age.as_secs())),
+        abort_uploads_after_seconds: set.abort_uploads_after.map(|age| age.as_secs()),
+        noncurrent_transitions: transitions("--noncurrent-", &set.noncurrent_after, &set.noncurrent_to)?,
+        noncurrent_expiration: set
+            .expire_noncurrent_after
+            .map(|age| NoncurrentExpiration { after_seconds: age.as_secs(), keep }),
+        removes_lone_markers: set.remove_lone_markers,
+        ..Default::default()
+    };
     // A variable that is not set would otherwise make a rule that empties the cluster.
-    if expire_after.is_some() && prefix.is_empty() {
+    if rule.deletes_objects() && rule.prefix.is_empty() {
         return Err(Error::invalid("a rule that deletes needs a prefix that is not empty"));
     }
-    let filter = Filter { larger_than_bytes: larger_than, smaller_than_bytes: smaller_than, tags: tags::parse(tag)? };
-    let expiration = expire_after.map(|age| Expiration::AfterSeconds(age.as_secs()));
-    let mut rule =
-        Rule { name, prefix, filter, transitions, expiration, abort_uploads_after_seconds, ..Default::default() };
     rule.check_and_sort().map(|()| rule)
 }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use restripe_client::internal::Session;
+use restripe_client::internal::{ListRequest, Session};
 use restripe_common::{Platform, SystemPlatform};
-use restripe_model::{ActiveRules, ListEntry, Rule, tags};
+use restripe_model::{ActiveRules, ListEntry, Ranking, Rule, Which, tags};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -40,16 +40,26 @@ impl Tally {
     }
 
     async fn count_objects(&mut self, client: &Session, rule: &Rule, active: &ActiveRules) -> Result<()> {
-        let mut after = String::new();
+        let attribute_prefix = Some(tags::PREFIX.to_owned());
+        let mut list = ListRequest { prefix: rule.prefix.clone(), attribute_prefix, ..Default::default() };
+        let (mut after, mut ranking) = (Which::Current, Ranking::default());
+        let is_for_history = rule.noncurrent_expiration.is_some() || !rule.noncurrent_transitions.is_empty();
+        let is_for_current = rule.expiration.is_some() || !rule.transitions.is_empty() || !is_for_history;
         loop {
-            let with_tags = Some(tags::PREFIX.to_owned());
-            let page = client.entries(rule.prefix.clone(), after, String::new(), with_tags, PAGE).await?;
-            let Some(last) = page.last() else { return Ok(()) };
-            after = last.key().to_owned();
-            for entry in &page {
+            let mut page = match is_for_history {
+                true => client.version_entries(list.clone(), after, PAGE).await?,
+                false => client.entries(list.clone(), PAGE).await?,
+            };
+            let Some(ListEntry::Object(last)) = page.last() else { return Ok(()) };
+            (list.after, after) = (last.key.clone(), Which::Id(last.version.id));
+            for entry in &mut page {
                 let ListEntry::Object(object) = entry else { continue };
+                if object.version.is_marker || (object.version.is_latest() && !is_for_current) {
+                    continue;
+                }
+                ranking.rank(object);
                 let add = |objects: &mut u64, bytes: &mut u64| {
-                    (*objects, *bytes) = (*objects + 1, *bytes + object.size_bytes)
+                    (*objects, *bytes) = (*objects + 1, *bytes + object.plain_bytes())
                 };
                 if rule.covers(object) {
                     self.add(&object.key, |own| add(&mut own.covered_objects, &mut own.covered_bytes));

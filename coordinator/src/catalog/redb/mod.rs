@@ -258,6 +258,11 @@ impl View for Snapshot {
         let reading = self.reading.clone();
         Ok(blocking(&*self.platform, move || database::range(&reading, &keys, limit)).await?)
     }
+
+    async fn entries(&self, keys: Vec<RawKey>) -> Result<Vec<Option<Entry>>> {
+        let reading = self.reading.clone();
+        Ok(blocking(&*self.platform, move || database::entries(&reading, &keys)).await?)
+    }
 }
 
 #[async_trait]

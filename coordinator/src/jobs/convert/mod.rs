@@ -1,4 +1,4 @@
-//! Converts one object, or all under a prefix.
+//! Converts one object, or all the versions under a prefix.
 //!
 //! This chooses the objects, and keeps the job's count. One with groups of its own goes to [`in_place`], and those in
 //! packs go to [`packed`]. A prefix is walked once for each kind, in that order, because compaction can turn an object
@@ -13,7 +13,7 @@ use derive_new::new;
 use futures::{FutureExt, StreamExt, TryStreamExt, future::ready};
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Platform, Result};
-use restripe_model::{ContentId, Object, limits, parse_scheme, plan_for};
+use restripe_model::{ContentId, Object, Which, limits, parse_scheme, plan_for};
 use restripe_proto::v1::job_spec::Convert;
 
 use self::{
@@ -22,7 +22,7 @@ use self::{
 };
 use super::context::Context;
 use crate::{
-    catalog::{Catalog, Located, Stored, Transaction, contents, keys, record},
+    catalog::{Catalog, Located, Stored, Transaction, contents, keys, record, versions},
     health::Health,
     locks::KeyLocks,
     membership::{Membership, Room},
@@ -32,7 +32,7 @@ use crate::{
 
 /// Packed objects that are taken together, which bounds the memory of a job.
 const ROUND_OBJECTS: usize = 4096;
-/// A cursor in the second walk is this, and then a catalog key. It sorts after every cursor of the first walk.
+/// A cursor in the second walk is this, and then a catalog key.
 const SECOND_WALK: &[u8] = b"packed ";
 
 fn gone(key: &str) -> Error {
@@ -73,14 +73,8 @@ impl Converter {
     }
 
     pub async fn run(&self, context: &Context, spec: &Convert) -> Result<()> {
-        let (to, started_ms) = (parse_scheme(&spec.to)?, context.progress.snapshot().started_ms);
-        // Revisions say nothing once the catalog has been recovered.
-        let is_same_epoch = self.catalog.origin() == context.started_at.epoch;
-        // The revision alone also moves when an object is given other tags, and the date alone may come from a wrong clock.
-        let predates_job = |object: &Stored<Object>| {
-            let revision = object.value.extent.and_then(|extent| extent.first_revision).unwrap_or(object.revision);
-            (is_same_epoch && revision <= context.started_at.revision) || object.value.modified_ms <= started_ms
-        };
+        let (to, origin) = (parse_scheme(&spec.to)?, self.catalog.origin());
+        let predates_job = |object: &Stored<Object>| context.comes_after(object, origin);
         let rules = if spec.by_rules { Some(self.rules.active(self.platform.now_ms()).await?) } else { None };
         let is_chosen = |object: &Stored<Object>| match (spec.is_prefix, &rules, ContentId::parse(&spec.content)) {
             (false, _, Ok(content)) => object.value.content == content,
@@ -104,7 +98,7 @@ impl Job<'_> {
     async fn convert_key(&self) -> Result<()> {
         let InPlace { catalog, context, spec, .. } = self.0.in_place;
         let find = async || {
-            let found = contents::locate(catalog, &spec.key).await?;
+            let found = contents::locate(catalog, &spec.key, Which::Current).await?;
             found.filter(|found| (self.0.is_chosen)(&found.object)).ok_or_else(|| gone(&spec.key))
         };
         let found = find().await?;
@@ -123,10 +117,10 @@ impl Job<'_> {
             (self.0.is_chosen)(&object.object)
                 || (spec.by_rules && self.0.converted.lock().contains(&object.value().stored_in()))
         };
-        let packed_cursor = cursor.strip_prefix(SECOND_WALK).unwrap_or_default();
+        // A job that has come to the second walk has nothing left of the first.
+        let (cursor, packed_cursor) = cursor.strip_prefix(SECOND_WALK).map_or((cursor, &[][..]), |own| (&[0xff], own));
         let ours_after = |cursor: &[u8]| {
-            contents::scan_objects(catalog, keys::OBJECTS.under(&spec.key).after(cursor))
-                .try_filter(|object| ready(is_ours(object)))
+            contents::scan_objects(catalog, &spec.key, cursor).try_filter(|object| ready(is_ours(object)))
         };
         let walk = |is_packed: bool| {
             let objects = ours_after(if is_packed { packed_cursor } else { cursor });
@@ -157,7 +151,7 @@ impl Job<'_> {
         while let Some(round) = rounds.try_next().await.map_err(|failure| failure.1)? {
             let cursor = [SECOND_WALK, &round[round.len() - 1].object.key].concat();
             let size_bytes = round.iter().map(|object| object.value().size_bytes).sum();
-            self.convert_packed(round).await?.into_iter().for_each(|(key, error)| progress.fail(&key, error));
+            self.convert_packed(round).await?.into_iter().for_each(|(name, error)| progress.fail(&name.key, error));
             progress.advance(cursor, size_bytes);
         }
         progress.check_failures()
@@ -189,7 +183,8 @@ impl Job<'_> {
     }
 
     async fn reread(&self, object: &Stored<Object>) -> Result<Stored<Object>> {
-        let now = self.0.in_place.catalog.get(&object.key).await?;
+        let now =
+            versions::find(self.0.in_place.catalog, &object.value.key, Which::Id(object.value.version.id)).await?;
         now.filter(|now| now.value.content == object.value.content).ok_or_else(|| gone(&object.value.key))
     }
 

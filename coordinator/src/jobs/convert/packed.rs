@@ -9,12 +9,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{Content, ContentId, Object};
+use restripe_model::{Content, ContentId, Object, VersionName};
 use restripe_proto::v1;
 
 use super::in_place::{InPlace, MAX_PASSES, keeps_changing};
 use crate::{
-    catalog::{Located, Stored, Transaction, contents, keys, members},
+    catalog::{Located, Members, Stored, Transaction, contents, keys, members},
     packs::{Repacker, bins, by_plan},
     placement::Safety,
     rework::Outcome,
@@ -24,8 +24,8 @@ use crate::{
 /// deleted is cheaper to leave.
 const REPACK_COST: u64 = 3;
 
-/// The objects that could not be converted, by key.
-pub type Failures = BTreeMap<String, Error>;
+/// The objects that could not be converted.
+pub type Failures = BTreeMap<VersionName, Error>;
 
 pub struct Packed<'a> {
     pub in_place: &'a InPlace<'a>,
@@ -41,20 +41,22 @@ impl Packed<'_> {
     pub async fn convert(&self, mut pending: Vec<Located>) -> Result<Failures> {
         let (InPlace { catalog, spec, .. }, mut failures) = (self.in_place, Failures::new());
         for _ in 0..MAX_PASSES {
-            pending
-                .retain(|object| !self.in_place.is_done(object.value()) && !failures.contains_key(&object.value().key));
+            pending.retain(|object| {
+                !self.in_place.is_done(object.value()) && !failures.contains_key(&object.value().name())
+            });
             let versions =
-                BTreeMap::from_iter(pending.iter().map(|object| (object.value().key.clone(), object.value().content)));
+                BTreeMap::from_iter(pending.iter().map(|object| (object.value().name(), object.value().content)));
             if pending.is_empty() || self.pass(pending, &mut failures).await.map(|()| spec.dry_run)? {
                 return Ok(failures);
             }
             // Compaction may have moved some of them to another pack at the old code.
-            let now = members::look_up(catalog, versions.keys().cloned().collect()).try_collect().await?;
+            let now =
+                members::look_up(catalog.snapshot().await?, versions.keys().cloned().collect()).try_collect().await?;
             pending = contents::locate_all(catalog, now).await?;
-            pending.retain(|object| versions[&object.value().key] == object.value().content);
+            pending.retain(|object| versions[&object.value().name()] == object.value().content);
         }
         for object in pending.iter().filter(|object| !self.in_place.is_done(object.value())) {
-            failures.entry(object.value().key.clone()).or_insert_with(keeps_changing);
+            failures.entry(object.value().name()).or_insert_with(keeps_changing);
         }
         Ok(failures)
     }
@@ -115,11 +117,11 @@ impl Packed<'_> {
         if !self.in_place.spec.dry_run && catalog.entry(&filling).await?.is_some() {
             _ = catalog.commit(Transaction::default().if_present(&filling).put(&filling, &v1::Filling {})).await?;
         }
-        let known_keys: BTreeSet<&String> = known.iter().map(|object| &object.value().key).collect();
-        let mut keys = members::member_list(catalog, id).await?.unwrap_or_default().keys;
-        keys.retain(|key| !known_keys.contains(key));
+        let Some(mut members) = Members::of(catalog, id).await? else { return Ok(false) };
+        let known_names = BTreeSet::from_iter(known.iter().map(|object| object.value().name()));
+        members.names.retain(|name| !known_names.contains(name));
         let mut size_bytes: u64 = known.iter().map(|object| object.value().size_bytes).sum();
-        let mut others = members::remaining(catalog, id, keys);
+        let mut others = members.remaining();
         while let Some(other) = others.try_next().await? {
             size_bytes += other.value.size_bytes;
             if !(self.is_chosen)(&Located::new(other, known[0].content.clone()).object) {
@@ -163,14 +165,14 @@ impl Packed<'_> {
         // A conflict means that something has changed, and the next pass looks again.
         let is_final = |error: &Error| error.kind() != ErrorKind::Conflict;
         for (object, error) in repacked.unreadable.iter().filter(|(_, error)| is_final(error)) {
-            failures.insert(object.value().key.clone(), error.clone());
+            failures.insert(object.value().name(), error.clone());
         }
         repacked.failure.iter().filter(|error| is_final(error)).for_each(|error| fail_all(failures, &objects, error));
-        repacked.moved.iter().for_each(|object| _ = failures.remove(&object.value().key));
+        repacked.moved.iter().for_each(|object| _ = failures.remove(&object.value().name()));
         self.repacker.retire_packs_of(&repacked.moved).await.map(drop)
     }
 }
 
 fn fail_all(failures: &mut Failures, objects: &[Located], error: &Error) {
-    failures.extend(objects.iter().map(|object| (object.value().key.clone(), error.clone())));
+    failures.extend(objects.iter().map(|object| (object.value().name(), error.clone())));
 }

@@ -1,6 +1,6 @@
 //! One rule in S3's XML, and as the coordinator has it: classes are codes, and days are seconds.
 
-use restripe_model::{Expiration, Filter, Rule, Transition, tags};
+use restripe_model::{Expiration, Filter, NoncurrentExpiration, Rule, Transition, limits, tags};
 
 use crate::{
     classes::Classes,
@@ -12,6 +12,8 @@ use crate::{
 };
 
 const DAY_SECONDS: u64 = 24 * 3600;
+const LONE_MARKERS: &str = "ExpiredObjectDeleteMarker";
+const KEPT: &str = "NewerNoncurrentVersions";
 
 fn seconds(parent: &Element, name: &str, least: i32) -> S3Result<u64> {
     let days = parent.parse::<i32>(name)?.filter(|&days| days >= least);
@@ -41,10 +43,16 @@ fn parse_filter(filter: &Element) -> S3Result<(&str, Filter)> {
     Ok((all.text("Prefix")?.unwrap_or_default(), filter))
 }
 
-fn parse_expiration(expiration: &Element) -> S3Result<Expiration> {
-    if expiration.parse("ExpiredObjectDeleteMarker")? == Some(true) {
-        return Err(unsupported("delete markers"));
+/// None if it is only about delete markers.
+fn parse_expiration(expiration: &Element) -> S3Result<Option<Expiration>> {
+    match (expiration.parse(LONE_MARKERS)?, expiration.text("Days")?.or(expiration.text("Date")?)) {
+        (Some(true), Some(_)) => Err(malformed(format!("<{LONE_MARKERS}> cannot go with Days or a Date"))),
+        (Some(_), None) => Ok(None),
+        _ => parse_end(expiration).map(Some),
     }
+}
+
+fn parse_end(expiration: &Element) -> S3Result<Expiration> {
     match (expiration.text("Days")?, expiration.text("Date")?) {
         (Some(_), None) => Ok(Expiration::AfterSeconds(seconds(expiration, "Days", 1)?)),
         (None, Some(date)) => {
@@ -61,14 +69,35 @@ fn parse_transition(classes: &Classes, transition: &Element) -> S3Result<Transit
         return Err(unsupported("transitions on a date"));
     }
     let to = classes.class_or_code(transition.require("StorageClass")?)?;
-    Ok(Transition { after_seconds: seconds(transition, "Days", 0)?, to })
+    Ok(Transition { after_seconds: seconds(transition, "Days", 0)?, to, keep: 0 })
+}
+
+/// An age from when a version was replaced, and how many of a key's newest are left alone.
+fn parse_noncurrent(rule: &Element, action: &Element, least_days: i32) -> S3Result<(u64, u32)> {
+    let keep = match action.parse::<i64>(KEPT)?.map(u32::try_from) {
+        None => 0,
+        Some(_) if rule.child("Filter")?.is_none() => {
+            return Err(s3_error!(InvalidRequest, "<{KEPT}> needs a <Filter>"));
+        }
+        Some(Ok(keep @ 1..=limits::MAX_KEPT_VERSIONS)) => keep,
+        Some(_) => return Err(s3_error!(InvalidArgument, "<{KEPT}> must be from 1 to {}", limits::MAX_KEPT_VERSIONS)),
+    };
+    Ok((seconds(action, "NoncurrentDays", least_days)?, keep))
+}
+
+/// In the order of their ages.
+fn parse_transitions(
+    rule: &Element,
+    name: &str,
+    parse: impl Fn(&Element) -> S3Result<Transition>,
+) -> S3Result<Vec<Transition>> {
+    let mut transitions: Vec<Transition> = rule.all(name).map(parse).collect::<S3Result<_>>()?;
+    transitions.sort_by_key(|transition| transition.after_seconds);
+    Ok(transitions)
 }
 
 /// A rule with no ID gets an empty name.
 pub fn parse(classes: &Classes, bucket: &str, rule: &Element) -> S3Result<Rule> {
-    if rule.all("NoncurrentVersionExpiration").chain(rule.all("NoncurrentVersionTransition")).next().is_some() {
-        return Err(unsupported("versions in lifecycle rules"));
-    }
     let (prefix, filter) = match (rule.child("Filter")?, rule.text("Prefix")?) {
         (Some(filter), None) => parse_filter(filter)?,
         (None, Some(prefix)) => (prefix, Filter::default()),
@@ -78,9 +107,17 @@ pub fn parse(classes: &Classes, bucket: &str, rule: &Element) -> S3Result<Rule> 
     if abort.is_some() && filter != Filter::default() {
         return Err(s3_error!(InvalidRequest, "a rule that aborts uploads cannot choose by size or tag"));
     }
-    let transitions = rule.all("Transition").map(|transition| parse_transition(classes, transition));
-    let mut transitions: Vec<Transition> = transitions.collect::<S3Result<_>>()?;
-    transitions.sort_by_key(|transition| transition.after_seconds);
+    let expiration = rule.child("Expiration")?;
+    let removes_lone_markers = expiration.map(|own| own.parse(LONE_MARKERS)).transpose()?.flatten() == Some(true);
+    if removes_lone_markers && filter != Filter::default() {
+        return Err(s3_error!(InvalidRequest, "a rule that removes delete markers cannot choose by size or tag"));
+    }
+    let noncurrent_transition = |own: &Element| {
+        let (after_seconds, keep) = parse_noncurrent(rule, own, 0)?;
+        Ok(Transition { after_seconds, to: classes.class_or_code(own.require("StorageClass")?)?, keep })
+    };
+    let noncurrent =
+        rule.child("NoncurrentVersionExpiration")?.map(|own| parse_noncurrent(rule, own, 1)).transpose()?;
     let mut parsed = Rule {
         name: rule.text("ID")?.unwrap_or_default().to_owned(),
         prefix: format!("{bucket}/{prefix}"),
@@ -90,8 +127,11 @@ pub fn parse(classes: &Classes, bucket: &str, rule: &Element) -> S3Result<Rule> 
             "Disabled" => true,
             _ => return Err(malformed("a rule's status is Enabled or Disabled")),
         },
-        transitions,
-        expiration: rule.child("Expiration")?.map(parse_expiration).transpose()?,
+        transitions: parse_transitions(rule, "Transition", |own| parse_transition(classes, own))?,
+        expiration: expiration.map(parse_expiration).transpose()?.flatten(),
+        noncurrent_transitions: parse_transitions(rule, "NoncurrentVersionTransition", noncurrent_transition)?,
+        noncurrent_expiration: noncurrent.map(|(after_seconds, keep)| NoncurrentExpiration { after_seconds, keep }),
+        removes_lone_markers,
         abort_uploads_after_seconds: abort.transpose()?,
         xml: String::new(),
     };
@@ -106,7 +146,12 @@ pub fn as_seen_in(bucket: &str, rule: &Rule) -> Rule {
     if rule.bucket().is_empty() {
         seen.prefix = format!("{bucket}/");
     }
-    seen.transitions.iter_mut().for_each(|own| own.after_seconds = round_up(own.after_seconds));
+    let transitions =
+        seen.transitions.iter_mut().chain(&mut seen.noncurrent_transitions).map(|own| &mut own.after_seconds);
+    transitions
+        .chain(seen.noncurrent_expiration.as_mut().map(|own| &mut own.after_seconds))
+        .for_each(|age| *age = round_up(*age));
+    seen.removes_lone_markers &= rule.expiration.is_none();
     seen.abort_uploads_after_seconds = rule.abort_uploads_after_seconds.map(|seconds| round_up(seconds.max(1)));
     if let Some(Expiration::AfterSeconds(seconds)) = &mut seen.expiration {
         *seconds = round_up(*seconds);
@@ -143,11 +188,13 @@ pub fn describe(classes: &Classes, bucket: &str, rule: &Rule) -> Xml {
     if let Some(content) = as_it_was_put(classes, bucket, rule) {
         return id.and(content);
     }
-    let Rule { prefix, filter, disabled, transitions, expiration, abort_uploads_after_seconds, .. } =
-        as_seen_in(bucket, rule);
+    let seen = as_seen_in(bucket, rule);
+    let Rule { prefix, filter, disabled, transitions, expiration, abort_uploads_after_seconds, .. } = seen;
     let days = |name: &str, seconds: u64| Xml::new().text(name, seconds / DAY_SECONDS);
-    let transition = |Transition { after_seconds, to }| {
-        days("Days", after_seconds).text("StorageClass", classes.name(to).map_or(to.to_string(), str::to_owned))
+    let age =
+        |name: &str, seconds: u64, keep: u32| days(name, seconds).maybe(KEPT, Some(keep).filter(|&keep| keep > 0));
+    let transition = |name: &str, Transition { after_seconds, to, keep }| {
+        age(name, after_seconds, keep).text("StorageClass", classes.name(to).map_or(to.to_string(), str::to_owned))
     };
     let expiration = expiration.map(|expiration| match expiration {
         Expiration::AfterSeconds(seconds) => days("Days", seconds),
@@ -155,8 +202,16 @@ pub fn describe(classes: &Classes, bucket: &str, rule: &Rule) -> Xml {
     });
     id.child("Filter", describe_filter(prefix.split_once('/').map_or("", |(_, rest)| rest), &filter))
         .text("Status", if disabled { "Disabled" } else { "Enabled" })
-        .children("Transition", transitions.into_iter().map(transition))
-        .children("Expiration", expiration)
+        .children("Transition", transitions.into_iter().map(|own| transition("Days", own)))
+        .children("Expiration", expiration.or(seen.removes_lone_markers.then(|| Xml::new().text(LONE_MARKERS, true))))
+        .children(
+            "NoncurrentVersionTransition",
+            seen.noncurrent_transitions.into_iter().map(|own| transition("NoncurrentDays", own)),
+        )
+        .children(
+            "NoncurrentVersionExpiration",
+            seen.noncurrent_expiration.map(|own| age("NoncurrentDays", own.after_seconds, own.keep)),
+        )
         .children(
             "AbortIncompleteMultipartUpload",
             abort_uploads_after_seconds.map(|own| days("DaysAfterInitiation", own)),

@@ -20,7 +20,7 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use crate::rpc::{Meter, Security, meter::Metered};
 
 /// What this release understands, which it tells its peer in every call. docs/formats.md says what each number means.
-pub const PROTOCOL_VERSION: u32 = 3;
+pub const PROTOCOL_VERSION: u32 = 4;
 
 pub mod header {
     /// Absent in the calls of releases before 0.3.0.

@@ -1,0 +1,116 @@
+//! Where the versions of a key are filed, and how they are found.
+//!
+//! ```text
+//! object/a           the current object. A listing of keys reads only these, however long their histories are
+//! version/a@latest   in its place after a delete: the marker
+//! version/a@07       the others, from the newest
+//! version/a@03
+//! ```
+//!
+//! So a version's record moves when it is replaced, and again if what replaced it is removed. Whatever looks in more
+//! than one place reads a snapshot, or it could miss a record that is on its way.
+
+use std::{cmp::Reverse, future::ready, ops::Range};
+
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use restripe_common::Result;
+use restripe_model::{Object, VersionId, VersionName, Which};
+
+use super::{
+    Catalog, RawKey, Stored,
+    engine::{View, only},
+    keys, scan,
+};
+
+const PAGE_VERSIONS: usize = 128;
+
+/// A damaged record is an error.
+pub type Found = Result<Option<Stored<Object>>>;
+
+/// The ranges of the catalog that hold a key's versions.
+pub fn ranges_of(key: &str) -> [Range<RawKey>; 3] {
+    [only(keys::OBJECTS.key(key).to_vec()), only(keys::marker(key).to_vec()), keys::noncurrent_of(key).raw]
+}
+
+pub async fn find(catalog: &Catalog, key: &str, which: Which) -> Found {
+    let current = catalog.get(&keys::OBJECTS.key(key)).await;
+    if which == Which::Current || matches!(&current, Ok(Some(own)) if which.is(&own.value.version)) {
+        return current;
+    }
+    let view = catalog.snapshot().await?;
+    let latest = match scan::get(&*view, &keys::OBJECTS.key(key)).await {
+        Ok(None) => scan::get(&*view, &keys::marker(key)).await,
+        current => current,
+    };
+    let id = match (which, &latest) {
+        (_, Ok(Some(own))) if which.is(&own.value.version) => return latest,
+        (Which::Id(id), _) => id,
+        (Which::Null, Ok(own)) => own.as_ref().map(|own| own.value.version.null_id).unwrap_or_default(),
+        _ => return latest,
+    };
+    // A latest version that is damaged may be the one.
+    scan::get(&*view, &keys::noncurrent(key, id)).await?.map_or(latest.map(|_| None), |own| Ok(Some(own)))
+}
+
+/// The same for many that are no markers, in a snapshot.
+pub async fn find_each(view: &dyn View, names: &[VersionName]) -> Result<Vec<Found>> {
+    let mut all = scan::get_each(view, Vec::from_iter(names.iter().map(|name| keys::OBJECTS.key(&name.key)))).await?;
+    let is_found = |index: usize| matches!(&all[index], Ok(Some(own)) if own.value.version.id == names[index].id);
+    let others = Vec::from_iter((0..names.len()).filter(|&index| !is_found(index)));
+    let records = Vec::from_iter(others.iter().map(|&index| keys::noncurrent(&names[index].key, names[index].id)));
+    for (index, noncurrent) in others.into_iter().zip(scan::get_each(view, records).await?) {
+        if all[index].is_ok() || !matches!(noncurrent, Ok(None)) {
+            all[index] = noncurrent;
+        }
+    }
+    Ok(all)
+}
+
+/// A place in the order of all versions: after this one of this key. With the default id, that is after the whole key.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cursor(pub Vec<u8>, pub Reverse<VersionId>);
+
+impl Cursor {
+    pub fn after(object: &Object) -> Self {
+        Self(object.key.clone().into(), Reverse(object.version.id))
+    }
+
+    pub fn after_key(key: impl Into<Vec<u8>>) -> Self {
+        Self(key.into(), Reverse::default())
+    }
+}
+
+async fn first_sound(view: &dyn View, mut range: Range<RawKey>, limit: usize) -> Result<Vec<Stored<Object>>> {
+    let mut found = Vec::new();
+    while found.len() < limit && !range.is_empty() {
+        let page = view.range(range.clone(), limit).await?;
+        range.start = if page.len() < limit { range.end.clone() } else { scan::after_page(&page, &range) };
+        found.extend(scan::sound(&page));
+    }
+    Ok(found)
+}
+
+/// The next versions and markers under `prefix`, by key and then from the newest. Damaged records are passed over.
+pub async fn page(catalog: &Catalog, prefix: &str, after: &Cursor, limit: usize) -> Result<Vec<Stored<Object>>> {
+    let (view, Cursor(key, Reverse(id))) = (catalog.snapshot().await?, after);
+    // An older version of the cursor's own key may have become its latest.
+    let mut current = keys::OBJECTS.under(prefix).raw;
+    current.start = current.start.max(keys::OBJECTS.key(key).to_vec());
+    let mut all = first_sound(&*view, current, limit + 1).await?;
+    all.extend(first_sound(&*view, only(keys::marker(key).to_vec()), 2).await?);
+    all.extend(first_sound(&*view, keys::versions_under(prefix).after(&keys::noncurrent(key, *id)).raw, limit).await?);
+    all.retain(|own| own.value.key.starts_with(prefix) && Cursor::after(&own.value) > *after);
+    all.sort_by_cached_key(|own| Cursor::after(&own.value));
+    all.truncate(limit);
+    Ok(all)
+}
+
+/// The latest version of each key under `prefix` that comes after `cursor`, be it an object or a marker.
+pub fn scan_latest<'a>(catalog: &'a Catalog, prefix: &'a str, cursor: Cursor) -> BoxStream<'a, Result<Stored<Object>>> {
+    let next = async move |cursor: Cursor| {
+        let versions = page(catalog, prefix, &cursor, PAGE_VERSIONS).await?;
+        let cursor = versions.last().map(|last| Cursor::after_key(last.value.key.clone()));
+        Result::<_>::Ok(cursor.map(|cursor| (stream::iter(versions).map(Ok), cursor)))
+    };
+    stream::try_unfold(cursor, next).try_flatten().try_filter(|own| ready(own.value.version.is_latest())).boxed()
+}
