@@ -27,6 +27,8 @@ class Restripe:
     def __init__(self, folder):
         self.folder = folder
         self.env = {"RESTRIPE_TOKEN": TOKEN, "TMPDIR": str(folder), **CREDENTIALS}
+        (folder / "keys").write_text("5a" * 32)
+        self.env["RESTRIPE_ENCRYPTION_KEY_FILE"] = str(folder / "keys")
         self.processes = []
 
     def start(self, words):
@@ -100,4 +102,12 @@ def any_s3(request, endpoints, restripe):
 def bucket(s3):
     name = f"b-{uuid.uuid4().hex[:12]}"
     s3.create_bucket(Bucket=name)
+    return name
+
+
+@pytest.fixture
+def versioned(s3):
+    name = f"v-{uuid.uuid4().hex[:12]}"
+    s3.create_bucket(Bucket=name)
+    s3.put_bucket_versioning(Bucket=name, VersioningConfiguration={"Status": "Enabled"})
     return name

@@ -1,8 +1,10 @@
 import base64
 import contextlib
 import http.client
+import os
 import random
 import socket
+import subprocess
 import urllib.parse
 import zlib
 
@@ -109,3 +111,35 @@ def send_part(s3, upload, number, body, **more):
 
 def complete(s3, upload, parts, **more):
     return s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts}, **more)
+
+
+def set_rules(s3, bucket, *rules):
+    rules = [{"ID": f"rule {index}", "Status": "Enabled", "Filter": {}, **rule} for index, rule in enumerate(rules)]
+    s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules})
+    return rules
+
+
+def set_versioning(s3, bucket, state="Enabled"):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": state})
+
+
+def versions(s3, bucket):
+    """The key and the id of each version, and then of each delete marker."""
+    page = s3.list_object_versions(Bucket=bucket)
+    return [(own["Key"], own["VersionId"]) for kind in ["Versions", "DeleteMarkers"] for own in page.get(kind, [])]
+
+
+def tree(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def restic_in(folder, url, key):
+    env = {
+        "PATH": os.environ["PATH"],
+        "AWS_ACCESS_KEY_ID": key["access_key"],
+        "AWS_SECRET_ACCESS_KEY": key["secret_key"],
+        "RESTIC_REPOSITORY": f"s3:{url}",
+        "RESTIC_PASSWORD": "a-test-password",
+        "RESTIC_CACHE_DIR": str(folder / "cache"),
+    }
+    return lambda words: subprocess.run(["restic", *words.split()], env=env, cwd=folder, check=True)

@@ -7,19 +7,29 @@ import pytest
 from botocore import xform_name
 
 from conftest import eventually
-from helpers import begin, begin_sending, client, outcome, read, refused, send, send_part
+from helpers import begin, begin_sending, client, outcome, read, refused, send, send_part, set_versioning
 
 pytestmark = pytest.mark.filterwarnings("ignore:Unverified HTTPS")
 
 OBJECT = {"Key": "x"}
 TAGS = {"Tagging": {"TagSet": [{"Key": "a", "Value": "b"}]}}
 RULES = {"Rules": [{"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 9}}]}
-# In an order in which all of them succeed. `...` stands for what the test fills in.
+DEFAULT = {"ApplyServerSideEncryptionByDefault": {"SSEAlgorithm": "AES256"}}
+ENCRYPTION = {"ServerSideEncryptionConfiguration": {"Rules": [DEFAULT]}}
+LOCK = {"ObjectLockMode": "GOVERNANCE", "ObjectLockRetainUntilDate": "2199-01-01", "ObjectLockLegalHoldStatus": "ON"}
+RIGHTS = ["none", "read", "append", "write"]
+# In an order in which all but the last succeed. `...` stands for what the test fills in.
 OPERATIONS = [
-    ("create_bucket", "write", {}),
+    ("create_bucket", "append", {}),
     ("head_bucket", "read", {}),
     ("get_bucket_location", "read", {}),
     ("get_bucket_versioning", "read", {}),
+    ("put_bucket_versioning", "write", {"VersioningConfiguration": {"Status": "Enabled"}}),
+    ("get_object_lock_configuration", "read", {}),
+    ("put_object_lock_configuration", "write", {"ObjectLockConfiguration": {"ObjectLockEnabled": "Enabled"}}),
+    ("get_bucket_encryption", "read", {}),
+    ("put_bucket_encryption", "write", ENCRYPTION),
+    ("delete_bucket_encryption", "write", {}),
     ("get_bucket_acl", "read", {}),
     ("put_bucket_acl", "write", {"ACL": "private"}),
     ("get_bucket_lifecycle_configuration", "read", {}),
@@ -37,19 +47,23 @@ OPERATIONS = [
     ("get_object_attributes", "read", {**OBJECT, "ObjectAttributes": ["ETag"]}),
     ("get_object_acl", "read", OBJECT),
     ("get_object_tagging", "read", OBJECT),
-    ("put_object", "write", OBJECT),
+    ("get_object_retention", "read", OBJECT),
+    ("get_object_legal_hold", "read", OBJECT),
+    ("put_object_retention", "write", {**OBJECT, "Retention": {"Mode": "GOVERNANCE", "RetainUntilDate": "2200-01-01"}}),
+    ("put_object_legal_hold", "write", {**OBJECT, "LegalHold": {"Status": "OFF"}}),
+    ("put_object", "append", OBJECT),
     ("put_object_acl", "write", {**OBJECT, "ACL": "private"}),
     ("put_object_tagging", "write", {**OBJECT, **TAGS}),
     ("delete_object_tagging", "write", OBJECT),
-    ("copy_object", "write", {**OBJECT, "CopySource": ...}),
-    ("create_multipart_upload", "write", OBJECT),
+    ("copy_object", "append", {**OBJECT, "CopySource": ...}),
+    ("create_multipart_upload", "append", OBJECT),
     ("list_parts", "read", {**OBJECT, "UploadId": ...}),
-    ("upload_part", "write", {**OBJECT, "UploadId": ..., "PartNumber": 2}),
-    ("upload_part_copy", "write", {**OBJECT, "UploadId": ..., "PartNumber": 3, "CopySource": ...}),
-    ("complete_multipart_upload", "write", {**OBJECT, "UploadId": ..., "MultipartUpload": ...}),
-    ("abort_multipart_upload", "write", {**OBJECT, "UploadId": ...}),
-    ("delete_object", "write", OBJECT),
-    ("delete_objects", "write", {"Delete": {"Objects": [OBJECT]}}),
+    ("upload_part", "append", {**OBJECT, "UploadId": ..., "PartNumber": 2}),
+    ("upload_part_copy", "append", {**OBJECT, "UploadId": ..., "PartNumber": 3, "CopySource": ...}),
+    ("complete_multipart_upload", "append", {**OBJECT, "UploadId": ..., "MultipartUpload": ...}),
+    ("abort_multipart_upload", "append", {**OBJECT, "UploadId": ...}),
+    ("delete_object", "append", OBJECT),
+    ("delete_objects", "append", {"Delete": {"Objects": [OBJECT]}}),
     ("delete_bucket", "write", {}),
 ]
 
@@ -60,13 +74,16 @@ def test_the_table_has_every_operation_that_is_served():
     assert served == {"list_buckets", *(name for name, _, _ in OPERATIONS)}
 
 
-@pytest.mark.parametrize("right", ["none", "read", "write"])
+@pytest.mark.parametrize("right", RIGHTS)
 def test_each_operation_needs_its_right(s3, bucket, endpoints, restripe, right):
     # Its name begins with the other's, which must count for nothing.
     own = f"{bucket}-own"
     s3.create_bucket(Bucket=own)
-    for name in [bucket, own]:
-        s3.put_object(Bucket=name, Key="x", Body=b"kept")
+    set_versioning(s3, bucket)
+    s3.put_object_lock_configuration(Bucket=bucket, ObjectLockConfiguration={"ObjectLockEnabled": "Enabled"})
+    s3.put_bucket_encryption(Bucket=bucket, **ENCRYPTION)
+    s3.put_object(Bucket=own, Key="x", Body=b"kept")
+    s3.put_object(Bucket=bucket, Key="x", Body=b"kept", **LOCK)
     s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration=RULES)
     s3.put_bucket_tagging(Bucket=bucket, **TAGS)
     key = restripe.run(f"key create {bucket} --write {own}" + ("" if right == "none" else f" --{right} {bucket}"))
@@ -83,15 +100,17 @@ def test_each_operation_needs_its_right(s3, bucket, endpoints, restripe, right):
     for name, needs, arguments in OPERATIONS:
         arguments = {"Bucket": bucket, **arguments}
         if "UploadId" in arguments:
-            upload = begin(s3, bucket)
+            upload = begin(limited if right == "append" else s3, bucket)
             arguments |= upload
         if "MultipartUpload" in arguments:
             arguments["MultipartUpload"] = {"Parts": [send_part(s3, upload, 1, b"new")]}
         if "CopySource" in arguments:
             arguments["CopySource"] = f"{own}/x"
         denied = "403" if name.startswith("head_") else "AccessDenied"
-        assert outcome(getattr(limited, name), **arguments) == (None if right in ["write", needs] else denied), name
-    if right != "write":
+        allowed = "BucketNotEmpty" if name == "delete_bucket" else None
+        is_allowed = RIGHTS.index(right) >= RIGHTS.index(needs)
+        assert outcome(getattr(limited, name), **arguments) == (allowed if is_allowed else denied), name
+    if right in ["none", "read"]:
         assert read(s3, bucket, "x") == b"kept"
         s3.delete_bucket_lifecycle(Bucket=bucket)
 

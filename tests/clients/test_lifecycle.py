@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 
 from conftest import eventually
-from helpers import MIB, ask, begin, complete, data, refused, send_part
+from helpers import MIB, ask, begin, complete, data, refused, send_part, set_rules
 
 PAST = {"Date": datetime(2020, 1, 1, tzinfo=UTC)}
 
@@ -15,12 +15,6 @@ def tags(s3, bucket, key):
 
 def tag_set(pairs):
     return [{"Key": name, "Value": value} for name, value in pairs]
-
-
-def set_rules(s3, bucket, *rules):
-    rules = [{"ID": f"rule {index}", "Status": "Enabled", "Filter": {}, **rule} for index, rule in enumerate(rules)]
-    s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules})
-    return rules
 
 
 def test_tags_are_set_copied_and_removed_and_change_nothing_else(s3, bucket):
@@ -90,7 +84,8 @@ def test_a_rule_that_could_be_misread_is_refused(s3, bucket):
         ("MalformedXML", {**day, "Filter": {"Prefix": "a", "Tag": tag}}),
         ("MalformedXML", {**day, "Prefix": "a"}),
         ("InvalidRequest", {"Filter": {"Tag": tag}, "AbortIncompleteMultipartUpload": {"DaysAfterInitiation": 1}}),
-        ("NotImplemented", {"Expiration": {"ExpiredObjectDeleteMarker": True}}),
+        ("MalformedXML", {"Expiration": {"Days": 1, "ExpiredObjectDeleteMarker": True}}),
+        ("InvalidArgument", {"NoncurrentVersionExpiration": {"NoncurrentDays": 0}}),
     ]:
         with refused(code):
             set_rules(s3, bucket, rule)
@@ -110,11 +105,6 @@ def test_rules_are_the_same_in_s3_and_on_the_command_line(s3, bucket, restripe):
     }
     for key in ["logs/a", "other"]:
         s3.put_object(Bucket=bucket, Key=key, Body=data(50_000))
-    with refused("NotImplemented"):
-        s3.put_bucket_lifecycle_configuration(
-            Bucket=bucket,
-            LifecycleConfiguration={"Rules": [{**rule, "NoncurrentVersionExpiration": {"NoncurrentDays": 1}}]},
-        )
     s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": [rule]})
     assert s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"] == [rule]
     transitions = restripe.run("lifecycle")["rules"][0]["transitions"]

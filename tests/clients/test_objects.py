@@ -165,14 +165,12 @@ def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     assert ask(url, "PUT", b"ab", {"Content-Range": "bytes 0-1/4"}).status == 501
     assert ask(f"{url}?uploads=", "POST", b"", {"If-None-Match": "*"}).status == 501
     for call, more in [
-        (s3.put_object, {"ServerSideEncryption": "AES256"}),
+        (s3.put_object, {"ServerSideEncryption": "aws:kms"}),
         (s3.put_object, {"ACL": "public-read"}),
-        (s3.put_object, {"ObjectLockLegalHoldStatus": "ON"}),
         (s3.put_object, {"WriteOffsetBytes": 4}),
         (s3.rename_object, {"RenameSource": "y"}),
         (s3.put_object_acl, {"ACL": "public-read"}),
         (s3.put_object_acl, {"GrantRead": "id=someone"}),
-        (s3.get_object_retention, {}),
     ]:
         with refused("NotImplemented"):
             call(Bucket=bucket, Key="x", **more)
@@ -180,7 +178,7 @@ def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
         with refused("NotImplemented"):
             call(Bucket=bucket)
     with refused("NotImplemented"):
-        s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+        s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled", "MFADelete": "Enabled"})
     with refused("InvalidStorageClass"):
         s3.put_object(Bucket=bucket, Key="x", StorageClass="DEEP_ARCHIVE")
     with refused("MetadataTooLarge"):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from conftest import CREDENTIALS
-from helpers import AWKWARD_KEYS, MIB, data, data_shards, read
+from helpers import AWKWARD_KEYS, MIB, data, data_shards, read, restic_in, tree
 
 
 def aws(*words):
@@ -48,10 +48,6 @@ def mc(endpoints, tmp_path):
         return answers
 
     return run
-
-
-def tree(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("tool", ["aws", "rclone", "s3cmd", "mc"])
@@ -148,18 +144,7 @@ def test_mc_manages_a_bucket_with_its_tags_and_rules(s3, mc, restripe, tmp_path)
 
 def test_restic_backs_up_prunes_and_restores_with_a_key_of_its_own(endpoints, restripe, tmp_path):
     key, source = restripe.run("key create restic --write by-restic"), tmp_path / "source"
-    env = {
-        "PATH": os.environ["PATH"],
-        "AWS_ACCESS_KEY_ID": key["access_key"],
-        "AWS_SECRET_ACCESS_KEY": key["secret_key"],
-        "RESTIC_REPOSITORY": f"s3:{endpoints['http']}/by-restic",
-        "RESTIC_PASSWORD": "a-test-password",
-        "RESTIC_CACHE_DIR": str(tmp_path / "cache"),
-    }
-
-    def restic(words):
-        subprocess.run(["restic", *words.split()], env=env, cwd=tmp_path, check=True)
-
+    restic = restic_in(tmp_path, f"{endpoints['http']}/by-restic", key)
     source.mkdir()
     restic("init")
     for seed in range(2):

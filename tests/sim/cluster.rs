@@ -16,7 +16,7 @@ use restripe_coordinator::{
     engine::{Condition, Engine, Entry, Log, RawKey, Reply, Transaction, View},
     record,
 };
-use restripe_model::Shard;
+use restripe_model::{Shard, encryption::Keyring};
 use restripe_proto::v1;
 
 use crate::{
@@ -38,6 +38,10 @@ pub fn node(index: usize) -> String {
     format!("node-{index}")
 }
 
+pub fn keyring() -> Keyring {
+    Keyring::parse(&"5a".repeat(32)).unwrap()
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Setup {
     /// Two coordinators on etcd, in place of one on redb.
@@ -52,6 +56,8 @@ pub struct Setup {
     pub repair_after: Option<Duration>,
     pub scrub_every: Option<Duration>,
     pub compact_every: Option<Duration>,
+    /// The coordinators seal the secrets of S3 keys.
+    pub has_key_file: bool,
     /// For a broken build.
     pub without: &'static [Safeguard],
     pub deletes_before_the_swap: bool,
@@ -184,9 +190,16 @@ pub async fn coordinator(machine: Machine) -> turmoil::Result {
 }
 
 async fn run_coordinator(machine: &Machine) -> turmoil::Result {
-    let Setup { repair_after, scrub_every, compact_every, survive, .. } = machine.world.setup;
-    let config =
-        restripe_coordinator::Config { repair_after, scrub_every, compact_every, survive, ..Default::default() };
+    let Setup { repair_after, scrub_every, compact_every, survive, has_key_file, .. } = machine.world.setup;
+    let keyring = if has_key_file { keyring() } else { Keyring::default() };
+    let config = restripe_coordinator::Config {
+        repair_after,
+        scrub_every,
+        compact_every,
+        survive,
+        keyring,
+        ..Default::default()
+    };
     let engine = open_catalog(machine)?;
     let listener = machine.listen("0.0.0.0:1").await?;
     let running = restripe_coordinator::start(machine.dialer(), engine, listener, config).await?;

@@ -2,10 +2,13 @@
 
 use std::{fs, path::Path, time::Duration};
 
-use restripe_client::{Error, Route};
+use futures::TryStreamExt;
+use restripe_client::{Error, ErrorKind, Route};
 
 use crate::{
+    archivist::KEPT,
     cluster::Cluster,
+    history::Protected,
     machine::{Fault, Trap},
     user::{User, eventually, path_of, small_keys},
     verification::Aftermath,
@@ -32,6 +35,8 @@ enum Operation {
     Compact,
     /// Of one object, which has to leave its pack.
     ConvertPacked,
+    /// Of three keys: one that was overwritten, one that was deleted and one that is new.
+    Rewind,
 }
 
 impl Operation {
@@ -44,6 +49,14 @@ impl Operation {
         } else if self == Self::Expire {
             *cluster.world.trap.lock() = Some(Trap { point: "client.before_commit", passes: 0, fault: Fault::Kill });
             assert_eq!(cluster.act(async |user| Self::Overwrite.perform(&user).await), None);
+        } else if self == Self::Rewind {
+            cluster.act(async |user| {
+                user.open_the_archive().await;
+                for (key, length) in [("a", 5000), ("b", 700), ("mark", 700), ("a", 700), ("c", 700)] {
+                    user.put_version(&format!("{KEPT}{key}"), length, Protected::No, Default::default()).await;
+                }
+                user.add_marker(&format!("{KEPT}b")).await;
+            });
         } else if self == Self::Recover {
             cluster.lose_the_catalog();
             cluster.run_for(Duration::from_secs(1));
@@ -83,6 +96,27 @@ impl Operation {
                 user.convert("s02", "4+2", Route::Direct).await?;
                 user.finish(user.client.gc()).await.map(drop)
             }
+            Self::Rewind => {
+                let first = |key: &str| user.history(&format!("{KEPT}{key}"), |history| history.versions[0].clone());
+                let before = user.machine.world.model.lock().histories.clone();
+                // Versions are added that this user is not told of.
+                before.keys().for_each(|key| user.history(key, |history| history.doubts += 1));
+                user.finish(user.client.rewind(KEPT, first("mark").modified_ms, false)).await?;
+                for (key, value) in [("a", first("a").value), ("b", first("b").value), ("c", None)] {
+                    let key = format!("{KEPT}{key}");
+                    match user.client.get_bytes(&key, ..).await {
+                        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                        found => assert_eq!(found.ok().map(Into::into), value, "{key}"),
+                    }
+                    let versions: Vec<_> = user.client.list_versions(&key).try_collect().await?;
+                    assert_eq!(
+                        versions.len(),
+                        before[&key].versions.len() + 1,
+                        "{key} gets one version, however many tries it takes"
+                    );
+                }
+                Ok(())
+            }
             Self::Expire => {
                 tokio::time::sleep(Duration::from_secs(40)).await;
                 user.finish(user.client.gc()).await.map(drop)
@@ -102,6 +136,7 @@ impl Operation {
         let is_on_packs = matches!(self, Self::PutTogether | Self::PutInline | Self::Compact | Self::ConvertPacked);
         let is_own = |point: &str| match self {
             Self::Recut => point.starts_with("rework.") || point == "node.after_run",
+            Self::Rewind => point.starts_with("rewind."),
             _ => !is_on_packs || point.contains("pack.") || point == "put.after_write",
         };
         for (point, count) in self.points().into_iter().filter(|(point, _)| is_own(point)) {
@@ -156,7 +191,8 @@ operations!(
     put_together => Operation::PutTogether,
     put_inline => Operation::PutInline,
     compact => Operation::Compact,
-    convert_packed => Operation::ConvertPacked
+    convert_packed => Operation::ConvertPacked,
+    rewind => Operation::Rewind
 );
 
 fn points_named_in(path: &Path) -> Vec<String> {

@@ -40,10 +40,14 @@ fn stored_in(object: &v1::Object) -> &[u8] {
     object.extent.as_ref().map_or(&object.content, |extent| &extent.pack)
 }
 
+/// The current objects, and all other versions.
+fn objects(world: &World) -> Vec<v1::Object> {
+    [records(world, b"object/"), records(world, b"version/")].concat()
+}
+
 /// The files that the visible objects need.
 pub fn needed_paths(world: &World) -> BTreeSet<String> {
-    let objects = records::<v1::Object>(world, b"object/");
-    objects.iter().flat_map(|object| groups_of(world, object)).flat_map(|group| paths_in(&group)).collect()
+    objects(world).iter().flat_map(|object| groups_of(world, object)).flat_map(|group| paths_in(&group)).collect()
 }
 
 /// At every moment, each shard of each visible object is on a disk, unless the simulation took it away.
@@ -54,7 +58,7 @@ pub fn inspect(world: &World) -> Verdict {
         return Ok(());
     }
     let mut seen = BTreeSet::new();
-    for object in records::<v1::Object>(world, b"object/") {
+    for object in objects(world) {
         if !seen.insert(stored_in(&object).to_vec()) {
             continue;
         }

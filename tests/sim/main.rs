@@ -1,5 +1,6 @@
 //! The real services on a simulated network and simulated disks, in simulated time. A seed decides everything.
 
+mod archivist;
 #[path = "../support/audit.rs"]
 mod audit;
 mod catalog_faults;
@@ -10,7 +11,9 @@ mod etcd;
 mod expiry;
 mod fingerprints;
 mod hand;
+mod history;
 mod inspector;
+mod locks;
 mod machine;
 mod model;
 mod operator;

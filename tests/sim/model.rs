@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
+use crate::history::History;
+
 /// None is a key that is absent.
 pub type Value = Option<Bytes>;
 
@@ -32,6 +34,8 @@ pub struct Model {
     voided: BTreeSet<String>,
     /// Keys with a record whose name has rotted. They may seem to be absent until it is mended.
     hidden: BTreeSet<String>,
+    /// Of the keys that have versions.
+    pub histories: BTreeMap<String, History>,
 }
 
 impl Model {
@@ -78,6 +82,11 @@ impl Model {
         self.unsure_until == u64::MAX
     }
 
+    /// Whether a call that began then has met only a catalog that is whole.
+    pub fn is_sure_since(&self, began: u64) -> bool {
+        began > self.unsure_until
+    }
+
     /// The catalog is back with every write that was acknowledged.
     pub fn recover(&mut self) {
         self.unsure_until = self.tick();
@@ -91,6 +100,7 @@ impl Model {
     /// The catalog is back as it was at some moment after `backed_up`.
     pub fn restore(&mut self, backed_up: u64) {
         self.unsure_until = self.tick();
+        self.histories.values_mut().for_each(|own| own.is_void |= own.doubts > 0 || own.changed > backed_up);
         for (key, writes) in
             self.keys.iter_mut().filter(|(_, writes)| writes.iter().any(|write| write.settled > backed_up))
         {

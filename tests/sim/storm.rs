@@ -1,18 +1,26 @@
-//! One seed: three users and an administrator at random work, under random faults.
+//! One seed: three users, an administrator and perhaps an archivist at random work, under random faults.
 
 use std::{cell::Cell, rc::Rc, time::Duration};
 
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
-use restripe_client::Route;
+use restripe_client::{Route, internal::Protection};
 
 use crate::{
     cluster::{Cluster, NODES, Remedy, Setup, node},
     disk::Skip,
     hand::{Hand, Ordeal},
+    history::Protected,
     machine::Verdict,
     user::{CHEAP, User, eventually, small_keys},
     verification::{Aftermath, BAD_NODE},
 };
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Writer,
+    Admin,
+    Archivist,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Storm {
@@ -20,6 +28,8 @@ pub struct Storm {
     pub ordeal: Ordeal,
     /// This many small objects are put together at the start, and half of the work is on those.
     pub small_objects: usize,
+    /// One more user works on versions, locks and rewinds.
+    pub has_versions: bool,
     /// A sync that a broken build leaves out.
     pub skipped: Option<Skip>,
 }
@@ -33,12 +43,13 @@ impl Storm {
         let compact_every = (small_objects > 0 && rng.random()).then_some(Duration::from_secs(2));
         let (has_etcd, zones) = (seed % 2 == 1, *[0, 3, 4].choose(&mut rng).unwrap());
         let hosts = *[0, 4, 5].choose(&mut rng).unwrap();
-        let setup = Setup { has_etcd, hosts, zones, repair_after, compact_every, ..Setup::default() };
+        let (has_versions, has_key_file) = (rng.random(), rng.random());
+        let setup = Setup { has_etcd, hosts, zones, repair_after, compact_every, has_key_file, ..Setup::default() };
         use Ordeal::*;
         let ordeals = [BadDisk, OldCatalog, RottenName, BareMounts, Drill, OldCatalog, LostCatalog, RevertedFolder];
         // The last two are for a catalog in a folder.
         let ordeal = ordeals[seed as usize / 2 % if has_etcd { 6 } else { 8 }];
-        Self { setup, ordeal, small_objects, skipped: None }
+        Self { setup, ordeal, small_objects, has_versions, skipped: None }
     }
 
     /// The verdict, and all that happened.
@@ -54,6 +65,14 @@ impl Storm {
             for (key, codes) in [("k0", "2+1,4+2"), ("k1", "2+2,4+2+1"), ("k2", "4+1,2+2"), ("k3", "4+2,2+1")] {
                 user.put(key, 20_000, codes, 3000).await.unwrap();
             }
+            if self.has_versions {
+                user.open_the_archive().await;
+                // No later change is made to this key, so there is something to insist on after a restore too.
+                for (length, protected) in [(700, Protected::No), (5000, Protected::ByCompliance), (900, Protected::No)]
+                {
+                    user.put_version("vault/settled", length, protected, Protection::ClusterKey).await;
+                }
+            }
             user.back_up().await.unwrap();
         });
         if self.setup.is_flaky {
@@ -61,9 +80,10 @@ impl Storm {
             cluster.later(Duration::from_secs(20), Remedy::CureEtcd);
         }
         let is_over = Rc::new(Cell::new(false));
-        let users =
-            [false, false, false, true].map(|is_admin| self.spawn_user(&mut cluster, is_admin, is_over.clone()));
-        let mut hand = Hand::new(cluster, users.into(), StdRng::seed_from_u64(!seed), self.ordeal);
+        let roles = [Role::Writer, Role::Writer, Role::Writer, Role::Admin, Role::Archivist];
+        let roles = &roles[..4 + usize::from(self.has_versions)];
+        let users = roles.iter().map(|&role| self.spawn_user(&mut cluster, role, is_over.clone())).collect();
+        let mut hand = Hand::new(cluster, users, StdRng::seed_from_u64(!seed), self.ordeal);
         hand.rage();
 
         is_over.set(true);
@@ -96,14 +116,17 @@ impl Storm {
         cluster.world.judge(verdict);
     }
 
-    fn spawn_user(self, cluster: &mut Cluster, is_admin: bool, is_over: Rc<Cell<bool>>) -> String {
+    fn spawn_user(self, cluster: &mut Cluster, role: Role, is_over: Rc<Cell<bool>>) -> String {
         cluster.spawn(move |user| {
             let is_over = is_over.clone();
             async move {
                 let mut rng = StdRng::from_rng(&mut *user.machine.world.rng.lock());
                 while !is_over.get() {
                     user.machine.world.judge(match self.small_objects > 0 && rng.random() {
-                        _ if is_admin => user.change_a_setting(&mut rng).await,
+                        _ if role == Role::Admin => user.change_a_setting(&mut rng).await,
+                        _ if role == Role::Archivist => {
+                            user.work_on_versions(self.ordeal != Ordeal::OldCatalog, &mut rng).await
+                        }
                         true => one_small_operation(&user, self, &mut rng).await,
                         false => one_operation(&user, self.ordeal, &mut rng).await,
                     });

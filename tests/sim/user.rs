@@ -11,7 +11,7 @@ use restripe_model::{
 
 use crate::{
     audit,
-    cluster::NODES,
+    cluster::{NODES, keyring},
     inspector,
     machine::{Machine, Verdict},
     model::Value,
@@ -26,7 +26,7 @@ pub fn path_of(shard: &Shard) -> String {
 pub const CHEAP: &str = " cheap";
 
 /// `codes` is the code to write, then its plan.
-fn spec(key: &str, codes: &str) -> ObjectSpec {
+pub fn spec(key: &str, codes: &str) -> ObjectSpec {
     let codes = Scheme::parse_list(codes).unwrap();
     ObjectSpec::new(key, plan_for(codes[0], &codes[1..], false).unwrap())
 }
@@ -60,7 +60,8 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Ver
 
 impl User {
     pub fn new(machine: Machine) -> Self {
-        Self { client: Session::new(machine.dialer(), &machine.world.setup.addresses()).unwrap(), machine }
+        let client = Session::with_keys(machine.dialer(), &machine.world.setup.addresses(), keyring()).unwrap();
+        Self { client, machine }
     }
 
     pub async fn write<T>(

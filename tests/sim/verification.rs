@@ -41,6 +41,7 @@ impl User {
         if aftermath == Aftermath::Storm {
             self.tidy_up().await?;
         }
+        self.verify_histories().await?;
         let (keys, mut objects) = (world.model.lock().keys(), Vec::new());
         for key in keys {
             if let Some(setting) = Setting::named(&key) {
