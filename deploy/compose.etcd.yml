@@ -28,6 +28,8 @@ services:
       RESTRIPE_TOKEN: ${RESTRIPE_TOKEN}
       RESTRIPE_HTTP: 0.0.0.0:7480
       RESTRIPE_JSON: "true"
+      RESTRIPE_ENCRYPTION_KEY_FILE: ${KEYS_INSIDE:-}
+    volumes: ["${KEYS_OUTSIDE:-/dev/null}:/keys:ro"]
     healthcheck:
       test: [CMD, /program, health]
       interval: 10s

@@ -25,7 +25,10 @@ services:
   coordinator:
     <<: *service
     command: coordinator --dir /data --listen 0.0.0.0:7400
-    volumes: ["coordinator:/data"]
+    environment:
+      <<: *environment
+      RESTRIPE_ENCRYPTION_KEY_FILE: ${KEYS_INSIDE:-}
+    volumes: ["coordinator:/data", "${KEYS_OUTSIDE:-/dev/null}:/keys:ro"]
     ports:
       - 127.0.0.1:${COORDINATOR_PORT:-7400}:7400
       - 127.0.0.1:${HTTP_PORT:-7480}:7480
@@ -37,9 +40,10 @@ services:
       <<: *environment
       RESTRIPE_S3_ACCESS_KEY: ${AWS_ACCESS_KEY_ID}
       RESTRIPE_S3_SECRET_KEY: ${AWS_SECRET_ACCESS_KEY}
+      RESTRIPE_ENCRYPTION_KEY_FILE: ${KEYS_INSIDE:-}
       # Uploads that find no memory wait here, in files with no names.
       TMPDIR: /data
-    volumes: ["gateway:/data"]
+    volumes: ["gateway:/data", "${KEYS_OUTSIDE:-/dev/null}:/keys:ro"]
     ports:
       - 127.0.0.1:${S3_PORT:-7490}:7490
 

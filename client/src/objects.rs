@@ -365,9 +365,17 @@ impl Session {
         attributes: Attributes,
         terms: SwapTerms,
     ) -> Result<model::Object> {
-        let SwapTerms { touch, is_copy, lock, only_adds } = terms;
+        let SwapTerms { touch, is_copy, lock, only_adds, version } = terms;
         let (before, lock) = (Some(before.message()), lock.message());
-        let request = v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, only_adds };
+        let request = v1::SwapAttributesRequest {
+            before,
+            attributes,
+            touch,
+            is_copy,
+            lock,
+            only_adds,
+            version: version.to_vec(),
+        };
         model::Object::parse(call!(self, swap_attributes, request).await?)
     }
 }
@@ -380,4 +388,5 @@ pub struct SwapTerms {
     pub is_copy: bool,
     pub lock: Lock,
     pub only_adds: bool,
+    pub version: model::VersionId,
 }

@@ -63,6 +63,7 @@ impl Session {
             replaces: commit.precondition.message(),
             attributes: commit.attributes,
             only_adds: commit.only_adds,
+            version: commit.version.to_vec(),
         };
         Object::parse(call!(self, assemble, request).await?)
     }

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use restripe_client::internal::{Session, Staged};
 use restripe_common::{Error, ErrorKind, Reason, metrics::Metrics};
-use restripe_model::{Bucket, Commit, Object, Precondition, Rule, RuleSet, Which, limits};
+use restripe_model::{Bucket, Commit, Object, Precondition, Rule, RuleSet, VersionId, Versioning, Which, limits};
 
 use crate::{
     classes::Classes,
     conditions::Conditions,
+    dates,
     dates::http_date,
     encryption,
     errors::{Code, S3Error, S3Result, meaning, s3_error, to_s3},
     keys::Keys,
     recent::Recent,
     reply::Reply,
-    request::Head,
+    request::{Head, Request},
 };
 
 /// How often a write looks at its key again, because another write has come between.
@@ -100,6 +101,17 @@ impl Gateway {
             dates.extend(set.rules.iter().filter_map(|rule| Some((date_ms(rule)?, rule.name.clone()))));
         }
         dates.into_iter().min().map(|(date_ms, name)| (date_ms, urlencoding::encode(&name).into_owned()))
+    }
+
+    /// Chooses the id of the version that long work will make, so that an early answer can name it.
+    pub async fn foresee_version(&self, request: &Request, bucket: &Bucket) -> S3Result<VersionId> {
+        if bucket.versioning != Versioning::Enabled {
+            return Ok(VersionId::default());
+        }
+        let latest = self.lookup(&full_key(&bucket.name, &request.key)?, Which::Latest).await?;
+        let id = latest.map(|own| own.version.id).unwrap_or_default().next(dates::now_ms() as u64, rand::random());
+        request.foresee("x-amz-version-id", Some(id));
+        Ok(id)
     }
 
     /// Adds what the answer to any write says of the object that it has made.

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use hyper::{HeaderMap, Method, http::request::Parts};
+use hyper::{HeaderMap, Method, header::HeaderName, http::request::Parts};
 use parking_lot::Mutex;
 use restripe_model::{Right, Which};
 use tokio::sync::{Notify, SemaphorePermit};
@@ -61,6 +61,8 @@ pub struct Request {
     /// An operation rings this when its checks have passed and long work begins. From then on the answer may be begun
     /// with 200, to keep the client waiting, and a failure then comes in its body.
     pub long_work: Notify,
+    /// What such an early answer says in its headers, which cannot wait for the work to end.
+    pub foreseen: Mutex<HeaderMap>,
 }
 
 /// The version that a `versionId` names, or else the current one.
@@ -77,6 +79,12 @@ pub struct Wanted<'a> {
 }
 
 impl Request {
+    pub fn foresee(&self, name: &'static str, value: Option<impl ToString>) {
+        self.foreseen.lock().extend(
+            value.and_then(|own| own.to_string().try_into().ok()).map(|own| (HeaderName::from_static(name), own)),
+        );
+    }
+
     pub fn wanted(&self) -> S3Result<Wanted<'_>> {
         Ok(Wanted { bucket: &self.bucket, key: &self.key, which: which(self.head.parameter("versionId"))? })
     }

@@ -87,7 +87,9 @@ def test_a_copy_is_encrypted_as_it_asks_whatever_its_source_was(secure, bucket, 
         copy = {"CopySource": f"{bucket}/x", "MetadataDirective": "REPLACE", **of_source(old_key), **after}
         secure.copy_object(Bucket=bucket, Key=target, **copy)
         answer = secure.get_object(Bucket=bucket, Key=target, **new_key)
-        assert answer["Body"].read() == body and ("ServerSideEncryption" in answer) == (after is CLUSTER)
+        # An object does not lose the cluster's encryption to a change of its metadata.
+        is_kept = target == "x" and before is CLUSTER and not after
+        assert answer["Body"].read() == body and ("ServerSideEncryption" in answer) == (after is CLUSTER or is_kept)
 
 
 def test_a_default_leaves_no_text_on_the_disks_and_covers_the_command_line(s3, bucket, restripe, tmp_path):

@@ -47,8 +47,10 @@ def paused(nodes):
 
 
 @pytest.mark.parametrize("work", ["copy", "part", "completion", "class"])
-def test_the_answer_begins_before_the_work_ends(s3, bucket, nodes, work):
-    s3.put_object(Bucket=bucket, Key="x", Body=data(MIB))
+@pytest.mark.parametrize("is_versioned", [False, True])
+def test_the_answer_begins_before_the_work_ends(s3, bucket, versioned, nodes, work, is_versioned):
+    bucket = versioned if is_versioned else bucket
+    first = s3.put_object(Bucket=bucket, Key="x", Body=data(MIB)).get("VersionId")
     upload, source = begin(s3, bucket, "y"), {"x-amz-copy-source": f"{bucket}/x"}
     part = "<Part><PartNumber>1</PartNumber><ETag>{ETag}</ETag></Part>".format(**send_part(s3, upload, 1, data(MIB)))
     method, path, headers, body = {
@@ -71,6 +73,9 @@ def test_the_answer_begins_before_the_work_ends(s3, bucket, nodes, work):
     assert answer.status == 200 and start.rstrip(b" ").endswith(b"?>") and start.endswith(b" ")
     assert ElementTree.fromstring(start + answer.read()).findtext("{*}ETag")
     assert work == "part" or read(s3, bucket, path[0]) == data(MIB)
+    assert answer.getheader("x-amz-copy-source-version-id") == (None if work == "completion" else first)
+    made = None if work == "part" else s3.head_object(Bucket=bucket, Key=path[0]).get("VersionId")
+    assert answer.getheader("x-amz-version-id") == made and (made != first or not is_versioned)
 
 
 def test_a_failure_after_the_early_answer_reaches_the_client(s3, bucket, nodes, restripe):

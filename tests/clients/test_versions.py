@@ -179,11 +179,11 @@ def test_a_rewind_only_adds_and_a_dry_run_does_not(s3, versioned, restripe):
     s3.delete_object(Bucket=versioned, Key="deleted")
     before, rewind = versions(s3, versioned), f"rewind {versioned} --to {then}"
     counts = {"restored_objects": 2, "restored_bytes": 2 * MIB, "deleted_objects": 1, "unchanged_objects": 1}
-    assert counts.items() <= restripe.run(f"{rewind} --dry-run")["rewind"].items()
+    assert counts.items() <= restripe.run(f"{rewind} --dry-run").items()
     assert versions(s3, versioned) == before
     job = restripe.run(rewind)
-    assert counts.items() <= job["rewind"].items() and job["read_bytes"] == job["written_bytes"] == 0
-    assert restripe.run(rewind)["rewind"]["unchanged_objects"] == 4
+    assert counts.items() <= job.items() and job["read_bytes"] == job["written_bytes"] == 0
+    assert restripe.run(rewind)["unchanged_objects"] == 4
     assert set(before) < set(versions(s3, versioned)) and len(versions(s3, versioned)) == len(before) + 3
 
     for key, version in before:

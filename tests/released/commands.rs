@@ -108,6 +108,11 @@ async fn every_released_json_field_and_metric_is_unchanged() {
     fs::write(cluster.path("folder/one"), "some words").unwrap();
     let (mut outputs, mut job, mut node) = (Map::new(), String::new(), String::new());
     for line in SCRIPT.lines() {
+        if line == "GET /metrics" {
+            // Gauges are published once a second, and one with labels is absent until it has a value.
+            eventually("it is published", async || http_get(&http, "/metrics", "").1.contains("code_stored_bytes"))
+                .await;
+        }
         let output = match line.strip_prefix("GET ").map(|path| http_get(&http, path, "")) {
             None => cluster.run(&line.replace("NODE", &node).replace("JOB", &job)).json(),
             Some((status, response)) => {

@@ -1,6 +1,7 @@
 //! The released `.proto` files, against the ones that are served now.
 
 use prost_reflect::{DescriptorPool, DynamicMessage, Value};
+use restripe_model::{Bucket, Versioning};
 use tonic::{
     Request, Status,
     client::Grpc,
@@ -87,13 +88,13 @@ impl Decoder for Answers {
 
 /// Makes a call with a request in protobuf's text format. Returns the last answer. It dials for itself, since our
 /// own links would name today's protocol version.
-async fn call(
+async fn try_call(
     pool: &DescriptorPool,
     address: &str,
     headers: &[(&'static str, String)],
     name: &str,
     request: &str,
-) -> DynamicMessage {
+) -> Result<DynamicMessage, Status> {
     let (service, method) = name.split_once('/').unwrap();
     let service = pool.get_service_by_name(&format!("restripe.v1.{service}")).unwrap();
     let method = service.methods().find(|own| own.name() == method).unwrap();
@@ -103,7 +104,17 @@ async fn call(
     client.ready().await.unwrap();
     let path = format!("/restripe.v1.{name}").parse().unwrap();
     let answers = client.server_streaming(request, path, Answers(method.output())).await;
-    futures::TryStreamExt::try_collect::<Vec<_>>(answers.unwrap().into_inner()).await.unwrap().pop().unwrap()
+    Ok(futures::TryStreamExt::try_collect::<Vec<_>>(answers?.into_inner()).await?.pop().unwrap())
+}
+
+async fn call(
+    pool: &DescriptorPool,
+    address: &str,
+    headers: &[(&'static str, String)],
+    name: &str,
+    request: &str,
+) -> DynamicMessage {
+    try_call(pool, address, headers, name, request).await.unwrap()
 }
 
 /// Follows names and indices, as in `groups 0 data`.
@@ -246,4 +257,32 @@ async fn a_caller_that_knows_no_inline_packs_reads_from_one() {
         assert!(field(&answer, "pieces 0").as_bytes().unwrap()[offset..] == objects["0002"]);
     }
     assert_eq!(cluster.files().len(), 0);
+}
+
+#[tokio::test]
+async fn a_caller_that_knows_no_encryption_or_versions_reads_no_ciphertext_and_destroys_nothing() {
+    for (pool, length) in RELEASES.map(compile).into_iter().zip([300_000, 100]) {
+        let cluster = Cluster::of(3).await;
+        let bucket = Bucket { versioning: Versioning::Enabled, encrypts: true, ..Bucket::named("box") };
+        cluster.client.create_bucket(&bucket).await.unwrap();
+        std::fs::write(cluster.path("keys"), "a".repeat(64)).unwrap();
+        std::fs::create_dir(cluster.path("folder")).unwrap();
+        ["x", "z"].iter().for_each(|name| std::fs::write(cluster.path("folder").join(name), vec![1; length]).unwrap());
+        cluster.run("put --recursive folder box/ --code 2+1").env("RESTRIPE_ENCRYPTION_KEY_FILE", "keys").text();
+        let ask = async |name: &str, request: &str| {
+            try_call(&pool, &cluster.address, &[], &format!("Coordinator/{name}"), request).await
+        };
+        let listed = ask("List", "").await.unwrap();
+        assert_eq!(field(&listed, "objects 0 size_bytes"), Value::U64(length as u64));
+        for (name, request) in [
+            ("Stat", r#"key: "box/x""#.to_owned()),
+            ("ListGroups", format!("content: {}", field(&listed, "objects 0 content"))),
+            ("BeginPut", r#"key: "box/y" code: "2+1""#.to_owned()),
+        ] {
+            let refusal = ask(name, &request).await.unwrap_err();
+            assert!(refusal.message().contains("encrypted"), "{name}: {refusal}");
+        }
+        ask("Delete", &format!(r#"key: "box/x" content: {}"#, field(&listed, "objects 0 content"))).await.unwrap();
+        assert_eq!(cluster.run("ls --versions").json()["versions"].as_array().unwrap().len(), 3);
+    }
 }

@@ -76,14 +76,24 @@ impl Written {
     /// Keeps the groups after a failure.
     pub async fn try_commit(
         &mut self,
-        Commit { etag, attributes, precondition, only_adds }: Commit,
+        Commit { etag, attributes, precondition, only_adds, version }: Commit,
     ) -> Result<v1::Object> {
         let (client, etag, replaces) = (&self.lease.client, etag.unwrap_or_default(), precondition.message());
         let attributes = self.request.attributes.clone().into_iter().chain(attributes).collect();
         client.platform().failpoint("client.before_commit").await;
-        let object =
-            call!(client, commit, v1::CommitRequest { etag, attributes, replaces, only_adds, ..self.request.clone() })
-                .await?;
+        let object = call!(
+            client,
+            commit,
+            v1::CommitRequest {
+                etag,
+                attributes,
+                replaces,
+                only_adds,
+                version: version.to_vec(),
+                ..self.request.clone()
+            }
+        )
+        .await?;
         self.lease.close();
         Ok(object)
     }

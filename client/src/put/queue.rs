@@ -47,7 +47,7 @@ impl SmallPut {
     }
 
     pub fn member(&self, offset: u64) -> v1::commit_pack_request::Member {
-        let Commit { etag, attributes, precondition, only_adds } = self.commit.clone();
+        let Commit { etag, attributes, precondition, only_adds, version } = self.commit.clone();
         v1::commit_pack_request::Member {
             key: self.spec.key.clone(),
             offset,
@@ -60,6 +60,7 @@ impl SmallPut {
             lock: self.spec.lock.message(),
             encryption: self.spec.encryption.as_deref().map(Encryption::message),
             only_adds,
+            version: version.to_vec(),
         }
     }
 

@@ -12,15 +12,18 @@
 //!
 //! Reading what those releases stored is another matter: see `catalog/migration.rs`.
 
+mod caller;
 mod windows;
 
+pub use caller::Caller;
+
 use prost::Message;
-use restripe_common::{Error, Result};
+use restripe_common::Result;
 use restripe_model::{
-    AccessKey, Filter, ListEntry, Object, RecordId, Rule, RuleSet, Secret,
+    Filter, RecordId, Rule, RuleSet,
     copies::{frames, old_backup},
 };
-use restripe_proto::{v1, v1::CopyFrame};
+use restripe_proto::v1::CopyFrame;
 use restripe_transfer::rpc::header;
 use sha2::{Digest, Sha256};
 use tonic::Request;
@@ -31,46 +34,6 @@ use crate::{catalog::CallName, namespace::Rules};
 /// Whether a call comes from such a client, or from a program that makes its own calls.
 pub fn is_unversioned<T>(request: &Request<T>) -> bool {
     !request.metadata().contains_key(header::PROTOCOL)
-}
-
-/// Whether a caller knows of encryption and of noncurrent versions, which came with protocol version 4.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub is_aware: bool,
-}
-
-impl Caller {
-    pub fn of<T>(request: &Request<T>) -> Self {
-        let version = request.metadata().get(header::PROTOCOL).and_then(|own| own.to_str().ok()?.parse().ok());
-        Self { is_aware: version >= Some(4_u32) }
-    }
-
-    /// Any other would take ciphertext for the object's bytes.
-    pub fn may_see(self, object: Object) -> Result<Object> {
-        match self.is_aware || object.encryption.is_none() {
-            true => Ok(object),
-            false => Err(Error::refused(format!("{:?} is encrypted, which needs restripe 0.3.0 or later", object.key))),
-        }
-    }
-
-    /// Any other would check signatures against an empty secret.
-    pub fn may_use(self, key: AccessKey) -> Result<AccessKey> {
-        match self.is_aware || matches!(key.secret, Secret::Plain(_)) {
-            true => Ok(key),
-            false => Err(Error::refused(
-                "the key's secret is sealed. Upgrade the gateway, or give the coordinator the encryption key",
-            )),
-        }
-    }
-
-    pub fn listed(self, entry: &ListEntry) -> v1::Object {
-        match entry {
-            ListEntry::Object(object) if !self.is_aware => {
-                v1::Object { size_bytes: object.plain_bytes(), ..object.message() }
-            }
-            entry => entry.message(),
-        }
-    }
 }
 
 pub fn name_of_call(request: &impl Message) -> CallName {

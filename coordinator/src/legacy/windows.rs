@@ -13,6 +13,7 @@ use restripe_codes::{Code, Plan, Scheme};
 use restripe_common::{Error, Platform, Result};
 use restripe_model::{CodeId, ContentId, Group, InlinePack, Object, Owner, Stripe, Window, is_small, limits};
 
+use super::caller::Caller;
 use crate::{
     catalog::{Catalog, code_id, codes, keys},
     membership::Membership,
@@ -64,6 +65,7 @@ impl Windows {
                 && (object.extent.is_some() || object.plan.split().is_some())
         };
         let Some(object) = object.filter(is_wanted) else { return Ok(None) };
+        let object = Caller { is_aware: false }.may_see(object)?;
         let offsets = (offset - offset % Window::MAX_BYTES..object.size_bytes).step_by(Window::MAX_BYTES as usize);
         offsets.take(WINDOWS_IN_A_PAGE).map(|offset| self.make_up(&object, offset)).collect::<Result<_>>().map(Some)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_common::{Error, Result};
-use restripe_model::{Attributes, Lock, Object, Precondition, VersionInfo, Which, limits};
+use restripe_model::{Attributes, Lock, Object, Precondition, VersionId, VersionInfo, Which, limits};
 use restripe_proto::v1::{self, set_lock_request::Change};
 
 use super::{Edit, Objects, Versions, key_state::would_lose};
@@ -25,11 +25,13 @@ pub struct Amendment {
     is_copy: bool,
     lock: Lock,
     only_adds: bool,
+    new_id: VersionId,
 }
 
 impl Amendment {
     pub fn swapping(request: v1::SwapAttributesRequest) -> Result<Self> {
-        let v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, only_adds } = request;
+        let v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, only_adds, version: new_id } =
+            request;
         let v1::Object { key, content, attributes: expected, modified_ms, version, .. } = before.unwrap_or_default();
         limits::check_attributes("", &attributes)?;
         let (version, is_copy) = (VersionInfo::parse(version)?, is_copy || touch);
@@ -44,6 +46,7 @@ impl Amendment {
             is_copy,
             lock: Lock::parse(lock)?,
             only_adds,
+            new_id: VersionId::parse(&new_id)?,
         })
     }
 
@@ -66,7 +69,7 @@ impl Amendments {
         limits::check_key(&asked.key)?;
         if Call::is_repeat()
             && asked.is_copy
-            && let Some(added) = self.versions.added_by_call(&asked.key).await?
+            && let Some(added) = self.versions.added_by_call(&asked.key, asked.new_id).await?
         {
             return Ok(added);
         }
@@ -81,7 +84,8 @@ impl Amendments {
             let mut object = Object { attributes: asked.attributes.clone(), ..old.clone() };
             let edit;
             if asked.is_copy && state.bucket.is_versioned() {
-                (edit, object) = state.put_copy(before, Object { lock: asked.lock, ..object }, asked.only_adds)?;
+                (object.lock, object.version.id) = (asked.lock, asked.new_id);
+                (edit, object) = state.put_copy(before, object, asked.only_adds)?;
             } else if asked.only_adds {
                 return Err(would_lose("this would change an object in place"));
             } else if object == *old && !(asked.touch && old.modified_ms <= asked.seen_ms) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use futures::TryStreamExt;
 use restripe_common::{Error, ErrorKind, Platform, Reason, Result};
-use restripe_model::{Bucket, BucketSetting, ObjectLock, Versioning, limits, tags, tags::Tags};
+use restripe_model::{Bucket, BucketSetting, Versioning, limits, tags, tags::Tags};
 use restripe_proto::v1;
 
 use super::{Uploads, headcount::Headcount};
@@ -36,13 +36,14 @@ impl Buckets {
         all.map_ok(|bucket| Bucket { tags: Tags::new(), ..bucket.value }).try_collect().await
     }
 
-    pub async fn create(&self, v1::Bucket { name, tags, object_lock, .. }: v1::Bucket) -> Result<Bucket> {
-        limits::check_bucket(&name)?;
-        let mut bucket = Bucket { tags: tags::parse_for_bucket(tags)?, ..Bucket::named(&name) };
-        if let Some(lock) = object_lock {
-            (bucket.versioning, bucket.object_lock) = (Versioning::Enabled, Some(ObjectLock::parse(lock)?));
+    pub async fn create(&self, asked: v1::Bucket) -> Result<Bucket> {
+        let mut bucket = Bucket::parse(asked)?;
+        limits::check_bucket(&bucket.name)?;
+        bucket.tags = tags::parse_for_bucket(bucket.tags)?;
+        if bucket.object_lock.is_some() {
+            bucket.versioning = Versioning::Enabled;
         }
-        self.record(&name, Some(bucket)).await
+        self.record(&bucket.name.clone(), Some(bucket)).await
     }
 
     pub async fn set_tags(&self, v1::Bucket { name, tags, .. }: v1::Bucket) -> Result<()> {

@@ -50,7 +50,11 @@ impl Deletes {
     pub async fn delete(&self, deletion: &Deletion) -> Result<Option<v1::Removal>> {
         let Deletion { key, which, precondition, only_adds, bypass_governance } = deletion;
         if Call::is_repeat() {
-            let marker = if *which == Which::Current { self.versions.added_by_call(key).await? } else { None };
+            let marker = if *which == Which::Current {
+                self.versions.added_by_call(key, Default::default()).await?
+            } else {
+                None
+            };
             return Ok(Some(v1::Removal { removed: None, marker: marker.as_ref().map(Object::message) }));
         } else if *only_adds && *which != Which::Current {
             return Err(would_lose("so it cannot remove a version"));

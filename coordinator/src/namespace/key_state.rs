@@ -56,20 +56,22 @@ impl KeyState {
         null.filter(|_| self.bucket.versioning != Versioning::Enabled)
     }
 
-    /// Makes `object` the latest version. Also returns it, with its id, its time and its lock.
+    /// Makes `object` the latest version. Also returns it, with its time, its lock and its id, which is the one that
+    /// it came with if that can follow the latest.
     pub fn put(&self, mut object: Object, only_adds: bool) -> Result<(Edit, Object)> {
         if only_adds {
             self.check_only_adds()?;
         }
         let (now, latest) = (self.now, self.latest.as_ref().map(|latest| &latest.value));
+        let proposed = std::mem::take(&mut object.version.id);
         object.modified_ms = now.wall_ms;
         if !object.version.is_marker {
             object.lock = self.bucket.lock_for(object.lock, now)?;
         }
         if self.bucket.is_versioned() {
             let before = latest.map(|latest| latest.version).unwrap_or_default();
-            let (id, is_suspended) =
-                (before.id.next(now.wall_ms, self.nonce), self.bucket.versioning == Versioning::Suspended);
+            let id = if proposed.can_follow(before.id) { proposed } else { before.id.next(now.wall_ms, self.nonce) };
+            let is_suspended = self.bucket.versioning == Versioning::Suspended;
             let (null_id, first_ms) =
                 (if is_suspended { id } else { before.null_id }, latest.map_or(now.wall_ms, Object::first_ms));
             object.version = VersionInfo { id, is_suspended, replaced_ms: None, first_ms, null_id, ..object.version };
@@ -88,11 +90,12 @@ impl KeyState {
     }
 
     /// The same at the end of a put or an upload. None if another try of that has just stored it.
-    pub fn commit(&self, object: Object, commit: &Commit) -> Result<Option<(Edit, Object)>> {
+    pub fn commit(&self, mut object: Object, commit: &Commit) -> Result<Option<(Edit, Object)>> {
         if self.current().is_some_and(|current| current.content == object.content) {
             return Ok(None);
         }
         commit.precondition.check(self.current())?;
+        object.version.id = commit.version;
         self.put(object, commit.only_adds).map(Some)
     }
 

@@ -54,7 +54,7 @@ impl Member {
             etag: self.commit.etag.clone(),
             attributes: self.commit.attributes.clone(),
             extent: Some(self.extent),
-            version: VersionInfo::default(),
+            version: VersionInfo { id: self.commit.version, ..Default::default() },
             lock: self.lock,
             encryption: self.encryption.clone(),
         };
@@ -116,6 +116,7 @@ impl PackCommit {
             lock,
             encryption,
             only_adds,
+            version,
         } = member;
         limits::check_key(&key)?;
         limits::check_attributes(&etag, &attributes)?;
@@ -127,7 +128,7 @@ impl PackCommit {
         let hash = Sha256::new().chain_update(self.pack).chain_update(offset.to_le_bytes()).finalize();
         let (content, extent) =
             (ContentId::parse(&hash[..16])?, Extent { pack: self.pack, offset, checksum, first_revision: None });
-        let commit = Commit::parse(etag, attributes, replaces, only_adds)?;
+        let commit = Commit::parse(etag, attributes, replaces, only_adds, &version)?;
         let (lock, encryption) = (Lock::parse(lock)?, Encryption::parse(encryption)?);
         self.members.push(Member { key, content, size_bytes, extent, commit, is_withdrawn, lock, encryption });
         Ok(())

@@ -9,7 +9,7 @@ use std::{
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
 use restripe_common::Result;
-use restripe_model::{Bucket, Moment, Object, Versioning, bucket_of};
+use restripe_model::{Bucket, Moment, Object, VersionId, Versioning, bucket_of};
 use tokio::{sync::OwnedMutexGuard, time::timeout};
 
 use super::{Edit, KeyState, edit::Settled};
@@ -118,12 +118,13 @@ impl Versions {
     }
 
     /// The version or marker that an earlier try of the present call has added, if it is still there.
-    pub async fn added_by_call(&self, key: &str) -> Result<Option<Object>> {
+    pub async fn added_by_call(&self, key: &str, proposed: VersionId) -> Result<Option<Object>> {
         let view = self.catalog.snapshot().await?;
         let mut pages = stream::iter(versions::ranges_of(key).map(|range| scan::pages(view.clone(), range))).flatten();
         while let Some(page) = pages.try_next().await? {
             let mut versions = scan::sound::<Object>(&page).into_iter().map(|own| own.value);
-            if let Some(added) = versions.find(|own| Some(own.version.id.nonce()) == nonce_of_call()) {
+            let is_own = |id: VersionId| Some(id.nonce()) == nonce_of_call() || id == proposed && !id.is_unversioned();
+            if let Some(added) = versions.find(|own| is_own(own.version.id)) {
                 return Ok(Some(added));
             }
         }

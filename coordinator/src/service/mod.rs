@@ -169,9 +169,9 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::Object> {
-        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces, seal, only_adds } =
+        let v1::CommitRequest { upload, key, size_bytes, part, etag, attributes, replaces, seal, only_adds, version } =
             request.into_inner();
-        let commit = Commit::parse(etag, attributes, replaces, only_adds)?;
+        let commit = Commit::parse(etag, attributes, replaces, only_adds, &version)?;
         let (content, part) = (ContentId::parse(&upload)?, part.map(PartId::parse).transpose()?);
         let (object, safety) =
             self.change(|parts| parts.puts.commit((content, size_bytes), &key, part, seal, commit)).await?;
@@ -388,8 +388,10 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn assemble(&self, request: Request<v1::AssembleRequest>) -> Reply<v1::Object> {
-        let v1::AssembleRequest { upload, parts: chosen, etag, replaces, attributes, only_adds } = request.into_inner();
-        let (name, commit) = (UploadName::parse(upload)?, Commit::parse(etag, attributes, replaces, only_adds)?);
+        let v1::AssembleRequest { upload, parts: chosen, etag, replaces, attributes, only_adds, version } =
+            request.into_inner();
+        let (name, commit) =
+            (UploadName::parse(upload)?, Commit::parse(etag, attributes, replaces, only_adds, &version)?);
         reply(self.change(|parts| parts.uploads.assemble(name, &chosen, commit)).await?.message())
     }
 

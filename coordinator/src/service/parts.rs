@@ -12,7 +12,7 @@ use crate::{
     garbage::Collector,
     health::{CodeUses, Health},
     jobs::Scheduler,
-    legacy::Windows,
+    legacy::{Caller, Windows},
     membership::Membership,
     namespace::{
         AccessKeys, Amendments, Buckets, DamagedRecords, Deletes, Holds, Inline, KnownKeys, Listings, NewGroups,
@@ -82,7 +82,17 @@ impl Parts {
         };
         match made_up {
             Some(groups) => self.with_directory(&groups).await,
-            None => self.groups_from(content, offset).await,
+            None => {
+                let groups = self.groups_from(content, offset).await?;
+                // The caller may have its content from a listing, which refuses nothing.
+                if let Some(first) = groups.groups.first().filter(|first| !first.key.is_empty())
+                    && let Ok(object) = self.objects.get(&first.key).await
+                    && object.content == content
+                {
+                    Caller { is_aware: false }.may_see(object)?;
+                }
+                Ok(groups)
+            }
         }
     }
 

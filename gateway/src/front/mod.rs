@@ -46,7 +46,7 @@ impl Front {
         tokio::select! {
             biased;
             answer = &mut work => envelope.send(answer),
-            () = is_slow => envelope.send_early(work),
+            () = is_slow => envelope.send_early(request.foreseen.lock().clone(), work),
         }
     }
 
@@ -62,6 +62,16 @@ impl Front {
         let head = query::settle(sent)?;
         let url = format!("{}://{}{}", self.scheme, head.header("host").unwrap_or_default(), head.path);
         let payload = Mutex::new(Some(Payload::new(wire, &head.headers, chain)?));
-        Ok(Request { head, caller, bucket, key, url, payload, shares: Mutex::default(), long_work: Default::default() })
+        Ok(Request {
+            head,
+            caller,
+            bucket,
+            key,
+            url,
+            payload,
+            shares: Mutex::default(),
+            long_work: Default::default(),
+            foreseen: Mutex::default(),
+        })
     }
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, future::BoxFuture, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture, stream};
 use http_body_util::{BodyExt, Empty, Full, StreamBody, combinators::UnsyncBoxBody};
 use hyper::{
-    Method, Response,
+    HeaderMap, Method, Response,
     body::Frame,
     header::{CONNECTION, CONTENT_TYPE, HeaderValue, SERVER},
 };
@@ -14,7 +14,7 @@ use restripe_common::Error;
 use tokio::time::timeout;
 
 use crate::{
-    errors::{Code, S3Error},
+    errors::{Code, S3Error, s3_error},
     reply::{Answer, Content, Reply},
     request::Head,
     xml::{DECLARATION, Xml},
@@ -45,7 +45,15 @@ impl Envelope {
     }
 
     /// Answers 200 at once, as S3 does for a copy or a completion. Spaces follow until the result or the error does.
-    pub fn send_early(&self, work: BoxFuture<'static, Answer>) -> Response<Body> {
+    pub fn send_early(&self, headers: HeaderMap, work: BoxFuture<'static, Answer>) -> Response<Body> {
+        let foreseen = headers.clone();
+        let check = move |reply: Reply| match foreseen.iter().all(|(name, own)| reply.headers.get(name) == Some(own)) {
+            true => Ok(reply),
+            false => {
+                Err(s3_error!(InternalError, "another write has overtaken the version ids in this answer. Try again"))
+            }
+        };
+        let work = work.map(|answer| answer.and_then(check)).boxed();
         let wait = async |pending: Option<(Self, BoxFuture<'static, Answer>)>| {
             let (envelope, mut work) = pending?;
             let Ok(answer) = timeout(PATIENCE, &mut work).await else {
@@ -57,7 +65,7 @@ impl Envelope {
             }
         };
         let pieces = stream::iter([Ok(DECLARATION.into())]).chain(stream::unfold(Some((self.clone(), work)), wait));
-        let mut reply = Reply { content: Content::Bytes(pieces.boxed()), ..Reply::default() };
+        let mut reply = Reply { content: Content::Bytes(pieces.boxed()), headers, ..Reply::default() };
         reply.headers.insert(CONTENT_TYPE, XML);
         self.to_http(reply)
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use restripe_client::internal::SwapTerms;
 use restripe_common::ErrorKind;
-use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, Which, limits, tags};
+use restripe_model::{Attributes, Commit, Object, Part, Upload, UploadName, VersionId, Which, limits, tags};
 
 use super::{
     amend::Amendment,
@@ -128,6 +128,7 @@ struct Completion<'a> {
     upload: Upload,
     parts: Vec<Part>,
     method: Option<Method>,
+    version: VersionId,
 }
 
 impl Completion<'_> {
@@ -147,7 +148,8 @@ impl Completion<'_> {
             }
             self.copy_references().await?;
         }
-        self.assemble(Commit { precondition, only_adds: self.request.only_adds(), ..self.etag_and_checksum()? }).await
+        let (only_adds, version) = (self.request.only_adds(), self.version);
+        self.assemble(Commit { precondition, only_adds, version, ..self.etag_and_checksum()? }).await
     }
 
     async fn change_in_place(&self, source: Object) -> S3Result<Object> {
@@ -165,6 +167,7 @@ impl Completion<'_> {
             is_copy: true,
             lock: upload.spec.lock,
             only_adds: self.request.only_adds(),
+            version: self.version,
         };
         let amendment = Amendment { headers, tags, terms };
         conditions.require(Some(&source))?;
@@ -238,7 +241,9 @@ async fn attempt(gateway: &Gateway, request: &Request, name: &UploadName, named:
     }
     let (parts, conditions) = (choose(&request.head, named, stored)?, Conditions::of_write(&request.head)?);
     let method = choose_method(&request.head, &upload, &parts)?;
-    Completion { gateway, request, conditions, upload, parts, method }.run().await
+    let bucket = gateway.buckets.get(&request.bucket, gateway.client.bucket(&request.bucket)).await.map_err(to_s3)?;
+    let version = gateway.foresee_version(request, &bucket).await?;
+    Completion { gateway, request, conditions, upload, parts, method, version }.run().await
 }
 
 pub async fn complete(gateway: &Gateway, request: &Request) -> Answer {

@@ -20,6 +20,8 @@ use crate::{
     xml::Xml,
 };
 
+const SOURCE_ID: &str = "x-amz-copy-source-version-id";
+
 /// The bucket, the key and the version in `x-amz-copy-source`. As in S3, a `+` there is a space.
 fn source_of(head: &Head) -> S3Result<(String, String, Which)> {
     let wrong = || s3_error!(InvalidArgument, "x-amz-copy-source must be BUCKET/KEY, encoded as in a URL");
@@ -57,7 +59,9 @@ async fn find_source(gateway: &Gateway, request: &Request, is_contended: bool) -
         encryption::key_for(&gateway.client, request, encryption::SOURCE, &object.key, object.encryption.as_deref())?;
     match Conditions::of(&request.head, "x-amz-copy-source-").judge(object) {
         Verdict::Holds => {
-            Ok(Source { id: gateway.version_id(wanted, object).await, version, is_current: which == Which::Current })
+            let id = gateway.version_id(wanted, object).await;
+            request.foresee(SOURCE_ID, id.as_ref());
+            Ok(Source { id, version, is_current: which == Which::Current })
         }
         _ => Err(failed()),
     }
@@ -81,8 +85,10 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
     let (conditions, asked) = (Conditions::of_write(head)?, Algorithm::asked_for(head)?);
     let (protection, touch) = (encryption::asked_for(request)?, headers.is_some() || tags.is_some());
     spec.lock = gateway.lock_in(request).await?;
-    let terms = SwapTerms { touch, is_copy: true, lock: spec.lock, only_adds: request.only_adds() };
-    let (amendment, bucket) = (Amendment { headers, tags, terms }, gateway.require_bucket(&request.bucket).await?);
+    let bucket = gateway.require_bucket(&request.bucket).await?;
+    let new_id = gateway.foresee_version(request, &bucket).await?;
+    let terms = SwapTerms { touch, is_copy: true, lock: spec.lock, only_adds: request.only_adds(), version: new_id };
+    let amendment = Amendment { headers, tags, terms };
     for attempt in 0..MAX_ATTEMPTS {
         let Source { version, is_current, id } = find_source(gateway, request, attempt > 0).await?;
         let (source, has) = (version.object.clone(), Method::of(&version.object.attributes));
@@ -120,7 +126,10 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
         let (whole, claims) = ((version, 0..size_bytes), Claims::of_copy(head)?);
         let Some(body) = Body::copied(gateway, request, whole, claims, &[algorithm]).await? else { continue };
         let (staged, proof) = body.stage(gateway, spec, None, protection).await?;
-        return Ok((gateway.commit(&key, &conditions, staged, Commit { precondition, ..proof }).await?, id));
+        return Ok((
+            gateway.commit(&key, &conditions, staged, Commit { precondition, version: new_id, ..proof }).await?,
+            id,
+        ));
     }
     Err(contended())
 }
@@ -132,7 +141,7 @@ fn describe(object: &Object) -> Xml {
 pub async fn copy_object(gateway: &Gateway, request: &Request) -> Answer {
     let (object, source_id) = copy(gateway, request).await?;
     let result = describe(&object).and(checksums::to_xml_with_type(&object.attributes));
-    let reply = Reply::xml("CopyObjectResult", result).with("x-amz-copy-source-version-id", source_id);
+    let reply = Reply::xml("CopyObjectResult", result).with(SOURCE_ID, source_id);
     Ok(gateway.stored(reply, &request.head, &object).await)
 }
 
@@ -169,6 +178,6 @@ pub async fn copy_part(gateway: &Gateway, request: &Request) -> Answer {
     let new = NewPart::find(gateway, request).await?;
     let (part, source_id) = store_part(gateway, request, &new).await?;
     Ok(Reply::xml("CopyPartResult", describe(&part).and(checksums::to_xml(&new.shown_of(&part))))
-        .with("x-amz-copy-source-version-id", source_id)
+        .with(SOURCE_ID, source_id)
         .with_all(encryption::headers(&request.head, part.encryption.as_deref())))
 }

@@ -56,6 +56,8 @@ pub struct Cluster {
     sites: Vec<Site>,
     coordinator: String,
     pub folder: TempDir,
+    /// For the processes that are started from now on.
+    pub key_file: Option<PathBuf>,
 }
 
 impl Cluster {
@@ -66,7 +68,8 @@ impl Cluster {
     pub fn start_at(nodes: usize, sites: impl Into<Vec<Site>>) -> Result<Self> {
         let sites = sites.into();
         let (runtime, folder) = (Runtime::new()?, tempfile::tempdir()?);
-        let mut cluster = Self { services: Vec::new(), runtime, sites, coordinator: String::new(), folder };
+        let mut cluster =
+            Self { services: Vec::new(), runtime, sites, coordinator: String::new(), folder, key_file: None };
         cluster.restart(nodes).map(|()| cluster)
     }
 
@@ -109,6 +112,7 @@ impl Cluster {
         let mut command = Command::new("env");
         command.args(prefix).arg(binary()).args(words.split(' ')).arg("--json").current_dir(&self.folder);
         command.envs(["RESTRIPE_TOKEN", "RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, SECRET)));
+        command.envs(self.key_file.iter().map(|file| ("RESTRIPE_ENCRYPTION_KEY_FILE", file)));
         command.env("RESTRIPE_COORDINATOR", &self.coordinator).env("RUST_LOG", "error").stdout(Stdio::piped());
         command
     }

@@ -10,6 +10,7 @@ mod memory;
 mod namespace;
 mod packs;
 mod peers;
+mod protection;
 mod repair;
 mod report;
 mod scale;
@@ -23,11 +24,13 @@ use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 18] = [
+const SECTIONS: [Section; 20] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("conversions", transfers::conversions),
     ("gateway", transfers::gateway),
+    ("encryption", protection::encryption),
+    ("versions", protection::versions),
     ("link", link::run),
     ("scale-out", scale_out::run),
     ("repair", repair::run),

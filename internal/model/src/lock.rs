@@ -8,7 +8,7 @@ use restripe_proto::v1;
 use crate::limits;
 
 /// The end of the year 9999.
-const LAST_MS: u64 = 253_402_300_799_999;
+pub(crate) const LAST_MS: u64 = 253_402_300_799_999;
 
 /// A moment by two clocks. Either can be wrong, so a retention ends only when both say so.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

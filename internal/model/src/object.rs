@@ -7,8 +7,8 @@ use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
 use crate::{
-    ContentId, Extent, Lock, VersionInfo, VersionName, encryption::Encryption, limits, parse_plan, parse_scheme,
-    requested_plan,
+    ContentId, Extent, Lock, VersionId, VersionInfo, VersionName, encryption::Encryption, limits, parse_plan,
+    parse_scheme, requested_plan,
 };
 
 /// Names and values that are kept with an object. The S3 gateway keeps its headers here.
@@ -282,15 +282,24 @@ pub struct Commit {
     pub precondition: Precondition,
     /// It fails if the key holds an object and versioning is not enabled, or if any version would be removed.
     pub only_adds: bool,
+    /// The id that the new version gets if that is the highest of its key.
+    pub version: VersionId,
 }
 
 impl Commit {
-    pub fn parse(etag: String, attributes: Attributes, replaces: Option<Vec<u8>>, only_adds: bool) -> Result<Self> {
+    pub fn parse(
+        etag: String,
+        attributes: Attributes,
+        replaces: Option<Vec<u8>>,
+        only_adds: bool,
+        version: &[u8],
+    ) -> Result<Self> {
         Ok(Self {
             etag: non_empty(etag),
             attributes,
             precondition: Precondition::parse(replaces.as_deref())?,
             only_adds,
+            version: VersionId::parse(version)?,
         })
     }
 }

@@ -8,7 +8,7 @@ use std::{fmt, str::FromStr};
 use restripe_common::{Error, Result};
 use restripe_proto::v1;
 
-use crate::limits;
+use crate::{limits, lock::LAST_MS};
 
 pub const NULL_VERSION: &str = "null";
 
@@ -24,6 +24,11 @@ impl VersionId {
     /// It follows the time where it can, and rises whatever the clock does.
     pub fn next(self, now_ms: u64, nonce: u64) -> Self {
         Self { order: now_ms.max(self.order + 1), nonce }
+    }
+
+    /// Whether it may come next. One from beyond the year 9999 would leave no room for those after it.
+    pub fn can_follow(self, latest: Self) -> bool {
+        self.order > latest.order && self.order <= LAST_MS
     }
 
     pub fn nonce(self) -> u64 {
