@@ -1,4 +1,4 @@
-//! The versions of a key. docs/backups.md shows how they are used.
+//! The versions of a key. docs/versions.md shows how they are used.
 //!
 //! Each has an id, by which they are ordered and filed. S3 shows that id, unless the version was stored while
 //! versioning was off or suspended. It is then *the null version*, of which a key has at most one.
