@@ -47,7 +47,7 @@ pub use put::PutOptions;
 pub use restripe_codes::{Method, Scheme};
 pub use restripe_common::{Error, ErrorKind};
 pub use safety::{Safety, Survival};
-pub use status::{CodeUsage, NodeStatus, Status};
+pub use status::{CodeUsage, LostVersion, NodeStatus, Status};
 pub use versions::ObjectVersion;
 
 /// What restripe's own gateway and command use. None of it is stable.

@@ -48,6 +48,8 @@ pub struct Object {
     pub version_id: Option<String>,
     /// It is encrypted at rest.
     pub encrypted: bool,
+    /// The id of the cluster's key that it needs. None if it is not encrypted, or is under its writer's own key.
+    pub encryption_key_id: Option<String>,
     /// What it survives. Only a put and [`Client::stat`] tell, so it takes no part in `==`.
     #[serde(flatten)]
     pub safety: Option<Safety>,
@@ -65,12 +67,19 @@ impl PartialEq for Object {
             modified_ms,
             version_id,
             encrypted,
+            encryption_key_id,
             safety: _,
         } = self;
         (key, size_bytes, code, converting_to, plan)
             == (&other.key, &other.size_bytes, &other.code, &other.converting_to, &other.plan)
-            && (cheap_repair, modified_ms, version_id, encrypted)
-                == (&other.cheap_repair, &other.modified_ms, &other.version_id, &other.encrypted)
+            && (cheap_repair, modified_ms, version_id, encrypted, encryption_key_id)
+                == (
+                    &other.cheap_repair,
+                    &other.modified_ms,
+                    &other.version_id,
+                    &other.encrypted,
+                    &other.encryption_key_id,
+                )
     }
 }
 
@@ -82,6 +91,7 @@ impl Object {
         let version = VersionInfo::parse(object.version).ok().filter(|version| !version.id.is_unversioned());
         Self {
             key,
+            encryption_key_id: encryption.as_ref().and_then(|own| own.key.key_id).map(|id| id.to_string()),
             size_bytes: encryption.map_or(size_bytes, |own| own.plain_length(size_bytes)),
             version_id: version.map(|version| version.label()),
             encrypted,
@@ -365,17 +375,9 @@ impl Session {
         attributes: Attributes,
         terms: SwapTerms,
     ) -> Result<model::Object> {
-        let SwapTerms { touch, is_copy, lock, only_adds, version } = terms;
+        let SwapTerms { touch, is_copy, lock, version } = terms;
         let (before, lock) = (Some(before.message()), lock.message());
-        let request = v1::SwapAttributesRequest {
-            before,
-            attributes,
-            touch,
-            is_copy,
-            lock,
-            only_adds,
-            version: version.to_vec(),
-        };
+        let request = v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, version: version.to_vec() };
         model::Object::parse(call!(self, swap_attributes, request).await?)
     }
 }
@@ -387,6 +389,5 @@ pub struct SwapTerms {
     pub touch: bool,
     pub is_copy: bool,
     pub lock: Lock,
-    pub only_adds: bool,
     pub version: model::VersionId,
 }

@@ -33,6 +33,8 @@ pub struct Status {
     pub repair_would_help: bool,
     /// The first few objects with a lost stripe or a damaged record.
     pub lost_keys: Vec<String>,
+    /// The first few such versions. One that is not current leaves its key out of `lost_keys`.
+    pub lost_versions: Vec<LostVersion>,
     /// Catalog records that fail their check.
     pub damaged_records: u64,
     /// The first few of those, as [`Client::discard_record`] takes them.
@@ -65,6 +67,16 @@ pub struct Status {
     pub inline_bytes: u64,
     /// The payload that compaction would free, as [`Client::gc`] does now.
     pub reclaimable_bytes: u64,
+}
+
+/// A version that cannot be read.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct LostVersion {
+    /// Its key.
+    pub key: String,
+    /// As [`Client::delete_version`] takes it.
+    pub version_id: String,
 }
 
 /// One node.
@@ -145,6 +157,11 @@ impl Status {
             survives: status.survives.map(Survival::new),
             repair_would_help: status.repair_would_help,
             lost_keys: status.lost_keys,
+            lost_versions: status
+                .lost_versions
+                .into_iter()
+                .map(|v1::LostVersion { key, version_id }| LostVersion { key, version_id })
+                .collect(),
             damaged_records: status.damaged_records,
             damaged_record_names: status.damaged_record_names,
             warnings: status.warnings,

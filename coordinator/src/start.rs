@@ -71,7 +71,8 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let wholeness = Arc::new(part!(Wholeness, platform, catalog, membership, reworker));
     let versions = Arc::new(part!(Versions, catalog, collector));
     let (objects, rules) = (Arc::new(part!(Objects, catalog)), Arc::new(part!(Rules, catalog, membership)));
-    let (deletes, known_keys) = (Arc::new(part!(Deletes, catalog, versions)), Arc::new(part!(KnownKeys, catalog)));
+    let (deletes, known_keys) =
+        (Arc::new(part!(Deletes, catalog, versions)), Arc::new(part!(KnownKeys, catalog, config.keyring)));
     let access_keys = Arc::new(part!(AccessKeys, platform, catalog, known_keys, config.keyring));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));

@@ -6,6 +6,7 @@ use restripe_client::{Error, ErrorKind, internal::Session};
 use restripe_model::{AccessKey, Right, Secret, Versioning};
 use serde_json::{Value, json};
 
+use super::lifecycle::expiries_of_old_versions;
 use crate::{
     args::keys::Action,
     show::{self, Table, text},
@@ -68,12 +69,9 @@ async fn limits_of_protection(client: &Session, bucket: &str) -> Result<Vec<Stri
             "until versioning is enabled on {bucket}, this key cannot overwrite or delete there, which backup programs need to"
         )),
     }
-    let rules = [client.rules(bucket).await?.rules, client.rules("").await?.rules].concat();
-    for rule in rules.iter().filter(|rule| rule.reaches(bucket) && !rule.disabled) {
-        warnings.extend(rule.noncurrent_expiration.map(|own| {
-            let (name, age) = (&rule.name, age(own.after_seconds));
-            format!("the rule {name:?} expires old versions in {bucket}, so what this key overwrites or deletes can be got back for only {age}")
-        }));
+    for (name, after_seconds) in expiries_of_old_versions(client, bucket).await? {
+        let age = age(after_seconds);
+        warnings.push(format!("the rule {name:?} expires old versions in {bucket}, so what this key overwrites or deletes can be got back for only {age}"));
     }
     Ok(warnings)
 }

@@ -14,6 +14,7 @@ mod list;
 mod objects;
 mod plan;
 mod prefix;
+mod rewind;
 mod savings;
 mod status;
 mod verdict;
@@ -74,15 +75,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
             objects::remove_version(&client()?, &key.unwrap_or_default(), &id, json).await
         }
         Command::Rm(Rm { key, .. }) => objects::delete(&client()?, &key.unwrap_or_default(), json).await,
-        Command::Rewind(args) => {
-            jobs::follow(
-                &client()?,
-                async |client| client.rewind(&args.prefix, args.to, args.dry_run).await,
-                args.detach,
-                json,
-            )
-            .await
-        }
+        Command::Rewind(args) => rewind::run(&client()?, args, json).await,
         Command::Status { full, verdict } => status::run(&client()?, full, &verdict, json).await,
         Command::Convert(args) => jobs::convert(&client()?, args, json).await,
         Command::Jobs { action } => jobs::manage(&client()?, action, json).await,

@@ -96,6 +96,9 @@ fn describe(status: &Status) -> String {
         (_, false) => "\nNo node is free to take the missing shards. Bring back the nodes that are down, or add one.",
     };
     status.lost_keys.iter().for_each(|key| summary += &format!("\nUnreadable: {}", text(key)));
+    for lost in &status.lost_versions {
+        summary += &format!("\nUnreadable: version {} of {}", lost.version_id, text(&lost.key));
+    }
     summary += &describe_trouble(status);
     let tables = [(!status.nodes.is_empty()).then_some(nodes), (!status.codes.is_empty()).then_some(codes)];
     tables.into_iter().flatten().map(|table| table.to_string()).chain([summary]).collect::<Vec<String>>().join("\n\n")

@@ -70,7 +70,8 @@ def test_a_retention_only_grows_unless_governance_is_bypassed(s3, vault, endpoin
     writer = client(endpoints["http"], restripe.run(f"key create {vault} --write {vault}"))
     assert retain(writer, name, mode, LATER) is None and retain(s3, name, mode, SOON) == "AccessDenied"
     assert s3.get_object_retention(**name)["Retention"] == {"Mode": mode, "RetainUntilDate": LATER}
-    assert outcome(s3.delete_object, **name) == "AccessDenied"
+    other = "GOVERNANCE" if mode == "COMPLIANCE" else "COMPLIANCE"
+    assert retain(writer, name, other, LATER) == outcome(s3.delete_object, **name) == "AccessDenied"
     assert outcome(writer.delete_object, **name, BypassGovernanceRetention=True) == "AccessDenied"
     batch = s3.delete_objects(Bucket=vault, Delete={"Objects": [{"Key": "x", "VersionId": name["VersionId"]}]})
     assert batch["Errors"][0]["Code"] == "AccessDenied"
@@ -141,6 +142,18 @@ def test_an_append_key_writes_only_what_loses_nothing(s3, bucket, endpoints, res
     assert batch["Errors"][0]["Code"] == "AccessDenied"
     assert read(adder, bucket, "x", VersionId="null") == b"kept"
     assert s3.get_object_tagging(**name, VersionId="null")["TagSet"] == [{"Key": "a", "Value": "b"}]
+
+
+def test_an_append_key_converts_no_old_version(s3, versioned, endpoints, restripe):
+    adder = client(endpoints["http"], restripe.run(f"key create {versioned} --append {versioned}"))
+    name, source = put(s3, versioned, Body=data(5 * MIB)), {"CopySource": f"{versioned}/x"}
+    upload = begin(adder, versioned, StorageClass="STANDARD_IA")
+    part = adder.upload_part_copy(**upload, **source, PartNumber=1)["CopyPartResult"]
+    complete(adder, upload, [{"PartNumber": 1, "ETag": part["ETag"]}])
+    adder.copy_object(Bucket=versioned, Key="x", **source, StorageClass="GLACIER_IR")
+    classes = [own["StorageClass"] for own in s3.list_object_versions(Bucket=versioned)["Versions"]]
+    assert classes == ["GLACIER_IR", "STANDARD_IA", "STANDARD"]
+    assert s3.get_object(**name)["Body"].read() == read(s3, versioned, "x") == data(5 * MIB)
 
 
 def test_key_create_warns_of_a_rule_that_expires_old_versions(s3, versioned, restripe):

@@ -1,6 +1,10 @@
 //! Encryption at rest, and what happens without the right key.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use restripe_model::{Bucket, BucketSetting, copies::BackupReader};
 
@@ -17,11 +21,15 @@ fn holds(path: &Path, text: &str) -> bool {
 
 impl Cluster {
     /// `keys` has a hex digit for each key in the file.
-    fn run_with(&self, keys: &str, words: &str) -> Command {
+    fn key_file(&self, keys: &str) -> PathBuf {
         let file = self.path(&format!("keys-{keys}"));
         fs::write(&file, String::from_iter(keys.chars().map(|digit| format!("{digit}").repeat(64) + "\n"))).unwrap();
+        file
+    }
+
+    fn run_with(&self, keys: &str, words: &str) -> Command {
         let mut command = self.run(words);
-        command.env("RESTRIPE_ENCRYPTION_KEY_FILE", file);
+        command.env("RESTRIPE_ENCRYPTION_KEY_FILE", self.key_file(keys));
         command
     }
 
@@ -83,8 +91,7 @@ async fn secrets_from_before_the_key_file_are_sealed_and_leave_no_trace() {
     let (id, secret) = (key["access_key"].as_str().unwrap(), key["secret_key"].as_str().unwrap());
     assert!(cluster.nodes.iter().any(|node| holds(&node.folder, secret)));
 
-    let file = cluster.path("keys");
-    fs::write(&file, "a".repeat(64)).unwrap();
+    let file = cluster.key_file("a");
     cluster.coordinators[0].command.env("RESTRIPE_ENCRYPTION_KEY_FILE", &file);
     cluster.coordinators[0].start();
     eventually("no disk has the secret", async || !cluster.is_on_a_disk(secret)).await;
@@ -99,4 +106,19 @@ async fn secrets_from_before_the_key_file_are_sealed_and_leave_no_trace() {
     cluster.coordinators[0].start();
     cluster.run("key create other --write box").fails(1, "RESTRIPE_ENCRYPTION_KEY_FILE");
     assert_eq!(cluster.run("key ls").json()["keys"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_file_that_the_coordinator_has_never_had_or_has_dropped_writes_nothing() {
+    let mut cluster = Cluster::of(3).await;
+    let (put, mut ids) = ("put /dev/null x --encrypt --code 2+1", Vec::new());
+    for (own, refused, taken) in [("a", "b", "a"), ("ba", "c", "ba"), ("b", "a", "b")] {
+        let file = cluster.key_file(own);
+        cluster.coordinators[0].command.env("RESTRIPE_ENCRYPTION_KEY_FILE", file);
+        cluster.coordinators[0].start();
+        cluster.settle().await;
+        cluster.run_with(refused, put).fails(1, "none of the keys that the coordinator has");
+        ids.push(cluster.run_with(taken, put).json()["encryption_key_id"].take());
+    }
+    assert!(ids[0].is_string() && ids[0] != ids[1] && ids[1] == ids[2]);
 }

@@ -3,6 +3,7 @@
 use std::{fs, path::Path};
 
 use redb::{ReadableTable, TableDefinition};
+use restripe_model::{Secret, encryption::Keyring};
 use serde_json::json;
 
 use crate::{catalog::copy_folder, support::*};
@@ -209,5 +210,37 @@ async fn a_stored_fork_opens_on_either_side_and_from_its_backup() {
         for key in keys.split(' ') {
             cluster.audit(&format!("kept/{key}"), &fs::read(cluster.path(&format!("objects/{key}"))).unwrap()).await;
         }
+    }
+}
+
+/// `objects` has the bytes of each version under its id. Two share their bytes, two are encrypted, and one is locked.
+#[tokio::test]
+async fn stored_versions_locks_and_ciphertext_open_in_place_and_from_their_backup() {
+    for source in ["coordinator", "backup"] {
+        let mut cluster = Cluster::on_redb(0).await;
+        copy_folder(Path::new("tests/fixtures/versions-v1"), &cluster.path(""));
+        cluster.start_coordinators_on(if source == "backup" { "empty" } else { source });
+        if source == "backup" {
+            cluster.run("catalog restore backup").text();
+        }
+        (0..3).for_each(|_| cluster.spawn_node(""));
+        cluster.settle().await;
+        let (listed, mut locked) = (cluster.run("ls --versions").json(), 0);
+        let versions = listed["versions"].as_array().unwrap();
+        assert_eq!(versions.len(), 6);
+        for version in versions.iter().filter(|version| version["delete_marker"] == false) {
+            let [key, id] = ["key", "version_id"].map(|name| version[name].as_str().unwrap());
+            cluster.run(&format!("get {key} back --version {id}")).env("RESTRIPE_ENCRYPTION_KEY_FILE", "keys").text();
+            assert!(fs::read(cluster.path("back")).unwrap() == fs::read(cluster.path("objects").join(id)).unwrap());
+            locked += usize::from(cluster.client.delete_version(key, id).await.is_err());
+        }
+        assert_eq!(locked, 1);
+
+        let keys = Keyring::parse(&fs::read_to_string(cluster.path("keys")).unwrap()).unwrap();
+        let id = cluster.run("key ls").json()["keys"][0]["access_key"].as_str().unwrap().to_owned();
+        let Secret::Sealed(sealed) = cluster.client.access_key(&id).await.unwrap().secret else {
+            panic!("it is plain")
+        };
+        assert_eq!(keys.open(&sealed, &id).unwrap(), fs::read(cluster.path("secret")).unwrap());
     }
 }

@@ -38,5 +38,6 @@ mod sums;
 mod support;
 mod traffic;
 mod upkeep;
+mod version_damage;
 mod versions;
 mod wholeness;

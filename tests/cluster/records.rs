@@ -232,3 +232,20 @@ fn a_catalog_file_that_is_cut_short_gets_a_message() {
         assert!(fs::read(folder.path().join("catalog.redb")).unwrap() == whole[..length]);
     }
 }
+
+/// Flips a bit in the name of the first record under `prefix`.
+pub fn misname(cluster: &mut Cluster, prefix: &[u8], at: usize) {
+    cluster.coordinators[0].kill();
+    let database = redb::Database::open(cluster.path("catalog/catalog.redb")).unwrap();
+    let writing = database.begin_write().unwrap();
+    let mut entries = writing.open_table(TableDefinition::<&[u8], (u64, &[u8])>::new("entries")).unwrap();
+    let mut key = entries.range(prefix..).unwrap().next().unwrap().unwrap().0.value().to_vec();
+    let (revision, value) =
+        entries.remove(&key[..]).unwrap().map(|old| (old.value().0, old.value().1.to_vec())).unwrap();
+    key[at] ^= 1;
+    entries.insert(&key[..], (revision, &value[..])).unwrap();
+    drop(entries);
+    writing.commit().unwrap();
+    drop(database);
+    cluster.coordinators[0].start();
+}

@@ -13,13 +13,13 @@ use crate::support::*;
 type Versions = BTreeMap<(String, String), Vec<u8>>;
 
 impl Cluster {
-    async fn create_vault(&self) {
+    pub async fn create_vault(&self) {
         let object_lock = Some(ObjectLock::default());
         let vault = Bucket { versioning: Versioning::Enabled, object_lock, ..Bucket::named("vault") };
         self.client.create_bucket(&vault).await.unwrap();
     }
 
-    async fn versions(&self, prefix: &str) -> Vec<ObjectVersion> {
+    pub async fn versions(&self, prefix: &str) -> Vec<ObjectVersion> {
         self.client.list_versions(prefix).try_collect().await.unwrap()
     }
 
@@ -147,4 +147,26 @@ async fn the_command_line_leaves_markers_and_reaches_versions() {
     cluster.run("get box/x back --version 7").fails(2, "32 hex digits");
     cluster.run(&format!("rm box/x --version {}", marker["version_id"].as_str().unwrap())).text();
     cluster.assert_reads("box/x", &old).await;
+}
+
+#[tokio::test]
+async fn a_rewind_names_a_key_whose_version_of_that_time_has_been_removed() {
+    let cluster = Cluster::of(3).await;
+    cluster.create_vault().await;
+    for (key, is_written_again) in [("vault/a", false), ("vault/b", true)] {
+        for _ in 0..2 {
+            cluster.put(key, 100, "2+1", 1000).await;
+        }
+        let second = cluster.client.head(key).await.unwrap();
+        cluster.client.delete_version(key, &second.version_id.unwrap()).await.unwrap();
+        if is_written_again {
+            cluster.put(key, 100, "2+1", 1000).await;
+        }
+        let error =
+            cluster.finish(cluster.client.rewind(key, second.modified_ms, false)).await.unwrap_err().to_string();
+        assert!(error.contains(key) && error.contains("has been removed"), "{error}");
+    }
+    cluster.run("lifecycle set tidy --prefix vault/ --expire-noncurrent-after 1h").text();
+    let warns = |age: &str| !cluster.run(&format!("rewind vault --dry-run --to {age}")).finish().stderr.is_empty();
+    assert_eq!(["50m", "2h"].map(warns), [false, true]);
 }

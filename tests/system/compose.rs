@@ -1,6 +1,6 @@
 //! The compose cluster: traffic by the kernel's count, and containers that fail.
 
-use std::{process::Command, thread, time::Duration};
+use std::{fs, process::Command, thread, time::Duration};
 
 use serde_json::Value;
 
@@ -146,7 +146,13 @@ fn data_survives_failing_containers_a_rolling_restart_down_and_up_and_the_loss_o
         container["NetworkSettings"]["Networks"][format!("{}_default", cluster.project)]["IPAddress"].clone()
     };
     cluster.script("down").text();
+    let (keys, settings) = (cluster.folder.path().join("keys"), cluster.folder.path().join("env"));
+    fs::write(&keys, "a".repeat(64)).unwrap();
+    let line = format!("RESTRIPE_ENCRYPTION_KEY_FILE={}\n", keys.display());
+    fs::write(&settings, fs::read_to_string(&settings).unwrap() + &line).unwrap();
     cluster.script("up").text();
+    assert_eq!(cluster.restripe("put keys secret --encrypt --code 2+1")["encrypted"], true);
+    cluster.restripe("rm secret");
     assert!(!containers.values().map(address).eq(cluster.inspect().values().map(address)), "no address changed");
     cluster.assert_reads();
     assert_eq!(cluster.restripe("status")["degraded_stripes"], 0);

@@ -60,6 +60,7 @@ tables! {
     ACCESS_KEYS: AccessKey = b"s3/key/", Text, Named;
     ASSEMBLIES: v1::AssembleRequest = b"multipart/assembly/", Id, Lasting;
     BUCKETS: Bucket = b"s3/bucket/", Text, Named;
+    BUCKET_TWINS: Bucket = b"s3/twin/", Text, Named;
     CLOCK: v1::Clock = b"clock", Text, Lasting;
     CLUSTER: ClusterRecord = b"cluster", Text, Lasting;
     CODES: Code = b"code/", Id, Lasting;

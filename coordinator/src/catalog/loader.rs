@@ -30,7 +30,7 @@ pub async fn holds_anything(catalog: &Catalog, record: &ClusterRecord) -> Result
     if record.phase == Phase::Restoring && record.history == History::default() {
         return Ok(false);
     }
-    let settings = [keys::BUCKETS.prefix, keys::RULES.prefix, keys::ACCESS_KEYS.prefix];
+    let settings = [keys::BUCKETS.prefix, keys::BUCKET_TWINS.prefix, keys::RULES.prefix, keys::ACCESS_KEYS.prefix];
     Ok(holds_objects(catalog).await? || holds_any_of(catalog, &settings).await?)
 }
 

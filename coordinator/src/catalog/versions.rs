@@ -14,7 +14,7 @@ use std::{cmp::Reverse, future::ready, ops::Range};
 
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use restripe_common::Result;
-use restripe_model::{Object, VersionId, VersionName, Which};
+use restripe_model::{ContentId, Object, VersionId, VersionName, Which};
 
 use super::{
     Catalog, RawKey, Stored,
@@ -66,6 +66,23 @@ pub async fn find_each(view: &dyn View, names: &[VersionName]) -> Result<Vec<Fou
     Ok(all)
 }
 
+/// The sound versions of `key` whose bytes are in `content`. This walks its whole history.
+pub async fn holding(catalog: &Catalog, key: &str, content: ContentId) -> Result<Vec<Object>> {
+    let view = catalog.snapshot().await?;
+    let all = stream::iter(ranges_of(key).map(|range| scan::pages(view.clone(), range))).flatten();
+    let all = all.map_ok(|page| stream::iter(scan::sound::<Object>(&page)).map(|own| Ok(own.value))).try_flatten();
+    all.try_filter(|own| ready(own.stored_in() == content)).try_collect().await
+}
+
+/// Whether a key has older versions and no latest, which only the loss of a record can bring about.
+pub async fn lacks_latest(catalog: &Catalog, key: &str) -> Result<bool> {
+    let view = catalog.snapshot().await?;
+    let [current, marker, older] = ranges_of(key);
+    Ok(view.range(current, 1).await?.is_empty()
+        && view.range(marker, 1).await?.is_empty()
+        && !view.range(older, 1).await?.is_empty())
+}
+
 /// A place in the order of all versions: after this one of this key. With the default id, that is after the whole key.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cursor(pub Vec<u8>, pub Reverse<VersionId>);
@@ -105,12 +122,14 @@ pub async fn page(catalog: &Catalog, prefix: &str, after: &Cursor, limit: usize)
     Ok(all)
 }
 
-/// The latest version of each key under `prefix` that comes after `cursor`, be it an object or a marker.
-pub fn scan_latest<'a>(catalog: &'a Catalog, prefix: &'a str, cursor: Cursor) -> BoxStream<'a, Result<Stored<Object>>> {
+/// Each key under `prefix` that comes after `cursor`, and has a sound version or marker.
+pub fn scan_keys<'a>(catalog: &'a Catalog, prefix: &'a str, cursor: Cursor) -> BoxStream<'a, Result<String>> {
     let next = async move |cursor: Cursor| {
-        let versions = page(catalog, prefix, &cursor, PAGE_VERSIONS).await?;
-        let cursor = versions.last().map(|last| Cursor::after_key(last.value.key.clone()));
-        Result::<_>::Ok(cursor.map(|cursor| (stream::iter(versions).map(Ok), cursor)))
+        let mut keys =
+            Vec::from_iter(page(catalog, prefix, &cursor, PAGE_VERSIONS).await?.into_iter().map(|own| own.value.key));
+        keys.dedup();
+        let cursor = keys.last().cloned().map(Cursor::after_key);
+        Result::<_>::Ok(cursor.map(|cursor| (stream::iter(keys).map(Ok), cursor)))
     };
-    stream::try_unfold(cursor, next).try_flatten().try_filter(|own| ready(own.value.version.is_latest())).boxed()
+    stream::try_unfold(cursor, next).try_flatten().boxed()
 }

@@ -11,7 +11,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use restripe_codes::Scheme;
 use restripe_common::Result;
-use restripe_model::{ContentId, Group, InlinePack, Object};
+use restripe_model::{ContentId, Group, InlinePack, Object, VersionInfo};
 use restripe_proto::v1;
 
 use super::{
@@ -135,7 +135,14 @@ impl Audit<'_> {
         self.queue.lock().note_page((self.last_group, Bound::Unbounded), std::iter::empty());
         for name in std::mem::take(&mut self.roll_call).finish(self.catalog).await? {
             self.note_damaged(&keys::presumed_record(&name));
-            note_unreadable(&mut self.report.status, name.key);
+            match name.id.is_unversioned() {
+                true => note_lost_key(&mut self.report.status, name.key),
+                false => note_lost_version(
+                    &mut self.report.status,
+                    name.key,
+                    VersionInfo { id: name.id, ..Default::default() },
+                ),
+            }
         }
         self.note_strays().await?;
         let status = &mut self.report.status;
@@ -246,16 +253,19 @@ impl Audit<'_> {
         if let Ok(object) = &object {
             self.check_pack_of(object).await?;
         }
-        if object.as_ref().ok().is_none_or(|object| self.with_damaged_groups.contains(&object.value.stored_in())) {
-            note_unreadable(
-                &mut self.report.status,
-                keys::version_in(key).map_or_else(|| keys::name(key), |(key, _)| key),
-            );
-        }
         let Ok(object) = object else {
+            match keys::version_in(key) {
+                Some((key, Some(id))) => {
+                    note_lost_version(&mut self.report.status, key, VersionInfo { id, ..Default::default() })
+                }
+                named => note_lost_key(&mut self.report.status, named.map_or_else(|| keys::name(key), |(key, _)| key)),
+            }
             self.note_damaged(key);
             return Ok(());
         };
+        if self.with_damaged_groups.contains(&object.value.stored_in()) || self.lacks_part_list(&object).await? {
+            note_unreadable(&mut self.report.status, &object.value);
+        }
         self.census.note_object(&object.value);
         self.roll_call.meet_object(&object.value);
         let code = self.code_of(&object).await?.unwrap_or(object.value.code);
@@ -263,6 +273,21 @@ impl Audit<'_> {
             self.report.status.codes.entry(code.to_string()).or_default().objects += 1;
         }
         Ok(())
+    }
+
+    /// A list that is there and is damaged is noted when the walk comes to it.
+    async fn lacks_part_list(&mut self, object: &Stored<Object>) -> Result<bool> {
+        let key = keys::PART_LISTS.key(object.value.content);
+        if !object.value.needs_part_list() {
+            return Ok(false);
+        }
+        Ok(match self.catalog.get_replaceable(&key).await? {
+            (None, _) if self.catalog.revision_of(&object.key).await? == Some(object.revision) => {
+                self.note_damaged(&key);
+                true
+            }
+            (revision, list) => revision.is_some() && list.is_none(),
+        })
     }
 
     /// The code of an object's content. If that has no record, it is noted as damaged.
@@ -331,7 +356,23 @@ pub fn note_lost(lost_groups: &mut Vec<Key<Group>>, key: &Key<Group>) {
     }
 }
 
-pub fn note_unreadable(status: &mut v1::ClusterStatus, key: String) {
+pub fn note_unreadable(status: &mut v1::ClusterStatus, Object { key, version, .. }: &Object) {
+    if version.is_latest() {
+        note_lost_key(status, key.clone());
+    }
+    if *version != VersionInfo::default() {
+        note_lost_version(status, key.clone(), *version);
+    }
+}
+
+fn note_lost_version(status: &mut v1::ClusterStatus, key: String, version: VersionInfo) {
+    let lost = v1::LostVersion { key, version_id: version.label() };
+    if status.lost_versions.len() < LISTED_NAMES && !status.lost_versions.contains(&lost) {
+        status.lost_versions.push(lost);
+    }
+}
+
+pub fn note_lost_key(status: &mut v1::ClusterStatus, key: String) {
     if status.lost_keys.len() < LISTED_NAMES && !status.lost_keys.contains(&key) {
         status.lost_keys.push(key);
     }

@@ -30,13 +30,13 @@ use tokio::{sync::Notify, time::Instant};
 pub use uses::CodeUses;
 
 use self::{
-    audit::{Audit, LISTED_NAMES, Report, note_lost, note_unreadable},
+    audit::{Audit, LISTED_NAMES, Report, note_lost, note_lost_key, note_unreadable},
     diagnosis::{Examiner, StripeCounts},
     index::GroupId,
     queue::RepairQueue,
 };
 use crate::{
-    catalog::{Catalog, Key, Members, keys},
+    catalog::{Catalog, Key, Members, keys, versions},
     copies::CopyTracker,
     membership::Membership,
     placement::{Concern, Safety},
@@ -302,11 +302,15 @@ impl Health {
                 continue;
             };
             if !group.owner.is_pack() {
-                note_unreadable(&mut status, group.key);
+                let holders = versions::holding(&self.catalog, &group.key, content).await?;
+                holders.iter().for_each(|version| note_unreadable(&mut status, version));
+                if holders.is_empty() {
+                    note_lost_key(&mut status, group.key);
+                }
             } else if let Ok(Some(members)) = Members::of(&self.catalog, content).await {
                 let mut remaining = members.remaining().take(LISTED_NAMES);
                 while let Some(member) = remaining.next().await {
-                    member.into_iter().for_each(|member| note_unreadable(&mut status, member.value.key));
+                    member.into_iter().for_each(|member| note_unreadable(&mut status, &member.value));
                 }
             }
         }

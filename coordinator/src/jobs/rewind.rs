@@ -8,7 +8,7 @@ use std::{future::ready, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, ErrorKind, Reason, Result};
-use restripe_model::{Attributes, ContentId, Lock, Object, Versioning, bucket_of, limits};
+use restripe_model::{Attributes, ContentId, Lock, Object, Versioning, Which, bucket_of, limits};
 use restripe_proto::v1::job_spec::Rewind;
 
 use super::context::Context;
@@ -55,10 +55,9 @@ impl Rewinder {
 
     pub async fn run(&self, context: &Context, spec: &Rewind) -> Result<()> {
         let (progress, cursor) = (&context.progress, Cursor::after_key(context.progress.resume_point()));
-        let rewind =
-            |Stored { value: Object { key, .. }, .. }| async move { Ok((self.rewind(context, spec, &key).await, key)) };
+        let rewind = |key: String| async move { Ok((self.rewind(context, spec, &key).await, key)) };
         // Results come in order, so that the cursor never passes a key that is not done.
-        let mut endings = versions::scan_latest(&self.catalog, &spec.prefix, cursor)
+        let mut endings = versions::scan_keys(&self.catalog, &spec.prefix, cursor)
             .map_ok(rewind)
             .try_buffered(CONCURRENT_KEYS)
             .boxed();
@@ -87,7 +86,14 @@ impl Rewinder {
         loop {
             let turn = self.versions.take_turn(&[key]).await;
             let state = self.versions.read(key).await?;
-            let Some(latest) = &state.latest else { return Ok(Ending::Unchanged) };
+            let Some(latest) = &state.latest else {
+                if versions::lacks_latest(&self.catalog, key).await? {
+                    return Err(Error::damaged("its latest version has no record. Run `restripe catalog recover`"));
+                } else if versions::find(&self.catalog, key, Which::Latest).await?.is_some() {
+                    continue;
+                }
+                return Ok(Ending::Unchanged);
+            };
             let then = self.version_at(latest, spec.to_ms).await;
             let is_same =
                 |then: &Option<Stored<Object>>| look(then.as_ref().map(|own| &own.value)) == look(state.current());
@@ -112,7 +118,7 @@ impl Rewinder {
         let mut older =
             self.catalog.scan(keys::noncurrent_of(&latest.value.key)).try_filter(|own| ready(is_old_enough(own)));
         match if is_old_enough(latest) { Some(latest.clone()) } else { older.try_next().await? } {
-            Some(found) if found.value.version.replaced_ms.is_none_or(|replaced_ms| replaced_ms > time_ms) => {
+            Some(found) if found.value.version.was_latest_at(time_ms) => {
                 Ok(Some(found).filter(|found| !found.value.version.is_marker))
             }
             None if latest.value.first_ms() > time_ms => Ok(None),
@@ -134,7 +140,7 @@ fn step(state: &KeyState, then: Option<Stored<Object>>) -> Result<(Edit, Ending)
     match then {
         _ if state.bucket.versioning != Versioning::Enabled => Err(not_enabled(&state.bucket.name)),
         Some(then) => {
-            let (edit, copy) = state.put_copy(&then, Object { lock: Lock::default(), ..then.value.clone() }, true)?;
+            let (edit, copy) = state.put_copy(&then, Object { lock: Lock::default(), ..then.value.clone() })?;
             Ok((edit, Ending::Restored(copy.plain_bytes())))
         }
         None => Ok((state.delete(true)?.0, Ending::Hidden)),

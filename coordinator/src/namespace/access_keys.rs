@@ -48,9 +48,11 @@ impl AccessKeys {
         if self.keyring.is_empty() && (matches!(key.secret, Secret::Sealed(_)) || !self.known_keys.has_any().await?) {
             return Ok(key);
         }
-        self.keyring.require().map_err(|error| error.within("S3 secrets are sealed in this cluster"))?;
-        let sealed = key.sealed(&*self.platform, &self.keyring)?;
-        Call::preparing(self.known_keys.admit(&self.keyring.ids())).await.map(|()| sealed)
+        let seal = async {
+            let sealed = key.sealed(&*self.platform, &self.keyring)?;
+            Call::preparing(self.known_keys.admit(&self.keyring.ids())).await.map(|()| sealed)
+        };
+        seal.await.map_err(|error| error.within("the coordinator cannot seal the secret with its own key file"))
     }
 
     /// A secret that this coordinator cannot open stays sealed. The gateway may have its key.

@@ -7,7 +7,7 @@ use restripe_common::{Error, Result};
 use restripe_model::{Attributes, Lock, Object, Precondition, VersionId, VersionInfo, Which, limits};
 use restripe_proto::v1::{self, set_lock_request::Change};
 
-use super::{Edit, Objects, Versions, key_state::would_lose};
+use super::{Edit, Objects, Versions};
 use crate::catalog::{Call, Catalog, Stored, clock};
 
 pub struct Amendment {
@@ -24,14 +24,12 @@ pub struct Amendment {
     /// With versioning, the change makes a new version, which has `lock`.
     is_copy: bool,
     lock: Lock,
-    only_adds: bool,
     new_id: VersionId,
 }
 
 impl Amendment {
     pub fn swapping(request: v1::SwapAttributesRequest) -> Result<Self> {
-        let v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, only_adds, version: new_id } =
-            request;
+        let v1::SwapAttributesRequest { before, attributes, touch, is_copy, lock, version: new_id } = request;
         let v1::Object { key, content, attributes: expected, modified_ms, version, .. } = before.unwrap_or_default();
         limits::check_attributes("", &attributes)?;
         let (version, is_copy) = (VersionInfo::parse(version)?, is_copy || touch);
@@ -45,7 +43,6 @@ impl Amendment {
             touch,
             is_copy,
             lock: Lock::parse(lock)?,
-            only_adds,
             new_id: VersionId::parse(&new_id)?,
         })
     }
@@ -85,9 +82,7 @@ impl Amendments {
             let edit;
             if asked.is_copy && state.bucket.is_versioned() {
                 (object.lock, object.version.id) = (asked.lock, asked.new_id);
-                (edit, object) = state.put_copy(before, object, asked.only_adds)?;
-            } else if asked.only_adds {
-                return Err(would_lose("this would change an object in place"));
+                (edit, object) = state.put_copy(before, object)?;
             } else if object == *old && !(asked.touch && old.modified_ms <= asked.seen_ms) {
                 return state.bucket.admit(&asked.lock, true).map(|()| object);
             } else {

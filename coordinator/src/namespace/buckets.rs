@@ -1,4 +1,7 @@
 //! Buckets: names for the first segment of keys, and their settings.
+//!
+//! A bucket needs no record, so one whose record has been lost would look like one with no settings, and its next
+//! overwrite would destroy a version. So a bucket with settings has a *twin* of its record, which stands in for it.
 
 use std::sync::Arc;
 
@@ -74,7 +77,11 @@ impl Buckets {
     }
 
     async fn writing(&self, before: Option<&Stored<Bucket>>, bucket: &Bucket) -> Result<Transaction> {
-        let change = Transaction::replacing(&keys::BUCKETS.key(&bucket.name), before, bucket);
+        let (change, twin) = (
+            Transaction::replacing(&keys::BUCKETS.key(&bucket.name), before, bucket),
+            keys::BUCKET_TWINS.key(&bucket.name),
+        );
+        let change = if bucket.has_settings() { change.put(&twin, bucket) } else { change.delete(&twin) };
         Ok(if bucket.object_lock.is_some() { change.and(clock::start(&self.catalog).await?) } else { change })
     }
 
@@ -95,7 +102,11 @@ impl Buckets {
                 return Ok(bucket.value);
             }
             let mut change = Transaction::default();
-            if created.is_none() {
+            if let Some(twin) = self.catalog.get(&keys::BUCKET_TWINS.key(name)).await? {
+                let change = change.if_unchanged(&twin).and(self.writing(None, &twin.value).await?);
+                _ = Call::preparing(self.catalog.commit(change)).await?;
+                continue;
+            } else if created.is_none() {
                 // Expected, so that this cannot bring the bucket back after it has been emptied and deleted.
                 let first = self.first_version(name).await?;
                 let absent = || Error::not_found(format!("there is no bucket {name:?}")).because(Reason::NoSuchBucket);
@@ -127,7 +138,11 @@ impl Buckets {
         Call::preparing(self.uploads.abort_all(&format!("{name}/"), |_| true)).await?;
         loop {
             let mut change = Transaction::default();
-            for key in [keys::BUCKETS.key(name).to_vec(), keys::RULES.key(name).to_vec()] {
+            for key in [
+                keys::BUCKETS.key(name).to_vec(),
+                keys::BUCKET_TWINS.key(name).to_vec(),
+                keys::RULES.key(name).to_vec(),
+            ] {
                 change = change.if_as_read(&key, self.catalog.revision_of(&key).await?).delete(&key);
             }
             if self.catalog.commit(change).await?.is_applied() {

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, future::ready, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, ErrorKind, Result};
-use restripe_model::{Object, Precondition, VersionName, limits};
+use restripe_model::{ContentId, Object, Precondition, VersionName, limits};
 
 use super::{Deletes, Deletion, Objects};
 use crate::{
@@ -14,6 +14,11 @@ use crate::{
     },
     garbage::{Collector, Scope},
 };
+
+/// The key in what `status` calls the record of a version.
+fn key_in(name: &str) -> Option<&str> {
+    name.strip_prefix("object/").or_else(|| Some(name.strip_prefix("version/")?.rsplit_once('@')?.0))
+}
 
 #[derive(new)]
 pub struct DamagedRecords {
@@ -55,6 +60,14 @@ impl DamagedRecords {
 
     /// Removes the damaged record that `status` calls `name`.
     pub async fn discard(&self, name: &str) -> Result<()> {
+        self.discard_record(name).await?;
+        match key_in(name) {
+            Some(key) => self.deletes.fill_latest(key).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn discard_record(&self, name: &str) -> Result<()> {
         let mut pages = self.catalog.pages(key::under(b""));
         while let Some(page) = pages.try_next().await? {
             if let Some(entry) = page.iter().find(|entry| keys::name(&entry.key) == name) {
@@ -67,11 +80,8 @@ impl DamagedRecords {
             }
         }
         // A packed object whose record has gone missing is reported as damaged too.
-        let key = name
-            .strip_prefix("object/")
-            .or(name.strip_prefix("version/").and_then(|rest| Some(rest.rsplit_once('@')?.0)));
         let is_named = |missing: &VersionName| keys::name(&keys::presumed_record(missing)) == name;
-        let key = key.unwrap_or_default();
+        let key = key_in(name).unwrap_or_default();
         let current = Transaction::default()
             .if_as_read(&keys::OBJECTS.key(key), self.catalog.revision_of(&keys::OBJECTS.key(key)).await?);
         let change = self.leaving_packs(current, key, is_named).await?;
@@ -139,7 +149,9 @@ impl DamagedRecords {
             ));
         }
         let shared = keys::content_around(&entry.key).filter(|_| keys::SHARES.holds(&entry.key));
-        let Some(content) = keys::content_of(&entry.key).or(shared) else { return Ok(()) };
+        // It has the salts of an encrypted object.
+        let listed = entry.key.strip_prefix(keys::PART_LISTS.prefix).and_then(|id| ContentId::parse(id).ok());
+        let Some(content) = keys::content_of(&entry.key).or(shared).or(listed) else { return Ok(()) };
         let view = self.catalog.snapshot().await?;
         let [current, others] = [keys::OBJECTS, keys::VERSIONS].map(|table| scan::records(view.clone(), table.all()));
         let mut objects = current.chain(others).boxed();
@@ -147,7 +159,7 @@ impl DamagedRecords {
             objects = objects.chain(self.catalog.scan(keys::PARTS.all())).boxed();
         }
         while let Some(object) = objects.try_next().await? {
-            if object.value.stored_in() == content {
+            if object.value.stored_in() == content && (listed.is_none() || object.value.needs_part_list()) {
                 let Object { key, version, .. } = object.value;
                 let flag = if version == Default::default() {
                     String::new()

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use derive_new::new;
+use futures::TryStreamExt;
 use restripe_common::Result;
 use restripe_model::{Object, Precondition, VersionInfo, Which, limits};
 use restripe_proto::v1;
 
-use super::{Edit, Versions, key_state::would_lose};
-use crate::catalog::{Call, Catalog, Stored, clock, keys, versions};
+use super::{Edit, Turn, Versions, key_state::would_lose};
+use crate::catalog::{Call, Catalog, Stored, Transaction, clock, keys, versions};
 
 pub struct Deletion {
     pub key: String,
@@ -82,13 +83,28 @@ impl Deletes {
         }
     }
 
+    /// Has the newest version that is left take the place of a latest one whose record has been given up.
+    pub async fn fill_latest(&self, key: &str) -> Result<()> {
+        while versions::lacks_latest(&self.catalog, key).await? {
+            let Some(next) = self.catalog.scan(keys::noncurrent_of(key)).try_next().await? else { break };
+            let version = next.value.version.promoted(self.catalog.platform.now_ms());
+            let is_free =
+                Transaction::default().if_as_read(&keys::OBJECTS.key(key), None).if_as_read(&keys::marker(key), None);
+            self.versions
+                .commit(Edit::new(is_free).rewrite(&next, &Object { version, ..next.value.clone() }), Turn::default())
+                .await?;
+        }
+        Ok(())
+    }
+
     /// The edit that removes a version. If that is the latest, the next takes its place.
     pub async fn removal(&self, version: &Stored<Object>, bypass_governance: bool) -> Result<Edit> {
-        let edit = Edit::default().remove(version, clock::now(&self.catalog).await?, bypass_governance)?;
+        let now = clock::now(&self.catalog).await?;
+        let edit = Edit::default().remove(version, now, bypass_governance)?;
         let (key, info) = (&version.value.key, version.value.version);
         let next = if info.is_latest() { self.catalog.page(keys::noncurrent_of(key), 1).await?.pop() } else { None };
         Ok(next.into_iter().fold(edit, |edit, next| {
-            let version = VersionInfo { replaced_ms: None, null_id: info.null_id, ..next.value.version };
+            let version = VersionInfo { null_id: info.null_id, ..next.value.version.promoted(now.wall_ms) };
             edit.rewrite(&next, &Object { version, ..next.value.clone() })
         }))
     }

@@ -9,10 +9,10 @@ use std::{future::ready, sync::Arc};
 use derive_new::new;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use restripe_common::{ErrorKind, Platform, Reason, Result};
-use restripe_model::{ActiveRules, Object, Ranking, RuleSet, limits};
+use restripe_model::{ActiveRules, Object, Ranking, RuleSet, Which, limits};
 
 use super::{Deletes, Turn, Versions, rules::occupied_prefixes};
-use crate::catalog::{Catalog, Key, Stored, Transaction, keys};
+use crate::catalog::{Catalog, Key, Stored, Transaction, keys, versions};
 
 /// They share the syncs of the catalog and of the nodes.
 const CONCURRENT_DELETES: usize = 16;
@@ -62,6 +62,10 @@ impl Expiry {
         let edit = match (info.is_latest(), info.is_marker) {
             (true, false) => self.versions.read(key).await.and_then(|state| Ok(state.delete(false)?.0)),
             (true, true) if self.catalog.holds_any(keys::noncurrent_of(key)).await? => return Ok(()),
+            // If the record of what replaced it is lost, this may be all that is left of the key.
+            (false, _) if !matches!(versions::find(&self.catalog, key, Which::Latest).await, Ok(Some(_))) => {
+                return Ok(());
+            }
             _ => self.deletes.removal(&version, false).await,
         };
         let edit = match edit {

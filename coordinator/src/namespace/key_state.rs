@@ -71,10 +71,12 @@ impl KeyState {
         if self.bucket.is_versioned() {
             let before = latest.map(|latest| latest.version).unwrap_or_default();
             let id = if proposed.can_follow(before.id) { proposed } else { before.id.next(now.wall_ms, self.nonce) };
+            let VersionInfo { is_marker, origin, .. } = object.version;
             let is_suspended = self.bucket.versioning == Versioning::Suspended;
             let (null_id, first_ms) =
                 (if is_suspended { id } else { before.null_id }, latest.map_or(now.wall_ms, Object::first_ms));
-            object.version = VersionInfo { id, is_suspended, replaced_ms: None, first_ms, null_id, ..object.version };
+            object.version =
+                VersionInfo { id, is_suspended, first_ms, null_id, is_marker, origin, ..Default::default() };
         }
         let mut edit = Edit::new(self.as_read.clone()).join_sharing(&object);
         if let Some(replaced) = self.replaced() {
@@ -100,7 +102,7 @@ impl KeyState {
     }
 
     /// The same for a `copy` of some version of this key, which gets the very bytes that that has. Only with versioning.
-    pub fn put_copy(&self, source: &Stored<Object>, mut copy: Object, only_adds: bool) -> Result<(Edit, Object)> {
+    pub fn put_copy(&self, source: &Stored<Object>, mut copy: Object) -> Result<(Edit, Object)> {
         assert!(self.bucket.is_versioned(), "two versions with the same bytes need different ids");
         let ((sharing, shared), mut state) = (Edit::default().begin_sharing(source), self.clone());
         for own in state.latest.iter_mut().chain(&mut state.null).filter(|own| *own.key == *source.key) {
@@ -108,7 +110,7 @@ impl KeyState {
         }
         copy.extent.iter_mut().for_each(|extent| extent.first_revision = None);
         copy.version.origin = shared.value.version.origin;
-        state.put(copy, only_adds).map(|(edit, copy)| (sharing.then(edit), copy))
+        state.put(copy, false).map(|(edit, copy)| (sharing.then(edit), copy))
     }
 
     /// Deletes the key. Also returns the marker that this leaves, if there is one.

@@ -7,14 +7,20 @@ use std::sync::Arc;
 
 use derive_new::new;
 use restripe_common::{Error, Reason, Result};
-use restripe_model::encryption::KeyId;
+use restripe_model::encryption::{KeyId, Keyring};
 use restripe_proto::v1;
 
-use crate::catalog::{Catalog, Transaction, keys};
+use crate::catalog::{Catalog, Stored, Transaction, keys};
+
+fn has_one_of(known: &[Stored<v1::KnownKey>], ids: &[KeyId]) -> bool {
+    known.iter().any(|own| ids.iter().any(|id| own.key.ends_with(id.as_ref())))
+}
 
 #[derive(new)]
 pub struct KnownKeys {
     catalog: Arc<Catalog>,
+    /// The coordinator's own.
+    keyring: Keyring,
 }
 
 impl KnownKeys {
@@ -22,13 +28,26 @@ impl KnownKeys {
         self.catalog.holds_any(keys::KNOWN_KEYS.all()).await
     }
 
+    /// For a client or a gateway. A file that has nothing in common with the coordinator's is stale, or another cluster's.
+    pub async fn admit_caller(&self, ids: &[KeyId]) -> Result<()> {
+        let own = self.keyring.ids();
+        if !own.is_empty() && !own.iter().any(|id| ids.contains(id)) {
+            let known = self.catalog.all(keys::KNOWN_KEYS).await?;
+            // Unless it is the coordinator's own file that is wrong.
+            if known.is_empty() || has_one_of(&known, &own) {
+                let text = "RESTRIPE_ENCRYPTION_KEY_FILE lists none of the keys that the coordinator has in its own";
+                return Err(Error::refused(text).because(Reason::WrongKey));
+            }
+        }
+        self.admit(ids).await
+    }
+
     /// Lets the first of a file's keys be used.
     pub async fn admit(&self, ids: &[KeyId]) -> Result<()> {
         let first = keys::KNOWN_KEYS.key(ids.first().ok_or_else(|| Error::invalid("the call names no key"))?);
         while self.catalog.entry(&first).await?.is_none() {
             let known = self.catalog.all(keys::KNOWN_KEYS).await?;
-            let is_related = known.iter().any(|own| ids.iter().any(|id| own.key.ends_with(id.as_ref())));
-            if let Some(own) = known.first().filter(|_| !is_related) {
+            if let Some(own) = known.first().filter(|_| !has_one_of(&known, ids)) {
                 let text = format!(
                     "RESTRIPE_ENCRYPTION_KEY_FILE lists none of this cluster's keys. To change keys, put the new one above \
                      the old. If the old is lost for good, run `restripe catalog discard {}`",

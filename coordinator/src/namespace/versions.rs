@@ -57,10 +57,14 @@ impl Versions {
         turn
     }
 
-    /// A bucket that has no record has no settings. None is made here.
+    /// A bucket that has neither a record nor its twin has no settings. No record is made here.
     pub async fn settings(&self, key: &str) -> Result<Settings> {
-        let Some(record) = bucket_of(key).map(|name| keys::BUCKETS.key(name)) else { return Ok(Settings::default()) };
-        let (revision, bucket) = self.catalog.get(&record).await?.map(|own| (own.revision, own.value)).unzip();
+        let Some(name) = bucket_of(key) else { return Ok(Settings::default()) };
+        let (record, twin) = (keys::BUCKETS.key(name), keys::BUCKET_TWINS.key(name));
+        let (revision, bucket) = match self.catalog.get(&record).await? {
+            Some(own) => (Some(own.revision), Some(own.value)),
+            None => (None, self.catalog.get(&twin).await?.map(|twin| twin.value)),
+        };
         Ok((bucket.unwrap_or_default(), Transaction::default().if_as_read(&record, revision)))
     }
 

@@ -227,7 +227,9 @@ impl Rescue {
         }
         let Some(Ok(Stored { value: object, .. })) = record::parse_version(entry) else {
             // These never change.
-            return Ok(keys::CODES.holds(&entry.key) || keys::INLINE.holds(&entry.key));
+            return Ok(keys::CODES.holds(&entry.key)
+                || keys::INLINE.holds(&entry.key)
+                || keys::PART_LISTS.holds(&entry.key));
         };
         // Who shares its bytes may have changed, and nothing else would show that.
         if self.catalog.holds_any(keys::SHARES.under(object.stored_in())).await? || object.version.origin.is_some() {
@@ -289,6 +291,17 @@ impl Rescue {
         let mut version = version.clone();
         let as_read = match latest {
             _ if older.is_some() => return Ok(None),
+            // An older version has been promoted meanwhile, since this one was missed.
+            Ok(Some(latest))
+                if latest.value.version.id < id
+                    && (!version.version.is_latest() || latest.value.version.gap_ms != (0, 0)) =>
+            {
+                let mut passed = latest.value.clone();
+                (passed.version.replaced_ms, passed.version.gap_ms) = (Some(version.modified_ms), (0, 0));
+                version.version = version.version.promoted(self.catalog.platform.now_ms());
+                let change = Transaction::default().remove(&latest).put(&keys::record_of(&passed), &passed);
+                return Ok(Some(change.put(&keys::record_of(&version), &version)));
+            }
             Ok(Some(latest))
                 if latest.value.version.id != id && !(latest.value.version.is_null() && version.version.is_null()) =>
             {
@@ -296,7 +309,10 @@ impl Rescue {
                 version.version = VersionInfo { replaced_ms, ..version.version };
                 Transaction::default().if_unchanged(&latest)
             }
-            Ok(None) if !has_gone => Transaction::default().if_as_read(&keys::marker(key), None),
+            Ok(None) if !has_gone => {
+                version.version = version.version.promoted(self.catalog.platform.now_ms());
+                Transaction::default().if_as_read(&keys::marker(key), None).if_as_read(&keys::OBJECTS.key(key), None)
+            }
             Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
             Err(_) if !version.version.is_latest() => Transaction::default(),
             _ => return Ok(None),

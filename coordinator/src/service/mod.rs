@@ -407,7 +407,7 @@ impl Coordinator for Gate<Parts> {
 
     async fn admit_key(&self, request: Request<v1::KeyIds>) -> Reply<Empty> {
         let ids: Vec<KeyId> = request.get_ref().ids.iter().map(|id| KeyId::parse(id)).collect::<Result<_>>()?;
-        done(self.change(|parts| parts.known_keys.admit(&ids)).await)
+        done(self.change(|parts| parts.known_keys.admit_caller(&ids)).await)
     }
 
     async fn create_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {

@@ -3,7 +3,7 @@
 //! With versioning, a copy onto itself makes a new version, which has the very bytes of the old one.
 
 use restripe_client::{ConvertOptions, Route, internal::SwapTerms};
-use restripe_model::{Attributes, Object, Right, Versioning, Which, tags, tags::Tags};
+use restripe_model::{Attributes, Object, Which, tags, tags::Tags};
 
 use crate::{
     errors::{S3Result, to_s3},
@@ -51,7 +51,7 @@ impl Gateway {
         Err(contended())
     }
 
-    /// The same, after converting it to a class.
+    /// The same, after converting it to a class. That converts the old version too, so it is not for a caller who may only add.
     pub(super) async fn change_in_place(
         &self,
         request: &Request,
@@ -60,10 +60,6 @@ impl Gateway {
         amendment: &Amendment,
     ) -> S3Result<Option<Object>> {
         let to = self.classes.code(class)?;
-        // The coordinator would refuse only the last step, after the conversion.
-        if request.only_adds() && self.require_bucket(&request.bucket).await?.versioning != Versioning::Enabled {
-            request.caller.require(Right::Write, &request.bucket)?;
-        }
         if self.classes.code(Some(self.classes.of(object.code)))? != to || object.converting_to.is_some() {
             request.long_work.notify_one();
             let options = ConvertOptions::new(to).route(Route::Direct).only(object.content);

@@ -143,7 +143,7 @@ impl Completion<'_> {
             let follow = |end: u64, next: &Reference| (next.bytes.start == end).then_some(next.bytes.end);
             let is_whole = references.len() == self.parts.len()
                 && references.iter().try_fold(0, follow) == Some(source.plain_bytes());
-            if is_whole && self.method.is_none() {
+            if is_whole && self.method.is_none() && !self.request.only_adds() {
                 return self.change_in_place(source).await;
             }
             self.copy_references().await?;
@@ -162,13 +162,8 @@ impl Completion<'_> {
         let is_change_of_class = class != gateway.classes.of(source.code)
             && headers.as_ref().is_none_or(|own| class != STANDARD && is_repeated(own));
         let tags = Some(tags::of(attributes)).filter(|tags| !tags.is_empty());
-        let terms = SwapTerms {
-            touch: !is_change_of_class,
-            is_copy: true,
-            lock: upload.spec.lock,
-            only_adds: self.request.only_adds(),
-            version: self.version,
-        };
+        let terms =
+            SwapTerms { touch: !is_change_of_class, is_copy: true, lock: upload.spec.lock, version: self.version };
         let amendment = Amendment { headers, tags, terms };
         conditions.require(Some(&source))?;
         let Some(object) = gateway.change_in_place(self.request, source, Some(class), &amendment).await? else {

@@ -87,7 +87,7 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
     spec.lock = gateway.lock_in(request).await?;
     let bucket = gateway.require_bucket(&request.bucket).await?;
     let new_id = gateway.foresee_version(request, &bucket).await?;
-    let terms = SwapTerms { touch, is_copy: true, lock: spec.lock, only_adds: request.only_adds(), version: new_id };
+    let terms = SwapTerms { touch, is_copy: true, lock: spec.lock, version: new_id };
     let amendment = Amendment { headers, tags, terms };
     for attempt in 0..MAX_ATTEMPTS {
         let Source { version, is_current, id } = find_source(gateway, request, attempt > 0).await?;
@@ -96,7 +96,8 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
         let is_same_checksum = asked.is_none_or(|algorithm| has == Some(Method { algorithm, kind: Kind::FullObject }));
         let is_onto_itself = source.key == key && is_current;
         let keeps_encryption = protection.customer_key().is_none()
-            && gateway.keeps_encryption(&source, bucket.encrypts || protection == Protection::ClusterKey);
+            && gateway.keeps_encryption(&source, protection == Protection::ClusterKey)
+            && (source.encryption.is_some() || !bucket.encrypts);
         if is_onto_itself && keeps_encryption && is_same_checksum && Algorithm::given(head)?.is_none() {
             if class.is_none() && asked.is_none() && !touch && protection == Protection::AsBucketSays {
                 return Err(s3_error!(
@@ -104,10 +105,12 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
                     "a copy onto itself must change the class, metadata, tags, checksum or encryption"
                 ));
             }
-            conditions.require(Some(&source))?;
-            match gateway.change_in_place(request, source, class, &amendment).await? {
-                Some(object) => return Ok((object, id)),
-                None => continue,
+            if !request.only_adds() {
+                conditions.require(Some(&source))?;
+                match gateway.change_in_place(request, source, class, &amendment).await? {
+                    Some(object) => return Ok((object, id)),
+                    None => continue,
+                }
             }
         }
         let precondition = gateway.precondition(&key, &conditions).await?;
@@ -162,7 +165,12 @@ async fn store_part(gateway: &Gateway, request: &Request, part: &NewPart) -> S3R
         let bytes = source_range(range, source.plain_bytes())?;
         let keeps_encryption = part.protection.customer_key().is_none()
             && gateway.keeps_encryption(source, part.spec.encryption.is_some());
-        if source.key == part.spec.key && is_current && keeps_encryption && part.shown.is_empty() {
+        if source.key == part.spec.key
+            && is_current
+            && keeps_encryption
+            && part.shown.is_empty()
+            && !request.only_adds()
+        {
             let reference = Reference { content: source.content, bytes };
             return Ok((part.store(gateway, Body::empty(request)?, |_| reference.to_commit()).await?, id));
         }

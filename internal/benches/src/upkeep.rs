@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use restripe_client::{Error, PutOptions};
 use restripe_codes::Plan;
-use restripe_model::{AccessKey, Bucket, Expiration, ObjectSpec, Rule, RuleSet};
+use restripe_model::{AccessKey, Bucket, Expiration, ObjectSpec, Rule, RuleSet, Secret};
 
 use crate::{
     catalog::{fill, wait_for},
@@ -73,7 +73,7 @@ fn rules() -> Result<()> {
         let (bucket, expiration) = (format!("bucket-{index}"), Some(Expiration::AfterSeconds(86_400)));
         let rule =
             |own| Rule { name: format!("{own}"), prefix: format!("{bucket}/{own}/"), expiration, ..Rule::default() };
-        session.create_bucket(&bucket, Default::default()).await?;
+        session.create_bucket(&Bucket::named(&bucket)).await?;
         session.set_rules(&RuleSet { rules: (0..1000).map(rule).collect(), bucket, ..RuleSet::default() }).await
     })?;
     times("processor time when idle, 200,000 rules", idle_seconds(&cluster)?, "none", without, Target::AtMost(2.0));
@@ -84,7 +84,7 @@ fn names() -> Result<()> {
     let cluster = Cluster::start(3)?;
     let session = cluster.session()?;
     let create = async |index: usize| {
-        let (name, secret) = (format!("name-{index}"), "s".repeat(40));
+        let (name, secret) = (format!("name-{index}"), Secret::Plain("s".repeat(40)));
         let (id, rights) = (AccessKey::new_id(&name, 0), Default::default());
         session.create_bucket(&Bucket::named(&name)).await?;
         session.create_access_key(&AccessKey { name, id, secret, rights, created_ms: 0 }).await
@@ -100,8 +100,10 @@ fn abandoned_uploads() -> Result<()> {
     let cluster = Cluster::start(3)?;
     let (session, plan) = (cluster.session()?, Plan::pairs("2+1".parse()?));
     cluster.runtime.block_on(session.create_bucket(&Bucket::named("bench")))?;
-    let spec = |index| ObjectSpec { key: format!("bench/{index}"), plan: plan.clone(), attributes: Default::default() };
-    let begin = time_each(&cluster, 0..10_000, 32, async |index| session.begin_upload(&spec(index)).await)?;
+    let spec = |index| ObjectSpec::new(&format!("bench/{index}"), plan.clone());
+    let begin = time_each(&cluster, 0..10_000, 32, async |index| {
+        session.begin_upload(&spec(index), &Default::default()).await
+    })?;
     let delete = time_each(&cluster, 0..1, 1, async |_| session.delete_bucket("bench").await)?;
     ensure!(cluster.runtime.block_on(session.uploads("", ("", None), 0))?.is_empty(), "uploads are left");
     times(

@@ -111,6 +111,11 @@ impl Bucket {
         self.versioning != Versioning::Unversioned
     }
 
+    /// Whether a write to it differs from one to a key that is in no bucket.
+    pub fn has_settings(&self) -> bool {
+        self.is_versioned() || self.encrypts
+    }
+
     pub fn with(mut self, setting: BucketSetting) -> Result<Self> {
         match setting {
             BucketSetting::Versioning(Versioning::Unversioned) => {

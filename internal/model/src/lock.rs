@@ -18,7 +18,7 @@ pub struct Moment {
     pub steady_ms: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockMode {
     /// A caller with the right to can bypass it.
     Governance,
@@ -99,12 +99,12 @@ impl Lock {
         self.retention.filter(|own| own.binds(now, bypass_governance)).map_or(Ok(()), |own| Err(own.refusal(now)))
     }
 
-    /// A retention that binds can only be made longer or stricter.
+    /// A retention that binds can only be made longer. Even a stricter mode would take the bypass from those who have it.
     pub fn with_retention(self, asked: Option<Retention>, now: Moment, bypass_governance: bool) -> Result<Self> {
         let mut retention = asked.map(|asked| asked.starting(now));
         if let Some(old) = self.retention.filter(|old| old.binds(now, bypass_governance)) {
-            let is_stronger = |new: &&mut Retention| new.mode >= old.mode && new.until.wall_ms >= old.until.wall_ms;
-            let new = retention.as_mut().filter(is_stronger).ok_or_else(|| old.refusal(now))?;
+            let is_longer = |new: &&mut Retention| new.mode == old.mode && new.until.wall_ms >= old.until.wall_ms;
+            let new = retention.as_mut().filter(is_longer).ok_or_else(|| old.refusal(now))?;
             // Or setting it again while the clock is ahead would end it early.
             new.until.steady_ms = new.until.steady_ms.max(old.until.steady_ms);
         }
@@ -155,7 +155,7 @@ mod tests {
     fn only_a_bypass_of_governance_weakens_a_retention() {
         for (old, new, plainly, with_bypass) in [
             (Governance, Some((Governance, 200)), true, true),
-            (Governance, Some((Compliance, 300)), true, true),
+            (Governance, Some((Compliance, 300)), false, true),
             (Governance, Some((Compliance, 199)), false, true),
             (Governance, None, false, true),
             (Compliance, Some((Compliance, 201)), true, true),

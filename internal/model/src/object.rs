@@ -121,6 +121,11 @@ impl Object {
         self.encryption.as_ref().map_or(self.size_bytes, |own| own.plain_length(self.size_bytes))
     }
 
+    /// Whether it was encrypted in several parts, whose salts are in their list.
+    pub fn needs_part_list(&self) -> bool {
+        self.size_bytes > 0 && self.encryption.as_ref().is_some_and(|own| own.salt.is_none())
+    }
+
     /// The content whose groups hold its bytes: its own, or its pack.
     pub fn stored_in(&self) -> ContentId {
         self.extent.map_or(self.content, |extent| extent.pack)

@@ -81,6 +81,8 @@ pub struct VersionInfo {
     pub null_id: VersionId,
     /// If other versions have the same bytes: the one that had them first.
     pub origin: Option<VersionId>,
+    /// From when to when the key held newer versions, which have been removed. Several such spans count as one.
+    pub gap_ms: (u64, u64),
     /// How many noncurrent objects of its key are newer. It is not stored, and only a walk over them fills it in.
     pub newer: u32,
 }
@@ -99,13 +101,26 @@ impl VersionInfo {
         self.is_latest() && !self.is_marker
     }
 
+    /// As it is once all newer versions have been removed.
+    pub fn promoted(self, now_ms: u64) -> Self {
+        let Some(replaced_ms) = self.replaced_ms else { return self };
+        let start_ms = if self.gap_ms == (0, 0) { replaced_ms } else { self.gap_ms.0 };
+        Self { replaced_ms: None, gap_ms: (start_ms, now_ms), ..self }
+    }
+
+    /// Whether it is known to have been the latest at some time after it was stored.
+    pub fn was_latest_at(&self, time_ms: u64) -> bool {
+        self.replaced_ms.is_none_or(|replaced_ms| time_ms < replaced_ms)
+            && !(self.gap_ms.0..self.gap_ms.1).contains(&time_ms)
+    }
+
     /// As users see it.
     pub fn label(&self) -> String {
         if self.is_null() { NULL_VERSION.to_owned() } else { self.id.to_string() }
     }
 
     pub fn parse(version: Option<v1::Version>) -> Result<Self> {
-        let v1::Version { id, is_null, is_marker, replaced_ms, first_ms, null_id, origin } =
+        let v1::Version { id, is_null, is_marker, replaced_ms, first_ms, null_id, origin, gap_start_ms, gap_end_ms } =
             version.unwrap_or_default();
         Ok(Self {
             id: VersionId::parse(&id)?,
@@ -115,6 +130,7 @@ impl VersionInfo {
             first_ms,
             null_id: VersionId::parse(&null_id)?,
             origin: origin.as_deref().map(VersionId::parse).transpose()?,
+            gap_ms: (gap_start_ms, gap_end_ms),
             newer: 0,
         })
     }
@@ -128,6 +144,8 @@ impl VersionInfo {
             first_ms: self.first_ms,
             null_id: self.null_id.to_vec(),
             origin: self.origin.map(VersionId::to_vec),
+            gap_start_ms: self.gap_ms.0,
+            gap_end_ms: self.gap_ms.1,
         })
     }
 }

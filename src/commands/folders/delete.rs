@@ -2,12 +2,13 @@
 
 use anyhow::Result;
 use restripe_client::{Error, ErrorKind, internal::Session};
+use restripe_model::{Versioning, bucket_of};
 
 use super::{
     batch::{Batch, Failure, sizes_under},
     summary::{Action, Outcome},
 };
-use crate::commands::prefix::Reach;
+use crate::{commands::prefix::Reach, show};
 
 pub async fn delete(client: &Session, prefix: &str, all_matches: bool, dry_run: bool, as_json: bool) -> Result<()> {
     // It is what a script passes when its variable is not set.
@@ -25,5 +26,14 @@ pub async fn delete(client: &Session, prefix: &str, all_matches: bool, dry_run: 
         Err(error) if error.kind() == ErrorKind::Damaged && dry_run => Ok(Outcome::Done { size_bytes: 0 }),
         Err(error) => Err(Failure::judge(error)),
     };
-    batch.run(client.keys(prefix), String::clone, work).await?.show(as_json)
+    batch.run(client.keys(prefix), String::clone, work).await?.show(as_json)?;
+    let is_kept =
+        async |bucket: &str| client.bucket(bucket).await.is_ok_and(|own| own.versioning == Versioning::Enabled);
+    if !as_json
+        && let Some(bucket) = bucket_of(prefix)
+        && is_kept(bucket).await
+    {
+        show::result(false, &(), |()| "The bucket keeps their versions. See `restripe ls --versions`.".to_owned())?;
+    }
+    Ok(())
 }

@@ -107,3 +107,10 @@ fn rule(set: Set) -> Result<Rule, Error> {
     }
     rule.check_and_sort().map(|()| rule)
 }
+
+/// The name of each rule that removes old versions in a bucket, and after how many seconds it does.
+pub async fn expiries_of_old_versions(client: &Session, bucket: &str) -> Result<Vec<(String, u64)>> {
+    let rules = [client.rules(bucket).await?.rules, client.rules("").await?.rules].concat();
+    let reaching = rules.into_iter().filter(|rule| rule.reaches(bucket) && !rule.disabled);
+    Ok(reaching.filter_map(|rule| Some((rule.name, rule.noncurrent_expiration?.after_seconds))).collect())
+}
