@@ -17,6 +17,7 @@ const PIECE_BYTES: usize = 4 * BLOCK_BYTES as usize;
 
 pub struct Decrypter {
     key: Key,
+    stored: VecDeque<Bytes>,
     /// From the one that is being read.
     parts: VecDeque<ListedPart>,
     cipher: Option<Cipher>,
@@ -50,26 +51,35 @@ impl Decrypter {
         }
         let (number, unwanted, wanted) =
             (skipped / BLOCK_BYTES, (skipped % BLOCK_BYTES) as usize, range.end - range.start);
-        (Self { key, parts: needed, cipher: None, number, buffer: Vec::new(), plain: 0, unwanted, wanted }, stored)
+        let (fed, buffer) = Default::default();
+        (Self { key, stored: fed, parts: needed, cipher: None, number, buffer, plain: 0, unwanted, wanted }, stored)
     }
 
-    pub fn feed(&mut self, pieces: Vec<Bytes>) -> Result<Vec<Bytes>> {
-        let mut ready = Vec::new();
-        for mut piece in pieces {
-            while !piece.is_empty() {
-                let part = self.parts.front().ok_or_else(|| Error::damaged("it is longer than its parts"))?;
-                let left = part.size_bytes - self.number * STORED_BLOCK_BYTES;
-                let block_end = self.plain + left.min(STORED_BLOCK_BYTES) as usize;
-                if self.buffer.is_empty() {
-                    self.buffer.reserve_exact(left.min(PIECE_BYTES as u64 + STORED_BLOCK_BYTES) as usize);
-                }
-                self.buffer.extend_from_slice(&piece.split_to(piece.len().min(block_end - self.buffer.len())));
-                if self.buffer.len() == block_end {
-                    ready.extend(self.end_block(left <= STORED_BLOCK_BYTES)?);
-                }
+    pub fn feed(&mut self, pieces: Vec<Bytes>) {
+        self.stored.extend(pieces);
+    }
+
+    /// None once it needs to be fed. Each piece is decrypted only when it is wanted, so that it is still in the processor's cache.
+    pub fn next(&mut self) -> Result<Option<Bytes>> {
+        while let Some(piece) = self.stored.front_mut() {
+            if piece.is_empty() {
+                self.stored.pop_front();
+                continue;
+            }
+            let part = self.parts.front().ok_or_else(|| Error::damaged("it is longer than its parts"))?;
+            let left = part.size_bytes - self.number * STORED_BLOCK_BYTES;
+            let block_end = self.plain + left.min(STORED_BLOCK_BYTES) as usize;
+            if self.buffer.is_empty() {
+                self.buffer.reserve_exact(left.min(PIECE_BYTES as u64 + STORED_BLOCK_BYTES) as usize);
+            }
+            self.buffer.extend_from_slice(&piece.split_to(piece.len().min(block_end - self.buffer.len())));
+            if self.buffer.len() == block_end
+                && let Some(plain) = self.end_block(left <= STORED_BLOCK_BYTES)?
+            {
+                return Ok(Some(plain));
             }
         }
-        Ok(ready)
+        Ok(None)
     }
 
     /// Returns a piece if it has enough for one.
@@ -148,8 +158,14 @@ mod tests {
     fn read(stored: &[u8], parts: &[ListedPart], range: Range<usize>) -> Result<Vec<u8>> {
         let (mut decrypter, wanted) = Decrypter::new(key(), parts, range.start as u64..range.end as u64);
         let pieces = stored[wanted.start as usize..wanted.end as usize].chunks(50_000).map(Bytes::copy_from_slice);
-        let plain: Vec<Vec<Bytes>> = pieces.map(|piece| decrypter.feed(vec![piece])).collect::<Result<_>>()?;
-        Ok(plain.concat().concat())
+        let mut plain = Vec::new();
+        for piece in pieces {
+            decrypter.feed(vec![piece]);
+            while let Some(piece) = decrypter.next()? {
+                plain.extend_from_slice(&piece);
+            }
+        }
+        Ok(plain)
     }
 
     #[test]

@@ -157,12 +157,16 @@ impl Download {
     }
 
     pub(super) async fn next_span(&mut self) -> Result<Option<Vec<Bytes>>> {
-        let (pieces, key) = (self.next_stored_span().await?, &self.record.key);
-        let Some(decrypter) = &mut self.decrypter else { return Ok(pieces) };
-        pieces
-            .map(|pieces| decrypter.feed(pieces))
-            .transpose()
-            .map_err(|error| error.within(format!("cannot read {key:?}")))
+        while let Some(decrypter) = &mut self.decrypter {
+            if let Some(piece) =
+                decrypter.next().map_err(|error| error.within(format!("cannot read {:?}", self.record.key)))?
+            {
+                return Ok(Some(vec![piece]));
+            }
+            let Some(pieces) = self.next_stored_span().await? else { return Ok(None) };
+            self.decrypter.as_mut().expect("it has one").feed(pieces);
+        }
+        self.next_stored_span().await
     }
 
     async fn next_stored_span(&mut self) -> Result<Option<Vec<Bytes>>> {

@@ -3,8 +3,8 @@
 //! Each block is followed by its tag. Its nonce is its number, and whether it is the last. So a block that has been
 //! changed or moved fails its check, and so does the last one of a run that has been cut short.
 
+use aws_lc_rs::aead::{Aad, LessSafeKey, NONCE_LEN, Nonce};
 use restripe_common::{Error, Result};
-use ring::aead::{Aad, LessSafeKey, NONCE_LEN, Nonce};
 
 use super::keys::{Key, Salt};
 

@@ -2,13 +2,13 @@
 
 use std::{fmt, sync::Arc};
 
-use restripe_common::{Error, Platform, Reason, Result};
-use restripe_proto::v1;
-use ring::{
+use aws_lc_rs::{
     aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce},
     hkdf::{self, HKDF_SHA256},
     hmac,
 };
+use restripe_common::{Error, Platform, Reason, Result};
+use restripe_proto::v1;
 
 use crate::{RecordId, limits};
 
