@@ -14,7 +14,7 @@ load_settings() {
   set -a
   # shellcheck source=/dev/null
   source "$env_file"
-  KEYS_OUTSIDE=${RESTRIPE_ENCRYPTION_KEY_FILE:-/dev/null} KEYS_INSIDE=${RESTRIPE_ENCRYPTION_KEY_FILE:+/keys}
+  export KEYS_OUTSIDE=${RESTRIPE_ENCRYPTION_KEY_FILE:-/dev/null} KEYS_INSIDE=${RESTRIPE_ENCRYPTION_KEY_FILE:+/keys}
   set +a
   # Docker would make a folder in the place of a file that is missing.
   [[ $KEYS_OUTSIDE == /* && -r $KEYS_OUTSIDE ]] || fail "RESTRIPE_ENCRYPTION_KEY_FILE must be the full path of a file"

@@ -23,9 +23,9 @@ pub struct Decrypter {
     cipher: Option<Cipher>,
     /// Of the next block, in that part.
     number: u64,
-    /// Plain bytes up to `plain`, and then as much of the next block as has come.
-    buffer: Vec<u8>,
-    plain: usize,
+    /// As much of the next block as has come, if it has come in several pieces.
+    partial: Vec<u8>,
+    plain: Vec<u8>,
     /// Plain bytes that come before the range, and those in it that have yet to be handed out.
     unwanted: usize,
     wanted: u64,
@@ -51,8 +51,8 @@ impl Decrypter {
         }
         let (number, unwanted, wanted) =
             (skipped / BLOCK_BYTES, (skipped % BLOCK_BYTES) as usize, range.end - range.start);
-        let (fed, buffer) = Default::default();
-        (Self { key, stored: fed, parts: needed, cipher: None, number, buffer, plain: 0, unwanted, wanted }, stored)
+        let (fed, partial, plain) = Default::default();
+        (Self { key, stored: fed, parts: needed, cipher: None, number, partial, plain, unwanted, wanted }, stored)
     }
 
     pub fn feed(&mut self, pieces: Vec<Bytes>) {
@@ -68,14 +68,20 @@ impl Decrypter {
             }
             let part = self.parts.front().ok_or_else(|| Error::damaged("it is longer than its parts"))?;
             let left = part.size_bytes - self.number * STORED_BLOCK_BYTES;
-            let block_end = self.plain + left.min(STORED_BLOCK_BYTES) as usize;
-            if self.buffer.is_empty() {
-                self.buffer.reserve_exact(left.min(PIECE_BYTES as u64 + STORED_BLOCK_BYTES) as usize);
+            let block_bytes = left.min(STORED_BLOCK_BYTES) as usize;
+            let mut block = piece.split_to(piece.len().min(block_bytes - self.partial.len()));
+            if block.len() < block_bytes {
+                self.partial.reserve_exact(block_bytes - self.partial.len());
+                self.partial.extend_from_slice(&block);
+                if self.partial.len() < block_bytes {
+                    continue;
+                }
+                block = std::mem::take(&mut self.partial).into();
             }
-            self.buffer.extend_from_slice(&piece.split_to(piece.len().min(block_end - self.buffer.len())));
-            if self.buffer.len() == block_end
-                && let Some(plain) = self.end_block(left <= STORED_BLOCK_BYTES)?
-            {
+            if self.plain.is_empty() {
+                self.plain.reserve_exact(left.min(PIECE_BYTES as u64) as usize);
+            }
+            if let Some(plain) = self.end_block(&block, left <= STORED_BLOCK_BYTES)? {
                 return Ok(Some(plain));
             }
         }
@@ -83,21 +89,21 @@ impl Decrypter {
     }
 
     /// Returns a piece if it has enough for one.
-    fn end_block(&mut self, is_last: bool) -> Result<Option<Bytes>> {
+    fn end_block(&mut self, block: &[u8], is_last: bool) -> Result<Option<Bytes>> {
         let salt = self.parts[0].salt.ok_or_else(|| Error::damaged("a part of it has no salt"))?;
         let cipher = self.cipher.get_or_insert_with(|| Cipher::new(&self.key, &salt));
-        cipher.decrypt(self.number, is_last, &mut self.buffer, self.plain)?;
-        (self.plain, self.number) = (self.buffer.len(), self.number + 1);
+        cipher.decrypt(self.number, is_last, block, &mut self.plain)?;
+        self.number += 1;
         if is_last {
             self.parts.pop_front();
             (self.cipher, self.number) = (None, 0);
         }
-        let length = self.wanted.min((self.plain - self.unwanted) as u64);
-        if !is_last && self.plain < PIECE_BYTES && length < self.wanted {
+        let length = self.wanted.min((self.plain.len() - self.unwanted) as u64);
+        if !is_last && self.plain.len() < PIECE_BYTES && length < self.wanted {
             return Ok(None);
         }
-        let piece = Bytes::from(std::mem::take(&mut self.buffer)).slice(self.unwanted..self.unwanted + length as usize);
-        (self.plain, self.unwanted, self.wanted) = (0, 0, self.wanted - length);
+        let piece = Bytes::from(std::mem::take(&mut self.plain)).slice(self.unwanted..self.unwanted + length as usize);
+        (self.unwanted, self.wanted) = (0, self.wanted - length);
         Ok(Some(piece))
     }
 }

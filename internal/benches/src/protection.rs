@@ -1,9 +1,10 @@
 //! What encryption costs a transfer, and what old versions cost a listing.
 
 use anyhow::{Result, ensure};
-use futures::{StreamExt, TryStreamExt, stream};
-use restripe_client::{Client, PutOptions};
-use restripe_model::{Bucket, Precondition, Versioning, Which};
+use futures::{StreamExt, TryStreamExt, future::try_join, stream};
+use restripe_client::Client;
+use restripe_codes::Plan;
+use restripe_model::{Bucket, ObjectSpec, Precondition, Versioning, Which};
 
 use crate::{
     cluster::{Cluster, SECRET, finish, s3},
@@ -48,8 +49,12 @@ pub fn encryption() -> Result<()> {
 pub fn versions() -> Result<()> {
     const KEYS: usize = 1000;
     let cluster = Cluster::start(6)?;
-    let (client, options) = (&cluster.session()?, &PutOptions::new("4+2".parse()?));
-    let put = async |key: String| client.put_bytes(&key, vec![1; 100], options).await.map(drop);
+    let (client, plan) = (&cluster.session()?, Plan::pairs("4+2".parse()?));
+    // As the gateway does it, since writes to one key take turns and this is the quickest.
+    let put = async |key: String| {
+        let staged = client.stage_object(ObjectSpec::new(&key, plan.clone()), &[1; 100][..], 100, Default::default());
+        staged.await?.commit(Default::default()).await.map(drop)
+    };
     let mark =
         async |key: String| client.remove(&key, Which::Current, Precondition::Anything, false, false).await.map(drop);
     let fill = async {
@@ -57,9 +62,9 @@ pub fn versions() -> Result<()> {
             client.create_bucket(&Bucket { versioning: Versioning::Enabled, ..Bucket::named(name) }).await?;
             stream::iter(0..KEYS).map(|at| put(format!("{name}/{at:03}"))).buffered(256).try_collect::<()>().await?;
         }
-        stream::iter(0..100_000).map(|_| put("versions/500".to_owned())).buffered(8).try_collect::<()>().await?;
+        let versions = stream::iter(0..100_000).map(|_| put("versions/500".to_owned())).buffered(4);
         let markers = stream::iter(0..1_000_000).map(|at| mark(format!("markers/{:03}-{at}", at % KEYS)));
-        markers.buffered(256).try_collect::<()>().await
+        try_join(versions.try_collect::<()>(), markers.buffered(64).try_collect::<()>()).await
     };
     cluster.runtime.block_on(fill)?;
     cluster.run("gc").and_then(|_| settle_disk())?;

@@ -41,12 +41,14 @@ impl Cipher {
         buffer.extend_from_slice(tag.expect("a block is short").as_ref());
     }
 
-    /// The reverse.
-    pub fn decrypt(&self, number: u64, is_last: bool, buffer: &mut Vec<u8>, start: usize) -> Result<()> {
-        let opened = self.0.open_in_place(nonce(number, is_last), Aad::empty(), &mut buffer[start..]);
-        let length = opened.map_err(|_| Error::damaged("an encrypted block has been changed, moved or cut"))?.len();
-        buffer.truncate(start + length);
-        Ok(())
+    /// Adds the plain bytes of a stored block to `plain`, which is of no use after an error.
+    pub fn decrypt(&self, number: u64, is_last: bool, block: &[u8], plain: &mut Vec<u8>) -> Result<()> {
+        let ((text, tag), start) = (block.split_at(block.len().saturating_sub(TAG_BYTES as usize)), plain.len());
+        plain.resize(start + text.len(), 0);
+        let opened = self.0.open_separate_gather(nonce(number, is_last), Aad::empty(), text, tag, &mut plain[start..]);
+        // A shorter tag would be easier to forge.
+        let opened = opened.ok().filter(|()| tag.len() == TAG_BYTES as usize);
+        opened.ok_or_else(|| Error::damaged("an encrypted block has been changed, moved or cut"))
     }
 }
 
@@ -69,8 +71,8 @@ mod tests {
         // From Python's cryptography package, by docs/formats.md.
         assert_eq!(hex::encode(&block), "dbf250c366db53f63ebcf26658fa2839f3b56115268447b4a7");
         let opens = |cipher: &Cipher, number: u64, is_last: bool, block: &[u8]| {
-            let mut buffer = block.to_vec();
-            cipher.decrypt(number, is_last, &mut buffer, 0).is_ok_and(|()| buffer == b"some text")
+            let mut buffer = Vec::new();
+            cipher.decrypt(number, is_last, block, &mut buffer).is_ok_and(|()| buffer == b"some text")
         };
         assert!(opens(&cipher, 3, false, &block));
         assert!(!opens(&cipher, 2, false, &block) && !opens(&cipher, 3, true, &block));
