@@ -28,7 +28,7 @@ pub struct Gateway {
     pub keys: Keys,
     /// By bucket. They serve only to tell clients when things expire.
     pub rules: Recent<RuleSet>,
-    /// They serve only to tell clients whether an object with no id is a null version.
+    /// They serve only to name versions in answers, and never to decide what a write does.
     pub buckets: Recent<Bucket>,
     pub metrics: Arc<Metrics>,
 }

@@ -5,11 +5,11 @@
 
 use std::collections::BTreeSet;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 use restripe_common::Result;
 use restripe_model::{ContentId, Group, Owner};
 
-use super::{Catalog, RawKey, Stored, keys, record, scan, versions};
+use super::{Catalog, RawKey, Stored, keys, record, versions};
 
 /// The records that may point to a group's content before any version does, in the order in which it passes them.
 fn before_a_version(content: ContentId, group: &Group) -> Vec<RawKey> {
@@ -42,8 +42,7 @@ pub async fn drop_those_of(
     except: &[u8],
     contents: &mut BTreeSet<ContentId>,
 ) -> Result<()> {
-    let view = catalog.snapshot().await?;
-    let mut pages = stream::iter(versions::ranges_of(key).map(|range| scan::pages(view.clone(), range))).flatten();
+    let mut pages = versions::pages_of(catalog, key).await?;
     while !contents.is_empty()
         && let Some(page) = pages.try_next().await?
     {

@@ -17,7 +17,7 @@ use restripe_common::Result;
 use restripe_model::{ContentId, Object, VersionId, VersionName, Which};
 
 use super::{
-    Catalog, RawKey, Stored,
+    Catalog, Entry, RawKey, Stored,
     engine::{View, only},
     keys, scan,
 };
@@ -66,10 +66,15 @@ pub async fn find_each(view: &dyn View, names: &[VersionName]) -> Result<Vec<Fou
     Ok(all)
 }
 
+/// Every record of a key's versions, as they were at one moment.
+pub async fn pages_of(catalog: &Catalog, key: &str) -> Result<BoxStream<'static, Result<Vec<Entry>>>> {
+    let view = catalog.snapshot().await?;
+    Ok(stream::iter(ranges_of(key).map(|range| scan::pages(view.clone(), range))).flatten().boxed())
+}
+
 /// The sound versions of `key` whose bytes are in `content`. This walks its whole history.
 pub async fn holding(catalog: &Catalog, key: &str, content: ContentId) -> Result<Vec<Object>> {
-    let view = catalog.snapshot().await?;
-    let all = stream::iter(ranges_of(key).map(|range| scan::pages(view.clone(), range))).flatten();
+    let all = pages_of(catalog, key).await?;
     let all = all.map_ok(|page| stream::iter(scan::sound::<Object>(&page)).map(|own| Ok(own.value))).try_flatten();
     all.try_filter(|own| ready(own.stored_in() == content)).try_collect().await
 }

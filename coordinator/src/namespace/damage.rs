@@ -1,6 +1,6 @@
 //! Removes catalog records that are damaged, and contents that are stray. None of this touches any other.
 
-use std::{collections::BTreeSet, future::ready, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
@@ -119,14 +119,8 @@ impl DamagedRecords {
         expected.retain(|(_, name)| is_meant(name));
         for (pack, name) in expected.into_iter().take(Transaction::MAX_OPERATIONS / 4) {
             // Its place may be held for versions that share its bytes, and whose list has been lost.
-            let (view, mut is_shared) = (self.catalog.snapshot().await?, false);
-            for range in versions::ranges_of(key) {
-                let is_sharer =
-                    |own: &Stored<Object>| own.value.stored_in() == pack && own.value.version.origin == Some(name.id);
-                is_shared |= scan::pages(view.clone(), range)
-                    .try_any(|page| ready(scan::sound(&page).iter().any(is_sharer)))
-                    .await?;
-            }
+            let in_pack = versions::holding(&self.catalog, key, pack).await?;
+            let is_shared = in_pack.iter().any(|own| own.version.origin == Some(name.id));
             if is_shared && self.catalog.entry(&keys::share(pack, &name)).await?.is_none() {
                 return Err(Error::refused("other versions have its bytes. Run `restripe catalog recover`"));
             }

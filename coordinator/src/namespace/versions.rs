@@ -7,7 +7,7 @@ use std::{
 };
 
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt, future::join_all, stream};
+use futures::{TryStreamExt, future::join_all};
 use restripe_common::Result;
 use restripe_model::{Bucket, Moment, Object, VersionId, Versioning, bucket_of};
 use tokio::{sync::OwnedMutexGuard, time::timeout};
@@ -123,8 +123,7 @@ impl Versions {
 
     /// The version or marker that an earlier try of the present call has added, if it is still there.
     pub async fn added_by_call(&self, key: &str, proposed: VersionId) -> Result<Option<Object>> {
-        let view = self.catalog.snapshot().await?;
-        let mut pages = stream::iter(versions::ranges_of(key).map(|range| scan::pages(view.clone(), range))).flatten();
+        let mut pages = versions::pages_of(&self.catalog, key).await?;
         while let Some(page) = pages.try_next().await? {
             let mut versions = scan::sound::<Object>(&page).into_iter().map(|own| own.value);
             let is_own = |id: VersionId| Some(id.nonce()) == nonce_of_call() || id == proposed && !id.is_unversioned();
