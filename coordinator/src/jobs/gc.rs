@@ -47,12 +47,12 @@ impl Gc {
         }
         self.collect(context, if spec.unknown { Unknown::Delete } else { Unknown::Count }).await?;
         let compacted = self.compactor.run(context, if spec.purge { Mode::Purge } else { Mode::Routine }).await;
+        // The background collector may be halfway through a pack that was emptied just now, or a node may have been away.
+        let mut collected = Collected::default();
+        self.collector.collect_all(&mut collected).await?;
+        context.progress.add_collected(Collected { waiting_shards: 0, held_objects: 0, ..collected });
         if spec.purge {
             compacted?;
-            // What the compaction could not delete at once, as when a node had only just gone.
-            let mut collected = Collected::default();
-            self.collector.collect_all(&mut collected).await?;
-            context.progress.add_collected(Collected { waiting_shards: 0, held_objects: 0, ..collected });
             self.compactor.flusher.check_flushed(revision).await?;
             return self.copies.purge_catalog().await;
         }
