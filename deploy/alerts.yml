@@ -94,3 +94,27 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No coordinator reports its metrics.
+
+      # 501 is for what is not implemented, which clients try as a matter of course.
+      - alert: RestripeS3Failing
+        expr: >-
+          sum by (job) (rate(restripe_s3_requests_total{status=~"5..", status!="501"}[5m]))
+          > 0.01 * sum by (job) (rate(restripe_s3_requests_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of S3 requests fail. The gateway's log has the causes.
+
+      - alert: RestripeAuditLinesLost
+        expr: sum by (job) (increase(restripe_audit_lines_lost_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The audit log cannot be written. Its disk may be full.
+
+      - alert: RestripeBucketNearQuota
+        expr: >-
+          max by (job, bucket) (sum without (state) (restripe_bucket_bytes) / restripe_bucket_quota_bytes) > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The bucket {{ $labels.bucket }} has used over 90% of its quota."

@@ -38,6 +38,12 @@ impl Session {
         keys.into_iter().map(AccessKey::parse).collect()
     }
 
+    /// Gives the key with this one's id its grants, its expiry or both.
+    pub async fn update_access_key(&self, key: &AccessKey, sets_grants: bool, sets_expiry: bool) -> Result<()> {
+        let request = v1::UpdateAccessKeyRequest { key: Some(key.message()), sets_grants, sets_expiry };
+        call!(self, update_access_key, request).await.map(drop)
+    }
+
     pub async fn delete_access_key(&self, id: &str) -> Result<()> {
         call!(self, delete_access_key, with_id(id)).await.map(drop)
     }

@@ -1,6 +1,7 @@
 //! Buckets and their lifecycle rules.
 
 use futures::{TryStreamExt, future::join_all};
+use restripe_common::Reason;
 use restripe_model::{Bucket, BucketSetting, RuleSet, tags::Tags};
 use restripe_proto::v1;
 use restripe_transfer::call;
@@ -36,6 +37,19 @@ impl Session {
             Ok(join_all(calls).await.into_iter().map(|bucket| Bucket::parse(bucket?)).collect())
         };
         self.shared.bucket_lookups.ask(name, look_up).await
+    }
+
+    /// The same, but one that is not there has no settings.
+    pub async fn bucket_settings(&self, name: &str) -> Result<Bucket> {
+        match call!(self, get_bucket_settings, named(name)).await {
+            // Such a coordinator keeps none.
+            Err(error) if error.reason() == Some(Reason::UnknownCall) => Ok(Bucket::default()),
+            found => Bucket::parse(found?),
+        }
+    }
+
+    pub async fn bucket_usage(&self) -> Result<Vec<v1::BucketUsage>> {
+        Ok(call!(self, list_usage, v1::Empty {}).await?.try_collect().await?)
     }
 
     /// Each bucket's name, and when it was created.

@@ -1,5 +1,6 @@
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
+use restripe_common::audit::AuditFile;
 use restripe_model::encryption::Keyring;
 
 use crate::placement::Level;
@@ -18,6 +19,7 @@ pub struct Config {
     pub survive: Level,
     /// Unless this is empty, it seals S3 secrets.
     pub keyring: Keyring,
+    pub audit_file: Option<Arc<AuditFile>>,
 }
 
 impl Default for Config {
@@ -29,6 +31,7 @@ impl Default for Config {
             lifecycle_rate: 100 << 20,
             survive: Level::Disk,
             keyring: Keyring::default(),
+            audit_file: None,
         }
     }
 }

@@ -22,7 +22,7 @@ use restripe_model::{Owner, RecordId, Upload, limits};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    catalog::{Catalog, Disposal, Idleness, Intent, Key, Record, Stored, Transaction, Trash, keys},
+    catalog::{Catalog, Disposal, Idleness, Intent, Key, Record, Stored, Transaction, Trash, keys, usage::Counts},
     instance::Instance,
 };
 
@@ -48,8 +48,13 @@ pub struct Intents {
 impl Intents {
     /// Records an intent or an upload. A restore begins only on a catalog with none, and bars new ones.
     pub async fn begin<T: Record>(&self, key: &Key<T>, record: &T) -> Result<()> {
+        self.begin_with(key, record, Transaction::default()).await
+    }
+
+    /// The same together with writes that expect nothing.
+    pub async fn begin_with<T: Record>(&self, key: &Key<T>, record: &T, writes: Transaction) -> Result<()> {
         // The key holds a new id, so only a change to the cluster's record rejects this, or a copy of itself.
-        while !self.try_begin(key, record, Transaction::default()).await? && self.catalog.entry(key).await?.is_none() {}
+        while !self.try_begin(key, record, writes.clone()).await? && self.catalog.entry(key).await?.is_none() {}
         Ok(())
     }
 
@@ -103,8 +108,10 @@ impl Intents {
     /// Drops every write in progress, and leaves its shards where they are. Only a rescue does this.
     pub async fn forget_all(&self) -> Result<()> {
         let intents = self.catalog.scan(keys::INTENTS.all()).map_ok(|own| revocation(own, Disposal::KeepShards));
-        let uploads =
-            self.catalog.scan(keys::UPLOADS.all()).map_ok(|own| upload_revocation(&own, Disposal::KeepShards));
+        let uploads = self
+            .catalog
+            .scan(keys::UPLOADS.all())
+            .map_ok(|own| upload_revocation(&self.catalog, &own, Disposal::KeepShards));
         let mut revocations = intents.chain(uploads);
         while let Some((change, trash)) = revocations.try_next().await? {
             _ = self.catalog.commit_ungated(self.catalog.with_trash(change, &trash).0).await?;
@@ -120,7 +127,7 @@ impl Intents {
 
     /// Turns an upload into trash. None if it has already ended.
     pub async fn revoke_upload(&self, upload: &Stored<Upload>) -> Result<Option<Vec<Stored<Trash>>>> {
-        let (change, trash) = upload_revocation(upload, Disposal::DeleteShards);
+        let (change, trash) = upload_revocation(&self.catalog, upload, Disposal::DeleteShards);
         Ok(self.catalog.commit_with_trash(change, trash).await?.map(|committed| committed.trash))
     }
 }
@@ -138,8 +145,9 @@ fn revocation(intent: Stored<Intent>, disposal: Disposal) -> (Transaction, Vec<T
     (change, trash)
 }
 
-fn upload_revocation(upload: &Stored<Upload>, disposal: Disposal) -> (Transaction, Vec<Trash>) {
+fn upload_revocation(catalog: &Catalog, upload: &Stored<Upload>, disposal: Disposal) -> (Transaction, Vec<Trash>) {
     let id = upload.value.id;
     let change = Transaction::default().if_present(&upload.key).delete(&upload.key).delete(&keys::ASSEMBLIES.key(id));
+    let change = change.and(Counts::of_upload(&upload.value.spec.key, -1).writes(catalog));
     (change.delete_content(id), vec![Trash::Upload { id, content: Some(id), disposal }])
 }

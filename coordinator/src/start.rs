@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use restripe_common::{Listener, Result};
+use restripe_common::{Listener, Result, audit::AuditLog};
 use restripe_proto::v1::coordinator_server::CoordinatorServer;
 use restripe_transfer::{
     Peers,
@@ -76,7 +76,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let access_keys = Arc::new(part!(AccessKeys, platform, catalog, known_keys, config.keyring));
     let holds = Arc::new(part!(Holds, catalog, collector, objects));
     let uploads = Arc::new(part!(Uploads, platform, catalog, membership, intents, collector, wholeness, versions));
-    let groups = Arc::new(part!(NewGroups, catalog, membership, collector, wholeness));
+    let groups = Arc::new(part!(NewGroups, catalog, membership, collector, wholeness, versions));
     let puts = Arc::new(part!(Puts, catalog, membership, intents, collector, groups, uploads, versions));
     let packs = Arc::new(part!(Packs, platform, catalog, membership, collector, groups, versions));
     let buckets = Arc::new(part!(Buckets, platform, catalog, uploads));
@@ -110,6 +110,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let expiry = Arc::new(part!(Expiry, platform, catalog, versions, deletes));
     let lifecycle =
         Arc::new(part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate));
+    let audit_log = config.audit_file.clone().map(|file| Arc::new(AuditLog::new(file, &instance.metrics)));
     let background = Arc::new(Background {
         instance: instance.clone(),
         catalog: catalog.clone(),
@@ -155,6 +156,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
         health,
         uses,
         scheduler,
+        audit_log,
     };
     let (service, metrics) =
         (CoordinatorServer::new(Gate::new(platform, catalog, membership, parts)), instance.metrics.clone());

@@ -1,6 +1,6 @@
 //! Stores a stream of bytes, and commits only once its length and every checksum have proved right.
 
-use std::{io, ops::Range};
+use std::{io, ops::Range, sync::atomic::Ordering};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
@@ -16,12 +16,9 @@ use crate::{
     checksums::{Algorithm, Claims, Digests},
     errors::{S3Error, S3Result, s3_error, to_s3, unsupported},
     gateway::Gateway,
-    payload::Payload,
+    payload::{MAX_BODY_BYTES, Payload},
     request::Request,
 };
-
-/// Of one put, part or copy, as in S3.
-const MAX_BODY_BYTES: u64 = 5 << 30;
 
 enum Source {
     Request(Box<Payload>),
@@ -32,7 +29,8 @@ enum Source {
 pub struct Body<'a> {
     request: &'a Request,
     source: Source,
-    remaining: u64,
+    /// None for the file in a form, whose length shows only at its end.
+    remaining: Option<u64>,
     claims: Claims,
     digests: Digests,
     failure: Option<S3Error>,
@@ -42,11 +40,11 @@ impl<'a> Body<'a> {
     fn new(
         request: &'a Request,
         source: Source,
-        size_bytes: u64,
+        size_bytes: Option<u64>,
         claims: Claims,
         wanted: &[Algorithm],
     ) -> S3Result<Self> {
-        if size_bytes > MAX_BODY_BYTES {
+        if size_bytes > Some(MAX_BODY_BYTES) {
             return Err(s3_error!(EntityTooLarge, "one request may carry 5 GiB. Upload more in parts"));
         }
         let digests = Digests::new(&[wanted, claims.algorithm.as_slice()].concat());
@@ -61,8 +59,10 @@ impl<'a> Body<'a> {
         if !payload.is_chunked() && decoded_bytes.is_some_and(|own| Some(own) != payload.size_bytes) {
             return Err(unsupported("aws-chunked bodies with this kind of signature"));
         }
-        let size_bytes =
-            payload.size_bytes.ok_or_else(|| s3_error!(MissingContentLength, "the body needs a length"))?;
+        let size_bytes = payload.size_bytes;
+        if size_bytes.is_none() && !payload.is_form() {
+            return Err(s3_error!(MissingContentLength, "the body needs a length"));
+        }
         Self::new(request, Source::Request(payload.into()), size_bytes, Claims::of(&request.head)?, wanted)
     }
 
@@ -74,7 +74,7 @@ impl<'a> Body<'a> {
         claims: Claims,
         wanted: &[Algorithm],
     ) -> S3Result<Option<Self>> {
-        let mut body = Self::new(request, Source::Nothing, bytes.end - bytes.start, claims, wanted)?;
+        let mut body = Self::new(request, Source::Nothing, Some(bytes.end - bytes.start), claims, wanted)?;
         request.long_work.notify_one();
         let Some(download) = gateway.client.download(version, bytes).await.map_err(to_s3)? else { return Ok(None) };
         body.source = Source::Object(download.into());
@@ -82,11 +82,11 @@ impl<'a> Body<'a> {
     }
 
     pub fn empty(request: &'a Request) -> S3Result<Self> {
-        Self::new(request, Source::Nothing, 0, Claims::default(), &[])
+        Self::new(request, Source::Nothing, Some(0), Claims::default(), &[])
     }
 
     pub fn is_small(&self) -> bool {
-        is_small(self.remaining)
+        self.remaining.is_some_and(is_small)
     }
 
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
@@ -96,12 +96,13 @@ impl<'a> Body<'a> {
             Source::Nothing => None,
         };
         match next {
-            Some(piece) if piece.len() as u64 <= self.remaining => {
-                self.remaining -= piece.len() as u64;
+            Some(piece) if self.remaining.is_none_or(|own| piece.len() as u64 <= own) => {
+                self.remaining = self.remaining.map(|own| own - piece.len() as u64);
+                self.request.moved_bytes.fetch_add(piece.len() as u64, Ordering::Relaxed);
                 self.digests.update(&piece);
                 Ok(Some(piece))
             }
-            None if self.remaining == 0 => Ok(None),
+            None if self.remaining.is_none_or(|own| own == 0) => Ok(None),
             _ => Err(s3_error!(IncompleteBody, "the body does not have its declared length")),
         }
     }
@@ -133,7 +134,7 @@ impl<'a> Body<'a> {
         let trailers = if let Source::Request(payload) = self.source { payload.trailers } else { HeaderMap::new() };
         let digests = self.digests.finish();
         self.claims.check(&digests, &self.request.head.headers, &trailers)?;
-        gateway.keys.confirm(&self.request.caller).await?;
+        gateway.confirm(self.request).await?;
         // As in S3, it is then no MD5 of the bytes, since listings show it to those who lack the key.
         let etag = if has_customer_key { hex::encode(rand::random::<[u8; 16]>()) } else { digests.0 };
         Ok((

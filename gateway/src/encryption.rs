@@ -37,7 +37,7 @@ fn customer_key(request: &Request, prefix: &str) -> S3Result<Option<Key>> {
     let header = |name: &str| request.head.headers.get(format!("{prefix}{name}")).map(|own| own.as_bytes());
     let (algorithm, key, digest) = match ["algorithm", "key", "key-md5"].map(header) {
         [None, None, None] => return Ok(None),
-        _ if !request.is_over_tls() => {
+        _ if !request.context.is_secure => {
             return Err(s3_error!(InvalidArgument, "a customer's key may be sent only over HTTPS"));
         }
         [Some(algorithm), Some(key), Some(digest)] => (algorithm, key, digest),

@@ -24,11 +24,13 @@ codes! {
         IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart InvalidPartOrder InvalidRequest
         InvalidStorageClass InvalidTag InvalidURI KeyTooLongError MalformedXML MaxMessageLengthExceeded MetadataTooLarge
         MissingSecurityHeader RequestHeaderSectionTooLarge RequestTimeout TooManyBuckets
-        IllegalVersioningConfigurationException InvalidEncryptionAlgorithmError XAmzContentSHA256Mismatch;
-    FORBIDDEN: AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch;
+        IllegalVersioningConfigurationException InvalidEncryptionAlgorithmError XAmzContentSHA256Mismatch BadRequest
+        InvalidPolicyDocument MalformedPolicy MalformedPOSTRequest MaxPostPreDataLengthExceededError;
+    FORBIDDEN: AccessDenied AccessForbidden InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed SignatureDoesNotMatch;
     NOT_FOUND: NoSuchBucket NoSuchKey NoSuchLifecycleConfiguration NoSuchTagSet NoSuchUpload NoSuchVersion
         NoSuchObjectLockConfiguration ObjectLockConfigurationNotFoundError
-        ServerSideEncryptionConfigurationNotFoundError;
+        ServerSideEncryptionConfigurationNotFoundError NoSuchBucketPolicy NoSuchCORSConfiguration
+        NoSuchPublicAccessBlockConfiguration;
     METHOD_NOT_ALLOWED: MethodNotAllowed;
     CONFLICT: BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict InvalidBucketState OperationAborted;
     LENGTH_REQUIRED: MissingContentLength;
@@ -81,6 +83,7 @@ pub fn to_s3(error: Error) -> S3Error {
         (Some(Reason::TooManyBuckets), _) => Code::TooManyBuckets,
         (Some(Reason::WouldNotSurvive | Reason::WrongKey), _) => Code::InvalidRequest,
         (Some(Reason::Locked | Reason::WouldLose), _) => Code::AccessDenied,
+        (Some(Reason::OverQuota), _) => Code::QuotaExceeded,
         (Some(Reason::BucketState), _) => Code::InvalidBucketState,
         (_, ErrorKind::Invalid) => Code::InvalidArgument,
         (_, ErrorKind::NotFound) => Code::NoSuchKey,

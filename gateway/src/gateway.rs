@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use restripe_client::internal::{Session, Staged};
-use restripe_common::{Error, ErrorKind, Reason, metrics::Metrics};
+use restripe_common::{Error, ErrorKind, Reason, audit::AuditLog, metrics::Metrics};
 use restripe_model::{Bucket, Commit, Object, Precondition, Rule, RuleSet, VersionId, Versioning, Which, limits};
 
 use crate::{
+    access::Rules,
     classes::Classes,
     conditions::Conditions,
     dates,
@@ -27,9 +28,10 @@ pub struct Gateway {
     pub classes: Classes,
     pub keys: Keys,
     /// By bucket. They serve only to tell clients when things expire.
-    pub rules: Recent<RuleSet>,
-    /// They serve only to name versions in answers, and never to decide what a write does.
-    pub buckets: Recent<Bucket>,
+    pub lifecycles: Recent<RuleSet>,
+    /// They decide who may do what, and name versions in answers. What a write does is for the coordinator to say.
+    pub buckets: Recent<Rules>,
+    pub audit_log: Option<AuditLog>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -55,6 +57,18 @@ pub fn unless_overtaken<T>(outcome: Result<T, Error>) -> S3Result<Option<T>> {
 impl Gateway {
     pub async fn require_bucket(&self, name: &str) -> S3Result<Bucket> {
         self.client.bucket(name).await.map_err(to_s3)
+    }
+
+    /// Fails if they cannot be learnt, so that nothing is allowed by rules that may have changed.
+    pub async fn rules_of(&self, bucket: &str) -> S3Result<Arc<Rules>> {
+        let fetch = async {
+            Ok(Rules::of(if bucket.is_empty() {
+                Bucket::default()
+            } else {
+                self.client.bucket_settings(bucket).await?
+            }))
+        };
+        self.buckets.get(bucket, fetch).await.map_err(to_s3)
     }
 
     pub async fn lookup(&self, key: &str, which: Which) -> S3Result<Option<Object>> {
@@ -97,7 +111,7 @@ impl Gateway {
         let mut dates = Vec::new();
         // A rule whose prefix has no slash belongs to no one bucket.
         for bucket in [key.split_once('/')?.0, ""] {
-            let set = self.rules.get(bucket, self.client.rules(bucket)).await.ok()?;
+            let set = self.lifecycles.get(bucket, self.client.rules(bucket)).await.ok()?;
             dates.extend(set.rules.iter().filter_map(|rule| Some((date_ms(rule)?, rule.name.clone()))));
         }
         dates.into_iter().min().map(|(date_ms, name)| (date_ms, urlencoding::encode(&name).into_owned()))

@@ -8,6 +8,7 @@ use restripe_common::{Error, ErrorKind};
 use restripe_model::{Attributes, Object, tags, tags::Tags};
 
 use crate::{
+    access::{ACL_HEADER, PUBLIC_READ, set_public},
     checksums::{Method, is_checksum},
     errors::{Code, S3Error, S3Result, meaning, s3_error},
     request::Head,
@@ -65,10 +66,11 @@ pub fn tags_in(head: &Head) -> S3Result<Tags> {
     tags::parse(form_urlencoded::parse(text).into_owned()).map_err(invalid_tag)
 }
 
-/// The headers and the tags of a new object.
+/// The headers, the tags and the ACL of a new object.
 pub fn attributes_and_tags(head: &Head) -> S3Result<Attributes> {
     let mut attributes = attributes(head)?;
     tags::replace(&mut attributes, &tags_in(head)?);
+    set_public(&mut attributes, head.header(ACL_HEADER) == Some(PUBLIC_READ));
     Ok(attributes)
 }
 

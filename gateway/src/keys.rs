@@ -1,19 +1,22 @@
-//! Who a request comes from, and what they may do.
+//! Who a request comes from.
 
 use std::sync::Arc;
 
 use restripe_client::internal::Session;
 use restripe_common::ErrorKind;
-use restripe_model::{AccessKey, Right};
+use restripe_model::AccessKey;
 
 use crate::{
-    errors::{Code, S3Result, meaning, s3_error},
+    access::Who,
+    dates,
+    errors::{Code, S3Error, S3Result, meaning, s3_error},
     recent::Recent,
 };
 
 #[derive(Clone)]
 pub enum Caller {
-    /// Has the pair that the gateway was started with, and may do anything.
+    Anonymous,
+    /// Has the pair that the gateway was started with.
     Owner {
         secret: Arc<str>,
     },
@@ -24,35 +27,39 @@ pub enum Caller {
 pub struct OpenedKey(AccessKey, String);
 
 impl Caller {
+    /// Of one that [`Keys::find`] has given.
     pub fn secret(&self) -> &str {
         match self {
+            Self::Anonymous => unreachable!("no signature names this caller"),
             Self::Owner { secret } => secret,
             Self::Key(key) => &key.1,
         }
     }
 
-    /// None for the owner.
     pub fn key_id(&self) -> Option<&str> {
         if let Self::Key(key) = self { Some(&key.0.id) } else { None }
     }
 
-    pub fn may(&self, right: Right, bucket: &str) -> bool {
+    pub fn who(&self) -> Who<'_> {
         match self {
-            Self::Owner { .. } => true,
-            Self::Key(key) => key.0.rights.get(bucket).is_some_and(|&own| own >= right),
+            Self::Anonymous => Who::Anonymous,
+            Self::Owner { .. } => Who::Owner,
+            Self::Key(key) => Who::Key(&key.0),
         }
     }
 
-    pub fn require(&self, right: Right, bucket: &str) -> S3Result<()> {
-        let denied = || match right {
-            Right::Read => s3_error!(AccessDenied, "this key may not read the bucket {bucket}"),
-            _ if self.may(Right::Append, bucket) => {
-                s3_error!(AccessDenied, "this key may only add to the bucket {bucket}")
-            }
-            _ => s3_error!(AccessDenied, "this key may not write to the bucket {bucket}"),
-        };
-        self.may(right, bucket).then_some(()).ok_or_else(denied)
+    /// As the audit log has it.
+    pub fn name(&self) -> Option<String> {
+        match self.who() {
+            Who::Anonymous => None,
+            Who::Owner => Some("(owner)".to_owned()),
+            Who::Key(key) => Some(key.name.clone()),
+        }
     }
+}
+
+fn no_such_key() -> S3Error {
+    s3_error!(InvalidAccessKeyId, "there is no such key")
 }
 
 pub struct Keys {
@@ -71,18 +78,22 @@ impl Keys {
         if id == self.owner_id {
             return Ok(Caller::Owner { secret: self.owner_secret.clone() });
         }
-        AccessKey::slot_of_id(id).ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key"))?;
+        AccessKey::is_id(id).then_some(()).ok_or_else(no_such_key)?;
         let open = async {
             let key = self.client.access_key(id).await?;
             key.plain_secret(self.client.keyring()).map(|secret| OpenedKey(key, secret))
         };
-        let key = self.recent.get(id, open).await;
-        key.map(Caller::Key).map_err(meaning(ErrorKind::NotFound, Code::InvalidAccessKeyId))
+        let key = self.recent.get(id, open).await.map_err(meaning(ErrorKind::NotFound, Code::InvalidAccessKeyId))?;
+        match key.0.expires_ms.is_some_and(|expires_ms| expires_ms <= dates::now_ms() as u64) {
+            true => Err(s3_error!(InvalidAccessKeyId, "the key has expired")),
+            false => Ok(Caller::Key(key)),
+        }
     }
 
-    /// For a request whose body may have taken hours, in which its key may have been removed.
-    pub async fn confirm(&self, caller: &Caller) -> S3Result<()> {
-        let Some(id) = caller.key_id() else { return Ok(()) };
-        self.find(id).await.map(drop)
+    /// The same caller, with the grants that its key has now.
+    pub async fn refresh(&self, caller: Caller) -> S3Result<Caller> {
+        let Some(id) = caller.key_id() else { return Ok(caller) };
+        // An id can be imported again, with another secret.
+        Some(self.find(id).await?).filter(|now| now.secret() == caller.secret()).ok_or_else(no_such_key)
     }
 }

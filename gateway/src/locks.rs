@@ -1,19 +1,16 @@
 //! An object's lock, as headers and XML have it.
 
 use hyper::HeaderMap;
-use restripe_model::{Bucket, Lock, LockMode, Retention, Right};
+use restripe_model::{Bucket, Lock, LockMode, Retention};
 
 use crate::{
+    authorize::{LEGAL_HOLD, LOCK_MODE as MODE, LOCK_UNTIL as UNTIL},
     dates,
     errors::{S3Result, s3_error},
     gateway::Gateway,
     reply::Reply,
     request::Request,
 };
-
-const MODE: &str = "x-amz-object-lock-mode";
-const UNTIL: &str = "x-amz-object-lock-retain-until-date";
-const LEGAL_HOLD: &str = "x-amz-object-lock-legal-hold";
 
 pub fn hold_name(is_on: bool) -> &'static str {
     if is_on { "ON" } else { "OFF" }
@@ -49,14 +46,13 @@ pub fn headers(lock: &Lock) -> HeaderMap {
 
 impl Gateway {
     /// The lock that a write asks for.
-    pub async fn lock_in(&self, Request { head, caller, bucket, .. }: &Request) -> S3Result<Lock> {
+    pub async fn lock_in(&self, Request { head, bucket, .. }: &Request) -> S3Result<Lock> {
         // A value that is no text is a wrong one, and must not pass for none.
         let given =
             [MODE, UNTIL, LEGAL_HOLD].map(|name| head.headers.get(name).map(|own| own.to_str().unwrap_or_default()));
         if given == [None; 3] {
             return Ok(Lock::default());
         }
-        caller.require(Right::Write, bucket)?;
         require_object_lock(&self.require_bucket(bucket).await?)?;
         let retention = match given {
             [None, None, _] => None,

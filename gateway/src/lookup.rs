@@ -1,10 +1,14 @@
 //! Finds the version that a request asks for, or says in S3's terms why there is none.
+//!
+//! Whether the request may have it is decided here too, since that can depend on its tags and its ACL.
 
 use restripe_client::internal::Version;
 use restripe_common::{Error, ErrorKind};
-use restripe_model::{Object, VersionInfo, Which};
+use restripe_model::{Object, Right, VersionInfo, Which};
 
 use crate::{
+    access::{Action, Ask, Reach},
+    authorize::NO_ATTRIBUTES,
     dates::http_date,
     errors::{S3Error, S3Result, no_key, s3_error, to_s3},
     gateway::{Gateway, full_key},
@@ -37,7 +41,32 @@ impl Gateway {
         self.explain(wanted, self.client.version_to_read(&key, wanted.which, is_contended).await).await
     }
 
+    /// Fails unless the request may have this version, or with None may know that there is none.
+    pub async fn authorize_version(&self, wanted: Wanted<'_>, found: Option<&Object>) -> S3Result<()> {
+        let Wanted { request, action, right, bucket, key, which } = wanted;
+        let rules = if bucket == request.bucket { request.rules() } else { self.rules_of(bucket).await? };
+        let action = if which == Which::Current { action } else { action.of_version() };
+        let object = Some(found.map_or(&NO_ATTRIBUTES, |own| &own.attributes));
+        let ask = Ask { action, right, bucket, reach: Reach::Object(key), object, ..request.ask() };
+        request.require_under(&rules, &ask)?;
+        if found.is_some() || action.plain() != Action::GetObject {
+            return Ok(());
+        }
+        // As in S3, or a stranger could try names until some object answered.
+        let listing =
+            Ask::new(Action::ListBucket, Right::Read, bucket, Reach::Listing { prefix: key, delimiter: None });
+        request.require_under(&rules, &listing)
+    }
+
     async fn explain(&self, wanted: Wanted<'_>, found: Result<Version, Error>) -> S3Result<Version> {
+        let object = found.as_ref().ok().map(|own| &own.object).filter(|own| !own.version.is_marker);
+        // An outage must not pass for a denial, which clients do not retry.
+        if !found
+            .as_ref()
+            .is_err_and(|error| matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow | ErrorKind::Refused))
+        {
+            self.authorize_version(wanted, object).await?;
+        }
         match found {
             Ok(Version { object, .. }) if object.version.is_marker => {
                 let reply = Reply::default()
@@ -51,7 +80,7 @@ impl Gateway {
         }
     }
 
-    async fn absence(&self, Wanted { bucket, key, which }: Wanted<'_>) -> S3Result<S3Error> {
+    async fn absence(&self, Wanted { bucket, key, which, .. }: Wanted<'_>) -> S3Result<S3Error> {
         Ok(match (self.require_bucket(bucket).await?.is_versioned(), which) {
             (false, Which::Id(_)) => no_ids(),
             (false, _) => no_key(),
@@ -68,7 +97,7 @@ impl Gateway {
     pub async fn version_id(&self, Wanted { bucket, which, .. }: Wanted<'_>, object: &Object) -> Option<String> {
         let is_named = which != Which::Current
             || object.version != VersionInfo::default()
-            || self.buckets.get(bucket, self.client.bucket(bucket)).await.is_ok_and(|bucket| bucket.is_versioned());
+            || self.rules_of(bucket).await.is_ok_and(|rules| rules.bucket.is_versioned());
         is_named.then(|| object.version.label())
     }
 }

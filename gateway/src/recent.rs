@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use restripe_common::Result;
 use tokio::time::Instant;
 
-/// So a key that is removed stops working this soon, and does so even if the coordinator cannot be reached.
+/// So a change to a key or a policy takes effect this soon. An older answer is never used, even if there is no newer.
 const LIFETIME: Duration = Duration::from_secs(1);
-const CAPACITY: NonZero<usize> = NonZero::new(1024).unwrap();
+const CAPACITY: NonZero<usize> = NonZero::new(4096).unwrap();
 
 pub struct Recent<T>(Mutex<LruCache<String, (Arc<T>, Instant)>>);
 

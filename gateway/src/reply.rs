@@ -14,6 +14,7 @@ pub enum Content {
     Nothing,
     /// A document's root.
     Xml(Xml),
+    Json(String),
     /// An error among these breaks the connection, so that the client sees that bytes are missing.
     Bytes(BoxStream<'static, restripe_common::Result<Bytes>>),
 }

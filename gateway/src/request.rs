@@ -1,13 +1,21 @@
 //! A request, as the operations see it.
 
-use std::str::FromStr;
+use std::{
+    str::FromStr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+};
 
 use hyper::{HeaderMap, Method, header::HeaderName, http::request::Parts};
 use parking_lot::Mutex;
+use restripe_common::audit::Entry;
 use restripe_model::{Right, Which};
 use tokio::sync::{Notify, SemaphorePermit};
 
 use crate::{
+    access::{Action, Context, Rules},
     errors::{S3Result, s3_error, to_s3},
     keys::Caller,
     payload::Payload,
@@ -46,10 +54,28 @@ impl Head {
     }
 }
 
-/// A request whose signature has proved right.
+/// What decides whether a request is allowed, as it was last looked up.
+#[derive(Clone)]
+pub struct Grounds {
+    pub caller: Caller,
+    /// Those of the request's own bucket.
+    pub rules: Arc<Rules>,
+}
+
+/// A request that is unsigned, or whose signature has proved right.
 pub struct Request {
     pub head: Head,
-    pub caller: Caller,
+    pub context: Context,
+    pub grounds: Mutex<Grounds>,
+    /// These two are what its operation asks for.
+    pub action: Action,
+    pub right: Right,
+    /// See [`Self::only_adds`].
+    pub may_overwrite: AtomicBool,
+    /// Its line in the audit log, so far.
+    pub entry: Entry,
+    /// The bytes of objects that it has taken in or copied.
+    pub moved_bytes: Arc<AtomicU64>,
     /// Each is empty if the request names none.
     pub bucket: String,
     pub key: String,
@@ -73,6 +99,10 @@ pub fn which(version_id: Option<&str>) -> S3Result<Which> {
 /// A version that a request asks for.
 #[derive(Clone, Copy)]
 pub struct Wanted<'a> {
+    pub request: &'a Request,
+    /// What it must be allowed to do to that version.
+    pub action: Action,
+    pub right: Right,
     pub bucket: &'a str,
     pub key: &'a str,
     pub which: Which,
@@ -86,23 +116,21 @@ impl Request {
     }
 
     pub fn wanted(&self) -> S3Result<Wanted<'_>> {
-        Ok(Wanted { bucket: &self.bucket, key: &self.key, which: which(self.head.parameter("versionId"))? })
+        let Self { action, right, ref bucket, ref key, .. } = *self;
+        Ok(Wanted { request: self, action, right, bucket, key, which: which(self.head.parameter("versionId"))? })
     }
 
     /// Whether its key may write only what loses nothing. The coordinator sees to that, as it commits the write.
     pub fn only_adds(&self) -> bool {
-        !self.caller.may(Right::Write, &self.bucket)
+        !self.may_overwrite.load(Ordering::Relaxed)
     }
 
-    /// Whether it asks to bypass governance retention, and may. Only the gateway's own pair does.
-    pub fn bypasses_governance(&self) -> bool {
-        let is_asked =
-            self.head.header("x-amz-bypass-governance-retention").is_some_and(|own| own.eq_ignore_ascii_case("true"));
-        is_asked && matches!(self.caller, Caller::Owner { .. })
+    pub fn caller(&self) -> Caller {
+        self.grounds.lock().caller.clone()
     }
 
-    pub fn is_over_tls(&self) -> bool {
-        self.url.starts_with("https:")
+    pub fn rules(&self) -> Arc<Rules> {
+        self.grounds.lock().rules.clone()
     }
 
     pub fn take_payload(&self) -> Payload {

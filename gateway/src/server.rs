@@ -1,6 +1,6 @@
 //! Connections, and TLS.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures::{FutureExt, StreamExt};
 use hyper::{server::conn::http1, service::service_fn};
@@ -10,7 +10,12 @@ use hyper_util::{
 };
 use parking_lot::Mutex;
 use restripe_client::internal::Session;
-use restripe_common::{Error, Listener, Reason, Result, Socket, SystemPlatform, Workers, metrics::Metrics, timeouts};
+use restripe_common::{
+    Error, Listener, Reason, Result, Socket, SystemPlatform, Workers,
+    audit::{AuditFile, AuditLog},
+    metrics::Metrics,
+    timeouts,
+};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::{
@@ -24,7 +29,7 @@ use tokio_rustls::{
 
 use crate::{
     classes::Classes,
-    front::{Domain, Front},
+    front::{Domain, Front, Proxy},
     gateway::Gateway,
     interim::Interim,
     keys::Keys,
@@ -42,6 +47,8 @@ const GRACE: Duration = Duration::from_secs(2);
 pub struct Config {
     pub classes: Classes,
     pub domains: Vec<Domain>,
+    pub proxies: Vec<Proxy>,
+    pub audit_file: Option<Arc<AuditFile>>,
     /// The pair that has all rights.
     pub access_key: String,
     pub secret_key: String,
@@ -78,11 +85,19 @@ impl Server {
             client,
             classes: config.classes,
             keys,
-            rules: Default::default(),
+            lifecycles: Default::default(),
+            audit_log: config.audit_file.map(|file| AuditLog::new(file, &metrics)),
             buckets: Default::default(),
             metrics: metrics.clone(),
         };
-        let front = Front { gateway, domains: config.domains, scheme: if tls.is_some() { "https" } else { "http" } };
+        let requests = metrics.counters("s3_requests", "Requests that have ended, by operation and HTTP status");
+        let front = Front {
+            gateway: gateway.into(),
+            domains: config.domains,
+            proxies: config.proxies,
+            is_tls: tls.is_some(),
+            requests,
+        };
         let contact = Arc::new(Mutex::new(Err(Error::unreachable("the coordinator has not been called yet"))));
         let workers = Workers::new(Arc::new(SystemPlatform), &metrics);
         Ok(Self { front: Arc::new(front), tls, metrics, workers, contact })
@@ -106,7 +121,7 @@ impl Server {
 
     /// Tells the coordinator of the classes, so that `status` can say if the cluster does not suit one.
     async fn announce_classes(self) {
-        let (Gateway { client, classes, .. }, mut logged) = (&self.front.gateway, Vec::new());
+        let (Gateway { client, classes, .. }, mut logged) = (&*self.front.gateway, Vec::new());
         loop {
             let mut warnings = Vec::new();
             for (name, code) in Vec::from_iter(classes.named()) {
@@ -140,7 +155,7 @@ impl Server {
         timeout(GRACE, shutdown.shutdown()).await.ok();
     }
 
-    async fn converse(self, socket: Box<dyn Socket>, watcher: Watcher) -> Option<()> {
+    async fn converse(self, (socket, peer): (Box<dyn Socket>, SocketAddr), watcher: Watcher) -> Option<()> {
         let mut socket = TimeoutStream::new(socket);
         socket.set_write_timeout(Some(STALLED_READER));
         let mut socket: Box<dyn Socket> = Box::new(Box::pin(socket));
@@ -151,7 +166,7 @@ impl Server {
         let socket = interim.wrap(socket);
         let service = service_fn(move |request| {
             interim.note(&request);
-            self.front.clone().respond(request).map(Ok::<_, Infallible>)
+            self.front.clone().respond(request, peer.ip().to_canonical()).map(Ok::<_, Infallible>)
         });
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_headers(MAX_HEADERS);

@@ -1,6 +1,7 @@
 //! The command line. Scripts rely on these names, so none may change.
 
 pub mod advise;
+pub mod buckets;
 pub mod keys;
 pub mod lifecycle;
 pub mod objects;
@@ -182,11 +183,17 @@ pub enum Command {
     },
     /// Make, list or remove keys for S3, each for its own buckets
     #[command(
-        after_help = "Examples:\n  restripe key create backups --append restic --read films\n  restripe key rm backups"
+        after_help = "Examples:\n  restripe key create backups --append restic --read films\n  restripe key create app --write uploads/app/ --expires 90d\n  restripe key rm backups"
     )]
     Key {
         #[command(subcommand)]
         action: Option<keys::Action>,
+    },
+    /// Show what the buckets hold, or set a quota
+    #[command(after_help = "Examples:\n  restripe bucket ls\n  restripe bucket quota films 100GiB")]
+    Bucket {
+        #[command(subcommand)]
+        action: Option<buckets::Action>,
     },
     /// Back up or restore the catalog, or remove a damaged record
     #[command(subcommand)]

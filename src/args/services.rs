@@ -44,6 +44,9 @@ pub struct Coordinating {
     /// Refuse whatever would leave a stripe unable to survive the loss of a `host`, or of a `zone`
     #[arg(long, env = "RESTRIPE_SURVIVE", default_value = "disk", value_name = "WHAT", value_parser = parse::level)]
     pub survive: Level,
+    /// Add a line of JSON to this file for each call that deletes something, changes a setting or starts a job
+    #[arg(long, env = "RESTRIPE_AUDIT_LOG", value_name = "FILE")]
+    pub audit_log: Option<PathBuf>,
 }
 
 #[derive(Args, Debug)]
@@ -134,6 +137,12 @@ pub struct Gateway {
     /// The gateway's DNS name, for clients that name the bucket in the host, as in films.s3.example.com. Repeat it for more
     #[arg(long, env = "RESTRIPE_DOMAIN", value_name = "NAME", value_delimiter = ',')]
     pub domain: Vec<restripe_gateway::Domain>,
+    /// The address or range of a proxy whose X-Forwarded-For and X-Forwarded-Proto are believed. Repeat it for more
+    #[arg(long, env = "RESTRIPE_TRUSTED_PROXY", value_name = "ADDR", value_delimiter = ',')]
+    pub trusted_proxy: Vec<restripe_gateway::Proxy>,
+    /// Add a line of JSON to this file for each request
+    #[arg(long, env = "RESTRIPE_AUDIT_LOG", value_name = "FILE")]
+    pub audit_log: Option<PathBuf>,
     #[command(flatten)]
     pub serving: Serving,
 }

@@ -1,4 +1,6 @@
-//! Makes, shows and removes the keys that S3 clients sign with.
+//! Makes, imports, changes, shows and removes the keys that S3 clients sign with.
+
+use std::{collections::BTreeSet, path::Path};
 
 use anyhow::Result;
 use rand::distr::{Alphanumeric, SampleString};
@@ -8,7 +10,10 @@ use serde_json::{Value, json};
 
 use super::lifecycle::expiries_of_old_versions;
 use crate::{
-    args::keys::Action,
+    args::{
+        keys::{Action, Terms},
+        security::read_text,
+    },
     show::{self, Table, text},
     units::format::age,
 };
@@ -18,25 +23,35 @@ const SECRET_LENGTH: usize = 40;
 
 pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Result<()> {
     match action.unwrap_or(Action::Ls) {
-        Action::Create { name, read, append, write } => {
+        Action::Create { name, terms } => {
             let (id, secret) =
                 (AccessKey::new_id(&name, rand::random()), Alphanumeric.sample_string(&mut rand::rng(), SECRET_LENGTH));
-            let rights = AccessKey::rights_from(read, append, write);
-            let key = AccessKey { name, id, secret: Secret::Plain(secret.clone()), rights, created_ms: 0 };
-            key.check()?;
-            let mut warnings = Vec::new();
-            for bucket in key.buckets_with(Right::Append) {
-                warnings.extend(limits_of_protection(client, &bucket).await?);
-            }
-            client.create_access_key(&key).await?;
+            let (key, warnings) = add(client, name, id, secret.clone(), &terms).await?;
             let mut made = fields(&key);
             (made["secret_key"], made["warnings"]) = (json!(secret), json!(warnings));
             show::result(as_json, &made, |_| {
                 let (name, id, warnings) = (text(&key.name), &key.id, show::safety::warnings(&warnings));
                 format!(
-                    "Made the key {name}. Its secret is shown only now.{warnings}\n\nAWS_ACCESS_KEY_ID={id}\nAWS_SECRET_ACCESS_KEY={secret}"
+                    "Made the key {name}: {}. Its secret is shown only now.{warnings}\n\nAWS_ACCESS_KEY_ID={id}\nAWS_SECRET_ACCESS_KEY={secret}",
+                    summary(&key)
                 )
             })
+        }
+        Action::Import { name, access_key, secret_file, terms } => {
+            let secret = read_text(
+                if secret_file == Path::new("-") { Path::new("/dev/stdin") } else { &secret_file },
+                "the secret in",
+            )?;
+            let (key, warnings) = add(client, name, access_key.trim().to_owned(), secret, &terms).await?;
+            report(as_json, "Imported", &key, &warnings)
+        }
+        Action::Update { name, terms } => {
+            let (before, rights) = (find(client, &name).await?, terms.rights());
+            let expires_ms = terms.expires.map_or(before.expires_ms, |own| own.0);
+            let key = AccessKey { rights: rights.clone().unwrap_or(before.rights.clone()), expires_ms, ..before };
+            let warnings = if rights.is_some() { warnings_for(client, &key).await? } else { Vec::new() };
+            client.update_access_key(&key, rights.is_some(), terms.expires.is_some()).await?;
+            report(as_json, "Changed", &key, &warnings)
         }
         Action::Ls => {
             let mut keys = client.access_keys().await?;
@@ -49,14 +64,62 @@ pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Res
             show::result(as_json, &json!({"keys": Vec::from_iter(keys.iter().map(dated))}), |_| describe(&keys))
         }
         Action::Rm { name } => {
-            let keys = client.access_keys().await?;
-            let key = keys.iter().find(|key| key.name == name).or(keys.iter().find(|key| key.id == name));
-            let key =
-                key.ok_or_else(|| Error::not_found(format!("there is no key {name:?}. See `restripe key ls`")))?;
+            let key = &find(client, &name).await?;
             client.delete_access_key(&key.id).await?;
             show::result(as_json, &fields(key), |_| format!("Removed the key {}.", text(&key.name)))
         }
     }
+}
+
+async fn find(client: &Session, name: &str) -> Result<AccessKey> {
+    let keys = client.access_keys().await?;
+    let key = keys.iter().find(|key| key.name == name).or(keys.iter().find(|key| key.id == name));
+    Ok(key.cloned().ok_or_else(|| Error::not_found(format!("there is no key {name:?}. See `restripe key ls`")))?)
+}
+
+/// Also returns its warnings.
+async fn add(
+    client: &Session,
+    name: String,
+    id: String,
+    secret: String,
+    terms: &Terms,
+) -> Result<(AccessKey, Vec<String>)> {
+    let (rights, expires_ms) = (terms.rights().unwrap_or_default(), terms.expires.and_then(|own| own.0));
+    let key = AccessKey { name, id, secret: Secret::Plain(secret), rights, created_ms: 0, expires_ms };
+    key.check()?;
+    let warnings = warnings_for(client, &key).await?;
+    client.create_access_key(&key).await?;
+    Ok((key, warnings))
+}
+
+fn report(as_json: bool, verb: &str, key: &AccessKey, warnings: &[String]) -> Result<()> {
+    let mut shown = fields(key);
+    shown["warnings"] = json!(warnings);
+    show::result(as_json, &shown, |_| {
+        format!("{verb} the key {}: {}.{}", text(&key.name), summary(key), show::safety::warnings(warnings))
+    })
+}
+
+fn summary(key: &AccessKey) -> String {
+    let grants = [(Right::Read, "reads"), (Right::Append, "appends to"), (Right::Write, "writes")]
+        .into_iter()
+        .filter_map(|(right, verb)| {
+            Some(key.places_with(right))
+                .filter(|own| !own.is_empty())
+                .map(|own| format!("{verb} {}", text(&own.join(", "))))
+        });
+    let grants =
+        Some(Vec::from_iter(grants).join("; ")).filter(|own| !own.is_empty()).unwrap_or("has no grants".to_owned());
+    format!("it {grants}{}", key.expires_ms.map(|ms| format!(", until {}", show::time(ms))).unwrap_or_default())
+}
+
+async fn warnings_for(client: &Session, key: &AccessKey) -> Result<Vec<String>> {
+    let (places, mut warnings) = (key.places_with(Right::Append), Vec::new());
+    for bucket in BTreeSet::from_iter(places.iter().filter_map(|place| place.split('/').next())) {
+        warnings.extend(limits_of_protection(client, bucket).await?);
+    }
+    Ok(warnings)
 }
 
 /// What the owner of a key that may only add to a bucket might not expect.
@@ -77,16 +140,24 @@ async fn limits_of_protection(client: &Session, bucket: &str) -> Result<Vec<Stri
 }
 
 fn fields(key: &AccessKey) -> Value {
-    let [read, append, write] = [Right::Read, Right::Append, Right::Write].map(|right| key.buckets_with(right));
-    json!({"name": key.name, "access_key": key.id, "read": read, "append": append, "write": write})
+    let [read, append, write] = [Right::Read, Right::Append, Right::Write].map(|right| key.places_with(right));
+    json!({"name": key.name, "access_key": key.id, "read": read, "append": append, "write": write, "expires_ms": key.expires_ms})
 }
 
 fn describe(keys: &[AccessKey]) -> String {
-    let mut table = Table::new(&["NAME", "ACCESS KEY", "MADE", "READS", "APPENDS", "WRITES"]);
+    let mut table = Table::new(&["NAME", "ACCESS KEY", "MADE", "EXPIRES", "READS", "APPENDS", "WRITES"]);
     for key in keys {
         let [reads, appends, writes] =
-            [Right::Read, Right::Append, Right::Write].map(|right| text(&key.buckets_with(right).join(", ")));
-        table.row([text(&key.name), key.id.clone(), show::time(key.created_ms), reads, appends, writes]);
+            [Right::Read, Right::Append, Right::Write].map(|right| text(&key.places_with(right).join(", ")));
+        table.row([
+            text(&key.name),
+            key.id.clone(),
+            show::time(key.created_ms),
+            key.expires_ms.map_or("-".to_owned(), show::time),
+            reads,
+            appends,
+            writes,
+        ]);
     }
     if keys.is_empty() { "No keys.".to_owned() } else { table.to_string() }
 }

@@ -1,6 +1,7 @@
 //! One function for each command.
 
 mod advise;
+mod buckets;
 mod catalog;
 mod demo;
 mod explain;
@@ -101,6 +102,7 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         Command::Savings(args) => savings::run(args, json).await,
         Command::Lifecycle { action } => lifecycle::run(&client()?, action, json).await,
         Command::Key { action } => keys::run(&keyed_client()?, action, json).await,
+        Command::Bucket { action } => buckets::run(&client()?, action, json).await,
         Command::Catalog(action) => catalog::run(&client()?, action, json).await,
         Command::Health { http } => health::run(&http).await,
         Command::Completions { shell } => {

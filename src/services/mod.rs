@@ -1,5 +1,6 @@
 //! Runs the services until they are told to stop.
 
+mod audit;
 mod gateway;
 
 use std::sync::Arc;
@@ -43,6 +44,7 @@ impl services::Coordinating {
             lifecycle_rate: self.lifecycle_rate,
             survive: self.survive,
             keyring: keyring()?,
+            audit_file: audit::open(self.audit_log.as_deref())?,
         })
     }
 }

@@ -101,6 +101,25 @@ pub fn time(text: &str) -> Result<u64, String> {
     }
 }
 
+/// A moment in the future, in milliseconds since 1970, or None for `never`.
+#[derive(Clone, Copy, Debug)]
+pub struct Expiry(pub Option<u64>);
+
+pub fn expiry(text: &str) -> Result<Expiry, String> {
+    let now_ms = SystemPlatform.now_ms();
+    let ms = match chrono::DateTime::parse_from_rfc3339(text.trim()) {
+        Ok(time) => time.timestamp_millis().max(0) as u64,
+        Err(_) if text.trim() == "never" => return Ok(Expiry(None)),
+        Err(_) if age(text).is_ok() => now_ms + age_of_deletion(text)?.as_millis() as u64,
+        Err(_) => {
+            return Err(format!(
+                "cannot read {text:?} as a time. Write it like 2030-01-01T00:00:00Z or 90d, or write never"
+            ));
+        }
+    };
+    if ms > now_ms { Ok(Expiry(Some(ms))) } else { Err(format!("{text:?} is not in the future")) }
+}
+
 pub fn period(text: &str) -> Result<Period, String> {
     if text.trim() == "never" {
         return Ok(Period(None));

@@ -102,7 +102,7 @@ impl axum::serve::Listener for Sockets {
 
     async fn accept(&mut self) -> (Self::Io, ()) {
         match self.0.sockets.next().await {
-            Some(socket) => (socket, ()),
+            Some((socket, _)) => (socket, ()),
             None => std::future::pending().await,
         }
     }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import time
 import uuid
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import boto3
 import pytest
+from playwright.sync_api import sync_playwright
 
 BINARY = os.environ.get("RESTRIPE_BINARY", str(Path(__file__).parents[2] / "target/debug/restripe"))
 CREDENTIALS = {"RESTRIPE_S3_ACCESS_KEY": "tester", "RESTRIPE_S3_SECRET_KEY": "a-test-secret"}
@@ -111,3 +113,11 @@ def versioned(s3):
     s3.create_bucket(Bucket=name)
     s3.put_bucket_versioning(Bucket=name, VersioningConfiguration={"Status": "Enabled"})
     return name
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium")
+    assert path, "chromium is not installed"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])

@@ -1,6 +1,7 @@
 import base64
 import contextlib
 import http.client
+import json
 import os
 import random
 import socket
@@ -117,6 +118,31 @@ def set_rules(s3, bucket, *rules):
     rules = [{"ID": f"rule {index}", "Status": "Enabled", "Filter": {}, **rule} for index, rule in enumerate(rules)]
     s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules})
     return rules
+
+
+def allow(actions, *keys, who=None, **conditions):
+    """A statement for anyone, on a bucket and all its objects, unless it names some."""
+    actions = [actions] if isinstance(actions, str) else actions
+    return {
+        "Effect": "Allow",
+        "Principal": {"AWS": f"arn:aws:iam:::user/{who}"} if who else "*",
+        "Action": [f"s3:{action}" for action in actions],
+        "Resource": [f"/{key}" for key in keys] or ["", "/*"],
+        "Condition": conditions,
+    }
+
+
+def deny(*arguments, **more):
+    return {**allow(*arguments, **more), "Effect": "Deny"}
+
+
+def policy(bucket, *statements):
+    placed = [{**own, "Resource": [f"arn:aws:s3:::{bucket}{end}" for end in own["Resource"]]} for own in statements]
+    return json.dumps({"Version": "2012-10-17", "Statement": placed})
+
+
+def set_policy(s3, bucket, *statements):
+    s3.put_bucket_policy(Bucket=bucket, Policy=policy(bucket, *statements))
 
 
 def set_versioning(s3, bucket, state="Enabled"):

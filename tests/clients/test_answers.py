@@ -127,7 +127,7 @@ def test_a_bucket_is_emptied_through_its_null_versions(s3, bucket):
     s3.delete_bucket(Bucket=bucket)
 
 
-def test_every_acl_is_private_and_can_be_set_to_that(s3, bucket):
+def test_an_acl_is_private_at_first_and_gives_nobody_else_a_right_to_write(s3, bucket):
     s3.put_object(Bucket=bucket, Key="x", Body=b"", ACL="private")
     everyone = {"Grantee": {"Type": "Group", "URI": "http://acs.amazonaws.com/groups/global/AllUsers"}}
     for get, put, names in [
@@ -139,6 +139,6 @@ def test_every_acl_is_private_and_can_be_set_to_that(s3, bucket):
         put(**names, ACL="private")
         put(**names, AccessControlPolicy={"Owner": owner, "Grants": grants})
         with refused("NotImplemented"):
-            put(**names, AccessControlPolicy={"Owner": owner, "Grants": [*grants, {**everyone, "Permission": "READ"}]})
+            put(**names, AccessControlPolicy={"Owner": owner, "Grants": [*grants, {**everyone, "Permission": "WRITE"}]})
     with refused("NoSuchKey"):
         s3.put_object_acl(Bucket=bucket, Key="absent", ACL="private")

@@ -151,7 +151,7 @@ def test_listings_give_each_entry_once_at_every_page_size(s3, bucket, version):
 def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     s3.put_object(Bucket=bucket, Key="x", Body=b"kept")
     for query in [
-        "x-amz-acl=public-read",
+        "x-amz-acl=public-read-write",
         "uploadId=7",
         "uploads=",
         "location=",
@@ -166,10 +166,10 @@ def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     assert ask(f"{url}?uploads=", "POST", b"", {"If-None-Match": "*"}).status == 501
     for call, more in [
         (s3.put_object, {"ServerSideEncryption": "aws:kms"}),
-        (s3.put_object, {"ACL": "public-read"}),
+        (s3.put_object, {"ACL": "public-read-write"}),
         (s3.put_object, {"WriteOffsetBytes": 4}),
         (s3.rename_object, {"RenameSource": "y"}),
-        (s3.put_object_acl, {"ACL": "public-read"}),
+        (s3.put_object_acl, {"ACL": "public-read-write"}),
         (s3.put_object_acl, {"GrantRead": "id=someone"}),
     ]:
         with refused("NotImplemented"):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from conftest import CREDENTIALS
-from helpers import AWKWARD_KEYS, MIB, data, data_shards, read, restic_in, tree
+from helpers import AWKWARD_KEYS, MIB, data, data_shards, read, restic_in, send, tree
 
 
 def aws(*words):
@@ -140,6 +140,36 @@ def test_mc_manages_a_bucket_with_its_tags_and_rules(s3, mc, restripe, tmp_path)
     run("ilm rule rm --all --force s3/by-mc")
     run("rb --force s3/by-mc")
     assert "by-mc/" not in [own["key"] for own in run("ls s3")]
+
+
+def test_mc_makes_a_folder_public_and_rclone_works_with_a_key_for_one(s3, bucket, endpoints, mc, restripe, tmp_path):
+    for key in ["pub/x", "own/x"]:
+        s3.put_object(Bucket=bucket, Key=key, Body=b"1")
+    for words, expected in [
+        (f"download s3/{bucket}/pub/", [200, 403]),
+        (f"none s3/{bucket}/pub/", [403, 403]),
+        (f"download s3/{bucket}", [200, 200]),
+        (f"none s3/{bucket}", [403, 403]),
+    ]:
+        mc("anonymous", "set", *words.split())
+        assert [send(f"{endpoints['http']}/{bucket}/{key}")[0] for key in ["pub/x", "own/x"]] == expected
+    mc("anonymous", "set", "public", f"s3/{bucket}")
+    assert mc("anonymous", "get", f"s3/{bucket}")[0]["permission"] == "public"
+    assert send(f"{endpoints['http']}/{bucket}/new", "PUT", b"1")[0] == 200
+    s3.delete_bucket_policy(Bucket=bucket)
+
+    key = restripe.run(f"key create {bucket} --write {bucket}/own")
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder/y").write_bytes(b"2")
+    env = {
+        "PATH": os.environ["PATH"],
+        "RCLONE_S3_ENDPOINT": endpoints["http"],
+        "RCLONE_S3_PROVIDER": "Other",
+        "RCLONE_S3_ACCESS_KEY_ID": key["access_key"],
+        "RCLONE_S3_SECRET_ACCESS_KEY": key["secret_key"],
+    }
+    subprocess.run(["rclone", "sync", "folder", f":s3:{bucket}/own/"], env=env, cwd=tmp_path, check=True)
+    assert [own["Key"] for own in s3.list_objects(Bucket=bucket)["Contents"]] == ["new", "own/y", "pub/x"]
 
 
 def test_restic_backs_up_prunes_and_restores_with_a_key_of_its_own(endpoints, restripe, tmp_path):

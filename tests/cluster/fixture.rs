@@ -228,6 +228,13 @@ async fn stored_versions_locks_and_ciphertext_open_in_place_and_from_their_backu
         let (listed, mut locked) = (cluster.run("ls --versions").json(), 0);
         let versions = listed["versions"].as_array().unwrap();
         assert_eq!(versions.len(), 6);
+        // It has no counts of its own.
+        let sizes = Vec::from_iter(
+            versions.iter().filter(|own| own["delete_marker"] == false).map(|own| own["size_bytes"].as_i64().unwrap()),
+        );
+        let [objects, bytes, old_objects, old_bytes] =
+            cluster.usage_of(versions[0]["key"].as_str().unwrap().split('/').next().unwrap()).await;
+        assert_eq!((objects + old_objects, bytes + old_bytes), (sizes.len() as i64, sizes.iter().sum()));
         for version in versions.iter().filter(|version| version["delete_marker"] == false) {
             let [key, id] = ["key", "version_id"].map(|name| version[name].as_str().unwrap());
             cluster.run(&format!("get {key} back --version {id}")).env("RESTRIPE_ENCRYPTION_KEY_FILE", "keys").text();

@@ -1,6 +1,7 @@
 //! The product as its users meet it: real service processes, real sockets and real files.
 
 mod advise;
+mod audit_log;
 mod bad_input;
 mod catalog;
 mod commands;
@@ -38,6 +39,7 @@ mod sums;
 mod support;
 mod traffic;
 mod upkeep;
+mod usage;
 mod version_damage;
 mod versions;
 mod wholeness;

@@ -126,3 +126,13 @@ async fn the_salts_of_an_encrypted_object_are_missed_and_cannot_be_discarded() {
     let missing = cluster.client.status().await.unwrap();
     assert_eq!((missing.lost_keys, missing.damaged_record_names), (status.lost_keys, status.damaged_record_names));
 }
+
+#[tokio::test]
+async fn a_policy_outlives_damage_to_its_record() {
+    let mut cluster = Cluster::on_redb(3).await;
+    cluster.put("films/x", 10, "2+1", 1000).await;
+    cluster.client.configure_bucket("films", BucketSetting::Policy("{}".to_owned())).await.unwrap();
+    damage(&mut cluster, b"s3/bucket/");
+    cluster.settle().await;
+    assert_eq!(cluster.client.bucket_settings("films").await.unwrap().access.policy, "{}");
+}

@@ -24,7 +24,7 @@ use crate::{
     etcd::Connection,
     inspector::inspect,
     machine::{Fault, Machine, PAUSE, World},
-    places,
+    places, usage,
     user::{User, path_of},
 };
 
@@ -335,7 +335,7 @@ impl Cluster {
         let now = self.sim.elapsed();
         self.world.etcd.lock().land_what_is_due(now);
         if now.as_millis().is_multiple_of(200) {
-            self.world.judge(inspect(&self.world));
+            self.world.judge(inspect(&self.world).and_then(|()| usage::check(&self.world)));
             // The coordinator learns that its own commit has landed a moment after it has.
             let claim = places::check_claim(&self.world);
             self.doubts = if claim.is_ok() { 0 } else { self.doubts + 1 };

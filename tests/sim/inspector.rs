@@ -50,11 +50,15 @@ pub fn needed_paths(world: &World) -> BTreeSet<String> {
     objects(world).iter().flat_map(|object| groups_of(world, object)).flat_map(|group| paths_in(&group)).collect()
 }
 
+/// Neither a catalog that has gone back is served, nor one whose past a recovery is replaying.
+pub fn is_served(world: &World) -> bool {
+    let is_loading = records::<v1::ClusterRecord>(world, b"cluster").iter().any(|cluster| cluster.restoring);
+    !is_loading && !world.model.lock().is_catalog_lost()
+}
+
 /// At every moment, each shard of each visible object is on a disk, unless the simulation took it away.
 pub fn inspect(world: &World) -> Verdict {
-    // Neither a catalog that has gone back is served, nor one whose past a recovery is replaying.
-    let is_loading = records::<v1::ClusterRecord>(world, b"cluster").iter().any(|cluster| cluster.restoring);
-    if is_loading || world.model.lock().is_catalog_lost() {
+    if !is_served(world) {
         return Ok(());
     }
     let mut seen = BTreeSet::new();

@@ -161,7 +161,8 @@ impl Platform for Machine {
         let listener = TcpListener::bind(address.parse::<std::net::SocketAddr>().unwrap()).await?;
         let address = listener.local_addr()?;
         let sockets = futures::stream::unfold(listener, async |listener| {
-            Some((Box::new(listener.accept().await.unwrap().0) as Box<dyn Socket>, listener))
+            let (socket, peer) = listener.accept().await.unwrap();
+            Some(((Box::new(socket) as Box<dyn Socket>, peer), listener))
         });
         Ok(Listener { address, sockets: sockets.boxed() })
     }

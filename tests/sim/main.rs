@@ -26,6 +26,7 @@ mod settings;
 mod silence;
 mod storm;
 mod upkeep;
+mod usage;
 mod user;
 mod verification;
 mod workers;

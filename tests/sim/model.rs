@@ -114,6 +114,10 @@ impl Model {
         self.hidden.insert(key.to_owned());
     }
 
+    pub fn has_hidden(&self) -> bool {
+        !self.hidden.is_empty()
+    }
+
     /// Only once no read is under way.
     pub fn mend(&mut self) {
         self.hidden.clear();

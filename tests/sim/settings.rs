@@ -1,9 +1,9 @@
-//! Buckets, their tags, S3 keys and lifecycle rules. Each is in the model as a key that is there or is not.
+//! Buckets, their tags and policies, S3 keys and lifecycle rules. Each is in the model as a key that is there or is not.
 
 use bytes::Bytes;
 use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
 use restripe_client::Error;
-use restripe_model::{AccessKey, Bucket, Expiration, Rule, RuleSet, Secret};
+use restripe_model::{AccessKey, Bucket, BucketSetting, Expiration, Rule, RuleSet, Secret};
 
 use crate::{machine::Verdict, model::Value, user::User};
 
@@ -11,11 +11,12 @@ use crate::{machine::Verdict, model::Value, user::User};
 enum Kind {
     Bucket,
     Tags,
+    Policy,
     Key,
     Rules,
 }
 
-const KINDS: [Kind; 4] = [Kind::Bucket, Kind::Tags, Kind::Key, Kind::Rules];
+const KINDS: [Kind; 5] = [Kind::Bucket, Kind::Tags, Kind::Policy, Kind::Key, Kind::Rules];
 
 /// No number is used twice, so that one call with no answer does not excuse all that follows.
 #[derive(Clone, Copy)]
@@ -32,8 +33,9 @@ impl Setting {
         KINDS.into_iter().map(|kind| Self(kind, number)).find(|setting| setting.name() == name)
     }
 
+    /// Every other key is an imported one.
     fn id(self) -> String {
-        AccessKey::new_id(&self.name(), 0)
+        if self.1.is_multiple_of(2) { AccessKey::new_id(&self.name(), 0) } else { format!("imported-{}", self.1) }
     }
 }
 
@@ -63,10 +65,24 @@ impl User {
                     client.set_bucket_tags(&name, [("team".to_owned(), "red".to_owned())].into()).await
                 }
                 (Kind::Tags, false) => client.set_bucket_tags(&name, Default::default()).await,
+                (Kind::Policy, true) => {
+                    client.create_bucket(&Bucket::named(&name)).await?;
+                    client.configure_bucket(&name, BucketSetting::Policy("{}".to_owned())).await
+                }
+                (Kind::Policy, false) => client.configure_bucket(&name, BucketSetting::Policy(String::new())).await,
                 (Kind::Key, true) => {
                     let (id, secret, rights) =
                         (setting.id(), Secret::Plain("a secret that is long enough".to_owned()), [].into());
-                    client.create_access_key(&AccessKey { name: name.clone(), id, secret, rights, created_ms: 0 }).await
+                    client
+                        .create_access_key(&AccessKey {
+                            name: name.clone(),
+                            id,
+                            secret,
+                            rights,
+                            created_ms: 0,
+                            expires_ms: None,
+                        })
+                        .await
                 }
                 (Kind::Key, false) => client.delete_access_key(&setting.id()).await,
                 (Kind::Rules, _) => {
@@ -87,6 +103,15 @@ impl User {
             match setting.0 {
                 Kind::Bucket => _ = client.bucket(&name).await?,
                 Kind::Tags => _ = client.bucket(&name).await?.tags.pop_first().ok_or(Error::not_found("no tags"))?,
+                Kind::Policy => {
+                    _ = client
+                        .bucket_settings(&name)
+                        .await?
+                        .access
+                        .policy
+                        .get(..1)
+                        .ok_or(Error::not_found("no policy"))?
+                }
                 Kind::Key => _ = client.access_key(&setting.id()).await?,
                 Kind::Rules => _ = client.rules(&name).await?.rules.pop().ok_or(Error::not_found("no rules"))?,
             }

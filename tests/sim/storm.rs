@@ -150,6 +150,8 @@ async fn one_operation(user: &User, ordeal: Ordeal, rng: &mut StdRng) -> Verdict
     let (planned, target) = (format!("{planned}{}", family(&planned)), format!("{target}{}", family(&target)));
     let planned = if code.len() > 3 { planned.trim_end_matches(CHEAP) } else { &planned };
     match rng.random_range(0..26) {
+        // Only what is in a bucket is counted.
+        0 if rng.random() => _ = user.put_in_parts("shelf/k", rng.random_iter().take(3000).collect(), false).await,
         0 => _ = user.put_in_parts(&written, rng.random_iter().take(3000).collect(), false).await,
         1..4 => {
             let (length, shard_bytes) = (rng.random_range(0..30_000), rng.random_range(2000..9000));

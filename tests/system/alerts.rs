@@ -1,4 +1,4 @@
-//! The alert rules in deploy/, by Prometheus's own tool, and against a real coordinator's metrics.
+//! The alert rules in deploy/, by Prometheus's own tool, and against real services' metrics.
 
 use std::process::Command;
 
@@ -12,10 +12,16 @@ fn each_alert_fires_when_it_should_and_no_sooner() {
 }
 
 #[tokio::test]
-async fn a_coordinator_reports_every_metric_that_a_rule_names() {
-    let mut cluster = Setup { nodes: 3, coordinator_flags: "--http 127.0.0.1:0", ..Setup::default() }.start().await;
-    cluster.put("x", 1000, "2+1,2+1", 1000).await;
+async fn the_services_report_every_metric_that_a_rule_names() {
+    let mut cluster =
+        Setup { nodes: 3, coordinator_flags: "--http 127.0.0.1:0 --audit-log audit", ..Setup::default() }.start().await;
+    cluster.put("films/x", 1000, "2+1,2+1", 1000).await;
+    cluster.run("bucket quota films 1M").text();
     let address = cluster.coordinators[0].start()["http"].as_str().unwrap().to_owned();
+    let mut gateway = cluster.service("gateway", "gateway --listen 127.0.0.1:0 --http 127.0.0.1:0");
+    gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, "a-test-secret")));
+    let announced = gateway.start();
+    assert_eq!(http_get(announced["address"].as_str().unwrap(), "/films/x", "").0, 403);
     cluster.nodes[0].process.kill();
     let rules = std::fs::read_to_string("deploy/alerts.yml").unwrap();
     let words = rules.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
@@ -24,7 +30,8 @@ async fn a_coordinator_reports_every_metric_that_a_rule_names() {
     assert!(lines.len() > 10);
     lines.extend(["\nrestripe_degraded_stripes 1".to_owned(), "\nrestripe_nodes{state=\"down\"} 1".to_owned()]);
     let has_all = async || {
-        let metrics = http_get(&address, "/metrics", "").1;
+        let metrics =
+            [&address, announced["http"].as_str().unwrap()].map(|own| http_get(own, "/metrics", "").1).concat();
         lines.iter().all(|line| metrics.contains(line))
     };
     eventually("the metrics show the loss", has_all).await;

@@ -146,3 +146,31 @@ tests:
           - exp_labels: {severity: warning, job: a, worker: repair}
             exp_annotations: {summary: "The repair worker has panicked, which is a bug. The service's log has the message."}
       - {alertname: RestripeWorkerPanicked, eval_time: 75m}
+  - interval: 1m
+    input_series:
+      - {series: 'restripe_s3_requests_total{job="a",status="200"}', values: 0+100x40}
+      - {series: 'restripe_s3_requests_total{job="a",status="501"}', values: 0+100x40}
+      - {series: 'restripe_s3_requests_total{job="a",status="503"}', values: 0x15 10+10x25}
+      - {series: 'restripe_audit_lines_lost_total{job="a"}', values: 0x15 1x25}
+      - {series: 'restripe_bucket_quota_bytes{job="a",bucket="b"}', values: 100x40}
+      - {series: 'restripe_bucket_bytes{job="a",bucket="b",state="current"}', values: 50x40}
+      - {series: 'restripe_bucket_bytes{job="a",bucket="b",state="noncurrent"}', values: 40x15 41x25}
+    alert_rule_test:
+      - {alertname: RestripeS3Failing, eval_time: 15m}
+      - alertname: RestripeS3Failing
+        eval_time: 24m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a}
+            exp_annotations: {summary: "Over 1% of S3 requests fail. The gateway's log has the causes."}
+      - {alertname: RestripeAuditLinesLost, eval_time: 15m}
+      - alertname: RestripeAuditLinesLost
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "The audit log cannot be written. Its disk may be full."}
+      - {alertname: RestripeBucketNearQuota, eval_time: 15m}
+      - alertname: RestripeBucketNearQuota
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a, bucket: b}
+            exp_annotations: {summary: "The bucket b has used over 90% of its quota."}

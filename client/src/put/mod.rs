@@ -213,16 +213,16 @@ impl Client {
 
 #[doc(hidden)]
 impl Session {
-    /// Writes the first `size_bytes` of a stream, and leaves it to the caller to commit.
+    /// Writes the first `size_bytes` of a stream, or with None all of it, and leaves it to the caller to commit.
     pub async fn stage_stream(
         &self,
         spec: ObjectSpec,
         part: Option<PartId>,
         reader: impl AsyncBufRead + Send + Unpin,
-        size_bytes: u64,
+        size_bytes: impl Into<Option<u64>>,
         protection: Protection,
     ) -> Result<Staged> {
-        let source = Source::Stream { reader: Box::new(reader), size_bytes: Some(size_bytes) };
+        let source = Source::Stream { reader: Box::new(reader), size_bytes: size_bytes.into() };
         let options = PutOptions { protection, ..PutOptions::new(spec.plan.written()) };
         Ok(Staged(Stage::Written(self.write(spec, part, source, &options).await?.into())))
     }
@@ -232,16 +232,25 @@ impl Session {
     pub async fn stage_object(
         &self,
         spec: ObjectSpec,
-        reader: impl AsyncBufRead + Send + Unpin,
-        size_bytes: u64,
+        mut reader: impl AsyncBufRead + Send + Unpin,
+        size_bytes: impl Into<Option<u64>>,
         protection: Protection,
     ) -> Result<Staged> {
-        if !is_small(size_bytes) {
-            return self.stage_stream(spec, None, reader, size_bytes, protection).await;
+        let (size_bytes, mut bytes) = (size_bytes.into(), Vec::new());
+        match size_bytes {
+            Some(size_bytes) if is_small(size_bytes) => {
+                bytes.resize(size_bytes as usize, 0);
+                reader.read_exact(&mut bytes).await.map_err(unreadable)?;
+            }
+            Some(_) => return self.stage_stream(spec, None, reader, size_bytes, protection).await,
+            None => {
+                (&mut reader).take(limits::MAX_SMALL_BYTES + 1).read_to_end(&mut bytes).await.map_err(unreadable)?;
+                if !is_small(bytes.len() as u64) {
+                    return self.stage_stream(spec, None, Cursor::new(bytes).chain(reader), None, protection).await;
+                }
+            }
         }
         check_spec(&spec)?;
-        let mut bytes = vec![0; size_bytes as usize];
-        reader.take(size_bytes).read_exact(&mut bytes).await.map_err(unreadable)?;
         Ok(Staged(Stage::Held { client: Client::clone(self), spec: spec.into(), bytes: bytes.into(), protection }))
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use restripe_common::metrics::{self, Metrics};
-use restripe_model::{JobId, JobKind};
+use restripe_model::{JobId, JobKind, limits};
 use restripe_proto::v1;
 
 use crate::{
@@ -11,12 +11,15 @@ use crate::{
     placement::{Level, Survival},
 };
 
-const LABELLED: [(&str, &str); 5] = [
+const LABELLED: [(&str, &str); 8] = [
     ("survives", "How many disks, hosts or zones may be lost with every stripe still readable"),
     ("nodes", "Nodes, by state"),
     ("space_bytes", "Payload stored on nodes that are up, and room for more"),
     ("job_bytes", "Object bytes that a running job has done, and has in all"),
     ("code_stored_bytes", "Payload stored, by code"),
+    ("bucket_objects", "A bucket's current objects, noncurrent versions and unfinished uploads"),
+    ("bucket_bytes", "Their sizes, before coding"),
+    ("bucket_quota_bytes", "The most that those may add up to"),
 ];
 const PLAIN: [(&str, &str); 19] = [
     ("nodes_unwritable", "Nodes that are up, with a disk that is full or takes no writes"),
@@ -74,6 +77,29 @@ impl Gauges {
             self.labelled["job_bytes"].set(&[("job", &id), ("kind", kind), ("state", "done")], done_bytes);
             self.labelled["job_bytes"].set(&[("job", &id), ("kind", kind), ("state", "total")], total_bytes);
         }
+    }
+
+    /// Their names are those that S3 allows, so they are safe as labels.
+    pub fn set_buckets(&self, buckets: &[v1::BucketUsage]) {
+        let [objects, bytes, quotas] =
+            ["bucket_objects", "bucket_bytes", "bucket_quota_bytes"].map(|name| &self.labelled[name]);
+        let (mut counts, mut sizes, mut limits) = (Vec::new(), Vec::new(), Vec::new());
+        for v1::BucketUsage { name, usage, quota_bytes, .. } in buckets.iter().take(limits::MAX_BUCKETS) {
+            let usage = usage.unwrap_or_default();
+            for (state, count, size_bytes) in [
+                ("current", usage.objects, usage.object_bytes),
+                ("noncurrent", usage.noncurrent_versions, usage.noncurrent_bytes),
+                ("unfinished", usage.uploads, usage.upload_bytes),
+            ] {
+                let labels = vec![("bucket", name.clone()), ("state", state.to_owned())];
+                counts.push((labels.clone(), count));
+                sizes.push((labels, size_bytes));
+            }
+            limits.extend(quota_bytes.map(|own| (vec![("bucket", name.clone())], own.try_into().unwrap_or(i64::MAX))));
+        }
+        objects.replace(counts);
+        bytes.replace(sizes);
+        quotas.replace(limits);
     }
 
     pub fn set_health(&self, status: &v1::ClusterStatus) {

@@ -1,5 +1,5 @@
 //! What a coordinator does unasked: probe the nodes, adopt jobs, collect garbage, apply rules, repair, widen,
-//! scrub, flush, compact, keep the locks' clock and seal secrets.
+//! scrub, flush, compact, keep the locks' clock, seal secrets and tend the buckets' counts.
 //!
 //! Each is a loop that only decides when. A failure is logged, and the next round tries again. A loop that panics is
 //! started again by [`restripe_common::Workers`].
@@ -9,6 +9,7 @@ mod gauges;
 mod lifecycle;
 mod monitor;
 mod secrets;
+mod usage;
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -79,6 +80,9 @@ impl Background {
         let monitor = Monitor::new(instance.workers.clone(), catalog.clone(), membership.clone(), health.clone());
         let (watched, gauges) = (monitor.clone(), Arc::new(Gauges::new(&instance.metrics)));
         self.keep_running("nodes", move |own| own.watch_nodes(watched.clone()));
+        let shared = gauges.clone();
+        self.keep_running("bucket gauges", move |own| own.publish_usage(shared.clone()));
+        self.keep_running("usage", Self::tend_usage);
         self.keep_running("gauges", move |own| own.publish_gauges(gauges.clone()));
         self.keep_running("orphans", Self::watch_jobs);
         self.keep_running("garbage", Self::collect_garbage);

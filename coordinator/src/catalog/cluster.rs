@@ -45,7 +45,7 @@ impl Catalog {
                 self.engine.reindex().await?;
                 change.put_value(&keys::cluster(), entry.value).delete(&entry.key)
             }
-            None => change.put(
+            None => change.mark_counted(true).put(
                 &keys::cluster(),
                 &ClusterRecord {
                     id: ClusterId::random(&*self.platform),

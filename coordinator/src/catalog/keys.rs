@@ -70,6 +70,7 @@ tables! {
     HEAD: v1::Lane = b"head", Text, Local;
     HISTORY: v1::Job = b"history/", Id, Passing;
     HOLDS: v1::Hold = b"hold/", Text, Passing;
+    IMPORTED_KEYS: v1::AccessKey = b"s3/imported/", Text, Named;
     INLINE: InlinePack = b"inline/", Id, Lasting;
     INTENTS: Intent = b"intent/", Id, Lasting;
     JOBS: v1::Job = b"job/", Id, Passing;
@@ -87,6 +88,7 @@ tables! {
     SWEEPS: v1::Sweep = b"sweep/", Id, Lasting;
     TRASH: Trash = b"trash/", Id, Lasting;
     UPLOADS: Upload = b"multipart/upload/", Text, Named;
+    USAGE: v1::Usage = b"usage/", Text, Lasting;
     VERSIONS: Object = b"version/", Text, Named;
 }
 

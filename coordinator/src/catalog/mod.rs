@@ -17,7 +17,7 @@
 //! other object, and the audit reports them.
 //!
 //! [`Catalog`] reads and commits, and knows whether it may ([`standing`], [`cluster`], [`calls`]). What the records mean
-//! to each other is in plain functions, in [`versions`], [`contents`], [`members`] and [`codes`].
+//! to each other is in plain functions, in [`versions`], [`contents`], [`members`], [`usage`] and [`codes`].
 
 mod calls;
 pub mod census;
@@ -42,9 +42,11 @@ pub mod scan;
 mod schema;
 mod standing;
 mod transaction;
+pub mod usage;
 pub mod versions;
 
 use std::{
+    collections::BTreeSet,
     num::NonZero,
     ops::Range,
     sync::{Arc, OnceLock},
@@ -110,6 +112,8 @@ pub struct Catalog {
     seen: Mutex<Seen>,
     closing: tokio::sync::Mutex<()>,
     observer: OnceLock<Observer>,
+    /// The buckets whose [`usage`] this coordinator is to fold.
+    unfolded: Mutex<BTreeSet<String>>,
 }
 
 #[derive(Default)]
@@ -135,6 +139,7 @@ impl Catalog {
             seen: Mutex::default(),
             closing: Default::default(),
             observer: OnceLock::new(),
+            unfolded: Default::default(),
         }
     }
 

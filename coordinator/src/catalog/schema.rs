@@ -47,6 +47,7 @@ records! {
     RuleSet: Self::message, Self::parse;
     Trash: Self::message, Self::parse;
     Upload: Self::message, Self::parse;
+    v1::AccessKey: Self::clone, Ok;
     v1::AssembleRequest: Self::clone, Ok;
     v1::Clock: Self::clone, Ok;
     v1::Departure: Self::clone, Ok;
@@ -61,6 +62,7 @@ records! {
     v1::Schedule: Self::clone, Ok;
     v1::Share: Self::clone, Ok;
     v1::Sweep: Self::clone, Ok;
+    v1::Usage: Self::clone, Ok;
 }
 
 impl Record for Code {

@@ -33,7 +33,7 @@ pub use unlisted::Sweeper;
 
 use self::delete::delete;
 use crate::{
-    catalog::{Catalog, Disposal, Stored, Transaction, Trash, keys},
+    catalog::{Catalog, Disposal, Stored, Transaction, Trash, keys, usage::Counts},
     instance::Instance,
     membership::{Membership, inspect::ShardFile},
 };
@@ -182,13 +182,15 @@ impl Collector {
                 tracing::error!(%upload, "the trash names an upload that is open. It is spared");
                 break;
             }
-            let (mut change, mut trash) = (Transaction::default(), Vec::new());
+            let (mut change, mut trash, mut counts) = (Transaction::default(), Vec::new(), Counts::default());
             for part in page {
+                counts.count_object(&part.key, &part.value, -1);
                 change = change.remove(part).delete_content(part.value.content);
                 if self.catalog.holds_any(keys::GROUPS.under(part.value.content)).await? {
                     trash.push(Trash::Content(part.value.content, disposal));
                 }
             }
+            let change = change.and(counts.writes(&self.catalog));
             released.extend(
                 self.catalog.commit_with_trash(change, trash).await?.into_iter().flat_map(|committed| committed.trash),
             );

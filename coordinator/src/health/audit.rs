@@ -17,6 +17,7 @@ use restripe_proto::v1;
 use super::{
     diagnosis::{Diagnosis, Examiner, StripeCounts},
     index::GroupId,
+    ledger::Ledger,
     queue::RepairQueue,
 };
 use crate::{
@@ -43,6 +44,8 @@ pub struct Report {
     pub inline_codes: BTreeSet<Scheme>,
     /// The first few with a lost stripe.
     pub lost_groups: Vec<Key<Group>>,
+    /// The payload on the nodes.
+    pub stored_by_bucket: BTreeMap<String, u64>,
     /// Records and shards that were checked.
     pub cost: usize,
 }
@@ -64,6 +67,7 @@ pub struct Audit<'a> {
     /// The packs for which neither a group nor inline bytes have been met.
     hollow: BTreeSet<ContentId>,
     with_damaged_groups: BTreeSet<ContentId>,
+    ledger: Ledger,
     last_group: Bound<GroupId>,
     census: Census,
     roll_call: RollCall,
@@ -90,6 +94,7 @@ impl Audit<'_> {
             packs: Vec::new(),
             hollow: BTreeSet::new(),
             with_damaged_groups: BTreeSet::new(),
+            ledger: Ledger::default(),
             last_group: Bound::Unbounded,
             census: Census::default(),
             roll_call: RollCall::default(),
@@ -145,6 +150,7 @@ impl Audit<'_> {
             }
         }
         self.note_strays().await?;
+        self.report.stored_by_bucket = self.ledger.by_bucket(&self.census);
         let status = &mut self.report.status;
         status.tiny_packs = self.census.loose_objects;
         for (pack, code) in self.packs {
@@ -214,6 +220,7 @@ impl Audit<'_> {
     }
 
     fn count_group(&mut self, Stored { key, value: group, .. }: &Stored<Group>, diagnosis: &Diagnosis) {
+        keys::content_of(key).inspect(|&content| self.ledger.note_group(content, group));
         let Report { status, stripes, safety, lost_groups, .. } = &mut self.report;
         let usage = status.codes.entry(group.scheme.to_string()).or_default();
         usage.size_bytes += if group.owner.is_pack() { 0 } else { group.length() };
@@ -267,6 +274,7 @@ impl Audit<'_> {
             note_unreadable(&mut self.report.status, &object.value);
         }
         self.census.note_object(&object.value);
+        self.ledger.note_object(&object.value);
         self.roll_call.meet_object(&object.value);
         let code = self.code_of(&object).await?.unwrap_or(object.value.code);
         if object.value.extent.is_none() {

@@ -13,11 +13,12 @@ mod advice;
 mod audit;
 mod diagnosis;
 mod index;
+mod ledger;
 mod queue;
 mod tally;
 mod uses;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 pub use advice::{Advisor, is_nearly_full};
 pub use diagnosis::Degraded;
@@ -100,6 +101,14 @@ impl Health {
     fn latest(&self) -> Option<(Report, Instant)> {
         let (origin, latest) = (self.catalog.origin(), self.latest.lock());
         latest.as_ref().filter(|own| own.origin == origin).map(|own| (own.report.clone(), own.began))
+    }
+
+    /// The payload that each bucket has on the nodes: as it is now, or in a large cluster as the latest audit found it.
+    pub async fn stored_by_bucket(&self) -> Result<BTreeMap<String, u64>> {
+        if !self.is_large() {
+            self.audit_within(QUICK_COST).await?;
+        }
+        Ok(self.latest().map(|(report, _)| report.stored_by_bucket).unwrap_or_default())
     }
 
     /// Whether there is a complete audit, and it cost too much to repeat for each caller.

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::{Compactor, compact::Mode, context::Context};
 use crate::{
-    catalog::{Catalog, Intent, keys},
+    catalog::{Catalog, Intent, keys, usage},
     copies::CopyTracker,
     garbage::{COURTESY_WAIT, Collected, Collector, Sweeper},
     intents::Intents,
@@ -51,6 +51,8 @@ impl Gc {
         let mut collected = Collected::default();
         self.collector.collect_all(&mut collected).await?;
         context.progress.add_collected(Collected { waiting_shards: 0, held_objects: 0, ..collected });
+        usage::recount(&self.catalog).await?;
+        usage::fold_all(&self.catalog).await?;
         if spec.purge {
             compacted?;
             self.compactor.flusher.check_flushed(revision).await?;

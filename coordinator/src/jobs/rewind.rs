@@ -85,7 +85,8 @@ impl Rewinder {
     async fn rewind(&self, context: &Context, spec: &Rewind, key: &str) -> Result<Ending> {
         loop {
             let turn = self.versions.take_turn(&[key]).await;
-            let state = self.versions.read(key).await?;
+            // Whoever has spoilt the bucket may have filled it too.
+            let state = self.versions.read(key).await?.without_quota();
             let Some(latest) = &state.latest else {
                 if versions::lacks_latest(&self.catalog, key).await? {
                     return Err(Error::damaged("its latest version has no record. Run `restripe catalog recover`"));

@@ -26,9 +26,12 @@ impl Caller {
         }
     }
 
-    /// Any other would check signatures against an empty secret.
+    /// Any other would check signatures against an empty secret, and let a key outlive its expiry.
     pub fn may_use(self, key: AccessKey) -> Result<AccessKey> {
         match self.is_aware || matches!(key.secret, Secret::Plain(_)) {
+            true if !self.is_aware && key.expires_ms.is_some() => {
+                Err(Error::refused("the key has an expiry. Upgrade the gateway"))
+            }
             true => Ok(key),
             false => Err(Error::refused(
                 "the key's secret is sealed. Upgrade the gateway, or give the coordinator the encryption key",

@@ -1,4 +1,7 @@
 //! Keeps the keys that gateways check S3 requests by. With the cluster's encryption key, their secrets are sealed.
+//!
+//! A key is filed under a hash of its name, which its id begins with. An imported key has an id that does not, and so
+//! also has a record under that id, with its name.
 
 use std::sync::Arc;
 
@@ -6,9 +9,14 @@ use derive_new::new;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use restripe_common::{Error, Platform, Result};
 use restripe_model::{AccessKey, Secret, encryption::Keyring, limits};
+use restripe_proto::v1;
 
 use super::{KnownKeys, headcount::Headcount};
 use crate::catalog::{Call, Catalog, Stored, Transaction, keys};
+
+fn no_such_key() -> Error {
+    Error::not_found("there is no such key")
+}
 
 #[derive(new)]
 pub struct AccessKeys {
@@ -37,9 +45,40 @@ impl AccessKeys {
                 }
                 None => {}
             }
+            let pointer = keys::IMPORTED_KEYS.key(&key.id);
+            let mut change = Transaction::replacing(&slot, None, &key)
+                .if_as_read(&pointer, self.catalog.revision_of(&pointer).await?);
+            if let Some(other) = self.record(&key.id).await?.filter(|other| other.value.name != key.name) {
+                return Err(Error::refused(format!("the key {:?} already has that access key", other.value.name)));
+            }
+            change = match key.is_imported() {
+                true => change.put(&pointer, &v1::AccessKey { name: key.name.clone(), ..Default::default() }),
+                false => change.delete(&pointer),
+            };
             let table = keys::ACCESS_KEYS.all().raw;
             self.headcount.admit(&self.catalog, table, "the number of keys", limits::MAX_ACCESS_KEYS).await?;
-            _ = self.catalog.commit(Transaction::replacing(&slot, None, &key)).await?;
+            _ = self.catalog.commit(change).await?;
+        }
+    }
+
+    pub async fn update(
+        &self,
+        v1::UpdateAccessKeyRequest { key, sets_grants, sets_expiry }: v1::UpdateAccessKeyRequest,
+    ) -> Result<()> {
+        let asked = AccessKey::parse(key.unwrap_or_default())?;
+        loop {
+            let before = self.record(&asked.id).await?.ok_or_else(no_such_key)?;
+            let mut key = before.value.clone();
+            if sets_grants {
+                key.rights = asked.rights.clone();
+            }
+            if sets_expiry {
+                key.expires_ms = asked.expires_ms;
+            }
+            key.check()?;
+            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &key)).await?.is_applied() {
+                return Ok(());
+            }
         }
     }
 
@@ -61,7 +100,7 @@ impl AccessKeys {
     }
 
     pub async fn get(&self, id: &str) -> Result<AccessKey> {
-        let key = self.record(id).await?.ok_or_else(|| Error::not_found("there is no such key"))?;
+        let key = self.record(id).await?.ok_or_else(no_such_key)?;
         Ok(self.opened(key.value))
     }
 
@@ -97,13 +136,18 @@ impl AccessKeys {
     /// By id, so that a delayed call cannot remove a newer key of the same name.
     pub async fn delete(&self, id: &str) -> Result<()> {
         while let Some(key) = self.record(id).await? {
-            _ = self.catalog.commit(Transaction::default().remove(&key)).await?;
+            _ = self.catalog.commit(Transaction::default().remove(&key).delete(&keys::IMPORTED_KEYS.key(id))).await?;
         }
         Ok(())
     }
 
     async fn record(&self, id: &str) -> Result<Option<Stored<AccessKey>>> {
-        let Some(slot) = AccessKey::slot_of_id(id) else { return Ok(None) };
+        if !AccessKey::is_id(id) {
+            return Ok(None);
+        }
+        let imported =
+            self.catalog.get(&keys::IMPORTED_KEYS.key(id)).await?.map(|own| AccessKey::slot_of_name(&own.value.name));
+        let Some(slot) = imported.as_deref().or(AccessKey::slot_of_id(id)) else { return Ok(None) };
         Ok(self.catalog.get(&keys::ACCESS_KEYS.key(slot)).await?.filter(|key| key.value.id == id))
     }
 }

@@ -33,14 +33,25 @@ impl Buckets {
         }
     }
 
-    /// Without their tags, which would not fit in one answer.
+    /// Every request through S3 needs these, so this works on a full disk, and while one of the two records is damaged.
+    pub async fn settings(&self, name: &str) -> Result<Bucket> {
+        limits::check_bucket(name)?;
+        match self.catalog.get_replaceable(&keys::BUCKETS.key(name)).await?.1 {
+            Some(bucket) => Ok(bucket),
+            None => {
+                Ok(self.catalog.get(&keys::BUCKET_TWINS.key(name)).await?.map(|twin| twin.value).unwrap_or_default())
+            }
+        }
+    }
+
+    /// Without their tags and policies, which would not fit in one answer.
     pub async fn list(&self) -> Result<Vec<Bucket>> {
         let all = self.catalog.scan(keys::BUCKETS.all());
-        all.map_ok(|bucket| Bucket { tags: Tags::new(), ..bucket.value }).try_collect().await
+        all.map_ok(|bucket| Bucket { tags: Tags::new(), access: Arc::default(), ..bucket.value }).try_collect().await
     }
 
     pub async fn create(&self, asked: v1::Bucket) -> Result<Bucket> {
-        let mut bucket = Bucket::parse(asked)?;
+        let mut bucket = Bucket::parse(v1::Bucket { quota_bytes: None, access: None, ..asked })?;
         limits::check_bucket(&bucket.name)?;
         bucket.tags = tags::parse_for_bucket(bucket.tags)?;
         if bucket.object_lock.is_some() {
@@ -59,7 +70,7 @@ impl Buckets {
         v1::ConfigureBucketRequest { name, setting }: v1::ConfigureBucketRequest,
     ) -> Result<()> {
         let setting = BucketSetting::parse(setting)?;
-        self.update(&name, |bucket| bucket.with(setting)).await
+        self.update(&name, |bucket| bucket.with(setting.clone())).await
     }
 
     async fn update(&self, name: &str, change: impl Fn(Bucket) -> Result<Bucket>) -> Result<()> {

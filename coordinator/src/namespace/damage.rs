@@ -88,7 +88,10 @@ impl DamagedRecords {
         if change.writes.is_empty() {
             return Err(Error::not_found(format!("the catalog has no record {name:?}. See `restripe status`")));
         }
-        self.catalog.commit(change).await?.or_fail(|| Error::conflict("the record changed meanwhile"))
+        self.catalog
+            .commit(change.mark_counted(false))
+            .await?
+            .or_fail(|| Error::conflict("the record changed meanwhile"))
     }
 
     async fn check_is_stray(&self, entry: &Entry) -> Result<()> {
@@ -169,7 +172,7 @@ impl DamagedRecords {
     }
 
     async fn remove(&self, entry: &Entry) -> Result<()> {
-        let mut change = Transaction::default().remove_entry(entry);
+        let mut change = Transaction::default().remove_entry(entry).mark_counted(false);
         if let Some((key, id)) = keys::version_in(&entry.key) {
             let mut damaged = BTreeSet::new();
             // The record of a latest version does not have the id in its name, so it is any that has no other record.

@@ -2,7 +2,7 @@
 //!
 //! Puts, completed uploads, deletes, expiry, rewinds and moves into another pack all describe their change as an
 //! [`Edit`]. A version can leave only through [`Edit::remove`], which checks its lock and lets go of its bytes. So none
-//! of them can get past a lock, leak those bytes, or free them too early.
+//! of them can get past a lock, leak those bytes, or free them too early. It also keeps the counts of its buckets.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,9 @@ use restripe_common::{Result, Safeguard};
 use restripe_model::{ContentId, Moment, Object, VersionId, VersionName, limits};
 use restripe_proto::v1;
 
-use crate::catalog::{Catalog, Disposal, Key, RawKey, Stored, Transaction, Trash, engine::Expect, keys, record};
+use crate::catalog::{
+    Catalog, Disposal, Key, RawKey, Stored, Transaction, Trash, engine::Expect, keys, record, usage::Counts,
+};
 
 /// A receipt and the trash, which are added last.
 const SPARE_OPERATIONS: usize = 2;
@@ -32,6 +34,7 @@ pub struct Edit {
     dropped: Vec<ContentId>,
     left_packs: Vec<ContentId>,
     sharers: Vec<(Sharing, Object)>,
+    pub(super) usage: Counts,
 }
 
 /// An edit that is ready to be committed.
@@ -66,6 +69,7 @@ impl Edit {
         self.dropped.extend(next.dropped);
         self.left_packs.extend(next.left_packs);
         self.sharers.extend(next.sharers);
+        self.usage.extend(&next.usage);
         self.and(next.change)
     }
 
@@ -74,8 +78,9 @@ impl Edit {
         let (Self { change: own, .. }, Self { change: more, .. }) = (self, next);
         let shares = self.sharers.len() + next.sharers.len();
         let expected = more.expectations.iter().filter(|more| !own.expectations.contains(more)).count();
-        let operations =
-            (own.writes.len() + more.writes.len() + 2 * shares).max(own.expectations.len() + expected + shares);
+        let buckets = self.usage.0.len() + next.usage.0.keys().filter(|name| !self.usage.0.contains_key(*name)).count();
+        let operations = (own.writes.len() + more.writes.len() + 2 * shares + buckets)
+            .max(own.expectations.len() + expected + shares);
         operations + SPARE_OPERATIONS <= Transaction::MAX_OPERATIONS
             && own.size_bytes() + more.size_bytes() + SPARE_BYTES <= Transaction::MAX_BYTES
     }
@@ -86,7 +91,8 @@ impl Edit {
     }
 
     /// Writes a new record. What was there before must have been removed or rewritten by this edit.
-    pub fn insert(self, key: &Key<Object>, object: &Object) -> Self {
+    pub fn insert(mut self, key: &Key<Object>, object: &Object) -> Self {
+        self.usage.count_object(key, object, 1);
         let is_free = self.change.writes.get(&**key) == Some(&None);
         let change = Transaction::default().put(key, object);
         self.and(if is_free { change } else { change.if_as_read(key, None) })
@@ -99,12 +105,16 @@ impl Edit {
         if before.value.stored_in() != after.stored_in() {
             (self, after.version.origin) = (self.let_go(&before.value), None);
         }
-        self.and(Transaction::default().remove(before).put(&keys::record_of(&after), &after))
+        let record = keys::record_of(&after);
+        self.usage.count_object(&before.key, &before.value, -1);
+        self.usage.count_object(&record, &after, 1);
+        self.and(Transaction::default().remove(before).put(&record, &after))
     }
 
     /// Removes a version or a part for good, provided that it is still as it was read. Fails if it is locked.
-    pub fn remove(self, version: &Stored<Object>, now: Moment, bypass_governance: bool) -> Result<Self> {
+    pub fn remove(mut self, version: &Stored<Object>, now: Moment, bypass_governance: bool) -> Result<Self> {
         version.value.lock.check_removal(now, bypass_governance)?;
+        self.usage.count_object(&version.key, &version.value, -1);
         Ok(self.and(Transaction::default().remove(version)).let_go(&version.value))
     }
 
@@ -188,7 +198,11 @@ impl Edit {
             [only] => Some(Trash::Content(only, Disposal::DeleteShards)),
             _ => Some(Trash::Contents(self.dropped)),
         });
-        Ok(Settled { change: self.change, trash: self.trash, left_packs: self.left_packs })
+        Ok(Settled {
+            change: self.change.and(self.usage.writes(catalog)),
+            trash: self.trash,
+            left_packs: self.left_packs,
+        })
     }
 
     /// False if some record that it expects at a revision has left that for good.

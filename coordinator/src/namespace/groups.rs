@@ -9,12 +9,12 @@ use derive_new::new;
 use restripe_codes::Plan;
 use restripe_common::{Error, ErrorKind, Result};
 use restripe_model::{
-    ContentId, FingerprintMap, Fingerprints, Group, NodeId, Owner, Shard, ShardId, Stripe, code_error, limits,
+    ContentId, FingerprintMap, Fingerprints, Group, NodeId, Object, Owner, Shard, ShardId, Stripe, code_error, limits,
     wrong_parities,
 };
 use restripe_proto::v1;
 
-use super::Wholeness;
+use super::{Versions, Wholeness};
 use crate::{
     catalog::{Catalog, Intent, Stored, Transaction, Trash, code_id, codes, keys},
     garbage::{Collector, Scope},
@@ -66,6 +66,7 @@ pub struct NewGroups {
     membership: Arc<Membership>,
     collector: Arc<Collector>,
     wholeness: Arc<Wholeness>,
+    versions: Arc<Versions>,
 }
 
 impl NewGroups {
@@ -95,7 +96,15 @@ impl NewGroups {
     pub(super) async fn choose(&self, intent: Intent, request: &Allocation) -> Result<(Group, Transaction)> {
         let Allocation { content, offset, length, subsymbol_bytes, .. } = *request;
         let (key, plan, owner) = match intent {
-            Intent::Put { spec, part, .. } => (spec.key, spec.plan, part.map_or(Owner::Object, Owner::Part)),
+            Intent::Put { spec, part, .. } => {
+                // Or a put could fill the disks before its commit is refused.
+                let so_far = Object {
+                    size_bytes: offset.saturating_add(length).min(i64::MAX as u64),
+                    ..spec.empty_object(content)
+                };
+                self.versions.check_quota(&so_far, part).await?;
+                (spec.key, spec.plan, part.map_or(Owner::Object, Owner::Part))
+            }
             Intent::Pack { plan, kind, .. } => (String::new(), plan, kind),
             Intent::Rework { .. } => return Err(expired()),
         };

@@ -12,7 +12,7 @@ use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Reason, Result};
 use restripe_model::{Bucket, Commit, ContentId, Moment, Object, ObjectSpec, VersionInfo, Versioning};
 
-use super::Edit;
+use super::{Edit, quota::Quota};
 use crate::catalog::{Stored, Transaction, keys};
 
 pub fn would_lose(what: &str) -> Error {
@@ -24,6 +24,7 @@ pub fn would_lose(what: &str) -> Error {
 pub struct KeyState {
     pub key: String,
     pub bucket: Bucket,
+    pub(super) quota: Quota,
     /// An object or a delete marker.
     pub latest: Option<Stored<Object>>,
     /// While versioning is suspended: the null version, if it is noncurrent.
@@ -40,6 +41,11 @@ impl KeyState {
         self.latest.as_ref().map(|latest| &latest.value).filter(|latest| !latest.version.is_marker)
     }
 
+    /// For a write that only makes an object of bytes that its bucket has already been charged for.
+    pub fn without_quota(self) -> Self {
+        Self { quota: Quota::default(), ..self }
+    }
+
     /// Fails if a write that replaces what the key holds would lose anything.
     pub fn check_only_adds(&self) -> Result<()> {
         match self.bucket.versioning == Versioning::Enabled
@@ -54,6 +60,11 @@ impl KeyState {
     fn replaced(&self) -> Option<&Stored<Object>> {
         let null = self.latest.as_ref().filter(|latest| latest.value.version.is_null()).or(self.null.as_ref());
         null.filter(|_| self.bucket.versioning != Versioning::Enabled)
+    }
+
+    /// The size of that version.
+    pub fn replaced_bytes(&self) -> u64 {
+        self.replaced().map_or(0, |replaced| replaced.value.plain_bytes())
     }
 
     /// Makes `object` the latest version. Also returns it, with its time, its lock and its id, which is the one that
@@ -88,7 +99,9 @@ impl KeyState {
             let version = VersionInfo { replaced_ms: Some(now.wall_ms), ..kept.value.version };
             edit = edit.rewrite(kept, &Object { version, ..kept.value.clone() });
         }
-        Ok((edit.insert(&keys::record_of(&object), &object), object))
+        let edit = edit.insert(&keys::record_of(&object), &object);
+        self.quota.admit(&self.bucket.name, edit.usage.bytes_in(&self.bucket.name))?;
+        Ok((edit, object))
     }
 
     /// The same at the end of a put or an upload. None if another try of that has just stored it.

@@ -31,6 +31,7 @@ mod listings;
 mod objects;
 mod packs;
 mod puts;
+mod quota;
 mod rules;
 mod uploads;
 mod versions;

@@ -194,7 +194,11 @@ impl Packs {
         for (member, state) in members.iter().zip(self.versions.read_each(&keys).await?) {
             // This fails them all, since the bytes of a member that is left out are stored too.
             state.iter().try_for_each(|state| state.bucket.admit(&Lock::default(), member.encryption.is_some()))?;
-            outcomes.push(match state.and_then(|state| member.put(&state, pack)) {
+            let put = |mut state: KeyState| {
+                state.quota.used_bytes += edit.usage.bytes_in(&state.bucket.name);
+                member.put(&state, pack)
+            };
+            outcomes.push(match state.and_then(put) {
                 Ok((own, object)) if edit.has_room_for(&own) => {
                     edit = edit.then(own);
                     Ok(object)

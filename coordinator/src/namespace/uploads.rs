@@ -20,7 +20,7 @@ use restripe_proto::v1::{self, assemble_request::Choice};
 
 use super::{Versions, Wholeness};
 use crate::{
-    catalog::{Call, Catalog, Disposal, Stored, Transaction, Trash, keys},
+    catalog::{Call, Catalog, Disposal, Stored, Transaction, Trash, keys, usage::Counts},
     garbage::{Collector, Scope},
     intents::Intents,
     membership::Membership,
@@ -71,7 +71,8 @@ impl Uploads {
         self.collector.with_room(|| self.membership.require_nodes_to_put(&spec.plan)).await?;
         let id = ContentId::parse(&[&started_ms.to_be_bytes()[2..], &random.as_ref()[6..]].concat())?;
         let upload = Upload { id, started_ms, spec };
-        self.intents.begin(&keys::upload(&upload.spec.key, id), &upload).await.map(|()| upload)
+        let counted = Counts::of_upload(&upload.spec.key, 1).writes(&self.catalog);
+        self.intents.begin_with(&keys::upload(&upload.spec.key, id), &upload, counted).await.map(|()| upload)
     }
 
     async fn record(&self, key: &str, id: ContentId) -> Result<Stored<Upload>> {
@@ -155,7 +156,9 @@ impl Uploads {
             }
 
             let turn = self.versions.take_turn(&[&name]).await;
-            let Some((edit, object)) = self.versions.read(&name).await?.commit(object, &commit)? else { continue };
+            let state = self.versions.read(&name).await?.without_quota();
+            let Some((mut edit, object)) = state.commit(object, &commit)? else { continue };
+            edit.usage.extend(&Counts::of_upload(&name, -1));
             let edit =
                 edit.and(change).with_trash(Trash::Upload { id, content: None, disposal: Disposal::DeleteShards });
             self.platform.failpoint("assemble.before_commit").await;

@@ -9,10 +9,10 @@ use std::{
 use derive_new::new;
 use futures::{TryStreamExt, future::join_all};
 use restripe_common::Result;
-use restripe_model::{Bucket, Moment, Object, VersionId, Versioning, bucket_of};
+use restripe_model::{Bucket, Moment, Object, PartId, VersionId, Versioning, bucket_of};
 use tokio::{sync::OwnedMutexGuard, time::timeout};
 
-use super::{Edit, KeyState, edit::Settled};
+use super::{Edit, KeyState, edit::Settled, quota::Quota};
 use crate::{
     catalog::{Call, Catalog, Committed, Stored, Transaction, clock, keys, scan, versions},
     garbage::{Collected, Collector, Scope},
@@ -76,9 +76,10 @@ impl Versions {
     pub async fn read_each(&self, names: &[&str]) -> Result<Vec<Result<KeyState>>> {
         let mut settings = BTreeMap::new();
         for (bucket, key) in BTreeMap::from_iter(names.iter().map(|key| (bucket_of(key), key))) {
-            settings.insert(bucket, self.settings(key).await?);
+            let own = self.settings(key).await?;
+            settings.insert(bucket, (Quota::of(&self.catalog, &own.0).await?, own));
         }
-        let now = match settings.values().any(|(bucket, _)| bucket.object_lock.is_some()) {
+        let now = match settings.values().any(|(_, (bucket, _))| bucket.object_lock.is_some()) {
             true => clock::now(&self.catalog).await?,
             false => Moment { wall_ms: self.catalog.platform.now_ms(), steady_ms: 0 },
         };
@@ -92,7 +93,7 @@ impl Versions {
     async fn complete(
         &self,
         key: String,
-        (mut bucket, as_read): Settings,
+        (quota, (mut bucket, as_read)): (Quota, Settings),
         current: versions::Found,
         now: Moment,
     ) -> Result<KeyState> {
@@ -118,7 +119,20 @@ impl Versions {
         } else {
             0
         };
-        Ok(KeyState { key, bucket, latest, null, now, nonce, as_read })
+        Ok(KeyState { key, bucket, quota, latest, null, now, nonce, as_read })
+    }
+
+    /// Fails if the quota has no room for this object, or part. It may be one that is still growing.
+    pub async fn check_quota(&self, object: &Object, part: Option<PartId>) -> Result<()> {
+        let (bucket, _) = self.settings(&object.key).await?;
+        let replaced_bytes = match part {
+            _ if bucket.quota_bytes.is_none() => return Ok(()),
+            Some(part) => self.catalog.get(&keys::part(part)).await?.map_or(0, |own| own.value.plain_bytes()),
+            None => self.read(&object.key).await?.replaced_bytes(),
+        };
+        Quota::of(&self.catalog, &bucket)
+            .await?
+            .admit(&bucket.name, object.plain_bytes() as i64 - replaced_bytes as i64)
     }
 
     /// The version or marker that an earlier try of the present call has added, if it is still there.

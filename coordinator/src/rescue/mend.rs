@@ -135,7 +135,9 @@ impl Rescue {
                 misnamed.push((name, entry.value));
             } else if let Some(value) = self.true_value(&entry, &copy).await? {
                 let change = Transaction::default().expect(&entry.key, Expect::At(entry.revision));
-                mended += u64::from(self.catalog.commit(change.put_value(&entry.key, value)).await?.is_applied());
+                mended += u64::from(
+                    self.catalog.commit(change.put_value(&entry.key, value).mark_counted(false)).await?.is_applied(),
+                );
             } else {
                 left.push(keys::name(&entry.key));
             }
@@ -276,7 +278,7 @@ impl Rescue {
                 }
                 _ => {}
             }
-            count += u64::from(self.catalog.commit(change).await?.is_applied());
+            count += u64::from(self.catalog.commit(change.mark_counted(false)).await?.is_applied());
         }
         Ok(count)
     }
@@ -325,6 +327,6 @@ impl Rescue {
         let Some(change) = self.refiling(member, false).await? else { return Ok(false) };
         let change =
             change.if_present(&keys::CONTENTS.key(pack)).if_as_read(&keys::departure(pack, &member.name()), None);
-        Ok(self.catalog.commit(change).await?.is_applied())
+        Ok(self.catalog.commit(change.mark_counted(false)).await?.is_applied())
     }
 }

@@ -1,11 +1,12 @@
 //! The gRPC handlers: each parses its request, calls one part through the [`Gate`], and writes the answer.
 
+mod audit;
 mod gate;
 mod parts;
 
 use std::{ops::Range, time::Duration};
 
-use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 pub use gate::Gate;
 pub use parts::Parts;
 use restripe_common::{Error, Result};
@@ -18,12 +19,13 @@ use restripe_replication::{Access, Standing};
 use tonic::{Request, Response, Status, Streaming};
 
 use self::{
+    audit::{Audited, Subject},
     gate::name_of,
     parts::{fitting_a_message, outcome},
 };
 use crate::{
     backup,
-    catalog::{Call, CallName, RawKey, codes, engine::only, keys, versions},
+    catalog::{Call, CallName, RawKey, codes, engine::only, keys, usage, versions},
     jobs::records,
     legacy::{self, Caller, Windows},
     namespace::{Allocation, Amendment, Deletion, InlinePut, PackCommit},
@@ -33,6 +35,10 @@ type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 impl Gate<Parts> {
+    fn audit(&self, operation: &'static str, request: &Request<impl Subject>) -> Audited {
+        Audited::begin(self.inspect().audit_log.as_ref(), operation, request)
+    }
+
     async fn backup_as(
         &self,
         encoder: impl FnMut(&v1::CopyFrame) -> Vec<u8> + Send + 'static,
@@ -74,6 +80,7 @@ impl Coordinator for Gate<Parts> {
     type WatchJobStream = Replies<v1::JobUpdate>;
     type ListRulesStream = Replies<v1::RuleSet>;
     type ListAccessKeysStream = Replies<v1::AccessKey>;
+    type ListUsageStream = Replies<v1::BucketUsage>;
     type SnapshotStream = Replies<v1::Chunk>;
     type BackupStream = Replies<v1::Chunk>;
 
@@ -100,6 +107,7 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn undrain(&self, request: Request<v1::job_spec::Drain>) -> Reply<Empty> {
+        let audited = self.audit("Undrain", &request);
         let undrain = async |Parts { membership, .. }: &Parts| {
             let nodes = membership.table().find_all(request.get_ref())?;
             // The call's receipt goes with the last change, so that a repeat finishes what was cut off.
@@ -108,7 +116,7 @@ impl Coordinator for Gate<Parts> {
             }
             membership.set_draining(nodes[0], false).await.map(drop)
         };
-        done(self.change_once(name_of(&request), Some(()), undrain).await)
+        done(audited.end(self.change_once(name_of(&request), Some(()), undrain).await))
     }
 
     async fn get_status(&self, _: Request<Empty>) -> Reply<v1::ClusterStatus> {
@@ -291,71 +299,104 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn delete(&self, request: Request<v1::Object>) -> Reply<Empty> {
-        let name = name_of(&request);
-        let v1::Object { key, content, .. } = request.into_inner();
-        if content.is_empty() {
-            self.check_has_nodes().await?;
-            return done(self.change_once(name, Some(()), |parts| parts.damaged.delete_object(&key)).await);
-        }
-        done(self.delete_if(name, key, Precondition::Content(ContentId::parse(&content)?)).await)
+        let audited = self.audit("Delete", &request);
+        let (name, v1::Object { key, content, .. }) = (name_of(&request), request.into_inner());
+        let deleting = async {
+            if content.is_empty() {
+                self.check_has_nodes().await?;
+                return self.change_once(name, Some(()), |parts| parts.damaged.delete_object(&key)).await;
+            }
+            self.delete_if(name, key, Precondition::Content(ContentId::parse(&content)?)).await.map(drop)
+        };
+        done(audited.end(deleting.await))
     }
 
     async fn delete_exactly(&self, request: Request<v1::Object>) -> Reply<Empty> {
+        let audited = self.audit("DeleteExactly", &request);
         let (name, v1::Object { key, content, modified_ms, .. }) = (name_of(&request), request.into_inner());
-        let version = match (ContentId::parse(&content)?, modified_ms) {
-            (content, 0) => Precondition::Content(content),
-            (content, modified_ms) => Precondition::Untouched(content, modified_ms),
+        let deleting = async {
+            let version = match (ContentId::parse(&content)?, modified_ms) {
+                (content, 0) => Precondition::Content(content),
+                (content, modified_ms) => Precondition::Untouched(content, modified_ms),
+            };
+            self.delete_if(name, key, version).await?.then_some(()).ok_or_else(Precondition::unmet)
         };
-        done(self.delete_if(name, key, version).await?.then_some(()).ok_or_else(Precondition::unmet))
+        done(audited.end(deleting.await))
     }
 
     async fn remove(&self, request: Request<v1::RemoveRequest>) -> Reply<v1::Removal> {
-        let (name, deletion) = (name_of(&request), &Deletion::parse(request.into_inner())?);
-        reply(
+        let audited = self.audit("Remove", &request);
+        let removing = async {
+            let (name, deletion) = (name_of(&request), &Deletion::parse(request.into_inner())?);
             self.delete_once(name, |parts| async {
                 parts.deletes.delete(deletion).await?.ok_or_else(Precondition::unmet)
             })
-            .await?,
-        )
+            .await
+        };
+        reply(audited.end(removing.await)?)
     }
 
     async fn swap_attributes(&self, request: Request<v1::SwapAttributesRequest>) -> Reply<v1::Object> {
-        let (name, amendment) = (name_of(&request), Amendment::swapping(request.into_inner())?);
-        reply(self.change_once(name, None, |parts| parts.amendments.amend(amendment)).await?.message())
+        let audited = self.audit("SwapAttributes", &request);
+        let (name, amendment) = (name_of(&request), Amendment::swapping(request.into_inner()));
+        let amending = self.change_once(name, None, |parts| async { parts.amendments.amend(amendment?).await });
+        reply(audited.end(amending.await)?.message())
     }
 
     async fn set_attributes(&self, request: Request<v1::Object>) -> Reply<v1::Object> {
-        let (name, amendment) = (name_of(&request), Amendment::setting(request.into_inner())?);
-        reply(self.change_once(name, None, |parts| parts.amendments.amend(amendment)).await?.message())
+        let audited = self.audit("SetAttributes", &request);
+        let (name, amendment) = (name_of(&request), Amendment::setting(request.into_inner()));
+        let amending = self.change_once(name, None, |parts| async { parts.amendments.amend(amendment?).await });
+        reply(audited.end(amending.await)?.message())
     }
 
     async fn set_lock(&self, request: Request<v1::SetLockRequest>) -> Reply<v1::Object> {
-        reply(
-            self.change_once(name_of(&request), None, |parts| parts.amendments.set_lock(request.into_inner()))
-                .await?
-                .message(),
-        )
+        let audited = self.audit("SetLock", &request);
+        let setting =
+            self.change_once(name_of(&request), None, |parts| parts.amendments.set_lock(request.into_inner()));
+        reply(audited.end(setting.await)?.message())
     }
 
     async fn create_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
-        reply(
-            self.change_once(name_of(&request), None, |parts| parts.buckets.create(request.into_inner()))
-                .await?
-                .message(),
-        )
+        let audited = self.audit("CreateBucket", &request);
+        let creating = self.change_once(name_of(&request), None, |parts| parts.buckets.create(request.into_inner()));
+        reply(audited.end(creating.await)?.message())
     }
 
     async fn configure_bucket(&self, request: Request<v1::ConfigureBucketRequest>) -> Reply<Empty> {
-        done(self.change_once(name_of(&request), Some(()), |parts| parts.buckets.configure(request.into_inner())).await)
+        let audited = self.audit("ConfigureBucket", &request);
+        let changing =
+            self.change_once(name_of(&request), Some(()), |parts| parts.buckets.configure(request.into_inner()));
+        done(audited.end(changing.await))
     }
 
     async fn set_bucket_tags(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
-        done(self.change_once(name_of(&request), Some(()), |parts| parts.buckets.set_tags(request.into_inner())).await)
+        let audited = self.audit("SetBucketTags", &request);
+        let changing =
+            self.change_once(name_of(&request), Some(()), |parts| parts.buckets.set_tags(request.into_inner()));
+        done(audited.end(changing.await))
     }
 
     async fn get_bucket(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
         let name = &request.get_ref().name;
         reply(self.read(&[only(keys::BUCKETS.key(name).to_vec())], |parts| parts.buckets.get(name)).await?.message())
+    }
+
+    async fn get_bucket_settings(&self, request: Request<v1::Bucket>) -> Reply<v1::Bucket> {
+        let name = &request.get_ref().name;
+        reply(
+            self.read(&[only(keys::BUCKETS.key(name).to_vec())], |parts| parts.buckets.settings(name)).await?.message(),
+        )
+    }
+
+    async fn list_usage(&self, _: Request<Empty>) -> Reply<Self::ListUsageStream> {
+        self.check_has_nodes().await?;
+        let buckets = self.read(&[keys::BUCKETS.all().raw], |parts| usage::list(&parts.catalog)).await?;
+        let stored = self.step(|parts| parts.health.stored_by_bucket()).await?;
+        let complete = move |own: v1::BucketUsage| {
+            Ok(v1::BucketUsage { stored_bytes: stored.get(&own.name).copied().unwrap_or(0), ..own })
+        };
+        reply(stream::iter(buckets).map(complete).boxed())
     }
 
     async fn list_buckets(&self, _: Request<Empty>) -> Reply<v1::Buckets> {
@@ -364,7 +405,10 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn delete_bucket(&self, request: Request<v1::Bucket>) -> Reply<Empty> {
-        done(self.change_once(name_of(&request), Some(()), |parts| parts.buckets.delete(&request.get_ref().name)).await)
+        let audited = self.audit("DeleteBucket", &request);
+        let deleting =
+            self.change_once(name_of(&request), Some(()), |parts| parts.buckets.delete(&request.get_ref().name));
+        done(audited.end(deleting.await))
     }
 
     async fn begin_upload(&self, request: Request<v1::BeginPutRequest>) -> Reply<v1::Object> {
@@ -396,8 +440,9 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn abort_upload(&self, request: Request<v1::UploadName>) -> Reply<Empty> {
-        let name = UploadName::parse(Some(request.into_inner()))?;
-        done(Gate::delete(self, |parts| parts.uploads.abort(name)).await)
+        let audited = self.audit("AbortUpload", &request);
+        let name = UploadName::parse(Some(request.into_inner()));
+        done(audited.end(Gate::delete(self, |parts| async { parts.uploads.abort(name?).await }).await))
     }
 
     async fn get_part_list(&self, request: Request<v1::Id>) -> Reply<v1::PartList> {
@@ -411,18 +456,31 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn create_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
-        let (name, key) = (name_of(&request), AccessKey::parse(request.into_inner())?);
-        done(self.change_once(name, Some(()), |parts| parts.access_keys.create(key)).await)
+        let audited = self.audit("CreateAccessKey", &request);
+        let creating = self.change_once(name_of(&request), Some(()), |parts| async {
+            parts.access_keys.create(AccessKey::parse(request.into_inner())?).await
+        });
+        done(audited.end(creating.await))
+    }
+
+    async fn update_access_key(&self, request: Request<v1::UpdateAccessKeyRequest>) -> Reply<Empty> {
+        let audited = self.audit("UpdateAccessKey", &request);
+        let changing =
+            self.change_once(name_of(&request), Some(()), |parts| parts.access_keys.update(request.into_inner()));
+        done(audited.end(changing.await))
     }
 
     async fn get_access_key(&self, request: Request<v1::AccessKey>) -> Reply<v1::AccessKey> {
         let id = &request.get_ref().id;
-        let record = Vec::from_iter(AccessKey::slot_of_id(id).map(|slot| only(keys::ACCESS_KEYS.key(slot).to_vec())));
+        let record = [keys::ACCESS_KEYS.all().raw];
         reply(Caller::of(&request).may_use(self.read(&record, |parts| parts.access_keys.get(id)).await?)?.message())
     }
 
     async fn delete_access_key(&self, request: Request<v1::AccessKey>) -> Reply<Empty> {
-        done(self.change(|parts| parts.access_keys.delete(&request.get_ref().id)).await)
+        let audited = self.audit("DeleteAccessKey", &request);
+        let deleting =
+            self.change_once(name_of(&request), Some(()), |parts| parts.access_keys.delete(&request.get_ref().id));
+        done(audited.end(deleting.await))
     }
 
     async fn list_access_keys(&self, _: Request<Empty>) -> Reply<Self::ListAccessKeysStream> {
@@ -441,22 +499,26 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn set_rules(&self, request: Request<v1::RuleSet>) -> Reply<Empty> {
+        let audited = self.audit("SetRules", &request);
         let (name, caller, knows_expiration) =
             (name_of(&request), Caller::of(&request), request.get_ref().knows_expiration);
-        let mut set = RuleSet::parse(request.into_inner())?;
         let setting = self.change_once(name, Some(()), |Parts { rules, .. }| async move {
+            let mut set = RuleSet::parse(request.into_inner())?;
             if !(knows_expiration && caller.is_aware) && set.version.is_some() {
                 legacy::restore_unknown_parts(rules, &mut set, knows_expiration).await?;
             }
             rules.set(set).await
         });
-        done(setting.await)
+        done(audited.end(setting.await))
     }
 
     async fn start_job(&self, request: Request<v1::StartJobRequest>) -> Reply<v1::Job> {
+        let audited = self.audit("StartJob", &request);
         let (name, v1::StartJobRequest { id, spec }) = (name_of(&request), request.into_inner());
-        let id = JobId::parse(&id)?;
-        reply(self.step_once(name, |parts| parts.scheduler.start(id, spec.unwrap_or_default())).await?)
+        let starting = self.step_once(name, |parts| async {
+            parts.scheduler.start(JobId::parse(&id)?, spec.unwrap_or_default()).await
+        });
+        reply(audited.end(starting.await)?)
     }
 
     async fn watch_job(&self, request: Request<v1::Id>) -> Reply<Self::WatchJobStream> {
@@ -469,8 +531,9 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn cancel_job(&self, request: Request<v1::Id>) -> Reply<Empty> {
-        let id = JobId::parse(&request.get_ref().id)?;
-        done(self.step(|parts| records::cancel(&parts.catalog, id)).await)
+        let audited = self.audit("CancelJob", &request);
+        let id = JobId::parse(&request.get_ref().id);
+        done(audited.end(self.step(|parts| async { records::cancel(&parts.catalog, id?).await }).await))
     }
 
     async fn snapshot(&self, _: Request<Empty>) -> Reply<Self::SnapshotStream> {
@@ -482,20 +545,24 @@ impl Coordinator for Gate<Parts> {
     }
 
     async fn restore(&self, request: Request<Streaming<v1::Chunk>>) -> Reply<v1::RestoreResponse> {
-        reply(self.inspect().rescue.restore(request.into_inner().map_err(Error::from)).await?)
+        let audited = self.audit("Restore", &request);
+        reply(audited.end(self.inspect().rescue.restore(request.into_inner().map_err(Error::from)).await)?)
     }
 
     async fn recover(&self, request: Request<v1::RecoverRequest>) -> Reply<v1::RecoverResponse> {
-        reply(self.inspect().rescue.recover(request.into_inner()).await?)
+        let audited = self.audit("Recover", &request);
+        reply(audited.end(self.inspect().rescue.recover(request.into_inner()).await)?)
     }
 
     async fn give_up(&self, request: Request<v1::GiveUpRequest>) -> Reply<Empty> {
-        done(self.inspect().rescue.give_up(&request.get_ref().epochs).await)
+        let audited = self.audit("GiveUp", &request);
+        done(audited.end(self.inspect().rescue.give_up(&request.get_ref().epochs).await))
     }
 
     async fn discard_record(&self, request: Request<v1::RecordName>) -> Reply<Empty> {
-        done(
-            self.change_once(name_of(&request), Some(()), |parts| parts.damaged.discard(&request.get_ref().name)).await,
-        )
+        let audited = self.audit("DiscardRecord", &request);
+        let discarding =
+            self.change_once(name_of(&request), Some(()), |parts| parts.damaged.discard(&request.get_ref().name));
+        done(audited.end(discarding.await))
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use prost::Message;
-use restripe_common::{Platform, Reason, Result};
+use restripe_common::{Platform, Reason, Result, audit::AuditLog};
 use restripe_model::{ContentId, Group, InlinePack, Object, limits, part_of_pack};
 use restripe_proto::{checksum::crc, v1};
 
@@ -49,6 +49,7 @@ pub struct Parts {
     pub uses: Arc<CodeUses>,
     pub scheduler: Arc<Scheduler>,
     pub rescue: Rescue,
+    pub audit_log: Option<Arc<AuditLog>>,
 }
 
 impl Parts {

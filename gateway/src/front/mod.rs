@@ -1,47 +1,73 @@
 //! What happens to every request before its operation, and to every answer afterwards.
 
+mod cors;
+mod form;
+mod form_policy;
 mod hosts;
+mod proxies;
 mod query;
+mod record;
 mod response;
 mod signature;
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use futures::{FutureExt, future::BoxFuture};
 pub use hosts::Domain;
 use hyper::{Method, Response, body::Incoming};
 use parking_lot::Mutex;
+pub use proxies::Proxy;
+use restripe_common::{audit::Entry, metrics::Counters};
+use restripe_model::{limits, non_empty};
 
 use self::{
+    form::Form,
     hosts::Address,
+    record::Record,
     response::{Body, Envelope},
 };
 use crate::{
-    errors::{S3Result, unsupported},
+    errors::{S3Result, s3_error, unsupported},
     gateway::Gateway,
-    operations,
+    keys::Caller,
+    operations::{self, Operation},
     payload::{Payload, Wire},
-    reply::Answer,
-    request::{Head, Request},
+    reply::{Answer, Reply},
+    request::{Grounds, Head, Request},
 };
 
 pub struct Front {
-    pub gateway: Gateway,
+    pub gateway: Arc<Gateway>,
     pub domains: Vec<Domain>,
-    pub scheme: &'static str,
+    pub proxies: Vec<Proxy>,
+    pub is_tls: bool,
+    pub requests: Counters,
+}
+
+/// Notes what a request is about, before anything is known of its caller. None of this may be long.
+fn note_subject(entry: &mut Entry, head: &Head, bucket: &str, key: &str) {
+    let short = |text: &str| text[..text.floor_char_boundary(3 * limits::MAX_KEY_BYTES)].to_owned();
+    (entry.bucket, entry.object) = (non_empty(bucket.to_owned()), non_empty(short(key)));
+    entry.version = head.parameter("versionId").map(short);
+    // A source may have been pasted from a presigned URL.
+    let source = head
+        .header("x-amz-copy-source")
+        .map(|own| if own.contains('&') { own.split('?').next().unwrap_or(own) } else { own });
+    entry.detail = source.or(head.parameter("prefix")).map(short);
 }
 
 impl Front {
-    pub async fn respond(self: Arc<Self>, request: hyper::Request<Incoming>) -> Response<Body> {
+    pub async fn respond(self: Arc<Self>, request: hyper::Request<Incoming>, peer: IpAddr) -> Response<Body> {
         let (parts, body) = request.into_parts();
         let (wire, head) = (Wire::new(body, &parts.headers), Head::new(parts));
-        let envelope = Envelope::new(&head);
-        let request = match self.admit(wire, head).await {
-            Ok(request) => Arc::new(request),
+        let mut envelope = Envelope::new(&head, Record::begin(self.gateway.clone(), self.requests.clone(), peer));
+        let (operation, request) = match self.admit(wire, head, peer, &mut envelope).await {
+            Ok(Admitted::Request(operation, request)) => (operation, request),
+            Ok(Admitted::Preflight(reply)) => return envelope.send(Ok(reply)),
             Err(error) => return envelope.send(Err(error)),
         };
         let own = request.clone();
-        let mut work: BoxFuture<Answer> = async move { operations::serve(&self.gateway, &own).await }.boxed();
+        let mut work: BoxFuture<Answer> = async move { operation.serve(&self.gateway, &own).await }.boxed();
         let is_slow = request.long_work.notified().then(|()| tokio::time::sleep(response::PATIENCE));
         tokio::select! {
             biased;
@@ -50,28 +76,72 @@ impl Front {
         }
     }
 
-    async fn admit(&self, wire: Wire, sent: Head) -> S3Result<Request> {
-        let kind = sent.header("content-type").unwrap_or_default().to_ascii_lowercase();
-        if sent.method == Method::POST && sent.parameters.is_empty() && kind.starts_with("multipart/form-data") {
-            return Err(unsupported("uploads from forms"));
+    /// Finds out what is asked, and by whom. Whether that is allowed is left to the operation's terms.
+    async fn admit(&self, wire: Wire, sent: Head, peer: IpAddr, envelope: &mut Envelope) -> S3Result<Admitted> {
+        let (Gateway { keys, client, .. }, entry) = (&*self.gateway, &mut envelope.record.entry);
+        let context = proxies::context_of(peer, self.is_tls, &sent.headers, &self.proxies)?;
+        entry.address = Some(context.address);
+        let (address, is_form) = (Address::of(&sent, &self.domains)?, form::is_form(&sent));
+        // A wrong signature, or a bucket in the host, explains more than a wrong name does.
+        let named = address.checked_bucket_and_key();
+        let (bucket, mut key) = named.as_ref().cloned().unwrap_or_default();
+        note_subject(entry, &sent, &bucket, &key);
+        entry.operation = match sent.method {
+            Method::OPTIONS => "Preflight",
+            _ => operations::find(&sent, &bucket, &key, is_form && key.is_empty())
+                .filter(|_| named.is_ok())
+                .map_or(entry.operation, |own| own.name),
+        };
+        let rules = self.gateway.rules_of(&bucket).await?;
+        envelope.cors = cors::headers(&rules.bucket, &sent);
+        if sent.method == Method::OPTIONS {
+            return cors::preflight(&rules.bucket, &sent).map(Admitted::Preflight);
         }
-        let address = Address::of(&sent, &self.domains)?;
-        let (caller, chain) = signature::verify(&sent, &address, &self.gateway.keys).await?;
-        address.check_is_plain(&self.gateway.client).await?;
-        let (bucket, key) = address.checked_bucket_and_key()?;
-        let head = query::settle(sent)?;
-        let url = format!("{}://{}{}", self.scheme, head.header("host").unwrap_or_default(), head.path);
-        let payload = Mutex::new(Some(Payload::new(wire, &head.headers, chain)?));
-        Ok(Request {
+
+        let scheme = if context.is_secure { "https" } else { "http" };
+        let url = format!("{scheme}://{}{}", sent.header("host").unwrap_or_default(), sent.path);
+        let (caller, head, payload) = if is_form && !bucket.is_empty() && key.is_empty() {
+            let form = Form::read(wire, &sent, &bucket).await?;
+            key = form.key().to_owned();
+            note_subject(entry, &sent, &bucket, &key);
+            form.verify(sent, keys).await?
+        } else {
+            let (caller, chain) = signature::verify(&sent, &address, keys).await?;
+            let head = query::settle(sent)?;
+            let payload = Payload::new(wire, &head.headers, chain)?;
+            (caller, head, payload)
+        };
+        entry.key_name = caller.name();
+        address.check_is_plain(client).await?;
+        named?;
+        let operation = operations::find(&head, &bucket, &key, payload.is_form()).ok_or_else(|| match caller {
+            Caller::Anonymous => s3_error!(AccessDenied, "the request is not signed"),
+            _ => unsupported("this operation"),
+        })?;
+        entry.operation = operation.name;
+        let (action, right) = operation.needs(&head);
+        let request = Request {
             head,
-            caller,
+            context,
+            grounds: Mutex::new(Grounds { caller, rules }),
+            action,
+            right,
+            may_overwrite: false.into(),
+            entry: entry.clone(),
+            moved_bytes: envelope.record.moved_bytes.clone(),
             bucket,
             key,
             url,
-            payload,
+            payload: Mutex::new(Some(payload)),
             shares: Mutex::default(),
             long_work: Default::default(),
             foreseen: Mutex::default(),
-        })
+        };
+        Ok(Admitted::Request(operation, request.into()))
     }
+}
+
+enum Admitted {
+    Preflight(Reply),
+    Request(&'static Operation, Arc<Request>),
 }

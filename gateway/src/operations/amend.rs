@@ -1,4 +1,4 @@
-//! Changes an object's class, headers, tags or time. Its bytes and ETag stay.
+//! Changes an object's class, headers, tags, ACL or time. Its bytes and ETag stay.
 //!
 //! With versioning, a copy onto itself makes a new version, which has the very bytes of the old one.
 
@@ -6,9 +6,11 @@ use restripe_client::{ConvertOptions, Route, internal::SwapTerms};
 use restripe_model::{Attributes, Object, Which, tags, tags::Tags};
 
 use crate::{
+    access::set_public,
     errors::{S3Result, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended, unless_overtaken},
     headers::is_kept,
+    reply::{Answer, Reply},
     request::Request,
 };
 
@@ -17,6 +19,7 @@ use crate::{
 pub struct Amendment {
     pub headers: Option<Attributes>,
     pub tags: Option<Tags>,
+    pub is_public: Option<bool>,
     /// Its `touch` renews Last-Modified, from which rules count an age. Build caches keep what they use alive that way.
     pub terms: SwapTerms,
 }
@@ -28,13 +31,14 @@ impl Amendment {
             attributes.extend(headers.clone());
         }
         self.tags.iter().for_each(|new| tags::replace(&mut attributes, new));
+        self.is_public.iter().for_each(|&is_public| set_public(&mut attributes, is_public));
         attributes
     }
 }
 
 impl Gateway {
     /// None if the key has stopped holding this version.
-    pub(super) async fn amend(&self, mut object: Object, amendment: &Amendment) -> S3Result<Option<Object>> {
+    async fn amend(&self, mut object: Object, amendment: &Amendment) -> S3Result<Option<Object>> {
         for _ in 0..MAX_ATTEMPTS {
             let attributes = amendment.apply(object.attributes.clone());
             if let Some(amended) =
@@ -51,7 +55,29 @@ impl Gateway {
         Err(contended())
     }
 
-    /// The same, after converting it to a class. That converts the old version too, so it is not for a caller who may only add.
+    /// The same for the version that a request names, once that has passed `check`.
+    pub(super) async fn amend_wanted(
+        &self,
+        request: &Request,
+        amendment: &Amendment,
+        check: impl Fn(&Object) -> S3Result<()>,
+        reply: Reply,
+    ) -> Answer {
+        for _ in 0..MAX_ATTEMPTS {
+            let object = self.find(request.wanted()?).await?;
+            check(&object)?;
+            let attributes = amendment.apply(object.attributes.clone());
+            // After any change it is checked again, since what may be done to it can depend on its tags.
+            if let Some(object) =
+                unless_overtaken(self.client.swap_attributes(&object, attributes, amendment.terms).await)?
+            {
+                return Ok(reply.with("x-amz-version-id", self.version_id(request.wanted()?, &object).await));
+            }
+        }
+        Err(contended())
+    }
+
+    /// As [`Self::amend`], after converting it to a class. That converts the old version too, so it is not for a caller who may only add.
     pub(super) async fn change_in_place(
         &self,
         request: &Request,

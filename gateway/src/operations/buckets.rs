@@ -7,6 +7,7 @@ use restripe_model::{Bucket, ObjectLock, Right, limits, tags, tags::Tags};
 
 use super::tagging;
 use crate::{
+    access::{Action, Ask, Reach, Who},
     dates::time,
     errors::{s3_error, to_s3, unsupported},
     gateway::Gateway,
@@ -21,6 +22,12 @@ const CONFIGURATION: Schema =
     Schema("CreateBucketConfiguration", &[("LocationConstraint", 1), ("Tags", 1), ("Bucket", 1), ("Location", 1)]);
 
 pub async fn create(gateway: &Gateway, request: &Request) -> Answer {
+    let whole = Ask { reach: Reach::Bucket, ..request.ask() };
+    if let Err(denial) = request.require(&whole) {
+        // Its key has only a folder. rclone makes a bucket before it writes there, and takes this answer for success.
+        let exists = gateway.require_bucket(&request.bucket).await.is_ok();
+        return Err(if exists { s3_error!(BucketAlreadyOwnedByYou, "the bucket exists") } else { denial });
+    }
     let mut tags = Tags::new();
     let read = |element: &Element| {
         match element.name.as_str() {
@@ -35,7 +42,7 @@ pub async fn create(gateway: &Gateway, request: &Request) -> Answer {
     let has_lock =
         request.head.header("x-amz-bucket-object-lock-enabled").is_some_and(|own| own.eq_ignore_ascii_case("true"));
     if has_lock {
-        request.caller.require(Right::Write, &request.bucket)?;
+        request.require(&Ask { action: Action::PutBucketObjectLockConfiguration, right: Right::Write, ..whole })?;
     }
     let asked = Bucket { tags, object_lock: has_lock.then(ObjectLock::default), ..Bucket::named(&request.bucket) };
     let created = gateway.client.create_bucket(&asked).await.map_err(to_s3)?;
@@ -61,12 +68,12 @@ pub async fn get_location(gateway: &Gateway, request: &Request) -> Answer {
 pub async fn delete(gateway: &Gateway, Request { bucket, .. }: &Request) -> Answer {
     gateway.require_bucket(bucket).await?;
     gateway.client.delete_bucket(bucket).await.map_err(to_s3)?;
-    gateway.rules.forget(bucket);
+    gateway.lifecycles.forget(bucket);
     gateway.buckets.forget(bucket);
     Ok(Reply::no_content())
 }
 
-pub async fn list(gateway: &Gateway, Request { head, caller, .. }: &Request) -> Answer {
+pub async fn list(gateway: &Gateway, request @ Request { head, .. }: &Request) -> Answer {
     let asked = ["prefix", "continuation-token", "bucket-region", "max-buckets"].map(|name| head.parameter(name));
     let ([prefix, after, region, _], limit) = (asked, head.parse("max-buckets")?.unwrap_or(limits::MAX_BUCKETS));
     if !(1..=limits::MAX_BUCKETS).contains(&limit) {
@@ -84,8 +91,9 @@ pub async fn list(gateway: &Gateway, Request { head, caller, .. }: &Request) -> 
             buckets.insert(name.to_owned(), bucket.created_ms);
         }
     }
+    let caller = request.caller();
     buckets.retain(|name, _| {
-        caller.may(Right::Read, name)
+        !matches!(caller.who(), Who::Key(key) if key.right_within(name).is_none())
             && name.starts_with(prefix.unwrap_or_default())
             && Some(name.as_str()) > after
             && region.is_none_or(|region| region == REGION)

@@ -13,6 +13,7 @@ use super::{
     uploads::{check_is_own, method_of, upload_name},
 };
 use crate::{
+    access::is_public,
     body::Body,
     checksums::{self, Algorithm, Claims, Kind, Method, md5},
     classes::STANDARD,
@@ -164,7 +165,7 @@ impl Completion<'_> {
         let tags = Some(tags::of(attributes)).filter(|tags| !tags.is_empty());
         let terms =
             SwapTerms { touch: !is_change_of_class, is_copy: true, lock: upload.spec.lock, version: self.version };
-        let amendment = Amendment { headers, tags, terms };
+        let amendment = Amendment { headers, tags, is_public: Some(is_public(attributes)), terms };
         conditions.require(Some(&source))?;
         let Some(object) = gateway.change_in_place(self.request, source, Some(class), &amendment).await? else {
             return gateway.precondition(&upload.spec.key, conditions).await.and(Err(source_replaced()));
@@ -236,8 +237,10 @@ async fn attempt(gateway: &Gateway, request: &Request, name: &UploadName, named:
     }
     let (parts, conditions) = (choose(&request.head, named, stored)?, Conditions::of_write(&request.head)?);
     let method = choose_method(&request.head, &upload, &parts)?;
-    let bucket = gateway.buckets.get(&request.bucket, gateway.client.bucket(&request.bucket)).await.map_err(to_s3)?;
-    let version = gateway.foresee_version(request, &bucket).await?;
+    if is_public(&upload.spec.attributes) {
+        request.check_may_publish()?;
+    }
+    let version = gateway.foresee_version(request, &request.rules().bucket).await?;
     Completion { gateway, request, conditions, upload, parts, method, version }.run().await
 }
 

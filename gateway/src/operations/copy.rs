@@ -7,6 +7,7 @@ use restripe_model::{Commit, HASH_ATTRIBUTE, Object, Right, Which, limits, tags}
 
 use super::{amend::Amendment, parts::NewPart, reference::Reference};
 use crate::{
+    access::Action,
     body::Body,
     checksums::{self, Algorithm, Claims, Kind, Method},
     conditions::{Conditions, Verdict, failed},
@@ -20,6 +21,7 @@ use crate::{
     xml::Xml,
 };
 
+const TAGGING_DIRECTIVE: &str = "x-amz-tagging-directive";
 const SOURCE_ID: &str = "x-amz-copy-source-version-id";
 
 /// The bucket, the key and the version in `x-amz-copy-source`. As in S3, a `+` there is a space.
@@ -48,13 +50,17 @@ struct Source {
 
 async fn find_source(gateway: &Gateway, request: &Request, is_contended: bool) -> S3Result<Source> {
     let (bucket, key, which) = source_of(&request.head)?;
-    request.caller.require(Right::Read, &bucket)?;
-    let wanted = Wanted { bucket: &bucket, key: &key, which };
+    let wanted = Wanted { request, action: Action::GetObject, right: Right::Read, bucket: &bucket, key: &key, which };
     let mut version = gateway.version(wanted, is_contended).await.map_err(|error| match error.code {
         Code::MethodNotAllowed => s3_error!(InvalidRequest, "the source of a copy cannot be a delete marker"),
         _ => error,
     })?;
     let object = &version.object;
+    let copies_tags =
+        request.head.parameter("uploadId").is_none() && request.head.header(TAGGING_DIRECTIVE) != Some("REPLACE");
+    if copies_tags && !tags::of(&object.attributes).is_empty() {
+        gateway.authorize_version(Wanted { action: Action::GetObjectTagging, ..wanted }, Some(object)).await?;
+    }
     version.customer_key =
         encryption::key_for(&gateway.client, request, encryption::SOURCE, &object.key, object.encryption.as_deref())?;
     match Conditions::of(&request.head, "x-amz-copy-source-").judge(object) {
@@ -81,17 +87,19 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
     let class = head.header("x-amz-storage-class");
     let mut spec = gateway.classes.spec(key.clone(), class)?;
     let headers = is_replaced(head.header("x-amz-metadata-directive"))?.then(|| attributes(head)).transpose()?;
-    let tags = is_replaced(head.header("x-amz-tagging-directive"))?.then(|| tags_in(head)).transpose()?;
+    let tags = is_replaced(head.header(TAGGING_DIRECTIVE))?.then(|| tags_in(head)).transpose()?;
     let (conditions, asked) = (Conditions::of_write(head)?, Algorithm::asked_for(head)?);
     let (protection, touch) = (encryption::asked_for(request)?, headers.is_some() || tags.is_some());
     spec.lock = gateway.lock_in(request).await?;
     let bucket = gateway.require_bucket(&request.bucket).await?;
     let new_id = gateway.foresee_version(request, &bucket).await?;
     let terms = SwapTerms { touch, is_copy: true, lock: spec.lock, version: new_id };
-    let amendment = Amendment { headers, tags, terms };
+    // As in S3, a copy is private unless it asks to be public.
+    let amendment = Amendment { headers, tags, is_public: Some(request.asks_for_public()), terms };
     for attempt in 0..MAX_ATTEMPTS {
         let Source { version, is_current, id } = find_source(gateway, request, attempt > 0).await?;
         let (source, has) = (version.object.clone(), Method::of(&version.object.attributes));
+        request.authorize_new_object(&tags::of(&amendment.apply(source.attributes.clone())))?;
         // Only a pass over the bytes can give an object a new checksum, or check one.
         let is_same_checksum = asked.is_none_or(|algorithm| has == Some(Method { algorithm, kind: Kind::FullObject }));
         let is_onto_itself = source.key == key && is_current;

@@ -1,9 +1,11 @@
 //! Deletes, of one object or of a batch.
 
 use futures::{StreamExt, stream};
-use restripe_model::{Bucket, Object, Precondition, Which};
+use restripe_common::audit::{AuditLog, Entry};
+use restripe_model::{Bucket, Object, Precondition, Right, Which};
 
 use crate::{
+    access::{Action, Ask, Reach},
     conditions::Conditions,
     dates,
     errors::{S3Error, S3Result, s3_error},
@@ -25,7 +27,16 @@ async fn delete(
     (key, which): (&str, Which),
     conditions: &Conditions,
 ) -> S3Result<Option<Object>> {
-    let (key, only_adds) = (full_key(&bucket.name, key)?, request.only_adds());
+    let (action, right) = if which == Which::Current {
+        (Action::DeleteObject, Right::Append)
+    } else {
+        (Action::DeleteObjectVersion, Right::Write)
+    };
+    let ask = Ask::new(action, right, &bucket.name, Reach::Object(key));
+    request.require(&ask)?;
+    let (only_adds, bypasses) =
+        (request.require(&Ask { right: Right::Write, ..ask }).is_err(), request.bypasses_governance(key));
+    let key = full_key(&bucket.name, key)?;
     // Such a delete uses up the object's record, and so spares the catalog a receipt.
     let is_plain = !bucket.is_versioned() && !only_adds;
     if is_plain && matches!(which, Which::Id(_)) {
@@ -40,7 +51,7 @@ async fn delete(
         let outcome = match found {
             None if is_plain => return Ok(None),
             Some(object) if is_plain => gateway.client.delete_exactly(&object).await.map(|()| (None, None)),
-            _ => gateway.client.remove(&key, which, precondition, only_adds, request.bypasses_governance()).await,
+            _ => gateway.client.remove(&key, which, precondition, only_adds, bypasses).await,
         };
         if let Some((removed, marker)) = unless_overtaken(outcome)? {
             return Ok(marker.or(removed.filter(|removed| removed.version.is_marker)));
@@ -53,6 +64,40 @@ pub async fn delete_one(gateway: &Gateway, request @ Request { head, key, .. }: 
     let (bucket, named) = (gateway.require_bucket(&request.bucket).await?, (key.as_str(), request.wanted()?.which));
     let marker = delete(gateway, request, &bucket, named, &Conditions::of_write(head)?).await?;
     Ok(marker.iter().fold(Reply::no_content().with("x-amz-version-id", head.parameter("versionId")), with_marker))
+}
+
+/// Each object of a batch gets a line in the audit log, also if the caller leaves while it is being deleted.
+struct Line<'a>(Option<(&'a AuditLog, Entry)>);
+
+impl<'a> Line<'a> {
+    fn begin(gateway: &'a Gateway, request: &Request, Named { key, version, .. }: &Named) -> Self {
+        let entry = || Entry {
+            operation: "DeleteObject",
+            object: Some(key.clone()),
+            version: version.clone(),
+            ..request.entry.clone()
+        };
+        Self(gateway.audit_log.as_ref().map(|log| (log, entry())))
+    }
+
+    fn end(&mut self, outcome: &S3Result<Option<Object>>) {
+        let Some((_, entry)) = &mut self.0 else { return };
+        match outcome {
+            Ok(marker) => {
+                (entry.status, entry.version) =
+                    (204, entry.version.take().or(marker.as_ref().map(|own| own.version.label())))
+            }
+            Err(S3Error { code, .. }) => {
+                (entry.status, entry.error) = (code.status().as_u16(), Some(format!("{code:?}")))
+            }
+        }
+    }
+}
+
+impl Drop for Line<'_> {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|(log, entry)| log.write(entry));
+    }
 }
 
 /// One object of a batch.
@@ -80,10 +125,12 @@ impl Named {
 
     /// What the answer says of it.
     async fn delete(self, gateway: &Gateway, request: &Request, bucket: &Bucket, is_quiet: bool) -> Xml {
+        let mut line = Line::begin(gateway, request, &self);
         let outcome = match which(self.version.as_deref()) {
             Ok(which) => delete(gateway, request, bucket, (&self.key, which), &self.conditions).await,
             Err(error) => Err(s3_error!(NoSuchVersion, "{}", error.message)),
         };
+        line.end(&outcome);
         let names = Xml::new().text("Key", self.key).maybe("VersionId", self.version);
         match outcome {
             Ok(_) if is_quiet => Xml::new(),

@@ -1,4 +1,4 @@
-//! Takes in a request's XML body, within a budget that all requests share.
+//! Takes in a request's XML or JSON body, within a budget that all requests share.
 
 use tokio::sync::Semaphore;
 
@@ -19,13 +19,7 @@ const OWN_BYTES: usize = 64 << 10;
 static BUDGET: Semaphore = Semaphore::const_new(64 << 20);
 
 impl Gateway {
-    /// Gives `take` each child of the body's root. False if there is no body.
-    pub(super) async fn read_xml_if_any(
-        &self,
-        request: &Request,
-        schema: &Schema,
-        take: impl FnMut(&Element) -> S3Result<()>,
-    ) -> S3Result<bool> {
+    pub(super) async fn read_document(&self, request: &Request) -> S3Result<Vec<u8>> {
         let (mut payload, mut body, mut paid_bytes) = (request.take_payload(), Vec::new(), OWN_BYTES);
         while let Some(piece) = payload.next().await? {
             if body.len() + piece.len() > MAX_BYTES {
@@ -39,8 +33,19 @@ impl Gateway {
             }
             body.extend_from_slice(&piece);
         }
-        self.keys.confirm(&request.caller).await?;
+        self.confirm(request).await?;
         Digests::check_document(&request.head, &body, &payload.trailers)?;
+        Ok(body)
+    }
+
+    /// Gives `take` each child of the body's root. False if there is no body.
+    pub(super) async fn read_xml_if_any(
+        &self,
+        request: &Request,
+        schema: &Schema,
+        take: impl FnMut(&Element) -> S3Result<()>,
+    ) -> S3Result<bool> {
+        let body = self.read_document(request).await?;
         if body.is_empty() { Ok(false) } else { xml::read(&body, schema, take).map(|()| true) }
     }
 

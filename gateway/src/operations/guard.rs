@@ -1,18 +1,17 @@
-//! Turns away what a key has no right to, and whatever would change a request's meaning and is not served.
+//! Turns away whatever would change a request's meaning and is not served.
 //!
 //! All else is ignored, as S3 does, because clients and proxies add parameters and headers of their own.
 
 use std::collections::BTreeSet;
 
 use hyper::Method;
-use restripe_model::Right;
 
 use crate::{
     checksums::Algorithm,
     encryption::no_kms,
-    errors::{S3Result, s3_error, unsupported},
+    errors::{S3Error, S3Result, s3_error, unsupported},
     headers::OWNER,
-    request::{Head, Request},
+    request::Head,
 };
 
 /// The parameters that choose an operation or a version, in lower case.
@@ -37,8 +36,9 @@ const WRITE_CONDITIONS: &str =
     "if-match if-none-match if-unmodified-since x-amz-if-match-size x-amz-if-match-last-modified-time";
 
 /// What stands for a kind of header among an operation's terms, with the headers after `x-amz-`.
-const HEADER_KINDS: [(&str, &str); 4] = [
+const HEADER_KINDS: [(&str, &str); 5] = [
     ("if", ""),
+    ("PUBLIC", ""),
     ("LOCK", "object-lock-mode object-lock-retain-until-date object-lock-legal-hold"),
     ("SSE", "server-side-encryption server-side-encryption-bucket-key-enabled"),
     (
@@ -48,11 +48,13 @@ const HEADER_KINDS: [(&str, &str); 4] = [
     ),
 ];
 
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Target {
     Service,
     Bucket,
     Object,
+    /// An object that a form names.
+    Form,
 }
 
 /// When an operation is meant, and what it allows.
@@ -61,10 +63,13 @@ pub struct Terms {
     pub target: Target,
     /// The parameters and headers that choose it.
     pub needs: &'static str,
-    /// To its bucket.
-    pub right: Right,
-    /// The other subresources that it heeds, and the [`HEADER_KINDS`]. `if` stands for the conditional headers.
+    /// The other subresources that it heeds, and the [`HEADER_KINDS`]. `if` stands for the conditional headers,
+    /// and `PUBLIC` for the ACL `public-read`.
     pub takes: &'static str,
+}
+
+pub fn no_such_acl() -> S3Error {
+    unsupported("ACLs other than private, and public-read on an object. Use a bucket policy, or `restripe key create`")
 }
 
 fn is_listed(list: &str, name: &str) -> bool {
@@ -72,12 +77,7 @@ fn is_listed(list: &str, name: &str) -> bool {
 }
 
 impl Terms {
-    pub fn fit(&self, Request { head, bucket, key, .. }: &Request) -> bool {
-        let target = match (bucket.is_empty(), key.is_empty()) {
-            (true, _) => Target::Service,
-            (false, true) => Target::Bucket,
-            (false, false) => Target::Object,
-        };
+    pub fn fit(&self, head: &Head, target: Target) -> bool {
         let is_given = |name: &str| match name.starts_with("x-amz-") {
             true => head.headers.contains_key(name),
             false => head.parameter(name).is_some(),
@@ -85,10 +85,7 @@ impl Terms {
         self.method == head.method && self.target == target && self.needs.split_whitespace().all(is_given)
     }
 
-    pub fn check(&self, Request { head, caller, bucket, .. }: &Request) -> S3Result<()> {
-        if self.target != Target::Service {
-            caller.require(self.right, bucket)?;
-        }
+    pub fn check(&self, head: &Head) -> S3Result<()> {
         self.check_parameters(head)?;
         self.check_headers(head)
     }
@@ -124,6 +121,7 @@ impl Terms {
             if (self.is_write() && is_unmet) || meaningful.is_some_and(|rest| !self.serves(rest, value.as_bytes())) {
                 return Err(match meaningful {
                     Some("server-side-encryption-aws-kms-key-id" | "server-side-encryption-context") => no_kms(),
+                    Some("acl") => no_such_acl(),
                     Some("server-side-encryption") => s3_error!(InvalidArgument, "{name} is only for a new object"),
                     _ => unsupported(format!("the header {name} here")),
                 });
@@ -138,6 +136,7 @@ impl Terms {
     /// `rest` is what follows `x-amz-`.
     fn serves(&self, rest: &str, value: &[u8]) -> bool {
         match rest {
+            "acl" if value == b"public-read" => is_listed(self.takes, "PUBLIC"),
             "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
             "bucket-object-lock-enabled" => {
                 let is_create = self.method == Method::PUT && self.target == Target::Bucket && self.needs.is_empty();

@@ -43,7 +43,7 @@ pub async fn put_retention(gateway: &Gateway, request: &Request) -> Answer {
         _ => return Err(malformed("a retention has a <Mode> of GOVERNANCE or COMPLIANCE, and a <RetainUntilDate>")),
     };
     let (key, which) = (find(gateway, request).await?.key, request.wanted()?.which);
-    let locked = gateway.client.set_retention(&key, which, retention, request.bypasses_governance()).await;
+    let locked = gateway.client.set_retention(&key, which, retention, request.bypasses_governance(&request.key)).await;
     Ok(Reply::default().with("x-amz-version-id", Some(locked.map_err(to_s3)?.version.label())))
 }
 

@@ -1,20 +1,22 @@
-//! PutObject.
+//! PutObject, and the same from a form.
 
-use restripe_model::{Commit, Right, Versioning, Which};
+use hyper::StatusCode;
+use restripe_model::{Commit, Object, Versioning, Which};
 
 use crate::{
     body::Body,
     checksums::{Algorithm, Kind},
     conditions::Conditions,
     encryption,
-    errors::s3_error,
+    errors::{S3Result, s3_error},
     gateway::{Gateway, full_key},
     headers::{attributes_and_tags, checksum_headers, etag},
-    reply::{Answer, Reply},
+    reply::{Answer, Content, Reply},
     request::Request,
+    xml::Xml,
 };
 
-pub async fn put(gateway: &Gateway, request: &Request) -> Answer {
+async fn store(gateway: &Gateway, request: &Request) -> S3Result<Object> {
     let (head, key) = (&request.head, full_key(&request.bucket, &request.key)?);
     let mut spec = gateway.classes.spec(key.clone(), head.header("x-amz-storage-class"))?;
     (spec.attributes, spec.lock) = (attributes_and_tags(head)?, gateway.lock_in(request).await?);
@@ -32,12 +34,51 @@ pub async fn put(gateway: &Gateway, request: &Request) -> Answer {
             && conditions.is_empty()
             && gateway.lookup(&key, Which::Current).await?.is_some()
         {
-            request.caller.require(Right::Write, &request.bucket)?;
+            return Err(s3_error!(AccessDenied, "this key may only add, and the object exists"));
         }
     }
     let precondition = gateway.precondition(&key, &conditions).await?;
     let (staged, proof) = body.stage(gateway, spec, None, protection).await?;
-    let object = gateway.commit(&key, &conditions, staged, Commit { precondition, ..proof }).await?;
-    let reply = Reply::default().with("etag", Some(etag(&object))).with_all(checksum_headers(&object.attributes));
-    Ok(gateway.stored(reply, head, &object).await)
+    gateway.commit(&key, &conditions, staged, Commit { precondition, ..proof }).await
+}
+
+async fn describe(gateway: &Gateway, request: &Request, object: &Object, reply: Reply) -> Reply {
+    let reply = reply.with("etag", Some(etag(object))).with_all(checksum_headers(&object.attributes));
+    gateway.stored(reply, &request.head, object).await
+}
+
+pub async fn put(gateway: &Gateway, request: &Request) -> Answer {
+    Ok(describe(gateway, request, &store(gateway, request).await?, Reply::default()).await)
+}
+
+/// The form says how it is to be answered.
+pub async fn post(gateway: &Gateway, request @ Request { head, bucket, key, url, .. }: &Request) -> Answer {
+    let object = store(gateway, request).await?;
+    let location = format!("{}/{}", url.trim_end_matches('/'), urlencoding::encode(key).replace("%2F", "/"));
+    let is_url =
+        |own: &&str| (own.starts_with("http://") || own.starts_with("https://")) && !own.contains(char::is_control);
+    let redirect = head.parameter("success_action_redirect").or(head.parameter("redirect")).filter(is_url);
+    let (reply, location) = match (redirect, head.parameter("success_action_status")) {
+        (Some(target), _) => {
+            let (page, fragment) = target.split_at(target.find('#').unwrap_or(target.len()));
+            let [key, etag] = [key, &etag(&object)].map(|own| urlencoding::encode(own).into_owned());
+            let joint = if page.contains('?') { '&' } else { '?' };
+            (
+                Reply { status: StatusCode::SEE_OTHER, ..Reply::default() },
+                format!("{page}{joint}bucket={bucket}&key={key}&etag={etag}{fragment}"),
+            )
+        }
+        (None, Some("201")) => {
+            let result = Xml::new()
+                .text("Location", &location)
+                .text("Bucket", bucket)
+                .text("Key", key)
+                .text("ETag", etag(&object));
+            let content = Content::Xml(Xml::new().child("PostResponse", result));
+            (Reply { status: StatusCode::CREATED, content, ..Reply::default() }, location)
+        }
+        (None, Some("200")) => (Reply::default(), location),
+        (None, _) => (Reply::no_content(), location),
+    };
+    Ok(describe(gateway, request, &object, reply.with("location", Some(location))).await)
 }

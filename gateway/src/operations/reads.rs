@@ -13,6 +13,7 @@ use super::{
     range,
 };
 use crate::{
+    access::Action,
     checksums::{self, Method},
     classes::STANDARD,
     conditions::{Conditions, Verdict, failed},
@@ -21,9 +22,10 @@ use crate::{
     errors::{S3Error, S3Result, s3_error, to_s3},
     gateway::Gateway,
     headers::{CONTENT_HEADERS, bare_etag, checksum_headers, etag, is_kept, to_headers},
+    keys::Caller,
     locks,
     reply::{Answer, Content, Reply},
-    request::{Head, Request},
+    request::{Head, Request, Wanted},
     xml::Xml,
 };
 
@@ -119,6 +121,12 @@ fn customer_key(gateway: &Gateway, request: &Request, object: &Object) -> S3Resu
 /// The bytes and the headers that GET and HEAD answer with. None if the object has been replaced meanwhile.
 async fn describe(gateway: &Gateway, request: &Request, object: &Object) -> S3Result<Option<(Range<u64>, Reply)>> {
     let head = &request.head;
+    // Or a link could have a browser run any public object as a page.
+    if head.parameters.iter().any(|(name, _)| name.starts_with("response-"))
+        && matches!(request.caller(), Caller::Anonymous)
+    {
+        return Err(s3_error!(InvalidRequest, "only a signed request may choose the headers of its answer"));
+    }
     check_conditions(head, object)?;
     let Selection { bytes, checksums, part_count } = match head.parse("partNumber")? {
         None => Selection::by_range(head, object)?,
@@ -212,8 +220,9 @@ pub async fn get_attributes(gateway: &Gateway, request @ Request { head, .. }: &
     }
     for is_contended in [false, true, true] {
         let version = gateway.version(request.wanted()?, is_contended).await?;
-        customer_key(gateway, request, &version.object)?;
         let object = &version.object;
+        gateway.authorize_version(Wanted { action: Action::GetObject, ..request.wanted()? }, Some(object)).await?;
+        customer_key(gateway, request, object)?;
         check_conditions(head, object)?;
         let Some(parts) = parts_of(gateway, object).await? else { continue };
         let add = |xml: Xml, &name: &&str| match name {

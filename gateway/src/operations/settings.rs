@@ -16,7 +16,7 @@ const OBJECT_LOCK: Schema = Schema("ObjectLockConfiguration", &[("ObjectLockEnab
 const ENCRYPTION: Schema = Schema("ServerSideEncryptionConfiguration", &[("Rule", 1)]);
 const STATES: [(Versioning, &str); 2] = [(Versioning::Enabled, "Enabled"), (Versioning::Suspended, "Suspended")];
 
-async fn configure(gateway: &Gateway, request: &Request, setting: BucketSetting) -> Answer {
+pub async fn configure(gateway: &Gateway, request: &Request, setting: BucketSetting) -> Answer {
     gateway.client.configure_bucket(&request.bucket, setting).await.map_err(to_s3)?;
     gateway.buckets.forget(&request.bucket);
     Ok(Reply::default())

@@ -1,16 +1,17 @@
 //! The tags of objects and of buckets.
 
-use restripe_model::{tags, tags::Tags};
+use restripe_model::{Object, tags, tags::Tags};
 
 use super::amend::Amendment;
 use crate::{
+    access::Ask,
     conditions::Conditions,
     errors::{S3Result, s3_error, to_s3},
-    gateway::{Gateway, MAX_ATTEMPTS, contended},
+    gateway::Gateway,
     headers::invalid_tag,
     reply::{Answer, Reply},
     request::Request,
-    xml::{Element, Schema, Xml, malformed},
+    xml::{self, Element, Schema, Xml, malformed},
 };
 
 const TAGGING: Schema = Schema("Tagging", &[("TagSet", 1)]);
@@ -22,6 +23,13 @@ pub fn pairs_in(parent: &Element) -> S3Result<Vec<(String, String)>> {
 
 pub fn to_xml(tags: &Tags) -> Xml {
     Xml::new().children("Tag", tags.iter().map(|(name, value)| Xml::new().text("Key", name).text("Value", value)))
+}
+
+/// A form gives its tags in XML. This is how `x-amz-tagging` would have them.
+pub fn tags_as_header(document: &str) -> S3Result<String> {
+    let mut pairs = Vec::new();
+    xml::read(document.as_bytes(), &TAGGING, |set| pairs_in(set).map(|own| pairs = own))?;
+    Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish())
 }
 
 async fn pairs_in_body(gateway: &Gateway, request: &Request) -> S3Result<Vec<(String, String)>> {
@@ -37,14 +45,15 @@ fn describe(tags: &Tags) -> Reply {
 async fn replace(gateway: &Gateway, request: &Request, tags: Tags, reply: Reply) -> Answer {
     let (conditions, amendment) =
         (Conditions::of_write(&request.head)?, Amendment { tags: Some(tags), ..Default::default() });
-    for _ in 0..MAX_ATTEMPTS {
-        let object = gateway.find(request.wanted()?).await?;
-        conditions.require(Some(&object))?;
-        if let Some(object) = gateway.amend(object, &amendment).await? {
-            return Ok(reply.with("x-amz-version-id", gateway.version_id(request.wanted()?, &object).await));
-        }
-    }
-    Err(contended())
+    let check = |object: &Object| {
+        request.require(&Ask {
+            new_tags: amendment.tags.as_ref(),
+            object: Some(&object.attributes),
+            ..request.ask()
+        })?;
+        conditions.require(Some(object)).map(drop)
+    };
+    gateway.amend_wanted(request, &amendment, check, reply).await
 }
 
 pub async fn get_of_object(gateway: &Gateway, request: &Request) -> Answer {

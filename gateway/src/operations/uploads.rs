@@ -24,7 +24,8 @@ const INITIATOR: &str = "restripe:initiator";
 
 /// A key that may only add must not spoil or end the uploads of others.
 pub fn check_is_own(request: &Request, upload: &Upload) -> S3Result<()> {
-    match !request.only_adds() || upload.spec.attributes.get(INITIATOR).map(String::as_str) == request.caller.key_id() {
+    match !request.only_adds() || upload.spec.attributes.get(INITIATOR).map(String::as_str) == request.caller().key_id()
+    {
         true => Ok(()),
         false => Err(s3_error!(AccessDenied, "this key may only add, and another has begun the upload")),
     }
@@ -84,8 +85,8 @@ impl Gateway {
 pub async fn create(gateway: &Gateway, request @ Request { head, bucket, key, .. }: &Request) -> Answer {
     let mut spec = gateway.classes.spec(full_key(bucket, key)?, head.header("x-amz-storage-class"))?;
     (spec.attributes, spec.lock) = (attributes_and_tags(head)?, gateway.lock_in(request).await?);
-    let initiator = request.caller.key_id().filter(|_| request.only_adds());
-    spec.attributes.extend(initiator.map(|id| (INITIATOR.to_owned(), id.to_owned())));
+    let initiator = request.caller().key_id().filter(|_| request.only_adds()).map(str::to_owned);
+    spec.attributes.extend(initiator.map(|id| (INITIATOR.to_owned(), id)));
     match (Algorithm::asked_for(head)?, Kind::asked_for(head)?) {
         _ if Algorithm::given(head)?.is_some() => {
             return Err(s3_error!(InvalidRequest, "the checksum of an upload comes with its completion"));

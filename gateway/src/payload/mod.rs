@@ -1,8 +1,9 @@
 //! A request's body, without its framing, and checked against what its signature says of it.
 
 mod chunks;
+mod multipart;
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 pub use chunks::Chain;
@@ -11,12 +12,15 @@ use hyper::{
     HeaderMap,
     body::{Body, Incoming},
 };
+pub use multipart::{Fields, Multipart};
 use ring::digest::{Context, SHA256};
 use tokio::time::timeout;
 
 use self::chunks::{Decoder, Flaw};
 use crate::errors::{S3Error, S3Result, s3_error, unsupported};
 
+/// Of one put, part or copy, as in S3.
+pub const MAX_BODY_BYTES: u64 = 5 << 30;
 /// A sender that is silent for this long has gone.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long the rest of a body that has been refused is still taken in.
@@ -45,6 +49,24 @@ impl Wire {
         self.body = Some(body);
         Ok(Some(frame.into_data().unwrap_or_default()))
     }
+
+    /// Reads a form up to its file.
+    pub async fn fields(&mut self, form: &mut Multipart) -> S3Result<Fields> {
+        let read = async {
+            loop {
+                form.feed(
+                    &self
+                        .next()
+                        .await?
+                        .ok_or_else(|| s3_error!(MalformedPOSTRequest, "the form ends before its file"))?,
+                );
+                if let Some(fields) = form.fields()? {
+                    return Ok(fields);
+                }
+            }
+        };
+        timeout(IDLE_TIMEOUT, read).await.map_err(|_| s3_error!(RequestTimeout, "the form's fields took too long"))?
+    }
 }
 
 /// A socket that is closed with bytes unread is reset, and its sender then never sees why it was refused.
@@ -72,6 +94,8 @@ enum Framing {
     Hashed(Box<Context>, Vec<u8>),
     /// With the input that the decoder has not yet taken.
     Chunked(Box<Decoder>, Bytes),
+    /// The file in a form, with the sizes that it may have, and its size so far.
+    Form(Box<Multipart>, RangeInclusive<u64>, u64),
 }
 
 pub struct Payload {
@@ -112,6 +136,16 @@ impl Payload {
         })
     }
 
+    /// For a form whose fields have been read.
+    pub fn of_form(wire: Wire, form: Multipart, sizes: RangeInclusive<u64>) -> Self {
+        let sizes = *sizes.start()..=MAX_BODY_BYTES.min(*sizes.end());
+        Self { wire, framing: Framing::Form(form.into(), sizes, 0), size_bytes: None, trailers: HeaderMap::new() }
+    }
+
+    pub fn is_form(&self) -> bool {
+        matches!(self.framing, Framing::Form(..))
+    }
+
     pub fn is_chunked(&self) -> bool {
         matches!(self.framing, Framing::Chunked(..))
     }
@@ -124,6 +158,14 @@ impl Payload {
             {
                 return Ok(Some(piece));
             }
+            if let Framing::Form(form, sizes, size_bytes) = &mut self.framing
+                && let piece = form.file()?
+                && !piece.is_empty()
+            {
+                *size_bytes += piece.len() as u64;
+                let too_large = || s3_error!(EntityTooLarge, "the file may have at most {} bytes", sizes.end());
+                return (*size_bytes <= *sizes.end()).then_some(Some(piece)).ok_or_else(too_large);
+            }
             let Some(piece) = self.wire.next().await? else { return self.finish().map(|()| None) };
             match &mut self.framing {
                 Framing::Plain => return Ok(Some(piece)),
@@ -132,6 +174,7 @@ impl Payload {
                     return Ok(Some(piece));
                 }
                 Framing::Chunked(_, input) => *input = piece,
+                Framing::Form(form, ..) => form.feed(&piece),
             }
         }
     }
@@ -140,6 +183,12 @@ impl Payload {
         match std::mem::replace(&mut self.framing, Framing::Plain) {
             Framing::Plain => {}
             Framing::Chunked(mut decoder, _) => self.trailers = decoder.finish()?,
+            Framing::Form(form, sizes, size_bytes) => {
+                form.finish()?;
+                if size_bytes < *sizes.start() {
+                    return Err(s3_error!(EntityTooSmall, "the file must have at least {} bytes", sizes.start()));
+                }
+            }
             Framing::Hashed(hash, signed) => {
                 if hash.finish().as_ref() != signed {
                     return Err(s3_error!(XAmzContentSHA256Mismatch, "the body does not match x-amz-content-sha256"));

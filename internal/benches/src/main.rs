@@ -1,5 +1,6 @@
 //! The product beside its peers and the machine's limits, taking turns within one run. Prints Markdown.
 
+mod access;
 mod catalog;
 mod cluster;
 mod fabric;
@@ -24,13 +25,14 @@ use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 20] = [
+const SECTIONS: [Section; 21] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("conversions", transfers::conversions),
     ("gateway", transfers::gateway),
     ("encryption", protection::encryption),
     ("versions", protection::versions),
+    ("access", access::run),
     ("link", link::run),
     ("scale-out", scale_out::run),
     ("repair", repair::run),

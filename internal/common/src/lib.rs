@@ -1,8 +1,9 @@
-//! What all of restripe uses: errors, the interface to the machine, timeouts, background workers, metrics and MD5.
+//! What all of restripe uses: errors, the interface to the machine, timeouts, background workers, metrics, the audit log and MD5.
 //!
 //! Internal: this crate's Rust items are not a stable interface, except where `restripe-client` exports them.
 
 mod allocator;
+pub mod audit;
 mod error;
 mod file;
 mod md5;

@@ -1,6 +1,6 @@
 //! What one service tells Prometheus.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 pub use prometheus_client::metrics::gauge::Gauge;
@@ -15,9 +15,9 @@ use prometheus_client::{
 
 type Labels = Vec<(&'static str, String)>;
 
-/// A gauge with labels. Their values come from closed sets and ids, never from users' text.
+/// A gauge with labels. Their values come from closed sets, ids and buckets' names, never from users' free text.
 #[derive(Clone, Default)]
-pub struct Gauges(Family<Labels, Gauge>);
+pub struct Gauges(Family<Labels, Gauge>, Arc<Mutex<BTreeSet<Labels>>>);
 
 impl Gauges {
     pub fn set(&self, labels: &[(&'static str, &str)], value: u64) {
@@ -29,8 +29,26 @@ impl Gauges {
         self.0.get_or_create(&labels.iter().map(|&(name, value)| (name, value.to_owned())).collect()).inc_by(count);
     }
 
+    /// Removes those that the last call gave and this one does not. A scrape meanwhile misses none of the others.
+    pub fn replace(&self, all: Vec<(Labels, i64)>) {
+        all.iter().for_each(|(labels, value)| _ = self.0.get_or_create(labels).set(*value));
+        let (now, mut before) = (all.into_iter().map(|(labels, _)| labels).collect(), self.1.lock());
+        before.difference(&now).for_each(|labels| _ = self.0.remove(labels));
+        *before = now;
+    }
+
     pub fn clear(&self) {
         self.0.clear();
+    }
+}
+
+/// A counter with labels, whose values are as those of [`Gauges`].
+#[derive(Clone, Default)]
+pub struct Counters(Family<Labels, Counter>);
+
+impl Counters {
+    pub fn add(&self, labels: Labels, count: u64) {
+        self.0.get_or_create(&labels).inc_by(count);
     }
 }
 
@@ -63,6 +81,12 @@ impl Metrics {
         let gauges = Gauges::default();
         self.registry.lock().register(name, help, gauges.0.clone());
         gauges
+    }
+
+    pub fn counters(&self, name: &str, help: &str) -> Counters {
+        let counters = Counters::default();
+        self.registry.lock().register(name, help, counters.0.clone());
+        counters
     }
 
     pub fn count_payload(&self, purpose: &'static str, direction: &'static str, bytes: u64) {

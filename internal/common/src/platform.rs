@@ -20,7 +20,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
 pub struct Listener {
     pub address: SocketAddr,
-    pub sockets: BoxStream<'static, Box<dyn Socket>>,
+    /// Each with the address of its peer.
+    pub sockets: BoxStream<'static, (Box<dyn Socket>, SocketAddr)>,
 }
 
 /// A defence that the simulation can take out, to show that it then finds the loss.
@@ -119,8 +120,9 @@ async fn connect(address: &str) -> io::Result<TcpStream> {
     TcpStream::connect(address).await.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
 }
 
-async fn accept(listener: &TcpListener) -> io::Result<TcpStream> {
-    listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket))
+async fn accept(listener: &TcpListener) -> io::Result<(TcpStream, SocketAddr)> {
+    let (socket, peer) = listener.accept().await?;
+    socket.set_nodelay(true).map(|()| (socket, peer))
 }
 
 /// The real machine.
@@ -138,7 +140,7 @@ impl Platform for SystemPlatform {
         let sockets = futures::stream::unfold(listener, |listener| async {
             loop {
                 match accept(&listener).await {
-                    Ok(socket) => return Some((Box::new(socket) as Box<dyn Socket>, listener)),
+                    Ok((socket, peer)) => return Some(((Box::new(socket) as Box<dyn Socket>, peer), listener)),
                     Err(error) => {
                         tracing::warn!(%error, "cannot accept a connection");
                         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -166,6 +168,6 @@ mod tests {
     async fn neither_end_holds_small_requests_back() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let caller = connect(&listener.local_addr().unwrap().to_string()).await.unwrap();
-        assert!(caller.nodelay().unwrap() && accept(&listener).await.unwrap().nodelay().unwrap());
+        assert!(caller.nodelay().unwrap() && accept(&listener).await.unwrap().0.nodelay().unwrap());
     }
 }

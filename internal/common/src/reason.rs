@@ -23,6 +23,8 @@ pub enum Reason {
     NeedsEncryption,
     /// The key that encrypts or decrypts it is missing, or is another.
     WrongKey,
+    /// The write would take its bucket past its quota.
+    OverQuota,
 
     // The rest are about a connection of this process. They would mislead its callers, and so are never sent.
     /// Nothing listens at the address.
@@ -42,7 +44,7 @@ pub enum Reason {
 }
 
 /// The names that gRPC metadata and the catalog's records carry. They never change.
-const NAMES: [(Reason, &str); 12] = [
+const NAMES: [(Reason, &str); 13] = [
     (Reason::NoSuchBucket, "no-such-bucket"),
     (Reason::NoSuchUpload, "no-such-upload"),
     (Reason::BucketNotEmpty, "bucket-not-empty"),
@@ -55,6 +57,7 @@ const NAMES: [(Reason, &str); 12] = [
     (Reason::BucketState, "bucket-state"),
     (Reason::NeedsEncryption, "needs-encryption"),
     (Reason::WrongKey, "wrong-key"),
+    (Reason::OverQuota, "over-quota"),
 ];
 
 impl Reason {

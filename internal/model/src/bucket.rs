@@ -1,10 +1,16 @@
 //! Buckets, and the settings that decide what a write to one does.
 
+use std::sync::Arc;
+
+use prost::Message;
 use restripe_common::{Error, Reason, Result};
-use restripe_proto::v1::{self, configure_bucket_request::Setting};
+use restripe_proto::v1::{
+    self,
+    configure_bucket_request::{Block, Quota, Setting},
+};
 pub use v1::Versioning;
 
-use crate::{Lock, LockMode, Moment, Retention, tags::Tags};
+use crate::{Lock, LockMode, Moment, Retention, limits, tags::Tags};
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
 /// As in S3.
@@ -63,11 +69,16 @@ impl ObjectLock {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum BucketSetting {
     Versioning(Versioning),
     ObjectLock(ObjectLock),
     Encrypts(bool),
+    Quota(Option<u64>),
+    /// This and the next are removed by an empty one.
+    Policy(String),
+    Cors(v1::Cors),
+    Block(Option<v1::PublicAccessBlock>),
 }
 
 impl BucketSetting {
@@ -76,6 +87,14 @@ impl BucketSetting {
             Setting::Versioning(state) => state.try_into().map(Self::Versioning).map_err(Error::invalid),
             Setting::ObjectLock(lock) => ObjectLock::parse(lock).map(Self::ObjectLock),
             Setting::Encrypts(encrypts) => Ok(Self::Encrypts(encrypts)),
+            Setting::Quota(Quota { bytes }) => Ok(Self::Quota(bytes)),
+            Setting::Policy(text) => limits::at_most("a policy's size in bytes", text.len(), limits::MAX_POLICY_BYTES)
+                .map(|()| Self::Policy(text)),
+            Setting::Cors(cors) => {
+                limits::at_most("the size of CORS rules in bytes", cors.encoded_len(), limits::MAX_CORS_BYTES)
+                    .map(|()| Self::Cors(cors))
+            }
+            Setting::Block(Block { block }) => Ok(Self::Block(block)),
         }
     }
 
@@ -84,12 +103,16 @@ impl BucketSetting {
             Self::Versioning(state) => Setting::Versioning(state.into()),
             Self::ObjectLock(lock) => Setting::ObjectLock(lock.message()),
             Self::Encrypts(encrypts) => Setting::Encrypts(encrypts),
+            Self::Quota(bytes) => Setting::Quota(Quota { bytes }),
+            Self::Policy(text) => Setting::Policy(text),
+            Self::Cors(cors) => Setting::Cors(cors),
+            Self::Block(block) => Setting::Block(Block { block }),
         }
     }
 }
 
 /// The default has the settings of a key that is in no bucket.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Bucket {
     pub name: String,
     pub created_ms: u64,
@@ -99,6 +122,9 @@ pub struct Bucket {
     pub object_lock: Option<ObjectLock>,
     /// Whatever is stored in it has to be encrypted.
     pub encrypts: bool,
+    pub quota_bytes: Option<u64>,
+    /// Shared, because it may be large, and each key of a write has its bucket.
+    pub access: Arc<v1::BucketAccess>,
 }
 
 impl Bucket {
@@ -111,9 +137,9 @@ impl Bucket {
         self.versioning != Versioning::Unversioned
     }
 
-    /// Whether a write to it differs from one to a key that is in no bucket.
+    /// Whether a request to it differs from one to a key that is in no bucket.
     pub fn has_settings(&self) -> bool {
-        self.is_versioned() || self.encrypts
+        self.is_versioned() || self.encrypts || self.quota_bytes.is_some() || *self.access != Default::default()
     }
 
     pub fn with(mut self, setting: BucketSetting) -> Result<Self> {
@@ -124,6 +150,17 @@ impl Bucket {
             BucketSetting::Versioning(versioning) => self.versioning = versioning,
             BucketSetting::ObjectLock(lock) => self.object_lock = Some(lock),
             BucketSetting::Encrypts(encrypts) => self.encrypts = encrypts,
+            BucketSetting::Quota(bytes) => {
+                if !limits::is_s3_bucket(&self.name) {
+                    return Err(Error::invalid("only a bucket that S3 can name is counted, and can have a quota"));
+                }
+                self.quota_bytes = bytes;
+            }
+            BucketSetting::Policy(text) => Arc::make_mut(&mut self.access).policy = text,
+            BucketSetting::Cors(cors) => {
+                Arc::make_mut(&mut self.access).cors = Some(cors).filter(|own| !own.rules.is_empty())
+            }
+            BucketSetting::Block(block) => Arc::make_mut(&mut self.access).block = block,
         }
         if self.object_lock.is_some() && self.versioning != Versioning::Enabled {
             let text = "a bucket with object lock must have versioning enabled";
@@ -155,15 +192,25 @@ impl Bucket {
     }
 
     pub fn parse(bucket: v1::Bucket) -> Result<Self> {
-        let (versioning, v1::Bucket { name, created_ms, tags, object_lock, encrypts, .. }) =
+        let (versioning, v1::Bucket { name, created_ms, tags, object_lock, encrypts, quota_bytes, access, .. }) =
             (bucket.versioning(), bucket);
         let object_lock = object_lock.map(ObjectLock::parse).transpose()?;
-        Ok(Self { name, created_ms, tags, versioning, object_lock, encrypts })
+        Ok(Self {
+            name,
+            created_ms,
+            tags,
+            versioning,
+            object_lock,
+            encrypts,
+            quota_bytes,
+            access: access.unwrap_or_default().into(),
+        })
     }
 
     pub fn message(&self) -> v1::Bucket {
-        let Self { name, created_ms, tags, versioning, object_lock, encrypts } = self.clone();
+        let Self { name, created_ms, tags, versioning, object_lock, encrypts, quota_bytes, access } = self.clone();
+        let access = Some(Arc::unwrap_or_clone(access)).filter(|own| *own != Default::default());
         let (versioning, object_lock) = (versioning.into(), object_lock.map(ObjectLock::message));
-        v1::Bucket { name, created_ms, tags, versioning, object_lock, encrypts }
+        v1::Bucket { name, created_ms, tags, versioning, object_lock, encrypts, quota_bytes, access }
     }
 }

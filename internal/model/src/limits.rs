@@ -50,8 +50,11 @@ pub const MAX_RULES: usize = 1000;
 /// Room for S3's headers and tags. A pack's commit has to fit that for each of its objects.
 pub const MAX_ATTRIBUTE_BYTES: usize = 16 << 10;
 pub const MAX_ACCESS_KEYS: usize = 10_000;
-/// Buckets that one access key names.
+/// Buckets and folders that one access key names.
 pub const MAX_GRANTS: usize = 1000;
+/// These two are as in S3.
+pub const MAX_POLICY_BYTES: usize = 20 << 10;
+pub const MAX_CORS_BYTES: usize = 64 << 10;
 pub const MIN_RATE_LIMIT: u64 = 16 << 10;
 /// How long the record of a write in progress, or of a reader's hold, lasts unless it is renewed.
 pub const LEASE_LIFETIME: Duration = Duration::from_secs(30);

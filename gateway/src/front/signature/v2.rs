@@ -18,12 +18,26 @@ const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delet
     metrics notification object-lock partNumber policy replication requestPayment restore select select-type \
     storageClass tagging torrent uploadId uploads versionId versioning versions website";
 
+/// Those that choose an operation, and that clients do not sign.
+const UNSIGNED: [&str; 6] =
+    ["attributes", "encryption", "legal-hold", "policyStatus", "publicAccessBlock", "retention"];
+
+fn signing_key(caller: &Caller) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, caller.secret().as_bytes())
+}
+
+pub async fn verify_policy(policy: &str, id: &str, signature: &str, keys: &Keys) -> S3Result<Caller> {
+    let (caller, signature) = (keys.find(id).await?, BASE64_STANDARD.decode(signature).unwrap_or_default());
+    hmac::verify(&signing_key(&caller), policy.as_bytes(), &signature).map(|()| caller).map_err(|_| mismatch())
+}
+
 /// What a request says of its own signature.
 pub struct Claim<'a> {
     id: &'a str,
     /// The line that dates it.
     date: &'a str,
     signature: &'a str,
+    is_in_url: bool,
 }
 
 impl<'a> Claim<'a> {
@@ -34,13 +48,13 @@ impl<'a> Claim<'a> {
         let has_own_date = head.headers.contains_key("x-amz-date");
         let signed_date = head.header(if has_own_date { "x-amz-date" } else { "date" }).unwrap_or_default();
         check_skew(dates::parse_http(signed_date).or(dates::parse_compact(signed_date)))?;
-        Ok(Self { id, date: if has_own_date { "" } else { signed_date }, signature })
+        Ok(Self { id, date: if has_own_date { "" } else { signed_date }, signature, is_in_url: false })
     }
 
     pub fn in_url(head: &'a Head, signature: &'a str) -> S3Result<Self> {
         let parse = || {
             let (id, date) = (head.parameter("AWSAccessKeyId")?, head.parameter("Expires")?);
-            Some((Self { id, date, signature }, date.parse::<i64>().ok()?))
+            Some((Self { id, date, signature, is_in_url: true }, date.parse::<i64>().ok()?))
         };
         let malformed = || s3_error!(AccessDenied, "a presigned URL needs Signature, Expires and AWSAccessKeyId");
         let (claim, expires_seconds) = parse().ok_or_else(malformed)?;
@@ -48,8 +62,14 @@ impl<'a> Claim<'a> {
     }
 
     pub async fn verify(self, head: &Head, address: &Address, keys: &Keys) -> S3Result<(Caller, Option<Chain>)> {
+        // Else the holder of a presigned URL could add one, and turn it into another operation.
+        if let Some((name, _)) =
+            head.parameters.iter().find(|(name, _)| UNSIGNED.contains(&name.as_str())).filter(|_| self.is_in_url)
+        {
+            return Err(s3_error!(AccessDenied, "a presigned URL with {name} needs version 4 of the signature"));
+        }
         let caller = keys.find(self.id).await?;
-        let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, caller.secret().as_bytes());
+        let key = signing_key(&caller);
         let signature = BASE64_STANDARD.decode(self.signature).unwrap_or_default();
         let is_right =
             |path: &str| readings(self.text(head, path)).any(|text| hmac::verify(&key, &text, &signature).is_ok());

@@ -36,6 +36,25 @@ fn split_credential<'a>(credential: &'a str, time: &str) -> Option<(&'a str, &'a
     (time.get(..8) == Some(day)).then(|| (id, &credential[id.len() + 1..]))
 }
 
+fn signing_key(caller: &Caller, scope: &str) -> hmac::Key {
+    let new_key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
+    let derive = |key: hmac::Key, part: &str| new_key(hmac::sign(&key, part.as_bytes()).as_ref());
+    scope.split('/').fold(new_key(format!("AWS4{}", caller.secret()).as_bytes()), derive)
+}
+
+pub async fn verify_policy(
+    policy: &str,
+    credential: &str,
+    time: &str,
+    signature: &str,
+    keys: &Keys,
+) -> S3Result<Caller> {
+    let wrong = || s3_error!(InvalidArgument, "x-amz-credential must be for s3, on the day of x-amz-date");
+    let (id, scope) = split_credential(credential, time).ok_or_else(wrong)?;
+    let (caller, signature) = (keys.find(id).await?, hex::decode(signature).unwrap_or_default());
+    hmac::verify(&signing_key(&caller, scope), policy.as_bytes(), &signature).map(|()| caller).map_err(|_| mismatch())
+}
+
 impl<'a> Claim<'a> {
     pub fn in_header(head: &'a Head, fields: &'a str) -> S3Result<Self> {
         let signed_ms = match head.header("x-amz-date") {
@@ -78,9 +97,7 @@ impl<'a> Claim<'a> {
 
     pub async fn verify(self, head: &Head, keys: &Keys) -> S3Result<(Caller, Option<Chain>)> {
         let caller = keys.find(self.id).await?;
-        let new_key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
-        let derive = |key: hmac::Key, part: &str| new_key(hmac::sign(&key, part.as_bytes()).as_ref());
-        let key = self.scope.split('/').fold(new_key(format!("AWS4{}", caller.secret()).as_bytes()), derive);
+        let key = signing_key(&caller, self.scope);
         let (scope, signature) = (format!("{}\n{}", self.time, self.scope), hex::decode(self.signature));
         let is_right = |request: Vec<u8>| {
             let text = format!("{ALGORITHM}\n{scope}\n{}", hex::encode(digest(&SHA256, &request)));

@@ -84,7 +84,7 @@ async fn replace(gateway: &Gateway, bucket: &str, given: &[Rule], minimum_size: 
         let set = Reaching::of(gateway, bucket).await?.replaced_by(given)?;
         let set = RuleSet { minimum_size: minimum_size.to_owned(), ..set };
         if unless_overtaken(gateway.client.set_rules(&set).await)?.is_some() {
-            gateway.rules.forget(bucket);
+            gateway.lifecycles.forget(bucket);
             return Ok(());
         }
     }

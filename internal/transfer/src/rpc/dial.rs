@@ -221,7 +221,7 @@ impl Dialer {
         let (platform, meter, address) = (self.platform.clone(), self.meter.clone(), address.to_owned());
         Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_: http::Uri| {
             let (platform, meter, address) = (platform.clone(), meter.clone(), address.clone());
-            async move { platform.connect(&address).await.map(|socket| TokioIo::new(Metered::new(socket, meter, None))) }
+            async move { platform.connect(&address).await.map(|socket| TokioIo::new(Metered::new(socket, meter))) }
         })))
     }
 }

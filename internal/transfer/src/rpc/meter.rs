@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, IoSlice},
+    net::SocketAddr,
     pin::Pin,
     sync::{
         Arc,
@@ -13,6 +14,7 @@ use std::{
 use restripe_common::Socket;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tonic::transport::server::{Connected, TcpConnectInfo};
 
 /// Bytes sent and received by a set of connections.
 #[derive(Clone, Debug, Default)]
@@ -37,11 +39,17 @@ pub(crate) struct Metered {
     socket: Box<dyn Socket>,
     meter: Meter,
     severed: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    /// Known only to a server.
+    peer: Option<SocketAddr>,
 }
 
 impl Metered {
-    pub fn new(socket: Box<dyn Socket>, meter: Meter, sever: Option<CancellationToken>) -> Self {
-        Self { socket, meter, severed: sever.map(|token| Box::pin(token.cancelled_owned())) }
+    pub fn new(socket: Box<dyn Socket>, meter: Meter) -> Self {
+        Self { socket, meter, severed: None, peer: None }
+    }
+
+    pub fn accepted((socket, peer): (Box<dyn Socket>, SocketAddr), sever: CancellationToken) -> Self {
+        Self { socket, meter: Meter::default(), severed: Some(Box::pin(sever.cancelled_owned())), peer: Some(peer) }
     }
 
     fn check(&mut self, context: &mut Context<'_>) -> io::Result<()> {
@@ -93,8 +101,10 @@ impl AsyncWrite for Metered {
     }
 }
 
-impl tonic::transport::server::Connected for Metered {
-    type ConnectInfo = ();
+impl Connected for Metered {
+    type ConnectInfo = TcpConnectInfo;
 
-    fn connect_info(&self) {}
+    fn connect_info(&self) -> TcpConnectInfo {
+        TcpConnectInfo { local_addr: None, remote_addr: self.peer }
+    }
 }

@@ -17,7 +17,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::{Status, body::Body, codegen, server::NamedService, transport::Server};
 use tower::Service;
 
-use crate::rpc::{Meter, Security, dial, meter::Metered};
+use crate::rpc::{Security, dial, meter::Metered};
 
 /// How long calls in progress get to finish once a service is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -106,10 +106,9 @@ where
         .add_service(reflection().build_v1alpha().map_err(Error::other)?);
 
     let (stopping, sever) = (CancellationToken::new(), CancellationToken::new());
-    let (meter, severed) = (Meter::default(), sever.clone());
-    let sockets = listener
-        .sockets
-        .map(move |socket| Ok::<_, Infallible>(Metered::new(socket, meter.clone(), Some(severed.child_token()))));
+    let severed = sever.clone();
+    let sockets =
+        listener.sockets.map(move |socket| Ok::<_, Infallible>(Metered::accepted(socket, severed.child_token())));
     let serving = router.serve_with_incoming_shutdown(sockets, stopping.clone().cancelled_owned());
     let server = AbortOnDropHandle::new(tokio::spawn(async {
         if let Err(error) = serving.await {
