@@ -1,6 +1,6 @@
 use std::{sync::Arc, time::Duration};
 
-use restripe_common::audit::AuditFile;
+use restripe_common::audit::AuditLog;
 use restripe_model::encryption::Keyring;
 
 use crate::placement::Level;
@@ -19,7 +19,7 @@ pub struct Config {
     pub survive: Level,
     /// Unless this is empty, it seals S3 secrets.
     pub keyring: Keyring,
-    pub audit_file: Option<Arc<AuditFile>>,
+    pub audit_log: Option<Arc<AuditLog>>,
 }
 
 impl Default for Config {
@@ -31,7 +31,7 @@ impl Default for Config {
             lifecycle_rate: 100 << 20,
             survive: Level::Disk,
             keyring: Keyring::default(),
-            audit_file: None,
+            audit_log: None,
         }
     }
 }

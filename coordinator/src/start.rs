@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use restripe_common::{Listener, Result, audit::AuditLog};
+use restripe_common::{Listener, Result};
 use restripe_proto::v1::coordinator_server::CoordinatorServer;
 use restripe_transfer::{
     Peers,
@@ -110,7 +110,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let expiry = Arc::new(part!(Expiry, platform, catalog, versions, deletes));
     let lifecycle =
         Arc::new(part!(Lifecycle, instance, catalog, rules, uploads, expiry, scheduler, config.lifecycle_rate));
-    let audit_log = config.audit_file.clone().map(|file| Arc::new(AuditLog::new(file, &instance.metrics)));
+    let audit_log = config.audit_log.clone().inspect(|log| log.report_to(&instance.metrics));
     let background = Arc::new(Background {
         instance: instance.clone(),
         catalog: catalog.clone(),

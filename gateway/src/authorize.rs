@@ -7,14 +7,14 @@
 use std::sync::atomic::Ordering;
 
 use hyper::Method;
-use restripe_model::{Attributes, Right, tags::Tags};
+use restripe_model::{Attributes, Right};
 
 use crate::{
     access::{ACL_HEADER, Action, Ask, PUBLIC_READ, Reach, Rules, Verdict, Who, decide},
     errors::{S3Error, S3Result, s3_error},
     gateway::Gateway,
     headers::tags_in,
-    request::{Grounds, Request},
+    request::{Grounds, NewObject, Request},
 };
 
 pub const LOCK_MODE: &str = "x-amz-object-lock-mode";
@@ -31,6 +31,12 @@ fn denial(who: Who<'_>, ask: &Ask<'_>, verdict: Verdict) -> S3Error {
         Who::Anonymous => s3_error!(AccessDenied, "the request is not signed, and this is not public"),
         _ if verdict == Verdict::Denied => {
             s3_error!(AccessDenied, "the policy of the bucket {bucket} denies s3:{action}")
+        }
+        Who::Key(key) if ask.action.is_listing() && key.right_within(bucket).is_some() => {
+            s3_error!(
+                AccessDenied,
+                "this key may list only its folders in {bucket}, so the prefix must begin with one, slash included"
+            )
         }
         _ => s3_error!(
             AccessDenied,
@@ -69,18 +75,21 @@ impl Request {
             }
             _ => Reach::Bucket,
         };
-        // A part does not repeat the headers that its upload was allowed with.
+        // A part goes by the headers that its upload began with.
         let headers = Some(&head.headers).filter(|_| head.parameter("uploadId").is_none());
         Ask { headers, ..Ask::new(self.action, self.right, bucket, reach) }
     }
 
     /// Fails unless its operation may run.
     pub fn authorize(&self) -> S3Result<()> {
-        let (ask, head) = (self.ask(), &self.head);
-        // A copy knows its tags only once it has found its source.
-        let is_new = ask.action == Action::PutObject && ask.headers.is_some();
-        let tags = (is_new && !head.headers.contains_key("x-amz-copy-source")).then(|| tags_in(head));
-        let ask = Ask { new_tags: tags.as_ref().and_then(|tags| tags.as_ref().ok()), ..ask };
+        let (mut ask, learnt) = (self.ask(), self.new_object.lock().clone());
+        let (is_put, begins_object) = (ask.action == Action::PutObject, ask.headers.is_some());
+        let is_plain_put = is_put && begins_object && !self.head.headers.contains_key("x-amz-copy-source");
+        let own_tags = is_plain_put.then(|| tags_in(&self.head)).transpose()?;
+        ask.new_tags = own_tags.as_ref();
+        if let Some(NewObject { headers, tags }) = learnt.as_deref() {
+            (ask.headers, ask.new_tags) = (Some(headers), Some(tags));
+        }
         match (ask.action, ask.reach) {
             // A batch may name only versions.
             (Action::DeleteObject, Reach::Anywhere)
@@ -88,23 +97,30 @@ impl Request {
             _ => self.require(&ask)?,
         }
         if ask.right == Right::Append {
-            self.may_overwrite.store(self.require(&Ask { right: Right::Write, ..ask }).is_ok(), Ordering::Relaxed);
+            // What is not known would count in the caller's favour.
+            let is_known = !is_put || ask.new_tags.is_some();
+            self.may_overwrite
+                .store(is_known && self.require(&Ask { right: Right::Write, ..ask }).is_ok(), Ordering::Relaxed);
         }
-        if self.asks_for_public() {
+        if ask.headers.and_then(|own| own.get(ACL_HEADER)).is_some_and(|acl| acl == PUBLIC_READ) {
             self.check_may_publish()?;
         }
-        tags.map_or(Ok(()), |tags| self.authorize_new_object(&tags?))
+        if is_put && begins_object { self.authorize_extras(ask) } else { Ok(()) }
+    }
+
+    /// The same for a copy or a part, once it is known how its object is to be stored.
+    pub fn authorize_as(&self, object: NewObject) -> S3Result<()> {
+        *self.new_object.lock() = Some(object.into());
+        self.authorize()
     }
 
     /// A write that also sets tags, an ACL or a lock needs the action for each.
-    pub fn authorize_new_object(&self, tags: &Tags) -> S3Result<()> {
-        let right = if self.only_adds() { Right::Append } else { Right::Write };
-        let ask = Ask { right, new_tags: Some(tags), object: Some(&NO_ATTRIBUTES), ..self.ask() };
-        let has = |name: &str| self.head.headers.contains_key(name);
+    fn authorize_extras(&self, ask: Ask<'_>) -> S3Result<()> {
+        let (ask, has) =
+            (Ask { object: Some(&NO_ATTRIBUTES), ..ask }, |name: &str| self.head.headers.contains_key(name));
         let needs = [
-            (true, Action::PutObject, right),
-            (!tags.is_empty(), Action::PutObjectTagging, right),
-            (self.asks_for_public(), Action::PutObjectAcl, right),
+            (ask.new_tags.is_some_and(|tags| !tags.is_empty()), Action::PutObjectTagging, Right::Append),
+            (self.asks_for_public(), Action::PutObjectAcl, Right::Append),
             (has(LOCK_MODE) || has(LOCK_UNTIL), Action::PutObjectRetention, Right::Write),
             (has(LEGAL_HOLD), Action::PutObjectLegalHold, Right::Write),
         ];

@@ -31,7 +31,7 @@ pub struct Gateway {
     pub lifecycles: Recent<RuleSet>,
     /// They decide who may do what, and name versions in answers. What a write does is for the coordinator to say.
     pub buckets: Recent<Rules>,
-    pub audit_log: Option<AuditLog>,
+    pub audit_log: Option<Arc<AuditLog>>,
     pub metrics: Arc<Metrics>,
 }
 

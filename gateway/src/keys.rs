@@ -52,7 +52,7 @@ impl Caller {
     pub fn name(&self) -> Option<String> {
         match self.who() {
             Who::Anonymous => None,
-            Who::Owner => Some("(owner)".to_owned()),
+            Who::Owner => Some(AccessKey::OWNER_NAME.to_owned()),
             Who::Key(key) => Some(key.name.clone()),
         }
     }

@@ -11,7 +11,7 @@ use std::{
 use hyper::{HeaderMap, Method, header::HeaderName, http::request::Parts};
 use parking_lot::Mutex;
 use restripe_common::audit::Entry;
-use restripe_model::{Right, Which};
+use restripe_model::{Right, Which, tags::Tags};
 use tokio::sync::{Notify, SemaphorePermit};
 
 use crate::{
@@ -62,6 +62,12 @@ pub struct Grounds {
     pub rules: Arc<Rules>,
 }
 
+/// What a policy may ask about an object that is being written.
+pub struct NewObject {
+    pub headers: HeaderMap,
+    pub tags: Tags,
+}
+
 /// A request that is unsigned, or whose signature has proved right.
 pub struct Request {
     pub head: Head,
@@ -70,6 +76,8 @@ pub struct Request {
     /// These two are what its operation asks for.
     pub action: Action,
     pub right: Right,
+    /// For a copy or a part: how its object is to be stored, once that has been looked up.
+    pub new_object: Mutex<Option<Arc<NewObject>>>,
     /// See [`Self::only_adds`].
     pub may_overwrite: AtomicBool,
     /// Its line in the audit log, so far.

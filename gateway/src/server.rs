@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use restripe_client::internal::Session;
 use restripe_common::{
     Error, Listener, Reason, Result, Socket, SystemPlatform, Workers,
-    audit::{AuditFile, AuditLog},
-    metrics::Metrics,
+    audit::AuditLog,
+    metrics::{Counters, Metrics},
     timeouts,
 };
 use tokio::{sync::Semaphore, time::timeout};
@@ -48,7 +48,7 @@ pub struct Config {
     pub classes: Classes,
     pub domains: Vec<Domain>,
     pub proxies: Vec<Proxy>,
-    pub audit_file: Option<Arc<AuditFile>>,
+    pub audit_log: Option<Arc<AuditLog>>,
     /// The pair that has all rights.
     pub access_key: String,
     pub secret_key: String,
@@ -86,11 +86,12 @@ impl Server {
             classes: config.classes,
             keys,
             lifecycles: Default::default(),
-            audit_log: config.audit_file.map(|file| AuditLog::new(file, &metrics)),
+            audit_log: config.audit_log.inspect(|log| log.report_to(&metrics)),
             buckets: Default::default(),
             metrics: metrics.clone(),
         };
-        let requests = metrics.counters("s3_requests", "Requests that have ended, by operation and HTTP status");
+        let requests = Counters::default();
+        metrics.add_counters("s3_requests", "Requests that have ended, by operation and HTTP status", &requests);
         let front = Front {
             gateway: gateway.into(),
             domains: config.domains,

@@ -181,7 +181,7 @@ pub enum Command {
         #[command(subcommand)]
         action: Option<lifecycle::Action>,
     },
-    /// Make, list or remove keys for S3, each for its own buckets
+    /// Make, import, change, list or remove keys for S3, each for its own buckets
     #[command(
         after_help = "Examples:\n  restripe key create backups --append restic --read films\n  restripe key create app --write uploads/app/ --expires 90d\n  restripe key rm backups"
     )]

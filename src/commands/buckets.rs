@@ -1,7 +1,7 @@
 //! Shows what buckets hold, and sets their quotas.
 
-use anyhow::Result;
-use restripe_client::internal::Session;
+use anyhow::{Result, bail};
+use restripe_client::{ErrorKind, internal::Session};
 use restripe_model::BucketSetting;
 use restripe_proto::v1::{BucketUsage, Usage};
 use serde::Serialize;
@@ -64,7 +64,12 @@ pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Res
             })
         }
         Action::Quota { bucket, size: Quota(quota_bytes) } => {
-            client.configure_bucket(&bucket, BucketSetting::Quota(quota_bytes)).await?;
+            match client.configure_bucket(&bucket, BucketSetting::Quota(quota_bytes)).await {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    bail!("{error}. Make it through S3, or put an object in it")
+                }
+                outcome => outcome?,
+            }
             let row = client.bucket_usage().await?.into_iter().find(|own| own.name == bucket).map(Row::of);
             let total_bytes = row.map_or(0, |own| own.total_bytes);
             let is_over = quota_bytes.is_some_and(|own| total_bytes > own);

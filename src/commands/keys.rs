@@ -38,6 +38,9 @@ pub async fn run(client: &Session, action: Option<Action>, as_json: bool) -> Res
             })
         }
         Action::Import { name, access_key, secret_file, terms } => {
+            if std::env::var("RESTRIPE_S3_ACCESS_KEY").is_ok_and(|own| own.trim() == access_key.trim()) {
+                return Err(Error::invalid("that is the gateway's own access key, which no grants would limit").into());
+            }
             let secret = read_text(
                 if secret_file == Path::new("-") { Path::new("/dev/stdin") } else { &secret_file },
                 "the secret in",
@@ -90,6 +93,10 @@ async fn add(
     key.check()?;
     let warnings = warnings_for(client, &key).await?;
     client.create_access_key(&key).await?;
+    if expires_ms.is_some() && find(client, &key.name).await?.expires_ms.is_none() {
+        client.delete_access_key(&key.id).await?;
+        return Err(Error::refused("the coordinator is too old to let a key expire. Upgrade it first").into());
+    }
     Ok((key, warnings))
 }
 

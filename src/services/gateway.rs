@@ -5,7 +5,7 @@ use restripe_gateway::{Classes, Config, Server};
 use restripe_transfer::rpc::{Dialer, Security};
 use serde_json::json;
 
-use super::{announce, audit};
+use super::{announce, audit::Audit};
 use crate::{
     args::{
         Global,
@@ -35,10 +35,11 @@ pub async fn gateway(global: &Global, args: services::Gateway) -> Result<()> {
     let (access_key, secret_key) = (credential("RESTRIPE_S3_ACCESS_KEY")?, credential("RESTRIPE_S3_SECRET_KEY")?);
     let (security, stop) = (global.security()?.insecure(args.serving.insecure), signals::stop()?);
     let client = Session::with_keys(Dialer::system(security.clone()), &global.coordinator, keyring()?)?;
-    let (domains, proxies, audit_file) = (args.domain, args.trusted_proxy, audit::open(args.audit_log.as_deref())?);
+    let audit = Audit::open(args.audit_log.as_deref())?;
+    let (domains, proxies, audit_log) = (args.domain, args.trusted_proxy, audit.0.clone());
     let server = Server::new(
         client,
-        Config { classes: classes.clone(), domains, proxies, audit_file, access_key, secret_key, tls },
+        Config { classes: classes.clone(), domains, proxies, audit_log, access_key, secret_key, tls },
     )?;
     // Signatures guard this port, so it needs no token.
     let listener =

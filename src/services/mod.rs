@@ -13,6 +13,7 @@ use restripe_node::Folder;
 use restripe_transfer::rpc::{Dialer, Security};
 use serde_json::json;
 
+use self::audit::Audit;
 use crate::{
     args::{
         Global,
@@ -36,7 +37,7 @@ async fn unless_stopped<T>(
 }
 
 impl services::Coordinating {
-    fn config(&self) -> Result<restripe_coordinator::Config> {
+    fn config(&self, audit: &Audit) -> Result<restripe_coordinator::Config> {
         Ok(restripe_coordinator::Config {
             repair_after: self.repair_after.0,
             scrub_every: self.scrub_every.0,
@@ -44,7 +45,7 @@ impl services::Coordinating {
             lifecycle_rate: self.lifecycle_rate,
             survive: self.survive,
             keyring: keyring()?,
-            audit_file: audit::open(self.audit_log.as_deref())?,
+            audit_log: audit.0.clone(),
         })
     }
 }
@@ -62,7 +63,8 @@ pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     if let Some(hosts) = hosts.filter(|&hosts| hosts > count) {
         return Err(Error::invalid(format!("{count} nodes cannot be on {hosts} hosts")).into());
     }
-    let starting = LocalCluster::start(&args.dir, count, hosts, listener, &security, args.coordinating.config()?);
+    let audit = Audit::open(args.coordinating.audit_log.as_deref())?;
+    let starting = LocalCluster::start(&args.dir, count, hosts, listener, &security, args.coordinating.config(&audit)?);
     let Some(cluster) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
     let http = http.map(|http| http.serve_coordinator(&cluster.coordinator));
     let address = cluster.address();
@@ -102,7 +104,8 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
     let http = Http::bind(args.serving.http.as_deref(), &security).await?;
-    let (config, catalog) = (args.coordinating.config()?, catalog(&args)?);
+    let audit = Audit::open(args.coordinating.audit_log.as_deref())?;
+    let (config, catalog) = (args.coordinating.config(&audit)?, catalog(&args)?);
     let starting = restripe_coordinator::start(Dialer::system(security.clone()), catalog, listener, config);
     let Some(coordinator) = unless_stopped(&mut stop, starting).await? else { return Ok(()) };
     let http = http.map(|http| http.serve_coordinator(&coordinator));

@@ -40,7 +40,7 @@ def metrics(service):
 
 
 def lines(restripe, bucket, count, name="audit"):
-    """A download's line is written once its last byte has been sent."""
+    """Lines are written a moment after their answers."""
 
     def found():
         path = restripe.folder / name
@@ -110,6 +110,19 @@ def test_each_request_and_each_key_of_a_batch_has_a_line_with_no_secret(s3, vers
     with begin_sending(f"{gateway['url']}/{versioned}/cut", 4, key=key) as cut:
         cut.sendall(b"la")
     assert lines(restripe, versioned, 8)[7]["status"] in [400, 499]
+    assert (
+        outcome(app.copy_object, Bucket=versioned, Key="y", CopySource=link)
+        and send(link.replace("?", "%3F"))[0] == 403
+    )
+    assert signature not in str(lines(restripe, versioned, 10))
+
+
+def test_a_key_cannot_shed_a_quota_with_its_bucket(s3, bucket, restripe, gateway):
+    restripe.run(f"bucket quota {bucket} 1K")
+    team = client(
+        gateway["url"], restripe.run(f"key create {bucket} --write {bucket}"), region_name="us-east-1", proxies={}
+    )
+    assert [outcome(own.delete_bucket, Bucket=bucket) for own in [team, s3]] == ["AccessDenied", None]
 
 
 @pytest.mark.parametrize("is_signalled", [False, True])
@@ -118,7 +131,6 @@ def test_the_log_can_be_rotated_and_loses_no_line(s3, bucket, restripe, is_signa
     (restripe.folder / "audit").rename(restripe.folder / "audit.1")
     if is_signalled:
         restripe.processes[-1].send_signal(signal.SIGHUP)
-        eventually((restripe.folder / "audit").exists)
     reads = []
     eventually(lambda: reads.append(read(s3, bucket, "x")) or (restripe.folder / "audit").exists())
     eventually(lambda: sum(len(lines(restripe, bucket, 0, name)) for name in ["audit", "audit.1"]) == 2 + len(reads))

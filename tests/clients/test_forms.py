@@ -68,6 +68,16 @@ def test_a_form_says_how_it_is_answered_and_may_set_tags_and_an_acl(s3, bucket):
     assert moved.status == 303 and moved.headers["Location"].startswith(
         f"https://app.test/done?id=1&bucket={bucket}&key=a%26b&etag=%22"
     )
+    assert (
+        send(success_action_redirect="https://app.test/ä", acl="")
+        .headers["Location"]
+        .startswith("https://app.test/%C3%A4?")
+    )
+    form = s3.generate_presigned_post(
+        bucket, "named", Conditions=[["starts-with", "$x-amz-meta-n", ""], ["content-length-range", 0, 1e6]]
+    )
+    assert code(post({**form, "url": form["url"] + "?x-id=1"}, **{"x-amz-meta-n": "${filename}"})) == 204
+    assert s3.head_object(Bucket=bucket, Key="named")["Metadata"] == {"n": "a b.txt"}
     tags = "<Tagging><TagSet><Tag><Key>a</Key><Value>b c</Value></Tag></TagSet></Tagging>"
     assert exchange(send(data(40 * MIB), acl="public-read", tagging=tags).headers["Location"]).data == data(40 * MIB)
     assert s3.get_object_tagging(Bucket=bucket, Key="a&b")["TagSet"] == [{"Key": "a", "Value": "b c"}]

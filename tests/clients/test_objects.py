@@ -174,7 +174,7 @@ def test_what_is_not_implemented_says_so(s3, bucket, endpoints):
     ]:
         with refused("NotImplemented"):
             call(Bucket=bucket, Key="x", **more)
-    for call in [s3.get_bucket_policy, s3.delete_bucket_policy, s3.delete_bucket_metadata_configuration]:
+    for call in [s3.get_bucket_website, s3.delete_bucket_website, s3.delete_bucket_metadata_configuration]:
         with refused("NotImplemented"):
             call(Bucket=bucket)
     with refused("NotImplemented"):

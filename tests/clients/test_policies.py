@@ -231,3 +231,28 @@ def test_a_gateway_that_cannot_learn_the_policy_refuses(endpoints, tmp_path):
         assert status == 503 and b"127.0.0.1" not in body
     finally:
         services.stop()
+
+
+def test_an_allow_whose_condition_is_not_met_gives_an_upload_or_a_copy_nothing(s3, bucket, endpoints, restripe):
+    adder, reader = (
+        client(endpoints["http"], restripe.run(f"key create {bucket}-{right} --{right} {bucket}"))
+        for right in ["append", "read"]
+    )
+    s3.put_object(Bucket=bucket, Key="x", Body=b"kept")
+    tagged = {"StringEquals": {"s3:RequestObjectTag/scratch": "yes"}}
+    set_policy(
+        s3,
+        bucket,
+        *(allow(["PutObject", "PutObjectTagging"], who=f"{bucket}-{right}", **tagged) for right in ["append", "read"]),
+    )
+    upload = begin(adder, bucket)
+    with refused("AccessDenied"):
+        complete(adder, upload, [send_part(adder, upload, 1, b"junk")])
+    with refused("AccessDenied"):
+        send_part(reader, begin(s3, bucket), 1, b"junk")
+    copies = [outcome(adder.copy_object, Bucket=bucket, Key=key, CopySource=f"{bucket}/x") for key in ["y", "y"]]
+    assert copies == [None, "AccessDenied"] and read(s3, bucket, "x") == b"kept"
+
+    upload = begin(reader, bucket, Tagging="scratch=yes")
+    complete(reader, upload, [send_part(reader, upload, 1, b"allowed")])
+    assert read(s3, bucket, "x") == b"allowed"

@@ -17,6 +17,10 @@ async fn each_delete_and_change_of_a_setting_leaves_a_line_with_no_secret() {
     cluster.run("rm").arg("films/a\nb").text();
     cluster.run("catalog discard nothing").fails(1, "no record");
 
+    eventually("the last line is there", async || {
+        fs::read_to_string(cluster.path("audit")).unwrap().ends_with("\"nothing\"}\n")
+    })
+    .await;
     let (text, id) = (fs::read_to_string(cluster.path("audit")).unwrap(), made["access_key"].as_str().unwrap());
     assert!(!text.contains(made["secret_key"].as_str().unwrap()));
     let lines = Vec::from_iter(text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
@@ -26,7 +30,7 @@ async fn each_delete_and_change_of_a_setting_leaves_a_line_with_no_secret() {
     let fields =
         lines.iter().map(|line| ["operation", "bucket", "object", "detail", "status"].map(|name| line[name].clone()));
     let expected = json!([
-        ["CreateAccessKey", null, null, format!("app {id}"), 200],
+        ["CreateAccessKey", null, null, format!("app {id} --read films"), 200],
         ["ConfigureBucket", "films", null, "quota 1048576", 200],
         ["DeleteAccessKey", null, null, id, 200],
         ["StartJob", null, null, "gc --purge", 200],

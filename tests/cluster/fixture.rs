@@ -251,3 +251,30 @@ async fn stored_versions_locks_and_ciphertext_open_in_place_and_from_their_backu
         assert_eq!(keys.open(&sealed, &id).unwrap(), fs::read(cluster.path("secret")).unwrap());
     }
 }
+
+#[tokio::test]
+async fn stored_policies_quotas_and_imported_keys_hold_in_place_and_from_their_backup() {
+    for source in ["coordinator", "backup"] {
+        let mut cluster = Cluster::on_redb(0).await;
+        copy_folder(Path::new("tests/fixtures/access-v1"), &cluster.path(""));
+        cluster.start_coordinators_on(if source == "backup" { "empty" } else { source });
+        if source == "backup" {
+            cluster.run("catalog restore backup").text();
+        }
+        (0..3).for_each(|_| cluster.spawn_node(""));
+        cluster.settle().await;
+        let (key, bucket) =
+            (cluster.client.access_key("old.shop").await.unwrap(), cluster.client.bucket("assets").await.unwrap());
+        assert!(key.secret == Secret::Plain(fs::read_to_string(cluster.path("secret")).unwrap()));
+        assert!(key.rights.contains_key("assets/shop/") && key.expires_ms.is_some());
+        assert!(bucket.quota_bytes == Some(1 << 20) && bucket.access.block.unwrap().blocks_acls);
+        assert_eq!(cluster.usage_of("assets").await, [2, 36, 0, 0]);
+
+        let mut gateway = cluster.service("gateway", "gateway --listen 127.0.0.1:0");
+        gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, "a-test-secret")));
+        let address = gateway.start()["address"].as_str().unwrap().to_owned();
+        let [open, closed] = ["/assets/open", "/assets/closed"].map(|path| http_get(&address, path, ""));
+        assert!((open.0, closed.0) == (200, 403) && open.1.contains("from/another+store"), "{open:?} {closed:?}");
+        assert_eq!(bucket.access.cors.as_ref().unwrap().rules[0].origins, ["https://app.test"]);
+    }
+}

@@ -3,7 +3,7 @@
 use restripe_model::Secret;
 use serde_json::json;
 
-use crate::support::*;
+use crate::{records::damage, support::*};
 
 #[tokio::test]
 async fn keys_are_made_listed_backed_up_and_removed() {
@@ -56,6 +56,9 @@ async fn an_imported_key_keeps_its_secret_through_changes_and_shares_its_id_with
     import("other", "old.app").fails(1, "already has that access key");
     import("other", cluster.run("key create own --no-grants").json()["access_key"].as_str().unwrap())
         .fails(1, "already has");
+    import("other", "own").fails(1, "already has");
+    cluster.run("key create old.app --no-grants").fails(1, "already has");
+    cluster.run("key import app --access-key old.app --secret-file secret --read films").fails(1, "key update");
     import("other", "a,b").fails(2, "comma");
 
     let look_up = async || cluster.client.access_key("old.app").await;
@@ -72,4 +75,21 @@ async fn an_imported_key_keeps_its_secret_through_changes_and_shares_its_id_with
     assert!(look_up().await.is_err());
     import("other", "old.app").text();
     assert_eq!(look_up().await.unwrap().name, "other");
+}
+
+#[tokio::test]
+async fn an_imported_key_that_has_lost_its_second_record_can_be_mended_or_removed() {
+    let mut cluster = Cluster::on_redb(3).await;
+    std::fs::write(cluster.path("secret"), "a-test-secret").unwrap();
+    cluster.run("key import app --access-key old --secret-file secret --no-grants").text();
+    for (words, is_left) in [("key update app --read films", true), ("key rm app", false)] {
+        damage(&mut cluster, b"s3/imported/");
+        cluster.settle().await;
+        cluster.run("catalog discard s3/imported/old").text();
+        cluster.run(words).text();
+        assert_eq!(
+            (cluster.client.access_key("old").await.is_ok(), cluster.client.access_keys().await.unwrap().len()),
+            (is_left, is_left.into())
+        );
+    }
 }

@@ -90,16 +90,18 @@ async fn a_quota_is_exact_for_one_writer_and_stops_no_delete_or_rewind() {
 }
 
 #[tokio::test]
-async fn objects_that_share_a_pack_share_the_room_and_a_long_put_stops_at_the_quota() {
+async fn writers_that_race_on_one_coordinator_share_the_room_and_a_long_put_stops_at_the_quota() {
     let cluster = Cluster::of(3).await;
     cluster.client.create_bucket(&Bucket::named("films")).await.unwrap();
     cluster.run("bucket quota films 10000").text();
     let keys = Vec::from_iter((0..50).map(|index| format!("films/{index}")));
     let stored =
         join_all(keys.iter().map(|key| cluster.has_room_for(key, 1000))).await.into_iter().filter(|&fits| fits).count();
-    // The first goes alone, and may be committed at the same moment as the pack of the others.
-    assert!((10..=11).contains(&stored), "{stored}");
-    assert_eq!(cluster.usage_of("films").await[0], stored as i64);
+    assert_eq!((stored, cluster.usage_of("films").await[0]), (10, 10));
+    cluster.run("bucket quota films 1000000").text();
+    let large = Vec::from_iter(keys.iter().take(16).map(|key| format!("{key}-large")));
+    join_all(large.iter().map(|key| cluster.has_room_for(key, 300_000))).await;
+    assert_eq!(cluster.usage_of("films").await[1], 910_000);
 
     let (options, endless) = (written_at("2+1", 100_000), tokio::io::repeat(1));
     assert_eq!(
@@ -114,12 +116,13 @@ async fn counts_come_right_after_damage_to_them_or_to_an_object() {
     for key in ["films/a", "films/b", "films/c"] {
         cluster.put(key, 1000, "2+1", 1000).await;
     }
-    for (table, left) in [(&b"usage/"[..], 3), (b"object/", 2)] {
-        damage(&mut cluster, table);
-        cluster.settle().await;
-        cluster.run("catalog discard").arg(&cluster.client.status().await.unwrap().damaged_record_names[0]).text();
-        assert_eq!(cluster.usage_of("films").await, [left, 1000 * left, 0, 0]);
-    }
+    damage(&mut cluster, b"usage/");
+    cluster.settle().await;
+    eventually("it is made anew", async || cluster.usage_of("films").await == [3, 3000, 0, 0]).await;
+    damage(&mut cluster, b"object/");
+    cluster.settle().await;
+    cluster.run("catalog discard object/films/a").text();
+    assert_eq!(cluster.usage_of("films").await, [2, 2000, 0, 0]);
     cluster.coordinators[0].kill();
     alter_record(&cluster.path("catalog"), b"usage/", Vec::clear);
     cluster.coordinators[0].start();

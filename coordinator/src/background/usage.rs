@@ -31,6 +31,9 @@ impl Background {
     pub(super) async fn publish_usage(self: Arc<Self>, gauges: Arc<Gauges>) {
         loop {
             let began = Instant::now();
+            if self.is_serving() {
+                usage::discard_damaged(&self.catalog).await.ok();
+            }
             usage::list(&self.catalog).await.inspect(|buckets| gauges.set_buckets(buckets)).ok();
             sleep((began.elapsed() * AUDIT_DUTY).clamp(TICK, 60 * TICK)).await;
         }

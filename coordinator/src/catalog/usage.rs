@@ -172,6 +172,22 @@ pub async fn needs_recount(catalog: &Catalog) -> Result<bool> {
     Ok(catalog.get_replaceable(&mark()).await?.1.is_none_or(|mark| mark.last_ms == 0))
 }
 
+/// These records can be made anew, so a damaged one needs no operator.
+pub async fn discard_damaged(catalog: &Catalog) -> Result<()> {
+    let mut pages = catalog.pages(keys::USAGE.all().raw);
+    while let Some(page) = pages.try_next().await? {
+        for entry in page.iter().filter(|entry| Stored::<Usage>::parse(entry).is_err()) {
+            if catalog.commit(Transaction::default().remove_entry(entry).mark_counted(false)).await?.is_applied() {
+                tracing::warn!(
+                    "the catalog record {} was damaged, and is made anew. Check its disk",
+                    keys::name(&entry.key)
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Compares the sums with the objects, both in one snapshot. The difference is recorded as one more change, and so stays
 /// right whatever has been written since. Stops if another recount, or a restore, comes between.
 pub async fn recount(catalog: &Catalog) -> Result<()> {

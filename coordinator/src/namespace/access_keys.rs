@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
 use restripe_common::{Error, Platform, Result};
 use restripe_model::{AccessKey, Secret, encryption::Keyring, limits};
 use restripe_proto::v1;
@@ -16,6 +16,15 @@ use crate::catalog::{Call, Catalog, Stored, Transaction, keys};
 
 fn no_such_key() -> Error {
     Error::not_found("there is no such key")
+}
+
+fn writing(before: Option<&Stored<AccessKey>>, key: &AccessKey) -> Transaction {
+    let (slot, pointer) = (keys::ACCESS_KEYS.key(AccessKey::slot_of_name(&key.name)), keys::IMPORTED_KEYS.key(&key.id));
+    let change = Transaction::replacing(&slot, before, key);
+    match key.is_imported() {
+        true => change.put(&pointer, &v1::AccessKey { name: key.name.clone(), ..Default::default() }),
+        false => change.delete(&pointer),
+    }
 }
 
 #[derive(new)]
@@ -34,27 +43,26 @@ impl AccessKeys {
         let slot = keys::ACCESS_KEYS.key(AccessKey::slot_of_name(&key.name));
         let key = AccessKey { created_ms: self.platform.now_ms(), ..self.as_stored(key).await? };
         loop {
-            match self.catalog.get(&slot).await?.map(|stored| stored.value) {
-                Some(ref stored)
-                    if stored.id == key.id && self.opened(stored.clone()).secret == self.opened(key.clone()).secret =>
-                {
-                    return Ok(());
-                }
-                Some(AccessKey { name, .. }) => {
-                    return Err(Error::refused(format!("there is already a key {name:?}. See `restripe key ls`")));
-                }
-                None => {}
+            if let Some(stored) = self.catalog.get(&slot).await? {
+                let comparable = |own: &AccessKey| AccessKey { created_ms: 0, ..self.opened(own.clone()) };
+                let name = &stored.value.name;
+                let taken = || {
+                    Error::refused(format!("there is already a key {name:?}. See `restripe key ls` and `key update`"))
+                };
+                let is_same = comparable(&stored.value) == comparable(&key) && self.record(&key.id).await?.is_some();
+                return is_same.then_some(()).ok_or_else(taken);
             }
             let pointer = keys::IMPORTED_KEYS.key(&key.id);
-            let mut change = Transaction::replacing(&slot, None, &key)
-                .if_as_read(&pointer, self.catalog.revision_of(&pointer).await?);
-            if let Some(other) = self.record(&key.id).await?.filter(|other| other.value.name != key.name) {
-                return Err(Error::refused(format!("the key {:?} already has that access key", other.value.name)));
+            let change = writing(None, &key).if_as_read(&pointer, self.catalog.revision_of(&pointer).await?);
+            // A policy or a command may name a key in either way.
+            let named = self.catalog.get(&keys::ACCESS_KEYS.key(AccessKey::slot_of_name(&key.id))).await?;
+            let others = [self.record(&key.id).await?, self.record(&key.name).await?, named];
+            if let Some(other) = others.into_iter().flatten().find(|other| other.value.name != key.name) {
+                return Err(Error::refused(format!(
+                    "the key {:?} already has that access key or name",
+                    other.value.name
+                )));
             }
-            change = match key.is_imported() {
-                true => change.put(&pointer, &v1::AccessKey { name: key.name.clone(), ..Default::default() }),
-                false => change.delete(&pointer),
-            };
             let table = keys::ACCESS_KEYS.all().raw;
             self.headcount.admit(&self.catalog, table, "the number of keys", limits::MAX_ACCESS_KEYS).await?;
             _ = self.catalog.commit(change).await?;
@@ -67,7 +75,7 @@ impl AccessKeys {
     ) -> Result<()> {
         let asked = AccessKey::parse(key.unwrap_or_default())?;
         loop {
-            let before = self.record(&asked.id).await?.ok_or_else(no_such_key)?;
+            let before = self.search(&asked.id).await?.ok_or_else(no_such_key)?;
             let mut key = before.value.clone();
             if sets_grants {
                 key.rights = asked.rights.clone();
@@ -76,7 +84,7 @@ impl AccessKeys {
                 key.expires_ms = asked.expires_ms;
             }
             key.check()?;
-            if self.catalog.commit(Transaction::replacing(&before.key, Some(&before), &key)).await?.is_applied() {
+            if self.catalog.commit(writing(Some(&before), &key)).await?.is_applied() {
                 return Ok(());
             }
         }
@@ -135,10 +143,26 @@ impl AccessKeys {
 
     /// By id, so that a delayed call cannot remove a newer key of the same name.
     pub async fn delete(&self, id: &str) -> Result<()> {
-        while let Some(key) = self.record(id).await? {
+        while let Some(key) = self.search(id).await? {
             _ = self.catalog.commit(Transaction::default().remove(&key).delete(&keys::IMPORTED_KEYS.key(id))).await?;
         }
         Ok(())
+    }
+
+    /// Also finds an imported key that has lost its second record.
+    async fn search(&self, id: &str) -> Result<Option<Stored<AccessKey>>> {
+        match self.record(id).await {
+            Ok(Some(key)) => Ok(Some(key)),
+            other => {
+                let found = self
+                    .catalog
+                    .scan(keys::ACCESS_KEYS.all())
+                    .try_filter(|key| ready(key.value.id == id))
+                    .try_next()
+                    .await?;
+                if found.is_some() { Ok(found) } else { other }
+            }
+        }
     }
 
     async fn record(&self, id: &str) -> Result<Option<Stored<AccessKey>>> {

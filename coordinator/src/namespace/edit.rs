@@ -10,6 +10,7 @@ use restripe_common::{Result, Safeguard};
 use restripe_model::{ContentId, Moment, Object, VersionId, VersionName, limits};
 use restripe_proto::v1;
 
+use super::quota::Quota;
 use crate::catalog::{
     Catalog, Disposal, Key, RawKey, Stored, Transaction, Trash, engine::Expect, keys, record, usage::Counts,
 };
@@ -35,6 +36,8 @@ pub struct Edit {
     left_packs: Vec<ContentId>,
     sharers: Vec<(Sharing, Object)>,
     pub(super) usage: Counts,
+    /// As they were read, for the buckets that it may add to.
+    pub(super) quotas: BTreeMap<String, Quota>,
 }
 
 /// An edit that is ready to be committed.
@@ -70,6 +73,7 @@ impl Edit {
         self.left_packs.extend(next.left_packs);
         self.sharers.extend(next.sharers);
         self.usage.extend(&next.usage);
+        next.quotas.into_iter().for_each(|(bucket, quota)| _ = self.quotas.entry(bucket).or_insert(quota));
         self.and(next.change)
     }
 
@@ -88,6 +92,13 @@ impl Edit {
     pub fn with_trash(mut self, trash: Trash) -> Self {
         self.trash.push(trash);
         self
+    }
+
+    /// Fails if it adds more to a bucket than its quota has room for.
+    pub(super) fn within(mut self, bucket: &str, quota: Quota) -> Result<Self> {
+        quota.admit(bucket, self.usage.bytes_in(bucket))?;
+        self.quotas.insert(bucket.to_owned(), quota);
+        Ok(self)
     }
 
     /// Writes a new record. What was there before must have been removed or rewritten by this edit.

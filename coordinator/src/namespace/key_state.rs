@@ -99,9 +99,7 @@ impl KeyState {
             let version = VersionInfo { replaced_ms: Some(now.wall_ms), ..kept.value.version };
             edit = edit.rewrite(kept, &Object { version, ..kept.value.clone() });
         }
-        let edit = edit.insert(&keys::record_of(&object), &object);
-        self.quota.admit(&self.bucket.name, edit.usage.bytes_in(&self.bucket.name))?;
-        Ok((edit, object))
+        Ok((edit.insert(&keys::record_of(&object), &object).within(&self.bucket.name, self.quota)?, object))
     }
 
     /// The same at the end of a put or an upload. None if another try of that has just stored it.

@@ -166,9 +166,8 @@ impl Puts {
         }
         commit.precondition.check(before.as_ref().map(|before| &before.value))?;
         let part = Object { modified_ms: self.catalog.platform.now_ms(), lock: Lock::default(), ..part };
-        self.versions.check_quota(&part, Some(id)).await?;
         let remove = |edit: Edit, before| edit.remove(before, Moment::default(), false);
         let edit = before.iter().try_fold(Edit::new(self.uploads.admit_part(id, spec).await?), remove)?;
-        Ok(Some((edit.insert(&keys::part(id), &part), part)))
+        Ok(Some((self.versions.within_quota(&spec.key, edit.insert(&keys::part(id), &part)).await?, part)))
     }
 }

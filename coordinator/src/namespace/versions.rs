@@ -10,9 +10,16 @@ use derive_new::new;
 use futures::{TryStreamExt, future::join_all};
 use restripe_common::Result;
 use restripe_model::{Bucket, Moment, Object, PartId, VersionId, Versioning, bucket_of};
-use tokio::{sync::OwnedMutexGuard, time::timeout};
+use tokio::{
+    sync::OwnedMutexGuard,
+    time::{sleep, timeout},
+};
 
-use super::{Edit, KeyState, edit::Settled, quota::Quota};
+use super::{
+    Edit, KeyState,
+    edit::Settled,
+    quota::{Quota, Quotas},
+};
 use crate::{
     catalog::{Call, Catalog, Committed, Stored, Transaction, clock, keys, scan, versions},
     garbage::{Collected, Collector, Scope},
@@ -21,6 +28,9 @@ use crate::{
 
 /// After this a writer goes ahead without its turn, so that one who is stuck holds up nobody.
 const LONGEST_TURN_WAIT: Duration = Duration::from_secs(5);
+
+/// About as long as a commit takes.
+const ROOM_WAIT: Duration = Duration::from_millis(5);
 
 /// A key's bucket, and what holds while its record is as it was read.
 pub type Settings = (Bucket, Transaction);
@@ -41,6 +51,8 @@ pub struct Versions {
     collector: Arc<Collector>,
     #[new(default)]
     locks: KeyLocks,
+    #[new(default)]
+    quotas: Quotas,
 }
 
 impl Versions {
@@ -77,7 +89,7 @@ impl Versions {
         let mut settings = BTreeMap::new();
         for (bucket, key) in BTreeMap::from_iter(names.iter().map(|key| (bucket_of(key), key))) {
             let own = self.settings(key).await?;
-            settings.insert(bucket, (Quota::of(&self.catalog, &own.0).await?, own));
+            settings.insert(bucket, (self.quotas.read(&self.catalog, &own.0).await?, own));
         }
         let now = match settings.values().any(|(_, (bucket, _))| bucket.object_lock.is_some()) {
             true => clock::now(&self.catalog).await?,
@@ -122,6 +134,12 @@ impl Versions {
         Ok(KeyState { key, bucket, quota, latest, null, now, nonce, as_read })
     }
 
+    /// Has an edit that stores a part keep to the quota of its key's bucket.
+    pub async fn within_quota(&self, key: &str, edit: Edit) -> Result<Edit> {
+        let (bucket, _) = self.settings(key).await?;
+        edit.within(&bucket.name, self.quotas.read(&self.catalog, &bucket).await?)
+    }
+
     /// Fails if the quota has no room for this object, or part. It may be one that is still growing.
     pub async fn check_quota(&self, object: &Object, part: Option<PartId>) -> Result<()> {
         let (bucket, _) = self.settings(&object.key).await?;
@@ -130,7 +148,8 @@ impl Versions {
             Some(part) => self.catalog.get(&keys::part(part)).await?.map_or(0, |own| own.value.plain_bytes()),
             None => self.read(&object.key).await?.replaced_bytes(),
         };
-        Quota::of(&self.catalog, &bucket)
+        self.quotas
+            .read(&self.catalog, &bucket)
             .await?
             .admit(&bucket.name, object.plain_bytes() as i64 - replaced_bytes as i64)
     }
@@ -149,10 +168,15 @@ impl Versions {
     }
 
     /// Commits an edit, and frees the space that it lets go of. None if it was rejected.
-    pub async fn commit(&self, edit: Edit, turn: Turn) -> Result<Option<Applied>> {
+    pub async fn commit(&self, mut edit: Edit, turn: Turn) -> Result<Option<Applied>> {
+        let quotas = std::mem::take(&mut edit.quotas);
+        let Some(room) = self.quotas.claim(&quotas, &edit.usage) else {
+            sleep(ROOM_WAIT).await;
+            return Ok(None);
+        };
         let Settled { change, trash, left_packs } = edit.settle(&self.catalog).await?;
         let committed = self.catalog.commit_with_trash(change, trash).await?;
-        drop(turn);
+        drop((room, turn));
         let Some(Committed { revision, trash }) = committed else { return Ok(None) };
         self.collector.note_departures(left_packs);
         Ok(Some(Applied { revision, collected: self.collector.collect_now(trash, &Scope::All).await }))

@@ -1,13 +1,17 @@
 //! Writes a line to the audit log for each call that deletes something, changes a setting or starts a job.
 
-use std::sync::Arc;
+use std::{
+    fmt::Display,
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use restripe_common::{
     Error, ErrorKind, Result,
     audit::{ABANDONED, AuditLog, Entry},
 };
-use restripe_model::{JobId, JobKind, Which, is_dry_run};
-use restripe_proto::v1::{self, configure_bucket_request::Setting, job_spec::Work};
+use restripe_model::{JobId, JobKind, Lock, ObjectLock, Which, is_dry_run};
+use restripe_proto::v1::{self, configure_bucket_request::Setting, job_spec::Work, set_lock_request::Change};
 use restripe_transfer::rpc::header;
 use tonic::{Request, Streaming};
 
@@ -41,20 +45,57 @@ fn version(name: &Option<v1::VersionName>) -> Entry {
 fn setting(setting: &Option<Setting>) -> Option<String> {
     Some(match setting.as_ref()? {
         Setting::Versioning(state) => format!("versioning {}", v1::Versioning::try_from(*state).ok()?.as_str_name()),
-        Setting::ObjectLock(_) => "object lock".to_owned(),
+        Setting::ObjectLock(lock) => format!("object lock {:?}", ObjectLock::parse(*lock).ok()?.default),
         Setting::Encrypts(is_on) => format!("encryption {}", if *is_on { "on" } else { "off" }),
         Setting::Quota(quota) => format!("quota {}", quota.bytes.map_or("none".to_owned(), |bytes| bytes.to_string())),
-        Setting::Policy(_) => "policy".to_owned(),
-        Setting::Cors(_) => "CORS".to_owned(),
-        Setting::Block(_) => "public access block".to_owned(),
+        Setting::Policy(text) => format!("policy {}", if text.is_empty() { "none" } else { text }),
+        Setting::Cors(cors) => format!("CORS rules: {}", cors.rules.len()),
+        Setting::Block(own) => format!("{:?}", own.block.unwrap_or_default()),
     })
+}
+
+fn date(ms: u64) -> impl Display {
+    // The last that can be written.
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs((ms / 1000).min(253_402_300_799)))
+}
+
+fn key(key: &v1::AccessKey) -> Entry {
+    let grants = [("read", &key.reads), ("append", &key.appends), ("write", &key.writes)];
+    let grants = grants.iter().flat_map(|(flag, places)| places.iter().map(move |place| format!(" --{flag} {place}")));
+    let expiry = (key.expires_ms > 0).then(|| format!(" --expires {}", date(key.expires_ms)));
+    detail(format!("{} {}{}", key.name, key.id, String::from_iter(grants.chain(expiry))).trim())
+}
+
+fn rules(set: &v1::RuleSet) -> Entry {
+    let describe = |rule: &v1::Rule| {
+        let deletes = !rule.disabled && (rule.expiration.is_some() || rule.noncurrent_expiration.is_some());
+        format!("{:?} on {:?}{}", rule.name, rule.prefix, if deletes { ", which deletes" } else { "" })
+    };
+    Entry {
+        detail: Some(format!("rules: [{}]", Vec::from_iter(set.rules.iter().map(describe)).join("; "))),
+        ..bucket(&set.bucket)
+    }
+}
+
+fn lock(request: &v1::SetLockRequest) -> Entry {
+    let change = request.change.map(|change| match change {
+        Change::LegalHold(is_on) => format!("legal hold {}", if is_on { "on" } else { "off" }),
+        Change::Retention(lock) => match Lock::parse(Some(lock)).ok().and_then(|own| own.retention) {
+            Some(own) => format!("retention {} until {}", own.mode.name(), date(own.until.wall_ms)),
+            None => "retention none".to_owned(),
+        },
+    });
+    Entry { detail: change, ..version(&request.name) }
 }
 
 fn job(spec: &Option<v1::JobSpec>) -> Entry {
     let job = v1::Job { spec: spec.clone(), ..Default::default() };
     let (entry, more) = match spec.as_ref().and_then(|spec| spec.work.as_ref()) {
         Some(Work::Convert(convert)) => (object(&convert.key), format!(" --to {}", convert.to)),
-        Some(Work::Rewind(rewind)) => (object(&rewind.prefix), String::new()),
+        Some(Work::Rewind(rewind)) => {
+            let entry = if rewind.prefix.contains('/') { object(&rewind.prefix) } else { bucket(&rewind.prefix) };
+            (entry, format!(" --to {}", date(rewind.to_ms)))
+        }
         Some(Work::Drain(drain)) => (Entry::default(), format!(" {}{}", drain.node, drain.host)),
         Some(Work::Gc(gc)) if gc.unknown => (Entry::default(), " --unknown".to_owned()),
         Some(Work::Gc(gc)) if gc.purge => (Entry::default(), " --purge".to_owned()),
@@ -78,13 +119,13 @@ macro_rules! subjects {
 subjects! {
     v1::Object: |own| object(&own.key);
     v1::RemoveRequest: |own| version(&own.name);
-    v1::SetLockRequest: |own| version(&own.name);
+    v1::SetLockRequest: |own| lock(own);
     v1::SwapAttributesRequest: |own| own.before.as_ref().map(Subject::describe).unwrap_or_default();
     v1::UploadName: |own| object(&own.key);
     v1::Bucket: |own| bucket(&own.name);
     v1::ConfigureBucketRequest: |own| Entry { detail: setting(&own.setting), ..bucket(&own.name) };
-    v1::RuleSet: |own| bucket(&own.bucket);
-    v1::AccessKey: |own| detail(format!("{} {}", own.name, own.id).trim());
+    v1::RuleSet: |own| rules(own);
+    v1::AccessKey: |own| key(own);
     v1::UpdateAccessKeyRequest: |own| own.key.as_ref().map(Subject::describe).unwrap_or_default();
     v1::StartJobRequest: |own| job(&own.spec);
     v1::Id: |own| JobId::parse(&own.id).map(|id| detail(id.to_string())).unwrap_or_default();

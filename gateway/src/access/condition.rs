@@ -4,15 +4,15 @@ use std::{borrow::Cow, net::IpAddr};
 
 use ipnet::IpNet;
 use restripe_model::tags;
-use wildmatch::WildMatch;
 
 use super::{
     action::Action,
     ask::{ACL_HEADER, Ask, Context, Reach, Who},
+    pattern::Pattern,
 };
 
 /// After `s3:`.
-const HEADERS: [&str; 4] = [
+pub const TESTED_HEADERS: [&str; 4] = [
     ACL_HEADER,
     "x-amz-server-side-encryption",
     "x-amz-server-side-encryption-customer-algorithm",
@@ -58,7 +58,9 @@ impl Key {
             (_, Some(tag)) if tag.is_empty() || tag.contains("${") => return None,
             ("s3:existingobjecttag", Some(tag)) => Self::ExistingTag(format!("{}{tag}", tags::PREFIX)),
             ("s3:requestobjecttag", Some(tag)) => Self::NewTag(tag.to_owned()),
-            (kind, None) => Self::Header(HEADERS.into_iter().find(|&own| kind.strip_prefix("s3:") == Some(own))?),
+            (kind, None) => {
+                Self::Header(TESTED_HEADERS.into_iter().find(|&own| kind.strip_prefix("s3:") == Some(own))?)
+            }
             _ => return None,
         })
     }
@@ -107,7 +109,7 @@ enum Test {
     Equals(Vec<String>),
     /// In lower case.
     EqualsInAnyCase(Vec<String>),
-    Like(Vec<WildMatch>),
+    Like(Vec<Pattern>),
     Within(Vec<IpNet>),
     /// Whether the key has no value.
     Null(bool),
@@ -152,12 +154,17 @@ impl Condition {
             "Null" | "Bool" if lower != ["true"] && lower != ["false"] => return Err(unfit()),
             "Null" if operator == base => Test::Null(lower == ["true"]),
             "Bool" if key == Key::SecureTransport => Test::Equals(lower),
+            "StringEquals" | "StringNotEquals"
+                if key == Key::SecureTransport && (lower == ["true"] || lower == ["false"]) =>
+            {
+                Test::Equals(lower)
+            }
             "Bool" => return Err(unfit()),
-            // A range would be compared as text, and never fit.
-            _ if key == Key::SourceIp => return Err(unfit()),
+            // As text, a range or a `False` would never fit.
+            _ if key == Key::SourceIp || key == Key::SecureTransport => return Err(unfit()),
             "StringEquals" | "StringNotEquals" => Test::Equals(values),
             "StringEqualsIgnoreCase" | "StringNotEqualsIgnoreCase" => Test::EqualsInAnyCase(lower),
-            "StringLike" | "StringNotLike" => Test::Like(values.iter().map(|own| WildMatch::new(own)).collect()),
+            "StringLike" | "StringNotLike" => Test::Like(values.iter().map(|own| Pattern::new(own)).collect()),
             _ => return Err(format!("restripe does not evaluate the operator {operator:?}")),
         };
         let is_negated = base.contains("Not");
@@ -184,6 +191,10 @@ impl Condition {
 
     pub fn applies_to(&self, action: Action) -> bool {
         self.key.applies_to(action)
+    }
+
+    pub fn patterns(&self) -> &[Pattern] {
+        if let Test::Like(all) = &self.test { all } else { &[] }
     }
 
     pub fn is_on_stored_tags(&self) -> bool {

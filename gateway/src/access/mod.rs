@@ -7,12 +7,13 @@ mod action;
 mod ask;
 mod condition;
 mod decision;
+mod pattern;
 mod policy;
 #[cfg(test)]
 mod tests;
 
 pub use action::Action;
 pub use ask::{ACL_HEADER, Ask, Context, PUBLIC_READ, Reach, Who, is_public, set_public};
-pub use condition::parse_network;
+pub use condition::{TESTED_HEADERS, parse_network};
 pub use decision::{Rules, Verdict, decide};
 pub use policy::Policy;

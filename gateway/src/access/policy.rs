@@ -1,17 +1,18 @@
 //! A bucket's policy, in Amazon's JSON. Whatever would not be evaluated is an error, since it might be meant to deny.
 
 use serde_json::{Map, Value};
-use wildmatch::WildMatch;
 
 use super::{
     action::{Action, Actions},
     ask::{Ask, Context, Reach, Who},
     condition::Condition,
+    pattern::Pattern,
 };
 use crate::json;
 
 type Fields = Map<String, Value>;
 
+const MAX_SLOW_BYTES: usize = 128;
 const RESOURCE_PREFIX: &str = "arn:aws:s3:::";
 
 fn fields(value: Value, what: &str) -> Result<Fields, String> {
@@ -80,7 +81,7 @@ struct Statement {
     spares_principals: bool,
     actions: Actions,
     /// Of `bucket` or `bucket/key`.
-    resources: Vec<WildMatch>,
+    resources: Vec<Pattern>,
     spares_resources: bool,
     conditions: Vec<Condition>,
 }
@@ -90,12 +91,13 @@ fn parse_actions(value: Value, is_allowed: bool) -> Result<Vec<Actions>, String>
     let parse = |text: &String| {
         let lower = text.to_ascii_lowercase();
         let name = lower.strip_prefix("s3:").unwrap_or(if lower == "*" { "*" } else { "" });
-        let pattern = WildMatch::new_case_insensitive(name);
+        let pattern = Pattern::new(name);
         // Else any key that may write a policy could get past locks with `s3:*`.
         let is_spared =
             |own: Action| is_allowed && own == Action::BypassGovernanceRetention && name.contains(['*', '?']);
-        let actions =
-            Actions::such_that(|own| own != Action::ListAllMyBuckets && !is_spared(own) && pattern.matches(own.name()));
+        let actions = Actions::such_that(|own| {
+            own != Action::ListAllMyBuckets && !is_spared(own) && pattern.matches(&own.name().to_ascii_lowercase())
+        });
         actions.any(|_| true).then_some(actions).ok_or_else(|| format!("restripe has no action {text:?} on a bucket"))
     };
     texts(value, "Action")?.iter().map(parse).collect()
@@ -103,7 +105,7 @@ fn parse_actions(value: Value, is_allowed: bool) -> Result<Vec<Actions>, String>
 
 fn parse_resource(text: &str, bucket: &str) -> Result<String, String> {
     let path = text.strip_prefix(RESOURCE_PREFIX).or((text == "*").then_some(text));
-    let path = path.filter(|path| WildMatch::new(path.split('/').next().unwrap_or(path)).matches(bucket));
+    let path = path.filter(|path| Pattern::new(path.split('/').next().unwrap_or(path)).matches(bucket));
     path.map(str::to_owned)
         .ok_or_else(|| format!("the resource {text:?} is not {RESOURCE_PREFIX}{bucket}, or inside that"))
 }
@@ -164,7 +166,7 @@ impl Statement {
             }
         }
         let (principals, resources) =
-            (Principal::parse_all(principals)?, paths.iter().map(|own| WildMatch::new(own)).collect());
+            (Principal::parse_all(principals)?, paths.iter().map(|own| Pattern::new(own)).collect());
         Ok(Self { is_deny, principals, spares_principals, actions, resources, spares_resources, conditions })
     }
 
@@ -207,7 +209,16 @@ impl Policy {
         let parse = |(number, own): (u32, Value)| {
             Statement::parse(own, bucket).map_err(|problem| format!("statement {number}: {problem}"))
         };
-        (1..).zip(statements).map(parse).collect::<Result<_, _>>().map(Self)
+        let statements: Vec<Statement> = (1..).zip(statements).map(parse).collect::<Result<_, _>>()?;
+        let patterns = statements
+            .iter()
+            .flat_map(|own| own.resources.iter().chain(own.conditions.iter().flat_map(Condition::patterns)));
+        match patterns.map(Pattern::slow_bytes).sum::<usize>() <= MAX_SLOW_BYTES {
+            true => Ok(Self(statements)),
+            false => {
+                Err(format!("the parts of patterns that have a ? between two * may have {MAX_SLOW_BYTES} bytes in all"))
+            }
+        }
     }
 
     /// True if it allows, false if it denies, and None if it does neither.

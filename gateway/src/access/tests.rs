@@ -211,6 +211,7 @@ fn whatever_would_not_be_evaluated_is_refused_by_name() {
         (json!({"Action": "s3:ListBucket"}), "do not apply"),
         (json!({"Resource": "arn:aws:s3:::box/${aws:username}/*"}), "variables"),
         (condition("StringEquals", "aws:SourceVpce", "x"), "SourceVpce"),
+        (condition("StringLike", "aws:Referer", &format!("*{}*", "?".repeat(129))), "128 bytes"),
         (condition("ArnLike", "aws:Referer", "x"), "ArnLike"),
         (condition("ForSome:StringLike", "aws:Referer", "x"), "ForSome"),
         (condition("IpAddress", "aws:SourceIp", "10.0.0.0/33"), "/33"),

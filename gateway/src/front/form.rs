@@ -5,12 +5,13 @@ use hyper::{
     HeaderMap, Method,
     header::{HeaderName, HeaderValue},
 };
+use restripe_model::limits;
 
 use super::{form_policy::FormPolicy, signature};
 use crate::{
     access::ACL_HEADER,
     dates,
-    errors::{S3Result, s3_error},
+    errors::{S3Result, s3_error, to_s3},
     headers::is_kept,
     keys::{Caller, Keys},
     operations::tags_as_header,
@@ -24,7 +25,7 @@ const OF_THE_SIGNATURE: [&str; 5] = ["algorithm", "credential", "date", "signatu
 pub fn is_form(head: &Head) -> bool {
     let is_multipart =
         || head.header("content-type").unwrap_or_default().to_ascii_lowercase().starts_with("multipart/form-data");
-    head.method == Method::POST && head.parameters.is_empty() && is_multipart()
+    head.method == Method::POST && head.parameter("delete").is_none() && is_multipart()
 }
 
 /// A form whose fields have been read, and not yet checked.
@@ -40,7 +41,8 @@ impl Form {
         let Fields { mut values, filename } = wire.fields(&mut multipart).await?;
         // Some browsers give the whole path.
         let name = filename.rsplit(['/', '\\']).next().unwrap_or_default();
-        values.entry("key".to_owned()).and_modify(|key| *key = key.replacen("${filename}", name, 1));
+        limits::at_most("the length of a file's name", name.len(), limits::MAX_KEY_BYTES).map_err(to_s3)?;
+        values.values_mut().for_each(|value| *value = value.replace("${filename}", name));
         if values.get("key").is_none_or(String::is_empty) {
             return Err(s3_error!(InvalidArgument, "a form needs a field called key, before its file"));
         } else if values.insert("bucket".to_owned(), bucket.to_owned()).is_some_and(|own| own != bucket) {
@@ -64,13 +66,13 @@ impl Form {
             policy.check(&values, dates::now_ms())?;
             sizes = policy.sizes;
         }
-        // Nothing signs the request's own headers, so none of them is kept.
-        let mut head = Head { headers: HeaderMap::new(), ..sent };
-        for (name, value) in values {
+        // Nothing signs the request's own headers and parameters, so none of them is kept.
+        let mut head = Head { headers: HeaderMap::new(), parameters: Vec::new(), ..sent };
+        for (name, value) in values.into_iter().filter(|(name, value)| !value.is_empty() || is_kept(name)) {
             let (name, value) = match name.as_str() {
                 "acl" => (ACL_HEADER.to_owned(), value),
                 "tagging" => ("x-amz-tagging".to_owned(), tags_as_header(&value)?),
-                "redirect" | "success_action_redirect" | "success_action_status" if !value.is_empty() => {
+                "redirect" | "success_action_redirect" | "success_action_status" => {
                     head.parameters.push((name, value));
                     continue;
                 }

@@ -71,7 +71,10 @@ impl FormPolicy {
             "eq" => self.require(first.strip_prefix('$')?, second, false),
             "starts-with" => self.require(first.strip_prefix('$')?, second, true),
             "content-length-range" => {
-                let (least, most): (u64, u64) = (first.parse().ok()?, second.parse().ok()?);
+                // Python writes 10e6 as 10000000.0.
+                let [least, most] =
+                    [first, second].map(|own| own.strip_suffix(".0").unwrap_or(&own).parse::<u64>().ok());
+                let (least, most) = least.zip(most)?;
                 self.sizes = least.max(*self.sizes.start())..=most.min(*self.sizes.end());
                 (least <= most).then_some(())
             }

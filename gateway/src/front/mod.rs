@@ -49,10 +49,7 @@ fn note_subject(entry: &mut Entry, head: &Head, bucket: &str, key: &str) {
     let short = |text: &str| text[..text.floor_char_boundary(3 * limits::MAX_KEY_BYTES)].to_owned();
     (entry.bucket, entry.object) = (non_empty(bucket.to_owned()), non_empty(short(key)));
     entry.version = head.parameter("versionId").map(short);
-    // A source may have been pasted from a presigned URL.
-    let source = head
-        .header("x-amz-copy-source")
-        .map(|own| if own.contains('&') { own.split('?').next().unwrap_or(own) } else { own });
+    let source = head.header("x-amz-copy-source");
     entry.detail = source.or(head.parameter("prefix")).map(short);
 }
 
@@ -126,6 +123,7 @@ impl Front {
             grounds: Mutex::new(Grounds { caller, rules }),
             action,
             right,
+            new_object: Mutex::default(),
             may_overwrite: false.into(),
             entry: entry.clone(),
             moved_bytes: envelope.record.moved_bytes.clone(),

@@ -37,6 +37,15 @@ impl Drop for Record {
         let Entry { operation, status, .. } = self.entry;
         self.requests.add(vec![("operation", operation.to_owned()), ("status", status.to_string())], 1);
         self.entry.bytes = self.moved_bytes.load(Ordering::Relaxed);
+        // A presigned URL that is escaped twice, or given as a copy's source, ends up in a name.
+        if status >= 400 {
+            for text in [&mut self.entry.object, &mut self.entry.detail, &mut self.entry.version].into_iter().flatten()
+            {
+                text.truncate(
+                    ["Signature=", "Signature%"].iter().filter_map(|own| text.find(own)).min().unwrap_or(text.len()),
+                );
+            }
+        }
         self.gateway.audit_log.iter().for_each(|log| log.write(&self.entry));
     }
 }

@@ -7,7 +7,7 @@ use restripe_model::{Attributes, Object, Which, tags, tags::Tags};
 
 use crate::{
     access::set_public,
-    errors::{S3Result, to_s3},
+    errors::{S3Result, s3_error, to_s3},
     gateway::{Gateway, MAX_ATTEMPTS, contended, unless_overtaken},
     headers::is_kept,
     reply::{Answer, Reply},
@@ -95,6 +95,10 @@ impl Gateway {
             if let Err(error) = convert.await {
                 let now = self.lookup_again(&object).await?.filter(|now| now.version.is_latest());
                 return now.map_or(Ok(None), |_| Err(to_s3(error)));
+            }
+            self.confirm(request).await?;
+            if request.only_adds() {
+                return Err(s3_error!(AccessDenied, "this key may now only add"));
             }
         }
         self.amend(object, amendment).await

@@ -65,8 +65,11 @@ pub async fn get_location(gateway: &Gateway, request: &Request) -> Answer {
     Ok(Reply::xml("LocationConstraint", Xml::new()))
 }
 
-pub async fn delete(gateway: &Gateway, Request { bucket, .. }: &Request) -> Answer {
-    gateway.require_bucket(bucket).await?;
+pub async fn delete(gateway: &Gateway, request @ Request { bucket, .. }: &Request) -> Answer {
+    // Else a key could shed the quota by making the bucket again.
+    if gateway.require_bucket(bucket).await?.quota_bytes.is_some() && !matches!(request.caller().who(), Who::Owner) {
+        return Err(s3_error!(AccessDenied, "only the gateway's own key may delete a bucket that has a quota"));
+    }
     gateway.client.delete_bucket(bucket).await.map_err(to_s3)?;
     gateway.lifecycles.forget(bucket);
     gateway.buckets.forget(bucket);

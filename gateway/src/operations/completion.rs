@@ -10,7 +10,7 @@ use super::{
     amend::Amendment,
     parts::{NewPart, ONLY_PART},
     reference::Reference,
-    uploads::{check_is_own, method_of, upload_name},
+    uploads::{authorize_write, method_of, upload_name},
 };
 use crate::{
     access::is_public,
@@ -230,16 +230,13 @@ impl Completion<'_> {
 
 async fn attempt(gateway: &Gateway, request: &Request, name: &UploadName, named: &[Named]) -> S3Result<Object> {
     let (upload, stored) = gateway.upload(name, 0, usize::MAX).await?;
-    check_is_own(request, &upload)?;
+    authorize_write(request, &upload)?;
     // A completion reads no bytes, so it needs no key. But one that it gives has to be right.
     if encryption::has_customer_key(&request.head) {
         encryption::key_for(&gateway.client, request, encryption::OWN, &name.key, upload.spec.encryption.as_deref())?;
     }
     let (parts, conditions) = (choose(&request.head, named, stored)?, Conditions::of_write(&request.head)?);
     let method = choose_method(&request.head, &upload, &parts)?;
-    if is_public(&upload.spec.attributes) {
-        request.check_may_publish()?;
-    }
     let version = gateway.foresee_version(request, &request.rules().bucket).await?;
     Completion { gateway, request, conditions, upload, parts, method, version }.run().await
 }

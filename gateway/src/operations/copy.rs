@@ -17,7 +17,7 @@ use crate::{
     gateway::{Gateway, MAX_ATTEMPTS, contended, full_key},
     headers::{attributes, etag, is_kept, tags_in},
     reply::{Answer, Reply},
-    request::{Head, Request, Wanted, which},
+    request::{Head, NewObject, Request, Wanted, which},
     xml::Xml,
 };
 
@@ -99,7 +99,8 @@ async fn copy(gateway: &Gateway, request: &Request) -> S3Result<(Object, Option<
     for attempt in 0..MAX_ATTEMPTS {
         let Source { version, is_current, id } = find_source(gateway, request, attempt > 0).await?;
         let (source, has) = (version.object.clone(), Method::of(&version.object.attributes));
-        request.authorize_new_object(&tags::of(&amendment.apply(source.attributes.clone())))?;
+        let tags = tags::of(&amendment.apply(source.attributes.clone()));
+        request.authorize_as(NewObject { headers: head.headers.clone(), tags })?;
         // Only a pass over the bytes can give an object a new checksum, or check one.
         let is_same_checksum = asked.is_none_or(|algorithm| has == Some(Method { algorithm, kind: Kind::FullObject }));
         let is_onto_itself = source.key == key && is_current;

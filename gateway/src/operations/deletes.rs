@@ -77,7 +77,7 @@ impl<'a> Line<'a> {
             version: version.clone(),
             ..request.entry.clone()
         };
-        Self(gateway.audit_log.as_ref().map(|log| (log, entry())))
+        Self(gateway.audit_log.as_deref().map(|log| (log, entry())))
     }
 
     fn end(&mut self, outcome: &S3Result<Option<Object>>) {

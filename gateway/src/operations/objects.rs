@@ -55,11 +55,18 @@ pub async fn put(gateway: &Gateway, request: &Request) -> Answer {
 pub async fn post(gateway: &Gateway, request @ Request { head, bucket, key, url, .. }: &Request) -> Answer {
     let object = store(gateway, request).await?;
     let location = format!("{}/{}", url.trim_end_matches('/'), urlencoding::encode(key).replace("%2F", "/"));
-    let is_url =
-        |own: &&str| (own.starts_with("http://") || own.starts_with("https://")) && !own.contains(char::is_control);
+    let is_url = |own: &&str| own.starts_with("http://") || own.starts_with("https://");
     let redirect = head.parameter("success_action_redirect").or(head.parameter("redirect")).filter(is_url);
     let (reply, location) = match (redirect, head.parameter("success_action_status")) {
         (Some(target), _) => {
+            let escape = |own: char| {
+                if own.is_ascii_graphic() {
+                    own.to_string()
+                } else {
+                    urlencoding::encode(&own.to_string()).into_owned()
+                }
+            };
+            let target: String = target.chars().map(escape).collect();
             let (page, fragment) = target.split_at(target.find('#').unwrap_or(target.len()));
             let [key, etag] = [key, &etag(&object)].map(|own| urlencoding::encode(own).into_owned());
             let joint = if page.contains('?') { '&' } else { '?' };

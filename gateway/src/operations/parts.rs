@@ -49,7 +49,7 @@ impl NewPart {
     pub async fn find(gateway: &Gateway, request: &Request) -> S3Result<Self> {
         let number = request.head.parse("partNumber")?.unwrap_or_default();
         let (upload, _) = gateway.upload(&upload_name(request)?, u32::MAX, 0).await?;
-        uploads::check_is_own(request, &upload)?;
+        uploads::authorize_write(request, &upload)?;
         let key = encryption::key_for(
             &gateway.client,
             request,

@@ -1,10 +1,11 @@
 //! Beginning, listing and aborting uploads in parts.
 
 use restripe_common::{Error, ErrorKind};
-use restripe_model::{ContentId, Part, Upload, UploadName, limits};
+use restripe_model::{ContentId, Part, Upload, UploadName, limits, non_empty, tags};
 
 use super::listing::{Query, without_bucket};
 use crate::{
+    access::TESTED_HEADERS,
     checksums::{Algorithm, Kind, Method},
     dates::{http_date, time},
     encryption,
@@ -12,7 +13,7 @@ use crate::{
     gateway::{Gateway, full_key},
     headers::{attributes_and_tags, owner},
     reply::{Answer, Reply},
-    request::Request,
+    request::{NewObject, Request},
     xml::Xml,
 };
 
@@ -22,8 +23,20 @@ const METHOD: &str = "restripe:checksum";
 /// The attribute with the id of the key that began an upload, if that may only add.
 const INITIATOR: &str = "restripe:initiator";
 
+/// The attribute with those of its first request's headers that a policy can test, written like the query of a URL.
+const BEGUN_WITH: &str = "restripe:headers";
+
+/// For a part or a completion, which is judged as the upload's beginning would be now.
+pub fn authorize_write(request: &Request, upload: &Upload) -> S3Result<()> {
+    let text = upload.spec.attributes.get(BEGUN_WITH).map_or("", String::as_str);
+    let header = |(name, value): (String, String)| Some((name.parse().ok()?, value.parse().ok()?));
+    let headers = form_urlencoded::parse(text.as_bytes()).into_owned().filter_map(header).collect();
+    request.authorize_as(NewObject { headers, tags: tags::of(&upload.spec.attributes) })?;
+    check_is_own(request, upload)
+}
+
 /// A key that may only add must not spoil or end the uploads of others.
-pub fn check_is_own(request: &Request, upload: &Upload) -> S3Result<()> {
+fn check_is_own(request: &Request, upload: &Upload) -> S3Result<()> {
     match !request.only_adds() || upload.spec.attributes.get(INITIATOR).map(String::as_str) == request.caller().key_id()
     {
         true => Ok(()),
@@ -87,6 +100,9 @@ pub async fn create(gateway: &Gateway, request @ Request { head, bucket, key, ..
     (spec.attributes, spec.lock) = (attributes_and_tags(head)?, gateway.lock_in(request).await?);
     let initiator = request.caller().key_id().filter(|_| request.only_adds()).map(str::to_owned);
     spec.attributes.extend(initiator.map(|id| (INITIATOR.to_owned(), id)));
+    let tested = TESTED_HEADERS.into_iter().filter_map(|name| Some((name, head.header(name)?)));
+    let tested = non_empty(form_urlencoded::Serializer::new(String::new()).extend_pairs(tested).finish());
+    spec.attributes.extend(tested.map(|text| (BEGUN_WITH.to_owned(), text)));
     match (Algorithm::asked_for(head)?, Kind::asked_for(head)?) {
         _ if Algorithm::given(head)?.is_some() => {
             return Err(s3_error!(InvalidRequest, "the checksum of an upload comes with its completion"));

@@ -7,10 +7,11 @@ use std::{
     os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    thread,
+    time::{Duration, SystemTime},
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 
 use crate::{
@@ -18,8 +19,11 @@ use crate::{
     metrics::{Counters, Metrics},
 };
 
-/// A file that has been renamed or deleted is left for a new one this soon.
-const ROTATION_CHECK: Duration = Duration::from_secs(1);
+/// Lines that come within this time share one write.
+const GATHERING: Duration = Duration::from_millis(10);
+/// Beyond this, lines that wait for a stalled disk are dropped.
+const MAX_WAITING_BYTES: usize = 16 << 20;
+const LONGEST_FLUSH: Duration = Duration::from_secs(1);
 
 /// The status of a request whose caller left before it was answered, as nginx has it. It may have taken effect.
 pub const ABANDONED: u16 = 499;
@@ -64,77 +68,94 @@ fn line(entry: &Entry, time: SystemTime) -> String {
     text + "\n"
 }
 
-#[derive(Debug)]
-struct Open {
-    file: File,
-    checked: Instant,
-    /// The last write failed, and may have left half a line.
-    has_failed: bool,
-}
-
-#[derive(Debug)]
-pub struct AuditFile {
-    path: PathBuf,
-    open: Mutex<Open>,
-}
-
 fn append_to(path: &Path) -> io::Result<File> {
     OpenOptions::new().create(true).append(true).mode(0o600).open(path)
 }
 
-impl AuditFile {
-    pub fn open(path: &Path) -> Result<Self> {
-        let file = append_to(path)
-            .map_err(|error| Error::from(error).within(format!("cannot write the audit log {}", path.display())))?;
-        Ok(Self { path: path.to_owned(), open: Mutex::new(Open { file, checked: Instant::now(), has_failed: false }) })
-    }
+struct Output {
+    path: PathBuf,
+    file: File,
+    /// The last write failed, and may have left half a line.
+    has_failed: bool,
+}
 
-    /// Begins a new file if the present one has been moved away. If that fails, lines go on to the old one.
-    pub fn follow_rotation(&self) {
-        let (mut open, identity) = (self.open.lock(), |own: fs::Metadata| (own.dev(), own.ino()));
-        open.checked = Instant::now();
-        if fs::metadata(&self.path).map(identity).ok() != open.file.metadata().map(identity).ok() {
-            match append_to(&self.path) {
-                Ok(file) => open.file = file,
-                Err(error) => tracing::warn!("cannot begin a new audit log {}: {error}", self.path.display()),
-            }
+impl Output {
+    /// Begins a new file if the present one has been moved away. If that cannot be done, lines go on to the old one.
+    fn write(&mut self, lines: &str) {
+        let identity = |own: fs::Metadata| (own.dev(), own.ino());
+        if fs::metadata(&self.path).map(identity).ok() != self.file.metadata().map(identity).ok()
+            && let Ok(file) = append_to(&self.path)
+        {
+            self.file = file;
         }
-    }
-
-    /// Each line is one write, so that a process which is killed loses none. False if it failed.
-    fn write(&self, entry: &Entry) -> bool {
-        if self.open.lock().checked.elapsed() >= ROTATION_CHECK {
-            self.follow_rotation();
-        }
-        let (mut text, mut open) = (line(entry, SystemTime::now()), self.open.lock());
-        if open.has_failed {
-            text.insert(0, '\n');
-        }
-        let failure = open.file.write_all(text.as_bytes()).err();
-        if let Some(error) = failure.as_ref().filter(|_| !open.has_failed) {
+        let start = if self.has_failed { "\n" } else { "" };
+        let failure = self.file.write_all(start.as_bytes()).and_then(|()| self.file.write_all(lines.as_bytes())).err();
+        if let Some(error) = failure.as_ref().filter(|_| !self.has_failed) {
             tracing::warn!("the audit log {} is losing lines: {error}", self.path.display());
         }
-        open.has_failed = failure.is_some();
-        !open.has_failed
+        self.has_failed = failure.is_some();
     }
 }
 
-/// One service's use of the file. A line that cannot be written is counted, and holds up no request.
+#[derive(Debug, Default)]
+struct Queue {
+    lines: String,
+    is_writing: bool,
+}
+
+/// A thread of its own writes the file, so that no disk can hold a request up. What is lost is counted.
+#[derive(Debug, Default)]
 pub struct AuditLog {
-    file: Arc<AuditFile>,
+    queue: Mutex<Queue>,
+    changed: Condvar,
     lost: Counters,
 }
 
 impl AuditLog {
-    pub fn new(file: Arc<AuditFile>, metrics: &Metrics) -> Self {
-        let lost = metrics.counters("audit_lines_lost", "Lines that could not be written to the audit log");
-        lost.add(Vec::new(), 0);
-        Self { file, lost }
+    pub fn open(path: &Path) -> Result<Arc<Self>> {
+        let unwritable = |error| Error::from(error).within(format!("cannot write the audit log {}", path.display()));
+        let output = Output { path: path.to_owned(), file: append_to(path).map_err(unwritable)?, has_failed: false };
+        let log = Arc::<Self>::default();
+        let own = log.clone();
+        thread::Builder::new().name("audit".to_owned()).spawn(move || own.keep_writing(output))?;
+        Ok(log)
+    }
+
+    pub fn report_to(&self, metrics: &Metrics) {
+        self.lost.add(Vec::new(), 0);
+        metrics.add_counters("audit_lines_lost", "Lines that could not be written to the audit log", &self.lost);
     }
 
     pub fn write(&self, entry: &Entry) {
-        if !self.file.write(entry) {
-            self.lost.add(Vec::new(), 1);
+        let (line, mut queue) = (line(entry, SystemTime::now()), self.queue.lock());
+        if queue.lines.len() >= MAX_WAITING_BYTES {
+            return self.lost.add(Vec::new(), 1);
+        }
+        queue.lines += &line;
+        self.changed.notify_all();
+    }
+
+    /// For a service that is stopping.
+    pub fn flush(&self) {
+        self.changed.wait_while_for(
+            &mut self.queue.lock(),
+            |queue| queue.is_writing || !queue.lines.is_empty(),
+            LONGEST_FLUSH,
+        );
+    }
+
+    fn keep_writing(&self, mut output: Output) {
+        loop {
+            self.changed.wait_while(&mut self.queue.lock(), |queue| queue.lines.is_empty());
+            thread::sleep(GATHERING);
+            let Queue { lines, .. } =
+                std::mem::replace(&mut *self.queue.lock(), Queue { lines: String::new(), is_writing: true });
+            output.write(&lines);
+            if output.has_failed {
+                self.lost.add(Vec::new(), lines.lines().count() as u64);
+            }
+            self.queue.lock().is_writing = false;
+            self.changed.notify_all();
         }
     }
 }
@@ -152,10 +173,25 @@ mod tests {
         assert_eq!((&read["object"], &read["time"]), (&name.into(), &"1970-01-01T00:00:00.000Z".into()));
     }
 
+    fn lost_lines(log: &AuditLog) -> u64 {
+        let metrics = Metrics::default();
+        log.report_to(&metrics);
+        let text = metrics.render();
+        text.lines().find_map(|line| line.strip_prefix("restripe_audit_lines_lost_total{} ")).unwrap().parse().unwrap()
+    }
+
     #[test]
     fn a_full_disk_is_counted() {
-        let metrics = Metrics::default();
-        AuditLog::new(AuditFile::open("/dev/full".as_ref()).unwrap().into(), &metrics).write(&Entry::default());
-        assert!(metrics.render().contains("restripe_audit_lines_lost_total{} 1"), "{}", metrics.render());
+        let log = AuditLog::open("/dev/full".as_ref()).unwrap();
+        log.write(&Entry::default());
+        (0..60).for_each(|_| log.flush());
+        assert_eq!(lost_lines(&log), 1);
+    }
+
+    #[test]
+    fn a_disk_that_takes_nothing_holds_nobody_up_and_costs_bounded_memory() {
+        let (log, entry) = (AuditLog::default(), Entry { request_id: "x".repeat(1 << 20), ..Entry::default() });
+        (0..18).for_each(|_| log.write(&entry));
+        assert_eq!(lost_lines(&log), 2);
     }
 }

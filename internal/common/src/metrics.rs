@@ -43,7 +43,7 @@ impl Gauges {
 }
 
 /// A counter with labels, whose values are as those of [`Gauges`].
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Counters(Family<Labels, Counter>);
 
 impl Counters {
@@ -83,10 +83,8 @@ impl Metrics {
         gauges
     }
 
-    pub fn counters(&self, name: &str, help: &str) -> Counters {
-        let counters = Counters::default();
+    pub fn add_counters(&self, name: &str, help: &str, counters: &Counters) {
         self.registry.lock().register(name, help, counters.0.clone());
-        counters
     }
 
     pub fn count_payload(&self, purpose: &'static str, direction: &'static str, bytes: u64) {

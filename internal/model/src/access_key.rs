@@ -49,6 +49,9 @@ pub struct AccessKey {
 }
 
 impl AccessKey {
+    /// What stands for the pair that a gateway is started with.
+    pub const OWNER_NAME: &str = "(owner)";
+
     /// The start of an id is a hash of the name. So one record serves a lookup by id, and keeps the name unique.
     pub fn new_id(name: &str, random: u32) -> String {
         format!("{}{random:08X}", Self::slot_of_name(name))
@@ -99,6 +102,9 @@ impl AccessKey {
     pub fn check(&self) -> Result<()> {
         if self.name.trim().is_empty() || self.name.contains(char::is_control) {
             return Err(Error::invalid("a key needs a name, with no control characters"));
+        }
+        if self.name == Self::OWNER_NAME {
+            return Err(Error::invalid("the audit log has that name for the gateway's own key"));
         }
         limits::at_most("the length of a key's name", self.name.len(), MAX_TEXT_BYTES)?;
         if !Self::is_id(&self.id) {
