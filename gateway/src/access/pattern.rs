@@ -11,6 +11,9 @@ pub struct Pattern(Vec<String>);
 
 /// What is left of `text` if it begins with `piece`.
 fn strip_start<'a>(text: &'a str, piece: &str) -> Option<&'a str> {
+    if !piece.contains('?') {
+        return text.strip_prefix(piece);
+    }
     let mut rest = text.chars();
     piece.chars().all(|own| rest.next().is_some_and(|found| own == '?' || own == found)).then_some(rest.as_str())
 }

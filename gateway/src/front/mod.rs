@@ -83,11 +83,12 @@ impl Front {
         let named = address.checked_bucket_and_key();
         let (bucket, mut key) = named.as_ref().cloned().unwrap_or_default();
         note_subject(entry, &sent, &bucket, &key);
-        entry.operation = match sent.method {
-            Method::OPTIONS => "Preflight",
-            _ => operations::find(&sent, &bucket, &key, is_form && key.is_empty())
-                .filter(|_| named.is_ok())
-                .map_or(entry.operation, |own| own.name),
+        let find = |head: &Head, key: &str, is_form: bool| operations::find(head, &bucket, key, is_form);
+        let mut operation = find(&sent, &key, is_form && key.is_empty()).filter(|_| named.is_ok());
+        entry.operation = if sent.method == Method::OPTIONS {
+            "Preflight"
+        } else {
+            operation.map_or(entry.operation, |own| own.name)
         };
         let rules = self.gateway.rules_of(&bucket).await?;
         envelope.cors = cors::headers(&rules.bucket, &sent);
@@ -105,13 +106,17 @@ impl Front {
         } else {
             let (caller, chain) = signature::verify(&sent, &address, keys).await?;
             let head = query::settle(sent)?;
+            // It may have come as a parameter.
+            if head.headers.contains_key("x-amz-copy-source") {
+                operation = find(&head, &key, false);
+            }
             let payload = Payload::new(wire, &head.headers, chain)?;
             (caller, head, payload)
         };
         entry.key_name = caller.name();
         address.check_is_plain(client).await?;
         named?;
-        let operation = operations::find(&head, &bucket, &key, payload.is_form()).ok_or_else(|| match caller {
+        let operation = operation.ok_or_else(|| match caller {
             Caller::Anonymous => s3_error!(AccessDenied, "the request is not signed"),
             _ => unsupported("this operation"),
         })?;

@@ -70,7 +70,7 @@ impl Envelope {
     }
 
     /// Answers 200 at once, as S3 does for a copy or a completion. Spaces follow until the result or the error does.
-    pub fn send_early(self, mut headers: HeaderMap, work: BoxFuture<'static, Answer>) -> Response<Body> {
+    pub fn send_early(mut self, mut headers: HeaderMap, work: BoxFuture<'static, Answer>) -> Response<Body> {
         let foreseen = headers.clone();
         let check = move |reply: Reply| match foreseen.iter().all(|(name, own)| reply.headers.get(name) == Some(own)) {
             true => Ok(reply),
@@ -123,8 +123,8 @@ impl Envelope {
         Reply { status: code.status(), headers: *headers, content }
     }
 
-    fn head(&self, status: StatusCode, mut headers: HeaderMap) -> Response<()> {
-        headers.extend(self.cors.clone());
+    fn head(&mut self, status: StatusCode, mut headers: HeaderMap) -> Response<()> {
+        headers.extend(std::mem::take(&mut self.cors));
         // The request's body may be unread, and must not pass for the next request.
         if self.has_body && !status.is_success() {
             headers.insert(CONNECTION, HeaderValue::from_static("close"));

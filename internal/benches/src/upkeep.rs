@@ -87,7 +87,7 @@ fn names() -> Result<()> {
         let (name, secret) = (format!("name-{index}"), Secret::Plain("s".repeat(40)));
         let (id, rights) = (AccessKey::new_id(&name, 0), Default::default());
         session.create_bucket(&Bucket::named(&name)).await?;
-        session.create_access_key(&AccessKey { name, id, secret, rights, created_ms: 0 }).await
+        session.create_access_key(&AccessKey { name, id, secret, rights, created_ms: 0, expires_ms: None }).await
     };
     let first = time_each(&cluster, 0..500, 1, create)?;
     time_each(&cluster, 500..9500, 32, create)?;

@@ -19,8 +19,8 @@ use crate::{
     metrics::{Counters, Metrics},
 };
 
-/// Lines that come within this time share one write.
-const GATHERING: Duration = Duration::from_millis(10);
+/// The rest after a write. Waking the writer for each line would slow small requests down.
+const GATHERING: Duration = Duration::from_millis(25);
 /// Beyond this, lines that wait for a stalled disk are dropped.
 const MAX_WAITING_BYTES: usize = 16 << 20;
 const LONGEST_FLUSH: Duration = Duration::from_secs(1);
@@ -147,7 +147,6 @@ impl AuditLog {
     fn keep_writing(&self, mut output: Output) {
         loop {
             self.changed.wait_while(&mut self.queue.lock(), |queue| queue.lines.is_empty());
-            thread::sleep(GATHERING);
             let Queue { lines, .. } =
                 std::mem::replace(&mut *self.queue.lock(), Queue { lines: String::new(), is_writing: true });
             output.write(&lines);
@@ -156,6 +155,7 @@ impl AuditLog {
             }
             self.queue.lock().is_writing = false;
             self.changed.notify_all();
+            thread::sleep(GATHERING);
         }
     }
 }
