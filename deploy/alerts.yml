@@ -53,6 +53,13 @@ groups:
         annotations:
           summary: The catalog is full or nearly so. `restripe status` says what to do.
 
+      - alert: RestripeCatalogMayLoseCommits
+        expr: max by (job) (restripe_catalog_may_lose_commits) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: PostgreSQL's settings can lose a commit. `restripe status` names them.
+
       - alert: RestripeCatalogDamaged
         expr: max by (job) (restripe_damaged_records) > 0
         labels: {severity: critical}

@@ -9,6 +9,14 @@ fail() {
   exit "${2:-1}"
 }
 
+# The folder of the newest server that Debian's packages have installed.
+postgres_home() {
+  local server
+  server=$(printf '%s\n' /usr/lib/postgresql/*/bin/postgres | sort -V | tail -n 1)
+  [[ -x $server ]] || fail "--postgres needs Debian's server. Install postgresql"
+  echo "${server%/bin/postgres}"
+}
+
 load_settings() {
   [[ -f $env_file ]] || fail "there is no cluster yet. Run deploy/up"
   set -a

@@ -16,6 +16,8 @@ pub fn start(args: &Args) -> Result<()> {
         _ => "warn",
     };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(default));
+    // The driver's debug lines have each record that is written, and so the S3 secrets.
+    let filter = filter.add_directive("tokio_postgres=warn".parse()?);
     let has_colour = std::io::stderr().is_terminal() && console::colors_enabled_stderr();
     let log = fmt::layer().with_writer(std::io::stderr);
     let log = if args.global.json && is_service {

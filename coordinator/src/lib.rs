@@ -46,7 +46,7 @@ mod start;
 
 pub use background::Monitor;
 pub use backup::{Verified, verify_backup};
-pub use catalog::{Etcd, Redb, Storage, engine, record};
+pub use catalog::{Etcd, Postgres, PostgresUrl, Redb, Storage, after_restart, engine, record};
 pub use config::Config;
 pub use placement::{Level, Survival};
 pub use start::{Coordinator, start};

@@ -16,16 +16,9 @@ use restripe_common::{
     metrics::{Counters, Metrics},
     timeouts,
 };
+use restripe_transfer::rpc::{HTTP, Security};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_io_timeout::TimeoutStream;
-use tokio_rustls::{
-    TlsAcceptor,
-    rustls::{
-        ServerConfig,
-        crypto::ring,
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    },
-};
 
 use crate::{
     classes::Classes,
@@ -42,7 +35,8 @@ const MAX_HEADERS: usize = 1100;
 /// A reader that takes nothing for this long has gone, and its hold on the object is released.
 const STALLED_READER: Duration = Duration::from_secs(120);
 const CLASS_INTERVAL: Duration = Duration::from_secs(10);
-const GRACE: Duration = Duration::from_secs(2);
+/// A connection that was accepted just before the stop gets this long to begin its request.
+const LAST_CALL: Duration = Duration::from_millis(250);
 
 pub struct Config {
     pub classes: Classes,
@@ -52,33 +46,25 @@ pub struct Config {
     /// The pair that has all rights.
     pub access_key: String,
     pub secret_key: String,
-    /// A certificate chain and its key, in PEM form.
-    pub tls: Option<(String, String)>,
+    /// With a certificate, S3 is served over TLS.
+    pub security: Security,
+    /// How long requests in progress get to finish once the gateway is told to stop.
+    pub grace: Duration,
 }
 
 #[derive(Clone)]
 pub struct Server {
     front: Arc<Front>,
-    tls: Option<TlsAcceptor>,
+    security: Security,
+    grace: Duration,
     pub metrics: Arc<Metrics>,
     workers: Arc<Workers>,
     /// How the latest call to the coordinator ended.
     contact: Arc<Mutex<Result<()>>>,
 }
 
-#[allow(deprecated, reason = "gRPC uses ring too, and it builds with only a C compiler")]
-fn acceptor((certificates, key): (String, String)) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
-    let chain = CertificateDer::pem_slice_iter(certificates.as_bytes()).collect::<Result<_, _>>()?;
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())?;
-    let builder = ServerConfig::builder_with_provider(Arc::new(ring::default_provider()))
-        .with_safe_default_protocol_versions()?;
-    Ok(Arc::new(builder.with_no_client_auth().with_single_cert(chain, key)?).into())
-}
-
 impl Server {
-    pub fn new(client: Session, config: Config) -> Result<Self> {
-        let tls = config.tls.map(acceptor).transpose();
-        let tls = tls.map_err(|error| Error::invalid(error).within("cannot set up TLS"))?;
+    pub fn new(client: Session, config: Config) -> Self {
         let (metrics, keys) =
             (Arc::<Metrics>::default(), Keys::new(client.clone(), config.access_key, &config.secret_key));
         let gateway = Gateway {
@@ -96,12 +82,12 @@ impl Server {
             gateway: gateway.into(),
             domains: config.domains,
             proxies: config.proxies,
-            is_tls: tls.is_some(),
+            is_tls: config.security.serves_with_tls(),
             requests,
         };
         let contact = Arc::new(Mutex::new(Err(Error::unreachable("the coordinator has not been called yet"))));
         let workers = Workers::new(Arc::new(SystemPlatform), &metrics);
-        Ok(Self { front: Arc::new(front), tls, metrics, workers, contact })
+        Self { front: Arc::new(front), security: config.security, grace: config.grace, metrics, workers, contact }
     }
 
     /// Fails unless a coordinator answers, and takes this gateway's token.
@@ -137,14 +123,14 @@ impl Server {
         }
     }
 
-    /// Serves until `stop`, and then gives requests in progress a moment to finish.
+    /// Serves until `stop`, and then lets requests in progress finish.
     pub async fn serve(self, listener: Listener, stop: impl Future<Output = ()>) {
         let (server, _stop_workers) = (self.clone(), self.workers.alive.clone().drop_guard());
         self.workers.keep_running("coordinator", move || server.clone().watch_coordinator());
         let server = self.clone();
         self.workers.keep_running("classes", move || server.clone().announce_classes());
         let (shutdown, places) = (GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        let mut sockets = std::pin::pin!(listener.sockets.take_until(stop));
+        let mut sockets = Box::pin(listener.sockets.take_until(stop));
         while let Some(socket) = sockets.next().await {
             let Ok(place) = places.clone().try_acquire_owned() else {
                 tracing::warn!("closing a connection, because {MAX_CONNECTIONS} are open");
@@ -153,16 +139,18 @@ impl Server {
             let connection = self.clone().converse(socket, shutdown.watcher());
             tokio::spawn(async move { (connection.await, place) });
         }
-        timeout(GRACE, shutdown.shutdown()).await.ok();
+        // New callers are refused from here on, and so turn to another gateway at once.
+        drop(sockets);
+        if shutdown.count() > 0 {
+            tokio::time::sleep(LAST_CALL).await;
+        }
+        timeout(self.grace, shutdown.shutdown()).await.ok();
     }
 
     async fn converse(self, (socket, peer): (Box<dyn Socket>, SocketAddr), watcher: Watcher) -> Option<()> {
         let mut socket = TimeoutStream::new(socket);
         socket.set_write_timeout(Some(STALLED_READER));
-        let mut socket: Box<dyn Socket> = Box::new(Box::pin(socket));
-        if let Some(tls) = &self.tls {
-            socket = Box::new(timeout(IDLE_TIMEOUT, tls.accept(socket)).await.ok()?.ok()?);
-        }
+        let socket = self.security.accept(Box::new(Box::pin(socket)), HTTP).await?;
         let interim = Interim::default();
         let socket = interim.wrap(socket);
         let service = service_fn(move |request| {

@@ -2,9 +2,11 @@
 
 pub mod advise;
 pub mod buckets;
+pub mod files;
 pub mod keys;
 pub mod lifecycle;
 pub mod objects;
+mod reload;
 pub mod security;
 pub mod services;
 
@@ -120,6 +122,9 @@ pub enum Command {
         /// Check every shard now. Without this, a large cluster answers from its latest background check
         #[arg(long)]
         full: bool,
+        /// Exit with 0 only if every stripe stays readable without this host. Repeat it for hosts that stop together
+        #[arg(long, value_name = "HOST", conflicts_with_all = ["full", "fail_on_damage"])]
+        can_stop: Vec<String>,
         #[command(flatten)]
         verdict: Verdict,
     },
@@ -221,6 +226,9 @@ pub enum Command {
         /// The service's --http address
         #[arg(long, env = "RESTRIPE_HTTP", value_name = "ADDR")]
         http: String,
+        /// Use TLS. The address has to be one that the certificate names, and --tls-ca is needed
+        #[arg(long, env = "RESTRIPE_HTTP_TLS", value_parser = clap::builder::BoolishValueParser::new())]
+        http_tls: bool,
     },
     /// Print completions for a shell
     #[command(after_help = "Example:\n  source <(restripe completions bash)")]

@@ -13,6 +13,9 @@ pub struct Serving {
     /// Serve /healthz, /metrics and a coordinator's page on this address
     #[arg(long, env = "RESTRIPE_HTTP", value_name = "ADDR")]
     pub http: Option<String>,
+    /// Serve --http over TLS, with this service's certificate
+    #[arg(long, env = "RESTRIPE_HTTP_TLS", value_parser = BoolishValueParser::new())]
+    pub http_tls: bool,
     /// Listen beyond loopback even with no token
     #[arg(long, env = "RESTRIPE_INSECURE", value_parser = BoolishValueParser::new())]
     pub insecure: bool,
@@ -67,12 +70,19 @@ pub struct Cluster {
 }
 
 #[derive(Args, Debug)]
-#[command(group = clap::ArgGroup::new("catalog").required(true).args(["dir", "etcd"]))]
+#[command(group = clap::ArgGroup::new("catalog").required(true).args(["dir", "postgres", "etcd"]))]
 pub struct Coordinator {
     /// Keep the catalog in this folder
     #[arg(long, env = "RESTRIPE_DIR")]
     pub dir: Option<PathBuf>,
-    /// Keep the catalog in etcd, which lets several coordinators serve at once
+    /// Keep the catalog in PostgreSQL, which lets several coordinators serve at once: postgres://USER@HOST,HOST/DATABASE.
+    /// A password may be in the URL or in PGPASSWORD
+    #[arg(long, env = "RESTRIPE_POSTGRES", hide_env_values = true, value_name = "URL")]
+    pub postgres: Option<String>,
+    /// The schema that has this cluster's tables
+    #[arg(long, env = "RESTRIPE_POSTGRES_SCHEMA", default_value = "restripe", value_name = "NAME")]
+    pub postgres_schema: String,
+    /// Keep the catalog in etcd, which allows several coordinators too, and holds less
     #[arg(long, env = "RESTRIPE_ETCD", value_name = "URLS")]
     pub etcd: Option<String>,
     /// What this cluster's keys in etcd start with
@@ -140,6 +150,9 @@ pub struct Gateway {
     /// The address or range of a proxy whose X-Forwarded-For and X-Forwarded-Proto are believed. Repeat it for more
     #[arg(long, env = "RESTRIPE_TRUSTED_PROXY", value_name = "ADDR", value_delimiter = ',')]
     pub trusted_proxy: Vec<restripe_gateway::Proxy>,
+    /// How long requests in progress get to finish after SIGTERM
+    #[arg(long, env = "RESTRIPE_GRACE", default_value = "2s", value_name = "TIME", value_parser = parse::age)]
+    pub grace: std::time::Duration,
     /// Add a line of JSON to this file for each request
     #[arg(long, env = "RESTRIPE_AUDIT_LOG", value_name = "FILE")]
     pub audit_log: Option<PathBuf>,

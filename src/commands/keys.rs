@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use super::lifecycle::expiries_of_old_versions;
 use crate::{
     args::{
+        files::read_text,
         keys::{Action, Terms},
-        security::read_text,
     },
     show::{self, Table, text},
     units::format::age,

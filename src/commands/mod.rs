@@ -2,6 +2,7 @@
 
 mod advise;
 mod buckets;
+mod can_stop;
 mod catalog;
 mod demo;
 mod explain;
@@ -77,7 +78,8 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         }
         Command::Rm(Rm { key, .. }) => objects::delete(&client()?, &key.unwrap_or_default(), json).await,
         Command::Rewind(args) => rewind::run(&client()?, args, json).await,
-        Command::Status { full, verdict } => status::run(&client()?, full, &verdict, json).await,
+        Command::Status { can_stop, .. } if !can_stop.is_empty() => can_stop::run(&client()?, can_stop, json).await,
+        Command::Status { full, verdict, .. } => status::run(&client()?, full, &verdict, json).await,
         Command::Convert(args) => jobs::convert(&client()?, args, json).await,
         Command::Jobs { action } => jobs::manage(&client()?, action, json).await,
         Command::Repair(pace) => {
@@ -104,7 +106,9 @@ async fn run_briefly(command: Command, global: &Global) -> Result<()> {
         Command::Key { action } => keys::run(&keyed_client()?, action, json).await,
         Command::Bucket { action } => buckets::run(&client()?, action, json).await,
         Command::Catalog(action) => catalog::run(&client()?, action, json).await,
-        Command::Health { http } => health::run(&http).await,
+        Command::Health { http, http_tls } => {
+            health::run(&http, http_tls.then(|| global.security()).transpose()?).await
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "restripe", &mut script);

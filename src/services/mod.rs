@@ -8,18 +8,14 @@ use std::sync::Arc;
 use anyhow::Result;
 pub use gateway::gateway;
 use restripe_common::{Error, SystemPlatform};
-use restripe_coordinator::{Etcd, Redb, engine::Engine};
+use restripe_coordinator::{Etcd, Postgres, PostgresUrl, Redb, engine::Engine};
 use restripe_node::Folder;
-use restripe_transfer::rpc::{Dialer, Security};
+use restripe_transfer::rpc::Dialer;
 use serde_json::json;
 
 use self::audit::Audit;
 use crate::{
-    args::{
-        Global,
-        security::{keyring, read_text},
-        services,
-    },
+    args::{Global, security::keyring, services},
     local::LocalCluster,
     show, signals,
     web::Http,
@@ -50,14 +46,18 @@ impl services::Coordinating {
     }
 }
 
+/// Says that a service is ready, to whoever has started it.
 fn announce(global: &Global, line: &str, fields: serde_json::Value) -> Result<()> {
+    // This does nothing unless that is systemd.
+    sd_notify::notify(&[sd_notify::NotifyState::Ready])
+        .unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
     if global.json { show::print(&fields.to_string()) } else { show::print(line) }
 }
 
 pub async fn cluster(global: &Global, args: services::Cluster) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
-    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let http = Http::bind(&args.serving, &security).await?;
     let count = args.nodes.map_or_else(|| LocalCluster::nodes_in(&args.dir).unwrap_or(16), usize::from);
     let hosts = args.hosts.map(usize::from);
     if let Some(hosts) = hosts.filter(|&hosts| hosts > count) {
@@ -82,28 +82,18 @@ fn catalog(args: &services::Coordinator) -> Result<Arc<dyn Engine>> {
     if let Some(folder) = &args.dir {
         return Ok(Arc::new(Redb::open(Arc::new(SystemPlatform), folder)?));
     }
-    let mut security = Security::default();
-    if let Some(authority) = &args.etcd_ca {
-        security = security.with_authority(read_text(authority, "etcd's authority")?.as_bytes())?;
+    if let Some(url) = &args.postgres {
+        let url = PostgresUrl::parse(url, std::env::var("PGPASSWORD").ok().as_deref())?;
+        return Ok(Arc::new(Postgres::new(url, &args.postgres_schema)?));
     }
-    if let Some((certificate, key)) = args.etcd_cert.as_ref().zip(args.etcd_key.as_ref()) {
-        security = security.with_client_identity(
-            read_text(certificate, "the etcd certificate")?.as_bytes(),
-            read_text(key, "the etcd key")?.as_bytes(),
-        );
-    }
-    Ok(Arc::new(Etcd::new(
-        &Dialer::system(security.clone()),
-        args.etcd.as_deref().unwrap_or_default(),
-        &args.etcd_prefix,
-        args.etcd_history.0,
-    )?))
+    let (dialer, members) = (Dialer::system(args.etcd_security()?), args.etcd.as_deref().unwrap_or_default());
+    Ok(Arc::new(Etcd::new(&dialer, members, &args.etcd_prefix, args.etcd_history.0)?))
 }
 
 pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.coordinating.listen, &security).await?;
-    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let http = Http::bind(&args.serving, &security).await?;
     let audit = Audit::open(args.coordinating.audit_log.as_deref())?;
     let (config, catalog) = (args.coordinating.config(&audit)?, catalog(&args)?);
     let starting = restripe_coordinator::start(Dialer::system(security.clone()), catalog, listener, config);
@@ -123,7 +113,7 @@ pub async fn coordinator(global: &Global, args: services::Coordinator) -> Result
 pub async fn node(global: &Global, args: services::Node) -> Result<()> {
     let (security, mut stop) = (args.serving.security(global)?, Box::pin(signals::stop()?));
     let listener = restripe_transfer::rpc::listen(&SystemPlatform, &args.listen, &security).await?;
-    let http = Http::bind(args.serving.http.as_deref(), &security).await?;
+    let http = Http::bind(&args.serving, &security).await?;
     let config = restripe_node::Config {
         advertise: args.advertise,
         host: args.host.unwrap_or_default(),

@@ -15,11 +15,11 @@ use futures::StreamExt;
 use restripe_client::{Job, Status};
 use restripe_common::{ErrorKind, Listener, Socket, SystemPlatform, metrics::Metrics};
 use restripe_coordinator::{Coordinator, Monitor};
-use restripe_transfer::rpc::Security;
+use restripe_transfer::rpc::{HTTP, Security};
 use serde_json::{Value, json};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::web::pages;
+use crate::{args::services::Serving, web::pages};
 
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const NO_ROOM: &str = "the catalog is out of space, at its quota or read-only. `restripe status` says what to do\n";
@@ -30,12 +30,11 @@ pub struct Http {
 }
 
 impl Http {
-    pub async fn bind(address: Option<&str>, security: &Security) -> Result<Option<Self>> {
-        let Some(address) = address else { return Ok(None) };
-        Ok(Some(Self {
-            listener: restripe_transfer::rpc::listen(&SystemPlatform, address, security).await?,
-            security: security.clone(),
-        }))
+    pub async fn bind(flags: &Serving, security: &Security) -> Result<Option<Self>> {
+        let Some(address) = &flags.http else { return Ok(None) };
+        let listener = restripe_transfer::rpc::listen(&SystemPlatform, address, security).await?;
+        let listener = if flags.http_tls { security.accept_all(listener, HTTP) } else { listener };
+        Ok(Some(Self { listener, security: security.clone() }))
     }
 
     pub fn serve_coordinator(self, coordinator: &Coordinator) -> (SocketAddr, AbortOnDropHandle<()>) {

@@ -29,11 +29,13 @@ mod places;
 mod rebalance;
 mod records;
 mod recovery;
+mod reload;
 mod rescues;
 mod rotated;
 mod security;
 mod shapes;
 mod staleness;
+mod stopping;
 mod sums;
 #[path = "../support/mod.rs"]
 mod support;

@@ -211,7 +211,7 @@ async fn a_record_is_mended_from_an_older_copy_if_the_newest_has_the_damage() {
 async fn a_wrong_size_from_before_the_checksums_is_found_by_the_upgrade() {
     use prost::Message;
     let mut cluster = Cluster::of(0).await;
-    cluster.use_etcd(None);
+    cluster.use_engine(Engine::Redb);
     copy_folder("tests/fixtures/v1/coordinator".as_ref(), &cluster.path("old"));
     alter_record(&cluster.path("old"), b"object/kept/cauchy", |value| {
         let mut object = restripe_proto::v1::Object::decode(&value[1..]).unwrap();

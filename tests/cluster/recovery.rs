@@ -23,7 +23,7 @@ pub async fn warns(cluster: &Cluster, text: &str) {
 
 #[tokio::test]
 async fn everything_comes_back_without_a_backup_and_with_r_holders_stopped() {
-    let mut cluster = Setup { nodes: 12, zones: 6, is_on_redb: true, ..Setup::default() }.start().await;
+    let mut cluster = Setup { nodes: 12, zones: 6, engine: Some(Engine::Redb), ..Setup::default() }.start().await;
     cluster.client.create_bucket(&Bucket::named("box")).await.unwrap();
     let converted = cluster.put("box/converted", 80_000, "4+2,8+2", 5000).await;
     cluster.convert("box/converted", to("8+2")).await;

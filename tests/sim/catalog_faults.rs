@@ -313,3 +313,22 @@ fn a_rollback_is_noticed_however_far_others_have_moved_etcd_on() {
         assert!(refusal.to_string().contains("older than one that the nodes have seen"), "{refusal}");
     }
 }
+
+#[test]
+fn a_standby_that_lacks_only_the_commit_of_a_put_deletes_none_of_its_shards() {
+    for (without, shards_left) in [(&[][..], 9), (&[Safeguard::KnowHistory], 0)] {
+        let mut cluster = Cluster::with(1, Setup { has_etcd: true, is_postgres: true, without, ..Setup::default() });
+        let name = cluster.spawn(async |user| _ = user.put("x", 6000, "2+1,2+1", 1000).await.unwrap());
+        let mut standby = None;
+        while cluster.sim.is_host_running(name.as_str()) {
+            if records::<v1::Object>(&cluster.world, b"object/").is_empty() {
+                standby = Some(cluster.copy_etcd());
+            }
+            cluster.step();
+        }
+        // At once, so that the nodes have not been told of it.
+        cluster.roll_etcd_back(standby.unwrap());
+        cluster.run_for(Duration::from_secs(120));
+        assert_eq!(cluster.world.drives.values().flat_map(|drive| drive.shards()).count(), shards_left);
+    }
+}

@@ -42,10 +42,15 @@ pub fn keyring() -> Keyring {
     Keyring::parse(&"5a".repeat(32)).unwrap()
 }
 
+/// How often PostgreSQL restarts, with nothing lost.
+const RESTART_INTERVAL: Duration = Duration::from_secs(23);
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Setup {
     /// Two coordinators on etcd, in place of one on redb.
     pub has_etcd: bool,
+    /// That etcd behaves as PostgreSQL does.
+    pub is_postgres: bool,
     /// etcd's commits time out from the start.
     pub is_flaky: bool,
     /// The nodes are dealt out over this many hosts, or else each has its own.
@@ -334,6 +339,9 @@ impl Cluster {
         }
         let now = self.sim.elapsed();
         self.world.etcd.lock().land_what_is_due(now);
+        if self.world.setup.is_postgres && now.as_millis().is_multiple_of(RESTART_INTERVAL.as_millis()) {
+            self.world.etcd.lock().store.restart();
+        }
         if now.as_millis().is_multiple_of(200) {
             self.world.judge(inspect(&self.world).and_then(|()| usage::check(&self.world)));
             // The coordinator learns that its own commit has landed a moment after it has.

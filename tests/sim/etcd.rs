@@ -1,11 +1,16 @@
 //! A shared catalog that does what etcd may: a commit that times out lands later, twice or never.
+//!
+//! It also stands for PostgreSQL, which has no head record, and ends the epoch whenever its server restarts.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use rand::Rng;
 use restripe_common::{Error, Result};
-use restripe_coordinator::engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View};
+use restripe_coordinator::{
+    after_restart,
+    engine::{Condition, Engine, Entry, Expect, RawKey, Reply, Transaction, View, only},
+};
 use tokio::time::sleep;
 
 use crate::machine::{Fault, Machine, PAUSE};
@@ -17,6 +22,7 @@ const FULL: &str = "etcd is at its quota";
 pub struct Store {
     entries: Arc<BTreeMap<RawKey, (u64, Vec<u8>)>>,
     pub revision: u64,
+    pub is_postgres: bool,
 }
 
 impl Store {
@@ -34,6 +40,14 @@ impl Store {
         let entries = Arc::make_mut(&mut self.entries);
         let entry = entries.remove(from).unwrap();
         entries.insert(to, entry);
+    }
+
+    /// What the first coordinator to find a restarted server, or a promoted standby, does to it.
+    pub fn restart(&mut self) {
+        let cluster = self.entries(only(b"cluster".to_vec()), 1).pop();
+        let value = cluster.and_then(|entry| after_restart(&entry, self.revision));
+        self.revision += 1 << 32;
+        Arc::make_mut(&mut self.entries).extend(value.map(|value| (b"cluster".to_vec(), (self.revision, value))));
     }
 
     pub fn apply(&mut self, transaction: &Transaction) -> Reply {
@@ -61,6 +75,10 @@ impl View for Store {
         Ok(self.revision)
     }
 
+    fn shares_revisions(&self) -> bool {
+        !self.is_postgres
+    }
+
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         Ok(self.entries(keys, limit))
     }
@@ -81,6 +99,10 @@ pub struct Etcd {
 }
 
 impl Etcd {
+    pub fn new(is_postgres: bool) -> Self {
+        Self { store: Store { is_postgres, ..Store::default() }, ..Self::default() }
+    }
+
     pub fn land_what_is_due(&mut self, now: Duration) {
         self.late.extract_if(.., |(due, _)| *due <= now).for_each(|(_, copy)| _ = self.store.apply(&copy));
     }
@@ -110,6 +132,10 @@ impl Connection {
 impl View for Connection {
     async fn revision(&self) -> Result<u64> {
         Ok(self.store().revision)
+    }
+
+    fn shares_revisions(&self) -> bool {
+        !self.store().is_postgres
     }
 
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {

@@ -92,7 +92,7 @@ impl World {
             rng: Mutex::new(StdRng::seed_from_u64(seed)),
             drives: names.iter().cloned().chain([SPARE.to_owned()]).map(|name| (name, Drive::default())).collect(),
             redb: Mutex::default(),
-            etcd: Mutex::default(),
+            etcd: Mutex::new(Etcd::new(setup.is_postgres)),
             monitor: Mutex::default(),
             backup: Mutex::default(),
             sabotaged: Mutex::default(),

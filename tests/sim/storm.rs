@@ -44,7 +44,17 @@ impl Storm {
         let (has_etcd, zones) = (seed % 2 == 1, *[0, 3, 4].choose(&mut rng).unwrap());
         let hosts = *[0, 4, 5].choose(&mut rng).unwrap();
         let (has_versions, has_key_file) = (rng.random(), rng.random());
-        let setup = Setup { has_etcd, hosts, zones, repair_after, compact_every, has_key_file, ..Setup::default() };
+        let is_postgres = has_etcd && seed / 12 % 2 == 1;
+        let setup = Setup {
+            has_etcd,
+            is_postgres,
+            hosts,
+            zones,
+            repair_after,
+            compact_every,
+            has_key_file,
+            ..Setup::default()
+        };
         use Ordeal::*;
         let ordeals = [BadDisk, OldCatalog, RottenName, BareMounts, Drill, OldCatalog, LostCatalog, RevertedFolder];
         // The last two are for a catalog in a folder.

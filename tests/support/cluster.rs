@@ -1,4 +1,4 @@
-//! A coordinator and nodes, each a real process. `RESTRIPE_TEST_CATALOG=etcd` puts the catalog in etcd.
+//! A coordinator and nodes, each a real process. `RESTRIPE_TEST_CATALOG` may be `etcd` or `postgres`.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -14,7 +14,9 @@ use restripe_model::Shard;
 use restripe_transfer::rpc::{Coordinators, Dialer, Security};
 use tempfile::TempDir;
 
-use super::{Etcd, Process, Run, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at};
+use super::{
+    Etcd, Postgres, Process, Run, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at,
+};
 
 #[derive(Clone, Default)]
 pub struct Setup {
@@ -24,9 +26,17 @@ pub struct Setup {
     pub relays: bool,
     pub token: Option<&'static str>,
     pub coordinator_flags: &'static str,
-    /// Keeps the catalog in this etcd.
-    pub etcd: Option<String>,
-    pub is_on_redb: bool,
+    /// Without one, `RESTRIPE_TEST_CATALOG` decides.
+    pub engine: Option<Engine>,
+}
+
+#[derive(Clone)]
+pub enum Engine {
+    Redb,
+    /// With its addresses.
+    Etcd(String),
+    /// With its URL.
+    Postgres(String),
 }
 
 pub struct Node {
@@ -46,7 +56,7 @@ pub struct Cluster {
     pub dialer: Dialer,
     pub rpc: Coordinators,
     setup: Setup,
-    _etcd: Option<Etcd>,
+    _servers: (Option<Etcd>, Option<Postgres>),
     folder: TempDir,
 }
 
@@ -56,9 +66,15 @@ impl Setup {
     }
 
     pub async fn start_coordinators(mut self, count: usize) -> Cluster {
-        let wants_etcd = std::env::var("RESTRIPE_TEST_CATALOG").is_ok_and(|engine| engine == "etcd");
-        let etcd = (wants_etcd && self.etcd.is_none() && !self.is_on_redb).then(|| Etcd::start(1, &[]));
-        self.etcd = self.etcd.or(etcd.as_ref().map(|etcd| etcd.addresses.clone()));
+        let wanted = std::env::var("RESTRIPE_TEST_CATALOG").ok().filter(|_| self.engine.is_none());
+        let (etcd, postgres) = match wanted.as_deref() {
+            None => (None, None),
+            Some("etcd") => (Some(Etcd::start(1, &[])), None),
+            Some("postgres") => (None, Some(Postgres::start(""))),
+            Some(other) => panic!("there is no engine {other}"),
+        };
+        self.engine = self.engine.or(etcd.as_ref().map(|etcd| Engine::Etcd(etcd.addresses.clone())));
+        self.engine = self.engine.or(postgres.as_ref().map(|server| Engine::Postgres(server.url())));
         let address = (0..count).map(|_| free_address()).collect::<Vec<_>>().join(",");
         let security = self.token.map_or(Security::default(), |token| Security::default().with_token(token).unwrap());
         let dialer = Dialer::system(security);
@@ -70,7 +86,7 @@ impl Setup {
             dialer,
             address,
             setup: self,
-            _etcd: etcd,
+            _servers: (etcd, postgres),
             folder: tempfile::tempdir().unwrap(),
         };
         cluster.start_coordinators_on("catalog");
@@ -88,7 +104,7 @@ impl Cluster {
 
     /// Whatever `RESTRIPE_TEST_CATALOG` says.
     pub async fn on_redb(nodes: usize) -> Self {
-        Setup { nodes, is_on_redb: true, ..Setup::default() }.start().await
+        Setup { nodes, engine: Some(Engine::Redb), ..Setup::default() }.start().await
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -110,9 +126,10 @@ impl Cluster {
     /// Replaces the coordinators by ones that use the catalog of this name, which may be new.
     pub fn start_coordinators_on(&mut self, catalog: &str) {
         self.coordinators.clear();
-        let engine = match &self.setup.etcd {
-            Some(etcd) => format!("--etcd {etcd} --etcd-prefix {catalog}"),
-            None => format!("--dir {catalog}"),
+        let engine = match &self.setup.engine {
+            Some(Engine::Etcd(addresses)) => format!("--etcd {addresses} --etcd-prefix {catalog}"),
+            Some(Engine::Postgres(url)) => format!("--postgres {url} --postgres-schema {catalog}"),
+            Some(Engine::Redb) | None => format!("--dir {catalog}"),
         };
         for (index, address) in self.address.split(',').enumerate() {
             let words = format!("coordinator {engine} --listen {address} {}", self.setup.coordinator_flags);
@@ -121,8 +138,9 @@ impl Cluster {
         }
     }
 
-    pub fn use_etcd(&mut self, addresses: Option<String>) {
-        self.setup.etcd = addresses;
+    /// From the next start of the coordinators on.
+    pub fn use_engine(&mut self, engine: Engine) {
+        self.setup.engine = Some(engine);
     }
 
     pub fn spawn_node(&mut self, flags: &str) {

@@ -5,6 +5,7 @@ pub mod audit;
 mod cluster;
 mod command;
 mod etcd;
+mod postgres;
 mod process;
 mod relay;
 mod small;
@@ -12,9 +13,10 @@ mod tls;
 
 use std::time::{Duration, Instant};
 
-pub use cluster::{Cluster, Setup};
+pub use cluster::{Cluster, Engine, Setup};
 pub use command::{Run, http_get, restripe};
 pub use etcd::Etcd;
+pub use postgres::Postgres;
 pub use process::{Process, free_address};
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use restripe_client::{ConvertOptions, PutOptions, Route, Scheme};

@@ -75,6 +75,16 @@ tests:
             exp_annotations: {summary: "The catalog is full or nearly so. `restripe status` says what to do."}
   - interval: 1m
     input_series:
+      - {series: 'restripe_catalog_may_lose_commits{job="a"}', values: 1x90}
+    alert_rule_test:
+      - {alertname: RestripeCatalogMayLoseCommits, eval_time: 59m}
+      - alertname: RestripeCatalogMayLoseCommits
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations: {summary: "PostgreSQL's settings can lose a commit. `restripe status` names them."}
+  - interval: 1m
+    input_series:
       - {series: 'restripe_damaged_records{job="a"}', values: 0x9 1x60}
     alert_rule_test:
       - {alertname: RestripeCatalogDamaged, eval_time: 9m}

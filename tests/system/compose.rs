@@ -186,3 +186,13 @@ fn the_etcd_variant_outlives_a_coordinator_and_a_member() {
     docker(&format!("kill {}", cluster.id("etcd-1")));
     convert_despite(&cluster, "coordinator", Some("coordinator"), "kill ID", "start ID");
 }
+
+#[test]
+fn the_postgres_variant_outlives_a_crash_of_the_server_and_a_coordinator() {
+    let cluster = Containers::up("--postgres");
+    cluster.script("up --etcd").fails(1, "keeps its catalog in postgres");
+    cluster.put(1000, "");
+    docker(&format!("restart --signal KILL {}", cluster.id("postgres")));
+    cluster.assert_reads();
+    convert_despite(&cluster, "coordinator", Some("coordinator"), "kill ID", "start ID");
+}

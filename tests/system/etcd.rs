@@ -7,7 +7,7 @@ use crate::support::*;
 
 async fn two_coordinators(etcd: &Etcd) -> Cluster {
     let coordinator_flags = "--etcd-history 1s";
-    Setup { nodes: 7, etcd: Some(etcd.addresses.clone()), coordinator_flags, ..Setup::default() }
+    Setup { nodes: 7, engine: Some(Engine::Etcd(etcd.addresses.clone())), coordinator_flags, ..Setup::default() }
         .start_coordinators(2)
         .await
 }
@@ -73,20 +73,6 @@ async fn coordinators_serve_at_once_and_race_safely_while_an_etcd_member_is_down
     assert!(outcomes.0.is_ok() || outcomes.1.is_ok(), "{outcomes:?}");
     cluster.audit("x", &bytes).await;
     assert_eq!(client_of(&cluster, 0).get_bytes("5+1", ..).await.unwrap(), b"5+1");
-}
-
-#[tokio::test]
-async fn backup_and_restore_move_a_cluster_from_redb_to_etcd() {
-    let (etcd, mut cluster) = (Etcd::start(1, &[]), Cluster::of(6).await);
-    // More records than one transaction or one page holds.
-    let bytes = cluster.put("x", 300 * 400, "2+2", 100).await;
-    cluster.run("catalog backup backup").text();
-    cluster.use_etcd(Some(etcd.addresses.clone()));
-    cluster.start_coordinators_on("moved");
-    cluster.run("catalog restore backup").text();
-    cluster.settle().await;
-    cluster.convert("x", to("4+2")).await;
-    cluster.audit_alone("x", &bytes).await;
 }
 
 #[test]

@@ -12,7 +12,7 @@ use tonic::{Status, body::Body, codegen::http};
 use crate::support::*;
 
 async fn cluster_on(etcd: &str, coordinator_flags: &'static str) -> Cluster {
-    Setup { nodes: 3, etcd: Some(etcd.to_owned()), coordinator_flags, ..Setup::default() }.start().await
+    Setup { nodes: 3, engine: Some(Engine::Etcd(etcd.to_owned())), coordinator_flags, ..Setup::default() }.start().await
 }
 
 fn etcdctl(etcd: &Etcd, words: &str) -> String {

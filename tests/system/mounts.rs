@@ -9,13 +9,13 @@ use std::{
 
 use crate::support::*;
 
-fn mount(folder: &Path, options: &str) {
+pub fn mount(folder: &Path, options: &str) {
     fs::create_dir(folder).unwrap();
     Command::new("mount").args(["-t", "tmpfs", "-o", options, "restripe-test"]).arg(folder).text();
 }
 
 /// Takes all the space that is left, as another program might.
-fn fill(folder: &Path) {
+pub fn fill(folder: &Path) {
     let mut filler = fs::File::options().create(true).append(true).open(folder.join("filler")).unwrap();
     assert!((0..10_000).any(|_| filler.write_all(&[1; 4096]).is_err()));
 }

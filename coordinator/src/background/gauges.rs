@@ -1,4 +1,4 @@
-//! The coordinator's gauges. docs/running.md lists them, and deploy/alerts.yml has rules for them.
+//! The coordinator's gauges. docs/monitoring.md lists them, and deploy/alerts.yml has rules for them.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ const LABELLED: [(&str, &str); 8] = [
     ("bucket_bytes", "Their sizes, before coding"),
     ("bucket_quota_bytes", "The most that those may add up to"),
 ];
-const PLAIN: [(&str, &str); 19] = [
+const PLAIN: [(&str, &str); 20] = [
     ("nodes_unwritable", "Nodes that are up, with a disk that is full or takes no writes"),
     ("nodes_nearly_full", "Nodes that are over 90% full"),
     ("jobs_running", "Jobs that this coordinator runs"),
@@ -36,6 +36,7 @@ const PLAIN: [(&str, &str); 19] = [
     ("damaged_records", "Catalog records that fail their check"),
     ("check_age_seconds", "Time since the check began that the counts of objects and stripes come from"),
     ("catalog_short_of_space", "1 while the catalog is full or nearly so"),
+    ("catalog_may_lose_commits", "1 while the settings of PostgreSQL can lose a commit"),
     ("catalog_copies", "Nodes that are up with a complete copy of the catalog"),
     ("catalog_copy_lag_seconds", "How long those copies have been too few or out of date"),
     ("catalog_lacking_epochs", "Epochs with changes that the nodes have seen, and that the catalog lacks"),
@@ -74,8 +75,11 @@ impl Gauges {
         for job in jobs {
             let (id, kind) = (JobId::parse(&job.id).unwrap_or_default().to_string(), JobKind::of(&job).name());
             let v1::Report { done_bytes, total_bytes, .. } = job.report.unwrap_or_default();
-            self.labelled["job_bytes"].set(&[("job", &id), ("kind", kind), ("state", "done")], done_bytes);
-            self.labelled["job_bytes"].set(&[("job", &id), ("kind", kind), ("state", "total")], total_bytes);
+            for (state, bytes) in [("done", done_bytes), ("total", total_bytes)] {
+                // Prometheus renames `job`, since it has a label of that name. It stays for those who query it so.
+                self.labelled["job_bytes"]
+                    .set(&[("job", &id), ("job_id", &id), ("kind", kind), ("state", state)], bytes);
+            }
         }
     }
 

@@ -28,7 +28,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::{gauges::Gauges, monitor::AUDIT_DUTY};
 use crate::{
     Config,
-    catalog::{Catalog, Idleness, RECEIPT_LIFETIME, Transaction, clock, keys},
+    catalog::{Catalog, Idleness, RECEIPT_LIFETIME, Transaction, clock, engine::Condition, keys},
     copies::CopyTracker,
     garbage::{Collected, Collector},
     health::{Degraded, Health},
@@ -147,7 +147,9 @@ impl Background {
             gauges.set_nodes(&self.membership.table().directory().nodes);
             gauges.set_jobs(self.scheduler.running());
             self.health.rolling().inspect(|status| gauges.set_health(status));
-            gauges.set("catalog_short_of_space", self.catalog.condition().warning().is_some().into());
+            let condition = self.catalog.condition();
+            gauges.set("catalog_short_of_space", condition.is_short_of_space().into());
+            gauges.set("catalog_may_lose_commits", matches!(condition, Condition::AtRisk(_)).into());
             gauges.set("catalog_copies", copies.holders().len() as u64);
             gauges.set("catalog_copy_lag_seconds", copies.lag().map_or(0, |(lag, _)| lag.as_secs()));
             gauges.set("catalog_lacking_epochs", self.catalog.history().lacks.len() as u64);

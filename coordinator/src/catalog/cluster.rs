@@ -6,13 +6,16 @@ use restripe_model::ClusterId;
 use restripe_replication::History;
 
 use super::{
-    Catalog, ClusterRecord, Entry, Phase, Stored, Transaction, engine::View, key, keys, migration, record, scan,
+    Catalog, ClusterRecord, Entry, Phase, Record, Stored, Transaction, engine::View, key, keys, migration, record, scan,
 };
 
 const EXACT_TRIES: usize = 3;
 
 /// The revision of the catalog's last change. etcd's own would not show a rollback, since other programs raise it too.
 pub async fn last_change_in(view: &dyn View) -> Result<u64> {
+    if !view.shares_revisions() {
+        return view.revision().await;
+    }
     let head = async || scan::entry(view, &keys::head()).await.map(|head| head.map(|head| head.revision));
     match head().await? {
         Some(revision) => Ok(revision),
@@ -25,13 +28,24 @@ pub async fn last_change_in(view: &dyn View) -> Result<u64> {
 pub async fn cluster_in(view: &dyn View, revision: u64) -> Result<Stored<ClusterRecord>> {
     let lost =
         || Error::damaged("the catalog has been emptied. Restart the coordinator, and run `restripe catalog recover`");
-    let mut stored = Stored::<ClusterRecord>::parse(&scan::entry(view, &keys::cluster()).await?.ok_or_else(lost)?)?;
+    cluster_at(&scan::entry(view, &keys::cluster()).await?.ok_or_else(lost)?, revision)
+}
+
+fn cluster_at(entry: &Entry, revision: u64) -> Result<Stored<ClusterRecord>> {
+    let mut stored = Stored::<ClusterRecord>::parse(entry)?;
     let history = std::mem::take(&mut stored.value.history);
     stored.value.history = match std::mem::take(&mut stored.value.is_closing) {
         true => history.at(stored.revision.saturating_sub(1)).closed(),
         false => history.at(revision.max(stored.revision)),
     };
     Ok(stored)
+}
+
+/// The record's next value, when its store starts again with the transactions up to `revision`, and may have lost later
+/// ones. The open epoch ends there. None if the record is damaged.
+pub fn after_restart(entry: &Entry, revision: u64) -> Option<Vec<u8>> {
+    let before = cluster_at(entry, revision).ok()?.value;
+    Some(record::wrap(&entry.key, &ClusterRecord { history: before.history.clone().closed(), ..before }.to_bytes()))
 }
 
 impl Catalog {

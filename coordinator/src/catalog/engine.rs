@@ -1,4 +1,4 @@
-//! The small transactional key-value interface that both engines have: redb in a file, and etcd.
+//! The small transactional key-value interface that each engine has: redb in a file, etcd, and PostgreSQL.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -44,8 +44,8 @@ pub struct Transaction {
 pub type Writes = BTreeMap<RawKey, Option<Vec<u8>>>;
 
 impl Transaction {
-    /// etcd's defaults, less the room that a lane and the head take. They hold on both engines, so that a cluster can move from
-    /// one to the other.
+    /// etcd's defaults, less the room that a lane and the head take. They hold on every engine, so that a cluster
+    /// can move from one to another.
     pub const MAX_OPERATIONS: usize = 126;
     pub const MAX_BYTES: usize = 1400 << 10;
 
@@ -72,6 +72,8 @@ pub enum Reply {
 pub enum Condition {
     #[default]
     Sound,
+    /// Its settings can lose a commit.
+    AtRisk(String),
     /// It will soon be out of room.
     Low(String),
     /// It takes writes, with room that is kept for deletes and upkeep.
@@ -84,8 +86,12 @@ impl Condition {
     pub fn warning(&self) -> Option<&str> {
         match self {
             Self::Sound => None,
-            Self::Low(text) | Self::OnReserve(text) | Self::Unwritable(text) => Some(text),
+            Self::AtRisk(text) | Self::Low(text) | Self::OnReserve(text) | Self::Unwritable(text) => Some(text),
         }
+    }
+
+    pub fn is_short_of_space(&self) -> bool {
+        !matches!(self, Self::Sound | Self::AtRisk(_))
     }
 
     pub fn is_unwritable(&self) -> bool {
@@ -95,7 +101,7 @@ impl Condition {
     /// Fails if no more data should be stored.
     pub fn check_room(&self) -> Result<()> {
         match self {
-            Self::Sound | Self::Low(_) => Ok(()),
+            Self::Sound | Self::AtRisk(_) | Self::Low(_) => Ok(()),
             Self::OnReserve(text) | Self::Unwritable(text) => Err(Error::full(text)),
         }
     }
@@ -126,8 +132,14 @@ pub trait Log: Send + Sync {
 
 #[async_trait]
 pub trait View: Send + Sync {
-    /// That of the latest transaction that it shows.
+    /// It shows every transaction up to this revision, and none at or below it can apply later. A snapshot may show
+    /// later ones too, if nobody had been given so high a revision when it was taken.
     async fn revision(&self) -> Result<u64>;
+
+    /// Whether other programs raise the revision too. Each transaction then rewrites the `head` record.
+    fn shares_revisions(&self) -> bool {
+        false
+    }
 
     /// The first `limit` entries in `keys`, in order.
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>>;

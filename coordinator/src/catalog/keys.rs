@@ -125,7 +125,7 @@ pub fn cluster() -> Key<ClusterRecord> {
     CLUSTER.key("")
 }
 
-/// On a shared engine every transaction rewrites this.
+/// On etcd every transaction rewrites this.
 pub fn head() -> Key<v1::Lane> {
     HEAD.key("")
 }

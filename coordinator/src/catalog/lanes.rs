@@ -1,6 +1,6 @@
 //! Makes a transaction on a shared engine land at most once, and finds out whether it did.
 //!
-//! A request to etcd that times out may still be applied, and so may the copy that was sent in its place. Its own
+//! A request that times out may still be applied, and so may the copy that was sent in its place. Its own
 //! expectations are no guard against that, because they can come true again:
 //!
 //! ```text
@@ -92,10 +92,13 @@ impl Lanes {
     pub async fn commit(&self, transaction: Transaction) -> Result<Option<Outcome>> {
         let Some(lane) = self.take().await? else { return Ok(None) };
         let (serial, sent) = (lane.serial + 1, Instant::now());
-        let guarded = transaction.expect(&lane.key, Expect::At(lane.revision)).put(&lane.key, &v1::Lane { serial });
+        let mut guarded = transaction.expect(&lane.key, Expect::At(lane.revision)).put(&lane.key, &v1::Lane { serial });
+        if self.engine.shares_revisions() {
+            guarded = guarded.put(&keys::head(), &v1::Lane::default());
+        }
 
         let mut in_flight = InFlight { lanes: self, lane: Some(lane.clone()) };
-        let reply = self.engine.send(guarded.put(&keys::head(), &v1::Lane::default())).await;
+        let reply = self.engine.send(guarded).await;
         let fate = match &reply {
             Reply::Applied(revision) => Fate::Applied(*revision),
             Reply::Unmet => self.close(&lane, sent).await?,

@@ -35,6 +35,7 @@ mod lanes;
 pub mod loader;
 pub mod members;
 pub mod migration;
+mod postgres;
 pub mod record;
 mod redb;
 pub mod referrers;
@@ -64,7 +65,7 @@ use tokio::sync::watch;
 pub use self::{
     calls::{Call, CallName, RECEIPT_LIFETIME},
     census::{Census, PackUsage, weight},
-    cluster::{cluster_in, last_change_in},
+    cluster::{after_restart, cluster_in, last_change_in},
     codes::code_id,
     contents::{Coverage, Located},
     engine::{Entry, RawKey, Transaction},
@@ -73,6 +74,7 @@ pub use self::{
     key::{Key, KeyRange},
     loader::Loader,
     members::{Members, RollCall},
+    postgres::{Postgres, PostgresUrl},
     record::Stored,
     redb::{Redb, Storage},
     schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},

@@ -71,7 +71,14 @@ impl Catalog {
         if (record.revision, revision) >= seen.observed {
             seen.observed = (record.revision, revision);
             let ClusterRecord { history, phase, .. } = record.value.clone();
-            self.change_trust(|trust| trust.observe(history, phase == Phase::Restoring));
+            self.change_trust(|trust| {
+                // A standby that lagged has taken over, and has ended the epoch short of where it was seen.
+                let known = trust.history().head();
+                if !history.covers(known) && self.platform.has_safeguard(Safeguard::KnowHistory) {
+                    trust.note_rollback(known.revision);
+                }
+                trust.observe(history, phase == Phase::Restoring)
+            });
         }
         Ok(record)
     }

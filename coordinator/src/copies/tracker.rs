@@ -152,7 +152,7 @@ impl CopyTracker {
     }
 
     /// How many holders there should be. The cluster may be too small for more.
-    pub(super) fn wanted(&self) -> usize {
+    pub fn wanted(&self) -> usize {
         self.able_nodes().len().min(self.state().parities + 1)
     }
 

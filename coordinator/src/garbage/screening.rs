@@ -211,6 +211,9 @@ impl Screener {
             }
         }
 
+        // A snapshot may hold a connection, and nodes may be slow.
+        drop(view);
+
         // A caller who names the groups has just proved the copy in them, or never swapped these files in.
         if !matches!(scope, Scope::Groups(_)) {
             let findings =

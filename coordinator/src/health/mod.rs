@@ -15,6 +15,7 @@ mod diagnosis;
 mod index;
 mod ledger;
 mod queue;
+mod stopping;
 mod tally;
 mod uses;
 
@@ -35,6 +36,7 @@ use self::{
     diagnosis::{Examiner, StripeCounts},
     index::GroupId,
     queue::RepairQueue,
+    stopping::StopCheck,
 };
 use crate::{
     catalog::{Catalog, Key, Members, keys, versions},
@@ -300,6 +302,10 @@ impl Health {
         self.membership.probe_disks().await?;
         let (report, damaged) = (self.audit_within(usize::MAX).await?, self.copies.verify().await);
         self.advisor.complete(self.with_lost_keys(report).await?, damaged).await
+    }
+
+    pub async fn check_stop(&self, hosts: &[String]) -> Result<v1::StopCheck> {
+        StopCheck::new(&self.catalog, &self.membership).run(hosts, &self.copies).await
     }
 
     async fn with_lost_keys(&self, mut report: Report) -> Result<v1::ClusterStatus> {

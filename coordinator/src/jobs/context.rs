@@ -11,7 +11,7 @@ use restripe_proto::v1::{
 use restripe_transfer::rpc::Purpose;
 use tokio::sync::Semaphore;
 
-use super::progress::Progress;
+use super::{progress::Progress, traffic::Traffic};
 use crate::{
     catalog::Stored,
     garbage::MAX_DEFERRED,
@@ -40,7 +40,7 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(reworker: Arc<Reworker>, id: JobId, job: v1::Job) -> Self {
+    pub fn new(reworker: Arc<Reworker>, id: JobId, job: v1::Job, traffic: &Traffic) -> Self {
         let kind = match JobKind::of(&job) {
             // All that `gc` writes, it writes for a compaction.
             JobKind::Gc => JobKind::Compact,
@@ -61,7 +61,8 @@ impl Context {
             nodes.iter().filter(|node| node.up).map(|node| node.free_bytes / ROOM_PER_REWORK_BYTES).sum::<u64>();
         let at_once = most.min((with_room as usize).max(CONCURRENT_REWORKS));
         // By `most`, so that a dry run's figure holds however much space has come free since.
-        let progress = Arc::new(Progress::new(job, if rate_limit > 0 { most } else { most + MAX_DEFERRED }));
+        let progress =
+            Arc::new(Progress::new(job, if rate_limit > 0 { most } else { most + MAX_DEFERRED }, traffic.of(purpose)));
         let log = progress.clone();
         let executor =
             reworker.executor(purpose, id, rate_limit, Box::new(move |events, wire| log.add_traffic(events, wire)));

@@ -22,6 +22,7 @@ mod repair;
 mod rewind;
 mod scheduler;
 mod scrub;
+mod traffic;
 mod widen;
 
 pub use compact::Compactor;

@@ -9,6 +9,7 @@ use restripe_proto::v1::{self, job_update::Event, transfer::Direction};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::traffic::Traffic;
 use crate::{
     garbage::Collected,
     packs::Repacked,
@@ -21,6 +22,7 @@ const LISTED_FAILURES: usize = 10;
 
 pub struct Progress {
     state: Mutex<State>,
+    traffic: Traffic,
     pub has_ended: CancellationToken,
 }
 
@@ -38,11 +40,13 @@ struct State {
 }
 
 impl Progress {
-    pub fn new(job: v1::Job, overlapping_reworks: usize) -> Self {
+    pub fn new(job: v1::Job, overlapping_reworks: usize, traffic: Traffic) -> Self {
+        // A dry run moves nothing, so it gets counters that nobody reads.
+        let traffic = if restripe_model::is_dry_run(&job) { Traffic::default() } else { traffic };
         let saved = job.report.as_ref().and_then(|report| report.safety.as_ref()?.survives);
         let safety = Safety { survives: saved.map(Survival::parse), ..Safety::default() };
         let state = State { job, safety, largest: vec![0; overlapping_reworks], ..State::default() };
-        Self { state: Mutex::new(state), has_ended: CancellationToken::new() }
+        Self { state: Mutex::new(state), traffic, has_ended: CancellationToken::new() }
     }
 
     pub fn report<T>(&self, change: impl FnOnce(&mut v1::Report) -> T) -> T {
@@ -112,6 +116,7 @@ impl Progress {
         report.wire_bytes += wire_bytes;
         for Event { transfer, address, crosses_zones, .. } in &transfers {
             let Some(transfer) = transfer else { continue };
+            self.traffic.count_moved(transfer.bytes);
             report.cross_zone_bytes += if *crosses_zones { transfer.bytes } else { 0 };
             let (total, of_node) = match transfer.direction() {
                 Direction::Relocate => (&mut report.relocated_bytes, &mut 0),
@@ -181,6 +186,7 @@ impl Progress {
         report.bound_bytes += estimate.bound_bytes;
         report.bound_is_unknown |= estimate.bound_is_unknown;
         report.reencode_bytes += estimate.reencode_bytes;
+        self.traffic.count_reencoding(estimate.reencode_bytes);
         report.planned_bytes += estimate.planned_bytes;
         for (cause, count) in &estimate.readings {
             *report.readings.entry(cause.name().to_owned()).or_default() += count;
@@ -206,20 +212,20 @@ mod tests {
 
     #[test]
     fn a_job_that_is_taken_over_goes_back_to_its_cursor_and_keeps_its_failures() {
-        let first = Progress::new(v1::Job::default(), 1);
+        let first = Progress::new(v1::Job::default(), 1, Traffic::default());
         first.advance(b"a".to_vec(), 10);
         first.report(|report| report.done_bytes = 17);
         ["x", "y"].into_iter().for_each(|key| first.fail(key, Error::damaged("lost")));
         assert_eq!(first.check_failures(), Err(Error::damaged(r#"2 failures, the first: "x": lost"#)));
 
-        let second = Progress::new(first.snapshot(), 1);
+        let second = Progress::new(first.snapshot(), 1, Traffic::default());
         assert_eq!((second.resume_point(), second.report(|report| report.done_bytes)), (b"a".to_vec(), 10));
         assert!(second.check_failures().is_err());
     }
 
     #[test]
     fn a_watcher_gets_each_event_once_and_the_totals_count_even_those_that_it_missed() {
-        let (progress, mut seen) = (Progress::new(v1::Job::default(), 1), 0);
+        let (progress, mut seen) = (Progress::new(v1::Job::default(), 1, Traffic::default()), 0);
         let event = Event { transfer: Some(v1::Transfer { bytes: 3, ..Default::default() }), ..Default::default() };
         for (added, expected) in [(2, 2), (0, 0), (KEPT_EVENTS + 5, KEPT_EVENTS)] {
             progress.add_traffic(vec![event.clone(); added], 0);

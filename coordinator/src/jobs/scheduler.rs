@@ -12,7 +12,7 @@ use restripe_replication::Access;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
-use super::{Kinds, context::Context, progress::Progress, records};
+use super::{Kinds, context::Context, progress::Progress, records, traffic::Traffic};
 use crate::{
     catalog::{Call, Catalog, Idleness, Stored, Transaction, keys},
     instance::Instance,
@@ -36,6 +36,8 @@ enum Ending {
 
 #[derive(new)]
 pub struct Scheduler {
+    #[new(value = "Traffic::new(&instance.metrics)")]
+    traffic: Traffic,
     instance: Arc<Instance>,
     catalog: Arc<Catalog>,
     reworker: Arc<Reworker>,
@@ -123,7 +125,7 @@ impl Scheduler {
             JobKind::Convert => tracing::info_span!("conversion", conversion_id = %id),
             kind => tracing::info_span!("job", kind = kind.name(), job_id = %id),
         };
-        let context = Context::new(self.reworker.clone(), id, job);
+        let context = Context::new(self.reworker.clone(), id, job, &self.traffic);
         self.local.lock().insert(id, context.progress.clone());
         let scheduler = self.clone();
         let work = async move {

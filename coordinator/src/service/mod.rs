@@ -133,6 +133,10 @@ impl Coordinator for Gate<Parts> {
         reply(self.inspect().health.full_status().await?)
     }
 
+    async fn check_stop(&self, request: Request<v1::CheckStopRequest>) -> Reply<v1::StopCheck> {
+        reply(self.step(|parts| parts.health.check_stop(&request.get_ref().hosts)).await?)
+    }
+
     async fn assess_content(&self, request: Request<v1::Id>) -> Reply<v1::Safety> {
         let content = ContentId::parse(&request.get_ref().id)?;
         reply(self.step(|parts| parts.health.report_content(content)).await?)

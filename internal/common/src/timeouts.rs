@@ -11,6 +11,8 @@ use crate::{Error, Result};
 
 // Connections.
 
+/// A caller that has connected, and has yet to finish its TLS handshake.
+pub const HANDSHAKE: Duration = Duration::from_secs(10);
 /// Making a connection.
 pub const CONNECT: Duration = Duration::from_secs(3);
 /// A connection with calls open is dropped once it has answered nothing for this long.
@@ -21,10 +23,10 @@ pub const COORDINATOR_SILENCE: Duration = Duration::from_millis(4500);
 pub const COORDINATOR_OUTAGE: Duration = Duration::from_secs(12);
 /// A coordinator that is only asked whether it is there.
 pub const IDENTIFY: Duration = Duration::from_secs(2);
-/// One member of etcd.
-pub const ETCD_MEMBER: Duration = Duration::from_secs(3);
+/// One member of etcd, or one server of PostgreSQL.
+pub const CATALOG_SERVER: Duration = Duration::from_secs(3);
 /// All of them together, which is long enough for an election.
-pub const ETCD_OUTAGE: Duration = Duration::from_secs(8);
+pub const CATALOG_OUTAGE: Duration = Duration::from_secs(8);
 
 // Whether a node is up.
 

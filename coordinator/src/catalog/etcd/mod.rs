@@ -100,7 +100,7 @@ impl Etcd {
             let answer = client.unary(Request::new(request), PathAndQuery::from_static(path), ProstCodec::default());
             answer.await.map(|answer| answer.into_inner()).map_err(translate)
         };
-        in_time(timeouts::ETCD_MEMBER, call).await
+        in_time(timeouts::CATALOG_SERVER, call).await
     }
 
     /// Any error may be one member's own, as with a learner or a bad disk, so the others are asked too.
@@ -110,7 +110,7 @@ impl Etcd {
         request: Q,
     ) -> Result<A> {
         let Shared { dialer, members, current, .. } = &*self.shared;
-        let (give_up, mut refusals_in_a_row) = (Instant::now() + timeouts::ETCD_OUTAGE, 0);
+        let (give_up, mut refusals_in_a_row) = (Instant::now() + timeouts::CATALOG_OUTAGE, 0);
         loop {
             let turn = current.load(Ordering::Relaxed);
             let member = &members[turn % members.len()];
@@ -162,6 +162,10 @@ impl View for Etcd {
             Some(revision) => Ok(revision),
             None => Ok(self.read(RawKey::new()..vec![0], 1, None).await?.header.revision as u64),
         }
+    }
+
+    fn shares_revisions(&self) -> bool {
+        true
     }
 
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {

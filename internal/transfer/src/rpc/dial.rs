@@ -17,7 +17,7 @@ use tonic::{
 };
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
-use crate::rpc::{Meter, Security, meter::Metered};
+use crate::rpc::{GRPC, Meter, Security, meter::Metered};
 
 /// What this release understands, which it tells its peer in every call. docs/formats.md says what each number means.
 pub const PROTOCOL_VERSION: u32 = 4;
@@ -80,11 +80,17 @@ impl Purpose {
 
 /// Adds headers to each call.
 #[derive(Clone)]
-pub struct Label(Vec<(&'static str, AsciiMetadataValue)>);
+pub struct Label {
+    security: Security,
+    headers: Vec<(&'static str, AsciiMetadataValue)>,
+}
 
 impl Interceptor for Label {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        for (name, value) in &self.0 {
+        if let Some(bearer) = self.security.bearer() {
+            request.metadata_mut().insert("authorization", bearer);
+        }
+        for (name, value) in &self.headers {
             request.metadata_mut().insert(*name, value.clone());
         }
         Ok(request)
@@ -168,7 +174,7 @@ impl Dialer {
 
     /// Reads addresses separated by commas. `authority_flag` is where the user would name a certificate authority.
     pub fn parse_addresses(&self, list: &str, authority_flag: &str) -> Result<Vec<String>> {
-        if list.to_ascii_lowercase().contains("https://") && self.security.client_tls.is_none() {
+        if list.to_ascii_lowercase().contains("https://") && !self.security.dials_with_tls() {
             return Err(Error::invalid(format!(
                 "an https:// address needs a certificate authority: pass {authority_flag}"
             )));
@@ -193,8 +199,7 @@ impl Dialer {
     }
 
     fn link_for(&self, purpose: Use, address: &str, headers: &[(&'static str, String)]) -> Result<Link> {
-        let mut label: Vec<_> = self.security.bearer.iter().map(|bearer| ("authorization", bearer.clone())).collect();
-        label.push((header::PROTOCOL, PROTOCOL_VERSION.into()));
+        let mut label = vec![(header::PROTOCOL, PROTOCOL_VERSION.into())];
         for (name, value) in headers {
             label.push((name, value.parse().map_err(Error::invalid)?));
         }
@@ -202,32 +207,34 @@ impl Dialer {
             Entry::Occupied(known) => known.get().clone(),
             Entry::Vacant(place) => place.insert(self.channel(address)?).clone(),
         };
-        Ok(InterceptedService::new(channel, Label(label)))
+        Ok(InterceptedService::new(channel, Label { security: self.security.clone(), headers: label }))
     }
 
     fn channel(&self, address: &str) -> Result<Channel> {
-        let scheme = if self.security.client_tls.is_some() { "https" } else { "http" };
-        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
-            .map_err(|_| Error::invalid(format!("{address} is not an address")))?
+        // tonic is told of no TLS, since it would keep the first authority for as long as the channel lasts.
+        let scheme = if self.security.dials_with_tls() { "https" } else { "http" };
+        let uri = |scheme: &str| {
+            format!("{scheme}://{address}")
+                .parse::<http::Uri>()
+                .map_err(|_| Error::invalid(format!("{address} is not an address")))
+        };
+        let endpoint = Endpoint::from(uri("http")?)
+            .origin(uri(scheme)?)
             .connect_timeout(timeouts::CONNECT)
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .http2_keep_alive_interval(self.silence / 3)
             .keep_alive_timeout(self.silence * 2 / 3);
-        if let Some(tls) = &self.security.client_tls {
-            endpoint = endpoint.tls_config(tls.clone()).map_err(|error| tls_error(&error))?;
-        }
-        let (platform, meter, address) = (self.platform.clone(), self.meter.clone(), address.to_owned());
+        let parts = (self.platform.clone(), self.security.clone(), self.meter.clone(), address.to_owned());
         Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_: http::Uri| {
-            let (platform, meter, address) = (platform.clone(), meter.clone(), address.clone());
-            async move { platform.connect(&address).await.map(|socket| TokioIo::new(Metered::new(socket, meter))) }
+            let (platform, security, meter, address) = parts.clone();
+            async move {
+                let socket = Box::new(Metered::new(platform.connect(&address).await?, meter));
+                security.connect(socket, &address, GRPC).await.map(TokioIo::new)
+            }
         })))
     }
-}
-
-pub(crate) fn tls_error(error: &dyn std::error::Error) -> Error {
-    Error::invalid(error.source().unwrap_or(error)).within("cannot set up TLS")
 }
 
 #[cfg(test)]

@@ -6,9 +6,10 @@ mod dial;
 mod meter;
 mod security;
 mod serve;
+mod tls;
 
 pub use coordinators::{CoordinatorClient, Coordinators};
 pub use dial::{Dialer, Label, Link, Purpose, STREAM_WINDOW_BYTES, header, normalise_address};
 pub use meter::Meter;
-pub use security::Security;
+pub use security::{GRPC, HTTP, Security};
 pub use serve::{Running, listen, serve};

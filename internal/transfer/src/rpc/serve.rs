@@ -17,7 +17,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::{Status, body::Body, codegen, server::NamedService, transport::Server};
 use tower::Service;
 
-use crate::rpc::{Security, dial, meter::Metered};
+use crate::rpc::{GRPC, Security, dial, meter::Metered};
 
 /// How long calls in progress get to finish once a service is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -81,7 +81,7 @@ where
             .with_service_name(S::NAME)
             .with_service_name("grpc.health.v1.Health")
     };
-    let mut builder = Server::builder()
+    let builder = Server::builder()
         .max_frame_size(dial::FRAME_BYTES)
         .initial_stream_window_size(dial::STREAM_WINDOW_BYTES)
         .initial_connection_window_size(dial::CONNECTION_WINDOW_BYTES)
@@ -90,9 +90,7 @@ where
         .http2_max_pending_accept_reset_streams(Some(limits::MAX_STREAMS_PER_CONNECTION as usize))
         .http2_keepalive_interval(Some(Duration::from_secs(30)))
         .http2_keepalive_timeout(Some(Duration::from_secs(60)));
-    if let Some(tls) = &security.server_tls {
-        builder = builder.tls_config(tls.clone()).map_err(|error| dial::tls_error(&error))?;
-    }
+    let listener = security.accept_all(listener, GRPC);
     let (security, timings) = (security.clone(), metrics.clone());
     let router = builder
         .layer(tower::layer::layer_fn(move |inner| Gate {
