@@ -65,16 +65,11 @@ impl Kubernetes {
     /// Does what the controller and the scheduler would do for a workload's first pod.
     fn place(&self, workload: &str, pod: &str) -> Value {
         let Value::Object(mut template) = self.get(workload)["spec"]["template"].take() else { panic!() };
-        template["metadata"]["name"] = pod.into();
+        (template["metadata"]["name"], template["spec"]["nodeName"]) = (pod.into(), "machine-7".into());
         template["spec"]["volumes"].as_array_mut().unwrap().push(json!({"name": "data", "emptyDir": {}}));
         self.create(
             json!({"apiVersion": "v1", "kind": "Pod", "metadata": template["metadata"], "spec": template["spec"]}),
         );
-        let binding =
-            json!({"apiVersion": "v1", "kind": "Binding", "metadata": {"name": pod}, "target": {"name": "machine-7"}});
-        fs::write(self.folder.path().join("object"), binding.to_string()).unwrap();
-        self.run(&format!("kubectl create --raw /api/v1/namespaces/storage/pods/{pod}/binding --filename object"))
-            .text();
         self.get(&format!("pod/{pod}"))
     }
 }

@@ -235,3 +235,22 @@ fn the_server_may_demand_tls_a_certificate_and_a_password_which_is_never_shown()
         assert!(!process.log().contains("hush") && !process.log().contains("parameters"));
     }
 }
+
+/// The fixture has a dump by pg_dump, and the folders of three nodes.
+#[tokio::test]
+async fn tables_of_layout_1_open_and_those_of_a_later_one_are_refused() {
+    let (server, fixture) = (Postgres::start(""), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/postgres-v1"));
+    Command::new("psql")
+        .args(["-X", "-v", "ON_ERROR_STOP=1", &server.url(), "-f", &format!("{fixture}/catalog.sql")])
+        .text();
+    let mut cluster = Setup { engine: Some(Engine::Postgres(server.url())), ..Setup::default() }.start().await;
+    Command::new("cp").arg("-rT").arg(fixture).arg(cluster.path("")).text();
+    (0..3).for_each(|_| cluster.spawn_node(""));
+    cluster.settle().await;
+    cluster.audit("numbers", (1..=3000).map(|number| format!("{number}\n")).collect::<String>().as_bytes()).await;
+    cluster.put("more", 1000, "2+1", 1000).await;
+
+    server.sql(&["UPDATE catalog.restripe SET layout = 2"]);
+    let words = format!("coordinator --listen 127.0.0.1:0 --postgres {} --postgres-schema catalog", server.url());
+    restripe(&words).fails(1, "Upgrade restripe");
+}

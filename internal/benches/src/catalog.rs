@@ -1,11 +1,10 @@
-//! A catalog of a million groups against one of a hundred thousand, on redb and on etcd.
+//! A catalog of a million groups against one of a hundred thousand, on each engine.
 //!
 //! The records are made up: they are copies of one real object's, under other keys, and all name its shards.
 
 use std::{
     fs::{self, File},
     io::Write,
-    net::TcpListener,
     process::{Command, Stdio},
     time::Duration,
 };
@@ -21,6 +20,7 @@ use serde_json::Value;
 
 use crate::{
     cluster::{Cluster, Service},
+    database::{Server, free_address},
     memory::peak_mib,
     report::{Target, medians, row, seconds, times},
 };
@@ -32,10 +32,6 @@ struct Figures {
     seconds: [f64; 5],
     peak_mib: f64,
     stored_bytes: u64,
-}
-
-fn free_address() -> Result<String> {
-    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
 }
 
 fn start_etcd(cluster: &Cluster) -> Result<Service> {
@@ -100,16 +96,21 @@ pub fn fill(cluster: &mut Cluster, groups: usize, flags: &str) -> Result<()> {
     wait_for(cluster, "the copies and the first audit", |status| has_copies(status) && status["partial"] == false)
 }
 
-fn measure(has_etcd: bool, groups: usize) -> Result<Figures> {
+fn measure(kind: &str, groups: usize) -> Result<Figures> {
     let (mut cluster, objects) = (Cluster::start(15)?, groups / GROUPS_PER_OBJECT);
-    let etcd = has_etcd.then(|| start_etcd(&cluster)).transpose()?;
-    let engine = |name: &str| match &etcd {
-        Some(etcd) => format!("--etcd {} --etcd-prefix {name}", etcd.address),
-        None => format!("--dir {name}"),
+    let etcd = (kind == "etcd").then(|| start_etcd(&cluster)).transpose()?;
+    let postgres = (kind == "PostgreSQL").then(Server::start).transpose()?;
+    let engine = |name: &str| match (&etcd, &postgres) {
+        (Some(etcd), _) => format!("--etcd {} --etcd-prefix {name}", etcd.address),
+        (_, Some(server)) => format!("--postgres {} --postgres-schema {name}", server.url),
+        _ => format!("--dir {name}"),
     };
     fill(&mut cluster, groups, &engine("large"))?;
-    let stored = cluster.path(if has_etcd { "etcd/member/snap/db" } else { "large/catalog.redb" });
-    let stored_bytes = std::os::unix::fs::MetadataExt::blocks(&fs::metadata(stored)?) * 512;
+    let file = cluster.path(if etcd.is_some() { "etcd/member/snap/db" } else { "large/catalog.redb" });
+    let stored_bytes = match &postgres {
+        Some(server) => server.stored_bytes("large")?,
+        None => std::os::unix::fs::MetadataExt::blocks(&fs::metadata(file)?) * 512,
+    };
 
     let [status] = medians(5, || Ok([seconds(|| cluster.run("status"))?]))?;
     let [list] = medians(3, || Ok([seconds(|| cluster.run("ls"))?]))?;
@@ -132,8 +133,8 @@ fn measure(has_etcd: bool, groups: usize) -> Result<Figures> {
 }
 
 pub fn run() -> Result<()> {
-    for (engine, has_etcd) in [("etcd", true), ("redb", false)] {
-        let (few, many) = (measure(has_etcd, 100_000)?, measure(has_etcd, 1_000_000)?);
+    for engine in ["PostgreSQL", "etcd", "redb"] {
+        let (few, many) = (measure(engine, 100_000)?, measure(engine, 1_000_000)?);
         for (index, work) in WORK.into_iter().enumerate() {
             let work = format!("{work}, a million groups on {engine}");
             times(&work, many.seconds[index], "100,000", few.seconds[index], Target::AtMost(12.0));

@@ -3,6 +3,7 @@
 mod access;
 mod catalog;
 mod cluster;
+mod database;
 mod fabric;
 mod kernels;
 mod limits;
@@ -11,6 +12,7 @@ mod memory;
 mod namespace;
 mod packs;
 mod peers;
+mod postgres;
 mod protection;
 mod repair;
 mod report;
@@ -25,7 +27,7 @@ use anyhow::{Result, ensure};
 
 type Section = (&'static str, fn() -> Result<()>);
 
-const SECTIONS: [Section; 21] = [
+const SECTIONS: [Section; 23] = [
     ("kernels", kernels::run),
     ("transfers", transfers::run),
     ("conversions", transfers::conversions),
@@ -45,6 +47,8 @@ const SECTIONS: [Section; 21] = [
     ("packs", packs::run),
     ("objects", scale::objects),
     ("catalog", catalog::run),
+    ("postgres", postgres::run),
+    ("nodes", scale::nodes),
     ("upkeep", upkeep::run),
     ("plans", scale::plans),
 ];

@@ -1,4 +1,4 @@
-//! Latency beside a conversion, many small objects, and wide plans.
+//! Latency beside a conversion, many small objects, many nodes, and wide plans.
 
 use std::{process::Command, time::Instant};
 
@@ -76,6 +76,35 @@ pub fn objects() -> Result<()> {
     }
     let (ours, beside) = (format!("{many_mib:.0} MiB"), format!("100,000: {few_mib:.0} MiB"));
     row("the coordinator's peak memory", &ours, &beside, many_mib / few_mib, Target::AtMost(1.5));
+    Ok(())
+}
+
+/// The coordinator's share of a core while idle, its milliseconds for a put, and its peak memory in MiB.
+fn cost_of_nodes(count: usize) -> Result<[f64; 3]> {
+    const IDLE_SECONDS: u64 = 20;
+    const PUTS: u32 = 300;
+    let cluster = Cluster::start(count)?;
+    let (client, options) = (cluster.client()?, PutOptions::new("6+3".parse()?));
+    let used = || processor_seconds(&cluster.processes()[..1]);
+    let before = used()?;
+    std::thread::sleep(std::time::Duration::from_secs(IDLE_SECONDS));
+    let (rested, began) = (used()?, Instant::now());
+    for index in 0..PUTS {
+        cluster.runtime.block_on(client.put_bytes(&index.to_string(), vec![1; MIB], &options))?;
+    }
+    let idle = (rested - before) / IDLE_SECONDS as f64;
+    let put = (used()? - rested - idle * began.elapsed().as_secs_f64()) / f64::from(PUTS);
+    Ok([100.0 * idle, 1000.0 * put, peak_mib(&cluster.services[0].child)])
+}
+
+pub fn nodes() -> Result<()> {
+    let (few, many) = (cost_of_nodes(32)?, cost_of_nodes(256)?);
+    let work =
+        [("an idle coordinator", "% of a core"), ("its processor time for a put", " ms"), ("its peak memory", " MiB")];
+    for (index, (work, unit)) in work.into_iter().enumerate() {
+        let (ours, beside) = (format!("{:.1}{unit}", many[index]), format!("32: {:.1}{unit}", few[index]));
+        row(&format!("{work}, with 256 nodes"), &ours, &beside, many[index] / few[index], Target::None);
+    }
     Ok(())
 }
 
