@@ -55,10 +55,17 @@ groups:
 
       - alert: RestripeCatalogMayLoseCommits
         expr: max by (job) (restripe_catalog_may_lose_commits) > 0
-        for: 1h
+        for: 10m
         labels: {severity: warning}
         annotations:
-          summary: PostgreSQL's settings can lose a commit. `restripe status` names them.
+          summary: PostgreSQL can lose a commit, or lacks its standby. `restripe status` says why.
+
+      - alert: RestripeStaleCredentials
+        expr: restripe_stale_credentials > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A service cannot read its token file or its certificates again, and keeps the old ones. See its log.
 
       - alert: RestripeCatalogDamaged
         expr: max by (job) (restripe_damaged_records) > 0

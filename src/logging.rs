@@ -10,7 +10,7 @@ use crate::args::{Args, Command};
 pub fn start(args: &Args) -> Result<()> {
     let is_service = args.command.is_service();
     let default = match args.command {
-        Command::Cluster(_) => "warn,restripe_coordinator::jobs=info",
+        Command::Cluster(_) => "warn,restripe_coordinator::jobs=info,restripe::args::reload=info",
         Command::Demo(_) | Command::Savings(_) => "error",
         _ if is_service => "warn,restripe=info",
         _ => "warn",

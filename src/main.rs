@@ -12,7 +12,7 @@ mod signals;
 mod units;
 mod web;
 
-use std::{io, process::ExitCode, time::Duration};
+use std::{process::ExitCode, time::Duration};
 
 use clap::{Parser, error::ErrorKind as UsageKind};
 use restripe_client::{Error, ErrorKind};
@@ -35,11 +35,7 @@ fn main() -> ExitCode {
     match run(args) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has seen all that it wanted, as with `restripe ls | head`.
-        Err(error)
-            if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if show::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) if error.is::<commands::DamageFound>() => fail(&error.to_string(), DAMAGE_FOUND),
         Err(error) => {
             let is_wrong_call = error.is::<restripe_codes::Error>()

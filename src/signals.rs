@@ -1,7 +1,9 @@
 //! The signals that end a command or a service.
 
+use std::io::{IsTerminal, stderr};
+
 use anyhow::Result;
-use futures::future::select_all;
+use futures::future::{select, select_all};
 use libc::c_int;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -12,9 +14,13 @@ fn first_of(numbers: Vec<c_int>) -> Result<impl Future<Output = ()>> {
     Ok(async move { drop(select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv()))).await) })
 }
 
-/// Resolves at the first SIGTERM or Ctrl-C after this call.
+/// Resolves at the first SIGTERM or Ctrl-C after this call, or when the terminal is closed. Any other SIGHUP asks only for
+/// a reload.
 pub fn stop() -> Result<impl Future<Output = ()>> {
-    first_of(vec![libc::SIGTERM, libc::SIGINT])
+    let (told, mut hangups) = (first_of(vec![libc::SIGTERM, libc::SIGINT])?, signal(SignalKind::hangup())?);
+    let had_terminal = stderr().is_terminal();
+    let closed = async move { while hangups.recv().await.is_some() && (!had_terminal || stderr().is_terminal()) {} };
+    Ok(async { drop(select(Box::pin(told), Box::pin(closed)).await) })
 }
 
 /// Resolves at any signal that would have ended the process, so that a command can first remove its files.

@@ -6,10 +6,10 @@ imagePullSecrets: []
 secret: restripe
 # Whether it has encryption-keys.
 encryption: false
-# A Secret with tls.crt, tls.key and ca.crt, as cert-manager writes them. With it, gRPC and S3 use TLS.
+# A Secret with tls.crt, tls.key and ca.crt, as cert-manager writes them. With it, every port uses TLS.
 tlsSecret: ""
 
-# The code of STANDARD, and those of the colder classes.
+# The code of STANDARD, and those of the colder classes. For none, write [] or null.
 code: 4+2
 plan: [8+2]
 # Writes are refused if they would not survive the loss of one of these: disk, host or zone.

@@ -19,6 +19,7 @@ use restripe_common::{
 use restripe_transfer::rpc::{HTTP, Security};
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_io_timeout::TimeoutStream;
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     classes::Classes,
@@ -59,6 +60,7 @@ pub struct Server {
     grace: Duration,
     pub metrics: Arc<Metrics>,
     workers: Arc<Workers>,
+    stopping: CancellationToken,
     /// How the latest call to the coordinator ended.
     contact: Arc<Mutex<Result<()>>>,
 }
@@ -87,11 +89,22 @@ impl Server {
         };
         let contact = Arc::new(Mutex::new(Err(Error::unreachable("the coordinator has not been called yet"))));
         let workers = Workers::new(Arc::new(SystemPlatform), &metrics);
-        Self { front: Arc::new(front), security: config.security, grace: config.grace, metrics, workers, contact }
+        Self {
+            front: Arc::new(front),
+            security: config.security,
+            grace: config.grace,
+            metrics,
+            workers,
+            stopping: CancellationToken::new(),
+            contact,
+        }
     }
 
     /// Fails unless a coordinator answers, and takes this gateway's token.
     pub fn health(&self) -> Result<()> {
+        if self.stopping.is_cancelled() {
+            return Err(Error::unreachable("the gateway is stopping"));
+        }
         self.contact.lock().clone().and(self.workers.health())
     }
 
@@ -141,6 +154,7 @@ impl Server {
         }
         // New callers are refused from here on, and so turn to another gateway at once.
         drop(sockets);
+        self.stopping.cancel();
         if shutdown.count() > 0 {
             tokio::time::sleep(LAST_CALL).await;
         }

@@ -6,7 +6,7 @@ pub mod files;
 pub mod keys;
 pub mod lifecycle;
 pub mod objects;
-mod reload;
+pub mod reload;
 pub mod security;
 pub mod services;
 

@@ -4,11 +4,13 @@ use std::{
     collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
+    sync::LazyLock,
     time::Duration,
 };
 
 use anyhow::Result;
 use futures::future::OptionFuture;
+use restripe_common::metrics::Gauge;
 use restripe_transfer::rpc::Security;
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -21,6 +23,9 @@ use super::files::read_text;
 const INTERVAL: Duration = Duration::from_millis(500);
 /// For this long new tokens are only accepted, so that the other services know them before they are sent.
 const OVERLAP: Duration = Duration::from_secs(2);
+
+/// How many parts are in use as they were, because their files have become wrong.
+pub static STALE: LazyLock<Gauge> = LazyLock::new(Gauge::default);
 
 /// The files that credentials have come from, each with its text.
 #[derive(Clone, Default, PartialEq)]
@@ -50,46 +55,59 @@ impl Sources {
     }
 }
 
-/// Returns what `build` makes, and makes it anew whenever its files change. For a service, SIGHUP does that at once.
-pub fn kept_current(
-    is_service: bool,
+/// Each is read by itself, so that a bad certificate cannot keep a token from being withdrawn.
+#[derive(Clone, Copy)]
+pub enum Part {
+    Tokens,
+    Tls,
+}
+
+/// Gives `live` one part of what `build` makes, now and whenever its files change. SIGHUP has a service do that at once.
+pub fn keep_current(
+    live: &Security,
+    (part, is_service): (Part, bool),
     build: impl Fn(&mut Sources) -> Result<Security> + Send + 'static,
-) -> Result<Security> {
-    // The handler stays for good, so the signal does not end a service that has no such files either.
-    let mut hangups = is_service.then(|| signal(SignalKind::hangup())).transpose()?;
-    let mut first = Sources::default();
-    let security = build(&mut first)?;
+) -> Result<()> {
+    let (live, mut first) = (live.clone(), Sources::default());
+    let [replace, begin_with]: [fn(&Security, &Security); 2] = match part {
+        Part::Tokens => [Security::replace_tokens, Security::add_tokens],
+        Part::Tls => [Security::replace_tls; 2],
+    };
+    replace(&live, &build(&mut first)?);
     if first.0.is_empty() {
-        return Ok(security);
+        return Ok(());
     }
-    let live = security.clone();
+    let mut hangups = is_service.then(|| signal(SignalKind::hangup())).transpose()?;
+    let what = if matches!(part, Part::Tokens) { "tokens" } else { "certificates" };
     tokio::spawn(async move {
-        let (mut seen, mut tried, mut due) = (first.clone(), first.clone(), None::<(Instant, Security)>);
+        let (mut seen, mut tried, mut due, mut is_stale) = (first.clone(), first.clone(), None, false);
         loop {
             let is_told = tokio::select! {
                 () = sleep(INTERVAL) => false,
                 Some(_) = OptionFuture::from(hangups.as_mut().map(|own| own.recv())) => true,
             };
-            due.take_if(|(when, _)| *when <= Instant::now()).inspect(|(_, new)| live.replace(new));
-            let now = first.read_again().await;
+            due.take_if(|(when, _)| *when <= Instant::now()).inspect(|(_, new)| replace(&live, new));
+            let mut now = first.read_again().await;
             let is_steady = std::mem::replace(&mut seen, now.clone()) == now;
             if !(is_told || (is_steady && now != tried)) {
                 continue;
             }
             tried = now.clone();
-            match build(&mut now.clone()) {
+            let built = build(&mut now);
+            STALE.inc_by(i64::from(built.is_err()) - i64::from(std::mem::replace(&mut is_stale, built.is_err())));
+            match built {
                 Ok(new) => {
                     if is_told {
-                        live.replace(&new)
+                        replace(&live, &new)
                     } else {
-                        live.extend(&new)
+                        begin_with(&live, &new)
                     }
                     due = Some((Instant::now() + OVERLAP, new));
-                    tracing::info!("the tokens and certificates have been read again");
+                    tracing::info!("the {what} have been read again");
                 }
-                Err(error) => tracing::warn!("the tokens and certificates stay as they were: {error:#}"),
+                Err(error) => tracing::warn!("the {what} stay as they were: {error:#}"),
             }
         }
     });
-    Ok(security)
+    Ok(())
 }

@@ -10,7 +10,7 @@ use restripe_transfer::rpc::Security;
 use super::{
     Global,
     files::read_text,
-    reload::{Sources, kept_current},
+    reload::{Part, Sources, keep_current},
     services::{Coordinator, Serving},
 };
 
@@ -25,26 +25,38 @@ pub fn keyring() -> Result<Keyring> {
     keys.with_context(|| format!("the encryption key file {}", path.display()))
 }
 
-/// What a caller needs. There is no flag for the token, because other users can see a command line.
-fn dialling(sources: &mut Sources, authority: Option<&PathBuf>) -> Result<Security> {
-    let security = match (variable("RESTRIPE_TOKEN"), variable("RESTRIPE_TOKEN_FILE").map(PathBuf::from)) {
-        (Some(_), Some(_)) => {
-            return Err(Error::invalid("set only one of RESTRIPE_TOKEN and RESTRIPE_TOKEN_FILE").into());
+/// There is no flag for the token, because other users can see a command line.
+fn tokens(sources: &mut Sources) -> Result<Security> {
+    let none = Security::default();
+    match (variable("RESTRIPE_TOKEN"), variable("RESTRIPE_TOKEN_FILE").map(PathBuf::from)) {
+        (Some(_), Some(_)) => Err(Error::invalid("set only one of RESTRIPE_TOKEN and RESTRIPE_TOKEN_FILE").into()),
+        (Some(token), None) => none.with_tokens(&token.to_string_lossy()).context("RESTRIPE_TOKEN"),
+        (None, Some(path)) => {
+            none.with_tokens(&sources.text(&path, "the token file")?).with_context(|| path.display().to_string())
         }
-        (Some(token), None) => Security::default().with_tokens(&token.to_string_lossy()).context("RESTRIPE_TOKEN")?,
-        (None, Some(path)) => Security::default()
-            .with_tokens(&sources.text(&path, "the token file")?)
-            .with_context(|| path.display().to_string())?,
-        (None, None) => Security::default(),
-    };
-    let Some(path) = authority else { return Ok(security) };
-    Ok(security.with_authority(sources.text(path, "the TLS authority")?.as_bytes())?)
+        (None, None) => Ok(none),
+    }
 }
 
 impl Global {
     pub fn security(&self) -> Result<Security> {
-        let authority = self.tls_ca.clone();
-        kept_current(false, move |sources| dialling(sources, authority.as_ref()))
+        self.security_as(false, None)
+    }
+
+    /// `identity` is a service's certificate and key.
+    fn security_as(&self, is_service: bool, identity: Option<(PathBuf, PathBuf)>) -> Result<Security> {
+        let (security, authority) = (Security::default(), self.tls_ca.clone());
+        keep_current(&security, (Part::Tokens, is_service), tokens)?;
+        keep_current(&security, (Part::Tls, is_service), move |sources| {
+            let mut tls = Security::default();
+            if let Some(path) = &authority {
+                tls = tls.with_authority(sources.text(path, "the TLS authority")?.as_bytes())?;
+            }
+            let Some((certificate, key)) = &identity else { return Ok(tls) };
+            let certificate = sources.text(certificate, "the TLS certificate")?;
+            Ok(tls.with_identity(certificate.as_bytes(), sources.text(key, "the TLS key")?.as_bytes())?)
+        })?;
+        Ok(security)
     }
 }
 
@@ -64,27 +76,22 @@ impl Serving {
         if self.http_tls && self.tls_cert.is_none() {
             return Err(Error::invalid("--http-tls needs --tls-cert and --tls-key").into());
         }
-        let (authority, identity) = (global.tls_ca.clone(), self.tls_cert.clone().zip(self.tls_key.clone()));
-        let build = move |sources: &mut Sources| {
-            let security = dialling(sources, authority.as_ref())?;
-            let Some((certificate, key)) = &identity else { return Ok(security) };
-            let certificate = sources.text(certificate, "the TLS certificate")?;
-            Ok(security.with_identity(certificate.as_bytes(), sources.text(key, "the TLS key")?.as_bytes())?)
-        };
-        Ok(kept_current(true, build)?.insecure(self.insecure))
+        Ok(global.security_as(true, self.tls_cert.clone().zip(self.tls_key.clone()))?.insecure(self.insecure))
     }
 }
 
 impl Coordinator {
     pub fn etcd_security(&self) -> Result<Security> {
         let (authority, identity) = (self.etcd_ca.clone(), self.etcd_cert.clone().zip(self.etcd_key.clone()));
-        kept_current(true, move |sources| {
+        let live = Security::default();
+        keep_current(&live, (Part::Tls, true), move |sources| {
             let Some(authority) = &authority else { return Ok(Security::default()) };
             let security =
                 Security::default().with_authority(sources.text(authority, "etcd's authority")?.as_bytes())?;
             let Some((certificate, key)) = &identity else { return Ok(security) };
             let certificate = sources.text(certificate, "the etcd certificate")?;
             Ok(security.with_client_identity(certificate.as_bytes(), sources.text(key, "the etcd key")?.as_bytes())?)
-        })
+        })?;
+        Ok(live)
     }
 }

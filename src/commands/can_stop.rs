@@ -9,15 +9,18 @@ use serde_json::json;
 use crate::show;
 
 pub async fn run(client: &Session, hosts: Vec<String>, as_json: bool) -> Result<()> {
-    let v1::StopCheck { stripes, unreadable_stripes, damaged_records, nodes_down, warnings } =
+    let v1::StopCheck { stripes, unreadable_stripes, damaged_records, nodes_down, mut warnings } =
         call!(client, check_stop, v1::CheckStopRequest { hosts: hosts.clone() }).await?;
     let (named, can_stop) = (hosts.join(" and "), unreadable_stripes + damaged_records == 0);
+    if let Some(first) = nodes_down.first() {
+        warnings.push(format!("other nodes that are down: {}, such as {first}", nodes_down.len()));
+    }
     if as_json {
         let fields = json!({
             "hosts": hosts, "can_stop": can_stop, "stripes": stripes, "unreadable_stripes": unreadable_stripes,
             "damaged_records": damaged_records, "nodes_down": nodes_down, "warnings": warnings,
         });
-        show::print(&fields.to_string())?;
+        show::unless_unread(show::print(&fields.to_string()))?;
     } else if can_stop {
         let verdict =
             format!("Every stripe stays readable without {}. Stripes checked: {stripes}.", show::text(&named));

@@ -73,7 +73,7 @@ async fn watch(client: &Session, id: &str, as_json: bool) -> Result<Job> {
     let has_news = job.conversion.as_ref().map_or(job.done_bytes, |conversion| conversion.objects) > 0
         || job.rewind.is_some_and(|own| own.restored_objects + own.deleted_objects + own.unchanged_objects > 0);
     if job.state == JobState::Done || has_news {
-        show::result(as_json, &job, report::describe)?;
+        show::unless_unread(show::result(as_json, &job, report::describe))?;
     }
     Ok(job.check()?)
 }

@@ -15,7 +15,7 @@ pub async fn run(client: &Session, full: bool, verdict: &Verdict, as_json: bool)
     if status.partial && verdict.fail_on_damage {
         status = client.full_status().await?;
     }
-    show::result(as_json, &status, describe)?;
+    show::unless_unread(show::result(as_json, &status, describe))?;
     verdict.judge(status.degraded_stripes + status.lost_stripes + status.damaged_records + status.damaged_copies)
 }
 

@@ -18,6 +18,15 @@ pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout().lock(), "{text}")?)
 }
 
+/// For output that a verdict follows. A closed pipe would end the command there, with success.
+pub fn unless_unread(printed: Result<()>) -> Result<()> {
+    printed.or_else(|error| if is_closed_pipe(&error) { Ok(()) } else { Err(error) })
+}
+
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+}
+
 /// A line on standard error, which may be closed.
 pub fn note(line: &str) {
     writeln!(std::io::stderr(), "{line}").ok();

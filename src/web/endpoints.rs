@@ -19,7 +19,10 @@ use restripe_transfer::rpc::{HTTP, Security};
 use serde_json::{Value, json};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{args::services::Serving, web::pages};
+use crate::{
+    args::{reload::STALE, services::Serving},
+    web::pages,
+};
 
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const NO_ROOM: &str = "the catalog is out of space, at its quota or read-only. `restripe status` says what to do\n";
@@ -50,6 +53,11 @@ impl Http {
         monitor: Option<Monitor>,
     ) -> (SocketAddr, AbortOnDropHandle<()>) {
         let Self { listener, security } = self;
+        metrics.add_gauge(
+            "stale_credentials",
+            "Over 0 while a token file or a certificate cannot be read again",
+            &STALE,
+        );
         let (address, is_guarded_by_loopback) =
             (listener.address, listener.address.ip().is_loopback() && security.admits(None));
         // Anyone may ask, so the answer names no paths or ids.

@@ -44,9 +44,13 @@ def test_objects_settings_and_keys_come_over(minio, endpoints, s3, restripe, tmp
     old = client(minio, ADMIN)
     old.create_bucket(Bucket="shop")
     described = {"ContentType": "text/csv", "CacheControl": "max-age=9", "Metadata": {"colour": "red"}}
-    objects = {key: data(100, seed) for seed, key in enumerate(AWKWARD_KEYS)} | {"pub/a": b"", "big": data(20 * MIB)}
+    objects = {key: data(100, seed) for seed, key in enumerate(AWKWARD_KEYS)} | {
+        "pub/a": b"",
+        "dir/": b"",
+        "big": data(20 * MIB),
+    }
     for key, body in objects.items():
-        old.put_object(Bucket="shop", Key=key, Body=body, **described)
+        old.put_object(Bucket="shop", Key=key, Body=body, Tagging="secret=yes", **described)
     run("""
         mc admin user add old shop-app a-users-secret
         mc admin policy attach old readwrite --user shop-app
@@ -55,12 +59,12 @@ def test_objects_settings_and_keys_come_over(minio, endpoints, s3, restripe, tmp
         mc ilm rule add old/shop --prefix tmp/ --expire-days 7
     """)
 
-    run("rclone sync --metadata old:shop new:shop")
+    run("mc mb new/shop; mc mirror --preserve --overwrite --remove old/shop new/shop")
     old.delete_object(Bucket="shop", Key="a b")
     objects |= {"a b": None, "a+b": data(100, 99)}
-    old.put_object(Bucket="shop", Key="a+b", Body=objects["a+b"], **described)
+    old.put_object(Bucket="shop", Key="a+b", Body=objects["a+b"], Tagging="secret=yes", **described)
     run("""
-        rclone sync --metadata old:shop new:shop
+        mc mirror --preserve --overwrite --remove old/shop new/shop
         rclone check --download old:shop new:shop
         mc anonymous get-json old/shop >policy.json && mc anonymous set-json policy.json new/shop
         mc ilm rule export old/shop | mc ilm rule import new/shop
@@ -81,6 +85,7 @@ def test_objects_settings_and_keys_come_over(minio, endpoints, s3, restripe, tmp
     for key, body in [(key, body) for key, body in objects.items() if body is not None]:
         head = reports.head_object(Bucket="shop", Key=key)
         assert read(app, "shop", key) == body
+        assert app.get_object_tagging(Bucket="shop", Key=key)["TagSet"] == [{"Key": "secret", "Value": "yes"}]
         assert (head["ContentType"], head["CacheControl"], head["Metadata"]["colour"]) == (
             "text/csv",
             "max-age=9",

@@ -87,7 +87,9 @@ fn every_service_flag_has_an_environment_variable() {
         assert!(flags.len() > 8, "{help}");
         for flag in flags {
             assert!(
-                help.contains(&format!("RESTRIPE_{}=", flag.to_uppercase().replace('-', "_"))),
+                ["=", "]"]
+                    .iter()
+                    .any(|end| help.contains(&format!("RESTRIPE_{}{end}", flag.to_uppercase().replace('-', "_")))),
                 "{service} --{flag}"
             );
         }

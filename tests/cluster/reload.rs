@@ -72,8 +72,9 @@ async fn the_token_changes_with_no_failed_call_and_a_bad_file_changes_nothing() 
     services.write("token", "\u{feff}old\r\n\r\nnew\r\n");
     eventually("both are accepted", async || (put("old"), services.all_answer("new", 200)).1).await;
     assert!(services.all_answer("old", 200) && services.all_answer("other", 401));
-    services.write("token", "new\n");
+    services.write("token", "# since today\nnew\n#old\n#\n");
     eventually("the old one is refused", async || (put("new"), services.all_answer("old", 401)).1).await;
+    assert!(services.all_answer("#old", 401) && services.all_answer("#", 401));
     services.wait_until_healthy("").await;
 
     for (count, text) in [(1, Some("")), (2, Some("two words")), (3, None)] {
@@ -83,6 +84,8 @@ async fn the_token_changes_with_no_failed_call_and_a_bad_file_changes_nothing() 
         );
         eventually("each has warned", async || services.all_have_logged("stay as they were", count)).await;
         assert!(services.all_answer("new", 200) && services.all_answer("", 401));
+        let metrics = http_get(&services.http[3], "/metrics", "Authorization: Bearer new\r\n").1;
+        assert!(metrics.contains("restripe_stale_credentials 1\n"));
     }
     services.write("token", "third");
     services.processes.iter().for_each(|process| process.signal(Signal::HUP));
@@ -102,6 +105,11 @@ async fn certificates_and_their_authority_change_with_no_restart() {
     services.write("cert.pem", &services.read("new/cert.pem"));
     eventually("each has warned", async || services.all_have_logged("does not belong to the certificate", 1)).await;
     services.wait_until_healthy("--http-tls --tls-ca old-ca.pem").await;
+    services.write("token", "old\nmore");
+    eventually("tokens still change", async || {
+        services.run("ls --tls-ca old-ca.pem", "more").finish().status.success()
+    })
+    .await;
     ["key.pem", "ca.pem"].iter().for_each(|name| services.write(name, &services.read(&format!("new/{name}"))));
     services.wait_until_healthy("--http-tls --tls-ca new/ca.pem").await;
     services.run("ls --tls-ca old-ca.pem", "old").fails(1, "certificate");

@@ -20,6 +20,10 @@ async fn a_host_may_stop_only_while_every_stripe_stays_readable_without_it() {
     cluster.nodes[2].process.kill();
     cluster.run("status --can-stop a").fails(1, &format!("such as {}", cluster.nodes[2].address));
     assert!(cluster.run("status --can-stop b").text().contains("Every stripe stays readable"));
+    for (words, code) in [("status --can-stop a --json", 1), ("status --fail-on-damage", 3)] {
+        let closed = std::io::pipe().unwrap().1;
+        assert_eq!(cluster.run(words).stdout(closed).finish().status.code(), Some(code));
+    }
     cluster.revive_nodes().await;
     cluster.run("status --can-stop a").text();
 

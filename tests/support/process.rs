@@ -70,6 +70,10 @@ impl Process {
         self.child.take().unwrap().wait().unwrap()
     }
 
+    pub fn has_succeeded(&mut self) -> bool {
+        self.child.as_mut().unwrap().try_wait().unwrap().is_some_and(|status| status.success())
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap_or_default()
     }

@@ -77,12 +77,23 @@ tests:
     input_series:
       - {series: 'restripe_catalog_may_lose_commits{job="a"}', values: 1x90}
     alert_rule_test:
-      - {alertname: RestripeCatalogMayLoseCommits, eval_time: 59m}
+      - {alertname: RestripeCatalogMayLoseCommits, eval_time: 9m}
       - alertname: RestripeCatalogMayLoseCommits
-        eval_time: 61m
+        eval_time: 11m
         exp_alerts:
           - exp_labels: {severity: warning, job: a}
-            exp_annotations: {summary: "PostgreSQL's settings can lose a commit. `restripe status` names them."}
+            exp_annotations: {summary: "PostgreSQL can lose a commit, or lacks its standby. `restripe status` says why."}
+  - interval: 1m
+    input_series:
+      - {series: 'restripe_stale_credentials{job="a"}', values: 1x9}
+    alert_rule_test:
+      - {alertname: RestripeStaleCredentials, eval_time: 4m}
+      - alertname: RestripeStaleCredentials
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations:
+              summary: A service cannot read its token file or its certificates again, and keeps the old ones. See its log.
   - interval: 1m
     input_series:
       - {series: 'restripe_damaged_records{job="a"}', values: 0x9 1x60}

@@ -93,7 +93,7 @@ async fn an_api_server_accepts_the_chart_and_its_pods_learn_where_they_run() {
     let labels = json!({"topology.kubernetes.io/zone": "east"});
     cluster.create(json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": "machine-7", "labels": labels}}));
 
-    for (release, settings, budget) in [("plain", "image=x", 1), ("full", EVERYTHING, 2)] {
+    for (release, settings, budget) in [("plain", "plan=null", 1), ("full", EVERYTHING, 2)] {
         cluster.run(&format!("helm install {release} {CHART} --set image=x,{settings}")).text();
         cluster.run(&format!("helm upgrade {release} {CHART} --set {settings},image=y")).text();
         assert_eq!(cluster.get(&format!("poddisruptionbudget/{release}-node"))["spec"]["maxUnavailable"], budget);

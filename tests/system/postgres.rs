@@ -102,7 +102,7 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
             format!("SELECT pg_last_wal_replay_lsn() >= '{}'", primary.sql(&["SELECT pg_current_wal_flush_lsn()"]));
         eventually("the standby has it", async || standby.sql(&[&sent]) == "t").await;
         standby.crash();
-        cluster.put("new", 4000, "2+1", 1000).await;
+        let new = cluster.put("new", 4000, "2+1", 1000).await;
         if restarts {
             // Then only the nodes know, from their probes.
             sleep(Duration::from_secs(4)).await;
@@ -110,9 +110,14 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         }
         primary.crash();
         standby.revive();
-        standby.sql(&["SELECT pg_promote()"]);
         if restarts {
+            standby.sql(&["SELECT pg_promote()"]);
             cluster.start_coordinators_on("catalog");
+        } else {
+            // These are the first to reach the new server.
+            let promotion = async { (sleep(Duration::from_millis(500)).await, standby.sql(&["SELECT pg_promote()"])) };
+            let (answers, _) = tokio::join!(join_all((0..8).map(|_| cluster.client.head("new"))), promotion);
+            assert!(answers.iter().all(|own| own.as_ref().unwrap_err().kind() != ErrorKind::NotFound), "{answers:?}");
         }
 
         let files = cluster.files();
@@ -125,10 +130,45 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         }
         assert_eq!(cluster.files(), files);
 
-        cluster.give_up().await;
+        if restarts {
+            cluster.give_up().await;
+        } else {
+            standby.crash();
+            primary.revive();
+        }
         eventually("it is served", async || cluster.client.head("old").await.is_ok()).await;
+        if !restarts {
+            cluster.assert_reads("new", &new).await;
+        }
         cluster.put("later", 4000, "2+1", 1000).await;
         cluster.assert_reads("old", &old).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_acknowledged_or_collected_that_the_synchronous_standby_lacks_however_its_wait_ends() {
+    let primary = Postgres::start("");
+    let mut standby = primary.standby();
+    primary.sql(&["ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()"]);
+    let cluster = cluster_on(primary.url()).await;
+    for ending in ["pg_cancel_backend", "pg_terminate_backend"] {
+        // At once, which leaves the coordinator with lanes to spare. Making one is a commit too.
+        let keys = Vec::from_iter((0..8).map(|index| format!("{ending}-{index}")));
+        join_all(keys.iter().map(|key| cluster.put(key, 4000, "2+1", 1000))).await;
+        let files = cluster.files();
+        standby.crash();
+        eventually("there is a warning", async || warnings(&cluster).await.contains("has no standby")).await;
+        let mut removal = Process::new(cluster.run(&format!("rm {}", keys[0])), &cluster.path(ending));
+        removal.spawn();
+        let end_waits = format!("SELECT {ending}(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
+        let stays = format!("SELECT count(*) FROM catalog.records WHERE key = 'object/{}'", keys[0]);
+        eventually("the delete shows", async || primary.sql(&[&stays]) == "0" || (primary.sql(&[&end_waits]), false).1)
+            .await;
+        sleep(Duration::from_secs(3)).await;
+        assert!(!removal.has_succeeded());
+        assert_eq!(cluster.files(), files);
+        standby.revive();
+        eventually("its shards go", async || (cluster.run("gc").finish(), cluster.files().len() < files.len()).1).await;
     }
 }
 

@@ -36,7 +36,10 @@ const PLAIN: [(&str, &str); 20] = [
     ("damaged_records", "Catalog records that fail their check"),
     ("check_age_seconds", "Time since the check began that the counts of objects and stripes come from"),
     ("catalog_short_of_space", "1 while the catalog is full or nearly so"),
-    ("catalog_may_lose_commits", "1 while the settings of PostgreSQL can lose a commit"),
+    (
+        "catalog_may_lose_commits",
+        "1 while the settings of PostgreSQL can lose a commit, or its synchronous standby is away",
+    ),
     ("catalog_copies", "Nodes that are up with a complete copy of the catalog"),
     ("catalog_copy_lag_seconds", "How long those copies have been too few or out of date"),
     ("catalog_lacking_epochs", "Epochs with changes that the nodes have seen, and that the catalog lacks"),

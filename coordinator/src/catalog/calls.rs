@@ -12,7 +12,13 @@
 //! So the transaction that makes the change also writes a *receipt*, under the id that all the tries share, and expects
 //! that there is none yet. The call travels with its task, so that no handler has to pass it on, or can forget to.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use futures::TryStreamExt;
 use parking_lot::Mutex;
@@ -65,6 +71,8 @@ struct Once {
 pub struct Call {
     /// None where the change uses up a record of its own, as a put does its intent.
     once: Option<Once>,
+    /// Its latest transaction has applied, so all that it had seen by then is as safe as that is.
+    has_committed: AtomicBool,
 }
 
 fn current() -> Option<Arc<Call>> {
@@ -100,6 +108,16 @@ impl Call {
         if let CallName::Id(id) = current()?.once.as_ref()?.name { Some(id) } else { None }
     }
 
+    /// Lets the call that this one has run inside know whether it has committed.
+    pub fn pass_on(&self) {
+        current()
+            .inspect(|outer| outer.has_committed.store(self.has_committed.load(Ordering::Relaxed), Ordering::Relaxed));
+    }
+
+    pub(super) fn has_committed() -> bool {
+        current().is_some_and(|call| call.has_committed.load(Ordering::Relaxed))
+    }
+
     /// Whether an earlier try of the present call has taken effect.
     pub fn is_repeat() -> bool {
         current().is_some_and(|call| call.once.as_ref().is_some_and(|once| *once.stage.lock() == Stage::Repeated))
@@ -119,7 +137,7 @@ impl Catalog {
             }
         });
         let stage = Mutex::new(if earlier.is_some() { Stage::Repeated } else { Stage::Undecided });
-        Ok((Arc::new(Call { once: Some(Once { name, key, found, began, stage }) }), earlier))
+        Ok((Arc::new(Call { once: Some(Once { name, key, found, began, stage }), ..Call::default() }), earlier))
     }
 
     /// Writes the receipt of a try that has changed nothing, because its answer has to stay true as well.
@@ -144,6 +162,7 @@ impl Catalog {
             Some(once) => self.commit_once(once, change, v1::Receipt::default()).await?,
             None => self.commit_ungated(change).await?,
         };
+        call.has_committed.store(outcome.is_applied(), Ordering::Relaxed);
         serial.into_iter().for_each(|serial| self.copied.settle(serial, outcome.revision()));
         Ok(outcome)
     }

@@ -72,7 +72,7 @@ pub enum Reply {
 pub enum Condition {
     #[default]
     Sound,
-    /// Its settings can lose a commit.
+    /// Its settings can lose a commit, or hold one up.
     AtRisk(String),
     /// It will soon be out of room.
     Low(String),
@@ -161,6 +161,16 @@ pub trait Engine: View + 'static {
 
     /// Whether the engine runs inside this process. It then has no other user, and no transaction lands late.
     fn is_exclusive(&self) -> bool;
+
+    /// Counts the servers that it has used, and their restarts. Each ends the open epoch before it takes a write.
+    fn term(&self) -> u64 {
+        0
+    }
+
+    /// Returns once all that it shows would outlast its server. That is so already after a reply of `Applied`.
+    async fn sync(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// None for an engine that keeps copies of its own.
     fn log(&self) -> Option<&dyn Log> {

@@ -141,7 +141,9 @@ impl Lanes {
             Reply::Unmet => {}
         }
         match entry(&*self.engine, &lane.key).await?.as_ref().map(Stored::<v1::Lane>::parse).transpose()? {
-            Some(now) if now.value.serial > lane.serial => Ok(Fate::Applied(now.revision)),
+            Some(now) if now.value.serial > lane.serial => {
+                self.engine.sync().await.map(|()| Fate::Applied(now.revision))
+            }
             // After so long a pause it may have applied, and its lane have been closed as abandoned.
             None if sent.elapsed() >= ABANDONED_AFTER => Err(Error::unreachable("the catalog's answer was lost")),
             _ => Ok(Fate::StaleLane),

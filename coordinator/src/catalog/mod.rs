@@ -50,7 +50,7 @@ use std::{
     collections::BTreeSet,
     num::NonZero,
     ops::Range,
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::AtomicU64},
 };
 
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
@@ -112,6 +112,8 @@ pub struct Catalog {
     run: RecordId,
     trust: watch::Sender<Trust>,
     seen: Mutex<Seen>,
+    /// The latest of the engine's terms in which the catalog has been served.
+    vetted: AtomicU64,
     closing: tokio::sync::Mutex<()>,
     observer: OnceLock<Observer>,
     /// The buckets whose [`usage`] this coordinator is to fold.
@@ -124,6 +126,8 @@ struct Seen {
     highest: u64,
     /// The revisions of the cluster's record and of the catalog, at the latest reading of that record.
     observed: (u64, u64),
+    /// The engine's term that these two are of.
+    term: u64,
 }
 
 impl Catalog {
@@ -139,6 +143,8 @@ impl Catalog {
             run,
             trust: Default::default(),
             seen: Mutex::default(),
+            // The first is vetted as the coordinator starts.
+            vetted: AtomicU64::new(1),
             closing: Default::default(),
             observer: OnceLock::new(),
             unfolded: Default::default(),
@@ -262,7 +268,7 @@ impl Catalog {
         let operations = transaction.writes.len().max(transaction.expectations.len());
         limits::at_most("the number of records in a catalog transaction", operations, Transaction::MAX_OPERATIONS)?;
         limits::at_most("the size of a catalog transaction", transaction.size_bytes(), Transaction::MAX_BYTES)?;
-        let highest = self.seen.lock().highest;
+        let before = self.before_request();
         let observed =
             transaction.writes.iter().filter(|(key, _)| keys::GROUPS.holds(key) || keys::CONTENTS.holds(key));
         let observed = Writes::from_iter(observed.map(|(key, value)| (key.clone(), value.clone())));
@@ -274,7 +280,7 @@ impl Catalog {
                 Reply::Unknown(cause) => return Err(cause),
             },
         };
-        outcome.revision().inspect(|&revision| self.note_revision(highest, revision));
+        outcome.revision().inspect(|&revision| self.note_revision(before, revision));
         if let Some(observer) = self.observer.get().filter(|_| outcome.is_applied()) {
             observer(&observed);
         }

@@ -3,7 +3,7 @@
 //! Three places ask: [`Catalog::commit`] for every write, the gate for every call, and the screener for every shard
 //! that is deleted.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering, time::Duration};
 
 use restripe_common::{Error, Result, Safeguard};
 use restripe_model::copies::Wire;
@@ -12,7 +12,7 @@ use restripe_replication::{Access, File, History, Position, Standing, Trust};
 use tokio::{sync::watch, time::timeout};
 
 use super::{
-    Catalog, ClusterRecord, Phase, Stored,
+    Call, Catalog, ClusterRecord, Phase, Seen, Stored,
     cluster::{cluster_in, last_change_in, unfinished_rescue},
 };
 
@@ -23,6 +23,13 @@ const LONGEST_START: Duration = Duration::from_secs(8);
 /// Epochs as they are typed after `restripe catalog give-up`.
 pub fn spelled(epochs: impl IntoIterator<Item = u64>) -> String {
     Vec::from_iter(epochs.into_iter().map(|epoch| epoch.to_string())).join(" ")
+}
+
+/// What the engine had given when a request was made.
+#[derive(Clone, Copy)]
+pub(super) struct Before {
+    highest: u64,
+    term: u64,
 }
 
 impl Catalog {
@@ -61,14 +68,23 @@ impl Catalog {
 
     /// Reads the cluster's record, with its history as it is now.
     pub async fn refresh(&self) -> Result<Stored<ClusterRecord>> {
-        let highest = self.seen.lock().highest;
-        // In this order, or an epoch that closed in between would seem to reach further than it did.
-        let revision = last_change_in(&*self.engine).await?;
-        let record = cluster_in(&*self.engine, revision).await?;
-        self.note_revision(highest, revision);
+        let (before, revision, record) = loop {
+            let before = self.before_request();
+            // In this order, or an epoch that closed in between would seem to reach further than it did.
+            let revision = last_change_in(&*self.engine).await?;
+            let record = cluster_in(&*self.engine, revision).await?;
+            if self.engine.term() == before.term {
+                break (before, revision, record);
+            }
+        };
+        self.note_revision(before, revision);
         let mut seen = self.seen.lock();
+        let is_new_server = before.term > seen.term;
+        if is_new_server {
+            *seen = Seen { highest: revision, observed: (0, 0), term: before.term };
+        }
         // Readings may end out of turn.
-        if (record.revision, revision) >= seen.observed {
+        if before.term == seen.term && (record.revision, revision) >= seen.observed {
             seen.observed = (record.revision, revision);
             let ClusterRecord { history, phase, .. } = record.value.clone();
             self.change_trust(|trust| {
@@ -77,19 +93,31 @@ impl Catalog {
                 if !history.covers(known) && self.platform.has_safeguard(Safeguard::KnowHistory) {
                     trust.note_rollback(known.revision);
                 }
+                if is_new_server {
+                    trust.forget_lacks_in(&history);
+                }
                 trust.observe(history, phase == Phase::Restoring)
             });
         }
         Ok(record)
     }
 
-    /// The engine has given `revision`, in answer to a request that was made after it had given `highest`.
-    pub(super) fn note_revision(&self, highest: u64, revision: u64) {
+    pub(super) fn before_request(&self) -> Before {
+        let seen = self.seen.lock();
+        let term = self.engine.term();
+        Before { highest: if seen.term == term { seen.highest } else { 0 }, term }
+    }
+
+    /// The engine has given `revision`. Those of different terms are compared only by their histories.
+    pub(super) fn note_revision(&self, Before { highest, term }: Before, revision: u64) {
         let mut seen = self.seen.lock();
+        if term != seen.term || term != self.engine.term() {
+            return;
+        }
         if revision >= highest {
             seen.highest = seen.highest.max(revision);
         } else if seen.highest >= highest {
-            *seen = super::Seen { highest: revision, observed: (0, 0) };
+            *seen = Seen { highest: revision, observed: (0, 0), term };
             if self.platform.has_safeguard(Safeguard::KnowHistory) {
                 self.change_trust(|trust| trust.note_rollback(highest));
             }
@@ -151,10 +179,25 @@ impl Catalog {
         self.check(access)
     }
 
+    /// A server that has just taken over may lack commits. What was read from it counts only once the nodes have been
+    /// asked about that.
+    pub async fn vet_server(&self) -> Result<()> {
+        let term = self.engine.term();
+        if term > self.vetted.load(Ordering::Relaxed) {
+            self.refresh().await?;
+            self.admit(Access::Change).await?;
+            self.vetted.fetch_max(term, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
     /// Returns once all that is in the catalog now would survive the loss of its disk. Nothing is acknowledged, and no
     /// shard is deleted, before that.
     pub async fn wait_until_safe(&self) -> Result<()> {
         if self.engine.log().is_none() {
+            if !Call::has_committed() {
+                self.engine.sync().await?;
+            }
             // Another coordinator may have replaced it, or the store have gone back.
             self.refresh().await?;
         } else if self.platform.has_safeguard(Safeguard::WaitForCopies) {

@@ -10,7 +10,7 @@
 //!
 //! An error waits as an answer does, since "there is no such key" acknowledges a delete too.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, pin::Pin, sync::Arc};
 
 use prost::Message;
 use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
@@ -47,6 +47,7 @@ impl<P> Gate<P> {
     pub async fn step<'a, T, F: Future<Output = Result<T>>>(&'a self, work: impl FnOnce(&'a P) -> F) -> Result<T> {
         self.catalog.admit(Access::Read).await?;
         let (origin, outcome) = (self.catalog.origin(), work(&self.parts).await);
+        self.catalog.vet_server().await?;
         self.catalog.check(Access::Read).and(self.check_origin(origin)).and(outcome)
     }
 
@@ -68,7 +69,7 @@ impl<P> Gate<P> {
     pub async fn change<'a, T, F: Future<Output = Result<T>>>(&'a self, work: impl FnOnce(&'a P) -> F) -> Result<T> {
         self.catalog.admit(Access::Change).await?;
         self.catalog.copied().check_clear().await?;
-        self.safely(Arc::<Call>::default().run(work(&self.parts))).await
+        self.safely(Box::pin(work(&self.parts))).await
     }
 
     /// The same for a delete, which may be what makes room for the copies.
@@ -77,7 +78,7 @@ impl<P> Gate<P> {
         self.check_has_nodes().await?;
         match self.catalog.copied().check_clear().await {
             Err(error) if error.kind() != ErrorKind::Full => Err(error),
-            _ => self.safely(Arc::<Call>::default().run(work(&self.parts))).await,
+            _ => self.safely(Box::pin(work(&self.parts))).await,
         }
     }
 
@@ -89,7 +90,7 @@ impl<P> Gate<P> {
         repeated: Option<T>,
         work: impl FnOnce(&'a P) -> F,
     ) -> Result<T> {
-        self.change(|parts| self.once(name, repeated, work(parts))).await
+        self.change(|parts| self.once(name, repeated, Box::pin(work(parts)))).await
     }
 
     /// The same for a delete.
@@ -98,7 +99,7 @@ impl<P> Gate<P> {
         name: CallName,
         work: impl FnOnce(&'a P) -> F,
     ) -> Result<T> {
-        self.delete(|parts| self.once(name, None, work(parts))).await
+        self.delete(|parts| self.once(name, None, Box::pin(work(parts)))).await
     }
 
     /// For starting a job, which has to work while the copies cannot be written, since it may be what cures that.
@@ -107,7 +108,7 @@ impl<P> Gate<P> {
         name: CallName,
         work: impl FnOnce(&'a P) -> F,
     ) -> Result<T> {
-        self.step(|parts| self.once(name, None, work(parts))).await
+        self.step(|parts| self.once(name, None, Box::pin(work(parts)))).await
     }
 
     /// A catalog with no nodes may be a lost one, whose nodes are down. It cannot say that anything is absent.
@@ -127,6 +128,7 @@ impl<P> Gate<P> {
             return Ok(answer);
         }
         let outcome = call.run(work).await;
+        call.pass_on();
         // The caller does not repeat a call that is refused, and no try of one that is wrong can work.
         let is_final =
             |error: &Error| matches!(error.kind(), ErrorKind::Refused | ErrorKind::Conflict | ErrorKind::NotFound);
@@ -139,8 +141,10 @@ impl<P> Gate<P> {
         outcome
     }
 
-    async fn safely<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let (origin, outcome) = (self.catalog.origin(), work.await);
+    /// `work` is boxed, or each layer here would double its size, and an unoptimised build run out of stack.
+    async fn safely<T>(&self, work: Pin<Box<impl Future<Output = Result<T>>>>) -> Result<T> {
+        let call = Arc::<Call>::default();
+        let (origin, outcome) = (self.catalog.origin(), call.run(work).await);
         if outcome.as_ref().is_err_and(|error| !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Conflict)) {
             return outcome;
         }
@@ -148,7 +152,7 @@ impl<P> Gate<P> {
             Ok(_) => error.within("the change has been made, and would be lost with the coordinator's disk"),
             Err(_) => error,
         };
-        self.catalog.wait_until_safe().await.map_err(unsafe_yet)?;
+        call.run(self.catalog.wait_until_safe()).await.map_err(unsafe_yet)?;
         self.check_origin(origin).and(outcome)
     }
 

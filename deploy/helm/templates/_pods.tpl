@@ -80,14 +80,22 @@ volumes:
 {{- end -}}
 name: {{ last . }}
 image: {{ required "Set image to one that deploy/image has built" $values.image | quote }}
-args: [{{ last . }}]
+args: [{{ last . }}, --json]
 resources: {{ toJson $own.resources }}
 securityContext:
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
+{{- $scheme := $values.tlsSecret | empty | ternary "HTTP" "HTTPS" }}
+{{- if eq (last .) "coordinator" }}
+# The first start of a release may have to rewrite the catalog, and serves no page until then.
+startupProbe:
+  httpGet: {path: /, port: 7480, scheme: {{ $scheme }}}
+  periodSeconds: 5
+  failureThreshold: 17280
+{{- end }}
 readinessProbe:
-  httpGet: {path: /healthz, port: 7480}
+  httpGet: {path: /healthz, port: 7480, scheme: {{ $scheme }}}
   periodSeconds: 5
 # Not /healthz, which also fails for causes that a restart does not cure, such as a coordinator that is away.
 livenessProbe:
@@ -102,12 +110,12 @@ volumeMounts:
 env:
   - {name: RESTRIPE_COORDINATOR, value: {{ join "," $coordinators | quote }}}
   - {name: RESTRIPE_HTTP, value: "0.0.0.0:7480"}
-  - {name: RESTRIPE_JSON, value: "true"}
   - {name: RESTRIPE_TOKEN_FILE, value: /secrets/token}
   {{- if and $values.encryption (ne (last .) "node") }}
   - {name: RESTRIPE_ENCRYPTION_KEY_FILE, value: /secrets/encryption-keys}
   {{- end }}
   {{- if $values.tlsSecret }}
+  - {name: RESTRIPE_HTTP_TLS, value: "true"}
   - {name: RESTRIPE_TLS_CA, value: /secrets/ca.crt}
   - {name: RESTRIPE_TLS_CERT, value: /secrets/tls.crt}
   - {name: RESTRIPE_TLS_KEY, value: /secrets/tls.key}

@@ -1,6 +1,6 @@
 {{- /* k+r survives r nodes, and k+l+g survives g + 1. */}}
 {{- $survived := 255 }}
-{{- range $code := prepend .Values.plan .Values.code }}
+{{- range $code := prepend (.Values.plan | default list) .Values.code }}
   {{- $parts := splitList "+" $code }}
   {{- $survived = min $survived (add (last $parts) (sub (len $parts) 2)) }}
   {{- $width := 0 }}

@@ -73,8 +73,12 @@ impl Default for Metrics {
 impl Metrics {
     pub fn gauge(&self, name: &str, help: &str) -> Gauge {
         let gauge = Gauge::default();
-        self.registry.lock().register(name, help, gauge.clone());
+        self.add_gauge(name, help, &gauge);
         gauge
+    }
+
+    pub fn add_gauge(&self, name: &str, help: &str, gauge: &Gauge) {
+        self.registry.lock().register(name, help, gauge.clone());
     }
 
     pub fn gauges(&self, name: &str, help: &str) -> Gauges {

@@ -98,6 +98,12 @@ impl Trust {
         self.history.note_lack(Position { epoch: self.history.epoch(), revision });
     }
 
+    /// Another server has taken over the store, with this history, and may have what the last one lacked. That can be
+    /// believed where each server ends the epoch that it finds, so that no position names two changes.
+    pub fn forget_lacks_in(&mut self, history: &History) {
+        self.history.lacks.retain(|&epoch, &mut revision| !history.covers(Position { epoch, revision }));
+    }
+
     /// A node's answer: the epoch that it obeys, what it was told, and how far its files reach. The catalog's record has
     /// to have been read since the answer came, or the node would seem to be ahead of any catalog that is in use.
     pub fn witness(&mut self, fence: u64, told: Position, files: impl IntoIterator<Item = Position>) {

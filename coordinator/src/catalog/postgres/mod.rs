@@ -30,7 +30,7 @@ use tokio::time::{Instant, sleep};
 
 pub use self::url::PostgresUrl;
 use self::{
-    server::{Lease, Primary, Use},
+    server::{Lease, Primary, STALLED, Use},
     statements::Connection,
 };
 use super::engine::{Condition, Engine, Entry, RawKey, Reply, Transaction, View};
@@ -79,7 +79,7 @@ impl Postgres {
             let error = match outcome {
                 Err(error) if error.kind() == ErrorKind::Conflict => error,
                 Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Slow) => {
-                    match self.primary.look_again(began).await {
+                    match Box::pin(self.primary.look_again(began)).await {
                         Ok(()) if server.is_none() => continue,
                         Ok(()) => error,
                         // A wrong password, say, which waiting will not cure.
@@ -95,7 +95,7 @@ impl Postgres {
             };
             if Instant::now() >= give_up {
                 let is_stalled = purpose == Use::Write && error.kind() == ErrorKind::Slow;
-                let hint = if is_stalled { ". It may be waiting for a synchronous standby" } else { "" };
+                let hint = if is_stalled { STALLED } else { "" };
                 return Err(Error::unreachable(format!("cannot use PostgreSQL: {error}{hint}")));
             }
             if error.kind() != ErrorKind::Conflict {
@@ -150,6 +150,19 @@ impl Engine for Postgres {
 
     fn is_exclusive(&self) -> bool {
         false
+    }
+
+    fn term(&self) -> u64 {
+        self.primary.term()
+    }
+
+    /// A commit is visible without its standby's word if its wait was cancelled, or its process was killed. A later one
+    /// waits for both.
+    async fn sync(&self) -> Result<()> {
+        match self.send(Transaction::default()).await {
+            Reply::Unknown(cause) => Err(cause),
+            _ => Ok(()),
+        }
     }
 
     fn condition(&self) -> Condition {

@@ -23,7 +23,7 @@ const TABLES: &str = "
     CREATE TABLE restripe (layout integer NOT NULL, server text NOT NULL);
     INSERT INTO commits VALUES (0)";
 
-/// Differs for each start of each server, and for tables that have been restored from a dump.
+/// Differs for each start of each server, though not when it only replaces its processes, which loses nothing. It differs too for tables that have been restored from a dump.
 const SERVER: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) || '/' || 'records'::regclass::oid";
 
 /// The name of a schema, which is safe between double quotes.
@@ -47,25 +47,29 @@ pub async fn server_id(client: &Client) -> Result<String> {
 }
 
 /// Makes the tables fit for use on this server, and returns its id. It writes nothing if they already are.
-pub async fn open(client: &mut Client, schema: &Name) -> Result<String> {
-    let (layout, server) = take_over(client, &schema.0).await.map_err(translate)?;
+pub async fn open(client: &mut Client, schema: &Name, may_create: bool) -> Result<String> {
+    let (layout, server) = take_over(client, &schema.0, may_create).await.map_err(translate)?;
     match layout {
         LAYOUT => Ok(server),
         _ => Err(Error::refused("the catalog's tables are those of a later release. Upgrade restripe")),
     }
 }
 
-async fn take_over(client: &mut Client, schema: &str) -> Result<(i32, String), tokio_postgres::Error> {
+async fn take_over(
+    client: &mut Client,
+    schema: &str,
+    may_create: bool,
+) -> Result<(i32, String), tokio_postgres::Error> {
     let change = client.transaction().await?;
     change.execute("SELECT pg_advisory_xact_lock($1)", &[&lock_id(schema, b"")]).await?;
     // Asked first, since IF NOT EXISTS needs the right to create.
     let exist = "SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = $1), \
                         EXISTS (SELECT FROM pg_tables WHERE schemaname = $1 AND tablename = 'restripe')";
     let found = change.query_one(exist, &[&schema]).await?;
-    if !found.get::<_, bool>(0) {
+    if may_create && !found.get::<_, bool>(0) {
         change.batch_execute(&format!("CREATE SCHEMA \"{schema}\"")).await?;
     }
-    if !found.get::<_, bool>(1) {
+    if may_create && !found.get::<_, bool>(1) {
         change.batch_execute(&format!("{TABLES}; INSERT INTO restripe VALUES ({LAYOUT}, '')")).await?;
     }
     let before = change.query_one("SELECT layout, server FROM restripe", &[]).await?;

@@ -4,7 +4,7 @@ use std::{
     ops::Deref,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -33,6 +33,8 @@ const SNAPSHOTS: usize = 8;
 const PRUNE_AFTER: Duration = Duration::from_secs(30);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
 
+pub const STALLED: &str = ". It may be waiting for a synchronous standby";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Use {
     Read,
@@ -53,9 +55,12 @@ impl Deref for Lease {
     }
 }
 
-async fn connect(host: &Host, schema: &schema::Name) -> Result<Client> {
-    let client = host.connect().await?;
-    settings::apply(&client, schema).await.map(|()| client)
+async fn connect(host: &Host, schema: &schema::Name) -> Result<(Client, Arc<AtomicBool>)> {
+    let connecting = async {
+        let (client, is_unconfirmed) = host.connect().await?;
+        settings::apply(&client, schema).await.map(|()| (client, is_unconfirmed))
+    };
+    in_time(timeouts::CATALOG_SERVER, connecting).await
 }
 
 /// Connects to one run of one server, and to no other that has taken its address.
@@ -76,12 +81,13 @@ impl Manager for Connector {
         if let Some((_, error)) = self.refusal.lock().as_ref().filter(|(when, _)| when.elapsed() < RECONNECT_INTERVAL) {
             return Err(error.clone());
         }
-        let client = in_time(timeouts::CATALOG_SERVER, connect(&self.host, &self.schema)).await;
-        let client = client.inspect_err(|error| *self.refusal.lock() = Some((Instant::now(), error.clone())))?;
+        let connected = connect(&self.host, &self.schema).await;
+        let (client, is_unconfirmed) =
+            connected.inspect_err(|error| *self.refusal.lock() = Some((Instant::now(), error.clone())))?;
         if schema::server_id(&client).await.ok().as_ref() != Some(&self.id) {
             return Err(Error::unreachable("the server has been restarted or replaced"));
         }
-        Connection::prepare(client, self.schema.0.clone(), self.settled.clone()).await
+        Box::pin(Connection::prepare(client, is_unconfirmed, self.schema.0.clone(), self.settled.clone())).await
     }
 
     async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Error> {
@@ -137,17 +143,22 @@ pub struct Primary {
     url: PostgresUrl,
     schema: schema::Name,
     current: Mutex<Option<Arc<Server>>>,
+    term: AtomicU64,
     /// When the last search ended, and how.
     searched: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
 }
 
 impl Primary {
     pub fn new(url: PostgresUrl, schema: schema::Name) -> Self {
-        Self { url, schema, current: Mutex::default(), searched: Default::default() }
+        Self { url, schema, current: Mutex::default(), term: AtomicU64::new(0), searched: Default::default() }
     }
 
     pub fn host_count(&self) -> usize {
         self.url.hosts.len()
+    }
+
+    pub fn term(&self) -> u64 {
+        self.term.load(Ordering::SeqCst)
     }
 
     /// As it was last found.
@@ -174,8 +185,15 @@ impl Primary {
         hosts.sort_by_key(|host| known.is_none_or(|known| known.host.name != host.name));
         let (mut failures, mut may_pass) = (Vec::new(), false);
         for host in hosts {
-            let open = async { schema::open(&mut connect(host, &self.schema).await?, &self.schema).await };
-            match in_time(timeouts::CATALOG_SERVER, open).await {
+            let open = async {
+                let (mut client, _) = connect(host, &self.schema).await?;
+                let opened =
+                    in_time(timeouts::CATALOG_SERVER, schema::open(&mut client, &self.schema, known.is_none()));
+                opened.await.map_err(|error| {
+                    if error.kind() == ErrorKind::Slow { Error::slow(format!("{error}{STALLED}")) } else { error }
+                })
+            };
+            match open.await {
                 Ok(id) if known.is_some_and(|known| known.id == id && known.host.name == host.name) => return Ok(()),
                 Ok(id) => {
                     tracing::info!("the catalog is on PostgreSQL at {}", host.name);
@@ -187,7 +205,9 @@ impl Primary {
                         settled: Arc::default(),
                         refusal: Mutex::default(),
                     })?;
-                    *self.current.lock() = Some(Arc::new(server));
+                    let mut current = self.current.lock();
+                    self.term.fetch_add(1, Ordering::SeqCst);
+                    *current = Some(Arc::new(server));
                     return Ok(());
                 }
                 Err(error) => {

@@ -8,7 +8,7 @@ use super::{schema, statements::translate};
 /// Every statement goes by a primary key, and a plan that was made for an empty table has to suit a full one. The
 /// timeouts free the locks and snapshots of a coordinator that has hung or gone.
 const SESSION: &str = "
-    SET default_transaction_isolation = 'read committed';
+    SET default_transaction_isolation = 'read committed'; SET client_min_messages = warning;
     SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
     SET statement_timeout = '8s'; SET idle_in_transaction_session_timeout = '2s';
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;
@@ -27,6 +27,12 @@ pub async fn apply(client: &Client, schema: &schema::Name) -> Result<()> {
 pub async fn risk(client: &Client, hosts: usize) -> Result<Option<String>> {
     let row = client.query_one(RISKS, &[]).await.map_err(translate)?;
     let [skips_syncs, may_tear_pages, is_asynchronous, has_standby]: [bool; 4] = [0, 1, 2, 3].map(|at| row.get(at));
+    if !is_asynchronous && !has_standby {
+        return Ok(Some(
+            "PostgreSQL has no standby, and each commit waits for one. Start it, or clear synchronous_standby_names"
+                .to_owned(),
+        ));
+    }
     let risks = [
         (skips_syncs, "fsync is off, so a power cut can destroy the catalog. Turn it on"),
         (

@@ -5,7 +5,7 @@ use std::{
     ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
 
@@ -47,7 +47,9 @@ pub const PROGRESS: &str = "
     SELECT revision, (SELECT max(revision) FROM commits)
     FROM (SELECT revision, lead(revision) OVER (ORDER BY revision) AS next FROM commits WHERE revision >= $1) AS pairs
     WHERE next IS DISTINCT FROM revision + 1 ORDER BY revision LIMIT 1";
-const FILL: &str = "INSERT INTO commits SELECT generate_series($1::bigint, $2::bigint) ON CONFLICT DO NOTHING";
+/// Far fewer than this can be under way at once.
+const FILL: &str = "
+    INSERT INTO commits SELECT generate_series(greatest($1, $2::bigint - 100000), $2) ON CONFLICT DO NOTHING";
 
 /// Errors of the kinds Unreachable and Conflict are worth another try.
 pub fn translate(error: tokio_postgres::Error) -> Error {
@@ -63,6 +65,9 @@ pub fn translate(error: tokio_postgres::Error) -> Error {
         // The revision was used up by someone who did not want to wait for it.
         _ if *code == SqlState::UNIQUE_VIOLATION => Error::conflict(message),
         _ if *code == SqlState::TOO_MANY_CONNECTIONS => Error::unreachable(format!("{message}. Raise max_connections")),
+        _ if *code == SqlState::UNDEFINED_TABLE => Error::unreachable(
+            "the catalog's tables have gone. If that is for good, restart the coordinator, and run `restripe catalog recover`",
+        ),
         // Connections, the state of a transaction, deadlocks, resources, and a server that is stopping or starting.
         "08" | "25" | "40" | "53" | "57" => Error::unreachable(message),
         _ => Error::other(message),
@@ -81,6 +86,8 @@ pub fn lock_id(schema: &str, key: &[u8]) -> i64 {
 
 pub struct Connection {
     pub client: Client,
+    /// The server has warned that a commit has not waited for its standby.
+    is_unconfirmed: Arc<AtomicBool>,
     schema: String,
     /// This server has no gap up to here, as any of its connections has seen.
     settled: Arc<AtomicU64>,
@@ -93,12 +100,17 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn prepare(client: Client, schema: String, settled: Arc<AtomicU64>) -> Result<Self> {
+    pub async fn prepare(
+        client: Client,
+        is_unconfirmed: Arc<AtomicBool>,
+        schema: String,
+        settled: Arc<AtomicU64>,
+    ) -> Result<Self> {
         let prepare = |text| client.prepare(text);
         let (range, lookup, lock, apply, progress, fill) =
             try_join!(prepare(RANGE), prepare(LOOKUP), prepare(LOCK), prepare(APPLY), prepare(PROGRESS), prepare(FILL))
                 .map_err(translate)?;
-        Ok(Self { client, schema, settled, range, lookup, lock, apply, progress, fill })
+        Ok(Self { client, is_unconfirmed, schema, settled, range, lookup, lock, apply, progress, fill })
     }
 
     async fn select(&self, statement: &Statement, values: &[&(dyn ToSql + Sync)]) -> Result<Vec<Entry>> {
@@ -142,6 +154,9 @@ impl Connection {
             self.client.batch_execute("COMMIT"),
         );
         let drawn = begun.and(locked).and(applied).and_then(|drawn| committed.map(|()| drawn)).map_err(translate)?;
+        if self.is_unconfirmed.swap(false, Ordering::SeqCst) {
+            return Err(Error::unreachable("the wait for a synchronous standby was cancelled"));
+        }
         Ok(drawn.map(|row| row.get::<_, i64>(0) as u64))
     }
 

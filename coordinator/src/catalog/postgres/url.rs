@@ -1,11 +1,21 @@
 //! Reads a URL in libpq's form, and connects to one of its hosts. No error repeats the URL, which may have a password.
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::{
+    fs,
+    future::poll_fn,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use restripe_common::{Error, Result};
 use restripe_transfer::rpc::Security;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_postgres::{
-    Client, Config, NoTls,
+    AsyncMessage, Client, Config, Connection, NoTls, Socket,
     config::{SslMode, TargetSessionAttrs},
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -51,15 +61,29 @@ pub(super) struct Host {
 }
 
 impl Host {
-    /// Fails unless the server takes writes.
-    pub async fn connect(&self) -> Result<Client> {
-        // Each connection's task ends when its client is dropped.
+    /// Fails unless the server takes writes. The flag is set whenever a commit gives up waiting for its standby.
+    pub async fn connect(&self) -> Result<(Client, Arc<AtomicBool>)> {
         let connected = match self.tls.connector()? {
-            Some(tls) => self.config.connect(tls).await.map(|(client, link)| (client, tokio::spawn(link))),
-            None => self.config.connect(NoTls).await.map(|(client, link)| (client, tokio::spawn(link))),
+            Some(tls) => self.config.connect(tls).await.map(|(client, link)| (client, drive(link))),
+            None => self.config.connect(NoTls).await.map(|(client, link)| (client, drive(link))),
         };
-        connected.map(|(client, _)| client).map_err(translate)
+        connected.map_err(translate)
     }
+}
+
+/// Runs a connection until its client is dropped.
+fn drive<T: AsyncRead + AsyncWrite + Unpin + Send + 'static>(mut link: Connection<Socket, T>) -> Arc<AtomicBool> {
+    let is_unconfirmed = Arc::<AtomicBool>::default();
+    let flag = is_unconfirmed.clone();
+    tokio::spawn(async move {
+        while let Some(Ok(message)) = poll_fn(|context| link.poll_message(context)).await {
+            // Such a commit succeeds, with only a warning, whose text is in the server's language.
+            if matches!(message, AsyncMessage::Notice(notice) if notice.routine() == Some("SyncRepWaitForLSN")) {
+                flag.store(true, Ordering::SeqCst);
+            }
+        }
+    });
+    is_unconfirmed
 }
 
 pub struct PostgresUrl {

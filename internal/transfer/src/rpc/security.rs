@@ -33,7 +33,7 @@ struct Credentials {
     server: Option<ServerConfig>,
 }
 
-/// Clones share their credentials, and so all see a [`Security::replace`].
+/// Clones share their credentials, and so all see them replaced.
 #[derive(Clone, Default)]
 pub struct Security {
     credentials: Arc<RwLock<Credentials>>,
@@ -60,9 +60,12 @@ impl Security {
         self.with(|own| bearer(token).map(|bearer| own.bearers = vec![bearer]))
     }
 
-    /// `text` has one on each line.
+    /// `text` has one on each line. A line that begins with `#` is a comment, unless it is the only one.
     pub fn with_tokens(self, text: &str) -> Result<Self> {
-        let tokens = Vec::from_iter(text.lines().map(str::trim).filter(|line| !line.is_empty()));
+        let mut tokens = Vec::from_iter(text.lines().map(str::trim).filter(|line| !line.is_empty()));
+        if tokens.len() > 1 {
+            tokens.retain(|line| !line.starts_with('#'));
+        }
         limits::at_most("the number of tokens", tokens.len(), MAX_TOKENS)?;
         bearer(tokens.first().unwrap_or(&""))?;
         self.with(|own| tokens.into_iter().map(bearer).collect::<Result<_>>().map(|all| own.bearers = all))
@@ -88,17 +91,22 @@ impl Security {
         Self { allows_open_listening, ..self }
     }
 
-    /// Tokens apply from the next call, and certificates from the next connection.
-    pub fn replace(&self, new: &Self) {
-        let new = new.credentials.read().clone();
-        *self.credentials.write() = new;
+    /// Takes those of `new`, from the next call on.
+    pub fn replace_tokens(&self, new: &Self) {
+        let new = new.credentials.read().bearers.clone();
+        self.credentials.write().bearers = new;
     }
 
-    /// The same, but the present tokens are still sent and accepted.
-    pub fn extend(&self, new: &Self) {
+    /// Accepts those of `new` as well, and goes on sending the same.
+    pub fn add_tokens(&self, new: &Self) {
+        let (new, own) = (new.credentials.read().bearers.clone(), &mut self.credentials.write().bearers);
+        own.extend(Vec::from_iter(new.into_iter().filter(|bearer| !own.contains(bearer))));
+    }
+
+    /// Takes the certificates of `new`, from the next connection on.
+    pub fn replace_tls(&self, new: &Self) {
         let (new, mut own) = (new.credentials.read().clone(), self.credentials.write());
-        let more = Vec::from_iter(new.bearers.iter().filter(|bearer| !own.bearers.contains(bearer)).cloned());
-        *own = Credentials { bearers: [std::mem::take(&mut own.bearers), more].concat(), ..new };
+        *own = Credentials { bearers: std::mem::take(&mut own.bearers), ..new };
     }
 
     pub(crate) fn bearer(&self) -> Option<AsciiMetadataValue> {
