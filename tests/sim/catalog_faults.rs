@@ -318,7 +318,7 @@ fn a_rollback_is_noticed_however_far_others_have_moved_etcd_on() {
 fn a_standby_that_lacks_only_the_commit_of_a_put_deletes_none_of_its_shards() {
     for (without, shards_left) in [(&[][..], 9), (&[Safeguard::KnowHistory], 0)] {
         let mut cluster = Cluster::with(1, Setup { has_etcd: true, is_postgres: true, without, ..Setup::default() });
-        let name = cluster.spawn(async |user| _ = user.put("x", 6000, "2+1,2+1", 1000).await.unwrap());
+        let name = cluster.spawn(async |user| user.put("x", 6000, "2+1,2+1", 1000).await.unwrap());
         let mut standby = None;
         while cluster.sim.is_host_running(name.as_str()) {
             if records::<v1::Object>(&cluster.world, b"object/").is_empty() {

@@ -26,6 +26,8 @@ use crate::{
 
 const PACK_OBJECTS: usize = 1000;
 const WRITERS: usize = 16;
+/// By each writer, in one round.
+const PUTS: usize = 20;
 const WORK: [&str; 4] = ["look up a key", "list a page of 1,000", "put 4 KiB", "`status`"];
 
 fn key_of(index: usize) -> String {
@@ -137,12 +139,12 @@ impl Store {
         let options = &PutOptions::new("4+2".parse()?);
         let write = |writer: usize| async move {
             let client = Client::builder(coordinators[writer % coordinators.len()]).token(SECRET).build()?;
-            for _ in 0..40 {
+            for _ in 0..PUTS {
                 client.put_bytes(&format!("new/{:x}", rand::random::<u64>()), vec![1; 4096], options).await?;
             }
             anyhow::Ok(())
         };
-        Ok((40 * WRITERS) as f64 / seconds(|| self.cluster.runtime.block_on(try_join_all((0..WRITERS).map(write))))?)
+        Ok((PUTS * WRITERS) as f64 / seconds(|| self.cluster.runtime.block_on(try_join_all((0..WRITERS).map(write))))?)
     }
 }
 
@@ -166,7 +168,7 @@ pub fn run() -> Result<()> {
     let second = few.cluster.serve(0, &format!("coordinator {}", Store::flags(&few.server)))?;
     finish(&mut few.cluster.command(&format!("status --full --coordinator {}", second.address)))?;
     let both = [&few.cluster.services[0].address[..], &second.address];
-    let [two, one] = medians(9, || Ok([few.rate(&both)?, few.rate(&both[..1])?]))?;
+    let [two, one] = medians(21, || Ok([few.rate(&both)?, few.rate(&both[..1])?]))?;
     let work = format!("puts a second from {WRITERS} writers, on two coordinators");
     row(&work, &format!("{two:.0}"), &format!("on one: {one:.0}"), two / one, Target::AtLeast(1.0));
     Ok(())

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
+use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, QueueMode, RecycleError, RecycleResult};
 use parking_lot::Mutex;
 use restripe_common::{Error, ErrorKind, Result, timeouts, timeouts::in_time};
 use tokio::{
@@ -106,7 +106,9 @@ pub struct Server {
 
 impl Server {
     fn new(connector: Connector) -> Result<Self> {
-        let pool = Pool::builder(connector).max_size(CONNECTIONS).build().map_err(Error::other)?;
+        // The connection that was used last has the warmest process behind it.
+        let pool =
+            Pool::builder(connector).max_size(CONNECTIONS).queue_mode(QueueMode::Lifo).build().map_err(Error::other)?;
         let [writers, snapshots] = [WRITERS, SNAPSHOTS].map(|count| Arc::new(Semaphore::new(count)));
         Ok(Self { pool, writers, snapshots, mark: Mutex::new((0, Instant::now())) })
     }
