@@ -7,6 +7,7 @@ import subprocess
 import zipfile
 
 import pytest
+
 from conftest import eventually
 from helpers import AWKWARD_KEYS, MIB, client, data, outcome, read, send
 
