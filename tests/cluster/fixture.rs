@@ -270,8 +270,7 @@ async fn stored_policies_quotas_and_imported_keys_hold_in_place_and_from_their_b
         assert!(bucket.quota_bytes == Some(1 << 20) && bucket.access.block.unwrap().blocks_acls);
         assert_eq!(cluster.usage_of("assets").await, [2, 36, 0, 0]);
 
-        let mut gateway = cluster.service("gateway", "gateway --listen 127.0.0.1:0");
-        gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, "a-test-secret")));
+        let mut gateway = cluster.gateway("gateway", "--listen 127.0.0.1:0");
         let address = gateway.start()["address"].as_str().unwrap().to_owned();
         let [open, closed] = ["/assets/open", "/assets/closed"].map(|path| http_get(&address, path, ""));
         assert!((open.0, closed.0) == (200, 403) && open.1.contains("from/another+store"), "{open:?} {closed:?}");

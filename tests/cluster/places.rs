@@ -217,8 +217,7 @@ async fn survive_refuses_what_would_fall_short_and_lets_a_repair_restore_disks()
 async fn status_names_a_rule_and_a_class_that_cannot_run() {
     let cluster = Cluster::of(6).await;
     let gateway = |flags: &str| {
-        let mut gateway = cluster.service("gateway", &format!("gateway --listen 127.0.0.1:0 {flags}"));
-        gateway.command.env("RESTRIPE_S3_ACCESS_KEY", "admin").env("RESTRIPE_S3_SECRET_KEY", "a long enough secret");
+        let mut gateway = cluster.gateway("gateway", &format!("--listen 127.0.0.1:0 {flags}"));
         gateway.start();
         gateway
     };

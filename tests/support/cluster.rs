@@ -18,6 +18,8 @@ use super::{
     Etcd, Postgres, Process, Run, audit, eventually, free_address, random_bytes, relay::Relay, restripe, written_at,
 };
 
+pub const S3_SECRET: &str = "a-test-secret";
+
 #[derive(Clone, Default)]
 pub struct Setup {
     pub nodes: usize,
@@ -121,6 +123,13 @@ impl Cluster {
 
     pub fn service(&self, name: &str, words: &str) -> Process {
         Process::new(self.run(&format!("{words} --json")), &self.path(&format!("{name}.log")))
+    }
+
+    /// Not yet started. Its access key and its secret are both [`S3_SECRET`].
+    pub fn gateway(&self, name: &str, flags: &str) -> Process {
+        let mut gateway = self.service(name, &format!("gateway {flags}"));
+        gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, S3_SECRET)));
+        gateway
     }
 
     /// Replaces the coordinators by ones that use the catalog of this name, which may be new.

@@ -13,7 +13,7 @@ mod tls;
 
 use std::time::{Duration, Instant};
 
-pub use cluster::{Cluster, Engine, Setup};
+pub use cluster::{Cluster, Engine, S3_SECRET, Setup};
 pub use command::{Run, http_get, restripe};
 pub use etcd::Etcd;
 pub use postgres::Postgres;

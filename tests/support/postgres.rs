@@ -12,6 +12,7 @@ use std::{
 
 use rustix::process::{Signal, geteuid};
 use tempfile::TempDir;
+use tokio_postgres::{Client, NoTls};
 
 use super::{Process, Run, free_address};
 
@@ -115,6 +116,13 @@ impl Postgres {
 
     pub fn url_of<const N: usize>(servers: [&Self; N]) -> String {
         format!("postgres://test@{}/postgres", servers.map(|server| server.address.as_str()).join(","))
+    }
+
+    /// A connection that stays open until it is dropped.
+    pub async fn connect(&self) -> Result<Client, tokio_postgres::Error> {
+        let (client, link) = tokio_postgres::connect(&self.url(), NoTls).await?;
+        tokio::spawn(link);
+        Ok(client)
     }
 
     /// Runs each in a transaction of its own, and returns what they have printed.

@@ -18,8 +18,7 @@ async fn the_services_report_every_metric_that_a_rule_names() {
     cluster.put("films/x", 1000, "2+1,2+1", 1000).await;
     cluster.run("bucket quota films 1M").text();
     let address = cluster.coordinators[0].start()["http"].as_str().unwrap().to_owned();
-    let mut gateway = cluster.service("gateway", "gateway --listen 127.0.0.1:0 --http 127.0.0.1:0");
-    gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, "a-test-secret")));
+    let mut gateway = cluster.gateway("gateway", "--listen 127.0.0.1:0 --http 127.0.0.1:0");
     let announced = gateway.start();
     assert_eq!(http_get(announced["address"].as_str().unwrap(), "/films/x", "").0, 403);
     cluster.nodes[0].process.kill();

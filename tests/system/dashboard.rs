@@ -20,8 +20,7 @@ fn query(prometheus: &str, expression: &str) -> Vec<Value> {
 #[tokio::test]
 async fn every_query_finds_something_and_the_traffic_is_what_the_jobs_report() {
     let mut cluster = Setup { nodes: 7, token: Some("a-test-token"), ..Setup::default() }.start().await;
-    let mut gateway = cluster.service("gateway", "gateway --listen 127.0.0.1:0");
-    gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, "a-test-secret")));
+    let mut gateway = cluster.gateway("gateway", "--listen 127.0.0.1:0");
     let announced = [&mut gateway, &mut cluster.coordinators[0], &mut cluster.nodes[0].process].map(|process| {
         process.command.env("RESTRIPE_HTTP", "127.0.0.1:0");
         process.start()

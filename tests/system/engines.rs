@@ -134,8 +134,7 @@ async fn on_postgres_a_slow_commit_holds_up_no_other_key_and_no_revision_passes_
     let server = Postgres::start("");
     let engine = postgres_engine(&server);
     engine.revision().await.unwrap();
-    let (slow, link) = tokio_postgres::connect(&server.url(), tokio_postgres::NoTls).await.unwrap();
-    tokio::spawn(link);
+    let slow = server.connect().await.unwrap();
     for ending in ["COMMIT", "ROLLBACK"] {
         slow.batch_execute("BEGIN; INSERT INTO x.commits VALUES (nextval('x.revisions'))").await.unwrap();
         let reply = engine.send(Transaction::default().put_value(b"a", vec![])).await;

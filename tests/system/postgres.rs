@@ -213,16 +213,14 @@ async fn a_full_disk_refuses_writes_clearly_serves_reads_and_is_left_without_a_r
 #[tokio::test(flavor = "multi_thread")]
 async fn coordinators_make_do_with_few_connections_and_say_when_there_is_none() {
     let server = Postgres::start("max_connections=12");
-    let (first, link) = tokio_postgres::connect(&server.url(), tokio_postgres::NoTls).await.unwrap();
-    tokio::spawn(link);
+    let first = server.connect().await.unwrap();
     let cluster = cluster_on(server.url()).await;
     let fault = async {
         let mut taken = vec![first];
         let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'restripe'";
         cluster.coordinators.iter().for_each(|own| own.signal(Signal::STOP));
         let takes_all = async || {
-            while let Ok((client, link)) = tokio_postgres::connect(&server.url(), tokio_postgres::NoTls).await {
-                tokio::spawn(link);
+            while let Ok(client) = server.connect().await {
                 taken.push(client);
             }
             taken[0].batch_execute(cut).await.unwrap();

@@ -13,7 +13,6 @@ use rustix::process::Signal;
 use crate::support::*;
 
 const HOSTS: [&str; 4] = ["a", "b", "c", "d"];
-const SECRET: &str = "a-test-secret";
 
 /// Two gateways behind a load balancer that never repeats a request.
 struct Balancer {
@@ -29,7 +28,7 @@ impl Balancer {
         let address = &self.addresses[if turn == self.resting.load(Relaxed) { 1 - turn } else { turn }];
         let mut command = Command::new("curl");
         command.args(["-sS", "--fail-with-body", "--noproxy", "*", "--aws-sigv4", "aws:amz:us-east-1:s3"]);
-        command.args(["--user", &format!("{SECRET}:{SECRET}"), "-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
+        command.args(["--user", &format!("{S3_SECRET}:{S3_SECRET}"), "-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
         command.arg(format!("http://{address}/{path}"));
         command
     }
@@ -54,9 +53,8 @@ async fn a_rolling_restart_of_all_services_fails_no_request() {
     }
     let balancer = Balancer { addresses: [free_address(), free_address()], resting: 2.into(), requests: 0.into() };
     let mut gateways = [0, 1].map(|index| {
-        let words = format!("gateway --grace 60s --listen {}", balancer.addresses[index]);
-        let mut gateway = cluster.service(&format!("gateway-{index}"), &words);
-        gateway.command.envs(["RESTRIPE_S3_ACCESS_KEY", "RESTRIPE_S3_SECRET_KEY"].map(|name| (name, SECRET)));
+        let words = format!("--grace 60s --listen {}", balancer.addresses[index]);
+        let mut gateway = cluster.gateway(&format!("gateway-{index}"), &words);
         gateway.start();
         gateway
     });

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use futures::TryStreamExt;
-use restripe_common::{Error, Result};
+use restripe_common::Result;
 use restripe_model::{Group, NodeId};
 use restripe_proto::v1::{self, check_request::Depth};
 
@@ -31,13 +31,8 @@ impl StopCheck<'_> {
     pub async fn run(mut self, hosts: &[String], copies: &CopyTracker) -> Result<v1::StopCheck> {
         self.membership.probe_quickly().await?;
         let (table, mut check) = (self.membership.table(), v1::StopCheck::default());
-        let fleet = table.fleet();
         for host in hosts {
-            let nodes = Vec::from_iter(fleet.locations().iter().filter(|own| own.host == *host).map(|own| own.node));
-            if nodes.is_empty() {
-                return Err(Error::not_found(format!("no node is on the host {host:?}. See `restripe status`")));
-            }
-            self.away.extend(nodes);
+            self.away.extend(table.on_host(host, None)?.iter().map(|location| location.node));
         }
         let mut others = table.directory().nodes;
         others.retain(|node| NodeId::parse(&node.id).is_ok_and(|id| !self.away.contains(&id)));

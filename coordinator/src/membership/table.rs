@@ -314,16 +314,23 @@ impl NodeTable {
         } else if !node.is_empty() {
             return Err(Error::invalid("name a node or a host, and not both"));
         }
-        let fleet = self.fleet();
-        let is_named = |own: &&Location| own.host == *host && zone.as_ref().is_none_or(|zone| own.zone == *zone);
-        let found = Vec::from_iter(fleet.locations().iter().filter(is_named));
-        match found.first().map(|first| found.iter().find(|other| other.zone != first.zone)) {
-            None => Err(Error::not_found(format!("no node is on the host {host:?}. See `restripe status`"))),
-            Some(Some(other)) => Err(Error::invalid(format!(
+        let found = self.on_host(host, zone.as_deref())?;
+        match found.iter().find(|other| other.zone != found[0].zone) {
+            Some(other) => Err(Error::invalid(format!(
                 "the zones {:?} and {:?} each have a host {host:?}. Say which with --zone",
                 found[0].zone, other.zone
             ))),
-            Some(None) => Ok(found.into_iter().map(|location| location.node).collect()),
+            None => Ok(found.into_iter().map(|location| location.node).collect()),
+        }
+    }
+
+    /// The nodes of each host of this name, in `zone` or else in any. Fails if there is none.
+    pub fn on_host(&self, host: &str, zone: Option<&str>) -> Result<Vec<Location>> {
+        let is_named = |own: &&Location| own.host == host && zone.is_none_or(|zone| own.zone == zone);
+        let found = Vec::from_iter(self.fleet().locations().iter().filter(is_named).cloned());
+        match found.is_empty() {
+            true => Err(Error::not_found(format!("no node is on the host {host:?}. See `restripe status`"))),
+            false => Ok(found),
         }
     }
 

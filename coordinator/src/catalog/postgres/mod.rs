@@ -113,25 +113,32 @@ impl View for Postgres {
 
     async fn range(&self, keys: Range<RawKey>, limit: usize) -> Result<Vec<Entry>> {
         let keys = Arc::new(keys);
-        self.call(Use::Read, |lease| with(&keys, async move |keys| lease.range(&keys, limit).await)).await
+        let read = |lease: Lease| {
+            let keys = keys.clone();
+            async move { lease.range(&keys, limit).await }
+        };
+        self.call(Use::Read, read).await
     }
 
     async fn entries(&self, keys: Vec<RawKey>) -> Result<Vec<Option<Entry>>> {
         let keys = Arc::new(keys);
-        self.call(Use::Read, |lease| with(&keys, async move |keys| lease.entries(&keys).await)).await
+        let read = |lease: Lease| {
+            let keys = keys.clone();
+            async move { lease.entries(&keys).await }
+        };
+        self.call(Use::Read, read).await
     }
-}
-
-/// Gives one try its own handle on what all the tries share.
-fn with<T, F>(shared: &Arc<T>, work: impl FnOnce(Arc<T>) -> F) -> F {
-    work(shared.clone())
 }
 
 #[async_trait]
 impl Engine for Postgres {
     async fn send(&self, transaction: Transaction) -> Reply {
         let transaction = Arc::new(transaction);
-        match self.call(Use::Write, |lease| with(&transaction, async move |own| lease.commit(&own).await)).await {
+        let commit = |lease: Lease| {
+            let transaction = transaction.clone();
+            async move { lease.commit(&transaction).await }
+        };
+        match self.call(Use::Write, commit).await {
             Ok(revision) => revision.map_or(Reply::Unmet, Reply::Applied),
             Err(error) => Reply::Unknown(error),
         }

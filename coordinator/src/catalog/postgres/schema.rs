@@ -7,8 +7,8 @@
 use restripe_common::{Error, Result};
 use tokio_postgres::Client;
 
-use super::statements::{PROGRESS, lock_id, translate};
-use crate::catalog::{Entry, after_restart, keys};
+use super::statements::{PROGRESS, entry, lock_id, translate};
+use crate::catalog::{after_restart, keys};
 
 const LAYOUT: i32 = 1;
 /// Revisions skip this far at a restart, so that none of those that were lost is given to another change.
@@ -23,7 +23,8 @@ const TABLES: &str = "
     CREATE TABLE restripe (layout integer NOT NULL, server text NOT NULL);
     INSERT INTO commits VALUES (0)";
 
-/// Differs for each start of each server, though not when it only replaces its processes, which loses nothing. It differs too for tables that have been restored from a dump.
+/// Differs for each start of each server, though not when it only replaces its processes, which loses nothing.
+/// It differs too for tables that have been restored from a dump.
 const SERVER: &str = "SELECT extract(epoch FROM pg_postmaster_start_time()) || '/' || 'records'::regclass::oid";
 
 /// The name of a schema, which is safe between double quotes.
@@ -83,9 +84,8 @@ async fn take_over(
         let progress = change.query_one(PROGRESS, &[&0_i64]).await?;
         let (unbroken, next) = (progress.get::<_, i64>(0) as u64, progress.get::<_, i64>(1) + RESTART_GAP);
         let key = keys::cluster().to_vec();
-        let cluster = change.query_opt("SELECT revision, value FROM records WHERE key = $1", &[&key]).await?;
-        let cluster =
-            cluster.map(|row| Entry { key: key.clone(), revision: row.get::<_, i64>(0) as u64, value: row.get(1) });
+        let row = change.query_opt("SELECT key, revision, value FROM records WHERE key = $1", &[&key]).await?;
+        let cluster = row.as_ref().map(entry).transpose()?;
         if let Some(value) = cluster.and_then(|entry| after_restart(&entry, unbroken)) {
             change
                 .execute("UPDATE records SET revision = $2, value = $3 WHERE key = $1", &[&key, &next, &value])

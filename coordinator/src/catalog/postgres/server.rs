@@ -127,7 +127,7 @@ impl Server {
     }
 
     /// Drops the rows of `commits` that nobody will look at again.
-    pub async fn prune(self: Arc<Self>) -> Result<()> {
+    pub async fn prune(&self) -> Result<()> {
         let (revision, when) = *self.mark.lock();
         if when.elapsed() < PRUNE_AFTER {
             return Ok(());

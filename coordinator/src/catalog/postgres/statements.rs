@@ -74,7 +74,7 @@ pub fn translate(error: tokio_postgres::Error) -> Error {
     }
 }
 
-fn entry(row: &Row) -> Result<Entry, tokio_postgres::Error> {
+pub fn entry(row: &Row) -> Result<Entry, tokio_postgres::Error> {
     Ok(Entry { key: row.try_get(0)?, revision: row.try_get::<_, i64>(1)? as u64, value: row.try_get(2)? })
 }
 
