@@ -103,6 +103,9 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         eventually("the standby has it", async || standby.sql(&[&sent]) == "t").await;
         standby.crash();
         let new = cluster.put("new", 4000, "2+1", 1000).await;
+        // Each has to see a commit that will be lost. One that has seen none serves until the other has told it.
+        let second = Session::new(cluster.dialer.apart(), cluster.address.split(',').nth(1).unwrap()).unwrap();
+        second.put_bytes("newer", vec![1; 4000], &written_at("2+1", 1000)).await.unwrap();
         if restarts {
             // Then only the nodes know, from their probes.
             sleep(Duration::from_secs(4)).await;
