@@ -13,7 +13,7 @@ use crate::{
     Config,
     background::{Background, Lifecycle, Monitor},
     catalog::{Catalog, engine::Engine},
-    copies::{Claimer, Copier, CopyTracker},
+    copies::{Announcer, Claimer, Copier, CopyTracker},
     garbage::{Collector, Screener, Sweeper},
     health::{Advisor, CodeUses, Health},
     instance::Instance,
@@ -86,6 +86,7 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let repacker = Arc::new(part!(Repacker, catalog, membership, intents, collector, puts, layouts, mover));
     let flusher = Arc::new(part!(Flusher, catalog, collector, inline, rules, repacker));
     let copier = Arc::new(part!(Copier, platform, catalog, membership, copies));
+    let announcer = Arc::new(part!(Announcer, catalog, membership, copies));
     let uses = Arc::new(part!(CodeUses, membership, rules));
     let advisor = part!(Advisor, instance, catalog, membership, copies, uses, config.scrub_every);
     let health = Arc::new(Health::new(catalog.clone(), membership.clone(), copies.clone(), advisor));
@@ -163,5 +164,6 @@ pub async fn start(dialer: Dialer, engine: Arc<dyn Engine>, listener: Listener, 
     let running = serve(service, listener, dialer.security(), metrics, instance.workers.alive.clone()).await?;
     instance.workers.keep_running("claimer", move || claimer.clone().run());
     instance.workers.keep_running("copier", move || copier.clone().run());
+    instance.workers.keep_running("announcer", move || announcer.clone().run());
     Ok(Coordinator { running, monitor: background.start() })
 }

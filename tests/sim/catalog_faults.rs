@@ -315,8 +315,23 @@ fn a_rollback_is_noticed_however_far_others_have_moved_etcd_on() {
 }
 
 #[test]
+fn a_commit_that_its_server_takes_with_it_before_the_nodes_hear_of_it_is_not_acknowledged() {
+    let mut cluster = Cluster::with(1, Setup { has_etcd: true, is_postgres: true, ..Setup::default() });
+    cluster.act(async |user| {
+        user.put("old", 6000, "2+1,2+1", 1000).await.unwrap();
+        // Each call is repeated on the new server.
+        user.machine.world.etcd.lock().loses_a_commit = true;
+        user.put("new", 6000, "2+1,2+1", 1000).await.unwrap();
+        user.machine.world.etcd.lock().loses_a_commit = true;
+        user.client.delete("old").await.unwrap();
+        assert_eq!((user.client.head("old").await.is_ok(), user.client.head("new").await.is_ok()), (false, true));
+    });
+    assert!(!cluster.world.etcd.lock().loses_a_commit);
+}
+
+#[test]
 fn a_standby_that_lacks_only_the_commit_of_a_put_deletes_none_of_its_shards() {
-    for (without, shards_left) in [(&[][..], 9), (&[Safeguard::KnowHistory], 0)] {
+    for (without, shards_left) in [(&[][..], 9), (&[Safeguard::KnowHistory], 0), (&[Safeguard::WaitForCopies], 0)] {
         let mut cluster = Cluster::with(1, Setup { has_etcd: true, is_postgres: true, without, ..Setup::default() });
         let name = cluster.spawn(async |user| user.put("x", 6000, "2+1,2+1", 1000).await.unwrap());
         let mut standby = None;
@@ -326,7 +341,10 @@ fn a_standby_that_lacks_only_the_commit_of_a_put_deletes_none_of_its_shards() {
             }
             cluster.step();
         }
-        // At once, so that the nodes have not been told of it.
+        // At once, before any routine probe, and with the coordinators that have seen the commit.
+        for coordinator in cluster.world.setup.coordinators() {
+            cluster.inflict(coordinator, Fault::Kill, Duration::from_secs(1));
+        }
         cluster.roll_etcd_back(standby.unwrap());
         cluster.run_for(Duration::from_secs(120));
         assert_eq!(cluster.world.drives.values().flat_map(|drive| drive.shards()).count(), shards_left);

@@ -340,7 +340,8 @@ impl Cluster {
         let now = self.sim.elapsed();
         self.world.etcd.lock().land_what_is_due(now);
         if self.world.setup.is_postgres && now.as_millis().is_multiple_of(RESTART_INTERVAL.as_millis()) {
-            self.world.etcd.lock().store.restart();
+            let store = self.world.etcd.lock().store.clone();
+            self.world.etcd.lock().restart_with(store);
         }
         if now.as_millis().is_multiple_of(200) {
             self.world.judge(inspect(&self.world).and_then(|()| usage::check(&self.world)));

@@ -43,7 +43,7 @@ impl Store {
     }
 
     /// What the first coordinator to find a restarted server, or a promoted standby, does to it.
-    pub fn restart(&mut self) {
+    fn restart(&mut self) {
         let cluster = self.entries(only(b"cluster".to_vec()), 1).pop();
         let value = cluster.and_then(|entry| after_restart(&entry, self.revision));
         self.revision += 1 << 32;
@@ -96,11 +96,23 @@ pub struct Etcd {
     pub rollback: Option<Store>,
     /// The coordinator that next writes a bucket, a key or a rule is paused, with that write on its way.
     pub stalls_a_setting: bool,
+    /// A standby that lacks only the next write of an object's record takes over, just after that has been answered.
+    pub loses_a_commit: bool,
+    restarts: u64,
 }
 
 impl Etcd {
     pub fn new(is_postgres: bool) -> Self {
         Self { store: Store { is_postgres, ..Store::default() }, ..Self::default() }
+    }
+
+    /// The server restarts with `store`, or another takes over with it.
+    pub fn restart_with(&mut self, store: Store) {
+        self.store = store;
+        if self.store.is_postgres {
+            self.store.restart();
+            self.restarts += 1;
+        }
     }
 
     pub fn land_what_is_due(&mut self, now: Duration) {
@@ -156,6 +168,11 @@ impl Engine for Connection {
         if transaction.writes.keys().any(|key| key.starts_with(b"object/")) {
             let etcd = &mut *etcd.lock();
             etcd.store = etcd.rollback.take().unwrap_or(etcd.store.clone());
+            if std::mem::take(&mut etcd.loses_a_commit) {
+                let (standby, reply) = (etcd.store.clone(), etcd.store.apply(&transaction));
+                etcd.restart_with(standby);
+                return reply;
+            }
         }
         let is_setting = |key: &RawKey| key.starts_with(b"s3/") || key.starts_with(b"rules/");
         if transaction.writes.iter().any(|(key, value)| is_setting(key) && value.is_some())
@@ -193,6 +210,10 @@ impl Engine for Connection {
 
     fn is_exclusive(&self) -> bool {
         false
+    }
+
+    fn term(&self) -> u64 {
+        1 + self.0.world.etcd.lock().restarts
     }
 
     fn condition(&self) -> Condition {

@@ -198,10 +198,7 @@ impl Cluster {
         self.world.note(format!("{:?} etcd is rolled back", self.sim.elapsed()));
         // Other programs may have written since, or the operator have bumped the revision.
         store.revision += 10_000 * u64::from(self.world.rng.lock().random::<bool>() && !store.is_postgres);
-        if store.is_postgres {
-            store.restart();
-        }
-        self.world.etcd.lock().store = store;
+        self.world.etcd.lock().restart_with(store);
         self.world.outdated.lock().extend(records(&self.world, b"group/").iter().flat_map(paths_in));
         self.world.model.lock().restore(made);
     }

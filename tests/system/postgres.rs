@@ -11,7 +11,10 @@ use std::{
 use futures::future::join_all;
 use restripe_client::{ErrorKind, internal::Session};
 use rustix::process::Signal;
-use tokio::{task::block_in_place, time::sleep};
+use tokio::{
+    task::block_in_place,
+    time::{sleep, timeout},
+};
 
 use crate::{
     mounts::{fill, mount},
@@ -43,7 +46,8 @@ async fn assert_loses_nothing(cluster: &Cluster, fault: impl Future<Output = ()>
         fault.await;
         is_over.store(true, Ordering::Relaxed);
     };
-    let (stored, ()) = tokio::join!(join_all((0..6).map(write)), harm);
+    let both = async { tokio::join!(join_all((0..6).map(write)), harm) };
+    let (stored, ()) = timeout(Duration::from_secs(240), both).await.expect("puts come back");
     cluster.run("gc").text();
     for key in stored.concat() {
         cluster.assert_reads(&key, key.repeat(500).as_bytes()).await;
@@ -103,13 +107,11 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         eventually("the standby has it", async || standby.sql(&[&sent]) == "t").await;
         standby.crash();
         let new = cluster.put("new", 4000, "2+1", 1000).await;
-        // Each has to see a commit that will be lost. One that has seen none serves until the other has told it.
-        let second = Session::new(cluster.dialer.apart(), cluster.address.split(',').nth(1).unwrap()).unwrap();
-        second.put_bytes("newer", vec![1; 4000], &written_at("2+1", 1000)).await.unwrap();
+        // Only the first has seen that commit, and no routine probe has followed it. So the nodes have to know.
         if restarts {
-            // Then only the nodes know, from their probes.
-            sleep(Duration::from_secs(4)).await;
             cluster.coordinators.clear();
+        } else {
+            cluster.coordinators[0].signal(Signal::STOP);
         }
         primary.crash();
         standby.revive();
@@ -119,7 +121,9 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         } else {
             // These are the first to reach the new server.
             let promotion = async { (sleep(Duration::from_millis(500)).await, standby.sql(&["SELECT pg_promote()"])) };
-            let (answers, _) = tokio::join!(join_all((0..8).map(|_| cluster.client.head("new"))), promotion);
+            let second = Session::new(cluster.dialer.apart(), cluster.address.split(',').nth(1).unwrap()).unwrap();
+            let (answers, _) = tokio::join!(join_all((0..8).map(|_| second.head("new"))), promotion);
+            cluster.coordinators[0].signal(Signal::CONT);
             assert!(answers.iter().all(|own| own.as_ref().unwrap_err().kind() != ErrorKind::NotFound), "{answers:?}");
         }
 
@@ -235,6 +239,17 @@ async fn coordinators_make_do_with_few_connections_and_say_when_there_is_none() 
         block_in_place(|| cluster.run(&format!("ls --coordinator {first}")).fails(1, "Raise max_connections"));
     };
     assert_loses_nothing(&cluster, fault).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_coordinator_gives_back_the_connections_that_a_burst_took() {
+    let server = Postgres::start("");
+    let cluster = Setup { nodes: 3, engine: Some(Engine::Postgres(server.url())), ..Setup::default() }.start().await;
+    let count = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'restripe'";
+    let (open, keys) = (|| server.sql(&[count]).parse::<u32>().unwrap(), (0..64).map(|index| index.to_string()));
+    join_all(Vec::from_iter(keys).iter().map(|key| cluster.put(key, 4000, "2+1", 1000))).await;
+    assert!(open() > 12, "{}", open());
+    eventually("they are closed", async || open() <= 8).await;
 }
 
 #[test]

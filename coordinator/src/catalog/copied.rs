@@ -1,4 +1,4 @@
-//! Lets a caller wait until the nodes have a copy of what is in the catalog. `copies` does the copying.
+//! Lets a caller wait until the nodes have a copy of what is in the catalog, or have been told of it. `copies` does both.
 
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use restripe_common::{Error, Result, timeouts::Stopwatch};
 use restripe_replication::Position;
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, oneshot, watch},
     time::Instant,
 };
 
@@ -38,6 +38,8 @@ pub struct Copied {
     wanted: Notify,
     /// By serial number, and the last of those.
     uncopied: Mutex<(BTreeMap<u64, Uncopied>, u64)>,
+    unannounced: Mutex<Vec<oneshot::Sender<bool>>>,
+    announcement_wanted: Notify,
 }
 
 impl Copied {
@@ -77,6 +79,24 @@ impl Copied {
         let busy = || Error::slow("the catalog is still being copied to the nodes. Try again in a minute");
         let state = state.borrow();
         if is_copied(&state) { Ok(()) } else { Err(state.obstacle.clone().unwrap_or_else(busy)) }
+    }
+
+    /// Waits until the nodes have been told how far the catalog had come when it was last read. False if they cannot be,
+    /// because it is not being served.
+    pub(super) async fn announce(&self) -> Result<bool> {
+        let (caller, answer) = oneshot::channel();
+        self.unannounced.lock().push(caller);
+        self.announcement_wanted.notify_one();
+        let answer = Stopwatch::default().wait(LONGEST_WAIT, answer).await.and_then(|answer| answer.ok());
+        answer.ok_or_else(|| Error::slow("the nodes have not been told of it. Try again"))
+    }
+
+    /// Those who wait in [`Copied::announce`]. One announcement serves them all.
+    pub async fn awaiting_announcement(&self) -> Vec<oneshot::Sender<bool>> {
+        while self.unannounced.lock().is_empty() {
+            self.announcement_wanted.notified().await;
+        }
+        std::mem::take(&mut self.unannounced.lock())
     }
 
     /// Fails if a write could not be copied, so that it can be refused before it changes anything.

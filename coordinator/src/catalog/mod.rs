@@ -78,7 +78,7 @@ pub use self::{
     record::Stored,
     redb::{Redb, Storage},
     schema::{ClusterRecord, Disposal, Intent, NodeRecord, Phase, Record, Trash},
-    standing::{LOST, spelled},
+    standing::{LOST, Source, spelled},
 };
 use self::{
     copied::Copied,

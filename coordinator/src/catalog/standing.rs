@@ -32,6 +32,13 @@ pub(super) struct Before {
     term: u64,
 }
 
+/// Which catalog is being used, and on which server.
+#[derive(Clone, Copy)]
+pub struct Source {
+    origin: u64,
+    term: u64,
+}
+
 impl Catalog {
     pub fn trust(&self) -> Trust {
         self.trust.borrow().clone()
@@ -191,18 +198,42 @@ impl Catalog {
         Ok(())
     }
 
-    /// Returns once all that is in the catalog now would survive the loss of its disk. Nothing is acknowledged, and no
-    /// shard is deleted, before that.
+    /// Returns once all that is in the catalog now would survive the loss of its disk, or would at least be missed.
+    /// Nothing is acknowledged, and no shard is deleted, before that.
     pub async fn wait_until_safe(&self) -> Result<()> {
+        let waits = self.platform.has_safeguard(Safeguard::WaitForCopies);
         if self.engine.log().is_none() {
             if !Call::has_committed() {
                 self.engine.sync().await?;
             }
             // Another coordinator may have replaced it, or the store have gone back.
             self.refresh().await?;
-        } else if self.platform.has_safeguard(Safeguard::WaitForCopies) {
+            while waits && !self.copied.announce().await? {
+                self.admit(Access::Change).await?;
+            }
+        } else if waits {
             self.copied.wait_for(self.engine.revision().await?).await?;
         }
         self.admit(Access::Change).await
+    }
+
+    pub fn source(&self) -> Source {
+        Source { origin: self.origin(), term: self.engine.term() }
+    }
+
+    /// Fails if what has been read or written since `before` may have been of another catalog.
+    pub fn check_origin(&self, before: Source) -> Result<()> {
+        let replaced = || Error::conflict("the catalog was replaced meanwhile, and may lack this change. Try again");
+        (self.origin() == before.origin).then_some(()).ok_or_else(replaced)
+    }
+
+    /// Also fails if it may have been on another server. That one may have taken a commit with it that the nodes had not
+    /// been told of, so that nobody would miss it.
+    pub fn check_source(&self, before: Source) -> Result<()> {
+        // "Unreachable", so that the caller repeats the call, as it would if the answer had been lost.
+        let moved =
+            || Error::unreachable("the catalog's server changed meanwhile, and may lack this change. Try again");
+        self.check_origin(before)?;
+        (self.engine.term() == before.term).then_some(()).ok_or_else(moved)
     }
 }

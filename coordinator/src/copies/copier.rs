@@ -46,7 +46,7 @@ const MAX_BACKLOG: u64 = 100_000;
 const HEAD_START: Duration = Duration::from_secs(1);
 /// Walks of the whole catalog that are repeated take at most this share of the time.
 const DUTY: u32 = 20;
-/// How often a catalog on etcd is copied, if it has changed.
+/// How often a catalog on PostgreSQL or etcd is copied, if it has changed.
 const SNAPSHOT_INTERVAL: Duration = Duration::from_secs(60);
 
 fn is_damaged(write: &Write) -> bool {
@@ -324,7 +324,7 @@ impl Copier {
         Ok(())
     }
 
-    /// On etcd, where nothing waits for the copies. Each coordinator takes them, so none depends on another.
+    /// Where there is no log, and nothing waits for the copies. Each coordinator takes them, so none depends on another.
     async fn take_snapshots(&self) {
         let mut due = Instant::now();
         loop {

@@ -6,8 +6,10 @@
 //! goes on at once, and the snapshot is written meanwhile. Once that is complete the [`CopyTracker`] has the older files
 //! dropped, which bounds the space.
 //!
-//! etcd keeps copies of its own, so there the nodes get only a snapshot now and then, and nothing waits for it.
+//! PostgreSQL and etcd keep copies of their own, so there the nodes get only a snapshot now and then, and nothing waits
+//! for it. Callers wait for the [`Announcer`] instead.
 
+mod announcer;
 mod claimer;
 mod copier;
 mod holders;
@@ -16,6 +18,7 @@ mod sender;
 mod snapshot;
 mod tracker;
 
+pub use announcer::Announcer;
 pub use claimer::Claimer;
 pub use copier::Copier;
 pub use search::{Findings, Search, Sink};

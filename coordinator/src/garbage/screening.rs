@@ -13,13 +13,13 @@ use std::{
 
 use derive_new::new;
 use futures::TryStreamExt;
-use restripe_common::{Error, ErrorKind, Platform, Result, Safeguard};
+use restripe_common::{ErrorKind, Platform, Result, Safeguard};
 use restripe_model::{ContentId, Group, Lineage, Owner, Shard};
 use restripe_proto::v1::check_request::Depth;
-use restripe_replication::{Access, History};
+use restripe_replication::Access;
 
 use crate::{
-    catalog::{Catalog, Coverage, Entry, RawKey, contents, key, keys, record, scan},
+    catalog::{Catalog, Coverage, Entry, RawKey, Source, contents, key, keys, record, scan},
     membership::{Membership, inspect::ShardFile},
 };
 
@@ -122,8 +122,8 @@ pub struct Screener {
 }
 
 impl Screener {
-    /// The history of a catalog that is fit to delete by.
-    async fn deleting_history(&self) -> Result<History> {
+    /// Fails unless the catalog is fit to delete by.
+    async fn check_fit(&self) -> Result<Source> {
         self.catalog.refresh().await?;
         self.catalog.admit(Access::Change).await?;
         // A catalog that cannot be written may show a commit that is not on its disk.
@@ -131,21 +131,19 @@ impl Screener {
         if condition.is_unwritable() {
             condition.check_room()?;
         }
-        Ok(self.catalog.history())
+        Ok(self.catalog.source())
     }
 
     /// Makes `files` garbage, unless the catalog has been replaced since `before`, as by one that names nothing.
-    async fn condemn(&self, before: &History, files: BTreeSet<ShardFile>) -> Result<Garbage> {
-        let now = self.deleting_history().await?;
-        match now.origin == before.origin {
-            true => Ok(Garbage { epoch: now.epoch(), origin: now.origin, files }),
-            false => Err(Error::conflict("the catalog was replaced meanwhile")),
-        }
+    async fn condemn(&self, before: Source, files: BTreeSet<ShardFile>) -> Result<Garbage> {
+        self.check_fit().await?;
+        let now = self.catalog.history();
+        self.catalog.check_source(before).map(|()| Garbage { epoch: now.epoch(), origin: now.origin, files })
     }
 
     /// The shards of some of a content's groups, or None if the content is alive.
     pub async fn screen_content(&self, content: ContentId, groups: &[Group]) -> Result<Option<Garbage>> {
-        let before = self.deleting_history().await?;
+        let before = self.check_fit().await?;
         if self.platform.has_safeguard(Safeguard::SpareLive) && contents::is_alive(&self.catalog, content).await? {
             return Ok(None);
         }
@@ -155,7 +153,7 @@ impl Screener {
             Err(error) if error.kind() == ErrorKind::Full && self.is_of_a_deleted_key(groups).await? => {}
             safe => safe?,
         }
-        self.condemn(&before, groups.iter().flat_map(Group::shards).map(ShardFile::from).collect()).await.map(Some)
+        self.condemn(before, groups.iter().flat_map(Group::shards).map(ShardFile::from).collect()).await.map(Some)
     }
 
     /// An overwrite does not count: if the copies never got it, a recovery would need the version that it replaced.
@@ -185,7 +183,7 @@ impl Screener {
     }
 
     pub async fn screen(&self, files: BTreeSet<ShardFile>, scope: &Scope) -> Result<Screened> {
-        let before = self.deleting_history().await?;
+        let before = self.check_fit().await?;
         let view = self.catalog.snapshot().await?;
         let (mut walk, file_count) = (Walk::default(), files.len());
         for file in files {
@@ -232,7 +230,7 @@ impl Screener {
         if !walk.doomed.is_empty() {
             self.catalog.wait_until_safe().await?;
         }
-        let garbage = self.condemn(&before, walk.doomed.into_values().flatten().collect()).await?;
+        let garbage = self.condemn(before, walk.doomed.into_values().flatten().collect()).await?;
         assert_eq!(
             garbage.files.len() + walk.named.len() + walk.spared.len(),
             file_count,

@@ -1,10 +1,14 @@
 //! Asks the nodes how they are. Their answers also show whether the catalog is an old copy.
 
-use futures::future::join_all;
+use futures::{
+    Stream, StreamExt,
+    future::{join_all, ready},
+    stream::FuturesUnordered,
+};
 use restripe_common::{Error, Result, timeouts, timeouts::Stopwatch};
 use restripe_model::{NodeId, copies::Wire};
 use restripe_proto::v1;
-use restripe_replication::{File, Standing};
+use restripe_replication::{File, Position, Standing};
 use tokio::time::{Instant, timeout};
 
 use super::{CopyOrders, Membership};
@@ -34,6 +38,16 @@ impl Membership {
     pub async fn probe_quickly(&self) -> Result<()> {
         let absent = timeout(timeouts::QUICK_PROBE, self.probe_where(|node, _| !node.up, true));
         futures::join!(self.probe_where(|node, _| node.up, true), absent).0
+    }
+
+    /// Tells `nodes` how far the catalog has come. Yields each that has answered, and knows of that much.
+    pub fn tell(&self, nodes: Vec<NodeId>, position: Position) -> impl Stream<Item = NodeId> {
+        let tell = |node: NodeId| async move {
+            let request = v1::ProbeRequest { position: Some(position.message()), ..Default::default() };
+            let furthest = self.probe_with(node, &request).await.ok()?.furthest?;
+            (Position::parse(&furthest) >= position).then_some(node)
+        };
+        FuturesUnordered::from_iter(nodes.into_iter().map(tell)).filter_map(ready)
     }
 
     pub fn order_copies(&self, orders: CopyOrders) {

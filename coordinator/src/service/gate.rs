@@ -8,6 +8,8 @@
 //! | [`Gate::read`] | the same | once any change that it may have seen is on the nodes |
 //! | [`Gate::change`], [`Gate::delete`] | if the catalog is served, and can be copied | once all that is in it is on the nodes |
 //!
+//! Where the database keeps the copies, "on the nodes" means only that they have been told of it, and reads do not wait.
+//!
 //! An error waits as an answer does, since "there is no such key" acknowledges a delete too.
 
 use std::{ops::Range, pin::Pin, sync::Arc};
@@ -46,9 +48,9 @@ impl<P> Gate<P> {
     /// For a step whose loss the caller would notice, such as those of a put before its commit.
     pub async fn step<'a, T, F: Future<Output = Result<T>>>(&'a self, work: impl FnOnce(&'a P) -> F) -> Result<T> {
         self.catalog.admit(Access::Read).await?;
-        let (origin, outcome) = (self.catalog.origin(), work(&self.parts).await);
+        let (source, outcome) = (self.catalog.source(), work(&self.parts).await);
         self.catalog.vet_server().await?;
-        self.catalog.check(Access::Read).and(self.check_origin(origin)).and(outcome)
+        self.catalog.check(Access::Read).and(self.catalog.check_origin(source)).and(outcome)
     }
 
     /// `ranges` has the keys of the records that the answer tells of.
@@ -144,7 +146,7 @@ impl<P> Gate<P> {
     /// `work` is boxed, or each layer here would double its size, and an unoptimised build run out of stack.
     async fn safely<T>(&self, work: Pin<Box<impl Future<Output = Result<T>>>>) -> Result<T> {
         let call = Arc::<Call>::default();
-        let (origin, outcome) = (self.catalog.origin(), call.run(work).await);
+        let (source, outcome) = (self.catalog.source(), call.run(work).await);
         if outcome.as_ref().is_err_and(|error| !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Conflict)) {
             return outcome;
         }
@@ -153,12 +155,7 @@ impl<P> Gate<P> {
             Err(_) => error,
         };
         call.run(self.catalog.wait_until_safe()).await.map_err(unsafe_yet)?;
-        self.check_origin(origin).and(outcome)
-    }
-
-    fn check_origin(&self, origin: u64) -> Result<()> {
-        let replaced = || Error::conflict("the catalog was replaced meanwhile, and may lack this change. Try again");
-        (self.catalog.origin() == origin).then_some(()).ok_or_else(replaced)
+        self.catalog.check_source(source).and(outcome)
     }
 
     fn waits_for_copies(&self) -> bool {

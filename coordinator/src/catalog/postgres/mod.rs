@@ -185,10 +185,9 @@ impl Engine for Postgres {
             let risk = self.call(Use::Read, |lease| async move { settings::risk(&lease.client, hosts).await }).await?;
             *self.risk.lock() = Some((Instant::now(), risk));
         }
-        match self.primary.get() {
-            Some(server) => in_time(timeouts::CATALOG_SERVER, server.prune()).await,
-            None => Ok(()),
-        }
+        let Some(server) = self.primary.get() else { return Ok(()) };
+        server.close_unused();
+        in_time(timeouts::CATALOG_SERVER, server.prune()).await
     }
 }
 

@@ -26,6 +26,9 @@ use super::{
 
 /// With one more to look for the primary, three coordinators fit in PostgreSQL's default of 100.
 const CONNECTIONS: usize = 28;
+/// The others are closed once they have been unused for a while, or one burst could keep every other program out.
+const KEPT_CONNECTIONS: usize = 4;
+const CLOSE_AFTER: Duration = Duration::from_secs(10);
 /// Commits and snapshots keep a connection for long, and must leave some for reads.
 const WRITERS: usize = 16;
 const SNAPSHOTS: usize = 8;
@@ -124,6 +127,15 @@ impl Server {
             Err(PoolError::Backend(error)) => Err(error),
             Err(error) => Err(Error::unreachable(error)),
         }
+    }
+
+    pub fn close_unused(&self) {
+        let mut open = self.pool.status().size;
+        self.pool.retain(|_, metrics| {
+            let stays = open <= KEPT_CONNECTIONS || metrics.last_used() < CLOSE_AFTER;
+            open -= usize::from(!stays);
+            stays
+        });
     }
 
     /// Drops the rows of `commits` that nobody will look at again.
