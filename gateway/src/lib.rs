@@ -32,6 +32,7 @@ mod request;
 mod server;
 mod xml;
 
+pub use access::destructive_actions;
 pub use classes::Classes;
 pub use front::{Domain, Proxy};
 pub use server::{Config, Server};

@@ -1,6 +1,6 @@
 //! Who this node is and whose, kept in `node.json`.
 
-use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
 use restripe_common::{Error, Platform, Result, blocking};
@@ -17,8 +17,6 @@ const FILE: &str = "node.json";
 const POSITION_FILE: &str = "catalog-position.json";
 const FENCE_FILE: &str = "catalog-fence.json";
 const VERSION: u32 = 1;
-/// A node may be told a new position for each put, and its disk has better things to do than to save them all.
-const HINT_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -39,9 +37,6 @@ pub struct Identity {
     /// What the two files have.
     saved_position: Mutex<Position>,
     saved_fence: tokio::sync::Mutex<u64>,
-    /// The latest text of each hint that waits for its turn to be saved, and that turn.
-    unsaved_hints: Mutex<BTreeMap<&'static str, String>>,
-    saving_hint: tokio::sync::Mutex<()>,
 }
 
 pub fn replaced() -> Error {
@@ -67,8 +62,6 @@ impl Identity {
             holder: Mutex::new(Holder { fence, told, ..Holder::default() }),
             saved_position: Mutex::new(told),
             saved_fence: fence.into(),
-            unsaved_hints: Mutex::default(),
-            saving_hint: Default::default(),
         })
     }
 
@@ -168,15 +161,7 @@ impl Identity {
     pub fn remember(self: &Arc<Self>, name: &'static str, value: impl Serialize) {
         let (identity, text) = (self.clone(), json(&value));
         let checked = format!("{text}\n{}", crc(text.as_bytes()));
-        if self.unsaved_hints.lock().insert(name, checked).is_some() {
-            return;
-        }
-        tokio::spawn(async move {
-            let _turn = identity.saving_hint.lock().await;
-            let latest = identity.unsaved_hints.lock().remove(name).expect("only this task takes it");
-            identity.save(name, latest, false).await.ok();
-            tokio::time::sleep(HINT_INTERVAL).await;
-        });
+        tokio::spawn(async move { identity.save(name, checked, false).await.ok() });
     }
 
     pub fn recall<T: DeserializeOwned>(&self, name: &str) -> Option<T> {

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, path::Path};
 use anyhow::Result;
 use rand::distr::{Alphanumeric, SampleString};
 use restripe_client::{Error, ErrorKind, internal::Session};
-use restripe_model::{AccessKey, Right, Secret, Versioning};
+use restripe_model::{AccessKey, Bucket, Right, Secret, Versioning};
 use serde_json::{Value, json};
 
 use super::lifecycle::expiries_of_old_versions;
@@ -124,20 +124,26 @@ fn summary(key: &AccessKey) -> String {
 async fn warnings_for(client: &Session, key: &AccessKey) -> Result<Vec<String>> {
     let (places, mut warnings) = (key.places_with(Right::Append), Vec::new());
     for bucket in BTreeSet::from_iter(places.iter().filter_map(|place| place.split('/').next())) {
-        warnings.extend(limits_of_protection(client, bucket).await?);
+        warnings.extend(limits_of_protection(client, key, bucket).await?);
     }
     Ok(warnings)
 }
 
 /// What the owner of a key that may only add to a bucket might not expect.
-async fn limits_of_protection(client: &Session, bucket: &str) -> Result<Vec<String>> {
+async fn limits_of_protection(client: &Session, key: &AccessKey, bucket: &str) -> Result<Vec<String>> {
+    let found = match client.bucket(bucket).await {
+        Err(error) if error.kind() == ErrorKind::NotFound => Bucket::named(bucket),
+        found => found?,
+    };
     let mut warnings = Vec::new();
-    match client.bucket(bucket).await {
-        Ok(found) if found.versioning == Versioning::Enabled => {}
-        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-        _ => warnings.push(format!(
+    if found.versioning != Versioning::Enabled {
+        warnings.push(format!(
             "until versioning is enabled on {bucket}, this key cannot overwrite or delete there, which backup programs need to"
-        )),
+        ));
+    }
+    if let actions @ [_, ..] = &restripe_gateway::destructive_actions(found, key)[..] {
+        let actions = actions.join(", ");
+        warnings.push(format!("the policy of {bucket} may let this key destroy old versions, as it allows {actions}"));
     }
     for (name, after_seconds) in expiries_of_old_versions(client, bucket).await? {
         let age = age(after_seconds);

@@ -1,5 +1,6 @@
 """Retention, legal holds, and keys that may only add."""
 
+import json
 import subprocess
 import sys
 import time
@@ -160,6 +161,16 @@ def test_key_create_warns_of_a_rule_that_expires_old_versions(s3, versioned, res
     assert restripe.run(f"key create {versioned} --append {versioned}")["warnings"] == []
     set_rules(s3, versioned, {"NoncurrentVersionExpiration": {"NoncurrentDays": 30}})
     assert "rule 0" in restripe.run(f"key create {versioned}-2 --append {versioned}")["warnings"][0]
+
+
+def test_key_create_warns_of_a_policy_that_lets_the_key_destroy(s3, versioned, restripe):
+    def warnings(number, action):
+        statement = {"Effect": "Allow", "Principal": "*", "Action": action, "Resource": f"arn:aws:s3:::{versioned}/*"}
+        s3.put_bucket_policy(Bucket=versioned, Policy=json.dumps({"Statement": [statement]}))
+        return restripe.run(f"key create {versioned}-{number} --append {versioned}")["warnings"]
+
+    assert warnings(1, "s3:Get*") == []
+    assert "DeleteObjectVersion" in warnings(2, "s3:*")[0]
 
 
 def test_restic_survives_an_attack_with_its_own_key(s3, versioned, endpoints, restripe, tmp_path):

@@ -93,6 +93,12 @@ async fn secrets_from_before_the_key_file_are_sealed_and_leave_no_trace() {
 
     let file = cluster.key_file("a");
     cluster.coordinators[0].command.env("RESTRIPE_ENCRYPTION_KEY_FILE", &file);
+    // With too few nodes, the first run seals it and cannot purge the old record.
+    cluster.nodes[1..].iter_mut().for_each(|node| node.process.kill());
+    cluster.coordinators[0].start();
+    eventually("the purge fails", async || cluster.coordinators[0].log().contains("cannot purge the catalog")).await;
+    cluster.coordinators[0].kill();
+    cluster.nodes[1..].iter_mut().for_each(|node| _ = node.process.start());
     cluster.coordinators[0].start();
     eventually("no disk has the secret", async || !cluster.is_on_a_disk(secret)).await;
     cluster.run("catalog backup backup").text();

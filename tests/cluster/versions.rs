@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, fs};
 
-use futures::TryStreamExt;
-use restripe_client::{ErrorKind, ObjectVersion};
+use futures::{TryStreamExt, future::join_all};
+use restripe_client::{Error, ErrorKind, ObjectVersion};
 use restripe_model::{Bucket, BucketSetting, ObjectLock, Versioning};
 use serde_json::json;
 
@@ -172,4 +172,20 @@ async fn a_rewind_names_a_key_whose_version_of_that_time_has_been_removed() {
     cluster.run("lifecycle set tidy --prefix vault/ --expire-noncurrent-after 1h").text();
     let warns = |age: &str| !cluster.run(&format!("rewind vault --dry-run --to {age}")).finish().stderr.is_empty();
     assert_eq!(["50m", "2h"].map(warns), [false, true]);
+}
+
+#[tokio::test]
+async fn a_rewind_is_refused_while_another_covers_any_of_its_keys() {
+    let cluster = Cluster::of(3).await;
+    cluster.create_vault().await;
+    for folder in 0..10 {
+        cluster.put_together(&small_objects(&format!("vault/a/{folder}"), 200, 10), "2+1").await;
+    }
+    let first = cluster.client.rewind("vault/a/", 1, false).await.unwrap();
+    let others = [("vault", false), ("vault/a/3", false), ("vault/b/", false), ("vault", true)];
+    let started = join_all(others.map(|(prefix, is_dry)| cluster.client.rewind(prefix, 1, is_dry))).await;
+    let names_it = |error: &Error| error.to_string().contains(&format!("jobs cancel {}", first.id));
+    assert_eq!(Vec::from_iter(started.iter().map(|own| own.as_ref().is_err_and(names_it))), [true, true, false, false]);
+    cluster.finish(async { Ok(first) }).await.unwrap();
+    eventually("it is let in", async || cluster.finish(cluster.client.rewind("vault", 1, false)).await.is_ok()).await;
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use restripe_common::{Error, Result};
-use restripe_model::{NodeId, is_dry_run};
+use restripe_model::{JobId, NodeId, is_dry_run};
 use restripe_proto::v1::{self, job_spec::Work};
 use tokio::time::{Instant, sleep};
 
@@ -26,10 +26,10 @@ pub struct Kinds {
 
 impl Kinds {
     /// Checks a new job, and pins down what it names, so that it means the same if it is resumed later.
-    pub async fn prepare(&self, spec: &mut v1::JobSpec) -> Result<()> {
+    pub async fn prepare(&self, id: JobId, spec: &mut v1::JobSpec) -> Result<()> {
         match spec.work.as_mut().ok_or_else(|| Error::invalid("the job names no work that this coordinator knows"))? {
             Work::Convert(convert) => self.converter.prepare(convert).await?,
-            Work::Rewind(rewind) => self.rewinder.prepare(rewind).await?,
+            Work::Rewind(rewind) => self.rewinder.prepare(id, rewind).await?,
             Work::Drain(drain) => {
                 self.membership.load().await?;
                 drain.nodes = self.membership.table().find_all(drain)?.iter().map(NodeId::to_string).collect();

@@ -8,8 +8,8 @@ use std::{future::ready, sync::Arc};
 use derive_new::new;
 use futures::{StreamExt, TryStreamExt};
 use restripe_common::{Error, ErrorKind, Reason, Result};
-use restripe_model::{Attributes, ContentId, Lock, Object, Versioning, Which, bucket_of, limits};
-use restripe_proto::v1::job_spec::Rewind;
+use restripe_model::{Attributes, ContentId, JobId, Lock, Object, Versioning, Which, bucket_of, limits};
+use restripe_proto::v1::job_spec::{Rewind, Work};
 
 use super::context::Context;
 use crate::{
@@ -36,7 +36,7 @@ pub struct Rewinder {
 }
 
 impl Rewinder {
-    pub async fn prepare(&self, spec: &mut Rewind) -> Result<()> {
+    pub async fn prepare(&self, id: JobId, spec: &mut Rewind) -> Result<()> {
         let bucket = bucket_of(&spec.prefix).unwrap_or(&spec.prefix).to_owned();
         limits::check_bucket(&bucket).map_err(|_| Error::invalid("a rewind's prefix must begin with a bucket"))?;
         // The name of a bucket means that bucket, and no other whose name starts like it.
@@ -48,12 +48,35 @@ impl Rewinder {
             return Err(Error::invalid("that time has not come yet"));
         }
         match self.versions.settings(&spec.prefix).await?.0.versioning {
-            Versioning::Enabled => Ok(()),
+            Versioning::Enabled => self.check_alone(id, spec).await,
             _ => Err(not_enabled(&bucket)),
         }
     }
 
+    /// Each of two rewinds would take the other's versions for newer writes, and leave those keys alone.
+    async fn check_alone(&self, id: JobId, spec: &Rewind) -> Result<()> {
+        let overlaps = |other: &Rewind| {
+            !(spec.dry_run || other.dry_run)
+                && (spec.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&spec.prefix))
+        };
+        for job in self.catalog.all(keys::JOBS).await? {
+            let other_id = JobId::parse(&job.value.id)?;
+            if let Some(Work::Rewind(other)) = job.value.spec.and_then(|spec| spec.work)
+                && other_id != id
+                && overlaps(&other)
+            {
+                return Err(Error::conflict(format!(
+                    "a rewind of {:?} is still running. Wait for it, or run `restripe jobs cancel {other_id}`",
+                    other.prefix
+                )));
+            }
+        }
+        Ok(())
+    }
+
     pub async fn run(&self, context: &Context, spec: &Rewind) -> Result<()> {
+        // Two may have been prepared at once.
+        self.check_alone(context.id, spec).await?;
         let (progress, cursor) = (&context.progress, Cursor::after_key(context.progress.resume_point()));
         let rewind = |key: String| async move { Ok((self.rewind(context, spec, &key).await, key)) };
         // Results come in order, so that the cursor never passes a key that is not done.

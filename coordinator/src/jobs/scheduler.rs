@@ -82,7 +82,7 @@ impl Scheduler {
         self.catalog.admit(Access::Change).await?;
         let (cluster, revision) = (self.catalog.open_cluster().await?, self.catalog.engine().revision().await?);
         let started_at = Some(v1::CatalogPosition { epoch: cluster.value.history.origin, revision });
-        self.kinds.prepare(job.spec.get_or_insert_default()).await?;
+        self.kinds.prepare(id, job.spec.get_or_insert_default()).await?;
         let job = self.leased(v1::Job { started_at, started_ms: self.instance.platform.now_ms(), ..job });
 
         let creation = Transaction::replacing(&keys::JOBS.key(id), None, &job).if_as_read(&keys::HISTORY.key(id), None);

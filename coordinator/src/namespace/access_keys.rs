@@ -12,7 +12,7 @@ use restripe_model::{AccessKey, Secret, encryption::Keyring, limits};
 use restripe_proto::v1;
 
 use super::{KnownKeys, headcount::Headcount};
-use crate::catalog::{Call, Catalog, Stored, Transaction, keys};
+use crate::catalog::{Call, Catalog, Key, Stored, Transaction, keys};
 
 fn no_such_key() -> Error {
     Error::not_found("there is no such key")
@@ -112,8 +112,8 @@ impl AccessKeys {
         Ok(self.opened(key.value))
     }
 
-    /// Seals the secrets that are plain, or were sealed with an earlier key. Tells `on_sealed` of each.
-    pub async fn seal_all(&self, mut on_sealed: impl FnMut()) -> Result<()> {
+    /// Seals the secrets that are plain, or were sealed with an earlier key. Each such change also writes `mark`.
+    pub async fn seal_all(&self, mark: &Key<v1::Schedule>) -> Result<()> {
         let (mut all, mut outcome) = (self.catalog.scan(keys::ACCESS_KEYS.all()), Ok(()));
         while let Some(before) = all.try_next().await? {
             if matches!(&before.value.secret, Secret::Sealed(sealed) if self.keyring.is_current(sealed)) {
@@ -122,11 +122,8 @@ impl AccessKeys {
             match self.as_stored(before.value.clone()).await {
                 // If this is rejected, it has been removed, or another coordinator has sealed it.
                 Ok(key) => {
-                    _ = self
-                        .catalog
-                        .commit(Transaction::replacing(&before.key, Some(&before), &key))
-                        .await
-                        .inspect(|_| on_sealed())?
+                    let change = Transaction::replacing(&before.key, Some(&before), &key);
+                    _ = self.catalog.commit(change.put(mark, &v1::Schedule::default())).await?
                 }
                 Err(error) => outcome = outcome.and(Err(error)),
             }

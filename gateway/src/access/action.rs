@@ -64,6 +64,12 @@ impl Action {
         matches!(self, ListBucket | ListBucketVersions | ListBucketMultipartUploads)
     }
 
+    /// Whether it can remove a version from a bucket that keeps them, at once or through a setting or a rule.
+    pub fn can_destroy_history(self) -> bool {
+        matches!(self, DeleteObjectVersion | PutBucketVersioning | PutLifecycleConfiguration | PutBucketPolicy)
+            || matches!(self.plain(), PutObjectTagging | DeleteObjectTagging)
+    }
+
     pub fn is_on_policy(self) -> bool {
         matches!(self, GetBucketPolicy | PutBucketPolicy | DeleteBucketPolicy)
     }

@@ -34,6 +34,12 @@ impl Rules {
     }
 }
 
+/// The actions by which its bucket's policy may let `key` destroy history, whatever its grants are.
+pub fn destructive_actions(bucket: Bucket, key: &AccessKey) -> Vec<&'static str> {
+    let allowed = Rules::of(bucket).policy.unwrap_or_default().may_allow(key);
+    Action::ALL.iter().filter(|&&own| own.can_destroy_history() && allowed.has(own)).map(|own| own.name()).collect()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Yes,

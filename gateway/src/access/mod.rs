@@ -15,5 +15,5 @@ mod tests;
 pub use action::Action;
 pub use ask::{ACL_HEADER, Ask, Context, PUBLIC_READ, Reach, Who, is_public, set_public};
 pub use condition::{TESTED_HEADERS, parse_network};
-pub use decision::{Rules, Verdict, decide};
+pub use decision::{Rules, Verdict, decide, destructive_actions};
 pub use policy::Policy;

@@ -1,5 +1,6 @@
 //! A bucket's policy, in Amazon's JSON. Whatever would not be evaluated is an error, since it might be meant to deny.
 
+use restripe_model::AccessKey;
 use serde_json::{Map, Value};
 
 use super::{
@@ -241,6 +242,12 @@ impl Policy {
 
     pub fn mentions_allowing(&self, action: Action) -> bool {
         self.0.iter().any(|own| !own.is_deny && own.actions.has(action))
+    }
+
+    /// The actions that it allows `key` somewhere, under some conditions.
+    pub fn may_allow(&self, key: &AccessKey) -> Actions {
+        let own = Vec::from_iter(self.0.iter().filter(|own| !own.is_deny && own.names(Who::Key(key))));
+        Actions::such_that(|action| own.iter().any(|own| own.actions.has(action)))
     }
 
     /// Each is a key's name or its id.
