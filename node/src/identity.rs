@@ -1,6 +1,6 @@
 //! Who this node is and whose, kept in `node.json`.
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Duration};
 
 use parking_lot::{Mutex, MutexGuard};
 use restripe_common::{Error, Platform, Result, blocking};
@@ -17,6 +17,8 @@ const FILE: &str = "node.json";
 const POSITION_FILE: &str = "catalog-position.json";
 const FENCE_FILE: &str = "catalog-fence.json";
 const VERSION: u32 = 1;
+/// A busy disk must not hold a probe up, or its node would seem to be down.
+const POSITION_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -35,7 +37,7 @@ pub struct Identity {
     cluster: Mutex<Option<ClusterId>>,
     holder: Mutex<Holder>,
     /// What the two files have.
-    saved_position: Mutex<Position>,
+    saved_position: tokio::sync::Mutex<Position>,
     saved_fence: tokio::sync::Mutex<u64>,
 }
 
@@ -60,7 +62,7 @@ impl Identity {
             node,
             cluster: Mutex::new(cluster),
             holder: Mutex::new(Holder { fence, told, ..Holder::default() }),
-            saved_position: Mutex::new(told),
+            saved_position: told.into(),
             saved_fence: fence.into(),
         })
     }
@@ -136,13 +138,21 @@ impl Identity {
         }
     }
 
-    /// Notes a position, and saves the furthest if it has not been saved.
-    pub fn record_position(self: &Arc<Self>, position: Position) {
-        self.holder().hear(position);
-        let told = self.holder().told;
-        if std::mem::replace(&mut *self.saved_position.lock(), told) != told {
-            self.remember(POSITION_FILE, (told.epoch, told.revision));
+    /// Notes a position, and saves it as a hint. Its change may be acknowledged next, so this waits a little for that.
+    pub async fn record_position(self: &Arc<Self>, position: Position) {
+        if position <= self.holder().told {
+            return;
         }
+        self.holder().hear(position);
+        let identity = self.clone();
+        // In a task of its own, so that two saves never overlap, even if a caller gives up.
+        let saving = tokio::spawn(async move {
+            let (mut saved, told) = (identity.saved_position.lock().await, identity.holder().told);
+            if told != *saved && identity.save(POSITION_FILE, hint((told.epoch, told.revision)), false).await.is_ok() {
+                *saved = told;
+            }
+        });
+        tokio::time::timeout(POSITION_WAIT, saving).await.ok();
     }
 
     /// Refuses earlier epochs from now on, even if this fails to save that.
@@ -156,12 +166,10 @@ impl Identity {
         Ok(())
     }
 
-    /// Saves a hint. It is neither synced nor waited for: every node keeps one, and any of them will do. It has a checksum
-    /// on a second line, since one that had rotted would make a sound catalog look out of date.
+    /// Saves a hint, and does not wait for that.
     pub fn remember(self: &Arc<Self>, name: &'static str, value: impl Serialize) {
-        let (identity, text) = (self.clone(), json(&value));
-        let checked = format!("{text}\n{}", crc(text.as_bytes()));
-        tokio::spawn(async move { identity.save(name, checked, false).await.ok() });
+        let (identity, text) = (self.clone(), hint(value));
+        tokio::spawn(async move { identity.save(name, text, false).await.ok() });
     }
 
     pub fn recall<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
@@ -191,6 +199,13 @@ fn read(disk: &dyn Disk, name: &str) -> io::Result<bytes::Bytes> {
 
 fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("numbers and text are JSON")
+}
+
+/// A hint is not synced: many nodes keep one, and any of them will do. It has a checksum on a second line, since one that
+/// had rotted would make a sound catalog look out of date.
+fn hint(value: impl Serialize) -> String {
+    let text = json(&value);
+    format!("{text}\n{}", crc(text.as_bytes()))
 }
 
 fn load<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> Option<T> {

@@ -173,7 +173,7 @@ impl Node for Service {
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Reply<v1::ProbeResponse> {
         let request = self.accept(request)?;
-        self.identity.record_position(Position::parse(&request.position.unwrap_or_default()));
+        self.identity.record_position(Position::parse(&request.position.unwrap_or_default())).await;
         self.copies.raise_fence(request.fence).await;
         self.runner.close_idle_connections();
         let health = self.store.health(request.test_disk).await?;

@@ -6,7 +6,7 @@ use prost::Message;
 use restripe_client::{ErrorKind, Route};
 use restripe_common::Safeguard;
 use restripe_coordinator::{engine::Transaction, record};
-use restripe_model::{Bucket, Shard};
+use restripe_model::{Bucket, Shard, Versioning};
 use restripe_proto::v1;
 use restripe_transfer::call;
 
@@ -325,6 +325,19 @@ fn a_commit_that_its_server_takes_with_it_before_the_nodes_hear_of_it_is_not_ack
         user.machine.world.etcd.lock().loses_a_commit = true;
         user.client.delete("old").await.unwrap();
         assert_eq!((user.client.head("old").await.is_ok(), user.client.head("new").await.is_ok()), (false, true));
+    });
+    assert!(!cluster.world.etcd.lock().loses_a_commit);
+}
+
+#[test]
+fn a_job_makes_a_change_again_that_its_server_has_taken_with_it() {
+    let mut cluster = Cluster::with(1, Setup { has_etcd: true, is_postgres: true, ..Setup::default() });
+    cluster.act(async |user| {
+        user.client.create_bucket(&Bucket { versioning: Versioning::Enabled, ..Bucket::named("box") }).await.unwrap();
+        user.put("box/x", 6000, "2+1,2+1", 1000).await.unwrap();
+        user.machine.world.etcd.lock().loses_a_commit = true;
+        user.finish(user.client.rewind("box", 1, false)).await.unwrap();
+        assert!(user.client.head("box/x").await.is_err());
     });
     assert!(!cluster.world.etcd.lock().loses_a_commit);
 }

@@ -110,6 +110,7 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         // Only the first has seen that commit, and no routine probe has followed it. So the nodes have to know.
         if restarts {
             cluster.coordinators.clear();
+            cluster.nodes.iter_mut().for_each(|node| node.process.kill());
         } else {
             cluster.coordinators[0].signal(Signal::STOP);
         }
@@ -117,6 +118,7 @@ async fn a_standby_that_lagged_is_noticed_and_no_shard_is_collected_on_its_word(
         standby.revive();
         if restarts {
             standby.sql(&["SELECT pg_promote()"]);
+            cluster.nodes.iter_mut().for_each(|node| node.process.spawn());
             cluster.start_coordinators_on("catalog");
         } else {
             // These are the first to reach the new server.

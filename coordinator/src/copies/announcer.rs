@@ -14,6 +14,9 @@ use tokio::time::sleep;
 use super::tracker::CopyTracker;
 use crate::{catalog::Catalog, membership::Membership};
 
+/// Only the next snapshot shows that a code with more parities has come into use, and so that more holders are wanted.
+const LEAST_WITNESSES: usize = 3;
+
 #[derive(new)]
 pub struct Announcer {
     catalog: Arc<Catalog>,
@@ -39,7 +42,7 @@ impl Announcer {
     /// Tells the holders of the copies, or as many other nodes. Fewer have to do if no more answer: the change is safe in
     /// the database, and nodes that are down must not stop it.
     async fn announce(&self, position: Position) {
-        let holders = self.tracker.choose().0;
+        let holders = self.tracker.choose_up_to(self.tracker.wanted().max(LEAST_WITNESSES)).0;
         let wanted = holders.len();
         if self.membership.tell(holders, position).take_until(sleep(timeouts::QUICK_PROBE)).count().await < wanted {
             self.membership.tell(self.membership.table().nodes_up(), position).take(wanted).count().await;

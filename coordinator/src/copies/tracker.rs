@@ -158,7 +158,11 @@ impl CopyTracker {
 
     /// The best holders for now, which may be too few, and the quorum that they are drawn from.
     pub fn choose(&self) -> (Vec<NodeId>, Quorum) {
-        let (table, count, nodes, state) = (self.membership.table(), self.wanted(), self.able_nodes(), self.state());
+        self.choose_up_to(self.wanted())
+    }
+
+    pub(super) fn choose_up_to(&self, count: usize) -> (Vec<NodeId>, Quorum) {
+        let (table, nodes, state) = (self.membership.table(), self.able_nodes(), self.state());
         let (id_of, present) =
             (|node: &v1::NodeInfo| NodeId::parse(&node.id).unwrap_or_default(), state.writer.holders());
         let (health, fleet) = (self.membership.peers().health(), table.fleet());

@@ -30,7 +30,8 @@ const MAX_TRIES: usize = 3;
 enum Ending {
     Finished(Result<()>),
     Cancelled,
-    /// Another coordinator owns the job now.
+    /// Another coordinator owns the job now. Or the catalog is on another server, which may lack the job's last changes,
+    /// so that it has to go on from the progress that is saved there.
     Overtaken,
 }
 
@@ -140,14 +141,16 @@ impl Scheduler {
     /// Returns whether the job has ended, and the catalog says so.
     async fn drive(&self, context: &Context) -> bool {
         tracing::info!("started");
+        let term = self.catalog.engine().term();
         let work = self.instance.workers.retry("job", MAX_TRIES, || self.kinds.run(context));
         let ending = tokio::select! {
             biased;
-            ending = self.hold_lease(context) => ending,
+            ending = self.hold_lease(context, term) => ending,
             result = work => Ending::Finished(result.flatten()),
         };
         let mut job = v1::Job { finished_ms: self.instance.platform.now_ms(), ..context.snapshot() };
         match ending {
+            Ending::Finished(_) if self.catalog.engine().term() != term => {}
             Ending::Finished(Ok(())) => job.set_state(State::Done),
             Ending::Finished(Err(error)) => {
                 (job.state, job.error_code, job.error) = (State::Failed.into(), error.code(), error.to_string())
@@ -175,16 +178,19 @@ impl Scheduler {
             .filter(|stored| stored.value.owner == self.instance.id.as_ref()))
     }
 
-    async fn hold_lease(&self, context: &Context) -> Ending {
+    /// `term` is that of the engine when the job began to run here.
+    async fn hold_lease(&self, context: &Context, term: u64) -> Ending {
         loop {
             sleep(CHECKPOINT).await;
-            match self.owned_record(context.id).await {
-                Ok(None) => return Ending::Overtaken,
-                Ok(Some(stored)) if stored.value.cancel_requested => return Ending::Cancelled,
-                Ok(Some(stored)) => {
+            match futures::try_join!(self.owned_record(context.id), self.catalog.cluster()) {
+                _ if self.catalog.engine().term() != term => return Ending::Overtaken,
+                Ok((None, _)) => return Ending::Overtaken,
+                Ok((Some(stored), _)) if stored.value.cancel_requested => return Ending::Cancelled,
+                Ok((Some(stored), cluster)) => {
                     let renewal = Transaction::replacing(&stored.key, Some(&stored), &self.leased(context.snapshot()));
-                    // The next round finds out why, if this fails.
-                    self.catalog.commit(renewal).await.ok();
+                    // A server that takes over rewrites the cluster's record, and so rejects this. The next round finds
+                    // out why, if it fails.
+                    self.catalog.commit(renewal.if_unchanged(&cluster)).await.ok();
                 }
                 Err(error) => tracing::warn!(%error, "cannot renew the job's lease"),
             }

@@ -284,7 +284,7 @@ async fn a_false_mark_of_damage_is_cleared_and_real_damage_is_listed_by_block() 
 async fn a_delete_from_before_a_restore_is_refused() {
     let fixture = Fixture::new(None);
     let shard = fixture.write(blank(1, 9)).await.unwrap();
-    fixture.store.identity.record_position(restripe_replication::Position { epoch: 5, revision: 1 });
+    fixture.store.identity.record_position(restripe_replication::Position { epoch: 5, revision: 1 }).await;
     assert!(fixture.store.delete(vec![(shard.id, 9)], Some(4)).await.is_err());
     assert_eq!(fixture.store.delete(vec![(shard.id, 9)], Some(5)).await.unwrap().len(), 1);
 }
