@@ -4,6 +4,7 @@ use restripe_client::{ErrorKind, Route};
 
 use crate::{
     cluster::{COORDINATOR, Cluster},
+    user::path_of,
     verification::Aftermath,
 };
 
@@ -36,4 +37,25 @@ fn a_wrong_parity_is_never_stored_by_a_put() {
         user.verify(Aftermath::Clean).await
     });
     assert_eq!(verdict, Some(Ok(())));
+}
+
+#[test]
+fn an_object_that_was_decoded_wrongly_is_never_packed() {
+    let mut cluster = Cluster::new(1);
+    let shards = cluster.act(async |user| {
+        for key in ["a", "b", "c", "d", "e"] {
+            user.put(key, 5000, "2+1,2+1", 100_000).await.unwrap();
+        }
+        user.shards("a").await
+    });
+    let (path, world) = (path_of(&shards.unwrap()[0]), cluster.world.clone());
+    world.drives.values().filter(|drive| drive.has(&path)).for_each(|drive| drive.lose(&path));
+    *world.tampering.lock() = (COORDINATOR, 1);
+    cluster.act(async |user| {
+        assert_eq!(user.finish(user.client.gc()).await.unwrap().upkeep.repacked_objects, 4);
+        assert!(user.client.stat("a").await.unwrap().pack.is_none());
+        user.finish(user.client.repair(None)).await.unwrap();
+    });
+    assert_eq!(world.tampering.lock().1, 0);
+    assert_eq!(cluster.act(async |user| user.verify(Aftermath::Storm).await), Some(Ok(())));
 }

@@ -4,7 +4,7 @@
 //! Say that 1,000 objects are left in ten thin packs:
 //!
 //! 1. **Choose** which of them will share a new pack ([`bins`]).
-//! 2. **Read** them, as a client would, and check each one's checksum.
+//! 2. **Read** them, as a client would, and check each one's checksum, or its shards' fingerprints.
 //! 3. **Write** the new pack, as a client would: an intent, shards, a seal, and a check that it is whole.
 //! 4. **Move** their records to it, 60 in a transaction ([`moves`]). One that has changed meanwhile stays as it is.
 //! 5. **Retire** the old packs that are now empty, which makes their shards garbage.

@@ -13,7 +13,7 @@ use futures::{StreamExt, stream};
 use restripe_codes::{Plan, Scheme};
 use restripe_common::{Error, Result};
 use restripe_model::{
-    ActiveRules, Cohort, ContentId, Extent, Object, Owner, PackLayout, is_small, manifest, plan_from,
+    ActiveRules, Cohort, ContentId, Extent, Object, Owner, PackLayout, is_data_of, is_small, manifest, plan_from,
 };
 use restripe_proto::{
     checksum::{BLOCK_BYTES, crc},
@@ -184,7 +184,11 @@ impl Repacker {
         let store = executor.content_store(self.layouts.clone());
         let read = async |run: Run| {
             executor.pacer.take(run.bytes.end - run.bytes.start).await;
-            (store.read(run.content, run.bytes.clone()).await, run)
+            let bytes = match store.read(run.content, run.bytes.clone()).await {
+                Ok(bytes) if run.objects[0].value().extent.is_none() => self.check_whole(run.content, bytes).await,
+                bytes => bytes,
+            };
+            (bytes, run)
         };
         let (mut sound, mut unreadable) = (Vec::new(), Vec::new());
         let mut reads =
@@ -204,6 +208,21 @@ impl Repacker {
             }
         }
         Repacked { unreadable, ..self.write(executor, sound, plan).await }
+    }
+
+    /// An object in no pack has no checksum of its own, and some of its bytes may have been decoded. A slip in that
+    /// arithmetic must not outlast its shards.
+    async fn check_whole(&self, content: ContentId, bytes: Bytes) -> Result<Bytes> {
+        let mut offset = 0;
+        while offset < bytes.len() as u64 {
+            for group in self.layouts.groups_from(content, offset).await?.groups {
+                if !is_data_of(&group, bytes.get(group.offset as usize..).unwrap_or_default()) {
+                    return Err(Error::damaged("the bytes that were read do not fit its shards' fingerprints"));
+                }
+                offset = group.end();
+            }
+        }
+        Ok(bytes)
     }
 
     /// The second half of a repack, for objects whose bytes are at hand.

@@ -6,7 +6,7 @@ use restripe_codes::{Code, Fingerprint};
 use restripe_common::{Error, Result};
 use restripe_proto::{checksum, v1};
 
-use crate::{Shard, ShardId};
+use crate::{Group, Shard, ShardId};
 
 /// The fingerprint of each subsymbol of a shard.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -31,6 +31,20 @@ impl Fingerprints {
 }
 
 pub type FingerprintMap = BTreeMap<ShardId, Fingerprints>;
+
+/// Whether `bytes` are those that a group's data shards were written with, by the digests in its record.
+pub fn is_data_of(group: &Group, mut bytes: &[u8]) -> bool {
+    let fits = |(shard, &used_bytes): (&Shard, &u64)| {
+        let (Some(used), length) = (bytes.split_off(..used_bytes as usize), shard.subsymbol_bytes as usize) else {
+            return false;
+        };
+        let mut padded = used.to_vec();
+        padded.resize(shard.size_bytes() as usize, 0);
+        let subsymbols = (0..shard.alpha).map(|index| Fingerprint::of(&padded[index * length..][..length]));
+        shard.digest == Some(Fingerprints(subsymbols.collect()).digest())
+    };
+    group.data.iter().zip(&group.used_bytes).all(fits)
+}
 
 /// The parities of a stripe whose fingerprints are not the code applied to its data's.
 ///

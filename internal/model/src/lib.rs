@@ -31,7 +31,7 @@ pub use access_key::{AccessKey, Right, Secret};
 pub use active_rules::{ActiveRules, Cohort, Ranking};
 pub use bucket::{Bucket, BucketSetting, ObjectLock, Period, Versioning, bucket_of};
 pub use content::Content;
-pub use fingerprints::{FingerprintMap, Fingerprints, wrong_parities};
+pub use fingerprints::{FingerprintMap, Fingerprints, is_data_of, wrong_parities};
 pub use ids::{ClusterId, CodeId, ContentId, JobId, Lineage, NodeId, PackPrefix, RecordId, ShardId};
 pub use job::{JobKind, is_dry_run};
 pub use layout::{Group, Owner, Shard, Stripe};
