@@ -315,6 +315,26 @@ fn a_rollback_is_noticed_however_far_others_have_moved_etcd_on() {
 }
 
 #[test]
+fn a_rollback_to_an_earlier_epoch_is_noticed_even_if_a_write_comes_first() {
+    let mut cluster = on_etcd(&[]);
+    let mut copy = cluster.world.etcd.lock().store.clone();
+    cluster.inflict(COORDINATOR, Fault::Blackout, Duration::from_secs(1));
+    cluster.heal();
+    cluster.act(async |user| {
+        user.wait_for_calm().await.unwrap();
+        user.put("x", 3000, "2+1", 1000).await.unwrap()
+    });
+    cluster.run_for(Duration::from_secs(3));
+    copy.revision += 10_000;
+    let head = copy.entries(b"head".to_vec()..b"heae".to_vec(), 1).pop().unwrap();
+    _ = copy.apply(&Transaction::default().put_value(&head.key, head.value));
+    cluster.world.etcd.lock().store = copy;
+    cluster.run_for(Duration::from_secs(3));
+    let refusal = cluster.act(async |user| user.client.head("x").await.unwrap_err()).unwrap();
+    assert!(refusal.to_string().contains("older than one that the nodes have seen"), "{refusal}");
+}
+
+#[test]
 fn a_commit_that_its_server_takes_with_it_before_the_nodes_hear_of_it_is_not_acknowledged() {
     let mut cluster = Cluster::with(1, Setup { has_etcd: true, is_postgres: true, ..Setup::default() });
     cluster.act(async |user| {

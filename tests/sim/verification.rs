@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use restripe_client::{Error, NodeStatus};
+use restripe_client::{Error, ErrorKind, NodeStatus};
 use restripe_model::Shard;
 use restripe_node::Disk;
 use restripe_proto::v1;
@@ -65,7 +65,11 @@ impl User {
         }
 
         for upload in self.uploads().await.map_err(failed)? {
-            self.client.abort_upload(&upload).await.map_err(failed)?;
+            match self.client.abort_upload(&upload).await {
+                // The call is repeated if the catalog's server restarts, and then finds its own work done.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                outcome => outcome.map_err(failed)?,
+            }
         }
         self.finish(self.client.scrub(None)).await.map_err(failed)?;
         self.finish(self.client.repair(None)).await.map_err(failed)?;

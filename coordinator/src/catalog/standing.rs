@@ -29,6 +29,8 @@ pub fn spelled(epochs: impl IntoIterator<Item = u64>) -> String {
 #[derive(Clone, Copy)]
 pub(super) struct Before {
     highest: u64,
+    /// The revision of the cluster's record.
+    record: u64,
     term: u64,
 }
 
@@ -90,8 +92,10 @@ impl Catalog {
         if is_new_server {
             *seen = Seen { highest: revision, observed: (0, 0), term: before.term };
         }
-        // Readings may end out of turn.
-        if before.term == seen.term && (record.revision, revision) >= seen.observed {
+        // Readings may end out of turn. But one that is older than what was known when it began shows that the store has
+        // gone back, even if a write has raised its revision again since.
+        let has_gone_back = record.revision < before.record && before.record == seen.observed.0;
+        if before.term == seen.term && (has_gone_back || (record.revision, revision) >= seen.observed) {
             seen.observed = (record.revision, revision);
             let ClusterRecord { history, phase, .. } = record.value.clone();
             self.change_trust(|trust| {
@@ -112,11 +116,12 @@ impl Catalog {
     pub(super) fn before_request(&self) -> Before {
         let seen = self.seen.lock();
         let term = self.engine.term();
-        Before { highest: if seen.term == term { seen.highest } else { 0 }, term }
+        let (highest, record) = if seen.term == term { (seen.highest, seen.observed.0) } else { (0, 0) };
+        Before { highest, record, term }
     }
 
     /// The engine has given `revision`. Those of different terms are compared only by their histories.
-    pub(super) fn note_revision(&self, Before { highest, term }: Before, revision: u64) {
+    pub(super) fn note_revision(&self, Before { highest, term, .. }: Before, revision: u64) {
         let mut seen = self.seen.lock();
         if term != seen.term || term != self.engine.term() {
             return;
