@@ -5,7 +5,10 @@ use std::time::Duration;
 use prost::Message;
 use restripe_client::{ErrorKind, Route};
 use restripe_common::Safeguard;
-use restripe_coordinator::{engine::Transaction, record};
+use restripe_coordinator::{
+    engine::{Transaction, only},
+    record,
+};
 use restripe_model::{Bucket, Shard, Versioning};
 use restripe_proto::v1;
 use restripe_transfer::call;
@@ -326,7 +329,7 @@ fn a_rollback_to_an_earlier_epoch_is_noticed_even_if_a_write_comes_first() {
     });
     cluster.run_for(Duration::from_secs(3));
     copy.revision += 10_000;
-    let head = copy.entries(b"head".to_vec()..b"heae".to_vec(), 1).pop().unwrap();
+    let head = copy.entries(only(b"head".to_vec()), 1).pop().unwrap();
     _ = copy.apply(&Transaction::default().put_value(&head.key, head.value));
     cluster.world.etcd.lock().store = copy;
     cluster.run_for(Duration::from_secs(3));
